@@ -1,0 +1,35 @@
+"""The one exception that users need to catch, and help with wording it."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """Input that cannot be used. The message names the file, the place and the cause."""
+
+
+def nearest_hint(word: str, known: Iterable[str], most: int = 25) -> str:
+    """The end of a message about an unknown word: the nearest known one, or else all of them."""
+    by_lower_case = {name.lower(): name for name in known}
+    close = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
+    if close:
+        return f"did you mean {by_lower_case[close[0]]!r}?"
+    names = list(by_lower_case.values())
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return f"choose from: {', '.join(names[:most])}{more}"
+
+
+def require_choice(what: str, word: str, known: Iterable[str]) -> None:
+    known = list(known)
+    if word not in known:
+        raise InputError(f"unknown {what} {word!r}; {nearest_hint(str(word), known)}")
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Say where the input came from, for errors raised by code that cannot know."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error

@@ -1,0 +1,31 @@
+"""Result classes to and from plain JSON values."""
+
+import math
+from functools import cache
+from typing import Any, TypeVar, cast
+
+from pydantic import TypeAdapter
+
+Record = TypeVar("Record")
+
+
+def to_plain(record: Any) -> Any:
+    return _adapter(cast(Any, type(record))).dump_python(record, warnings=False)
+
+
+def from_plain(kind: type[Record], plain: Any) -> Record:
+    return _adapter(cast(Any, kind)).validate_python(plain)
+
+
+def strict(plain: Any) -> Any:
+    """With None for NaN and infinities, which JSON does not have."""
+    if isinstance(plain, dict):
+        return {key: strict(value) for key, value in plain.items()}
+    if isinstance(plain, list | tuple):
+        return [strict(value) for value in plain]
+    return None if isinstance(plain, float) and not math.isfinite(plain) else plain
+
+
+@cache
+def _adapter(kind: Any) -> TypeAdapter[Any]:
+    return TypeAdapter(kind)
