@@ -1,0 +1,49 @@
+"""From a name such as SG153Q8d9 to its waveform. `Waveform.name` goes the other way."""
+
+import re
+
+from waveforms.base import CONVENTIONS, Waveform, WaveformError, require_one_of
+from waveforms.gaussian import Gaussian
+from waveforms.ringdown import Ringdown
+from waveforms.sine_gaussian import SINE_PHASE, SineGaussian
+from waveforms.white_noise import WhiteNoiseBurst
+
+_NUMBER = r"(-?\d+(?:[D.]\d+)?)"
+_POLARISATIONS = {"": "linear", "L": "linear", "C": "circular", "E": "elliptical"}
+
+
+def parse(name: str, *, convention: str = "cwb") -> Waveform:
+    """The waveform that a name stands for.
+
+    `convention` says what the numbers of a white-noise burst or a Gaussian mean, unless the name
+    itself ends in `_LAL` or `_CWB`.
+    """
+    require_one_of("convention", convention, CONVENTIONS)
+    text = name.strip().upper()
+    if text.endswith(("_LAL", "_CWB")):
+        text, convention = text[:-4], text[-3:].lower()
+
+    if match := re.fullmatch(
+        rf"([SC])G([LCE]?){_NUMBER}Q{_NUMBER}(?:E{_NUMBER})?(?:P{_NUMBER})?", text
+    ):
+        carrier, letter, frequency, q, eccentricity, phase = match.groups()
+        return SineGaussian(
+            _number(frequency),
+            _number(q),
+            polarisation=_POLARISATIONS[letter],
+            eccentricity=None if eccentricity is None else _number(eccentricity),
+            phase=_number(phase) if phase else SINE_PHASE if carrier == "S" else 0.0,
+        )
+    if match := re.fullmatch(rf"WNB{_NUMBER}_{_NUMBER}_{_NUMBER}", text):
+        return WhiteNoiseBurst(*map(_number, match.groups()), convention=convention)
+    if match := re.fullmatch(rf"GA{_NUMBER}", text):
+        return Gaussian(_number(match[1], exponent=-3), convention=convention)
+    if match := re.fullmatch(rf"RD([LCE]?)_?{_NUMBER}_{_NUMBER}", text):
+        return Ringdown(_number(match[2]), _number(match[3]), polarisation=_POLARISATIONS[match[1]])
+    raise WaveformError(
+        f"{name!r} is not a waveform name like SG153Q8d9, WNB100_100_0d100, GA2d5 or RD_1590_0d2"
+    )
+
+
+def _number(text: str, exponent: int = 0) -> float:
+    return float(f"{text.replace('D', '.')}e{exponent}")

@@ -1,0 +1,104 @@
+"""A sinusoid under a Gaussian envelope."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+
+import numpy as np
+
+from waveforms.base import (
+    POLARISATION_LETTERS,
+    Parameter,
+    Waveform,
+    WaveformError,
+    require_one_of,
+    require_positive,
+    spelt,
+)
+from waveforms.series import TimeSeries
+
+SINE_PHASE = math.pi / 2
+
+
+@dataclass(frozen=True)
+class SineGaussian(Waveform):
+    """h₊ ∝ cos(2π f₀ t − phase) exp(−t² / 2σ²), with σ = Q / (2π f₀); h× has the sine.
+
+    LAL and cWB agree on Q. The default phase makes h₊ a sine, as in cWB; 0 is a cosine-Gaussian.
+    An "elliptical" one has LAL's `eccentricity` (0 circular, 1 linear) or, without that, is
+    cWB's: circular until the source is given an inclination.
+    """
+
+    frequency: float
+    q: float
+    _: KW_ONLY
+    polarisation: str = "linear"
+    eccentricity: float | None = None
+    phase: float = SINE_PHASE
+    family = "Sine-Gaussian"
+
+    def __post_init__(self) -> None:
+        require_positive(frequency=self.frequency, Q=self.q)
+        require_one_of("polarisation", self.polarisation, tuple(POLARISATION_LETTERS))
+        if self.eccentricity is not None and (
+            self.polarisation != "elliptical" or not 0 <= self.eccentricity <= 1
+        ):
+            raise WaveformError(
+                'an eccentricity lies from 0 to 1, and needs polarisation="elliptical"'
+            )
+        if not math.isfinite(self.phase):
+            raise WaveformError(f"phase must be finite, but is {self.phase}")
+
+    @property
+    def name(self) -> str:
+        name = "CG" if self.phase == 0 else "SG"
+        name += f"{POLARISATION_LETTERS[self.polarisation]}{spelt(self.frequency)}Q{spelt(self.q)}"
+        if self.eccentricity is not None:
+            name += f"e{spelt(self.eccentricity)}"
+        if self.phase not in (0, SINE_PHASE):
+            name += f"p{spelt(self.phase % math.tau)}"
+        return name
+
+    @property
+    def central_frequency(self) -> float:
+        return self.frequency
+
+    @property
+    def rms_frequency(self) -> float:
+        # The peaks at ±f₀ overlap at low Q. Their overlap sits at f = 0, and cancels between
+        # polarisations of equal size.
+        cross = self._cross_share**2
+        overlap = math.exp(-(self.q**2)) * math.cos(2 * self.phase) * (1 - cross) / (1 + cross)
+        return self.frequency * math.sqrt(1 / (1 + overlap) + 1 / (2 * self.q**2))
+
+    @property
+    def highest_frequency(self) -> float:
+        return self.frequency * (1 + 3 / self.q)
+
+    @property
+    def awaits_inclination(self) -> bool:
+        return self.polarisation == "elliptical" and self.eccentricity is None
+
+    @property
+    def _cross_share(self) -> float:
+        return (
+            0.0 if self.polarisation == "linear" else math.sqrt(1 - (self.eccentricity or 0) ** 2)
+        )
+
+    def _parameters(self) -> list[Parameter]:
+        parameters = [Parameter(self.frequency, "f0", "f_0", "Hz"), Parameter(self.q, "Q", "Q")]
+        if self.eccentricity is not None:
+            parameters.append(Parameter(self.eccentricity, "e", "e"))
+        elif self.polarisation != "linear":
+            parameters.append(Parameter(self.polarisation))
+        if self.phase != SINE_PHASE:
+            parameters.append(Parameter(self.phase, "phase", r"\phi"))
+        return parameters
+
+    def _sample(self, sample_rate: float, rng: np.random.Generator) -> TimeSeries:
+        sigma = self.q / (math.tau * self.frequency)
+        times = self._times(10.5 * sigma, 10.5 * sigma, sample_rate)
+        envelope = np.exp(-0.5 * (times / sigma) ** 2)
+        angle = math.tau * self.frequency * times - self.phase
+        return TimeSeries(
+            times, envelope * np.cos(angle), self._cross_share * envelope * np.sin(angle)
+        )
