@@ -1,0 +1,7 @@
+"""What a search measures: validated, immutable, with units."""
+
+from estlimits.measurements.background import Background
+from estlimits.measurements.injections import Injections
+from estlimits.measurements.zerolag import ZeroLag, ZeroLagBatch
+
+__all__ = ["Background", "Injections", "ZeroLag", "ZeroLagBatch"]

@@ -1,0 +1,191 @@
+"""The events of time-shifted data, and the rank of any other event among them."""
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+from numpy.typing import ArrayLike
+
+from estlimits.arrays import Floats, Ints, frozen_floats, is_single_precision, refuse_where
+from estlimits.errors import InputError
+from estlimits.measurements.ladder import Ladder, whole_count
+from estlimits.units import QuantityLike, as_livetime
+
+# Counts stay exact in float64 well past this.
+MAX_COUNT = 1e15
+
+
+class Background:
+    """Noise-only events, found over `livetime`.
+
+    Parameters
+    ----------
+    statistic : each event's ranking statistic, in any order; larger is louder. ±inf are
+        ordinary values, and NaN is refused.
+    livetime : a time, with its unit.
+    weights : how many events each row stands for.
+    """
+
+    def __init__(
+        self, statistic: ArrayLike, livetime: QuantityLike, weights: ArrayLike | None = None
+    ) -> None:
+        self._statistic = frozen_floats(statistic, "a background's statistics")
+        if not len(self._statistic):
+            raise InputError("the background has no events, so nothing can be ranked against it")
+        self._quietest = float(self._statistic.min())
+        if np.isnan(self._quietest):
+            refuse_where(np.isnan(self._statistic), self._statistic, "a background cannot hold NaN")
+        self._weights = None if weights is None else _checked_weights(weights, len(self._statistic))
+        self._weight = float(len(self._statistic) if self._weights is None else self._weights.sum())
+        if self._weight > MAX_COUNT:
+            raise InputError(f"the weights add up to over {MAX_COUNT:g} events, which is the limit")
+        self._livetime = as_livetime(livetime)
+        self._seconds = float(self._livetime.to_value(u.s))
+        self._single_precision = is_single_precision(statistic)
+        # Sorting is the main cost, and most tests need only the top: sort as deep as is asked.
+        self._ladder: Ladder | None = None
+
+    @property
+    def statistic(self) -> Floats:
+        return self._statistic
+
+    @property
+    def weights(self) -> Floats | None:
+        return self._weights
+
+    @property
+    def livetime(self) -> Quantity:
+        return self._livetime
+
+    @property
+    def count(self) -> int:
+        """N_b: the number of events, weights included, rounded up."""
+        return int(whole_count(np.array(self._weight)))
+
+    @property
+    def quietest(self) -> float:
+        """Events below this statistic have no measured rank."""
+        return self._quietest
+
+    def rank(self, statistic: ArrayLike) -> Ints:
+        """How many background events are at least as loud. Ties count as louder."""
+        ladder, position = self._locate(statistic)
+        return ladder.rank_from[position]
+
+    def __repr__(self) -> str:
+        return f"<Background: {self.count} events in {self._livetime:g}>"
+
+    # What follows serves the rest of the package, and is not public.
+
+    @property
+    def single_precision(self) -> bool:
+        return self._single_precision
+
+    @property
+    def rows(self) -> int:
+        return len(self._statistic)
+
+    @property
+    def total_weight(self) -> float:
+        return self._weight
+
+    def ratio(self, livetime: Quantity) -> float:
+        """ρ = T_0 / T_b for a zero-lag of this livetime."""
+        return float(livetime.to_value(u.s)) / self._seconds
+
+    def weight_from(self, statistic: ArrayLike) -> Floats:
+        """The rank, not rounded up."""
+        ladder, position = self._locate(statistic)
+        return ladder.weight_from[position]
+
+    def statistic_past(self, rank: ArrayLike) -> Floats:
+        """The (rank + 1)-th loudest event's statistic; the quietest if there are too few."""
+        rank = np.asarray(rank)
+        if np.all(rank >= self.count):
+            return np.full(rank.shape, self._quietest)
+        ladder = self._ladder_past(int(rank[rank < self.count].max()))
+        louder_values = np.searchsorted(ladder.rank_from[::-1], rank, side="right") - 1
+        position = len(ladder.values) - 1 - louder_values
+        return np.where(rank < self.count, ladder.values[np.maximum(position, 0)], self._quietest)
+
+    def ladder_from(self, floor: float = -np.inf) -> Ladder:
+        """The sorted background, down to `floor` at least."""
+        ladder = self._ladder
+        floor = max(floor, self._quietest)
+        if ladder is None or ladder.floor > floor:
+            ladder = self._ladder = Ladder.build(self._statistic, self._weights, floor)
+        return ladder
+
+    def _locate(self, statistic: ArrayLike) -> tuple[Ladder, Ints]:
+        statistic = np.asarray(statistic, dtype=np.float64)
+        floor = float(statistic.min(initial=np.inf))
+        if np.isnan(floor):
+            raise InputError("NaN has no rank")
+        ladder = self._ladder
+        if ladder is None or ladder.floor > max(floor, self._quietest):
+            # Go well past what is asked, or a run of ever quieter events would each cost a pass.
+            depth = 0 if ladder is None else 2 * int(ladder.rank_from[0])
+            ladder = self.ladder_from(floor)
+            if ladder.rank_from[0] < depth:
+                ladder = self._ladder_past(depth)
+        return ladder, ladder.values.searchsorted(statistic)
+
+    def _ladder_past(self, rank: int) -> Ladder:
+        rows = 2 * rank + 1024
+        ladder = self._ladder
+        while ladder is None or (ladder.rank_from[0] <= rank and ladder.floor > self._lowest_row):
+            ladder = self.ladder_from(self._about_nth_loudest_row(rows))
+            rows *= 4
+        return ladder
+
+    @property
+    def _lowest_row(self) -> float:
+        return self._quietest
+
+    def _about_nth_loudest_row(self, rows: int) -> float:
+        if rows >= len(self._statistic):
+            return self._lowest_row
+        stride = max(1, rows // 256)
+        sample = self._statistic[::stride]
+        position = max(0, len(sample) - 1 - rows // stride)
+        return float(np.partition(sample, position)[position])
+
+
+def _checked_weights(weights: ArrayLike, rows: int) -> Floats:
+    checked = frozen_floats(weights, "weights")
+    if len(checked) != rows:
+        raise InputError(f"there are {rows} statistics but {len(checked)} weights")
+    refuse_where(~(np.isfinite(checked) & (checked > 0)), checked, "weights must be positive")
+    return checked
+
+
+class LoudestOfBackground(Background):
+    """The top of a background that is too large to hold, with the count of the rest.
+
+    The rest stands as one row just below the top, so an event among it has rank N_b.
+    """
+
+    def __init__(
+        self,
+        loudest: Floats,
+        weights: Floats | None,
+        livetime: QuantityLike,
+        *,
+        rest_weight: float,
+        quietest: float,
+        single_precision: bool,
+    ) -> None:
+        self._rest_at = float(np.nextafter(loudest.min(), -np.inf))
+        super().__init__(
+            np.append(loudest, self._rest_at),
+            livetime,
+            np.append(np.ones(len(loudest)) if weights is None else weights, rest_weight),
+        )
+        self._quietest, self._single_precision = quietest, single_precision
+
+    @property
+    def statistic(self) -> Floats:
+        raise InputError("this test needs the whole background, but only its top was kept")
+
+    @property
+    def _lowest_row(self) -> float:
+        return self._rest_at
