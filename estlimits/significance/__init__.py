@@ -1,0 +1,1 @@
+"""Consistency tests: is a zero-lag louder than its background allows?"""

@@ -1,0 +1,149 @@
+"""The two-sample Anderson-Darling test, in the midrank form of Scholz and Stephens (1987)."""
+
+import numpy as np
+from scipy import special
+
+from estlimits.arrays import Bools, Floats, Ints
+from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
+from estlimits.measurements.ladder import Ladder
+from estlimits.significance.anderson_darling_law import fap_of_statistic
+from estlimits.significance.simple import SimpleTest
+
+# In a batch, only this many tied background values are summed one by one.
+_MOST_TIES_IN_A_BATCH = 200
+_CELLS_PER_PASS = 2**17
+_FEWEST_EVENTS = 5
+
+
+class AndersonDarlingTest(SimpleTest):
+    """The gap between the two cumulative distributions, weighted towards both tails."""
+
+    name = "ad"
+
+    def __repr__(self) -> str:
+        return "AndersonDarlingTest()"
+
+    def decide(self, background: Background, zerolags: ZeroLagBatch, thresholds: Floats) -> Bools:
+        ladder = background.ladder_from()
+        ties = _ties_by_importance(ladder)
+        faps = _faps(ladder, zerolags.loudest_first, zerolags.counts, ties[:_MOST_TIES_IN_A_BATCH])
+        if len(ties) > _MOST_TIES_IN_A_BATCH:
+            is_close = np.any(
+                np.abs(faps / thresholds[:, None] - 1) < _margin(ladder, ties, faps), axis=0
+            )
+            faps[is_close] = _faps(
+                ladder, zerolags.loudest_first[is_close], zerolags.counts[is_close], ties
+            )
+        return faps <= thresholds[:, None]
+
+    def _fap(self, background: Background, zerolag: ZeroLag) -> float:
+        ladder = background.ladder_from()
+        counts = np.array([len(zerolag)])
+        return float(_faps(ladder, zerolag.statistic[None], counts, _ties_by_importance(ladder))[0])
+
+    def _warnings(self, background: Background, zerolag: ZeroLag) -> list[str]:
+        if 0 < len(zerolag) < _FEWEST_EVENTS:
+            return [f"with fewer than {_FEWEST_EVENTS} events the Anderson-Darling FAP is rough"]
+        return []
+
+
+def _importance(ladder: Ladder) -> Floats:
+    """Each value's weight over its distance from the nearer end: the relative error of its term,
+    if it is summed as that many separate events."""
+    weight = ladder.weight_at
+    middle = ladder.weight_from[1:] + weight / 2
+    return np.where(
+        weight == 1, 0, np.maximum(weight, 1) / np.minimum(middle, ladder.weight_from[0] - middle)
+    )
+
+
+def _ties_by_importance(ladder: Ladder) -> Ints:
+    importance = _importance(ladder)
+    tied = np.flatnonzero(importance)
+    return tied[np.argsort(-importance[tied], kind="stable")]
+
+
+def _margin(ladder: Ladder, ties: Ints, faps: Floats) -> Floats:
+    """A generous bound on a FAP's relative error, from the ties that were not summed one by one."""
+    worst = _importance(ladder)[ties[_MOST_TIES_IN_A_BATCH]]
+    return worst * (2 - np.log(np.maximum(faps, 1e-300)))
+
+
+def _faps(ladder: Ladder, events: Floats, counts: Ints, ties: Ints) -> Floats:
+    rows_per_pass = max(1, _CELLS_PER_PASS // (events.shape[1] + len(ties)))
+    usable = (counts > 0) & (counts + ladder.weight_from[0] > 3)
+    events, sizes = events[usable], counts[usable].astype(float)
+    statistics = [
+        _statistics(
+            ladder, events[row : row + rows_per_pass], sizes[row : row + rows_per_pass], ties
+        )
+        for row in range(0, len(sizes), rows_per_pass)
+    ]
+    faps = np.ones(len(counts))
+    faps[usable] = fap_of_statistic(
+        np.concatenate([[], *statistics]), sizes, float(ladder.weight_from[0])
+    )
+    return faps
+
+
+def _statistics(ladder: Ladder, events: Floats, sizes: Floats, ties: Ints) -> Floats:
+    """A² for each row of events, padded with NaN, at a cost that the background does not set.
+
+    A² sums a term over the distinct values of both samples. The zero-lag's values and the
+    background's `ties` are marks, whose terms are summed one by one. Between two marks lie only
+    single background events, whose terms have a sum in closed form.
+    """
+    n = ladder.weight_from[0]
+    tied = np.broadcast_to(ladder.values[ties], (len(events), len(ties)))
+    both = np.hstack([np.sort(events, axis=1), np.sort(tied, axis=1)])
+    order = np.argsort(both, axis=1, kind="stable")
+    marks = np.take_along_axis(both, order, axis=1)
+    events_up_to = np.cumsum((order < events.shape[1]) & ~np.isnan(marks), axis=1)
+
+    # One entry for each distinct mark: the last of its kind in its row.
+    is_last = ~np.isnan(marks)
+    is_last[:, :-1] &= marks[:, :-1] != marks[:, 1:]
+    row, value, up_to = np.nonzero(is_last)[0], marks[is_last], events_up_to[is_last]
+    starts_row = np.diff(row, prepend=-1) > 0
+    before = np.where(starts_row, 0, np.roll(up_to, 1))
+    position = ladder.values.searchsorted(value)
+    is_in_background = ladder.values.take(position, mode="clip") == value
+    below, through = (n - ladder.weight_from[j] for j in (position, position + is_in_background))
+
+    m = sizes[row]
+    total = n + m
+    size = through - below + up_to - before
+    middle = below + before + size / 2
+    spread = middle * (total - middle) - total * size / 4
+    at_marks = (
+        size
+        * (total * (before + up_to) / 2 - m * middle) ** 2
+        / np.where(spread > 1e-9, spread, np.inf)
+    )
+    previous = np.where(starts_row, 0, np.roll(through, 1))
+    sums = np.bincount(
+        row, at_marks + _run_sum(previous + before, below + before, before, m, total)
+    )
+    ends_row = np.roll(starts_row, -1)
+    last_run = _run_sum(through[ends_row] + sizes, n + sizes, sizes, sizes, n + sizes)
+    return (n + sizes - 1) / (n + sizes) ** 2 * (1 / sizes + 1 / n) * (sums + last_run)
+
+
+def _run_sum(start: Floats, end: Floats, events: Floats | Ints, m: Floats, total: Floats) -> Floats:
+    """Σ (N·events − m·B)² / (B(N − B) − N/4) over B = start + ½, …, end − ½, with N = total.
+
+    The denominator is (B − α)(β − B), so partial fractions turn the sum into digammas.
+    """
+    sums = np.zeros(len(start))
+    run = end > start
+    start, end, events, m, total = start[run], end[run], events[run], m[run], total[run]
+    root = np.sqrt(total * (total - 1))
+    alpha = total / (2 * (total + root))
+    beta = total - alpha
+    from_start = special.psi(end + 0.5 - alpha) - special.psi(start + 0.5 - alpha)
+    from_end = special.psi(beta - start + 0.5) - special.psi(beta - end + 0.5)
+    poles = (total * events - m * alpha) ** 2 * from_start + (
+        total * events - m * beta
+    ) ** 2 * from_end
+    sums[run] = poles / root - m**2 * (end - start)
+    return sums

@@ -1,0 +1,68 @@
+"""The binomial test: the Event Stacking Test with the event rate normalised away."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy import special
+
+from estlimits.arrays import Bools, Floats
+from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
+from estlimits.significance.event_stacking import check_k
+from estlimits.significance.monotonic import ScoreCuts
+from estlimits.significance.simple import SimpleTest
+
+
+@dataclass(frozen=True)
+class BinomialTest(SimpleTest):
+    """Given M events, are the i loudest too high in the background, for any i up to `k`?
+
+    An event of rank n has the share p = (n + 1) / (N_b + 1), which is never 0. The correction
+    for the k trials is exact.
+    """
+
+    k: int = 5
+    _cuts: ScoreCuts = field(default_factory=ScoreCuts, init=False, repr=False, compare=False)
+    name = "binomial"
+
+    def __post_init__(self) -> None:
+        check_k(self.k)
+
+    def decide(self, background: Background, zerolags: ZeroLagBatch, thresholds: Floats) -> Bools:
+        smallest, counts = self._smallest_tails(background, zerolags), zerolags.counts
+
+        def fap(trial: int) -> float:
+            return self._corrected(smallest[trial], int(counts[trial]))
+
+        return self._cuts.decide(-smallest, counts, int, fap, thresholds)
+
+    def _fap(self, background: Background, zerolag: ZeroLag) -> float:
+        smallest = self._smallest_tails(background, ZeroLagBatch.of(zerolag))[0]
+        return self._corrected(smallest, len(zerolag))
+
+    def _smallest_tails(self, background: Background, zerolags: ZeroLagBatch) -> Floats:
+        loudest = zerolags.loudest_first[:, : self.k]
+        present = ~np.isnan(loudest)
+        trial, position = np.nonzero(present)
+        share = (background.rank(loudest[present]) + 1) / (background.count + 1)
+        tails = np.ones(loudest.shape)
+        tails[present] = special.betainc(position + 1, zerolags.counts[trial] - position, share)
+        return tails.min(axis=1)
+
+    def _corrected(self, level: float, events: int) -> float:
+        """The chance that, for some i, the i-th loudest of `events` has a tail within `level`."""
+        if not 0 < level < 1:
+            return float(level)
+        needed = np.arange(1, min(self.k, events) + 1)
+        shares = special.betaincinv(needed, events - needed + 1, level)
+        fap, staying, reached = 0.0, np.ones(1), 0.0
+        for i, share in zip(needed, shares, strict=True):
+            # Each event that is not yet counted falls in this bin with the same chance.
+            chance = max(share - reached, 0.0) / (1 - reached) if reached < 1 else 0.0
+            had = np.arange(len(staying))
+            fap += staying @ special.betainc(i - had, events - i + 1, chance)
+            gained = np.maximum(np.arange(i) - had[:, None], 0)
+            left = events - had[:, None]
+            log_step = special.xlogy(gained, chance) + special.xlog1py(left - gained, -chance)
+            log_step -= special.betaln(gained + 1, left - gained + 1) + np.log1p(left)
+            staying, reached = staying @ np.triu(np.exp(log_step)), share
+        return min(float(fap), 1.0)

@@ -1,0 +1,81 @@
+"""The two-sample Kolmogorov-Smirnov test."""
+
+import warnings
+from collections.abc import Hashable
+
+import numpy as np
+
+from estlimits.arrays import Bools, Floats
+from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
+from estlimits.significance.monotonic import ScoreCuts
+from estlimits.significance.simple import SimpleTest
+
+# Up to this size SciPy counts paths exactly, and so must we to agree with it.
+_LARGEST_EXACT_SAMPLE = 10_000
+
+
+class KolmogorovSmirnovTest(SimpleTest):
+    """The largest gap between the two cumulative distributions. It sees shapes, not rates."""
+
+    name = "ks"
+
+    def __init__(self) -> None:
+        self._cuts = ScoreCuts()
+
+    def __repr__(self) -> str:
+        return "KolmogorovSmirnovTest()"
+
+    def decide(self, background: Background, zerolags: ZeroLagBatch, thresholds: Floats) -> Bools:
+        gaps = _largest_gaps(background, zerolags)
+
+        def kind(events: int) -> Hashable:
+            if _is_exact(background, events):
+                return background.count, events
+            return _effective_size(background, events)
+
+        def fap(trial: int) -> float:
+            return _fap_of_gap(background, zerolags[trial], gaps[trial])
+
+        return self._cuts.decide(gaps, zerolags.counts, kind, fap, thresholds)
+
+    def _fap(self, background: Background, zerolag: ZeroLag) -> float:
+        return _fap_of_gap(
+            background, zerolag, _largest_gaps(background, ZeroLagBatch.of(zerolag))[0]
+        )
+
+
+def _largest_gaps(background: Background, zerolags: ZeroLagBatch) -> Floats:
+    ladder, events = background.ladder_from(), zerolags.loudest_first
+    at_or_above = ladder.values.searchsorted(events)
+    ties = ladder.values.take(at_or_above, mode="clip") == events
+    share_from, share_above = (
+        ladder.weight_from[j] / ladder.weight_from[0] for j in (at_or_above, at_or_above + ties)
+    )
+    louder = np.arange(events.shape[1])
+    size = np.maximum(zerolags.counts, 1)[:, None]
+    gaps = np.maximum((louder + 1) / size - share_from, share_above - louder / size)
+    return np.where(np.isnan(events), 0, gaps).max(axis=1)
+
+
+def _fap_of_gap(background: Background, zerolag: ZeroLag, gap: float) -> float:
+    from scipy import stats  # slow to import, and most runs never need it
+
+    if not _is_exact(background, len(zerolag)):
+        return float(np.clip(stats.kstwo.sf(gap, _effective_size(background, len(zerolag))), 0, 1))
+    ladder = background.ladder_from()
+    rows = np.repeat(ladder.values, -np.diff(ladder.rank_from))
+    with warnings.catch_warnings():
+        # SciPy warns when it falls back on the asymptotic law.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return float(stats.ks_2samp(zerolag.statistic, rows).pvalue)
+
+
+def _is_exact(background: Background, events: int) -> bool:
+    if max(background.count, events) > _LARGEST_EXACT_SAMPLE:
+        return False
+    ladder = background.ladder_from()
+    return bool(np.array_equal(ladder.weight_from, ladder.rank_from))
+
+
+def _effective_size(background: Background, events: int) -> int:
+    return max(1, round(events * background.total_weight / (events + background.total_weight)))

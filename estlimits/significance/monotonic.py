@@ -1,0 +1,48 @@
+"""Deciding many zero-lags from few FAPs, where the FAP falls with a score that is cheap."""
+
+import math
+from collections.abc import Callable, Hashable
+
+import numpy as np
+
+from estlimits.arrays import Bools, Floats, Ints
+
+_MOST_REMEMBERED = 100_000
+
+
+class ScoreCuts:
+    """Remembers, for each kind of zero-lag and threshold, the scores known to fail and to pass."""
+
+    def __init__(self) -> None:
+        self._known: dict[tuple[Hashable, float], tuple[float, float]] = {}
+
+    def decide(
+        self,
+        scores: Floats,
+        counts: Ints,
+        kind_of_count: Callable[[int], Hashable],
+        fap_of_trial: Callable[[int], float],
+        thresholds: Floats,
+    ) -> Bools:
+        """Among zero-lags of one kind, a higher score must never mean a higher FAP."""
+        if len(self._known) > _MOST_REMEMBERED:
+            self._known = {}
+        detected = np.zeros((len(thresholds), len(scores)), bool)
+        for count in np.unique(counts[counts > 0]).tolist():
+            trials = np.flatnonzero(counts == count)
+            trials = trials[np.argsort(scores[trials])]
+            rising = scores[trials]
+            for row, threshold in enumerate(thresholds.tolist()):
+                key = (kind_of_count(count), threshold)
+                fails, passes = self._known.get(key, (-math.inf, math.inf))
+                while (low := rising.searchsorted(fails, "right")) < (
+                    high := rising.searchsorted(passes)
+                ):
+                    middle = (low + high) // 2
+                    if fap_of_trial(int(trials[middle])) <= threshold:
+                        passes = rising[middle]
+                    else:
+                        fails = rising[middle]
+                self._known[key] = (fails, passes)
+                detected[row, trials[high:]] = True
+        return detected

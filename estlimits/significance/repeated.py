@@ -1,0 +1,54 @@
+"""Repeated testing: take out each detection and test what is left."""
+
+import numpy as np
+
+from estlimits.arrays import Bools
+from estlimits.errors import InputError
+from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
+from estlimits.significance.event_stacking import EventStackingTest
+from estlimits.significance.interface import check_probability
+from estlimits.significance.priors import prior_named
+from estlimits.significance.region import DetectionRegion
+from estlimits.significance.result import Significance
+
+
+def repeated_test(
+    test: EventStackingTest,
+    background: Background,
+    zerolag: ZeroLag,
+    *,
+    fap_threshold: float = 3e-3,
+) -> list[Significance]:
+    """Each round's result. All but the last are detections, whose `events` were then removed."""
+    if not isinstance(test, EventStackingTest):
+        raise InputError("only the EST and the LET say which events made a detection")
+    check_probability("fap_threshold", fap_threshold)
+    rounds = [test(background, zerolag)]
+    remaining = np.sort(zerolag.statistic)
+    while rounds[-1].fap <= fap_threshold:
+        remaining = remaining[: -len(rounds[-1].events)]
+        rounds.append(test(background, ZeroLag(remaining, zerolag.livetime)))
+    return rounds
+
+
+def removed_by_repeating(
+    test: EventStackingTest, background: Background, region: DetectionRegion, zerolags: ZeroLagBatch
+) -> Bools:
+    """Which events repeated testing takes out of each zero-lag, with `region` as a detection."""
+    prior, ratio = prior_named(test.prior), background.ratio(zerolags.livetime)
+    loudest = np.pad(zerolags.loudest_first, [(0, 0), (0, test.k)], constant_values=np.nan)
+    removed, active = np.zeros(zerolags.size, np.int64), np.arange(zerolags.size)
+    while len(active):
+        top = loudest[active[:, None], removed[active, None] + np.arange(test.k)]
+        detected = np.any(top[:, region.needed - 1] >= region.cuts, axis=1)
+        active, top = active[detected], top[detected]
+        present, faps = ~np.isnan(top), np.full(top.shape, np.inf)
+        faps[present] = prior.fap(background.rank(top[present]), np.nonzero(present)[1] + 1, ratio)
+        removed[active] += test.k - faps[:, ::-1].argmin(axis=1)
+
+    order = np.lexsort((-zerolags.statistic, zerolags.trial))
+    place = np.empty(len(order), np.int64)
+    place[order] = np.arange(len(order)) - np.repeat(
+        np.cumsum(zerolags.counts) - zerolags.counts, zerolags.counts
+    )
+    return place < removed[zerolags.trial]

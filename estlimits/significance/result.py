@@ -1,0 +1,29 @@
+"""What a built-in consistency test returns."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Significance:
+    """A zero-lag's false-alarm probability, and how the test came to it.
+
+    Attributes
+    ----------
+    fap : the chance that noise alone is at least this significant.
+    fap_min : the smallest FAP of any single threshold, before the trials factor.
+    etf : the effective trials factor, `fap / fap_min`.
+    critical_counts : for i = 1…k, the largest rank at which i events would be as significant;
+        None where there is none.
+    thresholds : the statistic that events must exceed to be within each critical count.
+    events : the statistics of the events that gave `fap_min`, loudest first.
+    unranked : how many events were left out for being quieter than the whole background.
+    """
+
+    fap: float
+    fap_min: float | None = None
+    etf: float | None = None
+    critical_counts: tuple[int | None, ...] | None = None
+    thresholds: tuple[float | None, ...] | None = None
+    events: tuple[float, ...] = ()
+    unranked: int = 0
+    warnings: tuple[str, ...] = ()

@@ -1,0 +1,60 @@
+"""The fixed-threshold tail test."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.units import Quantity
+
+from estlimits.arrays import Floats
+from estlimits.errors import InputError
+from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
+from estlimits.significance.priors import prior_named, rank_zero_warning
+from estlimits.significance.simple import SimpleTest
+
+
+@dataclass(frozen=True)
+class TailTest(SimpleTest):
+    """Are there too many events at or above `threshold`, a statistic chosen beforehand?
+
+    By default the threshold is where the background predicts one noise event in the zero-lag.
+    """
+
+    threshold: float | None = None
+    prior: str = "jeffreys"
+    name = "tail"
+    counts_events = True
+
+    def __post_init__(self) -> None:
+        prior_named(self.prior)
+        if self.threshold is not None and math.isnan(self.threshold):
+            raise InputError("the tail test's threshold cannot be NaN")
+
+    def batch(self, background: Background, zerolags: ZeroLagBatch) -> Floats:
+        threshold = self._threshold(background, zerolags.livetime)
+        events = np.bincount(
+            zerolags.trial[zerolags.statistic >= threshold], minlength=zerolags.size
+        )
+        possible = np.arange(1, events.max(initial=0) + 1)
+        ratio = background.ratio(zerolags.livetime)
+        return np.append(
+            1.0, prior_named(self.prior).fap(background.rank(threshold), possible, ratio)
+        )[events]
+
+    def floor(self, background: Background, livetime: Quantity, fap_threshold: float) -> float:
+        return self._threshold(background, livetime)
+
+    def _fap(self, background: Background, zerolag: ZeroLag) -> float:
+        return float(self.batch(background, ZeroLagBatch.of(zerolag))[0])
+
+    def _warnings(self, background: Background, zerolag: ZeroLag) -> list[str]:
+        threshold = self._threshold(background, zerolag.livetime)
+        rests_on_rank_zero = background.rank(threshold) == 0 and np.any(
+            zerolag.statistic >= threshold
+        )
+        return [rank_zero_warning(self.prior)] if rests_on_rank_zero else []
+
+    def _threshold(self, background: Background, livetime: Quantity) -> float:
+        if self.threshold is not None:
+            return max(self.threshold, background.quietest)
+        return float(background.statistic_past(max(round(1 / background.ratio(livetime)) - 1, 0)))
