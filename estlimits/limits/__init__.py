@@ -1,0 +1,1 @@
+"""Upper limits: simulated zero-lags, the two solvers, and what makes a limit uncertain."""

@@ -1,0 +1,70 @@
+"""Signs that an injection campaign cannot support the limit drawn from it."""
+
+import math
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+from scipy import special
+
+from estlimits.limits.injection_error import Influence
+from estlimits.measurements import Background, Injections
+from estlimits.rate_density import injection_distances
+
+_NEGLIGIBLE_SHARE = 0.01
+_FEWEST_EFFECTIVE_INJECTIONS = 100
+
+
+def unranked_injections(injections: Injections, background: Background) -> int:
+    return int(np.sum(injections.statistic < background.quietest))
+
+
+def distribution_warnings(injections: Injections) -> list[str]:
+    """A Kolmogorov-Smirnov test of the amplitudes against the distribution that is claimed."""
+    if injections.distribution == "grid" or injections.injected > len(injections):
+        return []
+    share = np.sort(injections.share_nearer_than(injections.amplitude))
+    count = len(share)
+    gap = float(np.abs(share - (np.arange(count) + 0.5) / count).max()) + 0.5 / count
+    if gap < 0.01 or special.kolmogorov(gap * math.sqrt(count)) > 1e-5:
+        return []
+    quantity = "distances" if injections.in_distance else "amplitudes"
+    return [
+        f"the injected {quantity} do not look {injections.distribution} over their range, so the "
+        "limit may be far off: check `distribution` and `range`, and that missed injections are "
+        "listed or `injected` is given"
+    ]
+
+
+def range_warnings(
+    injections: Injections,
+    influence: Influence,
+    livetime: Quantity,
+    energy: Quantity,
+    emission: str,
+) -> list[str]:
+    """Volume outside the injected range counts as unseen; say so where that matters."""
+    distance, nearest, _ = injection_distances(injections, energy, emission)
+    if injections.distribution == "grid":
+        nearest = float(distance.min())
+    farthest = float(distance.max())
+    if injections.injected > len(injections):
+        farthest = injection_distances(injections, energy, emission)[2]
+    warnings = []
+    if influence.exposure[distance > 0.9 * farthest].sum() > _NEGLIGIBLE_SHARE * influence.total:
+        warnings.append(
+            "the faintest injections are still being found, so the limit is looser than it need "
+            "be: inject fainter ones (or, if only found ones are listed, give `injected`)"
+        )
+    inside = 4 / 3 * math.pi * nearest**3 * livetime.to_value(u.yr)
+    if inside > _NEGLIGIBLE_SHARE * influence.total:
+        warnings.append(
+            "the volume nearer than the loudest injection is over 1% of the sensitive volume and "
+            "counts as unseen, so the limit is looser than it need be: inject louder ones"
+        )
+    if influence.effective_count < _FEWEST_EFFECTIVE_INJECTIONS:
+        warnings.append(
+            f"the limit rests on fewer than {_FEWEST_EFFECTIVE_INJECTIONS} effective injections, "
+            "so it and its injection error are rough"
+        )
+    return warnings

@@ -1,0 +1,62 @@
+"""Trials at the limit itself: what a detection is made of, and which signals make it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from estlimits.arrays import Floats
+from estlimits.limits.criteria import stacking_test
+from estlimits.limits.injection_error import Influence
+from estlimits.limits.search import Solution
+from estlimits.limits.trials import Experiment
+from estlimits.significance.interface import is_batched
+from estlimits.significance.repeated import removed_by_repeating
+
+
+@dataclass(frozen=True)
+class Probe:
+    signal_events: float
+    noise_events: float
+    influence: Influence
+
+
+def probe_at_limit(experiment: Experiment, solution: Solution, rng: np.random.Generator) -> Probe:
+    rate, target = solution.rate, solution.target.probability
+    stacking, region = stacking_test(experiment.criterion.test), experiment.criterion.region
+    # A stacking test's influence is known exactly, so its trials need only count events.
+    trials = 20_000 if stacking is None and is_batched(experiment.criterion.test) else 5_000
+    trials = int(trials * np.clip(0.1 / target, 1, 10 if stacking is None else 1))
+    cuts = _doubling_cuts(experiment, rate)
+    detections = signal_events = noise_events = 0
+    score, centred_sum = np.zeros(len(cuts)), 0.0
+    for size in experiment.chunks(rate, trials):
+        zerolags, signal_count = experiment.draw(rng, rate, size)
+        detected = experiment.detects(zerolags)
+        if stacking is None or region is None:
+            members = detected[zerolags.trial]
+        else:
+            members = removed_by_repeating(stacking, experiment.background, region, zerolags)
+        detections += int(detected.sum())
+        signal_events += int(members[:signal_count].sum())
+        noise_events += int(members[signal_count:].sum())
+        centred = target - ~detected
+        bin_index = np.searchsorted(-cuts, -zerolags.statistic[:signal_count])
+        score += np.bincount(bin_index, centred[zerolags.trial[:signal_count]], len(cuts))
+        centred_sum += centred.sum()
+    means = rate * np.diff(experiment.signals.exposure_from(cuts), prepend=0.0)
+    worth = score / means - centred_sum
+    return Probe(
+        signal_events / max(detections, 1),
+        noise_events / max(detections, 1),
+        Influence.from_bins(experiment.signals, cuts, worth),
+    )
+
+
+def _doubling_cuts(experiment: Experiment, rate: float) -> Floats:
+    """Falling cuts with about ½, 1, 2, 4… signals above them, and lastly all."""
+    signals = experiment.signals
+    values = np.unique(signals.statistic[signals.statistic >= experiment.floor])[::-1]
+    means = rate * signals.exposure_from(values)
+    wanted = 0.5 * 2.0 ** np.arange(40)
+    positions = np.searchsorted(means, wanted[wanted < means[-1] / 1.5])
+    return values[np.unique(np.append(positions, len(values) - 1))]

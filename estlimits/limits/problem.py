@@ -1,0 +1,220 @@
+"""The steps from a checked problem to the fields of its Limit."""
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+
+from estlimits.limits import campaign_checks, robbins_monro
+from estlimits.limits.background_error import Swing, exact_swing, simulated_swing
+from estlimits.limits.criteria import observed_criterion, stacking_test
+from estlimits.limits.exact import BinMeans, exact_limit
+from estlimits.limits.expected import bands, expected_criteria
+from estlimits.limits.injection_error import Influence
+from estlimits.limits.pools import Signals
+from estlimits.limits.probe import probe_at_limit
+from estlimits.limits.result import NoLimit, distance_warnings
+from estlimits.limits.robbins_monro import RobbinsMonro
+from estlimits.limits.search import Search, Solution, noise_dominated
+from estlimits.limits.trials import Criterion, Experiment, TrialRunner
+from estlimits.measurements import Background, Injections, ZeroLag
+from estlimits.parallel import Workers
+from estlimits.progress import progress_bar
+from estlimits.rate_density import sphere_radius
+from estlimits.seeds import branch, stream
+from estlimits.significance.event_stacking import EventStackingTest
+from estlimits.significance.region import DetectionRegion
+from estlimits.units import RATE_DENSITY
+
+_DISAGREEMENT_SIGMAS = 4
+_LARGE_SWING = 1.5
+_NOTABLE_TIE_EFFECT = 1.03
+_BAND_TOLERANCE = 0.02
+
+
+@dataclass
+class Problem:
+    """`observed` holds the zero-lag and `cautious_ties`; no `settings` means the exact solver."""
+
+    background: Background
+    signals: Signals
+    criterion: Criterion
+    confidence: float
+    observed: tuple[ZeroLag, bool] | None
+    settings: RobbinsMonro | None
+    seed: np.random.SeedSequence
+    workers: Workers
+    progress: bool
+    _fields: dict[str, Any] = field(default_factory=dict)
+    _warnings: list[str] = field(default_factory=list)
+
+    def solve(self, injections: Injections, energy: Quantity, emission: str) -> dict[str, Any]:
+        try:
+            stacking, region = stacking_test(self.criterion.test), self.criterion.region
+            if stacking is None or region is None:
+                rate, influence, swing = self._solve_any_test()
+            else:
+                rate, influence, swing = self._solve_stacking_test(stacking, region)
+        except NoLimit as failure:
+            self._fields |= {"status": failure.status, "reason": failure.reason}
+            return self._fields | {"warnings": self._warnings}
+
+        livetime, limit = self.criterion.livetime, rate * RATE_DENSITY
+        distance = sphere_radius(influence.total * u.Gpc**3 * u.yr / livetime)
+        self._fields |= {
+            "rate_density": limit,
+            "injection_error": limit * influence.relative_error(injections),
+            "effective_injections": influence.effective_count,
+            "sensitive_distance": distance,
+        }
+        self._add_swing(self._fields.get("exact", limit), swing)
+        if self.observed is not None:
+            self._add_expected(cautious_ties=self.observed[1])
+        self._warnings += campaign_checks.range_warnings(
+            injections, influence, livetime, energy, emission
+        )
+        self._warnings += distance_warnings(distance)
+        return self._fields | {"warnings": self._warnings}
+
+    def _solve_stacking_test(
+        self, test: EventStackingTest, region: DetectionRegion
+    ) -> tuple[float, Influence, Swing | None]:
+        if all(count is None for count in region.critical_counts):
+            raise self._unreachable(test)
+        rate = exact = self._exact(self.criterion)
+        if exact == math.inf:
+            raise self._nothing_found()
+        if exact == 0:
+            raise noise_dominated()
+        self._fields |= {"exact": exact * RATE_DENSITY, "solver_error": 0 * RATE_DENSITY}
+        self._warn_of_rank_zero(test, region)
+        self._warn_of_ties(exact)
+        if self.settings is not None:
+            self._fields["solver_error"] = None
+            solution, _ = self._simulate(Experiment(self.background, self.signals, self.criterion))
+            rate = solution.rate
+            if abs(math.log(rate / exact)) > _DISAGREEMENT_SIGMAS * solution.relative_error:
+                self._warnings.append(
+                    f"the Robbins-Monro limit is {rate / exact:.3f} times the exact one, which its "
+                    "error does not explain: trust the exact value"
+                )
+        ratio = self.background.ratio(self.criterion.livetime)
+        bins = BinMeans.between(region.cuts, region.needed, self.background, ratio, self.signals)
+        swing = exact_swing(
+            test,
+            self.background,
+            self.signals,
+            self.criterion,
+            region,
+            self.confidence,
+            self.observed,
+        )
+        return rate, Influence.exact(self.signals, region, bins, exact), swing
+
+    def _solve_any_test(self) -> tuple[float, Influence, Swing | None]:
+        experiment = Experiment(self.background, self.signals, self.criterion)
+        if experiment.signal_pool.mean == 0:
+            raise self._nothing_found()
+        solution, influence = self._simulate(experiment)
+        rng = stream(self.seed, "background")
+        return solution.rate, influence, simulated_swing(experiment, solution, self.observed, rng)
+
+    def _simulate(self, experiment: Experiment) -> tuple[Solution, Influence]:
+        settings = self.settings or RobbinsMonro()
+        search = self._search(experiment, settings, "limit")
+        try:
+            with search.runner.bar:
+                solution = robbins_monro.solve(search, settings, self.confidence)
+        finally:
+            self._fields |= {"trials": search.runner.used, "trace": search.trace}
+        probe = probe_at_limit(experiment, solution, stream(self.seed, "probe"))
+        self._fields |= {
+            "solver_error": solution.rate * solution.relative_error * RATE_DENSITY,
+            "signal_events": probe.signal_events,
+            "noise_events": probe.noise_events,
+        }
+        self._warnings += solution.warnings
+        return solution, probe.influence
+
+    def _search(self, experiment: Experiment, settings: RobbinsMonro, label: str) -> Search:
+        bar = progress_bar("Robbins-Monro", None, "trials", self.progress)
+        seed = branch(self.seed, label)
+        return Search(TrialRunner(experiment, seed, settings.max_trials, self.workers, bar))
+
+    def _exact(self, criterion: Criterion) -> float:
+        return exact_limit(self.background, self.signals, criterion, self.confidence)
+
+    def _add_swing(self, limit: Quantity, swing: Swing | None) -> None:
+        if swing is not None:
+            self._fields["background_error"] = limit * swing.relative_error
+            self._fields["background_range"] = limit * np.array([swing.low, swing.high])
+        if swing is None or swing.high > _LARGE_SWING * swing.low:
+            self._warnings.append(
+                "the limit rests on the background's few loudest events: with another background "
+                f"of this size it could differ by a factor over {_LARGE_SWING} (see its range)"
+            )
+
+    def _add_expected(self, cautious_ties: bool) -> None:
+        test, livetime = self.criterion.test, self.criterion.livetime
+        rng = stream(self.seed, "expected")
+        criteria = expected_criteria(test, self.background, livetime, cautious_ties, rng)
+        self._fields["expected"] = bands(criteria, self._band_edge) * RATE_DENSITY
+
+    def _band_edge(self, criterion: Criterion) -> float:
+        if criterion.region is not None:
+            return self._exact(criterion)
+        settings = self.settings or RobbinsMonro()
+        tolerance = max(settings.tolerance, _BAND_TOLERANCE)
+        settings = dataclasses.replace(settings, tolerance=tolerance, schedule="averaged")
+        experiment = Experiment(self.background, self.signals, criterion)
+        if experiment.signal_pool.mean == 0:
+            return math.inf
+        search = self._search(experiment, settings, f"band at {criterion.fap_threshold!r}")
+        try:
+            with search.runner.bar:
+                return robbins_monro.solve(search, settings, self.confidence).rate
+        except NoLimit:
+            return math.inf
+
+    def _warn_of_ties(self, exact: float) -> None:
+        if self.observed is None or self.observed[1]:
+            return
+        cautious = observed_criterion(self.criterion.test, self.background, self.observed[0], True)
+        factor = self._exact(cautious) / exact
+        if factor > _NOTABLE_TIE_EFFECT:
+            effect = "there is no limit" if factor == math.inf else f"it is {factor - 1:.0%} looser"
+            self._warnings.append(
+                "many signals would be exactly as significant as the zero-lag, so this limit may "
+                f"hold less often than stated; with cautious_ties = true {effect}"
+            )
+
+    def _warn_of_rank_zero(self, test: EventStackingTest, region: DetectionRegion) -> None:
+        """Where the loosest threshold is the loudest background event, so is every other."""
+        if region.critical_counts[-1] == 0 and test.prior in ("ml", "jeffreys"):
+            self._warnings.append(
+                "every detection would rest on events louder than the whole background, where the "
+                f'{test.prior} prior gives too small a FAP; prior = "rank" is exact'
+            )
+
+    def _unreachable(self, test: EventStackingTest) -> NoLimit:
+        if self.observed is not None:
+            return NoLimit(
+                "threshold-unreachable", "no zero-lag could be more significant than this one"
+            )
+        threshold = self.criterion.fap_threshold
+        needed = (self.criterion.livetime * test.livetime_ratio_needed(threshold)).to(u.yr)
+        return NoLimit(
+            "threshold-unreachable",
+            f"no zero-lag can reach a FAP of {threshold:g} against "
+            f"{self.background.livetime.to(u.yr):.4g} of background; that takes "
+            f"{needed * 1.001:.4g}",
+        )
+
+    def _nothing_found(self) -> NoLimit:
+        found = int(np.sum(~np.isnan(self.signals.statistic)))
+        reason = f"none of the {found} found injections is loud enough to count towards a detection"
+        return NoLimit("no-injections-found", reason if found else "every injection was missed")

@@ -1,0 +1,182 @@
+"""The sensitivity figures that papers print beside their limits."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+
+from estlimits.arrays import Bools, Floats
+from estlimits.errors import InputError
+from estlimits.limits.injection_error import Influence
+from estlimits.measurements import Background, Injections
+from estlimits.rate_density import (
+    energy_scaling,
+    grid_points,
+    hrss_to_distance,
+    injection_volumes,
+    sphere_radius,
+)
+from estlimits.significance.event_stacking import LoudestEventTest
+from estlimits.significance.interface import check_probability
+from estlimits.units import (
+    Distance,
+    Energy,
+    QuantityLike,
+    VolumeTime,
+    as_distance,
+    as_energy,
+    as_livetime,
+)
+
+
+@dataclass(frozen=True)
+class EfficiencyCurve:
+    """The share of injections above the threshold, in bins, with 68% Wilson intervals.
+
+    `amplitude` is h_rss in Hz^-1/2 or, for a campaign in distance, distance in Mpc.
+    """
+
+    amplitude: tuple[float, ...]
+    efficiency: tuple[float, ...]
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Sensitivity:
+    """How well single events above `threshold` are found. A level that the injections do not
+    straddle is None: nothing is extrapolated."""
+
+    threshold: float | None
+    curve: EfficiencyCurve
+    hrss_10: float | None = None
+    hrss_50: float | None = None
+    hrss_90: float | None = None
+    distance_50: Distance | None = None
+    volume_time: VolumeTime
+    volume_time_error: VolumeTime
+    sensitive_distance: Distance
+    energy_50: Energy | None = None
+    energy_50_distance: Distance | None = None
+
+    def _at_energy(self, old: Quantity, new: Quantity) -> "Sensitivity":
+        factor = 1 / energy_scaling(old, new)
+        return dataclasses.replace(
+            self,
+            distance_50=None if self.distance_50 is None else self.distance_50 * factor ** (1 / 3),
+            volume_time=self.volume_time * factor,
+            volume_time_error=self.volume_time_error * factor,
+            sensitive_distance=self.sensitive_distance * factor ** (1 / 3),
+        )
+
+
+def sensitivity(
+    background: Background,
+    injections: Injections,
+    *,
+    livetime: QuantityLike,
+    fap_threshold: float = 3e-3,
+    prior: str = "jeffreys",
+    threshold: float | None = None,
+    energy: QuantityLike = "1 Msun",
+    emission: str = "isotropic",
+    distance: QuantityLike = "10 kpc",
+) -> Sensitivity:
+    """Efficiency, h_rss at 10%, 50% and 90%, sensitive volume, and the energy seen at `distance`.
+
+    An injection counts if its statistic exceeds `threshold`. By default that is where one event
+    alone has a FAP of `fap_threshold` or, if none can, the loudest background event.
+    """
+    check_probability("fap_threshold", fap_threshold)
+    livetime, energy, distance = as_livetime(livetime), as_energy(energy), as_distance(distance)
+    if threshold is None:
+        region = LoudestEventTest(prior=prior).detection_region(background, livetime, fap_threshold)
+        threshold = float(background.statistic_past(region.critical_counts[0] or 0))
+    elif math.isnan(threshold):
+        raise InputError("the sensitivity's threshold cannot be NaN")
+    found = (injections.statistic > threshold) & (injections.statistic >= background.quietest)
+    volumes = injection_volumes(injections, energy=energy, emission=emission)
+    influence = Influence(found * volumes.to_value(u.Gpc**3) * livetime.to_value(u.yr))
+    volume_time = influence.total * u.Gpc**3 * u.yr
+
+    amplitude, successes, trials = _binned(injections, found)
+    levels = [
+        _crossing(amplitude, successes, trials, level, injections.in_distance)
+        for level in (0.1, 0.5, 0.9)
+    ]
+    by_amplitude: dict[str, Any] = {}
+    if injections.frequency is not None:
+        by_amplitude = dict(zip(("hrss_10", "hrss_50", "hrss_90"), levels, strict=True))
+        if levels[1] is not None:
+            reach = hrss_to_distance(
+                levels[1], injections.frequency, energy=energy, emission=emission
+            )
+            seen = energy * float(distance / reach) ** 2
+            by_amplitude |= {
+                "distance_50": reach,
+                "energy_50": seen,
+                "energy_50_distance": distance,
+            }
+    elif levels[1] is not None:
+        by_amplitude = {"distance_50": levels[1] * u.Mpc}
+    columns = (amplitude, successes / trials, *wilson_interval(successes, trials))
+    return Sensitivity(
+        threshold=threshold,
+        curve=EfficiencyCurve(*(tuple(column.tolist()) for column in columns)),
+        volume_time=volume_time,
+        volume_time_error=volume_time
+        * (influence.relative_error(injections) if found.any() else 0),
+        sensitive_distance=sphere_radius(volume_time / livetime),
+        **by_amplitude,
+    )
+
+
+def wilson_interval(successes: Floats, trials: Floats) -> tuple[Floats, Floats]:
+    centre = (successes + 0.5) / (trials + 1)
+    half_width = np.sqrt(successes * (1 - successes / trials) + 0.25) / (trials + 1)
+    return np.maximum(centre - half_width, 0), np.minimum(centre + half_width, 1)
+
+
+def _binned(injections: Injections, found: Bools) -> tuple[Floats, Floats, Floats]:
+    """Each bin's amplitude, rising, and how many were found and injected in it."""
+    if injections.distribution == "grid":
+        points, point = grid_points(injections.amplitude)
+        return points, np.bincount(point, found).astype(float), np.bincount(point).astype(float)
+    log_amplitude = np.log(injections.amplitude)
+    edges = np.histogram_bin_edges(
+        log_amplitude, int(np.clip(math.sqrt(len(injections)) / 4, 4, 50))
+    )
+    listed, successes, log_sum = (
+        np.histogram(log_amplitude, edges, weights=w)[0] * 1.0
+        for w in (None, found * 1.0, log_amplitude)
+    )
+    if injections.injected == len(injections):
+        filled = listed > 0
+        return np.exp(log_sum[filled] / listed[filled]), successes[filled], listed[filled]
+    # The missed ones are not listed, so take the number that the distribution puts in each bin.
+    expected = injections.injected * np.abs(np.diff(injections.share_nearer_than(np.exp(edges))))
+    filled = expected > 0
+    return (
+        np.exp((edges[1:] + edges[:-1]) / 2)[filled],
+        successes[filled],
+        np.maximum(expected, successes)[filled],
+    )
+
+
+def _crossing(
+    amplitude: Floats, successes: Floats, trials: Floats, level: float, in_distance: bool
+) -> float | None:
+    """Interpolated in the logarithm, on the closest curve that rises with loudness."""
+    from scipy.optimize import isotonic_regression  # slow to import
+
+    louder = slice(None, None, -1 if in_distance else 1)
+    efficiency = isotonic_regression((successes / trials)[louder], weights=trials[louder]).x
+    after = int(np.searchsorted(efficiency, level))
+    if after == len(efficiency) or efficiency[0] > level:
+        return None
+    pair = slice(max(after - 1, 0), after + 1)
+    return float(np.exp(np.interp(level, efficiency[pair], np.log(amplitude[louder][pair]))))

@@ -1,0 +1,206 @@
+"""The driver's side: one `map` for no executor, any executor, and a Dask client."""
+
+import pickle
+import tempfile
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ProcessPoolExecutor, wait
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from estlimits.errors import InputError
+from estlimits.parallel.parcels import Enclosed, NotSent, OnDisk, forget, run_task
+
+Results: TypeAlias = Iterator[tuple[int, Any]]
+
+
+class Workers:
+    """Does the work here and now. Subclasses send it elsewhere."""
+
+    is_parallel = False
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        shared: Sequence[Any],
+        items: Sequence[Any],
+        prepare: Callable[..., Any] | None = None,
+    ) -> Results:
+        """`(index, function(*shared, item))` for each item, as they finish.
+
+        Each shared object reaches each worker once. With `prepare`, each worker calls
+        `prepare(*shared)` once, and `function` gets its result in place of `shared`.
+        """
+        arguments = shared if prepare is None else [prepare(*shared)]
+        return ((index, function(*arguments, item)) for index, item in enumerate(items))
+
+    def close(self) -> None:
+        """Release shared data. The executor is its owner's to shut down."""
+
+
+class _Remote(Workers):
+    is_parallel = True
+
+    def __init__(self, executor: Any) -> None:
+        self._executor = executor
+        self._name = uuid.uuid4().hex
+        # The object is held too, so that its id cannot be reused.
+        self._shared: dict[int, tuple[Any, str, Any]] = {}
+
+    def _share(self, shared: Sequence[Any]) -> tuple[list[str], list[Any]]:
+        for data in shared:
+            if id(data) not in self._shared:
+                token = f"{self._name}-{len(self._shared)}."
+                self._shared[id(data)] = (data, token, self._parcel(token, data))
+        entries = [self._shared[id(data)] for data in shared]
+        return [entry[1] for entry in entries], [entry[2] for entry in entries]
+
+    def _parcel(self, token: str, data: Any) -> Any:
+        return NotSent
+
+    def close(self) -> None:
+        self._shared.clear()
+        forget(self._name)
+
+
+class ExecutorWorkers(_Remote):
+    """Any executor. A worker that lacks the shared data says so, and its task is sent with it."""
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        shared: Sequence[Any],
+        items: Sequence[Any],
+        prepare: Callable[..., Any] | None = None,
+    ) -> Results:
+        tokens, parcels = self._share(shared)
+        pending: dict[Any, int] = {}
+        carrying, turned_back = None, []
+
+        def submit(index: int, contents: list[Any]) -> Any:
+            task = (run_task, function, prepare, tokens, items[index], *contents)
+            future = self._executor.submit(*task)
+            pending[future] = index
+            return future
+
+        try:
+            for index in range(len(items)):
+                submit(index, parcels)
+            while pending:
+                for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                    index, result = pending.pop(future), future.result()
+                    if result is NotSent:
+                        turned_back.append(index)
+                    else:
+                        yield index, result
+                # One copy of the data travels at a time; the other tasks try again without it.
+                if turned_back and carrying not in pending:
+                    carrying = submit(turned_back.pop(), [Enclosed(data) for data in shared])
+                    while turned_back:
+                        submit(turned_back.pop(), parcels)
+        except BrokenExecutor as error:
+            raise InputError("a worker process died; was it short of memory?") from error
+        finally:
+            for future in pending:
+                future.cancel()
+
+
+class ProcessWorkers(ExecutorWorkers):
+    """Processes on this machine, which read shared data from a temporary file."""
+
+    def __init__(self, executor: Executor) -> None:
+        super().__init__(executor)
+        self._folder = tempfile.TemporaryDirectory(prefix="estlimits-")
+
+    def _parcel(self, token: str, data: Any) -> OnDisk:
+        path = Path(self._folder.name, f"{token}pickle")
+        try:
+            with path.open("wb") as file:
+                pickle.dump(data, file, pickle.HIGHEST_PROTOCOL)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise InputError(
+                f"to run in other processes, a test must be defined at the top of a module: {error}"
+            ) from error
+        return OnDisk(path)
+
+    def close(self) -> None:
+        super().close()
+        self._folder.cleanup()
+
+
+class DaskWorkers(_Remote):
+    """A Dask client."""
+
+    def _parcel(self, token: str, data: Any) -> Any:
+        # As a task's result, and not scattered, so that the scheduler can remake it when the
+        # workers that held it are lost.
+        return self._executor.submit(_Constant(data), key=f"shared-{token}")
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        shared: Sequence[Any],
+        items: Sequence[Any],
+        prepare: Callable[..., Any] | None = None,
+    ) -> Results:
+        import warnings
+
+        from distributed import as_completed
+
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            tokens, parcels = self._share(shared)
+        futures = {
+            self._executor.submit(_Task(function, prepare, tokens, item), *parcels, pure=False): i
+            for i, item in enumerate(items)
+        }
+        try:
+            for future in as_completed(list(futures), loop=self._executor.loop):
+                yield futures[future], future.result()
+                del futures[future]
+        finally:
+            for future in futures:
+                future.release()
+
+
+class _Constant:
+    def __init__(self, data: Any) -> None:
+        self._data = data
+
+    def __call__(self) -> Enclosed:
+        return Enclosed(self._data)
+
+
+class _Task:
+    def __init__(self, *task: Any) -> None:
+        self._task = task
+
+    def __call__(self, *parcels: Any) -> Any:
+        return run_task(*self._task, *parcels)
+
+
+ExecutorLike: TypeAlias = Executor | Workers | Any
+
+
+@contextmanager
+def as_workers(executor: ExecutorLike) -> Iterator[Workers]:
+    """Wrap None, a `concurrent.futures` executor or a Dask client."""
+    if isinstance(executor, Workers):
+        yield executor
+        return
+    client = getattr(executor, "_client", executor)
+    if executor is None:
+        workers = Workers()
+    elif type(client).__module__.startswith("distributed."):
+        workers = DaskWorkers(client)
+    elif isinstance(executor, ProcessPoolExecutor):
+        workers = ProcessWorkers(executor)
+    elif hasattr(executor, "submit"):
+        workers = ExecutorWorkers(executor)
+    else:
+        raise InputError(f"`executor` must be a concurrent.futures executor, not {executor!r}")
+    try:
+        yield workers
+    finally:
+        workers.close()
