@@ -1,0 +1,71 @@
+"""`where` cuts: a column, a comparison and a value. They are parsed, never evaluated."""
+
+import math
+import operator
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from estlimits.arrays import Bools
+from estlimits.errors import InputError
+from estlimits.readers.table import Column, Kind
+from estlimits.readers.text.numbers import is_number, parse_numbers
+
+_COMPARISONS = {
+    "<=": operator.le,
+    ">=": operator.ge,
+    "==": operator.eq,
+    "!=": operator.ne,
+    "<": operator.lt,
+    ">": operator.gt,
+    "=": operator.eq,
+    "≤": operator.le,
+    "≥": operator.ge,
+    "≠": operator.ne,
+}
+_CUT = re.compile(
+    r"""\s*(?P<column>[^<>=!≤≥≠]+?)\s*(?P<comparison><=|>=|==|!=|[<>=≤≥≠])\s*"""
+    r"""(?:(?P<quote>["'])(?P<quoted>(?:(?!(?P=quote)).)*)(?P=quote)|(?P<bare>[^\s<>=!"'()]+))\s*"""
+)
+
+
+@dataclass(frozen=True)
+class Cut:
+    text: str
+    column: str
+    comparison: str
+    value: float | str
+
+    @classmethod
+    def parse(cls, text: str) -> "Cut":
+        match = _CUT.fullmatch(text)
+        if match is None:
+            raise InputError(
+                f'cut {text!r} must be one column, one comparison and one value, as in "lag != 0"; '
+                "list several cuts to apply them all"
+            )
+        value: float | str = match["quoted"] if match["quote"] else match["bare"]
+        if match["bare"] and is_number(match["bare"]):
+            value = float(parse_numbers([match["bare"]], None, lambda _: f"cut {text!r}")[0])
+            if math.isnan(value):
+                raise InputError(
+                    f"cut {text!r}: nothing compares with NaN; use drop_missing = true"
+                )
+        elif _COMPARISONS[match["comparison"]] not in (operator.eq, operator.ne):
+            raise InputError(f"cut {text!r}: {value!r} is not a number, so only == and != apply")
+        return cls(text, match["column"].strip("\"'`"), match["comparison"], value)
+
+    @property
+    def kind(self) -> Kind:
+        return "text" if isinstance(self.value, str) else "number"
+
+    def passes(self, values: Column) -> Bools:
+        """A missing value passes nothing. Float32 columns are compared in float32."""
+        compare = _COMPARISONS[self.comparison]
+        if isinstance(self.value, str) != (values.dtype.kind == "U"):
+            raise InputError(f"cut {self.text!r} compares text with a number; check its quotes")
+        if isinstance(self.value, str):
+            return compare(values, self.value)
+        with np.errstate(over="ignore"):
+            return compare(values, self.value) & ~np.isnan(values)

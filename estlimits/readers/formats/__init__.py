@@ -1,0 +1,82 @@
+"""One module for each format. Each has `recognises(probe, request)` and `read(probes, request)`.
+
+`read` takes all the files of its format at once, as a pipeline may spread one table over several.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from types import ModuleType
+
+from estlimits.errors import InputError, require_choice
+from estlimits.readers.formats import (
+    cumulative,
+    cwb,
+    cwb_events,
+    delimited,
+    ecsv,
+    fits,
+    hdf5,
+    ligolw,
+    numpy_files,
+    parquet,
+    pycbc,
+    pycwb,
+    root,
+)
+from estlimits.readers.probe import Probe
+from estlimits.readers.table import Request, Table
+
+# The first that recognises a file reads it, so a pipeline stands before its container.
+FORMATS: dict[str, ModuleType] = {
+    "pycbc": pycbc,
+    "hdf5": hdf5,
+    "cwb": cwb,
+    "root": root,
+    "pycwb": pycwb,
+    "parquet": parquet,
+    "fits": fits,
+    "numpy": numpy_files,
+    "ligolw": ligolw,
+    "ecsv": ecsv,
+    "cwb-events": cwb_events,
+    "cumulative": cumulative,
+    "text": delimited,
+}
+ALIASES = {
+    "csv": "text",
+    "tsv": "text",
+    "txt": "text",
+    "h5": "hdf5",
+    "npy": "numpy",
+    "npz": "numpy",
+}
+
+
+def format_of(probe: Probe, request: Request) -> str:
+    if request.format is None:
+        for name, module in FORMATS.items():
+            if module.recognises(probe, request):
+                return name
+        raise InputError(f"{probe.path}: this is not text, or any other format that can be read")
+    name = ALIASES.get(request.format, request.format)
+    require_choice("format", name, FORMATS)
+    if name == "cwb" and cwb_events.recognises(probe, request):
+        return "cwb-events"
+    if name != "cumulative" and not FORMATS[name].recognises(probe, request):
+        raise InputError(f"{probe.path}: this is not in the format {name!r}; leave `format` out")
+    return name
+
+
+def open_tables(paths: Sequence[Path], request: Request) -> list[Table]:
+    by_format: dict[str, list[Probe]] = {}
+    for path in paths:
+        probe = Probe.of(path)
+        by_format.setdefault(format_of(probe, request), []).append(probe)
+    tables = []
+    for name, probes in by_format.items():
+        for table in FORMATS[name].read(probes, request):
+            table.format = name
+            if table.triggers is not None:
+                table.triggers.format = name
+            tables.append(table)
+    return tables

@@ -1,0 +1,97 @@
+"""A background given as a cumulative curve, such as cWB's far_rho.txt.
+
+Each bin's events are placed at its upper edge, and those past the last threshold at infinity, so
+that no rank is too small.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import astropy.units as u
+import numpy as np
+
+from estlimits.arrays import Floats
+from estlimits.errors import InputError
+from estlimits.readers.array_table import ArrayTable, in_memory
+from estlimits.readers.formats import delimited
+from estlimits.readers.probe import Probe
+from estlimits.readers.table import Request, Table
+from estlimits.units import parse_unit
+
+# Curves are saved with about six digits, so only small counts can be seen to be whole.
+_LARGEST_CHECKED_COUNT = 200
+
+
+def recognises(probe: Probe, request: Request) -> bool:
+    if request.rate is not None or request.rate_unit is not None:
+        return True
+    if request.columns is not None or not delimited.recognises(probe, request):
+        return False
+    lines = [line.split() for line in delimited.head_lines(probe, request)]
+    rows = [cells for cells in lines if cells and not cells[0].startswith("#")]
+    try:
+        curve = np.array(rows, dtype=float)
+    except ValueError:
+        return False
+    if len(rows) < 3 or curve.shape[1] not in (2, 4):
+        return False
+    threshold, rate = curve[:, 0], curve[:, 1]
+    falls = np.all(np.diff(rate) <= 0) and 0 <= rate[-1] < rate[0] < 1
+    return request.role == "background" and bool(falls and np.all(np.diff(threshold) > 0))
+
+
+def read(probes: Sequence[Probe], request: Request) -> list[Table]:
+    if request.role != "background":
+        raise InputError(f"{probes[0].path}: a cumulative curve can only be a background")
+    if len(probes) > 1:
+        raise InputError(f"{probes[0].path}: cumulative curves cannot be joined; give one file")
+    return [_open(probes[0], request)]
+
+
+def _open(probe: Probe, request: Request) -> ArrayTable:
+    text = delimited.open_text(probe, dataclasses.replace(request, anchor=request.rate))
+    threshold_name = (request.anchor and text.find(request.anchor)) or text.columns[0]
+    rate_name = text.resolve(request.rate or "col2")
+    curve = text.read({threshold_name: "number", rate_name: "number"})
+    order = np.argsort(curve.columns[threshold_name], kind="stable")
+    threshold, rate = (curve.columns[name][order] for name in (threshold_name, rate_name))
+    faulty = (
+        np.isnan(threshold) | ~(rate >= 0) | np.isinf(rate) | (np.diff(rate, prepend=np.inf) > 0)
+    )
+    if faulty.any():
+        place = text.place(curve, int(order[faulty.argmax()]), rate_name)
+        raise InputError(f"{place}: a cumulative curve must fall as the threshold rises")
+    if not rate.any():
+        raise InputError(f"{probe.path}: the curve holds no events")
+
+    table = ArrayTable(
+        path=probe.path, data={}, defaults={"statistic": threshold_name, "weight": "count"}
+    )
+    counts = rate if request.rate_unit == "count" else _counts(rate, request, table)
+    in_bin = -np.diff(counts, append=0.0)
+    upper_edge = np.append(threshold[1:], np.inf)
+    data = in_memory({threshold_name: upper_edge[in_bin > 0], "count": in_bin[in_bin > 0]})
+    return dataclasses.replace(table, data=data)
+
+
+def _counts(rate: Floats, request: Request, table: Table) -> Floats:
+    unit = parse_unit(request.rate_unit or "Hz")
+    if not unit.is_equivalent(u.Hz):
+        raise InputError(f'rate_unit must be like "Hz" or "1/yr", or be "count", but is {unit}')
+    hertz = rate * unit.to(u.Hz)
+    implied = float(1 / hertz[hertz > 0].min())
+    counts = hertz * (request.livetime or implied)
+    small = counts[counts <= _LARGEST_CHECKED_COUNT]
+    are_whole = bool(np.all(np.abs(small - np.rint(small)) <= 1e-3 * small))
+    hint = f"if its smallest rate is one event, the livetime is {implied:.6g} s"
+    if request.livetime is None:
+        if not are_whole:
+            raise InputError(f"{table.path}: a cumulative curve needs its `livetime`")
+        table.livetime = implied
+        table.warnings.append(f"{table.path.name} has no livetime; {hint}, and that is used")
+    elif not are_whole or not len(small):
+        table.warnings.append(
+            f"{table.path.name}: rate × livetime does not end in a few whole events, so check "
+            f"`livetime` and `rate_unit`; {hint}"
+        )
+    return np.rint(counts) if are_whole else counts

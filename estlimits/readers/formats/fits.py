@@ -1,0 +1,53 @@
+"""FITS tables."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from estlimits.errors import InputError
+from estlimits.readers.array_table import ArrayTable, Sliceable, columns_of
+from estlimits.readers.probe import Probe
+from estlimits.readers.table import Request, Table, reading
+
+
+def recognises(probe: Probe, request: Request) -> bool:
+    return probe.head.startswith(b"SIMPLE  =")
+
+
+def read(probes: Sequence[Probe], request: Request) -> list[Table]:
+    return [_open(probe, request) for probe in probes]
+
+
+def _open(probe: Probe, request: Request) -> ArrayTable:
+    from astropy.io import fits
+
+    with reading(probe.path, "FITS"), warnings.catch_warnings():
+        warnings.filterwarnings("error", "File may have been truncated")
+        with fits.open(probe.path) as file:
+            tables = {
+                (hdu.name or str(number)).upper(): hdu
+                for number, hdu in enumerate(file)
+                if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
+            }
+            name = next(iter(tables)) if len(tables) == 1 and not request.table else request.table
+            if name is None or name.upper() not in tables:
+                choices = (
+                    f"set `table` to one of {', '.join(tables)}" if tables else "it has no table"
+                )
+                raise InputError(f"{probe.path}: {choices}")
+            hdu = tables[name.upper()]
+            data: dict[str, Sliceable] = {}
+            for column in hdu.columns:
+                data |= columns_of(column.name, hdu.data[column.name], _reader(hdu.data, column))
+            units = {column.name: column.unit for column in hdu.columns if column.unit}
+            attributes = {**file[0].header, **hdu.header}
+    return ArrayTable(path=probe.path, data=data, units=units, attributes=attributes)
+
+
+def _reader(records: Any, column: Any) -> Callable[[slice], Any]:
+    values, null = records[column.name], column.null
+    return (
+        values.__getitem__ if null is None else lambda rows: np.ma.masked_equal(values[rows], null)
+    )

@@ -1,0 +1,82 @@
+"""HDF5 files of plain or compound datasets."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import h5py
+
+from estlimits.errors import InputError, nearest_hint
+from estlimits.readers.array_table import ArrayTable, Sliceable, columns_of
+from estlimits.readers.probe import Probe
+from estlimits.readers.table import Request, Table, reading
+
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+# A user block, such as MATLAB writes, moves the signature to one of these offsets.
+_SIGNATURE_OFFSETS = (0, 512, 1024, 2048, 4096)
+
+
+def recognises(probe: Probe, request: Request) -> bool:
+    return any(probe.head.startswith(_SIGNATURE, offset) for offset in _SIGNATURE_OFFSETS)
+
+
+def read(probes: Sequence[Probe], request: Request) -> list[Table]:
+    return [_open(probe, request) for probe in probes]
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[h5py.File]:
+    with reading(path, "HDF5"):
+        try:
+            file = h5py.File(path, "r")
+        except OSError as error:
+            if "unable to lock" not in str(error).lower() and "open for write" not in str(error):
+                raise
+            raise InputError(
+                f"{path}: the file is locked, so another program may still be writing it. Wait for "
+                "that to end, or set HDF5_USE_FILE_LOCKING=FALSE to read it all the same"
+            ) from error
+        with file:
+            yield file
+
+
+def contents(path: Path, group: str = "/") -> tuple[dict[str, Sliceable], dict[str, Any]]:
+    """The columns and the attributes below a group, by their paths from it."""
+    columns: dict[str, Sliceable] = {}
+    attributes: dict[str, Any] = {}
+
+    def reader(dataset: str) -> Callable[[slice], Any]:
+        # Opened anew for each chunk, so that a glob of thousands of files holds none open.
+        def read_rows(rows: slice) -> Any:
+            with opened(path) as file:
+                return file[dataset][rows]
+
+        return read_rows
+
+    def note(name: str, node: Any) -> None:
+        attributes.update({f"{name}/{key}".lstrip("/"): node.attrs[key] for key in node.attrs})
+        if isinstance(node, h5py.Dataset):
+            columns.update(columns_of(name, node, reader(node.name)))
+            if node.shape == ():
+                attributes[name] = node[()]
+
+    with opened(path) as file:
+        note("", file[group])
+        file[group].visititems(note)
+    return columns, attributes
+
+
+def _open(probe: Probe, request: Request) -> ArrayTable:
+    probe.require_uncompressed("HDF5")
+    columns, attributes = contents(probe.path)
+    table = ArrayTable(path=probe.path, data=columns, attributes=attributes)
+    if request.table is not None:
+        table.home = request.table.strip("/")
+        groups = {column.rpartition("/")[0] for column in columns}
+        if table.home not in groups:
+            hint = nearest_hint(table.home, sorted(groups))
+            raise InputError(f"{probe.path}: there is no table {request.table!r}; {hint}")
+    elif request.anchor is not None and (anchor := table.find(request.anchor)):
+        table.home = anchor.rpartition("/")[0]
+    return table

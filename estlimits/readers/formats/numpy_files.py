@@ -1,0 +1,52 @@
+"""NumPy's .npy and .npz files. Pickled objects in them are never loaded."""
+
+import io
+from collections.abc import Sequence
+
+import numpy as np
+
+from estlimits.errors import InputError
+from estlimits.readers.array_table import ArrayTable, in_memory
+from estlimits.readers.probe import Probe
+from estlimits.readers.table import Request, Table, reading
+
+
+def recognises(probe: Probe, request: Request) -> bool:
+    return probe.head.startswith(b"\x93NUMPY") or (
+        probe.head.startswith(b"PK") and b".npy" in probe.head[:300]
+    )
+
+
+def read(probes: Sequence[Probe], request: Request) -> list[Table]:
+    return [_open(probe, request) for probe in probes]
+
+
+def _open(probe: Probe, request: Request) -> ArrayTable:
+    with reading(probe.path, "NumPy"):
+        if probe.compression:
+            with probe.open() as file:
+                loaded = np.load(io.BytesIO(file.read()), allow_pickle=False)
+        else:
+            loaded = np.load(probe.path, mmap_mode="r", allow_pickle=False)
+        if not isinstance(loaded, np.ndarray):
+            with loaded:
+                arrays = dict(loaded)
+            scalars = {name: array[()] for name, array in arrays.items() if array.shape == ()}
+            return ArrayTable(path=probe.path, data=in_memory(arrays), attributes=scalars)
+    if loaded.dtype.names:
+        return ArrayTable(path=probe.path, data=in_memory({"": loaded}))
+    if loaded.ndim not in (1, 2) or (loaded.ndim == 2 and loaded.shape[1] > 1000):
+        raise InputError(
+            f"{probe.path}: an array of shape {loaded.shape} is not a row for each event"
+        )
+    columns = [loaded] if loaded.ndim == 1 else list(loaded.T)
+    names = request.columns or [f"col{j + 1}" for j in range(len(columns))]
+    if len(names) != len(columns):
+        raise InputError(
+            f"{probe.path}: `columns` has {len(names)} names for {len(columns)} columns"
+        )
+    return ArrayTable(
+        path=probe.path,
+        data=in_memory(dict(zip(names, columns, strict=True))),
+        defaults={"statistic": names[0]} if len(names) == 1 else {},
+    )

@@ -1,0 +1,108 @@
+"""Parquet files. A struct's field is the column `name.field`, and a list's element `name[i]`."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from estlimits.arrays import Bools
+from estlimits.extras import import_extra
+from estlimits.readers.probe import Probe
+from estlimits.readers.table import Chunk, Kind, Request, Table, as_kind, reading
+
+_ROWS_PER_BATCH = 2**19
+
+
+def recognises(probe: Probe, request: Request) -> bool:
+    return probe.head.startswith(b"PAR1")
+
+
+def read(probes: Sequence[Probe], request: Request) -> list[Table]:
+    for probe in probes:
+        probe.require_uncompressed("Parquet")
+    return [ParquetTable.open(probe.path) for probe in probes]
+
+
+def parquet_file(path: Path) -> Any:
+    parquet = import_extra("pyarrow.parquet", "parquet", f"{path}: reading Parquet")
+    with reading(path, "Parquet"):
+        return parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**20)
+
+
+@dataclass(kw_only=True, eq=False)
+class ParquetTable(Table):
+    """`keep` picks the rows that belong to the role, from the number columns in `keep_by`."""
+
+    keep: Callable[[Chunk], Bools] | None = None
+    keep_by: Sequence[str] = ()
+
+    @classmethod
+    def open(cls, path: Path) -> "ParquetTable":
+        with parquet_file(path) as file:
+            schema = file.schema_arrow
+            attributes = {key.decode(): value for key, value in (schema.metadata or {}).items()}
+            columns = [name for field in schema for name in _names(field.name, field.type)]
+            return cls(
+                path=path, columns=columns, rows=file.metadata.num_rows, attributes=attributes
+            )
+
+    def chunks(self, wanted: Mapping[str, Kind]) -> Iterator[Chunk]:
+        needed: dict[str, Kind] = {**dict.fromkeys(self.keep_by, "number"), **wanted}
+        with parquet_file(self.path) as file, reading(self.path, "Parquet"):
+            roots = {name: _root(name, file) for name in needed}
+            row = 1
+            for batch in file.iter_batches(_ROWS_PER_BATCH, columns=sorted(set(roots.values()))):
+                columns = {
+                    name: as_kind(
+                        _values(batch[root], name[len(root) :]), needed[name], self, name, row
+                    )
+                    for name, root in roots.items()
+                }
+                chunk = Chunk(columns, row)
+                row += batch.num_rows
+                yield chunk if self.keep is None else chunk.select(self.keep(chunk))
+
+    def raw(self, name: str) -> Any:
+        """A whole column, in the type that it was stored with."""
+        with parquet_file(self.path) as file, reading(self.path, "Parquet"):
+            root = _root(name, file)
+            return _values(file.read([root])[root].combine_chunks(), name[len(root) :])
+
+    def _matches(self, name: str) -> Iterator[list[str]]:
+        yield from super()._matches(name)
+        yield [name] if re.sub(r"\[\d+\]$", "[0]", name) in self.columns else []
+
+
+def _root(name: str, file: Any) -> str:
+    return name if name in file.schema_arrow.names else re.split(r"[.\[]", name)[0]
+
+
+def _names(name: str, kind: Any) -> list[str]:
+    import pyarrow as pa
+
+    if pa.types.is_struct(kind):
+        return [inner for field in kind for inner in _names(f"{name}.{field.name}", field.type)]
+    is_list = (
+        pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
+    )
+    return [f"{name}[0]" if is_list else name]
+
+
+def _values(array: Any, rest_of_name: str) -> Any:
+    import pyarrow as pa
+    import pyarrow.compute as pc
+
+    for member, element in re.findall(r"\.([^.\[]+)|\[(\d+)\]", rest_of_name):
+        if member:
+            array = pc.struct_field(array, member)
+        else:
+            too_short = pc.less_equal(pc.list_value_length(array), int(element))
+            array = pc.list_element(pc.if_else(too_short, None, array), int(element))
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    if pa.types.is_boolean(array.type):
+        array = array.cast(pa.int8())
+    return np.asarray(array.to_numpy(zero_copy_only=False))

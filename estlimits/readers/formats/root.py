@@ -1,0 +1,77 @@
+"""ROOT trees, through uproot. An array branch's element is the column `name[i]`."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from estlimits.errors import InputError
+from estlimits.extras import import_extra
+from estlimits.readers.array_table import ArrayTable, Sliceable, columns_of
+from estlimits.readers.probe import Probe
+from estlimits.readers.table import Request, Table, reading
+
+
+def recognises(probe: Probe, request: Request) -> bool:
+    return probe.head.startswith(b"root\0")
+
+
+def read(probes: Sequence[Probe], request: Request) -> list[Table]:
+    tables: list[Table] = []
+    for probe in probes:
+        trees = tree_names(probe)
+        name = trees[0] if len(trees) == 1 and request.table is None else request.table
+        if name not in trees:
+            choices = f"set `table` to one of {', '.join(trees)}" if trees else "it has no tree"
+            raise InputError(f"{probe.path}: {choices}")
+        tables.append(ArrayTable(path=probe.path, data=branches(probe.path, str(name))))
+    return tables
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Any]:
+    uproot = import_extra("uproot", "root", f"{path}: reading ROOT")
+    # From an open file, as uproot would read a path with a colon in it as a URL or an object.
+    with reading(path, "ROOT"), path.open("rb") as raw, uproot.open(raw, array_cache=None) as file:
+        if file.file.fEND > path.stat().st_size:
+            raise OSError(f"it has {path.stat().st_size} of its {file.file.fEND} bytes")
+        yield file
+
+
+def tree_names(probe: Probe) -> list[str]:
+    probe.require_uncompressed("ROOT")
+    with opened(probe.path) as file:
+        return file.keys(cycle=False, filter_classname=["TTree", "TNtuple*"])
+
+
+def branches(path: Path, tree_name: str) -> dict[str, Sliceable]:
+    import uproot
+
+    def reader(branch: str) -> Callable[[slice], Any]:
+        def read_rows(rows: slice) -> Any:
+            with opened(path) as file:
+                source = file[tree_name][branch]
+                values = source.array(entry_start=rows.start, entry_stop=rows.stop, library="np")
+            is_jagged = values.dtype == object and len(values) and not isinstance(values[0], str)
+            return np.stack(values) if is_jagged else values
+
+        return read_rows
+
+    columns: dict[str, Sliceable] = {}
+    with opened(path) as file:
+        tree = file[tree_name]
+        for branch in tree.branches:
+            kind = branch.interpretation
+            if isinstance(kind, uproot.AsStrings):
+                cell = np.dtype(object)
+            elif isinstance(kind, uproot.AsDtype):
+                cell = kind.to_dtype
+            elif isinstance(kind, uproot.AsJagged) and tree.num_entries:
+                cell = np.dtype((float, len(branch.array(entry_stop=1, library="np")[0])))
+            else:
+                continue
+            like = np.broadcast_to(np.empty((), cell.base), (tree.num_entries, *cell.shape))
+            columns |= columns_of(branch.name, like, reader(branch.name))
+    return columns

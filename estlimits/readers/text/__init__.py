@@ -1,0 +1,1 @@
+"""Text as people save it: its encoding, its layout and its numbers."""
