@@ -1,0 +1,130 @@
+"""Does noise reach a FAP as often as the FAP says?"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from estlimits.arrays import Floats
+from estlimits.measurements import Background
+from estlimits.parallel import ExecutorLike
+from estlimits.seeds import Seed, as_sequence
+from estlimits.significance.interface import check_probability
+from estlimits.simulation import NoiseLaw
+from estlimits.studies.counting import (
+    MAX_BACKGROUNDS,
+    MAX_ZEROLAGS,
+    Design,
+    count_detections,
+    fap_levels,
+)
+from estlimits.studies.origins import Origin
+from estlimits.studies.result import Study
+from estlimits.studies.work import Tests, check_count, named
+from estlimits.units import QuantityLike
+
+_FEWEST_COUNTS = 10
+# A smaller departure is not worth a verdict, however sure it is.
+_TOLERATED_RATIO = 1.05
+_FALSE_VERDICT_CHANCE = 0.005
+
+
+def calibration(
+    noise: Background | NoiseLaw,
+    tests: Tests,
+    *,
+    livetime: QuantityLike,
+    background_livetime: QuantityLike | None = None,
+    backgrounds: int = 10,
+    zerolags: int = 10_000,
+    held_out: float = 0.5,
+    faps: Sequence[float] | None = None,
+    rng: Seed = None,
+    executor: ExecutorLike = None,
+    progress: bool = False,
+) -> Study:
+    """The reported FAP against how often noise reaches it, with a verdict for each test.
+
+    A noise law gives `backgrounds` fresh backgrounds of `background_livetime`. A real background
+    is split that many times at random, and zero-lags are drawn from the `held_out` share alone.
+    """
+    check_count("backgrounds", backgrounds, 2, MAX_BACKGROUNDS)
+    check_count("zerolags", zerolags, 1, MAX_ZEROLAGS)
+    check_probability("held_out", held_out)
+    by_name, origin = named(tests), Origin.of(noise, livetime, background_livetime, held_out)
+    trials = backgrounds * zerolags
+    levels = fap_levels(faps, _FEWEST_COUNTS / trials, per_decade=(1, 2, 3, 5))
+    design = Design(list(by_name.values()), levels, [None], as_sequence(rng))
+    counts = count_detections(
+        "calibration", origin, design, backgrounds, zerolags, executor, progress
+    )
+    frequency, error = counts.mean[0], counts.error(counts.reported)[0]
+    # Student's t, as the error comes from few backgrounds; and Bonferroni over the levels.
+    sigmas = -special.stdtrit(backgrounds - 1, _FALSE_VERDICT_CHANCE / len(levels))
+
+    rows, verdicts, findings = [], {}, []
+    for name, reported, seen, errors in zip(
+        by_name, counts.reported, frequency, error, strict=True
+    ):
+        rows += [
+            {
+                "test": name,
+                "level": level,
+                "fap": float(p),
+                "frequency": float(f),
+                "error": float(e),
+            }
+            for level, p, f, e in zip(levels, reported, seen, errors, strict=True)
+        ]
+        verdicts[name], finding = _verdict(reported, seen, sigmas * errors, trials)
+        findings.append(f"{name}: {finding}")
+    summary: dict[str, Any] = {
+        "verdicts": verdicts,
+        "backgrounds": backgrounds,
+        "zerolags": zerolags,
+        "held_out": origin.held_out,
+    }
+    simulated = ["background"] if origin.is_simulated else []
+    return Study(
+        name="calibration", findings=findings, summary=summary, rows=rows, simulated=simulated
+    )
+
+
+def _verdict(reported: Floats, seen: Floats, margin: Floats, trials: int) -> tuple[str, str]:
+    testable = np.maximum(reported, seen) * trials >= _FEWEST_COUNTS
+    if not testable.any():
+        return "undecided", "undecided: there are too few zero-lags to check any FAP"
+    excess = np.where(
+        testable, (seen - reported * _TOLERATED_RATIO) / np.maximum(margin, 1e-300), 0
+    )
+    shortfall = np.where(
+        testable, (reported / _TOLERATED_RATIO - seen) / np.maximum(margin, 1e-300), 0
+    )
+
+    def example(level: np.intp) -> str:
+        return (
+            f"noise reached a reported FAP of {reported[level]:.2g} with frequency "
+            f"{seen[level]:.2g}"
+        )
+
+    if excess.max() > 1:
+        return "overconfident", f"OVERCONFIDENT, it claims too much: {example(excess.argmax())}"
+    if shortfall.max() > 1:
+        return (
+            "conservative",
+            f"conservative, so safe but weaker than it could be: {example(shortfall.argmax())}",
+        )
+    checked = testable & (reported > 0)
+    within_factor_2 = reported[checked & (margin < reported)]
+    reach = (
+        f"a factor 2 would show down to a FAP of {within_factor_2.min():.2g}"
+        if len(within_factor_2)
+        else None
+    )
+    if reach is None:
+        return (
+            "undecided",
+            "undecided: even a factor 2 would not show; use more backgrounds or zero-lags",
+        )
+    return "calibrated", f"calibrated within its errors; {reach}"

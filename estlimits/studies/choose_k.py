@@ -1,0 +1,115 @@
+"""Which k gives the tightest limits on this background. The zero-lag plays no part."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from estlimits.limits.upper_limit import upper_limit
+from estlimits.measurements import Background, Injections
+from estlimits.parallel import ExecutorLike
+from estlimits.significance.event_stacking import EventStackingTest, check_k
+from estlimits.studies.result import Study
+from estlimits.studies.work import run_parts
+from estlimits.units import RATE_DENSITY, RATE_DENSITY_NAME, QuantityLike
+
+# A larger k must gain more than this to be worth recommending.
+_WORTHWHILE_GAIN = 0.01
+
+
+def choose_k(
+    background: Background,
+    injections: Mapping[str, Injections],
+    *,
+    livetime: QuantityLike,
+    max_k: int = 10,
+    prior: str = "jeffreys",
+    fap_threshold: float = 3e-3,
+    confidence: float = 0.9,
+    energy: QuantityLike = "1 Msun",
+    emission: str = "isotropic",
+    executor: ExecutorLike = None,
+    progress: bool = False,
+) -> Study:
+    """The exact limit against k for each named waveform, and a recommended k.
+
+    That is the smallest k within 1% of the best geometric mean over the waveforms.
+    """
+    check_k(max_k)
+    settings = {
+        "livetime": livetime,
+        "fap_threshold": fap_threshold,
+        "confidence": confidence,
+        "energy": energy,
+        "emission": emission,
+    }
+    items = [(name, k, prior, settings) for name in injections for k in range(1, max_k + 1)]
+    rows = run_parts("choose-k", _row, (background, dict(injections)), items, executor, progress)
+    limits = np.array([row["rate_density"] or math.inf for row in rows]).reshape(
+        len(injections), max_k
+    )
+    has_limit = np.isfinite(limits).any(axis=1)
+    warnings = [
+        f"{name} has no limit at any k, and is left out"
+        for name, kept in zip(injections, has_limit, strict=True)
+        if not kept
+    ]
+    typical = (
+        np.exp(np.log(limits[has_limit]).mean(axis=0))
+        if has_limit.any()
+        else np.full(max_k, math.inf)
+    )
+
+    recommended = _smallest_near_best(typical)
+    by_waveform = {
+        name: _smallest_near_best(row) for name, row in zip(injections, limits, strict=True)
+    }
+    findings = [_finding(recommended, typical)]
+    if recommended == max_k > 1:
+        findings.append("that is the largest k tried; a larger max_k may do better")
+    findings += [
+        f"{name} alone would take k = {k}"
+        for name, k in by_waveform.items()
+        if k not in (None, recommended)
+    ]
+    summary = {"recommended_k": recommended, "by_waveform": by_waveform, "unit": RATE_DENSITY_NAME}
+    return Study(name="choose-k", findings=findings, summary=summary, rows=rows, warnings=warnings)
+
+
+def _row(
+    background: Background,
+    injections: Mapping[str, Injections],
+    item: tuple[str, int, str, dict[str, Any]],
+) -> dict[str, Any]:
+    name, k, prior, settings = item
+    limit = upper_limit(
+        background, injections[name], test=EventStackingTest(k, prior), solver="exact", **settings
+    )
+    row = {"waveform": name, "k": k, "status": limit.status}
+    for field in ("rate_density", "injection_error", "background_error"):
+        value = getattr(limit, field)
+        row[field] = None if value is None else float(value.to_value(RATE_DENSITY))
+    return row
+
+
+def _smallest_near_best(limits: np.ndarray) -> int | None:
+    if not np.isfinite(limits).any():
+        return None
+    return int(np.argmax(limits <= limits.min() * (1 + _WORTHWHILE_GAIN))) + 1
+
+
+def _finding(recommended: int | None, typical: np.ndarray) -> str:
+    if recommended is None:
+        return "no k gives a limit for every waveform, so none is recommended"
+    if recommended == 1:
+        return (
+            "the Loudest Event Test (k = 1) is best here: stacking gains no more than its trials "
+            "factor costs"
+        )
+    if math.isinf(typical[0]):
+        return f"use k = {recommended}; the Loudest Event Test gives no limit here"
+    return (
+        f"use k = {recommended}: its limits are {1 - typical[recommended - 1] / typical[0]:.1%} "
+        "tighter than the Loudest Event Test's"
+    )

@@ -1,0 +1,138 @@
+"""How often each test detects a population of signals, at each FAP."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from estlimits.errors import InputError
+from estlimits.limits.pools import Pool, batch_of
+from estlimits.measurements import Background, Injections
+from estlimits.measurements.curves import cumulative_counts
+from estlimits.parallel import ExecutorLike
+from estlimits.rate_density import injection_volumes
+from estlimits.seeds import Seed, as_sequence, branch, stream
+from estlimits.simulation import NoiseLaw
+from estlimits.studies.counting import Design, count_detections, fap_levels
+from estlimits.studies.origins import Origin, Realisation
+from estlimits.studies.result import Study
+from estlimits.studies.work import Tests, named
+from estlimits.units import QuantityLike
+
+_LOWEST_FAP = 1e-7
+_QUOTED_FAP = 3e-3
+_ZEROLAGS_SHOWN = 50
+_MOST_EVENTS_SHOWN = 300
+_NOISE_ABOVE_POINT_SOURCE = 0.01
+_MOST_SIGNALS = 10_000
+
+
+def efficiency(
+    noise: Background | NoiseLaw,
+    tests: Tests,
+    *,
+    livetime: QuantityLike,
+    background_livetime: QuantityLike | None = None,
+    injections: Injections | None = None,
+    signals: Sequence[float] = (1, 3, 5),
+    point_signals: float = 3,
+    point_statistic: float | None = None,
+    backgrounds: int = 10,
+    zerolags: int = 10_000,
+    faps: Sequence[float] | None = None,
+    rng: Seed = None,
+    executor: ExecutorLike = None,
+    progress: bool = False,
+) -> Study:
+    """Detection probability against FAP, for point sources and for sources uniform in volume.
+
+    `signals` and `point_signals` are mean numbers of ranked signals in a zero-lag. Sources uniform
+    in volume come from `injections`, or else follow Λ⁻⁴ from the quietest background event. Point
+    sources lie at `point_statistic`: by default, where 0.01 noise events are louder.
+    """
+    by_name, seed = named(tests), as_sequence(rng)
+    origin = Origin.of(noise, livetime, background_livetime, held_out=0.0)
+    if not all(0 < mean <= _MOST_SIGNALS for mean in (point_signals, *signals)):
+        raise InputError(f"a mean number of signals must lie above 0 and within {_MOST_SIGNALS}")
+    example = origin.realise(branch(seed, "background", 0))
+    if point_statistic is None:
+        rank = int(_NOISE_ABOVE_POINT_SOURCE / example[0].ratio(origin.livetime))
+        point_statistic = float(example[0].statistic_past(rank))
+    populations = [("point", point_signals), *(("volume", mean) for mean in signals)]
+    pools = [Pool(np.array([point_statistic]), np.array([float(point_signals)]))]
+    pools += [_uniform_in_volume(mean, example[0].quietest, injections) for mean in signals]
+
+    levels = fap_levels(faps, _LOWEST_FAP, per_decade=(1, 2, 3, 5))
+    design = Design(list(by_name.values()), levels, pools, seed)
+    counts = count_detections(
+        "efficiency", origin, design, backgrounds, zerolags, executor, progress
+    )
+    mean, error = counts.mean, counts.error(counts.mean)
+    rows = [
+        {
+            "population": populations[p][0],
+            "signals": populations[p][1],
+            "test": list(by_name)[t],
+            "fap": levels[f],
+            "efficiency": float(mean[p, t, f]),
+            "error": float(error[p, t, f]),
+        }
+        for p, t, f in np.ndindex(mean.shape)
+    ]
+    quoted = int(np.argmin(np.abs(np.log(np.array(levels) / _QUOTED_FAP))))
+    sources = {
+        "point": f"point sources at {point_statistic:.4g}",
+        "volume": "sources uniform in volume",
+    }
+    findings = [
+        f"{count:g} {sources[kind]}, FAP {levels[quoted]:g}: "
+        + ", ".join(f"{name} {e:.1%}" for name, e in zip(by_name, found[:, quoted], strict=True))
+        for (kind, count), found in zip(populations, mean, strict=True)
+    ]
+    return Study(
+        name="efficiency",
+        findings=findings,
+        summary={
+            "point_statistic": point_statistic,
+            "backgrounds": backgrounds,
+            "zerolags": zerolags,
+        },
+        rows=rows,
+        curves=_cumulative_rates(origin, example, pools[len(pools) // 2], stream(seed, "shown")),
+        simulated=["background"] if origin.is_simulated else [],
+    )
+
+
+def _uniform_in_volume(mean: float, quietest: float, injections: Injections | None) -> Pool:
+    if injections is None:
+        if not 0 < quietest < np.inf:
+            raise InputError("this statistic is not like an SNR, so the study needs injections")
+        share_louder = (np.arange(100_000) + 0.5) / 100_000
+        statistic, weight = quietest * share_louder ** (-1 / 3), np.ones(len(share_louder))
+    else:
+        ranked = injections.statistic >= quietest
+        if not ranked.any():
+            raise InputError("no injection is as loud as the quietest background event")
+        statistic, weight = (
+            injections.statistic[ranked],
+            injection_volumes(injections).value[ranked],
+        )
+    return Pool(statistic, weight * (mean / weight.sum()))
+
+
+def _cumulative_rates(
+    origin: Origin, example: Realisation, signals: Pool, rng: np.random.Generator
+) -> dict[str, Any]:
+    background, noise_above = example
+    ratio = background.ratio(origin.livetime)
+    statistic, counts = cumulative_counts(background, int(_MOST_EVENTS_SHOWN / ratio))
+    floor = float(statistic.min(initial=np.inf))
+    parts = [noise_above(floor).events(rng, _ZEROLAGS_SHOWN), signals.events(rng, _ZEROLAGS_SHOWN)]
+    zerolags = batch_of(parts, _ZEROLAGS_SHOWN, origin.livetime).from_floor(floor)
+    return {
+        "statistic": statistic.tolist(),
+        "expected_count": (ratio * counts).tolist(),
+        "signals": signals.mean,
+        "zerolags": [zerolag.statistic.tolist() for zerolag in zerolags],
+        "livetime_yr": float(origin.livetime.to_value("yr")),
+    }

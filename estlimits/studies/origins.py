@@ -1,0 +1,101 @@
+"""Where a study's backgrounds come from, and the noise of the zero-lags tested against each."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from astropy.units import Quantity
+
+from estlimits.arrays import Floats, Ints
+from estlimits.errors import InputError
+from estlimits.limits.pools import Events, EventSource, noise_pool
+from estlimits.measurements import Background
+from estlimits.simulation import NoiseLaw
+from estlimits.simulation.noise_events import NoiseAbove
+from estlimits.units import QuantityLike, as_livetime
+
+# A background, and for any floor the noise events above it.
+Realisation = tuple[Background, Callable[[float], EventSource]]
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """A noise law gives a fresh background each time.
+
+    A real background is split at random if `held_out` is above 0: zero-lags come from that share
+    of it, and are tested against the rest. Otherwise it serves as both.
+    """
+
+    noise: Background | NoiseLaw
+    livetime: Quantity
+    background_livetime: Quantity
+    held_out: float
+
+    @classmethod
+    def of(
+        cls,
+        noise: Background | NoiseLaw,
+        livetime: QuantityLike,
+        background_livetime: QuantityLike | None,
+        held_out: float,
+    ) -> "Origin":
+        livetime = as_livetime(livetime)
+        if isinstance(noise, NoiseLaw):
+            if background_livetime is None:
+                raise InputError("a noise law needs a `background_livetime`")
+            return cls(noise, livetime, as_livetime(background_livetime), 0.0)
+        if background_livetime is not None:
+            raise InputError(
+                "`background_livetime` goes with a noise law; a background has its own"
+            )
+        if held_out and noise.ratio(livetime) > held_out:
+            raise InputError("the held-out part of the background is shorter than one zero-lag")
+        return cls(noise, livetime, noise.livetime, held_out)
+
+    @property
+    def is_simulated(self) -> bool:
+        return isinstance(self.noise, NoiseLaw)
+
+    def realise(self, seed: np.random.SeedSequence) -> Realisation:
+        if isinstance(self.noise, NoiseLaw):
+            background = self.noise.background(self.background_livetime, seed)
+            return background, partial(NoiseAbove, self.noise, self.livetime)
+        if not self.held_out:
+            return self.noise, partial(noise_pool, self.noise, self.livetime)
+        ladder = self.noise.ladder_from()
+        counts = -np.diff(ladder.rank_from)
+        held = np.random.default_rng(seed).binomial(counts, self.held_out)
+        kept, livetime = counts - held, self.noise.livetime * (1 - self.held_out)
+        if self.noise.weights is None:
+            background = Background(np.repeat(ladder.values, kept), livetime)
+        else:
+            background = Background(ladder.values[kept > 0], livetime, kept[kept > 0])
+        share = self.noise.ratio(self.livetime) / self.held_out
+        return background, partial(_HeldOut, ladder.values, held, share)
+
+
+class _HeldOut:
+    """Held-out events, dealt out to zero-lags that each take `share` of them.
+
+    No event appears twice in one zero-lag: drawing with replacement would stack an event on
+    itself, and so fake an excess of stacked detections.
+    """
+
+    def __init__(self, values: Floats, counts: Ints, share: float, floor: float) -> None:
+        loud = values >= floor
+        self._values, self._ends, self._share = values[loud], np.cumsum(counts[loud]), share
+        self._total = int(counts[loud].sum())
+        self.mean = self._total * share
+
+    def events(self, rng: np.random.Generator, trials: int) -> Events:
+        per_deal = max(1, int(1 / self._share))
+        chosen, trial = [], []
+        for start in range(0, trials, per_deal):
+            size = min(per_deal, trials - start)
+            count = rng.binomial(self._total, min(size * self._share, 1.0))
+            chosen.append(rng.choice(self._total, count, replace=False, shuffle=False))
+            trial.append(start + rng.integers(size, size=count))
+        return self._values[
+            self._ends.searchsorted(np.concatenate(chosen), "right")
+        ], np.concatenate(trial)

@@ -1,0 +1,30 @@
+"""What every study returns."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from estlimits.readers.source import Account
+
+
+@dataclass(frozen=True, kw_only=True)
+class Study:
+    """A study's numbers. docs/studies.md describes each study's `rows` and `summary`.
+
+    Attributes
+    ----------
+    findings : its conclusions, a sentence each.
+    summary : the same for a program.
+    rows : a table, as one dictionary for each row.
+    curves : what its figure needs beside the rows.
+    simulated : the inputs that were simulated.
+    """
+
+    name: str
+    findings: list[str]
+    summary: dict[str, Any]
+    rows: list[dict[str, Any]] = field(repr=False)
+    curves: dict[str, Any] = field(default_factory=dict, repr=False)
+    simulated: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    inputs: list[Account] = field(default_factory=list, repr=False)
+    provenance: dict[str, Any] = field(default_factory=dict, repr=False)

@@ -1,0 +1,52 @@
+"""How a study's parts are run: anywhere, and only once."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, TypeAlias
+
+from estlimits.errors import InputError
+from estlimits.parallel import Checkpoints, ExecutorLike, Workers, as_workers
+from estlimits.progress import progress_bar
+from estlimits.significance.interface import ConsistencyTest, name_of
+
+Tests: TypeAlias = Sequence[ConsistencyTest] | Mapping[str, ConsistencyTest]
+
+
+@dataclass(frozen=True)
+class Resumable:
+    """Passed as a study's `executor` by the command line, to keep finished parts."""
+
+    workers: Workers
+    checkpoints: Checkpoints
+
+
+def run_parts(
+    label: str,
+    function: Callable[..., Any],
+    shared: Sequence[Any],
+    items: Sequence[Any],
+    executor: ExecutorLike,
+    progress: bool,
+) -> list[Any]:
+    checkpoints = Checkpoints()
+    if isinstance(executor, Resumable):
+        checkpoints, executor = executor.checkpoints, executor.workers
+    with as_workers(executor) as workers, progress_bar(label, len(items), "parts", progress) as bar:
+        return checkpoints.map(workers, label, function, shared, items, bar)
+
+
+def named(tests: Tests) -> dict[str, ConsistencyTest]:
+    by_name = dict(tests) if isinstance(tests, Mapping) else {name_of(test): test for test in tests}
+    if not by_name or len(by_name) < len(tests):
+        raise InputError(
+            "give one or more tests with different names, or a dictionary that names them"
+        )
+    return by_name
+
+
+def check_count(name: str, value: int, least: int, most: int) -> None:
+    if not isinstance(value, Integral) or not least <= value <= most:
+        raise InputError(
+            f"{name} must be a whole number from {least} to {most:,}, but is {value!r}"
+        )
