@@ -1,0 +1,28 @@
+"""Where each public name is defined. `estlimits` loads this on first use."""
+
+# ruff: noqa: F401
+from estlimits.analysis.limits import run
+from estlimits.analysis.results import Results
+from estlimits.analysis.studies import run_study
+from estlimits.analysis.zerolag_tests import run_tests
+from estlimits.limits.result import Limit
+from estlimits.limits.robbins_monro import RobbinsMonro
+from estlimits.limits.sensitivity import sensitivity
+from estlimits.limits.upper_limit import upper_limit
+from estlimits.measurements import Background, Injections, ZeroLag, ZeroLagBatch
+from estlimits.rate_density import (
+    distance_to_hrss,
+    expected_count,
+    hrss_to_distance,
+    injection_volumes,
+)
+from estlimits.reporting.saving import save
+from estlimits.reporting.stored import load
+from estlimits.reporting.tables import table, write_table
+from estlimits.significance.anderson_darling import AndersonDarlingTest
+from estlimits.significance.binomial import BinomialTest
+from estlimits.significance.event_stacking import EventStackingTest, LoudestEventTest
+from estlimits.significance.kolmogorov_smirnov import KolmogorovSmirnovTest
+from estlimits.significance.repeated import repeated_test
+from estlimits.significance.result import Significance
+from estlimits.significance.tail import TailTest

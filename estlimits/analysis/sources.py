@@ -1,0 +1,134 @@
+"""A config's sections, as the readers and the simulated search take them."""
+
+from pathlib import Path
+from typing import Any
+
+import astropy.units as u
+
+from estlimits.config.loading import BUILT_IN_CURVE
+from estlimits.config.schema import (
+    BackgroundSection,
+    Config,
+    FileKeys,
+    InjectionsSection,
+    LivetimeAttribute,
+    SimulationSection,
+    ZeroLagSection,
+)
+from estlimits.errors import located
+from estlimits.readers.campaigns import CampaignSource, TriggerSource
+from estlimits.readers.columns import read_columns, read_segments
+from estlimits.readers.cuts import Cut
+from estlimits.readers.events import EventSource
+from estlimits.readers.livetime import Attribute
+from estlimits.readers.source import expand
+from estlimits.readers.table import Request, Role
+from estlimits.simulation import NoiseCurve, NoiseLaw, SimulatedSearch
+from estlimits.units import as_livetime, parse_unit
+
+
+def event_source(config: Config, section: ZeroLagSection) -> EventSource:
+    livetime: Any = section.livetime
+    if isinstance(livetime, LivetimeAttribute):
+        livetime = Attribute(livetime.attribute, parse_unit(livetime.unit))
+    elif livetime is not None:
+        livetime = as_livetime(livetime)
+    role: Role = "zerolag"
+    extra: dict[str, Any] = {}
+    if isinstance(section, BackgroundSection):
+        role = "background"
+        extra = {
+            "exclusive": section.exclusive,
+            "rate": section.rate,
+            "rate_unit": section.rate_unit,
+        }
+        extra["livetime"] = (
+            _seconds(section.livetime) if isinstance(section.livetime, str) else None
+        )
+    return EventSource(
+        **_common(config, section, role, **extra),
+        weight=section.weight,
+        livetime=livetime,
+        drop_missing=section.drop_missing,
+    )
+
+
+def campaign_source(config: Config, block: InjectionsSection) -> CampaignSource:
+    triggers = None
+    if block.triggers is not None:
+        triggers = TriggerSource(
+            **_common(config, block.triggers, "other"),
+            time=block.triggers.time,
+            window=block.triggers.window_column or _seconds(str(block.triggers.window)),
+        )
+    window = None if block.window is None else _seconds(block.window)
+    anchor = block.hrss or block.distance or block.statistic or "hrss"
+    return CampaignSource(
+        **_common(config, block, "injections", window=window, anchor=anchor),
+        hrss=block.hrss,
+        hrss_scale=block.hrss_scale,
+        distance=block.distance or (block.distance_unit and "distance"),
+        distance_unit=block.distance_unit,
+        waveform_column=block.waveform_column,
+        time=block.time,
+        triggers=triggers,
+        segments=None if block.segments is None else read_segments(Path(block.segments)),
+    )
+
+
+def noise_law(section: SimulationSection) -> NoiseLaw:
+    changes = {
+        "scale": section.noise_scale,
+        "tail_fraction": section.tail_fraction,
+        "tail_index": section.tail_index,
+    }
+    preset = NoiseLaw.steep if section.noise == "steep" else NoiseLaw.heavy_tail
+    given = {name: value for name, value in changes.items() if value is not None}
+    return preset(rate=section.noise_rate, threshold=section.threshold, **given)
+
+
+def curve_names(section: SimulationSection) -> dict[str, str]:
+    return (
+        section.asd
+        if isinstance(section.asd, dict)
+        else dict.fromkeys(section.detectors, section.asd)
+    )
+
+
+def simulated_search(section: SimulationSection) -> SimulatedSearch:
+    names = curve_names(section)
+    return SimulatedSearch(
+        detectors={detector: _noise_curve(names[detector]) for detector in section.detectors},
+        match=section.match,
+        threshold=section.threshold,
+        statistic_scale=section.statistic_scale,
+    )
+
+
+def _noise_curve(name: str) -> NoiseCurve:
+    if name == BUILT_IN_CURVE:
+        return NoiseCurve.o1()
+    columns = read_columns(Path(name), "frequency and ASD", (2,))
+    with located(name):
+        return NoiseCurve(*columns)
+
+
+def _common(config: Config, section: FileKeys, role: Role, **request: Any) -> dict[str, Any]:
+    # One search has one statistic, so the background's name for it is the best guess elsewhere.
+    usual = (config.background.statistic or "stat").rpartition("/")[2]
+    request.setdefault("anchor", section.statistic or usual)
+    keys = ("format", "table", "columns", "delimiter", "decimal", "encoding")
+    request |= {key: getattr(section, key) for key in keys}
+    return {
+        "paths": expand(section.file or []),
+        "request": Request(
+            role=role, combination=section.combination or config.background.combination, **request
+        ),
+        "statistic": section.statistic,
+        "usual_statistic": usual,
+        "cuts": [Cut.parse(text) for text in section.where],
+    }
+
+
+def _seconds(text: str) -> float:
+    return float(as_livetime(text).to_value(u.s))

@@ -1,0 +1,167 @@
+"""`estlimits study`: a study of a config's measurements. No study reads the zero-lag's events."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from estlimits import studies
+from estlimits.analysis import sources
+from estlimits.analysis.inputs import Inputs, job_folder, load_inputs
+from estlimits.config import Config, ConfigLike, load_config
+from estlimits.errors import InputError, nearest_hint, require_choice
+from estlimits.measurements import Injections
+from estlimits.parallel import ExecutorLike, Workers, as_workers
+from estlimits.seeds import branch
+from estlimits.significance.interface import ConsistencyTest
+from estlimits.significance.registry import Options, load_test
+from estlimits.studies import Study
+from estlimits.studies.work import Resumable
+
+_TESTS_WITH_A_PRIOR = ("let", "est", "tail")
+
+
+def run_study(
+    name: str,
+    config: ConfigLike,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    executor: ExecutorLike = None,
+    progress: bool = False,
+) -> Study:
+    """The study `name` on a config's files, or on its simulated search. Arguments as for `run`."""
+    with as_workers(executor) as workers:
+        return study_config(name, load_config(config, overrides), workers, None, progress)
+
+
+def study_config(
+    name: str, config: Config, workers: Workers, resume_in: Path | None, progress: bool
+) -> Study:
+    require_choice("study", name, STUDIES)
+    plan = STUDIES[name]
+    if plan.needs_injections and not config.injections:
+        raise InputError(f"the {name} study needs an [[injections]] block")
+    folder = resume_in and job_folder(resume_in, config, name)
+    inputs = load_inputs(
+        config,
+        folder,
+        with_zerolag=False,
+        with_injections=plan.needs_injections
+        or (name == "efficiency" and config.study.waveform is not None),
+        whole_background=plan.needs_whole_background,
+        deepest_k=None if plan.needs_whole_background else config.study.max_k,
+        progress=progress,
+    )
+    study = plan.run(
+        inputs, {"executor": Resumable(workers, inputs.checkpoints(folder)), "progress": progress}
+    )
+    return dataclasses.replace(
+        study,
+        simulated=inputs.simulated,
+        warnings=inputs.warnings + study.warnings,
+        inputs=inputs.accounts,
+        provenance=inputs.provenance,
+    )
+
+
+def _calibration(inputs: Inputs, work: dict[str, Any]) -> Study:
+    limit, section = inputs.config.limit, inputs.config.study
+    tests: dict[str, ConsistencyTest] = {}
+    for name, test in inputs.tests.items():
+        if name in _TESTS_WITH_A_PRIOR:
+            tests |= {
+                f"{name} ({p})": load_test(name, Options(limit.k, p, limit.tail_threshold))
+                for p in section.priors
+            }
+        else:
+            tests[name] = test
+    return studies.calibration(tests=tests, held_out=section.held_out, **_noise(inputs), **work)
+
+
+def _efficiency(inputs: Inputs, work: dict[str, Any]) -> Study:
+    section = inputs.config.study
+    return studies.efficiency(
+        tests=inputs.tests,
+        injections=_one_campaign(inputs)[1] if inputs.campaigns or section.waveform else None,
+        signals=section.signals,
+        point_signals=section.point_signals,
+        point_statistic=section.point_statistic,
+        **_noise(inputs),
+        **work,
+    )
+
+
+def _trials_factor(inputs: Inputs, work: dict[str, Any]) -> Study:
+    config = inputs.config
+    return studies.trials_factor(
+        inputs.background, livetime=inputs.livetime, ks=config.study.ks, prior=config.limit.prior
+    )
+
+
+def _choose_k(inputs: Inputs, work: dict[str, Any]) -> Study:
+    return studies.choose_k(
+        inputs.background,
+        {campaign.name: campaign.injections for campaign in inputs.campaigns},
+        max_k=inputs.config.study.max_k,
+        prior=inputs.config.limit.prior,
+        **_limit_arguments(inputs),
+        **work,
+    )
+
+
+def _coverage(inputs: Inputs, work: dict[str, Any]) -> Study:
+    config = inputs.config
+    name, injections = _one_campaign(inputs)
+    study = studies.coverage(
+        inputs.background,
+        injections,
+        inputs.tests,
+        experiments=config.study.experiments,
+        solver="exact" if config.limit.solver == "exact" else config.robbins_monro.settings(),
+        rng=branch(inputs.seed, "study"),
+        rates=config.study.rates,
+        **_limit_arguments(inputs),
+        **work,
+    )
+    return dataclasses.replace(study, summary=study.summary | {"waveform": name})
+
+
+def _noise(inputs: Inputs) -> dict[str, Any]:
+    config, section = inputs.config, inputs.config.study
+    arguments: dict[str, Any] = {"noise": inputs.background}
+    if config.background.file is None:
+        arguments = {
+            "noise": sources.noise_law(config.simulation),
+            "background_livetime": inputs.background.livetime,
+        }
+    sizes = {"backgrounds": section.backgrounds, "zerolags": section.zerolags, "faps": section.faps}
+    return arguments | sizes | {"livetime": inputs.livetime, "rng": branch(inputs.seed, "study")}
+
+
+def _limit_arguments(inputs: Inputs) -> dict[str, Any]:
+    keys = ("fap_threshold", "confidence", "energy", "emission")
+    return {key: getattr(inputs.config.limit, key) for key in keys} | {"livetime": inputs.livetime}
+
+
+def _one_campaign(inputs: Inputs) -> tuple[str, Injections]:
+    by_name = {campaign.name: campaign.injections for campaign in inputs.campaigns}
+    name = inputs.config.study.waveform or next(iter(by_name))
+    if name not in by_name:
+        hint = nearest_hint(name, by_name) if by_name else "the config has no injections"
+        raise InputError(f"study.waveform: there is no waveform {name!r}; {hint}")
+    return name, by_name[name]
+
+
+class _Plan(NamedTuple):
+    run: Callable[[Inputs, dict[str, Any]], Study]
+    needs_injections: bool
+    needs_whole_background: bool
+
+
+STUDIES = {
+    "calibration": _Plan(_calibration, needs_injections=False, needs_whole_background=True),
+    "trials-factor": _Plan(_trials_factor, needs_injections=False, needs_whole_background=False),
+    "efficiency": _Plan(_efficiency, needs_injections=False, needs_whole_background=True),
+    "choose-k": _Plan(_choose_k, needs_injections=True, needs_whole_background=False),
+    "coverage": _Plan(_coverage, needs_injections=True, needs_whole_background=True),
+}

@@ -1,0 +1,213 @@
+"""Each command: parse, call, print."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from estlimits.cli import options as o
+from estlimits.errors import InputError
+from estlimits.version import __version__
+
+DEMO_CONFIG = Path(__file__).with_name("demo.toml")
+_STARTING_CONFIG = Path(__file__).with_name("starting.toml")
+_LONGEST_TITLE_AS_LABEL = 24
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    rich_markup_mode=None,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"estlimits {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def estlimits(
+    version: Annotated[
+        bool, Option("--version", help="Show the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Upper limits on the rate density of gravitational-wave bursts."""
+
+
+@app.command()
+def run(
+    config: o.Config,
+    overrides: o.Set = None,
+    as_json: o.Json = False,
+    output: o.Output = None,
+    seed: o.Seed = None,
+    jobs: o.Jobs = 1,
+    scheduler: o.Scheduler = None,
+    quiet: o.Quiet = False,
+    no_report: o.NoReport = False,
+) -> None:
+    """Find the limit for every waveform and test."""
+    from estlimits.cli.jobs import Job
+
+    Job(config, overrides, as_json, output, seed, jobs, scheduler, quiet, no_report).run()
+
+
+@app.command()
+def demo(
+    overrides: o.Set = None,
+    as_json: o.Json = False,
+    output: o.Output = None,
+    seed: o.Seed = None,
+    jobs: o.Jobs = 1,
+    scheduler: o.Scheduler = None,
+    quiet: o.Quiet = False,
+    no_report: o.NoReport = False,
+) -> None:
+    """Run the paper's set-up on a simulated search. Needs no file."""
+    run(DEMO_CONFIG, overrides, as_json, output, seed, jobs, scheduler, quiet, no_report)
+
+
+@app.command()
+def test(
+    config: o.Config, overrides: o.Set = None, as_json: o.Json = False, quiet: o.Quiet = False
+) -> None:
+    """Find the significance of the zero-lag. Needs no injections."""
+    from estlimits.cli.jobs import Job
+
+    Job(config, overrides, as_json, quiet=quiet).test()
+
+
+@app.command()
+def study(
+    name: Annotated[
+        str,
+        Argument(
+            metavar="NAME", help="calibration, trials-factor, efficiency, choose-k or coverage."
+        ),
+    ],
+    config: o.Config,
+    overrides: o.Set = None,
+    as_json: o.Json = False,
+    output: o.Output = None,
+    seed: o.Seed = None,
+    jobs: o.Jobs = 1,
+    scheduler: o.Scheduler = None,
+    quiet: o.Quiet = False,
+    no_report: o.NoReport = False,
+) -> None:
+    """Gather the evidence that a reviewer asks for."""
+    from estlimits.cli.jobs import Job
+
+    Job(config, overrides, as_json, output, seed, jobs, scheduler, quiet, no_report).study(name)
+
+
+@app.command()
+def table(
+    results: Annotated[
+        list[Path], Argument(metavar="RESULTS...", help="limits.json files, or their folders.")
+    ],
+    format: Annotated[
+        str,
+        Option(
+            "--format",
+            metavar="F",
+            help="latex, aastex, macros, mrt, markdown, csv, ecsv or hepdata.",
+        ),
+    ] = "markdown",
+    output: Annotated[
+        Path | None,
+        Option(
+            "--output",
+            metavar="PATH",
+            help="A file; for hepdata, a folder.  [default: standard output]",
+        ),
+    ] = None,
+    energy: Annotated[
+        str | None,
+        Option("--energy", metavar="E", help='Rescale to this energy, such as "1e-8 Msun".'),
+    ] = None,
+    unit: Annotated[
+        str,
+        Option("--unit", metavar="U", help="Gpc or Mpc: the limits are per that cubed, per year."),
+    ] = "Gpc",
+    digits: Annotated[
+        int | None,
+        Option(
+            "--digits", metavar="N", help="Significant figures.  [default: 3; 6 for csv and ecsv]"
+        ),
+    ] = None,
+    errors: Annotated[bool, Option("--errors", help="Add each limit's error.")] = False,
+    sensitivity: Annotated[
+        bool, Option("--sensitivity", help="Add h_rss levels, distance, volume-time and energy.")
+    ] = False,
+    labels: Annotated[
+        list[str] | None,
+        Option("--label", metavar="TEXT", help="A run's heading; give one for each run."),
+    ] = None,
+) -> None:
+    """Make a table from saved results. Limits are rounded up."""
+    from estlimits.cli.jobs import warn
+    from estlimits.reporting import stored, tables
+
+    runs = [stored.load(path) for path in results]
+    folders = [(path if path.is_dir() else path.parent).resolve().name for path in results]
+    titles = [run.title for run in runs]
+    titles_will_do = len(set(titles)) == len(runs) and all(
+        0 < len(title) <= _LONGEST_TITLE_AS_LABEL for title in titles
+    )
+    choices: dict[str, Any] = {
+        "digits": digits,
+        "energy": energy,
+        "unit": unit,
+        "errors": errors,
+        "sensitivity": sensitivity,
+    }
+    choices["labels"] = labels or (titles if titles_will_do else folders)
+    if output is None:
+        sys.stdout.write(tables.table(runs, format.lower(), **choices))
+    else:
+        tables.write_table(runs, output, format.lower(), **choices)
+    for shown in runs:
+        warn(
+            (
+                shown
+                if energy is None or shown.settings.energy is None
+                else shown.at_energy(energy)
+            ).warnings
+        )
+
+
+@app.command()
+def inspect(
+    file: Annotated[Path, Argument(metavar="FILE", help="Any file that estlimits can read.")],
+    table: Annotated[
+        str | None, Option("--table", metavar="NAME", help="Which table, in a file of several.")
+    ] = None,
+) -> None:
+    """Say what a file holds, and print config lines that read it."""
+    from estlimits.readers.inspection import inspect_file
+    from estlimits.reporting.terminal import inspection_text
+
+    print(inspection_text(file, *inspect_file(file, table)))
+
+
+@app.command()
+def init(
+    path: Annotated[Path, Argument(metavar="[FILE]", help="Where to write it.")] = Path(
+        "limits.toml"
+    ),
+) -> None:
+    """Write a commented config to start from."""
+    from estlimits.files import write_atomically, writing
+
+    path = path / "limits.toml" if path.is_dir() else path
+    if path.exists():
+        raise InputError(f"{path} is already there, and will not be replaced")
+    with writing(path):
+        write_atomically(path, _STARTING_CONFIG.read_bytes())
+    print(f"Wrote {path}. It runs as it is, on a simulated search: estlimits run {path}")

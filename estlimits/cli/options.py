@@ -1,0 +1,29 @@
+"""The arguments and options that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Config = Annotated[Path, Argument(metavar="CONFIG", help="A TOML config.", show_default=False)]
+Set = Annotated[
+    list[str] | None,
+    Option("--set", metavar="SECTION.KEY=VALUE", help="Override a key of the config. Repeatable."),
+]
+Json = Annotated[bool, Option("--json", help="Print the result as JSON, and nothing else.")]
+Output = Annotated[
+    Path | None,
+    Option("--output", metavar="DIR", help="Where to write.  [default: outputs/<config's stem>]"),
+]
+Seed = Annotated[
+    int | None,
+    Option("--seed", metavar="N", help="The random seed.  [default: the config's, or a new one]"),
+]
+Jobs = Annotated[int, Option("--jobs", metavar="N", help="Local processes to use.")]
+Scheduler = Annotated[
+    str | None, Option("--scheduler", metavar="ADDRESS", help="A Dask scheduler to use.")
+]
+Quiet = Annotated[bool, Option("--quiet", help="Show no progress. Warnings are still shown.")]
+NoReport = Annotated[
+    bool, Option("--no-report", help="Save only the numbers: no figures and no report.")
+]

@@ -1,0 +1,183 @@
+"""From a TOML file and overrides to a Config whose paths stand alone."""
+
+import copy
+import glob
+import os
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import tomli_w
+from pydantic import ValidationError
+
+from estlimits.config.schema import Config
+from estlimits.config.section import key_name
+from estlimits.errors import InputError, located
+from estlimits.readers.probe import require_file
+from estlimits.readers.table import reading
+from estlimits.readers.text.decoding import decode
+
+ConfigLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Config
+
+MAX_CONFIG_BYTES = 2**20
+BUILT_IN_CURVE = "O1"
+
+
+def load_config(source: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Config:
+    """`overrides` maps "section.key" to a value. A dictionary's paths start where we are."""
+    if isinstance(source, Config | Mapping):
+        label, folder = "config", Path.cwd()
+        table = source.plain() if isinstance(source, Config) else copy.deepcopy(dict(source))
+    else:
+        label, folder, table = str(source), Path(source).absolute().parent, _read_toml(Path(source))
+    with located(label):
+        for key, value in (overrides or {}).items():
+            _override(table, re.findall(r"[^.\[\]]+", key), value, key)
+        typed = {
+            str(v)
+            for value in (overrides or {}).values()
+            for v in (value if isinstance(value, list) else [value])
+        }
+        plain = _validated(table).plain()
+        _anchor_paths(plain, lambda path: _absolute(path, folder, may_be_here=path in typed))
+        if plain["limit"].get("plugin_path") is None and any(
+            ":" in test for test in plain["limit"]["tests"]
+        ):
+            plain["limit"]["plugin_path"] = list(dict.fromkeys([str(folder), str(Path.cwd())]))
+        return _validated(plain)
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """From "section.key=value", where the value is TOML or else a string."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text!r} must look like section.key=value")
+    try:
+        parsed = tomllib.loads(f"value = {value}")
+    except (tomllib.TOMLDecodeError, RecursionError):
+        return key.strip(), value.strip()
+    return key.strip(), parsed["value"] if len(parsed) == 1 else value
+
+
+def to_toml(plain: Mapping[str, Any]) -> str:
+    return tomli_w.dumps(plain)
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    require_file(path)
+    if path.stat().st_size > MAX_CONFIG_BYTES:
+        raise InputError(
+            f"{path}: over {MAX_CONFIG_BYTES // 2**20} MiB, the limit for a config; is it "
+            "a data file?"
+        )
+    with reading(path, "config"):
+        text = decode(path.read_bytes()).rstrip("\x1a")
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path}: this is not valid TOML: {error}{_syntax_hint(text, str(error))}"
+        ) from error
+
+
+def _syntax_hint(text: str, message: str) -> str:
+    number = re.search(r"line (\d+)", message)
+    line = text.split("\n")[int(number[1]) - 1] if number else ""
+    for pattern, hint in (
+        ("[“”„‘’]", 'use straight quotes, "like these"'),
+        ("\u00a0", "the line holds a no-break space"),
+        (r"\\", "write paths with / and not \\"),
+        (r"=\s*(True|False|TRUE|FALSE)\b", "write true or false in lower case"),
+        (r"=\s*-?\d+,\d+\s*(#|$)", "write numbers with a decimal point"),
+        (r"=\s*[^\s\"'\[{]", 'text and quantities need quotes, as in "1 yr"'),
+    ):
+        if re.search(pattern, line):
+            return f"; {hint}"
+    return ""
+
+
+def _override(table: Any, path: list[str], value: Any, key: str) -> None:
+    if isinstance(table, list) and path and not path[0].isdecimal():
+        for block in table:
+            _override(block, path, copy.deepcopy(value), key)
+        return
+    if not path or not isinstance(table, dict | list):
+        raise InputError(f"cannot set {key!r}: it is not a key inside a section")
+    name: Any
+    if isinstance(table, list):
+        name = int(path[0])
+        if name >= len(table):
+            raise InputError(f"cannot set {key!r}: there are {len(table)} entries, counted from 0")
+    else:
+        name = next((known for known in table if key_name(known) == key_name(path[0])), path[0])
+        table.setdefault(name, {})
+    if len(path) == 1:
+        table[name] = value
+    else:
+        _override(table[name], path[1:], value, key)
+
+
+def _validated(table: dict[str, Any]) -> Config:
+    try:
+        return Config.model_validate(table)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+    steps = [step for step in error["loc"] if not str(step).startswith(("(", "["))]
+    place = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps).lstrip(
+        "."
+    )
+    if error["type"] == "missing":
+        raise InputError(
+            f"{place} is missing" if len(steps) > 1 else f"the section [{place}] is missing"
+        )
+    if error["type"] == "value_error":
+        cause = str(error["ctx"]["error"])
+    elif error["type"] == "model_type":
+        cause = f"must be a section, but is {error['input']!r:.80}"
+    else:
+        cause = f"{error['msg'].replace('Input should', 'should')}, but is {error['input']!r:.80}"
+    raise InputError(f"{place}: {cause}" if place else cause)
+
+
+def _anchor_paths(plain: dict[str, Any], absolute: Callable[[str], str]) -> None:
+    blocks = plain["injections"]
+    for section in (
+        plain["background"],
+        plain["zerolag"],
+        plain["limit"],
+        *blocks,
+        *(b.get("triggers", {}) for b in blocks),
+    ):
+        for key in set(section) & {"file", "plugin_path"}:
+            section[key] = [absolute(path) for path in section[key]]
+        for key in set(section) & {"waveform_file", "segments"}:
+            section[key] = absolute(section[key])
+
+    def curve(name: str) -> str:
+        return BUILT_IN_CURVE if name.strip().upper() == BUILT_IN_CURVE else absolute(name)
+
+    asd = plain["simulation"]["asd"]
+    plain["simulation"]["asd"] = (
+        {d: curve(name) for d, name in asd.items()} if isinstance(asd, dict) else curve(asd)
+    )
+
+
+def _absolute(text: str, folder: Path, may_be_here: bool) -> str:
+    """A path typed on the command line may also start at the working folder."""
+    if "\0" in text:
+        raise InputError(f"{text!r} is not a path")
+    path = Path(os.path.expanduser(text.strip()))  # noqa: PTH111 (pathlib's raises on an unknown user)
+    for base in (folder, Path.cwd()) if may_be_here else (folder,):
+        if os.path.lexists(base / path):
+            return _without_dots(base / path)
+        pattern = str(Path(glob.escape(str(base))) / path)
+        if glob.has_magic(text) and glob.glob(pattern, recursive=True):  # noqa: PTH207
+            return pattern
+    return _without_dots(folder / path)
+
+
+def _without_dots(path: Path) -> str:
+    # The name itself is kept: a pipeline's other tables lie beside a link, not beside its target.
+    return str(path.parent.resolve() / path.name if path.name != ".." else path.resolve())

@@ -1,0 +1,36 @@
+"""What every table of a config has in common."""
+
+import re
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, model_validator
+
+from estlimits.errors import InputError, nearest_hint
+
+_OTHER_SPELLINGS = {"zero_lag": "zerolag", "live_time": "livetime"}
+
+
+def key_name(key: str) -> str:
+    name = re.sub(r"[\s-]+", "_", key.strip().lower())
+    return _OTHER_SPELLINGS.get(name, name)
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, table: Any) -> Any:
+        if not isinstance(table, dict):
+            return table
+        tidy = {}
+        for key, value in table.items():
+            name = key_name(str(key))
+            if name not in cls.model_fields:
+                raise InputError(
+                    f"unknown key {key!r}; {nearest_hint(name, cls.model_fields, most=50)}"
+                )
+            if name in tidy:
+                raise InputError(f"key {name!r} is given twice")
+            tidy[name] = value
+        return tidy

@@ -1,0 +1,108 @@
+"""The kinds of value in a config, each taking the ways that people type it."""
+
+import math
+import re
+from collections.abc import Callable, Iterable, Mapping
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer
+
+from estlimits import units
+from estlimits.errors import InputError, require_choice
+from estlimits.readers.cuts import Cut
+
+_MOST_ITEMS = 10_000
+_DELIMITER_WORDS = {
+    "tab": "\t",
+    "\\t": "\t",
+    "space": " ",
+    "whitespace": " ",
+    "comma": ",",
+    "semicolon": ";",
+}
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, str):
+        if value.strip().lower() in ("inf", "+inf", "-inf", "infinity"):
+            return float(value)
+        number, rest = units.split_number(value)
+        if rest not in ("", "%"):
+            raise InputError(f"must be a number, but is {value!r}")
+        return float(f"{number / 100:.15g}") if rest else number
+    if isinstance(value, bool) or (isinstance(value, float) and math.isnan(value)):
+        raise InputError(f"must be a number, but is {str(value).lower()}")
+    return value
+
+
+def _whole(value: Any) -> Any:
+    is_digits = isinstance(value, str) and value.strip().isdecimal()
+    return int(value) if is_digits else _number(value)
+
+
+def _listed(value: Any) -> Any:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _column(value: Any) -> Any:
+    """A number is a position, counted from 1."""
+    return f"col{value}" if isinstance(value, int) and not isinstance(value, bool) else value
+
+
+def _delimiter(value: str) -> str:
+    value = _DELIMITER_WORDS.get(value.lower(), value)
+    if len(value) != 1 or value in '"\r\n':
+        raise InputError(f'must be one character, "tab" or "space", but is {value!r}')
+    return value
+
+
+def checked_by(check: Callable[[Any], object]) -> AfterValidator:
+    def validate(value: Any) -> Any:
+        check(value)
+        return value
+
+    return AfterValidator(validate)
+
+
+def quantity(check: Callable[[Any], object]) -> BeforeValidator:
+    """Kept as text, so that the resolved config says what the user said."""
+
+    def validate(value: Any) -> str:
+        check(value)
+        return str(value).strip()
+
+    return BeforeValidator(validate)
+
+
+def choice(
+    what: str, known: Iterable[str], aliases: Mapping[str, str] | None = None
+) -> AfterValidator:
+    def validate(value: str) -> str:
+        word = re.sub(r"[\s_]+", "-", value.strip().lower())
+        word = (aliases or {}).get(word, word)
+        require_choice(what, word, known)
+        return word
+
+    return AfterValidator(validate)
+
+
+# JSON has no infinity, and the resolved config is saved in JSON too.
+_FINITE_OR_TEXT = PlainSerializer(lambda value: value if math.isfinite(value) else str(value))
+
+Number = Annotated[float, BeforeValidator(_number), _FINITE_OR_TEXT]
+Positive = Annotated[Number, Field(gt=0, allow_inf_nan=False)]
+Whole = Annotated[int, BeforeValidator(_whole)]
+ColumnName = Annotated[str, BeforeValidator(_column), Field(min_length=1)]
+Delimiter = Annotated[str, AfterValidator(_delimiter)]
+ONE_OR_MORE = (BeforeValidator(_listed), Field(min_length=1, max_length=_MOST_ITEMS))
+Files = Annotated[list[str], *ONE_OR_MORE]
+Cuts = Annotated[
+    list[Annotated[str, checked_by(Cut.parse)]], BeforeValidator(_listed), Field(max_length=100)
+]
+Livetime = Annotated[str, quantity(units.as_livetime)]
+Frequency = Annotated[str, quantity(units.as_frequency)]
+Energy = Annotated[str, quantity(units.as_energy)]
+Distance = Annotated[str, quantity(units.as_distance)]
+EventRate = Annotated[str, quantity(units.as_event_rate)]
+RateDensity = Annotated[str, quantity(units.as_rate_density)]
+Unit = Annotated[str, checked_by(units.parse_unit)]

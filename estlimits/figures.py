@@ -1,0 +1,19 @@
+"""Each figure as a function that returns a matplotlib Figure."""
+
+from estlimits.reporting.figures.runs import (
+    cumulative_rate,
+    efficiency,
+    limits_against_energy,
+    limits_against_frequency,
+    trace,
+)
+from estlimits.reporting.figures.studies import study_figure as study
+
+__all__ = [
+    "cumulative_rate",
+    "efficiency",
+    "limits_against_energy",
+    "limits_against_frequency",
+    "study",
+    "trace",
+]

@@ -1,0 +1,1 @@
+"""Results in; tables, figures, the report and the output folder out."""

@@ -1,0 +1,49 @@
+"""report.html: one page that needs no network."""
+
+import base64
+from importlib.resources import files
+
+import jinja2
+
+from estlimits.analysis.results import Results
+from estlimits.config import to_toml
+from estlimits.reporting import grids
+from estlimits.reporting.rounding import plain_number
+from estlimits.reporting.tables.building import build_table
+
+_CAPTIONS = {
+    "limits-frequency": "Each limit against the frequency that turned its h_rss into distance.",
+    "limits-energy": "Each limit against the energy that a source radiates.",
+    "cumulative-rate": "The rate of events above each statistic, with the bands of noise "
+    "alone and the "
+    "thresholds of a detection.",
+    "efficiency": "The share of injections that would be a detection alone, with 68% intervals.",
+    "trace": "Each Robbins-Monro estimate as trials accumulate, over the exact limit where "
+    "there is one.",
+}
+
+
+def report_html(results: Results, images: dict[str, bytes]) -> str:
+    """`images` holds each figure as PNG."""
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters["number"] = plain_number
+    template = (
+        files("estlimits.reporting").joinpath("report.html.jinja").read_text(encoding="utf-8")
+    )
+    return environment.from_string(template).render(
+        results=results,
+        table=build_table([results]),
+        figures=[
+            (name, _CAPTIONS[name], base64.b64encode(image).decode())
+            for name, image in images.items()
+        ],
+        budget=grids.error_budget(results),
+        expected=grids.expected_limits(results),
+        content=grids.detection_content(results),
+        waveforms=grids.waveform_details(results),
+        significances=grids.significances(results.tests, results.settings.fap_threshold),
+        read=grids.what_was_read(results.inputs),
+        config=to_toml(results.provenance["config"]),
+    )

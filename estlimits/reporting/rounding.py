@@ -1,0 +1,38 @@
+"""Numbers for print. A limit is rounded up, never down."""
+
+from decimal import ROUND_CEILING, ROUND_HALF_EVEN, Context, Decimal
+
+
+def rounded(value: float, digits: int, up: bool = False) -> Decimal:
+    """To `digits` significant figures, trailing zeros included."""
+    # From the shortest text, or 0.1 would count as a hair above itself and go up.
+    number = Context(digits, ROUND_CEILING if up else ROUND_HALF_EVEN).plus(
+        Decimal(repr(float(value)))
+    )
+    return (
+        number.quantize(Decimal(1).scaleb(number.adjusted() - digits + 1)) if number else Decimal(0)
+    )
+
+
+def plain_number(number: Decimal) -> str:
+    mantissa, exponent = _split(number)
+    return mantissa if exponent is None else f"{mantissa}e{exponent}"
+
+
+def latex_number(number: Decimal) -> str:
+    """For math mode."""
+    mantissa, exponent = _split(number)
+    if exponent is None:
+        return mantissa
+    return f"10^{{{exponent}}}" if mantissa == "1" else rf"{mantissa}\times10^{{{exponent}}}"
+
+
+def shortest(value: float, digits: int = 6) -> Decimal:
+    """Without trailing zeros, for settings."""
+    return rounded(value, digits).normalize()
+
+
+def _split(number: Decimal) -> tuple[str, int | None]:
+    if not number or -3 <= number.adjusted() < 5:
+        return f"{number:f}", None
+    return f"{number.scaleb(-number.adjusted()):f}", number.adjusted()

@@ -1,0 +1,104 @@
+"""What a run or a study leaves in its output folder."""
+
+import csv
+import io
+import os
+from pathlib import Path
+
+from estlimits.analysis.results import Results
+from estlimits.config import to_toml
+from estlimits.errors import InputError
+from estlimits.reporting import stored
+from estlimits.reporting.folder import OutputFolder
+from estlimits.reporting.tables import table
+from estlimits.reporting.text import for_spreadsheet
+from estlimits.studies import Study
+
+_FIGURES = ("limits-frequency", "limits-energy", "cumulative-rate", "efficiency", "trace")
+_NUMBER_FILES = (
+    "resolved.toml",
+    "limits.csv",
+    "limits.tex",
+    "macros.tex",
+    stored.HDF5_NAME,
+    stored.JSON_NAME,
+)
+_REPORT_FILES = (
+    "report.html",
+    *(f"figures/{name}.{kind}" for name in _FIGURES for kind in ("pdf", "png")),
+)
+RUN_FILES = (*_NUMBER_FILES, *_REPORT_FILES)
+
+
+def study_files(name: str) -> list[str]:
+    return [f"{name}.{kind}" for kind in ("resolved.toml", "csv", "pdf", "png", "json")]
+
+
+def save(results: Results | Study, folder: str | os.PathLike[str], *, report: bool = True) -> None:
+    """Write a run's or a study's files. `report=False` leaves out the figures and the report.
+
+    Files that estlimits did not write, or that were changed since, are never replaced.
+    """
+    if isinstance(results, Study):
+        OutputFolder(folder).write(_study_contents(results, report), study_files(results.name))
+        return
+    files = _report_contents(results) if report else {}
+    if any(limit.status == "not-converged" for limit in results.limits):
+        files |= _earlier_results(Path(folder))
+    texts = {
+        "resolved.toml": to_toml(results.provenance["config"]),
+        "limits.csv": table(results, "csv", errors=True),
+        "limits.tex": table(results, "latex"),
+        "macros.tex": table(results, "macros", errors=True, sensitivity=True),
+    }
+    files |= {name: text.encode() for name, text in texts.items()}
+    files |= {
+        stored.HDF5_NAME: stored.to_hdf5(results),
+        stored.JSON_NAME: stored.to_json(results).encode(),
+    }
+    OutputFolder(folder).write(files, RUN_FILES)
+
+
+def _earlier_results(folder: Path) -> dict[str, bytes]:
+    """A run that did not converge must not cost the user one that did."""
+    try:
+        earlier = stored.load(folder)
+    except InputError:
+        return {}
+    if any(limit.status == "not-converged" for limit in earlier.limits):
+        return {}
+    names = [name for name in _NUMBER_FILES if (folder / name).is_file()]
+    return {f"earlier/{name}": (folder / name).read_bytes() for name in names}
+
+
+def _report_contents(results: Results) -> dict[str, bytes]:
+    from estlimits.reporting.figures import rendered, run_figures  # matplotlib is slow to import
+    from estlimits.reporting.report import report_html
+
+    images = {name: rendered(figure) for name, figure in run_figures(results).items()}
+    files = {
+        f"figures/{name}.{kind}": image
+        for name, kinds in images.items()
+        for kind, image in kinds.items()
+    }
+    page = report_html(results, {name: kinds["png"] for name, kinds in images.items()})
+    return files | {"report.html": page.encode()}
+
+
+def _study_contents(study: Study, with_figure: bool) -> dict[str, bytes]:
+    rows = [row | {"simulated": " and ".join(study.simulated) or "nothing"} for row in study.rows]
+    output = io.StringIO()
+    writer = csv.writer(output, lineterminator="\n")
+    writer.writerow(rows[0] if rows else [])
+    writer.writerows(
+        [for_spreadsheet(c) if isinstance(c, str) else c for c in row.values()] for row in rows
+    )
+    contents = {"csv": output.getvalue().encode()}
+    if study.provenance:
+        contents["resolved.toml"] = to_toml(study.provenance["config"]).encode()
+    if with_figure:
+        from estlimits.reporting.figures import rendered, study_figure
+
+        contents |= rendered(study_figure(study))
+    contents["json"] = stored.to_json(study).encode()
+    return {f"{study.name}.{kind}": content for kind, content in contents.items()}

@@ -1,0 +1,127 @@
+"""limits.json and results.h5: writing them, and reading them back."""
+
+import dataclasses
+import io
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from pydantic import ValidationError
+
+from estlimits.analysis.results import Curves, Results, ZeroLagResults
+from estlimits.errors import InputError
+from estlimits.limits.result import Trace
+from estlimits.readers.formats.hdf5 import opened
+from estlimits.readers.probe import require_file
+from estlimits.readers.table import reading
+from estlimits.records import from_plain, strict, to_plain
+from estlimits.studies import Study
+from estlimits.units import RATE_DENSITY, RATE_DENSITY_NAME
+
+FORMAT_VERSION = 1
+JSON_NAME, HDF5_NAME = "limits.json", "results.h5"
+_TEXT_COLUMNS = ("waveform", "test", "status", "solver")
+_RATE_COLUMNS = ("rate_density", "solver_error", "exact", "injection_error", "background_error")
+
+
+def to_json(results: Results | ZeroLagResults | Study) -> str:
+    plain = to_plain(results)
+    if isinstance(results, Results):
+        del plain["curves"]
+        for limit in plain["limits"]:
+            del limit["trace"]
+            limit["unit"] = RATE_DENSITY_NAME
+    return (
+        json.dumps({"format_version": FORMAT_VERSION, **strict(plain)}, indent=1, allow_nan=False)
+        + "\n"
+    )
+
+
+def to_hdf5(results: Results) -> bytes:
+    """Groups are numbered by their limit's row: a waveform's name could steer a path."""
+    text = to_json(results)
+    limits = json.loads(text)["limits"]
+    content = io.BytesIO()
+    with h5py.File(content, "w") as file:
+        file.attrs.update(
+            format_version=FORMAT_VERSION,
+            unit=RATE_DENSITY_NAME,
+            simulated=" and ".join(results.simulated),
+        )
+        file["json"] = text
+        for name in _TEXT_COLUMNS:
+            cells = [limit[name].replace("\0", " ") for limit in limits]
+            file.create_dataset(f"limits/{name}", data=cells, dtype=h5py.string_dtype())
+        for name in ("frequency", *_RATE_COLUMNS, "trials"):
+            file[f"limits/{name}"] = np.array(
+                [limit[name] for limit in limits], int if name == "trials" else float
+            )
+        traces = file.create_group("traces")
+        for row, limit in enumerate(results.limits):
+            for name, values in (to_plain(limit.trace) if limit.trace else {}).items():
+                traces[f"{row}/{name}"] = values
+        for name, values in (vars(results.curves) if results.curves else {}).items():
+            if values is not None:
+                file[f"curves/{name}"] = np.array(values, float)
+    return content.getvalue()
+
+
+def load(path: str | os.PathLike[str]) -> Results:
+    """Saved results, from a run's folder, its `limits.json` or its `results.h5`.
+
+    Traces and curves are in `results.h5` alone. They are taken from there if it is of the same run.
+    """
+    path = Path(path)
+    if path.is_dir():
+        only_hdf5 = (path / HDF5_NAME).exists() and not (path / JSON_NAME).exists()
+        path /= HDF5_NAME if only_hdf5 else JSON_NAME
+    require_file(path)
+    if h5py.is_hdf5(path):
+        return _from_hdf5(path)[1]
+    with reading(path, "JSON"):
+        plain = json.loads(path.read_bytes())
+    results = _from_plain(plain, path)
+    try:
+        twin_plain, twin = _from_hdf5(path.with_name(HDF5_NAME))
+    except InputError:
+        return results
+    return twin if twin_plain == plain else results
+
+
+def _from_plain(plain: Any, path: Path) -> Results:
+    if not isinstance(plain, dict) or "limits" not in plain or "format_version" not in plain:
+        raise InputError(f"{path}: this does not hold the limits of an estlimits run")
+    if plain["format_version"] != FORMAT_VERSION:
+        raise InputError(
+            f"{path}: its format version is {plain['format_version']!r}, and this release reads "
+            f"{FORMAT_VERSION}; update estlimits"
+        )
+    try:
+        results = from_plain(Results, plain)
+    except ValidationError as failure:
+        error = failure.errors()[0]
+        raise InputError(f"{path}: {'.'.join(map(str, error['loc']))}: {error['msg']}") from None
+    expected = {
+        (summary.name, test) for summary in results.waveforms for test in results.settings.tests
+    }
+    if not expected or expected != {(limit.waveform, limit.test) for limit in results.limits}:
+        raise InputError(f"{path}: `limits` does not have one entry for each waveform and test")
+    return results
+
+
+def _from_hdf5(path: Path) -> tuple[Any, Results]:
+    require_file(path)
+    with opened(path) as file:
+        plain = json.loads(file["json"][()]) if "json" in file else None
+        results = _from_plain(plain, path)
+        limits = list(results.limits)
+        for row, group in file["traces"].items():
+            rates = (group[name][()] * RATE_DENSITY for name in ("rate_density", "estimate"))
+            trace = Trace(tuple(group["trials"][()].tolist()), *rates)
+            limits[int(row)] = dataclasses.replace(limits[int(row)], trace=trace)
+        arrays = {name: dataset[()].tolist() for name, dataset in file.get("curves", {}).items()}
+    curves = from_plain(Curves, {"zerolag": None} | arrays) if arrays else None
+    return plain, dataclasses.replace(results, limits=limits, curves=curves)

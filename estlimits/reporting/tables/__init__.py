@@ -1,0 +1,94 @@
+"""The table of limits: one model, and a writer for each format."""
+
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, TypeAlias
+
+from estlimits.analysis.results import Results
+from estlimits.errors import InputError, require_choice
+from estlimits.files import write_atomically, writing
+from estlimits.reporting.stored import load
+from estlimits.reporting.tables import hepdata, latex, machine_readable, markdown
+from estlimits.reporting.tables.building import build_table
+from estlimits.reporting.tables.model import TableModel
+from estlimits.units import QuantityLike
+
+Run: TypeAlias = Results | str | os.PathLike[str]
+
+WRITERS: dict[str, Callable[[TableModel], str]] = {
+    "latex": latex.tabular,
+    "aastex": latex.deluxetable,
+    "macros": latex.macros,
+    "mrt": machine_readable.mrt,
+    "markdown": markdown.markdown,
+    "csv": machine_readable.comma_separated,
+    "ecsv": machine_readable.ecsv,
+}
+FORMATS = (*WRITERS, "hepdata")
+_FOR_PROGRAMS = ("csv", "ecsv")
+
+
+def table(
+    results: Run | Sequence[Run],
+    format: str = "markdown",
+    *,
+    digits: int | None = None,
+    energy: QuantityLike | None = None,
+    unit: str = "Gpc",
+    errors: bool = False,
+    sensitivity: bool = False,
+    labels: Sequence[str] | None = None,
+) -> str:
+    """The table of limits, as text. Limits and their errors are rounded up.
+
+    Parameters
+    ----------
+    results : a run, its `limits.json` or its folder; or several, to go side by side.
+    format : "latex", "aastex", "macros", "mrt", "markdown", "csv" or "ecsv".
+    digits : significant figures. Default: 3, or 6 for CSV and ECSV.
+    energy : rescale to this E_GW.
+    unit : "Gpc" or "Mpc", for limits per Gpc³ or Mpc³ and year.
+    errors, sensitivity : add those columns.
+    labels : a heading for each run. Default: its title.
+    """
+    if format == "hepdata":
+        raise InputError("the hepdata format is a folder: give --output, or use write_table")
+    require_choice("format", format, FORMATS)
+    digits = (6 if format in _FOR_PROGRAMS else 3) if digits is None else digits
+    model = build_table(
+        _loaded(results),
+        digits=digits,
+        energy=energy,
+        unit=unit,
+        errors=errors,
+        sensitivity=sensitivity,
+        labels=labels,
+    )
+    return WRITERS[format](model)
+
+
+def write_table(
+    results: Run | Sequence[Run], output: str | os.PathLike[str], format: str, **options: Any
+) -> None:
+    """Write `table(results, format, **options)` to a file; or, as "hepdata", to a folder."""
+    path = Path(output)
+    if format == "hepdata":
+        hepdata.write(
+            build_table(_loaded(results), **{k: v for k, v in options.items() if v is not None}),
+            path,
+        )
+        return
+    text = table(results, format, **options)
+    if path.name in ("limits.json", "results.h5") and path.exists():
+        raise InputError(f"{path}: a table will not be written over a run's results")
+    with writing(path):
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: this is not a file")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, text.encode())
+
+
+def _loaded(results: Run | Sequence[Run]) -> list[Results]:
+    runs = [results] if isinstance(results, Results | str | os.PathLike) else list(results)
+    return [run if isinstance(run, Results) else load(run) for run in runs]

@@ -1,0 +1,176 @@
+"""The caption: all that a reader must know to use the numbers."""
+
+from decimal import Decimal
+
+import astropy.units as u
+from astropy.units import Quantity
+
+from estlimits.analysis.results import Results
+from estlimits.reporting.rounding import latex_number, plain_number, shortest
+from estlimits.reporting.text import Text
+from estlimits.units import in_solar_masses
+
+_TEST_NAMES = {
+    "let": ("LET", "Loudest Event Test"),
+    "est": ("EST", "Event Stacking Test"),
+    "ks": ("KS", "Kolmogorov-Smirnov test"),
+    "ad": ("AD", "Anderson-Darling test"),
+}
+_PRIOR_NAMES = {
+    "jeffreys": "Jeffreys's",
+    "ml": "the maximum-likelihood one",
+    "rank": "the exact law of ranks",
+}
+_EMISSION = {
+    "isotropic": "isotropically",
+    "linear": "in the pattern of a linearly polarised source",
+    "circular": "in the pattern of a circularly polarised source",
+}
+
+
+def heading_of_test(name: str) -> str:
+    return _TEST_NAMES[name][0] if name in _TEST_NAMES else name
+
+
+def settings_of(results: Results) -> dict[str, Decimal | str]:
+    """The caption's facts, for formats that take them one by one."""
+    settings = results.settings
+    facts: dict[str, Decimal | str] = {
+        "confidence_percent": shortest(100 * settings.confidence, 12)
+    }
+    if settings.energy is not None:
+        facts |= {
+            "energy_msun": shortest(in_solar_masses(settings.energy)),
+            "emission": settings.emission,
+        }
+    return facts | {
+        "kind": settings.kind,
+        "fap_threshold": shortest(settings.fap_threshold),
+        "k": Decimal(settings.k),
+        "prior": settings.prior,
+        "zerolag_livetime_yr": shortest(settings.zerolag_livetime.to_value(u.yr)),
+        "background_livetime_yr": shortest(settings.background_livetime.to_value(u.yr)),
+        "simulated": " and ".join(results.simulated) or "nothing",
+    }
+
+
+def caption(
+    runs: list[Results], labels: list[Text], unit: Text, errors: bool, sensitivity: bool
+) -> Text:
+    described = [_sentences(run) for run in runs]
+    shared = [
+        sentence for sentence in described[0] if all(sentence in other for other in described)
+    ]
+    sentences = [
+        Text.join(["Upper limits on the rate density, in ", unit, ", rounded up."]),
+        *shared,
+    ]
+    for label, own in zip(labels, described, strict=True):
+        if rest := [sentence for sentence in own if sentence not in shared]:
+            sentences += [Text.join([label, ":"]), *rest]
+    if errors:
+        sentences.append(
+            Text.of(
+                "Errors are one standard deviation, from the solver and the finite injections "
+                "and background."
+            )
+        )
+    if sensitivity:
+        sentences.append(Text.of("Sensitivities are for single events."))
+    statuses = dict.fromkeys(
+        limit.status for run in runs for limit in run.limits if limit.status != "ok"
+    )
+    if statuses:
+        sentences.append(
+            Text.of(f"Dots mark where there is no limit ({', '.join(statuses).replace('-', ' ')}).")
+        )
+    return Text.join(list(sentences), " ")
+
+
+def _sentences(results: Results) -> list[Text]:
+    settings = results.settings
+    parts: list[list[Text | str]] = [
+        ["The confidence is ", _number(100 * settings.confidence, 12), "%."]
+    ]
+    if settings.energy is not None:
+        energy = shortest(in_solar_masses(settings.energy), 4)
+        symbol = Text(
+            f"E_GW = {plain_number(energy)} Msun c^2",
+            rf"$E_\mathrm{{GW}} = {latex_number(energy)}\,M_\odot c^2$",
+        )
+        mixed = any(summary.frequency is None for summary in results.waveforms)
+        parts.append(
+            [
+                "Sources injected in amplitude radiate " if mixed else "Sources radiate ",
+                symbol,
+                f" {_EMISSION[settings.emission]}.",
+            ]
+        )
+    for test in settings.tests:
+        k: list[Text | str] = (
+            [" with ", Text(f"k = {settings.k}", f"$k = {settings.k}$")]
+            if test in ("est", "binomial")
+            else []
+        )
+        if test in _TEST_NAMES:
+            parts.append([f"{_TEST_NAMES[test][0]} is the {_TEST_NAMES[test][1]}", *k, "."])
+        elif k:
+            parts.append(["The binomial test is made", *k, "."])
+    if {"let", "est", "tail"} & set(settings.tests):
+        parts.append([f"The prior is {_PRIOR_NAMES.get(settings.prior, settings.prior)}."])
+    if settings.kind == "observed":
+        parts.append(
+            [
+                "Limits use the zero-lag's observed significance (CLs)"
+                + (", with ties counted as less significant." if settings.cautious_ties else ".")
+            ]
+        )
+    parts.append(
+        [
+            "A detection is a false-alarm probability of at most ",
+            _number(settings.fap_threshold),
+            ".",
+        ]
+    )
+    parts.append(
+        [
+            "The livetime is ",
+            _duration(settings.zerolag_livetime),
+            ", against ",
+            _duration(settings.background_livetime),
+            " of background.",
+        ]
+    )
+    if settings.calibration_error:
+        parts.append(
+            [
+                "Limits allow for a calibration error of ",
+                _number(100 * settings.calibration_error),
+                "% in amplitude.",
+            ]
+        )
+    detected = [
+        heading_of_test(test.test) for test in results.tests if test.fap <= settings.fap_threshold
+    ]
+    if detected:
+        consequence = (
+            ""
+            if settings.kind == "observed"
+            else ", whose limits presume a null result and do not hold"
+        )
+        parts.append([f"The zero-lag is a detection by the {' and '.join(detected)}{consequence}."])
+    if results.simulated:
+        parts.append(
+            [f"Simulated input: {', '.join(results.simulated).replace('zerolag', 'zero-lag')}."]
+        )
+    return [Text.join(sentence) for sentence in parts]
+
+
+def _number(value: float, digits: int = 6) -> Text:
+    number = shortest(value, digits)
+    return Text(plain_number(number), f"${latex_number(number)}$")
+
+
+def _duration(time: Quantity) -> Text:
+    unit = u.yr if time >= 0.99 * u.yr else u.d if time >= 1 * u.d else u.s
+    return Text.join([_number(time.to_value(unit), 4), Text(f" {unit}", f"~{unit}")])

@@ -1,0 +1,120 @@
+"""CSV, ECSV and the AAS journals' machine-readable table."""
+
+import csv
+import io
+import textwrap
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from estlimits.reporting.rounding import plain_number
+from estlimits.reporting.tables.model import Column, TableModel
+from estlimits.reporting.text import for_ascii, for_spreadsheet, one_line
+
+
+def comma_separated(model: TableModel) -> str:
+    """CSV has no caption, so each row carries the unit and the settings."""
+    limits = [column for column in model.columns if column.kind == "limit"]
+    settings: dict[str, Decimal | str] = {"unit": model.unit.plain}
+    for run in model.runs:
+        settings |= {f"{run.prefix}label": run.label.plain} if run.prefix else {}
+        settings |= {run.prefix + name: value for name, value in run.settings.items()}
+        settings[f"{run.prefix}warnings"] = Decimal(len(run.warnings))
+    lines: list[list[Decimal | str]] = [
+        [
+            "waveform",
+            "family",
+            *map(_name_with_unit(model), model.columns),
+            *(f"{c.key}_status" for c in limits),
+            *settings,
+        ]
+    ]
+    for row in model.rows:
+        numbers = [row.cells.get(column.key, "") for column in model.columns]
+        lines.append(
+            [
+                row.name,
+                row.family,
+                *numbers,
+                *(row.statuses.get(c.key, "") for c in limits),
+                *settings.values(),
+            ]
+        )
+    output = io.StringIO()
+    csv.writer(output, lineterminator="\n").writerows(
+        [for_spreadsheet(cell) if isinstance(cell, str) else plain_number(cell) for cell in line]
+        for line in lines
+    )
+    return output.getvalue()
+
+
+def _name_with_unit(model: TableModel) -> Callable[[Column], str]:
+    return lambda c: (
+        c.key
+        if c.unit_text.plain in ("", model.unit.plain, "Hz")
+        else f"{c.key} ({c.unit_text.plain})"
+    )
+
+
+def ecsv(model: TableModel) -> str:
+    table = _astropy_table(model, one_line)
+    table.meta = {"title": model.title, "caption": model.caption.plain}
+    for run in model.runs:
+        table.meta |= {
+            run.prefix + name: value if isinstance(value, str) else float(value)
+            for name, value in run.settings.items()
+        }
+        table.meta[f"{run.prefix}warnings"] = run.warnings
+    return _written(table, "ascii.ecsv")
+
+
+def mrt(model: TableModel) -> str:
+    table = _astropy_table(model, for_ascii)
+    for column in model.columns:
+        digits = max(
+            (
+                len(row.cells[column.key].as_tuple().digits)
+                for row in model.rows
+                if column.key in row.cells
+            ),
+            default=1,
+        )
+        table[column.key].format = f".{max(digits - 1, 1)}e"
+    lines = _written(table, "ascii.mrt").splitlines()
+    caption = textwrap.wrap(for_ascii(model.caption.plain), 72)
+    lines[0] = f"Title: {for_ascii(model.title)}"
+    lines[2] = "Table: " + "\n       ".join(caption)
+    return "\n".join([*lines, ""])
+
+
+def _astropy_table(model: TableModel, as_text: Callable[[str], str]) -> Any:
+    from astropy.table import Column as TextColumn
+    from astropy.table import MaskedColumn, Table
+
+    # The family comes first: a row that began with a user's # would be read as a comment.
+    table = Table()
+    table["family"] = TextColumn([row.family for row in model.rows], description="Waveform family")
+    table["waveform"] = TextColumn(
+        [as_text(row.name) for row in model.rows], description="Waveform name"
+    )
+    for column in model.columns:
+        run = f" ({model.runs[column.run].label.plain})" if len(model.runs) > 1 else ""
+        values = np.array([float(row.cells.get(column.key, 1)) for row in model.rows])
+        mask = [column.key not in row.cells for row in model.rows]
+        table[column.key] = MaskedColumn(
+            values, mask=mask, unit=column.unit, description=as_text(column.description + run)
+        )
+        if column.kind == "limit":
+            statuses = [row.statuses.get(column.key, "not-in-run") for row in model.rows]
+            table[f"{column.key}_status"] = TextColumn(
+                statuses, description="ok, or why there is no limit"
+            )
+    return table
+
+
+def _written(table: Any, format: str) -> str:
+    output = io.StringIO()
+    table.write(output, format=format)
+    return output.getvalue().replace("\r\n", "\n")

@@ -1,0 +1,126 @@
+"""Results as they are printed."""
+
+import textwrap
+from pathlib import Path
+
+from estlimits.analysis.results import Results, ZeroLagResults
+from estlimits.readers.inspection import Part
+from estlimits.reporting import grids
+from estlimits.reporting.rounding import plain_number
+from estlimits.reporting.tables.building import build_table
+from estlimits.reporting.text import one_line
+from estlimits.studies import Study
+
+_WIDTH = 100
+
+
+def run_text(results: Results) -> str:
+    model = build_table([results])
+    rows = [
+        [
+            row.name,
+            *(
+                plain_number(row.cells[c.key])
+                if c.key in row.cells
+                else row.statuses.get(c.key, "-")
+                for c in model.columns
+            ),
+        ]
+        for row in model.rows
+    ]
+    limits = grids.Grid(
+        ["waveform", *(model.heading(column).plain for column in model.columns)], rows, 1
+    )
+    sections = [one_line(results.title), _what_was_read(results)]
+    if results.tests:
+        sections.append(
+            _aligned(grids.significances(results.tests, results.settings.fap_threshold), "Zero-lag")
+        )
+    sections.append(
+        _aligned(grids.error_budget(results), "Error budget, as one standard deviation")
+    )
+    if results.settings.kind == "observed":
+        sections.append(_aligned(grids.expected_limits(results), "Expected under noise alone"))
+    sections += [
+        _aligned(limits, f"Upper limits, in {model.unit.plain}"),
+        textwrap.fill(model.caption.plain, _WIDTH),
+    ]
+    return "\n\n".join(filter(None, sections))
+
+
+def zerolag_text(results: ZeroLagResults) -> str:
+    heading = (
+        f"Zero-lag{' (simulated input)' * bool(results.simulated)}, where a detection is FAP <= "
+        f"{results.fap_threshold:g}"
+    )
+    table = _aligned(grids.significances(results.tests, results.fap_threshold), heading)
+    return "\n\n".join(filter(None, [one_line(results.title), _what_was_read(results), table]))
+
+
+def study_text(study: Study) -> str:
+    heading = f"The {study.name} study" + (
+        f", on simulated {' and '.join(study.simulated)}" if study.simulated else ""
+    )
+    read = (
+        ["Read", *(f"  {line}" for line in grids.what_was_read(study.inputs)), ""]
+        if study.inputs
+        else []
+    )
+    return "\n".join([*read, heading, *(f"  {one_line(finding)}" for finding in study.findings)])
+
+
+def inspection_text(path: Path, format: str, parts: list[Part]) -> str:
+    """All but the config lines are TOML comments, so that the whole can go into a config."""
+    lines = [f"# {path}: {format}"]
+    described: list[tuple[str, str]] = []
+    for part in parts:
+        if [name for name, _ in part.columns] != [name for name, _ in described]:
+            described, width = part.columns, max(len(name) for name, _ in part.columns)
+            lines += ["#", f"# columns ({part.role}):"]
+            for name, contents in described:
+                lines += textwrap.wrap(
+                    f"{name:{width}}  {contents}",
+                    _WIDTH,
+                    initial_indent="#   ",
+                    subsequent_indent="#     ",
+                )
+        lines += [
+            "",
+            f"# as {part.role}: " + "; ".join([f"{part.rows:,} rows", *part.facts]),
+            *part.config,
+        ]
+    return "\n".join(map(one_line, lines))
+
+
+def _what_was_read(results: Results | ZeroLagResults) -> str:
+    lines = grids.what_was_read(results.inputs)
+    if isinstance(results, Results) and (
+        unranked := sum(summary.unranked for summary in results.waveforms)
+    ):
+        lines.append(
+            f"{unranked:,} recovered injections are quieter than the whole background, and "
+            "count as missed"
+        )
+    return "\n".join(
+        [
+            "Read",
+            *(
+                textwrap.fill(line, _WIDTH, initial_indent="  ", subsequent_indent="      ")
+                for line in lines
+            ),
+        ]
+    )
+
+
+def _aligned(grid: grids.Grid, heading: str) -> str:
+    lines = [[one_line(cell) for cell in row] for row in (grid.header, *grid.rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    lines.insert(1, ["-" * width for width in widths])
+    padded = (
+        "  ".join(
+            cell.ljust(widths[j]) if j < grid.text_columns else cell.rjust(widths[j])
+            for j, cell in enumerate(line)
+        )
+        for line in lines
+    )
+    return "\n".join([heading, *(f"  {line}".rstrip() for line in padded)])

@@ -1,0 +1,87 @@
+"""Users' text, made to stay text in each kind of output."""
+
+import re
+import unicodedata
+from typing import NamedTuple
+
+from waveforms.base import escape_latex
+
+_ACCENTS = "\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327"
+_SYMBOLS = {
+    "–": "--",
+    "—": "---",
+    "ß": r"\ss{}",
+    "×": r"$\times$",
+    "☉": r"$\odot$",
+    "µ": r"$\mu$",
+    "−": "$-$",
+    "’": "'",
+    "ø": r"\o{}",
+}
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa mu nu xi pi rho sigma tau phi "
+    "chi psi omega"
+)
+_GREEK_CAPITALS = "Gamma Delta Theta Xi Pi Sigma Phi Psi Omega"
+_SYMBOLS |= {unicodedata.lookup(f"GREEK SMALL LETTER {n}"): f"$\\{n}$" for n in _GREEK.split()}
+_SYMBOLS |= {
+    unicodedata.lookup(f"GREEK CAPITAL LETTER {n}"): f"$\\{n}$" for n in _GREEK_CAPITALS.split()
+}
+_SYMBOLS |= {"λ": r"$\lambda$", "Λ": r"$\Lambda$"}
+
+
+class Text(NamedTuple):
+    """One piece of text, plain and in LaTeX."""
+
+    plain: str
+    latex: str
+
+    @classmethod
+    def of(cls, text: str) -> "Text":
+        return cls(one_line(text), for_latex(text))
+
+    @classmethod
+    def join(cls, parts: "list[Text | str]", separator: str = "") -> "Text":
+        texts = [cls.of(part) if isinstance(part, str) else part for part in parts]
+        return cls(separator.join(t.plain for t in texts), separator.join(t.latex for t in texts))
+
+
+def one_line(text: str) -> str:
+    """Without line breaks, terminal escapes and other characters that do not print."""
+    return "".join(character if character.isprintable() else " " for character in text)
+
+
+def for_latex(text: str) -> str:
+    """What pdfLaTeX's usual fonts lack is written as its code point."""
+    escaped = re.sub(r"-(?=-)|[!?](?=`)", r"\g<0>{}", escape_latex(one_line(text)))
+    return "".join(
+        c if _latex_can_set(c) else _SYMBOLS.get(c, f"{{[U+{ord(c):04X}]}}") for c in escaped
+    )
+
+
+def _latex_can_set(character: str) -> bool:
+    letter, *marks = list(unicodedata.normalize("NFD", character))
+    is_accented = (
+        ord(character) < 0x180 and letter.isascii() and bool(marks) and marks[0] in _ACCENTS
+    )
+    return character.isascii() or is_accented
+
+
+def for_markdown(text: str) -> str:
+    text = re.sub(r"[\\`*\[\]|$~#]|(?<![A-Za-z0-9])_|_(?![A-Za-z0-9])", r"\\\g<0>", one_line(text))
+    return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+def for_spreadsheet(text: str) -> str:
+    """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
+    text = one_line(text)
+    return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def for_ascii(text: str) -> str:
+    return one_line(text).encode("ascii", "backslashreplace").decode()
+
+
+def as_key(text: str) -> str:
+    """Letters, digits and _ . - only; anything else becomes U and its code point."""
+    return re.sub(r"[^A-Za-z0-9_.-]", lambda match: f"U{ord(match[0]):04X}", text)
