@@ -74,7 +74,8 @@ def parse_unit(text: str) -> u.UnitBase:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", u.UnitsWarning)
-            return u.Unit(f"1{tidy}" if tidy.startswith("/") else tidy)
+            divisors = re.fullmatch(r"1?\s*/(.*)", tidy)
+            return u.Unit(divisors[1].replace("/", " ").strip()) ** -1 if divisors else u.Unit(tidy)
     except (ValueError, TypeError):
         raise InputError(f"{text!r} is not a unit that is known here") from None
 

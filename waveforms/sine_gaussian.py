@@ -64,11 +64,11 @@ class SineGaussian(Waveform):
 
     @property
     def rms_frequency(self) -> float:
-        # The peaks at ±f₀ overlap at low Q. Their overlap sits at f = 0, and cancels between
-        # polarisations of equal size.
+        # The peaks at ±f₀ overlap at low Q, with opposite signs in the two polarisations.
+        overlap = math.exp(-(self.q**2)) * math.cos(2 * self.phase)
         cross = self._cross_share**2
-        overlap = math.exp(-(self.q**2)) * math.cos(2 * self.phase) * (1 - cross) / (1 + cross)
-        return self.frequency * math.sqrt(1 / (1 + overlap) + 1 / (2 * self.q**2))
+        carrier = (1 / (1 + overlap) + cross / (1 - overlap)) / (1 + cross)
+        return self.frequency * math.sqrt(carrier + 1 / (2 * self.q**2))
 
     @property
     def highest_frequency(self) -> float:
@@ -99,6 +99,8 @@ class SineGaussian(Waveform):
         times = self._times(10.5 * sigma, 10.5 * sigma, sample_rate)
         envelope = np.exp(-0.5 * (times / sigma) ** 2)
         angle = math.tau * self.frequency * times - self.phase
-        return TimeSeries(
-            times, envelope * np.cos(angle), self._cross_share * envelope * np.sin(angle)
+        # As in LAL, each polarisation has its share of h_rss even at low Q.
+        plus, cross = (
+            h / np.linalg.norm(h) for h in (envelope * np.cos(angle), envelope * np.sin(angle))
         )
+        return TimeSeries(times, plus, self._cross_share * cross)

@@ -61,7 +61,8 @@ class Job:
             sys.exit(NOT_CONVERGED)
 
     def test(self) -> None:
-        results = run_tests(self._config(), progress=not self.quiet)
+        with _prints_diverted():
+            results = run_tests(self._config(), progress=not self.quiet)
         self._show(
             to_json(results) if self.as_json else terminal.zerolag_text(results), results.warnings
         )
@@ -84,7 +85,7 @@ class Job:
         if any(unfinished.glob("*/*.json")):
             self._tell("resuming from the finished parts of an earlier try")
         try:
-            with open_workers(self.jobs, self.scheduler) as workers:
+            with _prints_diverted(), open_workers(self.jobs, self.scheduler) as workers:
                 yield workers
         except KeyboardInterrupt:
             print("interrupted; the same command picks up from the finished parts", file=sys.stderr)
@@ -98,6 +99,11 @@ class Job:
     def _tell(self, news: str) -> None:
         if not self.quiet:
             print(news, file=sys.stderr)
+
+
+def _prints_diverted() -> contextlib.AbstractContextManager[object]:
+    """Standard output is for the result alone, whatever a plug-in prints."""
+    return contextlib.redirect_stdout(sys.stderr)
 
 
 def warn(warnings: Sequence[str]) -> None:

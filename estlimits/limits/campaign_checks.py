@@ -9,7 +9,7 @@ from scipy import special
 
 from estlimits.limits.injection_error import Influence
 from estlimits.measurements import Background, Injections
-from estlimits.rate_density import injection_distances
+from estlimits.rate_density import grid_points, injection_distances
 
 _NEGLIGIBLE_SHARE = 0.01
 _FEWEST_EFFECTIVE_INJECTIONS = 100
@@ -62,6 +62,14 @@ def range_warnings(
             "the volume nearer than the loudest injection is over 1% of the sensitive volume and "
             "counts as unseen, so the limit is looser than it need be: inject louder ones"
         )
+    if injections.distribution == "grid":
+        at_each_point = np.bincount(grid_points(injections.amplitude)[1], influence.exposure)
+        if at_each_point.max() > influence.total / 2:
+            warnings.append(
+                "one amplitude of the grid holds over half the sensitive volume, so the "
+                "grid is too "
+                "coarse: the limit may be off either way by more than its errors say"
+            )
     if influence.effective_count < _FEWEST_EFFECTIVE_INJECTIONS:
         warnings.append(
             f"the limit rests on fewer than {_FEWEST_EFFECTIVE_INJECTIONS} effective injections, "

@@ -7,6 +7,8 @@ from estlimits.measurements import Background, ZeroLag
 from estlimits.significance.event_stacking import EventStackingTest
 from estlimits.significance.interface import ConsistencyTest, significance_of
 
+# An observed limit carries a warning if cautious ties would loosen it by more than this.
+NOTABLE_TIE_EFFECT = 1.02
 # A batched FAP may differ from the one-at-a-time FAP by rounding.
 _TIE_WIDTH = 1e-9
 
@@ -42,6 +44,8 @@ def criterion_at_fap(
 def threshold_at_fap(test: ConsistencyTest, fap: float, cautious_ties: bool) -> float:
     # A test that only counts events ties so often that the other rule would claim far too much.
     cautious = cautious_ties or getattr(test, "counts_events", False)
+    if cautious and fap == 0:
+        return -1.0
     return min(fap * (1 - _TIE_WIDTH if cautious else 1 + _TIE_WIDTH), 1 - _TIE_WIDTH)
 
 

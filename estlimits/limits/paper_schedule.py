@@ -8,11 +8,13 @@ import math
 import numpy as np
 
 from estlimits.arrays import Floats
+from estlimits.limits.averaged_schedule import averaged_schedule
 from estlimits.limits.result import NoLimit
 from estlimits.limits.search import Search, Solution, Target
 from estlimits.limits.trials import Experiment
 from estlimits.measurements import ZeroLagBatch
 
+_START_TOLERANCE = 0.03
 _CHECKING_SHARE = 0.2
 _LARGEST_OFFSET = 0.1
 _SMALLEST_FRACTION_OF_START = 1e-6
@@ -22,7 +24,9 @@ def paper_schedule(
     search: Search, target: Target, tolerance: float, start: float | None
 ) -> Solution:
     runner, experiment = search.runner, search.runner.experiment
-    first = rate = search.find_start(target, None) if start is None else start
+    if start is None:
+        start = averaged_schedule(search, target, _START_TOLERANCE, None).rate
+    first = rate = start
     if first > search.highest_rate:
         raise NoLimit("not-converged", "the start is far too high for the paper's schedule")
     wanted = max(int(target.variance(1) / (target.gentlest_slope * tolerance) ** 2), 5000)

@@ -1,5 +1,6 @@
 """Trials at the limit itself: what a detection is made of, and which signals make it."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +9,8 @@ from estlimits.arrays import Floats
 from estlimits.limits.criteria import stacking_test
 from estlimits.limits.injection_error import Influence
 from estlimits.limits.search import Solution
-from estlimits.limits.trials import Experiment
-from estlimits.significance.interface import is_batched
+from estlimits.limits.trials import Criterion, Experiment
+from estlimits.significance.interface import Decider, is_batched
 from estlimits.significance.repeated import removed_by_repeating
 
 
@@ -49,6 +50,28 @@ def probe_at_limit(experiment: Experiment, solution: Solution, rng: np.random.Ge
         signal_events / max(detections, 1),
         noise_events / max(detections, 1),
         Influence.from_bins(experiment.signals, cuts, worth),
+    )
+
+
+def tie_effect(
+    experiment: Experiment, cautious: Criterion, solution: Solution, rng: np.random.Generator
+) -> float:
+    """About how much looser an observed limit is under the `cautious` criterion."""
+    criterion = experiment.criterion
+    thresholds = [criterion.fap_threshold, cautious.fap_threshold]
+    decider = Decider(criterion.test, experiment.background, criterion.livetime, thresholds)
+    target = solution.target.probability
+    trials = int(2000 * np.clip(0.1 / target, 1, 10))
+    detected, when_cautious = sum(
+        decider.detects(experiment.draw(rng, solution.rate, size)[0]).sum(axis=1)
+        for size in experiment.chunks(solution.rate, trials)
+    ) / np.full(2, trials)
+    if when_cautious == 0:
+        return math.inf
+    # −ln P goes nearly as a power of R, and the solver measured that power.
+    undetected = min(target + detected - when_cautious, 1 - 1 / trials)
+    return (math.log(target) / math.log(undetected)) ** (
+        solution.target.gentlest_slope / solution.slope
     )
 
 

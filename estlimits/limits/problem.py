@@ -11,17 +11,18 @@ from astropy.units import Quantity
 
 from estlimits.limits import campaign_checks, robbins_monro
 from estlimits.limits.background_error import Swing, exact_swing, simulated_swing
-from estlimits.limits.criteria import observed_criterion, stacking_test
+from estlimits.limits.criteria import NOTABLE_TIE_EFFECT, observed_criterion, stacking_test
 from estlimits.limits.exact import BinMeans, exact_limit
 from estlimits.limits.expected import bands, expected_criteria
 from estlimits.limits.injection_error import Influence
 from estlimits.limits.pools import Signals
-from estlimits.limits.probe import probe_at_limit
+from estlimits.limits.probe import probe_at_limit, tie_effect
 from estlimits.limits.result import NoLimit, distance_warnings
 from estlimits.limits.robbins_monro import RobbinsMonro
 from estlimits.limits.search import Search, Solution, noise_dominated
 from estlimits.limits.trials import Criterion, Experiment, TrialRunner
 from estlimits.measurements import Background, Injections, ZeroLag
+from estlimits.measurements.checks import thinning_warnings
 from estlimits.parallel import Workers
 from estlimits.progress import progress_bar
 from estlimits.rate_density import sphere_radius
@@ -32,7 +33,6 @@ from estlimits.units import RATE_DENSITY
 
 _DISAGREEMENT_SIGMAS = 4
 _LARGE_SWING = 1.5
-_NOTABLE_TIE_EFFECT = 1.03
 _BAND_TOLERANCE = 0.02
 
 
@@ -92,7 +92,9 @@ class Problem:
             raise noise_dominated()
         self._fields |= {"exact": exact * RATE_DENSITY, "solver_error": 0 * RATE_DENSITY}
         self._warn_of_rank_zero(test, region)
-        self._warn_of_ties(exact)
+        if (cautious := self._cautious_criterion()) is not None:
+            self._warn_of_ties(self._exact(cautious) / exact)
+        self._warnings += thinning_warnings(self.background, region.floor)
         if self.settings is not None:
             self._fields["solver_error"] = None
             solution, _ = self._simulate(Experiment(self.background, self.signals, self.criterion))
@@ -120,6 +122,12 @@ class Problem:
         if experiment.signal_pool.mean == 0:
             raise self._nothing_found()
         solution, influence = self._simulate(experiment)
+        if (cautious := self._cautious_criterion()) is not None:
+            self._warn_of_ties(
+                tie_effect(experiment, cautious, solution, stream(self.seed, "ties"))
+            )
+        if hasattr(self.criterion.test, "background_warnings"):
+            self._warnings += self.criterion.test.background_warnings(self.background)
         rng = stream(self.seed, "background")
         return solution.rate, influence, simulated_swing(experiment, solution, self.observed, rng)
 
@@ -180,13 +188,19 @@ class Problem:
         except NoLimit:
             return math.inf
 
-    def _warn_of_ties(self, exact: float) -> None:
+    def _cautious_criterion(self) -> Criterion | None:
         if self.observed is None or self.observed[1]:
-            return
-        cautious = observed_criterion(self.criterion.test, self.background, self.observed[0], True)
-        factor = self._exact(cautious) / exact
-        if factor > _NOTABLE_TIE_EFFECT:
-            effect = "there is no limit" if factor == math.inf else f"it is {factor - 1:.0%} looser"
+            return None
+        return observed_criterion(self.criterion.test, self.background, self.observed[0], True)
+
+    def _warn_of_ties(self, factor: float) -> None:
+        """`factor` is how much looser the limit is if ties count as no detection."""
+        if factor > NOTABLE_TIE_EFFECT:
+            effect = (
+                "there may be none"
+                if factor == math.inf
+                else f"it is about {factor - 1:.0%} looser"
+            )
             self._warnings.append(
                 "many signals would be exactly as significant as the zero-lag, so this limit may "
                 f"hold less often than stated; with cautious_ties = true {effect}"

@@ -32,6 +32,10 @@ from estlimits.units import (
     as_livetime,
 )
 
+_BINS_FOR_LEVELS = 120
+# A level is not interpolated between amplitudes further apart than this factor.
+_WIDEST_GAP = 3
+
 
 @dataclass(frozen=True)
 class EfficiencyCurve:
@@ -103,11 +107,8 @@ def sensitivity(
     influence = Influence(found * volumes.to_value(u.Gpc**3) * livetime.to_value(u.yr))
     volume_time = influence.total * u.Gpc**3 * u.yr
 
-    amplitude, successes, trials = _binned(injections, found)
-    levels = [
-        _crossing(amplitude, successes, trials, level, injections.in_distance)
-        for level in (0.1, 0.5, 0.9)
-    ]
+    fine = _binned(injections, found, _BINS_FOR_LEVELS)
+    levels = [_crossing(injections, *fine, level) for level in (0.1, 0.5, 0.9)]
     by_amplitude: dict[str, Any] = {}
     if injections.frequency is not None:
         by_amplitude = dict(zip(("hrss_10", "hrss_50", "hrss_90"), levels, strict=True))
@@ -123,6 +124,10 @@ def sensitivity(
             }
     elif levels[1] is not None:
         by_amplitude = {"distance_50": levels[1] * u.Mpc}
+    amplitude, successes, trials = _binned(
+        injections, found, int(np.clip(math.sqrt(len(injections)) / 3, 6, 50))
+    )
+    trials = np.maximum(trials, successes)
     columns = (amplitude, successes / trials, *wilson_interval(successes, trials))
     return Sensitivity(
         threshold=threshold,
@@ -141,15 +146,13 @@ def wilson_interval(successes: Floats, trials: Floats) -> tuple[Floats, Floats]:
     return np.maximum(centre - half_width, 0), np.minimum(centre + half_width, 1)
 
 
-def _binned(injections: Injections, found: Bools) -> tuple[Floats, Floats, Floats]:
+def _binned(injections: Injections, found: Bools, bins: int) -> tuple[Floats, Floats, Floats]:
     """Each bin's amplitude, rising, and how many were found and injected in it."""
     if injections.distribution == "grid":
         points, point = grid_points(injections.amplitude)
         return points, np.bincount(point, found).astype(float), np.bincount(point).astype(float)
     log_amplitude = np.log(injections.amplitude)
-    edges = np.histogram_bin_edges(
-        log_amplitude, int(np.clip(math.sqrt(len(injections)) / 4, 4, 50))
-    )
+    edges = np.histogram_bin_edges(log_amplitude, bins)
     listed, successes, log_sum = (
         np.histogram(log_amplitude, edges, weights=w)[0] * 1.0
         for w in (None, found * 1.0, log_amplitude)
@@ -163,20 +166,28 @@ def _binned(injections: Injections, found: Bools) -> tuple[Floats, Floats, Float
     return (
         np.exp((edges[1:] + edges[:-1]) / 2)[filled],
         successes[filled],
-        np.maximum(expected, successes)[filled],
+        expected[filled],
     )
 
 
 def _crossing(
-    amplitude: Floats, successes: Floats, trials: Floats, level: float, in_distance: bool
+    injections: Injections, amplitude: Floats, successes: Floats, trials: Floats, level: float
 ) -> float | None:
     """Interpolated in the logarithm, on the closest curve that rises with loudness."""
     from scipy.optimize import isotonic_regression  # slow to import
 
-    louder = slice(None, None, -1 if in_distance else 1)
-    efficiency = isotonic_regression((successes / trials)[louder], weights=trials[louder]).x
+    louder = slice(None, None, -1 if injections.in_distance else 1)
+    log_amplitude, trials = np.log(amplitude[louder]), trials[louder]
+    fit = isotonic_regression(successes[louder] / trials, weights=trials)
+    efficiency = fit.x[fit.blocks[:-1]]
+    # Each flat stretch stands at its centre; but those at 0 and at 1 end where the rise begins.
+    places = np.add.reduceat(log_amplitude * trials, fit.blocks[:-1]) / fit.weights
+    places = np.where(efficiency == 0, log_amplitude[fit.blocks[1:] - 1], places)
+    places = np.where(efficiency >= 1, log_amplitude[fit.blocks[:-1]], places)
     after = int(np.searchsorted(efficiency, level))
     if after == len(efficiency) or efficiency[0] > level:
         return None
     pair = slice(max(after - 1, 0), after + 1)
-    return float(np.exp(np.interp(level, efficiency[pair], np.log(amplitude[louder][pair]))))
+    if injections.distribution != "grid" and np.ptp(places[pair]) > math.log(_WIDEST_GAP):
+        return None
+    return float(np.exp(np.interp(level, efficiency[pair], places[pair])))

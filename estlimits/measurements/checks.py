@@ -1,4 +1,4 @@
-"""Signs that a zero-lag and a background do not belong together."""
+"""Signs that a background cannot be trusted to rank a zero-lag."""
 
 import numpy as np
 from scipy import special
@@ -7,6 +7,7 @@ from estlimits.measurements.background import Background
 from estlimits.measurements.zerolag import ZeroLag
 
 _COUNT_TAIL_PROBABILITY = 1e-6
+_FEWEST_EFFECTIVE_ROWS = 400
 _FLOAT32_STEP = 2.0**-23
 
 
@@ -37,6 +38,23 @@ def mismatch_warnings(background: Background, zerolag: ZeroLag) -> list[str]:
             "not, and a loud event is within rounding of a background event, so a tie may be missed"
         )
     return warnings
+
+
+def thinning_warnings(background: Background, cut: float) -> list[str]:
+    """A weight of w counts as w events. That is right for a histogram, but a thinned background
+    has far fewer independent events than that. It shows as a run of equal weights."""
+    if background.weights is None:
+        return []
+    ladder = background.ladder_from(cut)
+    weights = ladder.weight_at[ladder.values >= cut]
+    nearest = np.sort(weights[:5])
+    is_thinned = len(nearest) >= 3 and nearest[0] >= 5 and np.isclose(nearest[0], nearest[2])
+    if not is_thinned or weights.sum() ** 2 > _FEWEST_EFFECTIVE_ROWS * np.sum(weights**2):
+        return []
+    return [
+        "the background is thinned where this result is decided, so it is less certain than its "
+        "weights suggest: FAPs may be too small, and the background error is understated"
+    ]
 
 
 def _count_is_implausible(observed: int, background_count: int, ratio: float) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from estlimits.errors import InputError
 from estlimits.readers.formats import format_of, open_tables, pycbc
 from estlimits.readers.probe import Probe
-from estlimits.readers.table import INJECTION_ROW, Column, Request, Role, Table, plain
+from estlimits.readers.table import INJECTION_ROW, Column, Kind, Request, Role, Table, plain
 
 _PIPELINES = ("pycbc", "cwb", "pycwb", "cwb-events")
 _LIKELY_STATISTICS = (
@@ -71,11 +71,9 @@ def _part(table: Table, request: Request, path: Path) -> Part:
         role = "injections"
     statistic = _statistic(table.triggers or table)
     weight = table.defaults.get("weight") or _first_of(table, _LIKELY_WEIGHTS)
-    counted = table.defaults.get("hrss") or statistic or amplitude or table.columns[0]
-    rows = sum(
-        len(chunk)
-        for chunk in table.chunks({counted: "number" if counted == statistic else "text"})
-    )
+    counted = table.columns[0] if table.triggers else statistic or amplitude or table.columns[0]
+    kind: Kind = "number" if counted == statistic and role != "injections" else "text"
+    rows = sum(len(chunk) for chunk in table.chunks({counted: kind}))
 
     facts = [*table.notes, *table.warnings]
     if weight and role == "background":

@@ -13,6 +13,7 @@ from estlimits.significance.simple import SimpleTest
 _MOST_TIES_IN_A_BATCH = 200
 _CELLS_PER_PASS = 2**17
 _FEWEST_EVENTS = 5
+_LARGEST_TIED_SHARE = 0.1
 
 
 class AndersonDarlingTest(SimpleTest):
@@ -35,6 +36,14 @@ class AndersonDarlingTest(SimpleTest):
                 ladder, zerolags.loudest_first[is_close], zerolags.counts[is_close], ties
             )
         return faps <= thresholds[:, None]
+
+    def background_warnings(self, background: Background) -> list[str]:
+        weights = background.ladder_from().weight_at
+        if weights.max() > max(1, _LARGEST_TIED_SHARE * weights.sum()):
+            return [
+                "the statistic is coarsely rounded, which makes Anderson-Darling FAPs too small"
+            ]
+        return []
 
     def _fap(self, background: Background, zerolag: ZeroLag) -> float:
         ladder = background.ladder_from()

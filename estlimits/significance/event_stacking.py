@@ -12,7 +12,7 @@ from scipy import special
 from estlimits.arrays import Ints
 from estlimits.errors import InputError
 from estlimits.measurements import Background, ZeroLag
-from estlimits.measurements.checks import mismatch_warnings, ranked_part
+from estlimits.measurements.checks import mismatch_warnings, ranked_part, thinning_warnings
 from estlimits.significance.priors import TIE_SLACK, prior_named, rank_zero_warning
 from estlimits.significance.region import DetectionRegion
 from estlimits.significance.result import Significance
@@ -65,6 +65,7 @@ class EventStackingTest:
         stacked = int(np.flatnonzero(single_faps == fap_min)[-1]) + 1
         counts = prior.critical_counts(fap_min, self.k, ratio, background.count)
         region = self._region(counts, background, ratio)
+        warnings += thinning_warnings(background, loudest[stacked - 1])
         if ranks[stacked - 1] == 0:
             warnings.append(rank_zero_warning(self.prior))
         if fap_min < 1e-300 and not (prior.poisson and ranks[stacked - 1] == 0):
@@ -103,6 +104,8 @@ class EventStackingTest:
             return np.full(self.k, cap)
         prior = prior_named(self.prior)
         fap_min = float(prior.fap(ranks, np.arange(1, len(ranks) + 1), ratio).min())
+        if fap_min == 0 and not with_ties:
+            return np.full(self.k, -1)
         level = fap_min if with_ties else fap_min * (1 - 10 * TIE_SLACK)
         return prior.critical_counts(level, self.k, ratio, cap)
 

@@ -14,8 +14,16 @@ class SimpleTest(ABC):
         return Significance(
             fap=self._fap(background, ranked) if len(ranked) else 1.0,
             unranked=len(zerolag) - len(ranked),
-            warnings=(*warnings, *self._warnings(background, ranked)),
+            warnings=(
+                *warnings,
+                *self.background_warnings(background),
+                *self._warnings(background, ranked),
+            ),
         )
+
+    def background_warnings(self, background: Background) -> list[str]:
+        """What holds for any zero-lag, and so for a limit too."""
+        return []
 
     @abstractmethod
     def _fap(self, background: Background, zerolag: ZeroLag) -> float:

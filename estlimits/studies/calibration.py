@@ -8,6 +8,7 @@ from scipy import special
 
 from estlimits.arrays import Floats
 from estlimits.measurements import Background
+from estlimits.measurements.checks import thinning_warnings
 from estlimits.parallel import ExecutorLike
 from estlimits.seeds import Seed, as_sequence
 from estlimits.significance.interface import check_probability
@@ -85,9 +86,22 @@ def calibration(
         "zerolags": zerolags,
         "held_out": origin.held_out,
     }
+    warnings = []
+    if isinstance(noise, Background):
+        one_per_zerolag = noise.statistic_past(int(1 / noise.ratio(origin.livetime)))
+        if thinning_warnings(noise, float(one_per_zerolag)):
+            warnings.append(
+                "the background is thinned, and this study takes each weight for that many "
+                "separate events, so it cannot see the harm"
+            )
     simulated = ["background"] if origin.is_simulated else []
     return Study(
-        name="calibration", findings=findings, summary=summary, rows=rows, simulated=simulated
+        name="calibration",
+        findings=findings,
+        summary=summary,
+        rows=rows,
+        simulated=simulated,
+        warnings=warnings,
     )
 
 
@@ -101,6 +115,9 @@ def _verdict(reported: Floats, seen: Floats, margin: Floats, trials: int) -> tup
     shortfall = np.where(
         testable, (reported / _TOLERATED_RATIO - seen) / np.maximum(margin, 1e-300), 0
     )
+
+    # What is said to be impossible needs no error bar.
+    excess[(reported == 0) & (seen > 0)] = np.inf
 
     def example(level: np.intp) -> str:
         return (

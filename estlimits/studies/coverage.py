@@ -10,7 +10,7 @@ from astropy.units import Quantity
 
 from estlimits.arrays import Bools, Floats
 from estlimits.errors import InputError
-from estlimits.limits.criteria import stacking_test, threshold_at_fap
+from estlimits.limits.criteria import NOTABLE_TIE_EFFECT, stacking_test, threshold_at_fap
 from estlimits.limits.exact import BinMeans
 from estlimits.limits.pools import Signals, batch_of, chunk_sizes, noise_pool
 from estlimits.limits.robbins_monro import RobbinsMonro
@@ -27,7 +27,7 @@ from estlimits.studies.work import Tests, check_count, named, run_parts
 from estlimits.units import RATE_DENSITY, RATE_DENSITY_NAME, QuantityLike, as_livetime
 
 KINDS = ("null", "observed", "observed, cautious ties")
-RATES = (0.25, 0.5, 0.75, 1.01, 1.25, 1.5, 2.0, 4.0)
+RATES = (0.25, 0.5, 0.75, 1.01, 1.25, 1.5, 2.0, 4.0, 8.0, 16.0)
 _SIGMAS = 3.5
 
 
@@ -111,6 +111,9 @@ def coverage(
             f"experiments (at {worst['multiple']:g} times the null limit), where "
             f"{allowed:.1%} is allowed"
         )
+        if not holds and worst["wrong_without_warning"] is not None:
+            silently = max(row["wrong_without_warning"] for row in own)
+            findings[-1] += f"; wrong with no warning of ties in at most {silently:.1%}"
     return Study(
         name="coverage",
         findings=findings,
@@ -183,19 +186,18 @@ def _rows(
         [~decider.detects(batch.from_floor(decider.floor))[0] for batch in batches]
     )
     wrong = [undetected & (null_limit < rate)]
+    unflagged = None
     if stacking is not None:
-        wrong += [
-            _exact_limits(stacking, background, signals, batches, setting, cautious) < rate
-            for cautious in (False, True)
-        ]
+        plain, cautious = (
+            _exact_limits(stacking, background, signals, batches, setting, ties)
+            for ties in (False, True)
+        )
+        wrong += [plain < rate, cautious < rate]
+        unflagged = float(np.mean((plain < rate) & (cautious <= plain * NOTABLE_TIE_EFFECT)))
     else:
-        faps = [
-            np.concatenate([faps_of(test, background, b) for b in some])
-            for some in (batches, experiments(rate), experiments(0.0))
-        ]
-        wrong += [
-            _is_excluded(test, faps, setting.confidence, cautious) for cautious in (False, True)
-        ]
+        samples = (batches, experiments(rate), experiments(0.0))
+        faps = [np.concatenate([faps_of(test, background, b) for b in some]) for some in samples]
+        wrong += [_is_excluded(test, faps, setting.confidence, ties) for ties in (False, True)]
 
     # Where CLs is itself simulated, its error adds as much again.
     variance = setting.confidence * (1 - setting.confidence) / setting.experiments
@@ -206,6 +208,7 @@ def _rows(
             "multiple": multiple,
             "true_rate_density": rate,
             "wrong": float(outcomes.mean()),
+            "wrong_without_warning": unflagged if kind == "observed" else None,
             "error_if_exact": math.sqrt(
                 variance * (2 if stacking is None and kind != "null" else 1)
             ),

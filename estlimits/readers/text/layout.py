@@ -3,7 +3,10 @@
 import csv
 import re
 from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import islice
+from typing import NamedTuple
 
 from estlimits.errors import InputError
 from estlimits.readers.table import Request, plain
@@ -65,61 +68,74 @@ def find_layout(lines: list[str], request: Request) -> Layout:
     cells = (tidied(c) for row in rows[:_SAMPLE_ROWS] for c in split_line(row, layout.delimiter))
     marks = decimal_marks(cells)
     decimal = request.decimal or (marks.pop() if len(marks) == 1 else None)
-    return Layout(
-        layout.delimiter, layout.width, layout.header, layout.first_line, decimal, layout.skipped
-    )
+    return replace(layout, decimal=decimal)
+
+
+class _Score(NamedTuple):
+    """How well a delimiter fits. The first difference decides."""
+
+    header_is_right: bool
+    header_is_plausible: bool
+    names_anchor: bool
+    numeric_columns: int
+    rows_are_even: bool
+    no_column_is_stray: bool
 
 
 def _try_delimiter(
     lines: list[str], delimiter: str, anchor: str | None
-) -> tuple[tuple[int, ...], Layout] | None:
-    """The layout under this delimiter, with a score for how well it fits."""
-    with_numbers: dict[int, list[str]] = {}
-    for number, line in enumerate(lines):
-        if not is_comment(line) and any(map(is_number, cells := split_line(line, delimiter))):
-            with_numbers[number] = cells
-            if len(with_numbers) == _SAMPLE_ROWS:
-                break
-    if not with_numbers:
+) -> tuple[_Score, Layout] | None:
+    rows = _rows_with_numbers(lines, delimiter)
+    if not rows:
         return None
     # From the end, so that in a very short file a row outvotes a title.
-    width = Counter(map(len, reversed(with_numbers.values()))).most_common(1)[0][0]
-    rows = [cells for cells in with_numbers.values() if len(cells) == width]
-    numeric = [j for j in range(width) if _is_numeric([cells[j] for cells in rows])]
-    data_lines = (
-        number
-        for number, cells in with_numbers.items()
-        if len(cells) == width and all(is_number(cells[j]) or is_missing(cells[j]) for j in numeric)
-    )
-    first_data = next(data_lines, None)
-    if first_data is None or not numeric:
+    width = Counter(map(len, reversed(rows.values()))).most_common(1)[0][0]
+    usual = {number: cells for number, cells in rows.items() if len(cells) == width}
+    columns = list(zip(*usual.values(), strict=True))
+    numeric = [j for j, column in enumerate(columns) if _is_numeric(column)]
+    data = [
+        n
+        for n, cells in usual.items()
+        if all(is_number(cells[j]) or is_missing(cells[j]) for j in numeric)
+    ]
+    if not data or not numeric:
+        return None
+    header_line, header = _find_header(lines[: data[0]], delimiter, width, anchor)
+    if delimiter != SPACES and max(width, len(header or ())) == 1:
         return None
 
-    header_line, header = _find_header(lines[:first_data], delimiter, width, anchor)
-    has_anchor = header is not None and _names(header, anchor)
-    fits = header is not None and (
-        _fits(header, width) or not any(c.strip() for r in rows for c in r[len(header) :])
+    is_empty = [not "".join(column).strip() for column in columns]
+    is_even = len(usual) == sum(number >= data[0] for number in rows)
+    fits = header is not None and len(header) <= width and all(is_empty[len(header) :])
+    if delimiter == "\t" and header is not None:
+        # Tabs that only line up columns are spaces.
+        fits = fits and is_even and all(header[1:])
+    names_anchor = header is not None and _names(header, anchor)
+    score = _Score(
+        names_anchor and fits,
+        names_anchor or fits,
+        names_anchor,
+        len(numeric),
+        is_even,
+        header is not None or not any(is_empty),
     )
-    is_even = len(rows) == sum(number >= first_data for number in with_numbers)
-    has_empty_column = any(not any(cells[j].strip() for cells in rows) for j in range(width))
-    fits = fits and not (
-        has_empty_column and delimiter == "\t" and header is not None and len(header) != width
-    )
-    score = (has_anchor and fits, fits or has_anchor, has_anchor, len(numeric), is_even)
-    first_line = first_data if header is None else header_line + 1
-    above = lines[: first_data if header is None else header_line]
+    above = lines[: data[0] if header is None else header_line]
     skipped = tuple(n + 1 for n, line in enumerate(above) if line.strip() and not is_comment(line))
-    layout = Layout(
-        delimiter, width if header is None else len(header), header, first_line, None, skipped
+    if header is None:
+        return score, Layout(delimiter, width, None, data[0], skipped=skipped)
+    return score, Layout(delimiter, len(header), header, header_line + 1, skipped=skipped)
+
+
+def _rows_with_numbers(lines: list[str], delimiter: str) -> dict[int, list[str]]:
+    rows = (
+        (n, split_line(line, delimiter)) for n, line in enumerate(lines) if not is_comment(line)
     )
-    return (
-        *score,
-        header is not None or not has_empty_column,
-        width > 1 or delimiter == SPACES,
-    ), layout
+    return dict(
+        islice(((n, cells) for n, cells in rows if any(map(is_number, cells))), _SAMPLE_ROWS)
+    )
 
 
-def _is_numeric(cells: list[str]) -> bool:
+def _is_numeric(cells: Sequence[str]) -> bool:
     present = [cell for cell in cells if not is_missing(cell) or is_number(cell)]
     return bool(present) and 2 * sum(map(is_number, present)) >= len(present)
 
@@ -133,7 +149,7 @@ def _find_header(
         names = _header_cells(line, delimiter)
         if not names or sum(map(is_number, names)) * 2 >= len(names):
             continue
-        has_anchor, fits = _names(names, anchor), _fits(names, width)
+        has_anchor, fits = _names(names, anchor), len(names) == width
         rank = (
             True,
             has_anchor and fits,
@@ -155,10 +171,6 @@ def _header_cells(line: str, delimiter: str) -> list[str]:
     while names and not names[-1]:
         names.pop()
     return names
-
-
-def _fits(header: list[str], width: int) -> bool:
-    return len(header) == width
 
 
 def _names(header: list[str], anchor: str | None) -> bool:
