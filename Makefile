@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench outputs
+
+demo: $(VENV)/.installed
+	$(BIN)/estlimits demo
+
+test: $(VENV)/.installed-for-tests
+	$(BIN)/pytest --numprocesses auto
+
+lint: $(VENV)/.installed-for-tests
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.installed
+	$(BIN)/python -m benchmarks
+
+# Remakes the demo's committed table and figure.
+outputs: $(VENV)/.installed
+	$(BIN)/estlimits demo --quiet
+	$(BIN)/estlimits table outputs/demo --format markdown --output outputs/demo.md
+	$(BIN)/estlimits table outputs/demo --format latex --output outputs/demo.tex
+	cp outputs/demo/figures/limits-frequency.png outputs/demo.png
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	touch $@
+
+$(VENV)/.installed-for-tests: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[test,lint]"
+	touch $@ $(VENV)/.installed

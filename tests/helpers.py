@@ -1,0 +1,78 @@
+"""Small simulated inputs that many tests share."""
+
+import csv
+import json
+import os
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+import pytest
+
+import estlimits as el
+
+ROOT = Path(__file__).parent.parent
+DATA = Path(os.environ.get("ESTLIMITS_DATA", ROOT.parent / "shared" / "data"))
+PER_GPC3_YR = u.Gpc**-3 / u.yr
+HRSS_RANGE = (2e-23, 2e-20)
+
+
+def golden(name):
+    return json.loads((ROOT / "tests" / "golden" / f"{name}.json").read_text())["cases"]
+
+
+def require(available, reason):
+    """Skip where something from outside is absent; in CI that is a failure."""
+    if not available:
+        if os.environ.get("CI"):
+            pytest.fail(reason)
+        pytest.skip(reason)
+
+
+def ladder(count, ratio):
+    """Statistics 1…count, against a zero-lag of one year."""
+    return el.Background(np.arange(1.0, count + 1), u.yr / ratio)
+
+
+def at_ranks(ranks, count):
+    return el.ZeroLag([count - rank + 0.5 for rank in ranks], 1 * u.yr)
+
+
+def noise(count, seed=0):
+    """P(Λ > x) = (8 / x)^10."""
+    return 8 * np.random.default_rng(seed).random(count) ** -0.1
+
+
+def noise_background(count=20_000, years=1000, seed=0):
+    return el.Background(noise(count, seed), years * u.yr)
+
+
+def recovered(hrss):
+    """An ideal search: the statistic is h_rss / 1e-23, and below 8 is missed."""
+    statistic = np.asarray(hrss) / 1e-23
+    return np.where(statistic >= 8, statistic, np.nan)
+
+
+def log_uniform_hrss(count, seed=0):
+    return np.exp(np.random.default_rng(seed).uniform(*np.log(HRSS_RANGE), count))
+
+
+def campaign(count=20_000, seed=0):
+    hrss = log_uniform_hrss(count, seed)
+    return el.Injections.from_hrss(
+        hrss, recovered(hrss), frequency=153 * u.Hz, distribution="log-uniform", range=HRSS_RANGE
+    )
+
+
+def value(quantity):
+    return quantity.to_value(PER_GPC3_YR)
+
+
+def write_csv(path, **columns):
+    with Path(path).open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(columns)
+        writer.writerows(
+            zip(*(np.asarray(column).tolist() for column in columns.values()), strict=True)
+        )
+    return Path(path)

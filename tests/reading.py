@@ -1,0 +1,28 @@
+"""Reads a config's sections as a run would, without computing anything."""
+
+from estlimits.analysis import sources
+from estlimits.config import load_config
+from estlimits.readers.campaigns import read_campaign
+from estlimits.readers.events import read_background, read_zerolag
+
+_FILLER = {"background": {"simulated": True, "livetime": "1 yr"}, "zerolag": {"livetime": "1 yr"}}
+
+
+def _config(section, file, keys):
+    files = [str(path) for path in file] if isinstance(file, list) else str(file)
+    return load_config(_FILLER | {section: {"file": files, **keys}})
+
+
+def background(file, **keys):
+    config = _config("background", file, keys)
+    return read_background(sources.event_source(config, config.background))
+
+
+def zerolag(file, **keys):
+    config = _config("zerolag", file, keys)
+    return read_zerolag(sources.event_source(config, config.zerolag))
+
+
+def campaign(file, **keys):
+    config = _config("injections", file, {"distribution": "log-uniform"} | keys)
+    return read_campaign(sources.campaign_source(config, config.injections[0]), "injections")
