@@ -15,6 +15,19 @@ ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("ESTLIMITS_DATA", ROOT.parent / "shared" / "data"))
 PER_GPC3_YR = u.Gpc**-3 / u.yr
 HRSS_RANGE = (2e-23, 2e-20)
+HOSTILE_NAMES = [
+    "SG153Q9",
+    "WNB150_100_0d100",
+    "a&b%#",
+    "=1+1",
+    "<script>",
+    "../x",
+    "#1 [a]|*b*",
+    "\\input{x}$^{~",
+    "100-200",
+    "_é α 波",
+    "$\\bad$",
+]
 
 
 def golden(name):

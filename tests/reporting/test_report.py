@@ -1,0 +1,132 @@
+"""report.html in a real browser, and the figures in it."""
+
+import csv
+import json
+import shutil
+
+import h5py
+import matplotlib
+import pytest
+from matplotlib.figure import Figure
+from playwright.sync_api import sync_playwright
+
+from estlimits import figures
+from estlimits.reporting.figures import rendered
+from helpers import HOSTILE_NAMES, require, value
+
+QUIET_BROWSER = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+@pytest.fixture(scope="module")
+def visit(hostile_folder):
+    """The open page, and the address of each request that it made."""
+    program = (
+        shutil.which("chromium")
+        or shutil.which("chromium-browser")
+        or shutil.which("google-chrome")
+    )
+    require(program, "Chromium is not installed")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=program, args=QUIET_BROWSER)
+        # Without the page's own policy, so that escaping alone must keep it safe.
+        page, requests = browser.new_page(bypass_csp=True), []
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto((hostile_folder / "report.html").as_uri())
+        yield page, requests
+        browser.close()
+
+
+def test_it_makes_no_request_and_its_figures_load(visit, hostile_folder):
+    page, requests = visit
+    assert [url for url in requests if not url.startswith("data:")] == [
+        (hostile_folder / "report.html").as_uri()
+    ]
+    assert (
+        page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
+        == [1020] * 5
+    )
+
+
+def test_warnings_come_first(visit, hostile):
+    page, _ = visit
+    assert page.eval_on_selector_all("section", "all => all.map(s => s.id)") == [
+        "warnings",
+        "limits",
+        "figures",
+        "errors",
+        "read",
+        "provenance",
+    ]
+    assert page.locator("#warnings li").all_text_contents() == hostile.warnings
+
+
+def test_users_text_stays_text(visit, hostile):
+    page, _ = visit
+    assert page.locator("script").count() == 0
+    assert page.title() == page.locator("h1").text_content() == hostile.title
+    assert page.locator("#waveforms tbody td:first-child").all_text_contents() == HOSTILE_NAMES
+
+
+@pytest.mark.parametrize("width", [360, 1280])
+def test_it_fits_the_screen(visit, width):
+    page, _ = visit
+    page.set_viewport_size({"width": width, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+
+
+def test_the_report_tables_json_and_hdf5_agree(visit, hostile_folder, hostile):
+    page, _ = visit
+    limits = json.loads((hostile_folder / "limits.json").read_text())["limits"]
+    in_csv = list(
+        csv.DictReader((hostile_folder / "limits.csv").read_text(encoding="utf-8").splitlines())
+    )
+    in_latex = [
+        line
+        for line in (hostile_folder / "limits.tex").read_text(encoding="utf-8").splitlines()
+        if line.startswith(r"\quad")
+    ]
+    with h5py.File(hostile_folder / "results.h5") as file:
+        names, rates = file["limits/waveform"].asstr()[()], file["limits/rate_density"][()]
+        last_estimates = {int(row): trace["estimate"][-1] for row, trace in file["traces"].items()}
+    for index, limit in enumerate(limits):
+        row, rate = HOSTILE_NAMES.index(limit["waveform"]), limit["rate_density"]
+        shown = page.locator(f"#table td[data-column={limit['test']}]").nth(row).text_content()
+        assert names[index] == limit["waveform"]
+        if rate is None:
+            assert (shown, in_csv[row][limit["test"]], str(rates[index])) == ("...", "", "nan")
+            continue
+        assert (
+            rate
+            == rates[index]
+            == last_estimates[index]
+            == value(hostile.limits[index].rate_density)
+        )
+        assert rate <= float(in_csv[row][limit["test"]]) < rate * 1.00001
+        assert rate <= float(shown) < rate * 1.01
+        assert (
+            f"${shown}$"
+            == in_latex[row].removesuffix(r" \\").split(" & ")[-3 if limit["test"] == "let" else -2]
+        )
+
+
+def test_figures_show_the_results_and_leave_matplotlib_alone(hostile):
+    before = repr(matplotlib.rcParams)
+    made = {name: getattr(figures, name)(hostile) for name in figures.__all__ if name != "study"}
+    for figure in made.values():
+        assert isinstance(figure, Figure)
+        assert b"/Type3" not in rendered(figure)["pdf"]
+    assert repr(matplotlib.rcParams) == before
+    plotted = sorted(
+        y for line in made["limits_against_frequency"].axes[0].lines for y in line.get_ydata()
+    )
+    assert plotted == sorted(
+        value(limit.rate_density) for limit in hostile.limits if limit.status == "ok"
+    )
+    assert [text.get_text() for text in made["efficiency"].legends[0].get_texts()] == HOSTILE_NAMES

@@ -1,0 +1,205 @@
+import csv
+import json
+import shutil
+import subprocess
+from decimal import Decimal
+
+import astropy.units as u
+import numpy as np
+import pytest
+import yaml
+from astropy.table import Table
+from hepdata_validator.full_submission_validator import FullSubmissionValidator
+from hypothesis import given
+from hypothesis import strategies as st
+
+import estlimits as el
+from estlimits.reporting.rounding import plain_number, rounded
+from helpers import HOSTILE_NAMES, PER_GPC3_YR, require, value
+
+WIDE = {"errors": True, "sensitivity": True}
+
+
+def csv_rows(results, **options):
+    return list(csv.DictReader(el.table(results, "csv", **options).splitlines()))
+
+
+@given(st.floats(1e-30, 1e30), st.integers(1, 15))
+def test_a_limit_is_rounded_up_by_less_than_its_last_digit(number, digits):
+    shown = rounded(number, digits, up=True)
+    assert number <= float(plain_number(shown)) <= number * (1 + 10.0 ** (1 - digits)) * (1 + 1e-15)
+    assert len(shown.as_tuple().digits) == digits
+
+
+@pytest.mark.parametrize(
+    ("number", "text"),
+    [
+        (146.01, "147"),
+        (0.1, "0.100"),
+        (999.2, "1000"),
+        (21491.6, "21500"),
+        (1.5342e5, "1.54e5"),
+        (3e-7, "3.00e-7"),
+    ],
+)
+def test_rounding_examples(number, text):
+    assert plain_number(rounded(number, 3, up=True)) == text
+
+
+def test_energy_unit_and_digits_change_without_a_new_run(hostile):
+    row = csv_rows(hostile, energy="1e-8 Msun", unit="Mpc", digits=12)[0]
+    assert float(row["est"]) == pytest.approx(
+        value(hostile.limits[1].rate_density) * 1e12 * 1e-9, rel=1e-10
+    )
+    assert (row["unit"], float(row["energy_msun"])) == ("Mpc-3 yr-1", 1e-8)
+
+
+def test_the_caption_states_the_settings(hostile):
+    caption = el.table(hostile).splitlines()[-1]
+    for words in (
+        "90%",
+        "1 Msun",
+        "isotropically",
+        "0.003",
+        "k = 5",
+        "Jeffreys",
+        "1 yr",
+        "1000 yr",
+        "no injections found",
+    ):
+        assert words in caption
+    assert "Simulated" not in caption
+
+
+def test_the_caption_says_when_the_result_is_not_null(search):
+    (search / "zerolag.csv").write_text("stat\n99\n")
+    assert "presume a null result and do not hold" in el.table(el.run("limits.toml"), "latex")
+
+
+def test_runs_go_side_by_side(search, hostile):
+    other = el.run(
+        "limits.toml",
+        overrides={"limit.confidence": 0.95, "limit.kind": "observed", "limit.solver": "exact"},
+    )
+    rows = {row["waveform"]: row for row in csv_rows([hostile, other], labels=["O1", "O2"])}
+    assert (rows["SG554Q9"]["run1_est"], rows["SG153Q9"]["run2_label"]) == ("", "O2")
+    assert float(rows["SG153Q9"]["run2_est_expected"]) == pytest.approx(
+        value(other.limits[1].expected[2]), rel=1e-5
+    )
+    assert "O2: The confidence is 95%" in el.table([hostile, other], labels=["O1", "O2"])
+
+
+def test_names_stay_text_in_csv_and_markdown(hostile):
+    assert [row["waveform"] for row in csv_rows(hostile)] == [
+        f"'{name}" if name == "=1+1" else name for name in HOSTILE_NAMES
+    ]
+    lines = el.table(hostile, "markdown").split("\n\n")[0].splitlines()
+    assert {line.replace("\\\\", "").replace("\\|", "").count("|") for line in lines} == {6}
+    assert "<script>" not in "".join(lines)
+
+
+DOCUMENTS = {
+    "latex": r"\documentclass[reprint,aps,prd]{revtex4-2}",
+    "aastex": r"\documentclass[twocolumn]{aastex631}",
+}
+
+
+@pytest.mark.parametrize("layout", ["plain", "wide", "side by side"])
+@pytest.mark.parametrize(
+    ("form", "document"), [("latex", "latex"), ("aastex", "aastex"), ("latex", "aastex")]
+)
+def test_latex_compiles_and_keeps_names_as_text(hostile, tmp_path, form, document, layout):
+    require(shutil.which("pdflatex") and shutil.which("pdftotext"), "LaTeX is not installed")
+    options = WIDE if layout == "wide" else {}
+    el.write_table(
+        [hostile] * (2 if layout == "side by side" else 1), tmp_path / "table.tex", form, **options
+    )
+    el.write_table(hostile, tmp_path / "macros.tex", "macros")
+    body = (
+        r"\input{macros.tex}\begin{document}The limit is \estlimit{WNB150_100_0d100}{est} at "
+        r"\estsetting{confidence_percent}\%.\input{table.tex}\clearpage\end{document}"
+    )
+    (tmp_path / "paper.tex").write_text(DOCUMENTS[document] + body)
+    done = subprocess.run(
+        ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-no-shell-escape", "paper"],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+        errors="replace",
+    )
+    assert done.returncode == 0, done.stdout[-1500:]
+    text = subprocess.run(
+        ["pdftotext", "-layout", "paper.pdf", "-"], cwd=tmp_path, capture_output=True, text=True
+    ).stdout
+    assert f"The limit is {csv_rows(hostile, digits=3)[1]['est']} at 90%." in text
+    for name in ("a&b%#", "=1+1", "<script>", "../x", "input{x}"):
+        assert name in text
+
+
+@pytest.mark.parametrize("form", ["ecsv", "mrt"])
+def test_astropy_reads_back_values_units_and_masks(hostile, tmp_path, form):
+    el.write_table(hostile, tmp_path / "table", form, digits=4, **WIDE)
+    table = Table.read(tmp_path / "table", format=f"ascii.{form}")
+    assert list(table["waveform"])[:-2] == HOSTILE_NAMES[:-2]
+    assert (table["est"].unit, table["frequency"].unit) == (PER_GPC3_YR, u.Hz)
+    assert np.flatnonzero(table["est"].mask).tolist() == [len(HOSTILE_NAMES) - 1]
+    assert table["est_status"][-1] == "no-injections-found"
+    assert 1 <= table["est"][0] / value(hostile.limits[1].rate_density) < 1.001
+    hrss = table["hrss_50"].quantity[0].to_value(u.Hz**-0.5)
+    assert hrss / hostile.waveforms[0].sensitivity.hrss_50 == pytest.approx(1, rel=1e-3)
+
+
+@pytest.mark.parametrize("runs", [1, 2])
+def test_hepdata_passes_its_validator(hostile_folder, hostile, tmp_path, cli, runs):
+    assert (
+        cli(
+            "table",
+            *[hostile_folder] * runs,
+            "--format",
+            "hepdata",
+            "--errors",
+            "--sensitivity",
+            "--output",
+            tmp_path,
+        ).status
+        == 0
+    )
+    validator = FullSubmissionValidator(autoload_remote_schemas=False)
+    assert validator.validate(directory=str(tmp_path)), [
+        str(m) for ms in validator.get_messages().values() for m in ms
+    ]
+    values = yaml.safe_load((tmp_path / "limits.yaml").read_text())["dependent_variables"][1][
+        "values"
+    ]
+    assert (Decimal(str(values[0]["value"])), values[-1]) == (
+        rounded(value(hostile.limits[0].rate_density), 3, up=True),
+        {"value": "-"},
+    )
+
+
+def test_every_writer_copes_with_no_limit_at_all(search, cli):
+    assert cli("run", "limits.toml", limit__fap_threshold=1e-30).status == 0
+    for form in ("latex", "aastex", "macros", "mrt", "markdown", "csv", "ecsv", "hepdata"):
+        outcome = cli("table", "outputs/limits", "--format", form, "--errors", "--output", form)
+        assert (outcome.status, "threshold-unreachable" in outcome.err) == (0, True)
+    assert Table.read("mrt", format="ascii.mrt")["let"].mask.all()
+
+
+def test_bad_requests_for_a_table(hostile_folder, cli, tmp_path):
+    cli("table", hostile_folder, "--format", "latx").assert_refused("did you mean 'latex'")
+    cli("table", hostile_folder, "--format", "hepdata").assert_refused("--output")
+    cli("table", hostile_folder, "--energy", "1").assert_refused("needs a unit")
+    cli("table", hostile_folder, "--unit", "s").assert_refused("Gpc")
+    cli("table", hostile_folder, "--digits", "0").assert_refused("digits")
+    cli("table", hostile_folder, "--output", hostile_folder / "limits.json").assert_refused(
+        "will not be written over"
+    )
+    cli("table", tmp_path).assert_refused("limits.json", "no such file")
+    saved = json.loads((hostile_folder / "limits.json").read_text())
+    for content, words in (
+        (json.dumps(saved)[:900], "cut off"),
+        (json.dumps(saved | {"format_version": 2}), "update estlimits"),
+        ("[]", "does not hold"),
+    ):
+        (tmp_path / "limits.json").write_text(content)
+        cli("table", tmp_path).assert_refused(words)
