@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from estlimits.arrays import Floats
+from estlimits.arrays import Bools, Floats
 from estlimits.measurements import Background
 from estlimits.measurements.checks import thinning_warnings
 from estlimits.parallel import ExecutorLike
@@ -29,6 +29,7 @@ _FEWEST_COUNTS = 10
 # A smaller departure is not worth a verdict, however sure it is.
 _TOLERATED_RATIO = 1.05
 _FALSE_VERDICT_CHANCE = 0.005
+_STAKES = (0.1, 0.5, 0.9)
 
 
 def calibration(
@@ -65,9 +66,8 @@ def calibration(
     sigmas = -special.stdtrit(backgrounds - 1, _FALSE_VERDICT_CHANCE / len(levels))
 
     rows, verdicts, findings = [], {}, []
-    for name, reported, seen, errors in zip(
-        by_name, counts.reported, frequency, error, strict=True
-    ):
+    for index, (name, reported) in enumerate(zip(by_name, counts.reported, strict=True)):
+        seen, errors = frequency[index], error[index]
         rows += [
             {
                 "test": name,
@@ -78,7 +78,9 @@ def calibration(
             }
             for level, p, f, e in zip(levels, reported, seen, errors, strict=True)
         ]
-        verdicts[name], finding = _verdict(reported, seen, sigmas * errors, trials)
+        odds = _odds_against(reported, counts.frequency[:, 0, index])
+        refuted = odds > np.log(len(levels) / _FALSE_VERDICT_CHANCE)
+        verdicts[name], finding = _verdict(reported, seen, sigmas * errors, refuted, trials)
         findings.append(f"{name}: {finding}")
     summary: dict[str, Any] = {
         "verdicts": verdicts,
@@ -105,7 +107,21 @@ def calibration(
     )
 
 
-def _verdict(reported: Floats, seen: Floats, margin: Floats, trials: int) -> tuple[str, str]:
+def _odds_against(reported: Floats, by_background: Floats) -> Floats:
+    """ln of what a bet against each FAP would have won, staked anew on each background.
+
+    If the FAP is right, the winnings exceed x with a chance below 1 / x, however skewed the
+    frequencies are. Near the top of a background they are so skewed that error bars miss a
+    factor 10.
+    """
+    ratio = by_background / np.maximum(reported * _TOLERATED_RATIO, 1e-300)
+    winnings = [np.log1p(stake * (ratio - 1)).sum(axis=0) for stake in _STAKES]
+    return special.logsumexp(winnings, axis=0) - np.log(len(_STAKES))
+
+
+def _verdict(
+    reported: Floats, seen: Floats, margin: Floats, refuted: Bools, trials: int
+) -> tuple[str, str]:
     testable = np.maximum(reported, seen) * trials >= _FEWEST_COUNTS
     if not testable.any():
         return "undecided", "undecided: there are too few zero-lags to check any FAP"
@@ -116,6 +132,7 @@ def _verdict(reported: Floats, seen: Floats, margin: Floats, trials: int) -> tup
         testable, (reported / _TOLERATED_RATIO - seen) / np.maximum(margin, 1e-300), 0
     )
 
+    excess[refuted] = np.maximum(excess[refuted], seen[refuted] / (reported[refuted] + 1e-300))
     # What is said to be impossible needs no error bar.
     excess[(reported == 0) & (seen > 0)] = np.inf
 

@@ -1,7 +1,9 @@
 import csv
 import json
+import re
 import shutil
 import subprocess
+from dataclasses import replace
 from decimal import Decimal
 
 import astropy.units as u
@@ -98,22 +100,33 @@ def test_names_stay_text_in_csv_and_markdown(hostile):
     assert "<script>" not in "".join(lines)
 
 
+def renamed(results, copies):
+    waveforms = [
+        replace(one, name=f"{one.name}{j}", label=f"{one.label}{j}", latex_label=None)
+        for j in range(copies)
+        for one in results.waveforms
+    ]
+    limits = [
+        replace(one, waveform=f"{one.waveform}{j}") for j in range(copies) for one in results.limits
+    ]
+    return replace(results, waveforms=waveforms, limits=limits)
+
+
 DOCUMENTS = {
     "latex": r"\documentclass[reprint,aps,prd]{revtex4-2}",
     "aastex": r"\documentclass[twocolumn]{aastex631}",
 }
 
 
-@pytest.mark.parametrize("layout", ["plain", "wide", "side by side"])
+@pytest.mark.parametrize("layout", ["plain", "wide", "side by side", "long"])
 @pytest.mark.parametrize(
     ("form", "document"), [("latex", "latex"), ("aastex", "aastex"), ("latex", "aastex")]
 )
 def test_latex_compiles_and_keeps_names_as_text(hostile, tmp_path, form, document, layout):
     require(shutil.which("pdflatex") and shutil.which("pdftotext"), "LaTeX is not installed")
     options = WIDE if layout == "wide" else {}
-    el.write_table(
-        [hostile] * (2 if layout == "side by side" else 1), tmp_path / "table.tex", form, **options
-    )
+    runs = {"side by side": [hostile] * 2, "long": [renamed(hostile, copies=8)]}
+    el.write_table(runs.get(layout, hostile), tmp_path / "table.tex", form, **options)
     el.write_table(hostile, tmp_path / "macros.tex", "macros")
     body = (
         r"\input{macros.tex}\begin{document}The limit is \estlimit{WNB150_100_0d100}{est} at "
@@ -134,6 +147,13 @@ def test_latex_compiles_and_keeps_names_as_text(hostile, tmp_path, form, documen
     assert f"The limit is {csv_rows(hostile, digits=3)[1]['est']} at 90%." in text
     for name in ("a&b%#", "=1+1", "<script>", "../x", "input{x}"):
         assert name in text
+    assert "Float too large" not in done.stdout
+    assert set(re.findall(r"table (\w+)\.", text, re.IGNORECASE)) in ({"1"}, {"I"})
+    boxes = subprocess.run(
+        ["pdftotext", "-bbox", "paper.pdf", "-"], cwd=tmp_path, capture_output=True, text=True
+    ).stdout
+    edges = [float(points) for points in re.findall(r'x(?:Min|Max)="([-\d.]+)"', boxes)]
+    assert 36 < min(edges) < max(edges) < 612 - 36, "the table runs into the margin"
 
 
 @pytest.mark.parametrize("form", ["ecsv", "mrt"])
@@ -145,7 +165,11 @@ def test_astropy_reads_back_values_units_and_masks(hostile, tmp_path, form):
     assert np.flatnonzero(table["est"].mask).tolist() == [len(HOSTILE_NAMES) - 1]
     assert table["est_status"][-1] == "no-injections-found"
     assert 1 <= table["est"][0] / value(hostile.limits[1].rate_density) < 1.001
-    hrss = table["hrss_50"].quantity[0].to_value(u.Hz**-0.5)
+    column = table["hrss_50"]
+    if form == "ecsv":
+        hrss = column.quantity[0].to_value(u.Hz**-0.5)
+    else:
+        hrss = column[0] * float(re.search(r", in (\S+) Hz-1/2", column.description)[1])
     assert hrss / hostile.waveforms[0].sensitivity.hrss_50 == pytest.approx(1, rel=1e-3)
 
 

@@ -75,6 +75,12 @@ def test_a_miscalibrated_plug_in_fails_and_sound_tests_pass(noise):
     }
 
 
+def test_a_large_excess_fails_though_it_scatters_widely_between_backgrounds():
+    tests = {"ml": el.EventStackingTest(prior="ml"), "rank": el.EventStackingTest(prior="rank")}
+    verdicts = studies.calibration(NoiseLaw(rate="10 / yr"), tests, **PAPER).summary["verdicts"]
+    assert verdicts == {"ml": "overconfident", "rank": "calibrated"}
+
+
 def test_too_few_trials_decide_nothing():
     assert (
         studies.calibration(NoiseLaw(), STACKING, backgrounds=2, zerolags=5, **PAPER).summary[
@@ -150,13 +156,23 @@ def test_choose_k_never_opens_the_zerolag(search):
     )
 
 
-def test_choose_k_says_when_the_loudest_event_test_is_best(data):
+def test_choose_k_says_when_the_loudest_event_test_is_best():
+    # Hardly any more signals reach the second threshold than the first.
+    steep = NoiseLaw.steep(scale=0.01).background("1000 yr", rng=0)
+    study = studies.choose_k(steep, {"a": campaign()}, livetime="1 yr", max_k=5)
+    assert study.summary["recommended_k"] == 1
+    assert "Loudest Event Test (k = 1) is best" in study.findings[0]
+
+
+def test_choose_k_on_a_real_background_where_five_thresholds_are_too_many(data):
     study = el.run_study(
         "choose-k",
         data / "cwb-o1" / "limits.toml",
         overrides={"background.file": "background_unmodelled.csv", "study.max_k": 5},
     )
-    assert "Loudest Event Test (k = 1) is best" in study.findings[0]
+    limits = [row["rate_density"] for row in rows_of(study, waveform="SG153Q9")]
+    assert limits[4] / limits[0] == pytest.approx(1.11, abs=0.03)
+    assert study.summary["recommended_k"] < 5
 
 
 def test_calibration_on_real_backgrounds(data):

@@ -61,7 +61,8 @@ def _calibration(study: Study) -> Figure:
         axes.plot([lowest, 1], [lowest, 1], **_GUIDE)
         axes.set(xlim=(lowest * 0.8, 1), ylim=(lowest * 0.8, 1))
         logarithmic(axes, "xy")
-        label(axes, "Reported FAP", "How often noise reaches it", heading_of_test(title))
+        heading = heading_of_test(title) or ("Other tests" if len(titles) > 1 else "")
+        label(axes, "Reported FAP", "How often noise reaches it", heading)
     return figure
 
 

@@ -3,62 +3,51 @@
 from decimal import Decimal
 from itertools import groupby
 
-from estlimits.reporting.rounding import latex_number, plain_number
-from estlimits.reporting.tables.model import Column, Row, TableModel
+from estlimits.reporting.rounding import latex_number
+from estlimits.reporting.tables.model import TableModel
+from estlimits.reporting.tables.pages import fits_one_column, pieces
 from estlimits.reporting.text import as_key, for_ascii, for_latex
 
-# About how many characters fit across one column of a journal, and across its page.
-_COLUMN_WIDTH = 56
-_PAGE_WIDTH = 112
+_CONTINUED = r"\addtocounter{table}{-1}"
 
 
 def tabular(model: TableModel) -> str:
-    columns, width = model.printed_columns, _width(model)
-    environment = "table" if width <= _COLUMN_WIDTH else "table*"
-    lines = [
-        *_remarks(model),
-        rf"\begin{{{environment}}}",
-        rf"\caption{{{model.caption.latex}}}",
-        r"\label{tab:limits}",
-        r"\centering" + (r"\scriptsize" if width > _PAGE_WIDTH else ""),
-        rf"\begin{{tabular}}{{l{'r' * len(columns)}}}",
-        r"\hline\hline",
-        *(rf"{line} \\" for line in _header(model, "{}")),
-        r"\hline",
-    ]
-    for family, rows in model.families:
-        lines += (
-            [rf"\multicolumn{{{len(columns) + 1}}}{{l}}{{\emph{{{for_latex(family)}}}}} \\"]
-            if family
-            else []
-        )
-        lines += [_row(row, columns, family, r"$\cdots$") + r" \\" for row in rows]
-    return "\n".join([*lines, r"\hline\hline", r"\end{tabular}", rf"\end{{{environment}}}", ""])
+    lines = _remarks(model)
+    for number, piece in enumerate(pieces(model)):
+        environment = "table" if fits_one_column(piece) else "table*"
+        caption = [rf"\caption{{{model.caption.latex}}}", r"\label{tab:limits}"]
+        lines += [
+            rf"\begin{{{environment}}}",
+            *([_CONTINUED, r"\caption{Continued.}"] if number else caption),
+            r"\centering",
+            rf"\begin{{tabular}}{{l{'r' * len(piece.columns)}}}",
+            r"\hline\hline",
+            *(rf"{line} \\" for line in _header(piece, "{}")),
+            r"\hline",
+            *(rf"{line} \\" for line in _body(piece, r"$\cdots$")),
+            r"\hline\hline",
+            r"\end{tabular}",
+            rf"\end{{{environment}}}",
+        ]
+    return "\n".join([*lines, ""])
 
 
 def deluxetable(model: TableModel) -> str:
-    columns, width = model.printed_columns, _width(model)
-    environment = "deluxetable" if width <= _COLUMN_WIDTH else "deluxetable*"
-    body = []
-    for family, rows in model.families:
-        body += (
-            [rf"\multicolumn{{{len(columns) + 1}}}{{l}}{{\emph{{{for_latex(family)}}}}}"]
-            if family
-            else []
-        )
-        body += [_row(row, columns, family, r"\nodata") for row in rows]
-    lines = [
-        *_remarks(model),
-        rf"\begin{{{environment}}}{{l{'r' * len(columns)}}}",
-        *([r"\tabletypesize{\scriptsize}"] if width > _PAGE_WIDTH else []),
-        r"\tablecaption{Upper limits on the rate density\label{tab:limits}}",
-        "\\tablehead{" + " \\\\\n".join(_header(model, r"\colhead{{{}}}")) + "}",
-        r"\startdata",
-        " \\\\\n".join(body),
-        r"\enddata",
-        rf"\tablecomments{{{model.caption.latex}}}",
-        rf"\end{{{environment}}}",
-    ]
+    lines = _remarks(model)
+    for number, piece in enumerate(pieces(model)):
+        environment = "deluxetable" if fits_one_column(piece) else "deluxetable*"
+        title = "Continued" if number else r"Upper limits on the rate density\label{tab:limits}"
+        lines += [
+            *([_CONTINUED] if number else []),
+            rf"\begin{{{environment}}}{{l{'r' * len(piece.columns)}}}",
+            rf"\tablecaption{{{title}}}",
+            "\\tablehead{" + " \\\\\n".join(_header(piece, r"\colhead{{{}}}")) + "}",
+            r"\startdata",
+            " \\\\\n".join(_body(piece, r"\nodata")),
+            r"\enddata",
+            *([] if number else [rf"\tablecomments{{{model.caption.latex}}}"]),
+            rf"\end{{{environment}}}",
+        ]
     return "\n".join([*lines, ""])
 
 
@@ -120,27 +109,16 @@ def _header(model: TableModel, cell: str) -> list[str]:
     return [" & ".join(line) for line in lines]
 
 
-def _row(row: Row, columns: list[Column], family: str | None, missing: str) -> str:
-    cells = [
-        f"${latex_number(row.cells[c.key])}$" if c.key in row.cells else missing for c in columns
-    ]
-    return " & ".join([(r"\quad " if family else "") + row.label.latex, *cells])
-
-
-def _width(model: TableModel) -> float:
-    def of_column(column: Column) -> int:
-        numbers = [
-            plain_number(row.cells[column.key]) for row in model.rows if column.key in row.cells
-        ]
-        unit = "" if column.unit_text == model.unit else column.unit_text.plain
-        return 1 + max(
-            len(column.heading.plain),
-            len(unit),
-            *(len(text) + 3 * ("e" in text) for text in numbers),
-        )
-
-    return (
-        3
-        + max(len(row.label.plain) for row in model.rows)
-        + sum(map(of_column, model.printed_columns))
-    )
+def _body(model: TableModel, missing: str) -> list[str]:
+    columns, lines = model.printed_columns, []
+    for family, rows in model.families:
+        if family:
+            heading = rf"\emph{{{for_latex(family)}}}"
+            lines.append(rf"\multicolumn{{{len(columns) + 1}}}{{l}}{{{heading}}}")
+        for row in rows:
+            cells = [
+                f"${latex_number(row.cells[c.key])}$" if c.key in row.cells else missing
+                for c in columns
+            ]
+            lines.append(" & ".join([(r"\quad " if family else "") + row.label.latex, *cells]))
+    return lines

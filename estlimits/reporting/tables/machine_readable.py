@@ -82,6 +82,10 @@ def mrt(model: TableModel) -> str:
             default=1,
         )
         table[column.key].format = f".{max(digits - 1, 1)}e"
+        if column.unit is not None and any(power % 1 for power in column.unit.powers):
+            # The format's units have whole powers only, so Hz^-1/2 goes in the explanation.
+            table[column.key].unit = None
+            table[column.key].description += f", in {column.unit_text.plain}"
     lines = _written(table, "ascii.mrt").splitlines()
     caption = textwrap.wrap(for_ascii(model.caption.plain), 72)
     lines[0] = f"Title: {for_ascii(model.title)}"
