@@ -1,0 +1,33 @@
+"""`python -m benchmarks [NAME...]` runs those benchmarks, or all."""
+
+import argparse
+import os
+import platform
+
+from benchmarks import commands, large_background, ranking, scaling, solvers
+
+BENCHMARKS = {
+    "trials": solvers.trials,
+    "exact": solvers.exact,
+    "ranking": ranking.arrays_to_fap,
+    "large": large_background.run,
+    "scaling": scaling.tenfold,
+    "jobs": commands.two_jobs,
+    "help": commands.help_text,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"unknown benchmark {min(unknown)!r}; choose from {', '.join(BENCHMARKS)}")
+    print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
+    for name in names:
+        print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
+        for line in BENCHMARKS[name]():
+            print(f"  {line}", flush=True)
+
+
+main()

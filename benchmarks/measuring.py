@@ -1,0 +1,41 @@
+"""Timing, and the wording of a result."""
+
+import importlib.util
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+
+
+def fastest(*works: Callable[[], object], repeats: int = 5) -> list[float]:
+    """Each one's least time in seconds. They take turns, so a busy spell slows all alike."""
+    best = [float("inf")] * len(works)
+    for _ in range(repeats):
+        for index, work in enumerate(works):
+            start = time.perf_counter()
+            work()
+            best[index] = min(best[index], time.perf_counter() - start)
+    return best
+
+
+def result(
+    label: str, value: float, detail: str, *, least: float | None = None, most: float | None = None
+) -> str:
+    verdict = ""
+    if least is not None:
+        verdict = f" [target: at least {least:,g}, {'met' if value >= least else 'MISSED'}]"
+    elif most is not None:
+        verdict = f" [target: at most {most:,g}, {'met' if value <= most else 'MISSED'}]"
+    return f"{label}: {float(f'{value:.3g}'):,g} ({detail}){verdict}"
+
+
+def is_installed(peer: str) -> bool:
+    return importlib.util.find_spec(peer) is not None
+
+
+def python(*arguments: object) -> str:
+    """Runs a new interpreter, and returns what it printed."""
+    done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return done.stdout

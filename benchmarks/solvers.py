@@ -1,0 +1,99 @@
+"""Robbins-Monro against its peers, and the exact solver against Robbins-Monro."""
+
+from collections.abc import Iterator
+
+import estlimits as el
+from benchmarks import paper
+from benchmarks.measuring import fastest, is_installed, result
+from estlimits.limits import robbins_monro
+from estlimits.limits.criteria import null_criterion
+from estlimits.limits.exact import exact_limit
+from estlimits.limits.pools import Signals
+from estlimits.limits.search import Search
+from estlimits.limits.trials import Experiment, TrialRunner
+from estlimits.parallel import Workers
+from estlimits.progress import progress_bar
+from estlimits.seeds import as_sequence
+
+_TRIALS_AS_WRITTEN = 400
+_TOYS = 1000
+
+
+class _Problem:
+    """The paper's set-up, with its detection region found and its injections sorted."""
+
+    def __init__(self) -> None:
+        self.background, self.injections = paper.background(), paper.injections()
+        volumes = el.injection_volumes(self.injections)
+        self._signals = Signals.of(self.injections, volumes, paper.LIVETIME)
+        self._criterion = null_criterion(
+            el.EventStackingTest(paper.K), self.background, paper.LIVETIME, paper.FAP_THRESHOLD
+        )
+        self.exact()
+
+    def exact(self) -> float:
+        return exact_limit(self.background, self._signals, self._criterion, paper.CONFIDENCE)
+
+    def robbins_monro(self) -> int:
+        """Solves at the default tolerance, and returns the number of trials."""
+        settings, bar = el.RobbinsMonro(), progress_bar("", None, "", shown=False)
+        experiment = Experiment(self.background, self._signals, self._criterion)
+        runner = TrialRunner(experiment, as_sequence(1), settings.max_trials, Workers(), bar)
+        robbins_monro.solve(Search(runner), settings, paper.CONFIDENCE)
+        return runner.used
+
+    def with_error_budget(self, solver: str) -> el.Limit:
+        return el.upper_limit(
+            self.background, self.injections, livetime=paper.LIVETIME, solver=solver, rng=1
+        )
+
+
+def trials() -> Iterator[str]:
+    """Robbins-Monro trials a second; EST with k = 5, the paper's set-up, one core"""
+    problem = _Problem()
+    start = problem.exact()
+    solving, as_written = fastest(
+        problem.robbins_monro,
+        lambda: paper.robbins_monro_as_written(
+            problem.background, problem.injections, start, _TRIALS_AS_WRITTEN
+        ),
+        repeats=3,
+    )
+    ours, theirs = problem.robbins_monro() / solving, _TRIALS_AS_WRITTEN / as_written
+    detail = f"{ours:,.0f} against {theirs:,.0f}"
+    yield result("over the paper's algorithm as written", ours / theirs, detail, least=30_000)
+    if is_installed("pyhf"):
+        toys = _pyhf_toys_a_second()
+        yield result("over pyhf's toys", ours / toys, f"{ours:,.0f} against {toys:,.0f}")
+    else:
+        yield "skipped: pyhf is not installed"
+
+
+def exact() -> Iterator[str]:
+    """one exact limit, its detection region already found"""
+    problem = _Problem()
+    quick, slow = fastest(problem.exact, problem.robbins_monro)
+    detail = f"{quick * 1e3:.2f} ms against {slow * 1e3:.0f} ms"
+    yield result("times faster than Robbins-Monro", slow / quick, detail, least=20)
+    quick, slow = fastest(
+        lambda: problem.with_error_budget("exact"),
+        lambda: problem.with_error_budget("robbins-monro"),
+    )
+    detail = f"{quick * 1e3:.0f} ms against {slow * 1e3:.0f} ms"
+    yield result("the same for all of upper_limit, error budget included", slow / quick, detail)
+
+
+def _pyhf_toys_a_second() -> float:
+    import pyhf
+
+    expected = [1.0, 2.0, 4.0, 8.0, 16.0]
+    model = pyhf.simplemodels.uncorrelated_background([1.0] * 5, expected, [0.5] * 5)
+    data = expected + model.config.auxdata
+    [seconds] = fastest(
+        lambda: pyhf.infer.hypotest(
+            1.0, data, model, calctype="toybased", ntoys=_TOYS, track_progress=False
+        ),
+        repeats=1,
+    )
+    # It makes that many toys with the signal, and as many without.
+    return 2 * _TOYS / seconds
