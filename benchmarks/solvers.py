@@ -17,6 +17,8 @@ from estlimits.seeds import as_sequence
 
 _TRIALS_AS_WRITTEN = 400
 _TOYS = 1000
+# About a million trials, as the default tolerance is met too soon to be timed well.
+_TOLERANCE_FOR_SPEED = 1e-3
 
 
 class _Problem:
@@ -34,9 +36,10 @@ class _Problem:
     def exact(self) -> float:
         return exact_limit(self.background, self._signals, self._criterion, paper.CONFIDENCE)
 
-    def robbins_monro(self) -> int:
-        """Solves at the default tolerance, and returns the number of trials."""
-        settings, bar = el.RobbinsMonro(), progress_bar("", None, "", shown=False)
+    def robbins_monro(self, tolerance: float = el.RobbinsMonro.tolerance) -> int:
+        """Solves, and returns the number of trials."""
+        settings = el.RobbinsMonro(tolerance=tolerance)
+        bar = progress_bar("", None, "", shown=False)
         experiment = Experiment(self.background, self._signals, self._criterion)
         runner = TrialRunner(experiment, as_sequence(1), settings.max_trials, Workers(), bar)
         robbins_monro.solve(Search(runner), settings, paper.CONFIDENCE)
@@ -53,13 +56,14 @@ def trials() -> Iterator[str]:
     problem = _Problem()
     start = problem.exact()
     solving, as_written = fastest(
-        problem.robbins_monro,
+        lambda: problem.robbins_monro(_TOLERANCE_FOR_SPEED),
         lambda: paper.robbins_monro_as_written(
             problem.background, problem.injections, start, _TRIALS_AS_WRITTEN
         ),
         repeats=3,
     )
-    ours, theirs = problem.robbins_monro() / solving, _TRIALS_AS_WRITTEN / as_written
+    ours = problem.robbins_monro(_TOLERANCE_FOR_SPEED) / solving
+    theirs = _TRIALS_AS_WRITTEN / as_written
     detail = f"{ours:,.0f} against {theirs:,.0f}"
     yield result("over the paper's algorithm as written", ours / theirs, detail, least=30_000)
     if is_installed("pyhf"):

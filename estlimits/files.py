@@ -2,9 +2,10 @@
 
 import hashlib
 import os
+import threading
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from estlimits.errors import InputError
@@ -21,6 +22,29 @@ def writing(path: Path) -> Iterator[None]:
 def sha256_of(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Hashes:
+    """SHA-256 of files. A large one can be begun early, and is hashed while it is being read."""
+
+    def __init__(self) -> None:
+        self._digests: dict[Path, str] = {}
+        self._thread: threading.Thread | None = None
+
+    def begin(self, paths: Sequence[Path]) -> None:
+        def work() -> None:
+            # A fault is met again in `of`, or by the reader, which has the better message.
+            with suppress(OSError, ValueError):
+                for path in filter(Path.is_file, paths):
+                    self._digests[path] = sha256_of(path)
+
+        self._thread = threading.Thread(target=work, daemon=True)
+        self._thread.start()
+
+    def of(self, path: Path) -> str:
+        if self._thread is not None:
+            self._thread.join()
+        return self._digests.get(path) or sha256_of(path)
 
 
 def write_atomically(path: Path, content: bytes) -> None:

@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicSpline
 
 from waveforms.base import DEFAULT_SAMPLE_RATE, Parameter, Seed, Waveform, WaveformError
 from waveforms.series import Spectrum, TimeSeries
@@ -43,6 +42,8 @@ class Tabulated(Waveform):
         strain[:, : len(columns) - 1] = np.transpose(columns[1:])
         if not np.ptp(strain, axis=0).any():
             raise WaveformError(f"{name} does not change with time")
+        from scipy.interpolate import CubicSpline  # slow to import, and few runs need it
+
         self._start = float(columns[0][0])
         self._spline = CubicSpline(columns[0] - self._start, strain / abs(strain).max())
 

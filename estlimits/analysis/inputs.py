@@ -17,7 +17,7 @@ from estlimits.analysis import sources
 from estlimits.analysis.campaigns import NamedCampaign, load_campaigns
 from estlimits.config import Config
 from estlimits.errors import located
-from estlimits.files import sha256_of
+from estlimits.files import Hashes
 from estlimits.limits.criteria import stacking_test
 from estlimits.measurements import Background, ZeroLag
 from estlimits.parallel import Checkpoints
@@ -139,6 +139,8 @@ def load_inputs(
         seed = Checkpoints(folder).peek("seed")
         seed = secrets.randbelow(2**31) if seed is None else seed
 
+    hashes = Hashes()
+    hashes.begin(sources.expand(config.background.file or []))
     zerolag, livetime, accounts = _zerolag(config, seed, with_zerolag)
     campaigns, campaign_accounts = load_campaigns(config, seed) if with_injections else ([], [])
     deciding = (
@@ -154,7 +156,6 @@ def load_inputs(
     files += [
         test.source_file for test in tests.values() if isinstance(test, PlugIn) and test.source_file
     ]
-    hashes = {path: sha256_of(Path(path)) for path in dict.fromkeys(files)}
     if limit.seed is None:
         Checkpoints(folder).keep("seed", seed)
     return Inputs(
@@ -166,7 +167,7 @@ def load_inputs(
         zerolag=zerolag,
         campaigns=campaigns,
         accounts=accounts,
-        hashes=hashes,
+        hashes={path: hashes.of(Path(path)) for path in dict.fromkeys(files)},
     )
 
 

@@ -154,7 +154,7 @@ def _binned(injections: Injections, found: Bools, bins: int) -> tuple[Floats, Fl
     log_amplitude = np.log(injections.amplitude)
     edges = np.histogram_bin_edges(log_amplitude, bins)
     listed, successes, log_sum = (
-        np.histogram(log_amplitude, edges, weights=w)[0] * 1.0
+        np.histogram(log_amplitude, bins, weights=w)[0] * 1.0
         for w in (None, found * 1.0, log_amplitude)
     )
     if injections.injected == len(injections):

@@ -38,6 +38,7 @@ class Background:
         self._weight = float(len(self._statistic) if self._weights is None else self._weights.sum())
         if self._weight > MAX_COUNT:
             raise InputError(f"the weights add up to over {MAX_COUNT:g} events, which is the limit")
+        self._count = int(whole_count(np.array(self._weight)))
         self._livetime = as_livetime(livetime)
         self._seconds = float(self._livetime.to_value(u.s))
         self._single_precision = is_single_precision(statistic)
@@ -59,7 +60,7 @@ class Background:
     @property
     def count(self) -> int:
         """N_b: the number of events, weights included, rounded up."""
-        return int(whole_count(np.array(self._weight)))
+        return self._count
 
     @property
     def quietest(self) -> float:

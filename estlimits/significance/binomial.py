@@ -30,10 +30,10 @@ class BinomialTest(SimpleTest):
     def decide(self, background: Background, zerolags: ZeroLagBatch, thresholds: Floats) -> Bools:
         smallest, counts = self._smallest_tails(background, zerolags), zerolags.counts
 
-        def fap(trial: int) -> float:
-            return self._corrected(smallest[trial], int(counts[trial]))
+        def is_within(trial: int, threshold: float) -> bool:
+            return self._corrected(smallest[trial], int(counts[trial])) <= threshold
 
-        return self._cuts.decide(-smallest, counts, int, fap, thresholds)
+        return self._cuts.decide(-smallest, counts, int, is_within, thresholds)
 
     def _fap(self, background: Background, zerolag: ZeroLag) -> float:
         smallest = self._smallest_tails(background, ZeroLagBatch.of(zerolag))[0]

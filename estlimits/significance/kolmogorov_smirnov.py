@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Hashable
 
 import numpy as np
+from scipy import special
 
 from estlimits.arrays import Bools, Floats
 from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
@@ -12,6 +13,8 @@ from estlimits.significance.simple import SimpleTest
 
 # Up to this size SciPy counts paths exactly, and so must we to agree with it.
 _LARGEST_EXACT_SAMPLE = 10_000
+# Well above the error of SciPy's approximations to the two-sided law.
+_SLACK = 1e-3
 
 
 class KolmogorovSmirnovTest(SimpleTest):
@@ -33,10 +36,15 @@ class KolmogorovSmirnovTest(SimpleTest):
                 return background.count, events
             return _effective_size(background, events)
 
-        def fap(trial: int) -> float:
-            return _fap_of_gap(background, zerolags[trial], gaps[trial])
+        def is_within(trial: int, threshold: float) -> bool:
+            events = int(zerolags.counts[trial])
+            if not _is_exact(background, events):
+                low, high = _fap_bounds(gaps[trial], _effective_size(background, events))
+                if not low <= threshold <= high:
+                    return high < threshold
+            return _fap_of_gap(background, zerolags[trial], gaps[trial]) <= threshold
 
-        return self._cuts.decide(gaps, zerolags.counts, kind, fap, thresholds)
+        return self._cuts.decide(gaps, zerolags.counts, kind, is_within, thresholds)
 
     def _fap(self, background: Background, zerolag: ZeroLag) -> float:
         return _fap_of_gap(
@@ -68,6 +76,13 @@ def _fap_of_gap(background: Background, zerolag: ZeroLag, gap: float) -> float:
         # SciPy warns when it falls back on the asymptotic law.
         warnings.simplefilter("ignore", RuntimeWarning)
         return float(stats.ks_2samp(zerolag.statistic, rows).pvalue)
+
+
+def _fap_bounds(gap: float, size: int) -> tuple[float, float]:
+    """From the one-sided law, which is far cheaper. Gaps of both signs are rarer together than if
+    they were independent."""
+    one_sided = float(special.smirnov(size, gap))
+    return (2 - one_sided) * one_sided * (1 - _SLACK), 2 * one_sided * (1 + _SLACK)
 
 
 def _is_exact(background: Background, events: int) -> bool:

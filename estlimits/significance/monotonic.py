@@ -21,10 +21,13 @@ class ScoreCuts:
         scores: Floats,
         counts: Ints,
         kind_of_count: Callable[[int], Hashable],
-        fap_of_trial: Callable[[int], float],
+        is_within: Callable[[int, float], bool],
         thresholds: Floats,
     ) -> Bools:
-        """Among zero-lags of one kind, a higher score must never mean a higher FAP."""
+        """`is_within(trial, threshold)` says whether that zero-lag's FAP is within the threshold.
+
+        Among zero-lags of one kind, a higher score must never mean a higher FAP.
+        """
         if len(self._known) > _MOST_REMEMBERED:
             self._known = {}
         detected = np.zeros((len(thresholds), len(scores)), bool)
@@ -39,7 +42,7 @@ class ScoreCuts:
                     high := rising.searchsorted(passes)
                 ):
                     middle = (low + high) // 2
-                    if fap_of_trial(int(trials[middle])) <= threshold:
+                    if is_within(int(trials[middle]), threshold):
                         passes = rising[middle]
                     else:
                         fails = rising[middle]

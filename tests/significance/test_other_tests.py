@@ -8,6 +8,7 @@ from scipy import stats
 import estlimits as el
 from estlimits.significance.anderson_darling_law import limiting_log_tail
 from estlimits.significance.interface import Decider
+from estlimits.significance.kolmogorov_smirnov import _fap_bounds
 from helpers import at_ranks, ladder
 
 
@@ -119,3 +120,10 @@ def test_ad_warns_of_a_coarse_statistic(decimals, is_flagged):
         el.Background(background, "1000 yr"), el.ZeroLag(zerolag, "1 yr")
     )
     assert any("coarsely rounded" in warning for warning in result.warnings) == is_flagged
+
+
+@pytest.mark.parametrize("size", [1, 3, 30, 140, 141, 1000])
+def test_the_cheap_bounds_on_the_ks_fap_hold(size):
+    for gap in np.minimum(np.linspace(0, 5, 40) / size**0.5, 1):
+        low, high = _fap_bounds(gap, size)
+        assert low <= stats.kstwo.sf(gap, size) <= high

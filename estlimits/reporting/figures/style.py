@@ -114,11 +114,10 @@ def canvas(
         figure.text(
             1 - _RIGHT / width,
             1 - 0.04 / height,
-            "Simulated",
+            "SIMULATED",
             ha="right",
             va="top",
             fontsize=SMALL_FONT_SIZE,
-            style="italic",
         )
     return figure, all_axes
 
