@@ -47,8 +47,7 @@ class WhiteNoiseBurst(Waveform):
         if self.duration * self.bandwidth < least:
             raise WaveformError(
                 f"{self.name} has a time-bandwidth product of "
-                f"{self.duration * self.bandwidth:.3g}, "
-                f"below the least possible, {least:.3g}"
+                f"{self.duration * self.bandwidth:.3g}, below the least possible, {least:.3g}"
             )
 
     @property

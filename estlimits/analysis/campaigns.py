@@ -52,9 +52,8 @@ def load_campaigns(config: Config, seed: int) -> tuple[list[NamedCampaign], list
     for name in names:
         if names.count(name) > 1:
             raise InputError(
-                f"waveform {name!r} is in two [[injections]] blocks; list its files in "
-                "one block, or "
-                "give each its own `waveform`"
+                f"waveform {name!r} is in two [[injections]] blocks; list its files in one block, "
+                "or give each its own `waveform`"
             )
     return campaigns, accounts
 

@@ -71,10 +71,9 @@ class Inputs:
         }
         if from_files & {"background", "injections"} and made_here & {"background", "injections"}:
             warnings.append(
-                "one of the background and the injections is simulated here and the other "
-                "is read, so "
-                "their statistics must be on one scale; see statistic_scale and threshold in "
-                "[simulation]"
+                "one of the background and the injections is simulated here and the other is "
+                "read, so their statistics must be on one scale; see statistic_scale and "
+                "threshold in [simulation]"
             )
         recorded = self.config.provenance.sha256 if self.config.provenance else {}
         changed = [

@@ -173,13 +173,9 @@ def table(
     else:
         tables.write_table(runs, output, format.lower(), **choices)
     for shown in runs:
-        warn(
-            (
-                shown
-                if energy is None or shown.settings.energy is None
-                else shown.at_energy(energy)
-            ).warnings
-        )
+        if energy is not None and shown.settings.energy is not None:
+            shown = shown.at_energy(energy)
+        warn(shown.warnings)
 
 
 @app.command()

@@ -66,9 +66,8 @@ def range_warnings(
         at_each_point = np.bincount(grid_points(injections.amplitude)[1], influence.exposure)
         if at_each_point.max() > influence.total / 2:
             warnings.append(
-                "one amplitude of the grid holds over half the sensitive volume, so the "
-                "grid is too "
-                "coarse: the limit may be off either way by more than its errors say"
+                "one amplitude of the grid holds over half the sensitive volume, so the grid is "
+                "too coarse: the limit may be off either way by more than its errors say"
             )
     if influence.effective_count < _FEWEST_EFFECTIVE_INJECTIONS:
         warnings.append(

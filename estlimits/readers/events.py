@@ -18,6 +18,7 @@ from estlimits.readers.source import Account, Source
 from estlimits.readers.table import Chunk, Column, Kind, Table
 
 MAX_ROWS_IN_MEMORY = 100_000_000
+LIKELY_WEIGHTS = ("weight", "weights", "count", "counts", "decimation_factor")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,15 +161,9 @@ def _warn_of_unused_weights(table: Table, weight: str | None, account: Account) 
     if weight or account.section != "background":
         return
     for name in table.columns:
-        if name.rpartition("/")[2].lower() in (
-            "weight",
-            "weights",
-            "count",
-            "counts",
-            "decimation_factor",
-        ):
+        if name.rpartition("/")[2].lower() in LIKELY_WEIGHTS:
             warning = (
-                f"the background has a column {name!r} that is not used; is weight = "
-                f'"{name}" meant?'
+                f'the background has a column {name!r} that is not used; is weight = "{name}" '
+                "meant?"
             )
             account.warnings += [] if warning in account.warnings else [warning]

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from estlimits.errors import InputError
+from estlimits.readers.events import LIKELY_WEIGHTS
 from estlimits.readers.formats import format_of, open_tables, pycbc
 from estlimits.readers.probe import Probe
 from estlimits.readers.table import INJECTION_ROW, Column, Kind, Request, Role, Table, plain
@@ -23,7 +24,6 @@ _LIKELY_STATISTICS = (
     "snr",
     "col1",
 )
-_LIKELY_WEIGHTS = ("weight", "weights", "count", "counts", "decimation_factor")
 _LIKELY_LIVETIMES = ("livetime", "live_time", "tb", "background_time")
 _MOST_COLUMNS_DESCRIBED = 24
 
@@ -70,7 +70,7 @@ def _part(table: Table, request: Request, path: Path) -> Part:
     if table.format not in _PIPELINES and amplitude and table.format != "ligolw":
         role = "injections"
     statistic = _statistic(table.triggers or table)
-    weight = table.defaults.get("weight") or _first_of(table, _LIKELY_WEIGHTS)
+    weight = table.defaults.get("weight") or _first_of(table, LIKELY_WEIGHTS)
     counted = table.columns[0] if table.triggers else statistic or amplitude or table.columns[0]
     kind: Kind = "number" if counted == statistic and role != "injections" else "text"
     rows = sum(len(chunk) for chunk in table.chunks({counted: kind}))

@@ -181,13 +181,11 @@ def as_kind(values: Any, kind: Kind, table: Table, column: str, first_row: int) 
 
 def _as_text(values: Column) -> Column:
     if values.dtype.kind in "SO":
-        cells = [
-            cell.decode(errors="replace")
-            if isinstance(cell, bytes)
-            else ""
-            if cell is None
-            else str(cell)
-            for cell in values.tolist()
-        ]
-        values = np.array(cells, dtype=str)
+        values = np.array([_cell_text(cell) for cell in values.tolist()], dtype=str)
     return np.strings.strip(values.astype(str))
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, bytes):
+        return cell.decode(errors="replace")
+    return "" if cell is None else str(cell)

@@ -14,12 +14,14 @@ from estlimits.reporting.tables.building import build_table
 _CAPTIONS = {
     "limits-frequency": "Each limit against the frequency that turned its h_rss into distance.",
     "limits-energy": "Each limit against the energy that a source radiates.",
-    "cumulative-rate": "The rate of events above each statistic, with the bands of noise "
-    "alone and the "
-    "thresholds of a detection.",
+    "cumulative-rate": (
+        "The rate of events above each statistic, with the bands of noise alone and the "
+        "thresholds of a detection."
+    ),
     "efficiency": "The share of injections that would be a detection alone, with 68% intervals.",
-    "trace": "Each Robbins-Monro estimate as trials accumulate, over the exact limit where "
-    "there is one.",
+    "trace": (
+        "Each Robbins-Monro estimate as trials accumulate, over the exact limit where there is one."
+    ),
 }
 
 

@@ -107,9 +107,8 @@ def coverage(
         verdicts[f"{name}, {kind}"] = "covers" if holds else "undercovers"
         findings.append(
             f"{name}, {kind}: {'covers' if holds else 'UNDERCOVERS'}; wrong in at most "
-            f"{worst['wrong']:.1%} of "
-            f"experiments (at {worst['multiple']:g} times the null limit), where "
-            f"{allowed:.1%} is allowed"
+            f"{worst['wrong']:.1%} of experiments (at {worst['multiple']:g} times the null "
+            f"limit), where {allowed:.1%} is allowed"
         )
         if not holds and worst["wrong_without_warning"] is not None:
             silently = max(row["wrong_without_warning"] for row in own)

@@ -20,9 +20,8 @@ from estlimits.readers.table import INJECTION_ROW, ROWS_PER_CHUNK, Request, Tabl
 _TREES = ("waveburst", "liveTime", "mdc")
 _DEFAULT_WINDOW = 0.1
 SNR_REFUSAL = (
-    "this campaign was scaled to a fixed SNR and not to an h_rss, so the volume that "
-    "its injections "
-    "stand for is unknown, and no limit can come from it"
+    "this campaign was scaled to a fixed SNR and not to an h_rss, so the volume that its "
+    "injections stand for is unknown, and no limit can come from it"
 )
 Tree = dict[str, Sliceable]
 

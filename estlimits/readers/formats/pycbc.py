@@ -109,9 +109,9 @@ class _Output:
         warnings = []
         if len(self.combinations) > 1:
             warnings.append(
-                f"{self.path.name} spans the time of several combinations, and only "
-                "injections found "
-                f"in {combination} count as found, which loosens the limit; give its `segments`"
+                f"{self.path.name} spans the time of several combinations, and only injections "
+                f"found in {combination} count as found, which loosens the limit; give its "
+                "`segments`"
             )
         return ArrayTable(
             path=self.path,

@@ -141,6 +141,9 @@ class _RunColumns:
     length: u.UnitBase
     unit_text: Text
 
+    def __post_init__(self) -> None:
+        self._limits = {(limit.waveform, limit.test): limit for limit in self.run.limits}
+
     def frequency(self) -> Iterator[Column]:
         summaries = [summary for summary in self.run.waveforms if summary.frequency is not None]
         if summaries:
@@ -243,24 +246,17 @@ class _RunColumns:
             ),
             ("energy_50", *self._energy_heading(), u.solMass, Text("Msun c^2", r"$M_\odot c^2$")),
         ):
-            column, filled = (
-                Column(
-                    self.prefix + key, "extra", self.index, heading, description, unit, unit_text
-                ),
-                False,
+            column = Column(
+                self.prefix + key, "extra", self.index, heading, description, unit, unit_text
             )
             for summary in self.run.waveforms:
-                if (value := getattr(summary.sensitivity, key, None)) is not None:
-                    number = (
-                        value.to_value(unit, u.mass_energy())
-                        if isinstance(value, Quantity)
-                        else value / _HRSS_SCALE
-                    )
-                    self.rows[_row_key(summary)].cells[column.key], filled = (
-                        rounded(number, self.digits),
-                        True,
-                    )
-            if filled:
+                cells = self.rows[_row_key(summary)].cells
+                value = getattr(summary.sensitivity, key, None)
+                if isinstance(value, Quantity):
+                    cells[column.key] = rounded(value.to_value(unit, u.mass_energy()), self.digits)
+                elif value is not None:
+                    cells[column.key] = rounded(value / _HRSS_SCALE, self.digits)
+            if any(column.key in row.cells for row in self.rows.values()):
                 yield column
 
     def _energy_heading(self) -> tuple[Text, str]:
@@ -269,9 +265,8 @@ class _RunColumns:
             for summary in self.run.waveforms
         ]
         at = next((f"{d.to_value(u.kpc):.6g} kpc" for d in distances if d is not None), "")
-        return Text(
-            f"E 50% at {at}", rf"$E^{{50\%}}$ at {at}"
-        ), f"Energy seen with 50% efficiency at {at}, over c^2"
+        heading = Text(f"E 50% at {at}", rf"$E^{{50\%}}$ at {at}")
+        return heading, f"Energy seen with 50% efficiency at {at}, over c^2"
 
     def _rate_column(
         self,
@@ -294,9 +289,6 @@ class _RunColumns:
                     value.to_value(unit), digits, up=True
                 )
         return column
-
-    def __post_init__(self) -> None:
-        self._limits = {(limit.waveform, limit.test): limit for limit in self.run.limits}
 
 
 def _band_edge(edge: int) -> Callable[[Limit], Quantity | None]:

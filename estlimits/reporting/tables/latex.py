@@ -69,15 +69,14 @@ def macros(model: TableModel) -> str:
             if values.get(key := f"{as_key(row.name)}:{column.key}") is None:
                 values[key] = row.cells.get(column.key)
     for key, value in values.items():
-        text = (
-            for_latex(value)
-            if isinstance(value, str)
-            else r"\ldots"
-            if value is None
-            else rf"\ensuremath{{{latex_number(value)}}}"
-        )
-        lines.append(rf"\expandafter\def\csname estlimits:{key}\endcsname{{{text}}}")
+        lines.append(rf"\expandafter\def\csname estlimits:{key}\endcsname{{{_macro_text(value)}}}")
     return "\n".join([*lines, ""])
+
+
+def _macro_text(value: Decimal | str | None) -> str:
+    if isinstance(value, Decimal):
+        return rf"\ensuremath{{{latex_number(value)}}}"
+    return r"\ldots" if value is None else for_latex(value)
 
 
 def _remarks(model: TableModel) -> list[str]:
