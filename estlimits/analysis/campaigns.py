@@ -111,9 +111,8 @@ def _read(
     for name, number in chosen.items():
         rows = group == number
         keys: dict[str, Any] = {"distribution": block.distribution, "index": block.index}
-        keys["injected"] = (
-            block.injected[name] if isinstance(block.injected, dict) else block.injected
-        )
+        left_out = int(np.sum(campaign.left_out == in_file[number]))
+        keys["injected"] = _injected(block, name, int(rows.sum()), left_out, account)
         unit = 1.0 if campaign.distance_unit is None else campaign.distance_unit
         keys["range"] = block.range and (block.range[0] * unit, block.range[1] * unit)
         amplitude, statistic = campaign.amplitude[rows] * unit, campaign.statistic[rows]
@@ -128,6 +127,21 @@ def _read(
         campaigns.append(NamedCampaign(name, shape, origin, injections))
     account.events = sum(len(named.injections) for named in campaigns)
     return campaigns, account
+
+
+def _injected(
+    block: InjectionsSection, name: str, kept: int, left_out: int, account: Account
+) -> int | None:
+    stated = block.injected[name] if isinstance(block.injected, dict) else block.injected
+    if stated is None or stated in (kept, kept + left_out):
+        return None
+    if left_out:
+        account.warnings.append(
+            f"{name}: {left_out} listed injections are left out, but `injected` is used as it is "
+            "given; unless it counts only those that pass the cuts and segments, the limit is "
+            "too loose"
+        )
+    return stated
 
 
 def _chosen(

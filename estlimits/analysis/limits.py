@@ -69,6 +69,7 @@ def run_config(config: Config, workers: Workers, resume_in: Path | None, progres
             check_solver_fits(config.limit.solver, test)
     tests, warnings = significances(inputs)
     limits = _limits(inputs, workers, folder, progress)
+    warnings = [warning for warning in warnings if warning not in limits[0].warnings]
     summaries = [_summary(campaign, inputs) for campaign in inputs.campaigns]
     return Results(
         title=config.title,

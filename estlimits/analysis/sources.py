@@ -72,6 +72,8 @@ def campaign_source(config: Config, block: InjectionsSection) -> CampaignSource:
         waveform_column=block.waveform_column,
         time=block.time,
         triggers=triggers,
+        keep_cuts=[Cut.parse(text) for text in block.keep_where],
+        found_cuts=[Cut.parse(text) for text in block.found_where],
         segments=None if block.segments is None else read_segments(Path(block.segments)),
     )
 

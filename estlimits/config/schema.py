@@ -120,6 +120,8 @@ class TriggersSection(FileKeys):
 
 
 class InjectionsSection(FileKeys):
+    keep_where: v.Cuts = Field(default_factory=list)
+    found_where: v.Cuts = Field(default_factory=list)
     hrss: v.ColumnName | None = None
     hrss_scale: v.Positive = 1.0
     distance: v.ColumnName | None = None
@@ -156,9 +158,10 @@ class InjectionsSection(FileKeys):
         if self.file is not None:
             if self.distribution is None:
                 raise InputError(f"`distribution` is required: one of {', '.join(DISTRIBUTIONS)}")
-            if self.triggers is not None and (self.window or self.statistic):
+            if self.triggers is not None and (self.window or self.statistic or self.found_where):
                 raise InputError(
-                    "with [injections.triggers], `statistic` and `window` belong there"
+                    "with [injections.triggers], `statistic`, `window` and cuts on triggers belong "
+                    "there"
                 )
         elif not self.simulated:
             raise InputError("needs a `file`, or simulated = true")

@@ -45,7 +45,7 @@ def exact_swing(
 ) -> Swing | None:
     """`observed` is the zero-lag and `cautious_ties`, for an observed limit."""
     ratio = background.ratio(criterion.livetime)
-    counts = np.array([-1 if count is None else count for count in region.critical_counts])
+    counts = region.counts
     ranks = (
         np.zeros(0, np.int64) if observed is None else test.loudest_ranks(background, observed[0])
     )

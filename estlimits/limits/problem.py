@@ -28,11 +28,14 @@ from estlimits.progress import progress_bar
 from estlimits.rate_density import sphere_radius
 from estlimits.seeds import branch, stream
 from estlimits.significance.event_stacking import EventStackingTest
+from estlimits.significance.priors import PRIORS
 from estlimits.significance.region import DetectionRegion
+from estlimits.significance.stacking import stacked_fap
 from estlimits.units import RATE_DENSITY
 
 _DISAGREEMENT_SIGMAS = 4
 _LARGE_SWING = 1.5
+_LARGE_FAP_EXCESS = 1.5
 _BAND_TOLERANCE = 0.02
 
 
@@ -91,7 +94,7 @@ class Problem:
         if exact == 0:
             raise noise_dominated()
         self._fields |= {"exact": exact * RATE_DENSITY, "solver_error": 0 * RATE_DENSITY}
-        self._warn_of_rank_zero(test, region)
+        self._warn_of_prior(test, region)
         if (cautious := self._cautious_criterion()) is not None:
             self._warn_of_ties(self._exact(cautious) / exact)
         self._warnings += thinning_warnings(self.background, region.floor)
@@ -159,11 +162,13 @@ class Problem:
     def _add_swing(self, limit: Quantity, swing: Swing | None) -> None:
         if swing is not None:
             self._fields["background_error"] = limit * swing.relative_error
-            self._fields["background_range"] = limit * np.array([swing.low, swing.high])
+            # NaN for an unbounded end, which is what a saved result can hold.
+            high = swing.high if math.isfinite(swing.high) else math.nan
+            self._fields["background_range"] = limit * np.array([swing.low, high])
         if swing is None or swing.high > _LARGE_SWING * swing.low:
             self._warnings.append(
                 "the limit rests on the background's few loudest events: with another background "
-                f"of this size it could differ by a factor over {_LARGE_SWING} (see its range)"
+                f"of this size it could differ by a factor over {_LARGE_SWING}"
             )
 
     def _add_expected(self, cautious_ties: bool) -> None:
@@ -206,12 +211,20 @@ class Problem:
                 f"hold less often than stated; with cautious_ties = true {effect}"
             )
 
-    def _warn_of_rank_zero(self, test: EventStackingTest, region: DetectionRegion) -> None:
-        """Where the loosest threshold is the loudest background event, so is every other."""
+    def _warn_of_prior(self, test: EventStackingTest, region: DetectionRegion) -> None:
+        ratio = self.background.ratio(self.criterion.livetime)
+        real_fap = stacked_fap(region.counts, PRIORS["rank"], ratio)
+        # Where the loosest threshold is the loudest background event, so is every other.
         if region.critical_counts[-1] == 0 and test.prior in ("ml", "jeffreys"):
             self._warnings.append(
                 "every detection would rest on events louder than the whole background, where the "
                 f'{test.prior} prior gives too small a FAP; prior = "rank" is exact'
+            )
+        elif self.observed is None and real_fap > _LARGE_FAP_EXCESS * self.criterion.fap_threshold:
+            self._warnings.append(
+                f"noise alone would be a detection with a chance of {real_fap:.2g}, well above the "
+                f"threshold, as the {test.prior} prior gives too small a FAP near the top of the "
+                'background; prior = "rank" is exact'
             )
 
     def _unreachable(self, test: EventStackingTest) -> NoLimit:

@@ -35,6 +35,8 @@ from estlimits.units import (
 _BINS_FOR_LEVELS = 120
 # A level is not interpolated between amplitudes further apart than this factor.
 _WIDEST_GAP = 3
+# Nor is it given if it cannot be told from full efficiency by this many standard deviations.
+_LEVEL_SIGMAS = 3
 
 
 @dataclass(frozen=True)
@@ -190,4 +192,10 @@ def _crossing(
     pair = slice(max(after - 1, 0), after + 1)
     if injections.distribution != "grid" and np.ptp(places[pair]) > math.log(_WIDEST_GAP):
         return None
-    return float(np.exp(np.interp(level, efficiency[pair], places[pair])))
+    crossing = float(np.interp(level, efficiency[pair], places[pair]))
+    if injections.injected > len(injections):
+        # Found over expected scatters as a Poisson count, however sure each detection is.
+        expected_louder = injections.injected * injections.share_nearer_than(np.exp([crossing]))[0]
+        if (1 - level) * math.sqrt(max(expected_louder, 0)) < _LEVEL_SIGMAS:
+            return None
+    return math.exp(crossing)

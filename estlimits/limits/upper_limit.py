@@ -13,6 +13,7 @@ from estlimits.limits.problem import Problem
 from estlimits.limits.result import Limit, scaled
 from estlimits.limits.robbins_monro import RobbinsMonro
 from estlimits.measurements import Background, Injections, ZeroLag
+from estlimits.measurements.checks import mismatch_warnings
 from estlimits.parallel import ExecutorLike, as_workers
 from estlimits.rate_density import injection_volumes
 from estlimits.seeds import Seed, as_sequence
@@ -100,8 +101,10 @@ def upper_limit(
         findings = problem.solve(injections, energy, emission)
 
     warnings = campaign_checks.distribution_warnings(injections) + findings.pop("warnings")
-    if zerolag is not None and significance_of(test, background, zerolag).fap <= fap_threshold:
-        warnings.append(_detection_warning(kind))
+    if zerolag is not None:
+        warnings += mismatch_warnings(background, zerolag)
+        if significance_of(test, background, zerolag).fap <= fap_threshold:
+            warnings.append(_detection_warning(kind))
     limit = Limit(
         frequency=injections.frequency,
         test=name_of(test),

@@ -10,6 +10,7 @@ from estlimits.arrays import Bools, Floats, Ints
 from estlimits.errors import InputError
 from estlimits.measurements.injections import hrss_fault, plausible_hrss
 from estlimits.readers.cuts import Cut
+from estlimits.readers.injection_cuts import CutColumn, Subject, apply_cuts
 from estlimits.readers.matching import inside_segments, match_times
 from estlimits.readers.source import Account, Source, column_for
 from estlimits.readers.table import INJECTION_ROW, Chunk, Column, Kind, Table
@@ -34,17 +35,23 @@ class CampaignSource(Source):
     time: str | None = None
     triggers: TriggerSource | None = None
     segments: tuple[Floats, Floats] | None = None
+    keep_cuts: Sequence[Cut] = ()
+    found_cuts: Sequence[Cut] = ()
 
 
 @dataclass(frozen=True)
 class Campaign:
-    """`amplitude` is h_rss or, if there is a `distance_unit`, distance. A name may be empty."""
+    """`amplitude` is h_rss or, if there is a `distance_unit`, distance. A name may be empty.
+
+    `left_out` holds the names of the injections that cuts and segments removed.
+    """
 
     amplitude: Floats
     distance_unit: u.UnitBase | None
     statistic: Floats
     names: Column
     refusal: str | None
+    left_out: Column
 
 
 @dataclass
@@ -54,11 +61,10 @@ class _Rows:
     table: Table
     chunk: Chunk
     amplitude_column: str
-    statistic_column: str | None
     names: Column
     times: Floats
     statistic: Floats
-    cuts: list[tuple[Cut, Column]]
+    cuts: list[CutColumn]
 
 
 def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, Account]:
@@ -70,19 +76,19 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, Accou
         _match_triggers(parts, source.triggers, account)
     refusal = next((table.refusal for table in tables if table.refusal), None)
 
-    amplitudes, statistics, names = [], [], []
-    for rows in parts:
-        account.rows += len(rows.chunk)
-        keep = _apply_cuts(rows, source, account)
-        amplitude = rows.chunk.columns[rows.amplitude_column].astype(np.float64)
-        amplitude = amplitude if unit else amplitude * source.hrss_scale
-        if refusal is None:
-            _check_amplitudes(amplitude, keep, rows, in_distance=unit is not None)
-        amplitudes.append(amplitude[keep])
-        statistics.append(rows.statistic[keep])
-        names.append(rows.names[keep])
+    account.rows = sum(len(rows.chunk) for rows in parts)
+    keep, statistic = _cut(parts, source, account)
+    amplitudes = [
+        rows.chunk.columns[rows.amplitude_column].astype(np.float64)
+        * (1.0 if unit else source.hrss_scale)
+        for rows in parts
+    ]
+    if refusal is None:
+        for rows, amplitude, kept in zip(parts, amplitudes, _split(keep, parts), strict=True):
+            _check_amplitudes(amplitude, kept, rows, in_distance=unit is not None)
+    names = np.concatenate([rows.names for rows in parts])
     campaign = Campaign(
-        np.concatenate(amplitudes), unit, np.concatenate(statistics), np.concatenate(names), refusal
+        np.concatenate(amplitudes)[keep], unit, statistic[keep], names[keep], refusal, names[~keep]
     )
     account.events = len(campaign.amplitude)
     if not account.events:
@@ -118,9 +124,23 @@ def _rows_of(table: Table, source: CampaignSource, in_distance: bool, account: A
     has_triggers = source.triggers is not None or table.triggers is not None
     statistic = None if has_triggers else source.statistic_in(table)
 
-    # With a pipeline's own triggers, a cut on one of their columns is a cut on them.
-    own = [cut for cut in source.cuts if table.triggers is None or table.find(cut.column)]
-    wanted: dict[str, Kind] = {table.resolve(cut.column): cut.kind for cut in own}
+    def subject_of(cut: Cut) -> Subject:
+        column = table.find(cut.column)
+        if has_triggers:
+            # With a pipeline's own triggers, a cut on one of their columns is a cut on them.
+            return "injection" if column or table.triggers is None else "recovery"
+        if column == statistic:
+            return "recovery"
+        return "injection" if column in (amplitude, name, time) else "unknown"
+
+    cuts: list[tuple[Cut, Subject]] = [(cut, "injection") for cut in source.keep_cuts]
+    cuts += [(cut, subject_of(cut)) for cut in source.cuts]
+    cuts += [(cut, "recovery") for cut in source.found_cuts]
+    on_triggers = [c for c, subject in cuts if table.triggers and subject == "recovery"]
+    own = [
+        (cut, subject) for cut, subject in cuts if not (table.triggers and subject == "recovery")
+    ]
+    wanted: dict[str, Kind] = {table.resolve(cut.column): cut.kind for cut, _ in own}
     wanted |= {name: "text"} if name else {}
     wanted |= dict.fromkeys(filter(None, (amplitude, time, statistic)), "number")
     chunk = table.read(wanted)
@@ -129,18 +149,18 @@ def _rows_of(table: Table, source: CampaignSource, in_distance: bool, account: A
         table,
         chunk,
         amplitude,
-        statistic,
         chunk.columns[name] if name else np.full(len(chunk), ""),
         _checked_times(chunk, time, table) if time else nothing,
         chunk.columns[statistic].astype(np.float64) if statistic else nothing,
-        [(cut, chunk.columns[table.resolve(cut.column)]) for cut in own],
+        [CutColumn(cut, chunk.columns[table.resolve(cut.column)], subject) for cut, subject in own],
     )
     if name and (rows.names == "").any() and (rows.names != "").any():
         place = table.place(chunk, int(np.argmax(rows.names == "")), name)
         raise InputError(f"{place}: the waveform's name is missing; missed injections need it too")
     if table.triggers is not None and source.triggers is None:
-        cuts = [cut for cut in source.cuts if cut not in own]
-        loud, columns = _passing_triggers(table.triggers, source, cuts, [INJECTION_ROW], account)
+        loud, columns = _passing_triggers(
+            table.triggers, source, on_triggers, [INJECTION_ROW], account
+        )
         every_row = _loudest_for_each(table.rows or 0, columns[0].astype(np.int64), loud)
         rows.statistic = every_row[np.asarray(chunk.rows) - 1]
     return rows
@@ -182,9 +202,12 @@ def _match_triggers(parts: list[_Rows], source: TriggerSource, account: Account)
             f"{contested} triggers have more than one injection within the window; each is "
             "credited once, to the nearest"
         )
-    ends = np.cumsum([len(rows.times) for rows in parts])
-    for rows, own in zip(parts, np.split(statistic, ends[:-1]), strict=True):
+    for rows, own in zip(parts, _split(statistic, parts), strict=True):
         rows.statistic = own
+
+
+def _split(values: Column, parts: list[_Rows]) -> list[Column]:
+    return np.split(values, np.cumsum([len(rows.chunk) for rows in parts])[:-1])
 
 
 def _loudest_for_each(injections: int, injection_of_trigger: Ints, statistic: Floats) -> Floats:
@@ -194,29 +217,20 @@ def _loudest_for_each(injections: int, injection_of_trigger: Ints, statistic: Fl
     return loudest
 
 
-def _apply_cuts(rows: _Rows, source: CampaignSource, account: Account) -> Bools:
-    """Which injections count. A cut on how one was recovered makes it missed, and it stays."""
-    keep = np.ones(len(rows.chunk), bool)
+def _cut(parts: list[_Rows], source: CampaignSource, account: Account) -> tuple[Bools, Floats]:
+    """All files together, as the found and the missed injections may lie in different ones."""
+    times = np.concatenate([rows.times for rows in parts])
+    keep = np.ones(len(times), bool)
     if source.segments is not None:
-        keep = inside_segments(rows.times, *source.segments)
+        keep = inside_segments(times, *source.segments)
         account.remove("outside the analysed segments", np.sum(~keep))
-    missed = np.isnan(rows.statistic)
-    for cut, values in rows.cuts:
-        fails = keep & ~cut.passes(values)
-        blank = values == "" if cut.kind == "text" else np.isnan(values)
-        is_statistic = rows.table.find(cut.column) == rows.statistic_column
-        if is_statistic or (missed.any() and blank[missed].all()):
-            account.remove(f"{cut.text} (now missed)", np.sum(fails & ~np.isnan(rows.statistic)))
-            rows.statistic = np.where(fails, np.nan, rows.statistic)
-            continue
-        if np.any(keep & missed) and fails[keep & missed].all() and np.any(keep & ~fails):
-            account.warnings.append(
-                f"the cut {cut.text!r} removes every missed injection, which overstates the "
-                "efficiency; leave its column empty for missed injections"
-            )
-        account.remove(cut.text, fails.sum())
-        keep &= ~fails
-    return keep
+    if len({tuple((own.cut, own.subject) for own in rows.cuts) for rows in parts}) > 1:
+        raise InputError(f"{source.label}: the files differ in the columns that the cuts name")
+    columns = [
+        CutColumn(same[0].cut, np.concatenate([own.values for own in same]), same[0].subject)
+        for same in zip(*(rows.cuts for rows in parts), strict=True)
+    ]
+    return apply_cuts(columns, keep, np.concatenate([rows.statistic for rows in parts]), account)
 
 
 def _checked_times(chunk: Chunk, column: str, table: Table) -> Floats:

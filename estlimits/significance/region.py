@@ -39,6 +39,11 @@ class DetectionRegion:
         )
 
     @property
+    def counts(self) -> Ints:
+        """The critical counts, with −1 for a threshold that is dropped."""
+        return np.array([-1 if count is None else count for count in self.critical_counts])
+
+    @property
     def floor(self) -> float:
         """Quieter events cannot matter."""
         return float(self.cuts[-1]) if len(self.cuts) else np.inf

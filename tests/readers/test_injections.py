@@ -5,7 +5,7 @@ import pytest
 
 import estlimits as el
 import reading
-from helpers import write_csv
+from helpers import log_uniform_hrss, recovered, write_csv
 
 NAN = np.nan
 
@@ -49,17 +49,46 @@ def test_a_cut_on_the_recovery_makes_an_injection_missed(tmp_path):
         cc=[0.9, 0.2, NAN, 0.9],
         run=[1, 1, 1, 2],
     )
-    campaign, _ = reading.campaign(path, where=["cc > 0.5", "run == 1"])
+    campaign, _ = reading.campaign(path, where="cc > 0.5", keep_where="run == 1")
     assert np.array_equal(campaign.statistic, [9, NAN, NAN], equal_nan=True)
 
 
-def test_a_cut_that_drops_every_missed_injection_is_flagged(tmp_path):
+FOUND = {"hrss": [1e-22] * 3, "stat": [9, 10, 11], "cc": [0.9, 0.2, 0.9]}
+
+
+@pytest.mark.parametrize("one_file", [True, False])
+@pytest.mark.parametrize(
+    ("stat", "cc"), [(NAN, NAN), (NAN, 0), (NAN, 1), (0, NAN), (0, 0), (-1, 1)]
+)
+def test_a_failed_recovery_stays_however_missed_ones_are_written(tmp_path, stat, cc, one_file):
+    missed = {"hrss": [1e-22] * 2, "stat": [stat] * 2, "cc": [cc] * 2}
+    tables = [{key: FOUND[key] + missed[key] for key in FOUND}] if one_file else [FOUND, missed]
+    paths = [write_csv(tmp_path / f"{j}.csv", **table) for j, table in enumerate(tables)]
+    campaign, account = reading.campaign(paths, where="cc > 0.5")
+    assert (campaign.statistic > 8).tolist() == [True, False, True, False, False]
+    assert bool(account.warnings) == (not np.isnan(cc))
+
+
+def test_a_cut_that_could_mean_either_is_flagged_and_can_be_spelt_out(tmp_path):
     path = write_csv(
-        tmp_path / "injections.csv", hrss=[1e-22] * 3, stat=[9, NAN, NAN], cc=[0.9, 0, 0]
+        tmp_path / "injections.csv", hrss=[1e-22] * 4, stat=[9, 10, NAN, NAN], ok=[1, 0, 1, 0]
     )
-    assert (
-        "removes every missed injection" in reading.campaign(path, where="cc > 0.5")[1].warnings[0]
+    for key, rows, warnings in (("where", 2, 1), ("keep_where", 2, 0), ("found_where", 4, 0)):
+        campaign, account = reading.campaign(path, **{key: "ok == 1"})
+        assert (len(campaign.statistic), len(account.warnings)) == (rows, warnings)
+        assert np.nansum(campaign.statistic) == 9
+
+
+def test_injected_follows_the_injections_that_are_left_out(run):
+    hrss = log_uniform_hrss(2000)
+    write_csv("injections.csv", hrss=hrss, stat=recovered(hrss), ok=np.arange(2000) % 2)
+    keys = {"injections__waveform": "SG153Q9", "injections__keep_where": "ok == 1"}
+    plain, whole, more = (
+        run(limit__solver="exact", **keys, **extra).json
+        for extra in ({}, {"injections__injected": 2000}, {"injections__injected": 3000})
     )
+    assert whole["limits"] == plain["limits"]
+    assert any("`injected` is used as it is" in warning for warning in more["warnings"])
 
 
 def sim_burst(rows, old):

@@ -136,3 +136,9 @@ def test_any_numbers_come_back(tmp_path_factory, numbers, delimiter, commented):
     rows = "".join(f"{row}{delimiter}{number!r}\n" for row, number in enumerate(numbers))
     path.write_text(f"{'# ' * commented}id{delimiter}stat\n{rows}")
     assert reading.zerolag(path, livetime="1 yr")[0].statistic.tolist() == numbers
+
+
+@pytest.mark.parametrize("rows", ["1.335e-22;0,5\n6.275e-23;0,25", "1,335e-22;0.5\n6,275e-23;0.25"])
+def test_a_mark_before_an_exponent_never_groups_thousands(tmp_path, rows):
+    (tmp_path / "mixed.csv").write_text(f"hrss;stat\n{rows}\n")
+    assert reading.campaign(tmp_path / "mixed.csv")[0].amplitude.tolist() == [1.335e-22, 6.275e-23]

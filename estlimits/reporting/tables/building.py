@@ -77,8 +77,9 @@ def build_table(
 
 
 def total_error(limit: Limit) -> Quantity | None:
+    """None also where the background's part is unbounded: the rest alone would mislead."""
     parts = [limit.solver_error, limit.injection_error, limit.background_error]
-    if limit.rate_density is None:
+    if limit.rate_density is None or limit.background_error is None:
         return None
     return sum(part**2 for part in parts if part is not None) ** 0.5
 
