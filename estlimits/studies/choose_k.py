@@ -109,7 +109,6 @@ def _finding(recommended: int | None, typical: np.ndarray) -> str:
         )
     if math.isinf(typical[0]):
         return f"use k = {recommended}; the Loudest Event Test gives no limit here"
-    return (
-        f"use k = {recommended}: its limits are {1 - typical[recommended - 1] / typical[0]:.1%} "
-        "tighter than the Loudest Event Test's"
-    )
+    gain = typical[0] / typical[recommended - 1]
+    how_much = f"{1 - 1 / gain:.1%}" if gain < 2 else f"{gain:.1f} times"
+    return f"use k = {recommended}: its limits are {how_much} tighter than the Loudest Event Test's"
