@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench outputs
+.PHONY: demo test lint bench outputs studies
 
 demo: $(VENV)/.installed
 	$(BIN)/estlimits demo
@@ -24,6 +24,16 @@ outputs: $(VENV)/.installed
 	$(BIN)/estlimits table outputs/demo --format markdown --output outputs/demo.md
 	$(BIN)/estlimits table outputs/demo --format latex --output outputs/demo.tex
 	cp outputs/demo/figures/limits-frequency.png outputs/demo.png
+
+# Remakes the figures of docs/studies.md, and prints its numbers.
+studies: $(VENV)/.installed
+	set -e; for law in heavy-tail steep; do \
+	  for study in calibration trials-factor efficiency choose-k coverage; do \
+	    $(BIN)/estlimits study $$study configs/studies-$$law.toml --jobs 2; \
+	    cp outputs/studies-$$law/$$study.png docs/figures/$$study-$$law.png; \
+	  done; \
+	done
+	rm docs/figures/trials-factor-steep.png
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -114,7 +114,8 @@ def _config(
         )
     if table.format in ("cwb", "pycwb"):
         cut = "netcc[0]" if table.format == "cwb" else "net_cc"
-        lines.append(f'# where = ["{cut} > 0.7"]  # the search\'s cuts: the same in every section')
+        key = "found_where" if role == "injections" else "where"
+        lines.append(f'# {key} = ["{cut} > 0.7"]  # the search\'s cuts: the same in every section')
     if role == "injections":
         if table.triggers is None and amplitude and not table.defaults.get("distance"):
             key = "hrss" if _first_of(table, ("hrss",)) else "distance"

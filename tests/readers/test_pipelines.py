@@ -4,26 +4,14 @@ import json
 import tomllib
 import zlib
 
-import h5py
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
-import uproot
 
 import estlimits as el
 import reading
+from pipeline_files import write_hdf5, write_parquet, write_tree
 
 NAN = np.nan
-
-
-def write_tree(path, name, **branches):
-    branches = {key: np.asarray(values) for key, values in branches.items()}
-    with uproot.update(path) if path.exists() else uproot.recreate(path) as file:
-        file.mktree(
-            name, {key: np.dtype((v.dtype, v.shape[1:])) for key, v in branches.items()}
-        ).extend(branches)
-    return path
 
 
 @pytest.fixture
@@ -137,16 +125,6 @@ def test_a_cumulative_curve_with_a_header_and_another_unit(tmp_path):
     assert (background.statistic.tolist(), background.weights.tolist()) == ([9, 10], [8, 2])
 
 
-def write_hdf5(path, datasets, attributes):
-    with h5py.File(path, "w") as file:
-        for name, values in datasets.items():
-            file[name] = values
-        for name, given in attributes.items():
-            group, _, key = name.rpartition("/")
-            file.require_group(group or "/").attrs[key] = given
-    return path
-
-
 STATMAP = {
     "foreground/stat": [2.5, 4.0],
     "background/stat": [1.0, 2, 2, 3],
@@ -246,11 +224,6 @@ def test_hdfinjfind_counts_analysed_time_alone_and_needs_no_energy(tmp_path, cli
         pytest.approx((np.log(10) - 0.0021) / volume / 10),
         None,
     )
-
-
-def write_parquet(path, metadata=None, **columns):
-    pq.write_table(pa.table(columns, metadata=metadata), path)
-    return path
 
 
 @pytest.mark.parametrize("stored", ["inline", "compressed", "manifest"])

@@ -1,0 +1,87 @@
+"""Each page's examples run in order, in a copy of `configs/` that a reader would have.
+
+A TOML or Python block whose first line is `# name` is saved as that file.
+"""
+
+import doctest
+import os
+import re
+import shlex
+import shutil
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import pipeline_files
+from helpers import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RECIPES = ROOT / "docs" / "inputs.md"
+BLOCK = re.compile(r"(<!-- needs a cluster -->\n)?```(\w*)\n(.*?)```", re.DOTALL)
+
+
+def blocks(page):
+    return BLOCK.findall(page.read_text(encoding="utf-8"))
+
+
+def run_command(cli, program, *arguments):
+    if program == "estlimits":
+        outcome = cli(*arguments)
+        assert outcome.status == 0, outcome.err
+    elif program == "cp":
+        shutil.copytree(*arguments[1:])
+    elif program == "cd":
+        os.chdir(*arguments)
+    elif program == "make":
+        assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()
+    else:
+        assert (program, arguments[0]) == ("pip", "install")
+        project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+        assert arguments[1].strip(".[]") in project["optional-dependencies"]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if page != RECIPES and blocks(page)], ids=lambda page: page.name
+)
+def test_the_examples_run(page, cli, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "configs", tmp_path / "configs")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
+    names = {}
+    for needs_cluster, language, text in blocks(page):
+        if needs_cluster:
+            continue
+        if language == "sh":
+            for line in text.splitlines():
+                run_command(cli, *shlex.split(line, comments=True))
+        elif language == "pycon":
+            example = doctest.DocTestParser().get_doctest(text, names, page.name, str(page), 0)
+            report = []
+            outcome = doctest.DocTestRunner().run(example, out=report.append, clear_globs=False)
+            assert not outcome.failed, "".join(report)
+            names = example.globs
+        else:
+            assert language in ("toml", "python")
+            Path(re.match(r"# (\S+)\n", text)[1]).write_text(text, encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    "recipe", [text for _, _, text in blocks(RECIPES)], ids=lambda t: t.split()[1]
+)
+def test_each_recipe_gives_the_same_search(recipe, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    name = recipe.split()[1]
+    pipeline_files.WRITERS[Path(name).stem]()
+    Path(name).write_text(recipe, encoding="utf-8")
+    has_injections = "[[injections]]" in recipe
+    results = cli(*(("run", "--no-report") if has_injections else ("test",)), name, "--json").json
+    background, zerolag = results["inputs"][:2]
+    assert background["events"] == len(pipeline_files.NOISE)
+    assert (background["livetime"], zerolag["livetime"]) == pytest.approx((1e9, 1e6))
+    assert zerolag["events"] == (0 if name == "matched.toml" else len(pipeline_files.ZEROLAG))
+    if has_injections:
+        [waveform] = results["waveforms"]
+        assert (waveform["injected"], waveform["found"]) == pipeline_files.INJECTED_AND_FOUND
+        assert [limit["status"] for limit in results["limits"]] == ["ok", "ok"]
