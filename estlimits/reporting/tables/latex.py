@@ -20,6 +20,7 @@ def tabular(model: TableModel) -> str:
             rf"\begin{{{environment}}}",
             *([_CONTINUED, r"\caption{Continued.}"] if number else caption),
             r"\centering",
+            r"\setlength{\tabcolsep}{5pt}",  # REVTeX's 2pt runs numbers together
             rf"\begin{{tabular}}{{l{'r' * len(piece.columns)}}}",
             r"\hline\hline",
             *(rf"{line} \\" for line in _header(piece, "{}")),
