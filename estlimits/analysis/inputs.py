@@ -15,6 +15,7 @@ from astropy.units import Quantity
 
 from estlimits.analysis import sources
 from estlimits.analysis.campaigns import NamedCampaign, load_campaigns
+from estlimits.analysis.consistency import shared_file_warnings
 from estlimits.config import Config
 from estlimits.errors import located
 from estlimits.files import Hashes
@@ -75,6 +76,7 @@ class Inputs:
                 "read, so their statistics must be on one scale; see statistic_scale and "
                 "threshold in [simulation]"
             )
+        warnings += shared_file_warnings(self.config, *self.accounts[:2])
         recorded = self.config.provenance.sha256 if self.config.provenance else {}
         changed = [
             path for path, digest in self.hashes.items() if recorded.get(path, digest) != digest

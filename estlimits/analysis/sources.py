@@ -15,7 +15,7 @@ from estlimits.config.schema import (
     SimulationSection,
     ZeroLagSection,
 )
-from estlimits.errors import located
+from estlimits.errors import InputError, located
 from estlimits.readers.campaigns import CampaignSource, TriggerSource
 from estlimits.readers.columns import read_columns, read_segments
 from estlimits.readers.cuts import Cut
@@ -110,6 +110,8 @@ def simulated_search(section: SimulationSection) -> SimulatedSearch:
 def _noise_curve(name: str) -> NoiseCurve:
     if name == BUILT_IN_CURVE:
         return NoiseCurve.o1()
+    if not Path(name).exists():
+        raise InputError(f'{name}: there is no such file, and only "{BUILT_IN_CURVE}" is built in')
     columns = read_columns(Path(name), "frequency and ASD", (2,))
     with located(name):
         return NoiseCurve(*columns)
@@ -129,6 +131,7 @@ def _common(config: Config, section: FileKeys, role: Role, **request: Any) -> di
         "statistic": section.statistic,
         "usual_statistic": usual,
         "cuts": [Cut.parse(text) for text in section.where],
+        "background_cuts": [Cut.parse(text) for text in config.background.where],
     }
 
 

@@ -14,6 +14,7 @@ from estlimits.version import __version__
 DEMO_CONFIG = Path(__file__).with_name("demo.toml")
 _STARTING_CONFIG = Path(__file__).with_name("starting.toml")
 _LONGEST_TITLE_AS_LABEL = 24
+_FORMAT_OF_SUFFIX = {".tex": "latex", ".csv": "csv", ".ecsv": "ecsv", ".mrt": "mrt"}
 
 app = typer.Typer(
     add_completion=False,
@@ -112,13 +113,14 @@ def table(
         list[Path], Argument(metavar="RESULTS...", help="limits.json files, or their folders.")
     ],
     format: Annotated[
-        str,
+        str | None,
         Option(
             "--format",
             metavar="F",
-            help="latex, aastex, macros, mrt, markdown, csv, ecsv or hepdata.",
+            help="latex, aastex, macros, mrt, markdown, csv, ecsv or hepdata.  "
+            "[default: by the output's suffix, else markdown]",
         ),
-    ] = "markdown",
+    ] = None,
     output: Annotated[
         Path | None,
         Option(
@@ -168,6 +170,7 @@ def table(
         "sensitivity": sensitivity,
     }
     choices["labels"] = labels or (titles if titles_will_do else folders)
+    format = format or _FORMAT_OF_SUFFIX.get(output.suffix.lower() if output else "", "markdown")
     if output is None:
         sys.stdout.write(tables.table(runs, format.lower(), **choices))
     else:

@@ -27,7 +27,7 @@ _TRIALS_PER_RESAMPLE = 2000
 
 @dataclass(frozen=True)
 class Swing:
-    """As factors on the limit: a standard deviation, and the central 95%."""
+    """As factors on the limit: a standard deviation, and the central 95%. They may be infinite."""
 
     relative_error: float
     low: float
@@ -42,7 +42,7 @@ def exact_swing(
     region: DetectionRegion,
     confidence: float,
     observed: tuple[ZeroLag, bool] | None,
-) -> Swing | None:
+) -> Swing:
     """`observed` is the zero-lag and `cautious_ties`, for an observed limit."""
     ratio = background.ratio(criterion.livetime)
     counts = region.counts
@@ -66,10 +66,9 @@ def exact_swing(
     bins = BinMeans.between(cuts, np.arange(1, len(counts) + 1), background, ratio, signals)
     limits = bins.solve(confidence, criterion.relative)
     factors = limits / exact_limit(background, signals, criterion, confidence)
-    lowest, low, high, highest = np.quantile(
-        factors, [0.025, 0.1587, 0.8413, 0.975], method="inverted_cdf"
-    )
-    return Swing((high - low) / 2, lowest, highest) if math.isfinite(high) else None
+    low, high = np.quantile(factors, [0.025, 0.975], method="inverted_cdf")
+    error = float(np.std(factors[np.isfinite(factors)])) if math.isfinite(high) else math.inf
+    return Swing(error, low, high)
 
 
 def _rank_edges(deepest: int) -> Ints:

@@ -34,7 +34,7 @@ from estlimits.significance.stacking import stacked_fap
 from estlimits.units import RATE_DENSITY
 
 _DISAGREEMENT_SIGMAS = 4
-_LARGE_SWING = 1.5
+_LARGE_SWINGS = (1.5, 10)
 _LARGE_FAP_EXCESS = 1.5
 _BAND_TOLERANCE = 0.02
 
@@ -160,15 +160,17 @@ class Problem:
         return exact_limit(self.background, self.signals, criterion, self.confidence)
 
     def _add_swing(self, limit: Quantity, swing: Swing | None) -> None:
+        span = math.inf if swing is None else swing.high / max(swing.low, 1e-300)
         if swing is not None:
-            self._fields["background_error"] = limit * swing.relative_error
-            # NaN for an unbounded end, which is what a saved result can hold.
-            high = swing.high if math.isfinite(swing.high) else math.nan
-            self._fields["background_range"] = limit * np.array([swing.low, high])
-        if swing is None or swing.high > _LARGE_SWING * swing.low:
+            # None and NaN stand for unbounded, as they are what a saved result can hold.
+            bounded = math.isfinite(swing.high)
+            ends = [swing.low, swing.high]
+            self._fields["background_error"] = limit * swing.relative_error if bounded else None
+            self._fields["background_range"] = limit * np.where(np.isinf(ends), np.nan, ends)
+        if exceeded := [factor for factor in _LARGE_SWINGS if span > factor]:
             self._warnings.append(
                 "the limit rests on the background's few loudest events: with another background "
-                f"of this size it could differ by a factor over {_LARGE_SWING}"
+                f"of this size it could differ by a factor over {max(exceeded):g}"
             )
 
     def _add_expected(self, cautious_ties: bool) -> None:

@@ -85,7 +85,7 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, Accou
     ]
     if refusal is None:
         for rows, amplitude, kept in zip(parts, amplitudes, _split(keep, parts), strict=True):
-            _check_amplitudes(amplitude, kept, rows, in_distance=unit is not None)
+            _check_amplitudes(amplitude, kept, rows, unit is not None, source.hrss_scale)
     names = np.concatenate([rows.names for rows in parts])
     campaign = Campaign(
         np.concatenate(amplitudes)[keep], unit, statistic[keep], names[keep], refusal, names[~keep]
@@ -122,7 +122,8 @@ def _rows_of(table: Table, source: CampaignSource, in_distance: bool, account: A
     needs_time = source.triggers is not None or source.segments is not None
     time = column_for(table, "time", source.time, "time") if needs_time else None
     has_triggers = source.triggers is not None or table.triggers is not None
-    statistic = None if has_triggers else source.statistic_in(table)
+    applied = [*source.cuts, *source.keep_cuts, *source.found_cuts]
+    statistic = None if has_triggers else source.note_statistic(table, applied, account)
 
     def subject_of(cut: Cut) -> Subject:
         column = table.find(cut.column)
@@ -170,7 +171,7 @@ def _passing_triggers(
     table: Table, source: Source, cuts: Sequence[Cut], also: Sequence[str], account: Account
 ) -> tuple[Floats, list[Column]]:
     """The statistics of the triggers that pass `cuts`, and their columns named in `also`."""
-    statistic = source.statistic_in(table)
+    statistic = source.note_statistic(table, cuts, account)
     wanted: dict[str, Kind] = {table.resolve(cut.column): cut.kind for cut in cuts}
     chunk = table.read(wanted | dict.fromkeys([statistic, *also], "number"))
     for cut in cuts:
@@ -197,6 +198,11 @@ def _match_triggers(parts: list[_Rows], source: TriggerSource, account: Account)
         matches = match_times(injected, columns[0], window)
         statistic = np.fmax(statistic, _loudest_for_each(len(injected), matches.injection, loud))
         contested += len(np.unique(columns[0][matches.contested]))
+    if len(injected) and np.isnan(statistic).all():
+        account.warnings.append(
+            f"no trigger is within the window of any injection, whose times run from "
+            f"{injected.min():.10g} to {injected.max():.10g}; check both `time` columns"
+        )
     if contested:
         account.warnings.append(
             f"{contested} triggers have more than one injection within the window; each is "
@@ -243,7 +249,9 @@ def _checked_times(chunk: Chunk, column: str, table: Table) -> Floats:
     return times.astype(np.float64)
 
 
-def _check_amplitudes(amplitude: Floats, keep: Bools, rows: _Rows, in_distance: bool) -> None:
+def _check_amplitudes(
+    amplitude: Floats, keep: Bools, rows: _Rows, in_distance: bool, scale: float
+) -> None:
     usable = np.isfinite(amplitude) & (amplitude > 0) if in_distance else plausible_hrss(amplitude)
     if np.any(keep & ~usable):
         index = int(np.argmax(keep & ~usable))
@@ -251,4 +259,5 @@ def _check_amplitudes(amplitude: Floats, keep: Bools, rows: _Rows, in_distance: 
         if in_distance:
             raise InputError(f"{place}: a distance must be positive and finite, but is {value:g}")
         remedy = " If it is in other units, set hrss_scale." if value > 1e-10 else ""
+        remedy = remedy if scale == 1 else f" That is after hrss_scale = {scale:g}."
         raise InputError(f"{place}: h_rss {value:g} {hrss_fault(value)}{remedy}")

@@ -9,7 +9,7 @@ import numpy as np
 
 from estlimits.arrays import Bools
 from estlimits.errors import InputError
-from estlimits.readers.table import Column, Kind
+from estlimits.readers.table import Column, Kind, plain
 from estlimits.readers.text.numbers import is_number, parse_numbers
 
 _COMPARISONS = {
@@ -59,6 +59,17 @@ class Cut:
     @property
     def kind(self) -> Kind:
         return "text" if isinstance(self.value, str) else "number"
+
+    @property
+    def meaning(self) -> tuple[str, object, float | str]:
+        """Equal for two spellings of one cut."""
+        return plain(self.column), _COMPARISONS[self.comparison], self.value
+
+    @property
+    def is_on_quality(self) -> bool:
+        """A bound that any event must meet, as against one that picks time slides."""
+        is_bound = _COMPARISONS[self.comparison] not in (operator.eq, operator.ne)
+        return is_bound and not re.search("lag|slide|shift", self.column, re.IGNORECASE)
 
     def passes(self, values: Column) -> Bools:
         """A missing value passes nothing. Float32 columns are compared in float32."""

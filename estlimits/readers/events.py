@@ -106,7 +106,7 @@ def _events(
         account.remove(cut.text, 0)
     with progress_bar(f"reading the {account.section}", None, "rows", progress) as bar:
         for table in tables:
-            statistic = source.statistic_in(table)
+            statistic = source.note_statistic(table, source.cuts, account)
             weight = source.weight or table.defaults.get("weight")
             weight = weight and table.resolve(weight)
             cut_columns = [table.resolve(cut.column) for cut in source.cuts]
@@ -162,8 +162,7 @@ def _warn_of_unused_weights(table: Table, weight: str | None, account: Account) 
         return
     for name in table.columns:
         if name.rpartition("/")[2].lower() in LIKELY_WEIGHTS:
-            warning = (
+            account.warn(
                 f'the background has a column {name!r} that is not used; is weight = "{name}" '
                 "meant?"
             )
-            account.warnings += [] if warning in account.warnings else [warning]

@@ -9,7 +9,7 @@ from typing import SupportsInt
 from estlimits.errors import InputError
 from estlimits.readers.cuts import Cut
 from estlimits.readers.formats import open_tables
-from estlimits.readers.table import Request, Table
+from estlimits.readers.table import Request, Table, plain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,6 +19,7 @@ class Source:
     statistic: str | None = None
     usual_statistic: str = "stat"
     cuts: Sequence[Cut] = ()
+    background_cuts: Sequence[Cut] = ()
 
     def open(self) -> list[Table]:
         return open_tables(self.paths, self.request)
@@ -26,6 +27,20 @@ class Source:
     def statistic_in(self, table: Table) -> str:
         usual = self.usual_statistic if table.find(self.usual_statistic) else "stat"
         return column_for(table, "statistic", self.statistic, usual)
+
+    def note_statistic(self, table: Table, applied: Sequence[Cut], account: "Account") -> str:
+        """The statistic's column. Warns of a cut that the background had and these events lack."""
+        account.statistic = self.statistic_in(table)
+        own = {cut.meaning for cut in applied}
+        for cut in self.background_cuts:
+            if cut.is_on_quality and cut.meaning not in own:
+                column = next((c for c in table.columns if plain(c) == plain(cut.column)), None)
+                if column not in (None, account.statistic):
+                    account.warn(
+                        f"the background's cut {cut.text!r} is not applied to {account.section}, "
+                        "though its file has that column; ranks hold only under the same cuts"
+                    )
+        return account.statistic
 
     @property
     def label(self) -> str:
@@ -46,6 +61,7 @@ class Account:
     section: str
     files: list[str] = field(default_factory=list)
     format: str
+    statistic: str | None = None
     rows: int = 0
     removed: list[Removal] = field(default_factory=list)
     events: int = 0
@@ -63,6 +79,10 @@ class Account:
             notes=list(dict.fromkeys(note for table in tables for note in table.notes)),
             warnings=list(dict.fromkeys(warning for table in tables for warning in table.warnings)),
         )
+
+    def warn(self, warning: str) -> None:
+        if warning not in self.warnings:
+            self.warnings.append(warning)
 
     def remove(self, reason: str, rows: SupportsInt) -> None:
         for removal in self.removed:

@@ -16,6 +16,7 @@ from estlimits.significance.result import Significance
 from estlimits.units import RATE_DENSITY
 
 _NOTHING = "-"
+_MOST_ROUNDS_SHOWN = 5
 
 
 class Grid(NamedTuple):
@@ -162,7 +163,13 @@ def significances(tests: list[TestResult], fap_threshold: float) -> Grid:
 
     rows = []
     for test in tests:
-        rows += [row(test.test, test), *(row("  without those", later) for later in test.rounds)]
+        later = [row("  without those", result) for result in test.rounds]
+        if len(later) > _MOST_ROUNDS_SHOWN + 1:
+            hidden = len(later) - _MOST_ROUNDS_SHOWN
+            later[_MOST_ROUNDS_SHOWN - 1 : -1] = [
+                [f"  {hidden} more rounds", "detection", *[""] * 5]
+            ]
+        rows += [row(test.test, test), *later]
     return Grid(
         ["test", "verdict", "FAP", "FAP_min", "trials factor", "events", "critical counts"], rows, 2
     )
@@ -175,13 +182,15 @@ def what_was_read(accounts: list[Account]) -> list[str]:
         files = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
         parts = []
         if account.format != "livetime only":
-            noun = "injections" if account.section.startswith("injections") else "events"
+            noun = "injection" if account.section.startswith("injections") else "event"
             origin = (
                 "simulated"
                 if account.format == "simulated"
-                else f"from {account.rows:,} rows of {files} ({account.format})"
+                else f"from {_counted(account.rows, 'row')} of {files} ({account.format})"
             )
-            parts.append(f"{account.events:,} {noun} {origin}")
+            parts.append(f"{_counted(account.events, noun)} {origin}")
+        if account.statistic is not None:
+            parts.append(f"statistic {account.statistic!r}")
         if account.livetime is not None:
             parts.append(
                 f"livetime {account.livetime:.10g} s = {(account.livetime * u.s).to(u.yr):.4g}"
@@ -189,6 +198,10 @@ def what_was_read(accounts: list[Account]) -> list[str]:
         parts += [f"{removal.reason}: removed {removal.rows:,}" for removal in account.removed]
         lines.append(one_line(f"{account.section}: {'; '.join(parts + account.notes)}"))
     return lines
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")
 
 
 def _rate(rate: Quantity | None, digits: int) -> str:

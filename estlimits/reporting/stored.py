@@ -81,6 +81,8 @@ def load(path: str | os.PathLike[str]) -> Results:
     require_file(path)
     if h5py.is_hdf5(path):
         return _from_hdf5(path)[1]
+    if path.suffix.lower() in (".csv", ".tex", ".toml", ".html"):
+        raise InputError(f"{path}: give a run's output folder, or its {JSON_NAME}")
     with reading(path, "JSON"):
         plain = json.loads(path.read_bytes())
     results = _from_plain(plain, path)

@@ -64,6 +64,7 @@ def _load(name: str, search_path: tuple[str, ...]) -> ConsistencyTest:
     registered = {point.name: point for point in entry_points(group=ENTRY_POINT_GROUP)}
     if name not in registered and ":" not in name:
         hint = nearest_hint(name, [*BUILT_IN, *registered])
+        hint = 'list several as ["let", "est"]' if "," in name else hint
         raise InputError(f'unknown test {name!r}; {hint} (a plug-in is named "module:function")')
     # Last on the path, so that a file beside a config cannot shadow an installed package.
     added = [folder for folder in search_path if folder not in sys.path]

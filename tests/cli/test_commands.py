@@ -203,3 +203,11 @@ def test_help_imports_nothing_heavy():
 )
 def test_quantities_as_people_type_them(check, text, expected):
     assert u.isclose(check(text), expected, rtol=1e-7)
+
+
+def test_a_table_takes_its_format_from_its_file_and_spares_configs(run, cli):
+    run(limit__solver="exact")
+    assert cli("table", "outputs/limits", "--output", "table.tex").status == 0
+    assert r"\begin{tabular}" in Path("table.tex").read_text()
+    cli("table", "outputs/limits", "--output", "limits.toml").assert_refused("config")
+    cli("table", "outputs/limits/limits.csv").assert_refused("limits.json")

@@ -60,9 +60,8 @@ def test_the_injection_error_is_the_real_scatter(make):
 @pytest.mark.parametrize("test", STACKING, ids=repr)
 def test_the_background_error_is_the_real_scatter(test):
     limits = [exact(noise_background(5000, seed=seed), test=test) for seed in range(120)]
-    low, high = np.quantile([value(limit.rate_density) for limit in limits], [0.16, 0.84])
     assert np.mean([value(limit.background_error) for limit in limits]) == pytest.approx(
-        (high - low) / 2, rel=0.35
+        np.std([value(limit.rate_density) for limit in limits]), rel=0.35
     )
 
 

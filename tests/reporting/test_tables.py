@@ -130,7 +130,8 @@ def test_latex_compiles_and_keeps_names_as_text(hostile, tmp_path, form, documen
     el.write_table(hostile, tmp_path / "macros.tex", "macros")
     body = (
         r"\input{macros.tex}\begin{document}The limit is \estlimit{WNB150_100_0d100}{est} at "
-        r"\estsetting{confidence_percent}\%.\input{table.tex}\clearpage\end{document}"
+        r"\estsetting{confidence_percent}\%, in \estunit{est}."
+        r"\input{table.tex}\clearpage\end{document}"
     )
     (tmp_path / "paper.tex").write_text(DOCUMENTS[document] + body)
     done = subprocess.run(
@@ -144,7 +145,7 @@ def test_latex_compiles_and_keeps_names_as_text(hostile, tmp_path, form, documen
     text = subprocess.run(
         ["pdftotext", "-layout", "paper.pdf", "-"], cwd=tmp_path, capture_output=True, text=True
     ).stdout
-    assert f"The limit is {csv_rows(hostile, digits=3)[1]['est']} at 90%." in text
+    assert f"The limit is {csv_rows(hostile, digits=3)[1]['est']} at 90%, in Gpc" in text
     for name in ("a&b%#", "=1+1", "<script>", "../x", "input{x}"):
         assert name in text
     assert "Float too large" not in done.stdout

@@ -27,6 +27,7 @@ WRITERS: dict[str, Callable[[TableModel], str]] = {
 }
 FORMATS = (*WRITERS, "hepdata")
 _FOR_PROGRAMS = ("csv", "ecsv")
+_NEVER_A_TABLE = (".toml", ".json", ".h5", ".hdf", ".hdf5")
 
 
 def table(
@@ -80,8 +81,8 @@ def write_table(
         )
         return
     text = table(results, format, **options)
-    if path.name in ("limits.json", "results.h5") and path.exists():
-        raise InputError(f"{path}: a table will not be written over a run's results")
+    if path.suffix.lower() in _NEVER_A_TABLE and path.exists():
+        raise InputError(f"{path}: a table will not be written over a config or a run's results")
     with writing(path):
         if path.exists() and not path.is_file():
             raise InputError(f"{path}: this is not a file")

@@ -82,7 +82,7 @@ def caption(
     )
     if statuses:
         sentences.append(
-            Text.of(f"Dots mark where there is no limit ({', '.join(statuses).replace('-', ' ')}).")
+            Text.of(f"Some limits could not be set ({', '.join(statuses).replace('-', ' ')}).")
         )
     return Text.join(list(sentences), " ")
 

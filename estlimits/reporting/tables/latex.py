@@ -55,12 +55,14 @@ def deluxetable(model: TableModel) -> str:
 def macros(model: TableModel) -> str:
     lines = [
         r"% \estlimit{waveform}{column} and \estsetting{name} give the numbers of the table.",
+        r"% \estunit{column} gives a column's unit. That of h_rss holds a factor 1e-22.",
         *_remarks(model),
         r"\providecommand{\estvalue}[1]{\ifcsname estlimits:#1\endcsname\csname "
         r"estlimits:#1\endcsname",
         r"  \else\errmessage{estlimits has no value \detokenize{#1}}\fi}",
         r"\providecommand{\estlimit}[2]{\estvalue{#1:#2}}",
         r"\providecommand{\estsetting}[1]{\estvalue{#1}}",
+        r"\providecommand{\estunit}[1]{\estvalue{#1::unit}}",
     ]
     values: dict[str, Decimal | str | None] = {
         run.prefix + name: value for run in model.runs for name, value in run.settings.items()
@@ -69,8 +71,11 @@ def macros(model: TableModel) -> str:
         for column in model.columns:
             if values.get(key := f"{as_key(row.name)}:{column.key}") is None:
                 values[key] = row.cells.get(column.key)
-    for key, value in values.items():
-        lines.append(rf"\expandafter\def\csname estlimits:{key}\endcsname{{{_macro_text(value)}}}")
+    texts = {key: _macro_text(value) for key, value in values.items()}
+    texts |= {
+        f"{column.key}::unit": rf"\mbox{{{column.unit_text.latex}}}" for column in model.columns
+    }
+    lines += [rf"\expandafter\def\csname estlimits:{k}\endcsname{{{t}}}" for k, t in texts.items()]
     return "\n".join([*lines, ""])
 
 
