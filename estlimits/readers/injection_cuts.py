@@ -55,7 +55,8 @@ def _inferred_subject(of_missed: Column) -> tuple[Subject, bool]:
     blank = of_missed == "" if of_missed.dtype.kind == "U" else np.isnan(of_missed)
     if blank.all():
         return "recovery", True
-    return "injection" if len(np.unique(of_missed[~blank])) > 1 else "recovery", False
+    is_described = blank.mean() < 0.5 and len(np.unique(of_missed[~blank])) > 1
+    return "injection" if is_described else "recovery", False
 
 
 def _doubt(cut: Cut, subject: Subject) -> str:

@@ -69,6 +69,16 @@ def test_a_failed_recovery_stays_however_missed_ones_are_written(tmp_path, stat,
     assert bool(account.warnings) == (not np.isnan(cc))
 
 
+def test_a_few_missed_injections_with_values_do_not_drop_the_rest(tmp_path):
+    path = write_csv(
+        tmp_path / "injections.csv",
+        hrss=[1e-22] * 6,
+        stat=[9] + [NAN] * 5,
+        cc=[0.9, 0.8, 0.7, NAN, NAN, NAN],
+    )
+    assert len(reading.campaign(path, where="cc > 0.5")[0].statistic) == 6
+
+
 def test_a_cut_that_could_mean_either_is_flagged_and_can_be_spelt_out(tmp_path):
     path = write_csv(
         tmp_path / "injections.csv", hrss=[1e-22] * 4, stat=[9, 10, NAN, NAN], ok=[1, 0, 1, 0]
