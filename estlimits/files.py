@@ -25,26 +25,22 @@ def sha256_of(path: Path) -> str:
 
 
 class Hashes:
-    """SHA-256 of files. A large one can be begun early, and is hashed while it is being read."""
+    """SHA-256 of files. Those in `early` are hashed aside at once, while they are being read."""
 
-    def __init__(self) -> None:
+    def __init__(self, early: Sequence[Path]) -> None:
         self._digests: dict[Path, str] = {}
-        self._thread: threading.Thread | None = None
-
-    def begin(self, paths: Sequence[Path]) -> None:
-        def work() -> None:
-            # A fault is met again in `of`, or by the reader, which has the better message.
-            with suppress(OSError, ValueError):
-                for path in filter(Path.is_file, paths):
-                    self._digests[path] = sha256_of(path)
-
-        self._thread = threading.Thread(target=work, daemon=True)
+        self._thread = threading.Thread(target=self._hash_all, args=(early,), daemon=True)
         self._thread.start()
 
     def of(self, path: Path) -> str:
-        if self._thread is not None:
-            self._thread.join()
+        self._thread.join()
         return self._digests.get(path) or sha256_of(path)
+
+    def _hash_all(self, paths: Sequence[Path]) -> None:
+        # A fault is met again in `of`, or by the reader, which has the better message.
+        with suppress(OSError, ValueError):
+            for path in filter(Path.is_file, paths):
+                self._digests[path] = sha256_of(path)
 
 
 def write_atomically(path: Path, content: bytes) -> None:

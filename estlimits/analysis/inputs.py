@@ -6,6 +6,7 @@ import math
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -92,7 +93,7 @@ class Inputs:
             )
         return warnings + [warning for account in self.accounts for warning in account.warnings]
 
-    @property
+    @cached_property
     def provenance(self) -> dict[str, Any]:
         resolved = self.config.plain()
         resolved["limit"]["seed"] = self.seed
@@ -140,8 +141,7 @@ def load_inputs(
         seed = Checkpoints(folder).peek("seed")
         seed = secrets.randbelow(2**31) if seed is None else seed
 
-    hashes = Hashes()
-    hashes.begin(sources.expand(config.background.file or []))
+    hashes = Hashes(early=sources.expand(config.background.file or []))
     zerolag, livetime, accounts = _zerolag(config, seed, with_zerolag)
     campaigns, campaign_accounts = load_campaigns(config, seed) if with_injections else ([], [])
     deciding = (

@@ -11,7 +11,7 @@ import numpy as np
 
 from estlimits.arrays import Floats, Ints
 from estlimits.limits.criteria import observed_criterion
-from estlimits.limits.exact import BinMeans, exact_limit
+from estlimits.limits.exact import BinMeans
 from estlimits.limits.pools import Signals, batch_of, noise_pool
 from estlimits.limits.search import Solution
 from estlimits.limits.trials import Criterion, Experiment
@@ -27,9 +27,12 @@ _TRIALS_PER_RESAMPLE = 2000
 
 @dataclass(frozen=True)
 class Swing:
-    """As factors on the limit: a standard deviation, and the central 95%. They may be infinite."""
+    """As factors on the limit: a standard deviation, and the central 95%.
 
-    relative_error: float
+    Where `high` is infinite there is no standard deviation.
+    """
+
+    relative_error: float | None
     low: float
     high: float
 
@@ -41,9 +44,10 @@ def exact_swing(
     criterion: Criterion,
     region: DetectionRegion,
     confidence: float,
+    limit: float,
     observed: tuple[ZeroLag, bool] | None,
 ) -> Swing:
-    """`observed` is the zero-lag and `cautious_ties`, for an observed limit."""
+    """`limit` is the exact one. An observed limit has the zero-lag and `cautious_ties` too."""
     ratio = background.ratio(criterion.livetime)
     counts = region.counts
     ranks = (
@@ -65,9 +69,9 @@ def exact_swing(
     cuts = cuts_at(past, background)
     bins = BinMeans.between(cuts, np.arange(1, len(counts) + 1), background, ratio, signals)
     limits = bins.solve(confidence, criterion.relative)
-    factors = limits / exact_limit(background, signals, criterion, confidence)
+    factors = limits / limit
     low, high = np.quantile(factors, [0.025, 0.975], method="inverted_cdf")
-    error = float(np.std(factors[np.isfinite(factors)])) if math.isfinite(high) else math.inf
+    error = float(np.std(factors[np.isfinite(factors)])) if math.isfinite(high) else None
     return Swing(error, low, high)
 
 

@@ -9,7 +9,7 @@ from scipy import special
 
 from estlimits.limits.injection_error import Influence
 from estlimits.measurements import Background, Injections
-from estlimits.rate_density import grid_points, injection_distances
+from estlimits.rate_density import grid_points, injection_distances, sphere_volume
 
 _NEGLIGIBLE_SHARE = 0.01
 _FEWEST_EFFECTIVE_INJECTIONS = 100
@@ -44,19 +44,18 @@ def range_warnings(
     emission: str,
 ) -> list[str]:
     """Volume outside the injected range counts as unseen; say so where that matters."""
-    distance, nearest, _ = injection_distances(injections, energy, emission)
+    distance, nearest, farthest = injection_distances(injections, energy, emission)
     if injections.distribution == "grid":
         nearest = float(distance.min())
-    farthest = float(distance.max())
-    if injections.injected > len(injections):
-        farthest = injection_distances(injections, energy, emission)[2]
+    if injections.injected == len(injections):
+        farthest = float(distance.max())
     warnings = []
     if influence.exposure[distance > 0.9 * farthest].sum() > _NEGLIGIBLE_SHARE * influence.total:
         warnings.append(
             "the faintest injections are still being found, so the limit is looser than it need "
             "be: inject fainter ones (or, if only found ones are listed, give `injected`)"
         )
-    inside = 4 / 3 * math.pi * nearest**3 * livetime.to_value(u.yr)
+    inside = sphere_volume(nearest) * livetime.to_value(u.yr)
     if inside > _NEGLIGIBLE_SHARE * influence.total:
         warnings.append(
             "the volume nearer than the loudest injection is over 1% of the sensitive volume and "

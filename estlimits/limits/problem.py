@@ -116,6 +116,7 @@ class Problem:
             self.criterion,
             region,
             self.confidence,
+            exact,
             self.observed,
         )
         return rate, Influence.exact(self.signals, region, bins, exact), swing
@@ -162,10 +163,10 @@ class Problem:
     def _add_swing(self, limit: Quantity, swing: Swing | None) -> None:
         span = math.inf if swing is None else swing.high / max(swing.low, 1e-300)
         if swing is not None:
-            # None and NaN stand for unbounded, as they are what a saved result can hold.
-            bounded = math.isfinite(swing.high)
+            if swing.relative_error is not None:
+                self._fields["background_error"] = limit * swing.relative_error
+            # NaN stands for an unbounded end, as it is what a saved result can hold.
             ends = [swing.low, swing.high]
-            self._fields["background_error"] = limit * swing.relative_error if bounded else None
             self._fields["background_range"] = limit * np.where(np.isinf(ends), np.nan, ends)
         if exceeded := [factor for factor in _LARGE_SWINGS if span > factor]:
             self._warnings.append(

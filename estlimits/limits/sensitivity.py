@@ -12,6 +12,7 @@ from astropy.units import Quantity
 from estlimits.arrays import Bools, Floats
 from estlimits.errors import InputError
 from estlimits.limits.injection_error import Influence
+from estlimits.limits.pools import Signals
 from estlimits.measurements import Background, Injections
 from estlimits.rate_density import (
     energy_scaling,
@@ -106,7 +107,7 @@ def sensitivity(
         raise InputError("the sensitivity's threshold cannot be NaN")
     found = (injections.statistic > threshold) & (injections.statistic >= background.quietest)
     volumes = injection_volumes(injections, energy=energy, emission=emission)
-    influence = Influence(found * volumes.to_value(u.Gpc**3) * livetime.to_value(u.yr))
+    influence = Influence(found * Signals.of(injections, volumes, livetime).exposure)
     volume_time = influence.total * u.Gpc**3 * u.yr
 
     fine = _binned(injections, found, _BINS_FOR_LEVELS)

@@ -1,7 +1,5 @@
 """What a run or a study leaves in its output folder."""
 
-import csv
-import io
 import os
 from pathlib import Path
 
@@ -11,7 +9,7 @@ from estlimits.errors import InputError
 from estlimits.reporting import stored
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.tables import table
-from estlimits.reporting.text import for_spreadsheet
+from estlimits.reporting.text import csv_text
 from estlimits.studies import Study
 
 _FIGURES = ("limits-frequency", "limits-energy", "cumulative-rate", "efficiency", "trace")
@@ -87,13 +85,8 @@ def _report_contents(results: Results) -> dict[str, bytes]:
 
 def _study_contents(study: Study, with_figure: bool) -> dict[str, bytes]:
     rows = [row | {"simulated": " and ".join(study.simulated) or "nothing"} for row in study.rows]
-    output = io.StringIO()
-    writer = csv.writer(output, lineterminator="\n")
-    writer.writerow(rows[0] if rows else [])
-    writer.writerows(
-        [for_spreadsheet(c) if isinstance(c, str) else c for c in row.values()] for row in rows
-    )
-    contents = {"csv": output.getvalue().encode()}
+    lines = [rows[0].keys() if rows else (), *(row.values() for row in rows)]
+    contents = {"csv": csv_text(lines, lambda number: number).encode()}
     if study.provenance:
         contents["resolved.toml"] = to_toml(study.provenance["config"]).encode()
     if with_figure:

@@ -1,8 +1,11 @@
 """Users' text, made to stay text in each kind of output."""
 
+import csv
+import io
 import re
 import unicodedata
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 from waveforms.base import escape_latex
 
@@ -72,10 +75,20 @@ def for_markdown(text: str) -> str:
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
 
-def for_spreadsheet(text: str) -> str:
+def _for_spreadsheet(text: str) -> str:
     """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
     text = one_line(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def csv_text(lines: Iterable[Iterable[object]], as_number: Callable[[Any], object]) -> str:
+    """Cells that are text stay text; the others go through `as_number`."""
+    output = io.StringIO()
+    csv.writer(output, lineterminator="\n").writerows(
+        [_for_spreadsheet(cell) if isinstance(cell, str) else as_number(cell) for cell in line]
+        for line in lines
+    )
+    return output.getvalue()
 
 
 def for_ascii(text: str) -> str:

@@ -1,6 +1,5 @@
 """CSV, ECSV and the AAS journals' machine-readable table."""
 
-import csv
 import io
 import textwrap
 from collections.abc import Callable
@@ -11,7 +10,7 @@ import numpy as np
 
 from estlimits.reporting.rounding import plain_number
 from estlimits.reporting.tables.model import Column, TableModel
-from estlimits.reporting.text import for_ascii, for_spreadsheet, one_line
+from estlimits.reporting.text import csv_text, for_ascii, one_line
 
 
 def comma_separated(model: TableModel) -> str:
@@ -26,7 +25,7 @@ def comma_separated(model: TableModel) -> str:
         [
             "waveform",
             "family",
-            *map(_name_with_unit(model), model.columns),
+            *(_name_with_unit(column, model) for column in model.columns),
             *(f"{c.key}_status" for c in limits),
             *settings,
         ]
@@ -42,20 +41,12 @@ def comma_separated(model: TableModel) -> str:
                 *settings.values(),
             ]
         )
-    output = io.StringIO()
-    csv.writer(output, lineterminator="\n").writerows(
-        [for_spreadsheet(cell) if isinstance(cell, str) else plain_number(cell) for cell in line]
-        for line in lines
-    )
-    return output.getvalue()
+    return csv_text(lines, plain_number)
 
 
-def _name_with_unit(model: TableModel) -> Callable[[Column], str]:
-    return lambda c: (
-        c.key
-        if c.unit_text.plain in ("", model.unit.plain, "Hz")
-        else f"{c.key} ({c.unit_text.plain})"
-    )
+def _name_with_unit(column: Column, model: TableModel) -> str:
+    unit = column.unit_text.plain
+    return column.key if unit in ("", model.unit.plain, "Hz") else f"{column.key} ({unit})"
 
 
 def ecsv(model: TableModel) -> str:
