@@ -72,13 +72,17 @@ class Account:
     @classmethod
     def of(cls, section: str, source: Source, tables: Sequence[Table]) -> "Account":
         files = [*source.paths, *(path for table in tables for path in table.sources)]
-        return cls(
+        account = cls(
             section=section,
             files=list(dict.fromkeys(map(str, files))),
             format=", ".join(dict.fromkeys(table.format for table in tables)),
             notes=list(dict.fromkeys(note for table in tables for note in table.notes)),
             warnings=list(dict.fromkeys(warning for table in tables for warning in table.warnings)),
         )
+        for table in tables:
+            for reason, rows in table.removed.items():
+                account.remove(reason, rows)
+        return account
 
     def warn(self, warning: str) -> None:
         if warning not in self.warnings:

@@ -11,7 +11,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from estlimits.arrays import Ints
+from estlimits.arrays import Floats, Ints
 from estlimits.errors import InputError, nearest_hint
 from estlimits.readers.text.numbers import parse_numbers
 
@@ -78,6 +78,10 @@ class Table(ABC):
     triggers : for a pipeline's injections, the triggers, with a column INJECTION_ROW.
     refusal : why no limit can come from these injections.
     sources : every file that was read for this table.
+    removed : how many rows the format's own rules left out, by the reason.
+    detectors : those whose data it is of, where the file says.
+    segments : the starts and ends of the real time that it covers, where the file says.
+    face_on_hrss : whether an elliptical waveform's h_rss is that of the source seen face-on.
     """
 
     path: Path
@@ -93,6 +97,10 @@ class Table(ABC):
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     sources: list[Path] = field(default_factory=list)
+    removed: dict[str, int] = field(default_factory=dict)
+    detectors: frozenset[str] | None = None
+    segments: tuple[Floats, Floats] | None = None
+    face_on_hrss: bool | None = None
     row_word = "row"
 
     @abstractmethod

@@ -18,7 +18,7 @@ import pipeline_files
 from helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-RECIPES = ROOT / "docs" / "inputs.md"
+RECIPES = ROOT / "docs" / "pipelines.md"
 BLOCK = re.compile(r"(<!-- needs a cluster -->\n)?```(\w*)\n(.*?)```", re.DOTALL)
 
 
