@@ -42,6 +42,13 @@ def data():
     return DATA
 
 
+@pytest.fixture(scope="session")
+def samples():
+    folder = DATA.with_name("samples")
+    require(folder.is_dir(), "the pipelines' sample files are absent; see ESTLIMITS_DATA")
+    return folder
+
+
 @pytest.fixture
 def search(tmp_path, monkeypatch):
     """A simulated search's files and limits.toml, in the working folder."""
