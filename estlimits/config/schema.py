@@ -191,7 +191,7 @@ class LimitSection(Section):
         "central-frequency"
     )
     kind: Annotated[str, v.choice("kind", KINDS)] = "null"
-    cautious_ties: bool = False
+    cautious_ties: bool = True
     calibration_error: Annotated[v.Number, v.checked_by(check_calibration_error)] = 0.0
     solver: Annotated[str, v.choice("solver", SOLVERS)] = "robbins-monro"
     tail_threshold: v.Number | None = None
