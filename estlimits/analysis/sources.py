@@ -17,10 +17,11 @@ from estlimits.config.schema import (
 )
 from estlimits.errors import InputError, located
 from estlimits.readers.campaigns import CampaignSource, TriggerSource
-from estlimits.readers.columns import read_columns, read_segments
+from estlimits.readers.columns import read_columns
 from estlimits.readers.cuts import Cut
 from estlimits.readers.events import EventSource
 from estlimits.readers.livetime import Attribute
+from estlimits.readers.segments import read_segments
 from estlimits.readers.source import expand
 from estlimits.readers.table import Request, Role
 from estlimits.simulation import NoiseCurve, NoiseLaw, SimulatedSearch

@@ -1,4 +1,4 @@
-"""Small files whose columns are known by position: noise curves, waveforms and segments."""
+"""Small files whose columns are known by position: noise curves and waveforms."""
 
 from pathlib import Path
 
@@ -7,7 +7,7 @@ import numpy as np
 from estlimits.arrays import Floats
 from estlimits.errors import InputError
 from estlimits.readers.formats import open_tables
-from estlimits.readers.table import Request
+from estlimits.readers.table import Request, Table
 
 
 def read_columns(path: Path, meaning: str, widths: tuple[int, ...]) -> list[Floats]:
@@ -16,19 +16,15 @@ def read_columns(path: Path, meaning: str, widths: tuple[int, ...]) -> list[Floa
         raise InputError(
             f"{path}: expected the columns {meaning}, but there are {len(table.columns)}"
         )
-    chunk = table.read(dict.fromkeys(table.columns, "number"))
+    return complete_columns(table, table.columns)
+
+
+def complete_columns(table: Table, names: list[str]) -> list[Floats]:
+    """Whole columns of numbers, of which none may be missing."""
+    chunk = table.read(dict.fromkeys(names, "number"))
     for name, values in chunk.columns.items():
         if np.isnan(values).any():
             raise InputError(
                 f"{table.place(chunk, int(np.isnan(values).argmax()), name)}: the value is missing"
             )
-    return [chunk.columns[name].astype(np.float64) for name in table.columns]
-
-
-def read_segments(path: Path) -> tuple[Floats, Floats]:
-    """Start and end, or segwizard's index, start, end and duration."""
-    columns = read_columns(path, "start and end", (2, 4))
-    starts, ends = columns if len(columns) == 2 else columns[1:3]
-    if np.any(ends < starts):
-        raise InputError(f"{path}: segment {np.argmax(ends < starts) + 1} ends before it starts")
-    return starts, ends
+    return [chunk.columns[name].astype(np.float64) for name in names]

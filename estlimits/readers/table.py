@@ -29,6 +29,7 @@ class Request:
     """What the file is wanted for, and what the user has said about reading it.
 
     `anchor` is a column known to be wanted. It helps to find a header, or an HDF5 group.
+    `analysed` holds the starts and ends of the zero-lag's segments, where its file gives them.
     """
 
     role: Role
@@ -45,6 +46,7 @@ class Request:
     livetime: float | None = None
     rate: str | None = None
     rate_unit: str | None = None
+    analysed: tuple[Floats, Floats] | None = None
 
 
 @dataclass(frozen=True)
