@@ -10,6 +10,7 @@ import numpy as np
 
 from estlimits.arrays import Bools
 from estlimits.errors import InputError
+from estlimits.readers.masks import decoded, mask_column, masked
 from estlimits.readers.table import ROWS_PER_CHUNK, Chunk, Kind, Table, as_kind, reading
 
 _MOST_ELEMENTS_LISTED = 32
@@ -18,6 +19,12 @@ _MOST_ELEMENTS_LISTED = 32
 class Sliceable(NamedTuple):
     length: int
     read: Callable[[slice], Any]
+
+    def under(self, declared: Mapping[str, Any]) -> "Sliceable":
+        """With the fill values and the packing that its file declares."""
+        if not declared:
+            return self
+        return Sliceable(self.length, lambda rows: decoded(self.read(rows), declared))
 
 
 def columns_of(
@@ -86,12 +93,16 @@ class ArrayTable(Table):
             rows = slice(start, min(start + ROWS_PER_CHUNK, self.rows))
             with reading(self.path, self.format):
                 columns = {
-                    name: as_kind(self.data[name].read(rows), kind, self, name, start + 1)
+                    name: as_kind(self._values(name, rows), kind, self, name, start + 1)
                     for name, kind in wanted.items()
                 }
                 chunk = Chunk(columns, start + 1)
                 chunk = chunk if self.keep is None else chunk.select(self.keep(rows))
             yield chunk
+
+    def _values(self, name: str, rows: slice) -> Any:
+        values, mask = self.data[name].read(rows), mask_column(name, self.data)
+        return values if mask is None else masked(values, self.data[mask].read(rows))
 
     def _matches(self, name: str) -> Iterator[list[str]]:
         if self.home:

@@ -2,6 +2,7 @@
 
 import bz2
 import gzip
+import io
 import lzma
 import stat
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from typing import IO, Any
 
 from estlimits.errors import InputError
 from estlimits.readers.table import reading
+from estlimits.readers.text.lines import LimitedLines
 
 _HEAD_BYTES = 2**17
 _COMPRESSIONS: dict[bytes, tuple[str, Callable[..., Any]]] = {
@@ -34,7 +36,10 @@ class Probe:
         with reading(path, "input"), path.open("rb") as file:
             magic = file.read(8)
         compression = next((n for m, (n, _) in _COMPRESSIONS.items() if magic.startswith(m)), None)
-        with reading(path, compression or "input"), cls(path, b"", compression).open() as file:
+        with (
+            reading(path, compression or "input"),
+            cls(path, b"", compression).open_binary() as file,
+        ):
             return cls(path, file.read(_HEAD_BYTES), compression)
 
     @property
@@ -42,6 +47,10 @@ class Probe:
         return len(self.head) < _HEAD_BYTES
 
     def open(self) -> IO[bytes]:
+        """The content of a text-based file. A line past the limit on length is refused."""
+        return io.BufferedReader(LimitedLines(self.open_binary(), self.path), _HEAD_BYTES)
+
+    def open_binary(self) -> IO[bytes]:
         opener = dict(_COMPRESSIONS.values()).get(self.compression or "", open)
         return opener(self.path, "rb")
 

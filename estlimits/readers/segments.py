@@ -126,7 +126,7 @@ def _from_ligolw(path: Path) -> Segments:
 
 def _from_json(probe: Probe) -> Segments:
     """GWOSC's timelines hold pairs under the key "segments"."""
-    with reading(probe.path, "JSON"), probe.open() as file:
+    with reading(probe.path, "JSON"), probe.open_binary() as file:
         content = file.read(_MOST_JSON_BYTES + 1)
         if len(content) > _MOST_JSON_BYTES:
             raise InputError(f"{probe.path}: a JSON list of segments may have 64 MiB at most")

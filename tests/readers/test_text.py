@@ -142,3 +142,81 @@ def test_any_numbers_come_back(tmp_path_factory, numbers, delimiter, commented):
 def test_a_mark_before_an_exponent_never_groups_thousands(tmp_path, rows):
     (tmp_path / "mixed.csv").write_text(f"hrss;stat\n{rows}\n")
     assert reading.campaign(tmp_path / "mixed.csv")[0].amplitude.tolist() == [1.335e-22, 6.275e-23]
+
+
+def statistics(tmp_path, text, **keys):
+    (tmp_path / "events").write_text(text)
+    return reading.zerolag(tmp_path / "events", livetime="1 yr", **keys)[0].statistic.tolist()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id stat note\n1 7.5\n2 8.5 loud glitch\n3 9.5\n",
+        "id stat flag\n1 7.5 odd\n2 8.5\n3 9.5 odd\n",
+        "# id stat comment\n1 7.5\n2 8.5\n3 9.5\n",
+        "id,stat,note\n1,7.5\n2,8.5,seen twice\n3,9.5\n",
+        "stat\tnote\n7.5\n8.5\tseen twice\n9.5\n",
+        '"stat" "cc"\n"4" 7.5 0.1\n"2" 8.5 0.2\n"9" 9.5 0.3\n',
+        '"","stat","cc"\n"1",7.5,0.1\n"2",8.5,0.2\n"3",9.5,0.3\n',
+        "stat\tcc\n1\t7.5\t0.1\n2\t8.5\t0.2\n3\t9.5\t0.3\n",
+        '"stat"\n"1" 7.5\n"2" 8.5\n"3" 9.5\n',
+        "# Number, Stat, Obs \n1  7.5  HL\n2  8.5  HL\n3  9.5  HLV\n",
+        "% time\n% stat\n1 7.5\n2 8.5\n3 9.5\n",
+        "# 1 time of the peak\n# 2 stat\n# 3 cc\n1 7.5 0\n2 8.5 0\n3 9.5 0\n",
+    ],
+)
+def test_notes_row_names_and_catalog_headers(tmp_path, text):
+    assert statistics(tmp_path, text) == [7.5, 8.5, 9.5]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "stat cc note\n7.5 0.1\n    0.2 odd\n9.5 0.3 odd\n",
+        "stat cc note\n7.5 0.1\n    0.2\n9.5 0.3 odd\n",
+        "stat cc note\n7.5 0.1\n    0.2 missed\n9.5 0.3 odd\n",
+        "stat cc note\n7.5 0.1 odd\n    0.2 very odd\n9.5 0.3 odd\n",
+        "id stat cc\n1 7.5 0.1\n2     0.2\n3 9.5 0.3\n",
+        "id stat\n1 7.5 0.1\n2 8.5 0.2\n3 9.5 0.3\n",
+    ],
+)
+def test_columns_never_shift(tmp_path, text):
+    with pytest.raises(el.InputError, match="unequal lengths"):
+        statistics(tmp_path, text)
+
+
+def test_real_catalogs(samples):
+    top = reading.zerolag(samples / "catalogs/4OGC_top.txt", statistic="IFAR", livetime="1 yr")[0]
+    assert len(top.statistic) == 94
+    assert 16376.568630773567 in top.statistic
+    omega = reading.zerolag(samples / "catalogs/omega.txt", statistic="time", livetime="1 yr")[0]
+    assert 966211219.5859375 in omega.statistic
+
+
+def test_each_column_has_its_own_decimal_mark(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK_CHARACTERS", 200)
+    text = "hrss;stat\n" + "5.1e-23;309,035\n" * 150
+    with pytest.raises(el.InputError, match=r"line 2.*could have decimals"):
+        statistics(tmp_path, text)
+    assert set(statistics(tmp_path, text + "1.5e-22;400,5\n")) == {309.035, 400.5}
+    assert set(statistics(tmp_path, text + "1.5e-22;400,500.5\n")) == {309035, 400500.5}
+    assert set(statistics(tmp_path, text, decimal=",", where=["hrss < 1e-22"])) == {309.035}
+
+
+@pytest.mark.parametrize(
+    "cells", [("8.5", "9,5"), ("8.125", "9,5"), ("8.5", "9,125"), ("8", "1_5")]
+)
+def test_a_stray_mark_late_in_a_file(tmp_path, monkeypatch, cells):
+    monkeypatch.setattr(delimited, "_BLOCK_CHARACTERS", 200)
+    with pytest.raises(el.InputError, match=r"mixes|could have decimals|not a number"):
+        statistics(tmp_path, "id;stat\n" + f"1;{cells[0]}\n" * 150 + f"2;{cells[1]}\n")
+
+
+@pytest.mark.parametrize(
+    "start", ["", "stat\n8.5\n", "stat\n" + "8.5\n" * 40_000, "# %ECSV 1.0\n"], ids=len
+)
+def test_a_line_has_a_length_limit(tmp_path, start):
+    (tmp_path / "events").write_bytes(gzip.compress(start.encode() + b"1" * (2**20 + 1), 1))
+    with pytest.raises(el.InputError, match=f"line {start.count(chr(10)) + 1}: .*1 MiB"):
+        reading.zerolag(tmp_path / "events", livetime="1 yr")

@@ -3,22 +3,26 @@
 import csv
 import io
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from operator import methodcaller
 
 import numpy as np
 
-from estlimits.arrays import Ints
+from estlimits.arrays import Floats, Ints
 from estlimits.errors import InputError, located
+from estlimits.readers.masks import mask_column
 from estlimits.readers.probe import Probe
 from estlimits.readers.table import Chunk, Column, Kind, Request, Table, reading
+from estlimits.readers.text.cells import SPACES, is_comment, split_line
 from estlimits.readers.text.decoding import decode, encoding_of, error_handler, repaired
-from estlimits.readers.text.layout import SPACES, Layout, find_layout, is_comment, split_line
-from estlimits.readers.text.numbers import parse_numbers
+from estlimits.readers.text.layout import Layout, find_layout
+from estlimits.readers.text.lines import MAX_LINE_BYTES
+from estlimits.readers.text.numbers import Evidence, mixed_marks, numbers_with, plain_numbers
 
 _BLOCK_CHARACTERS = 2**22
 _MOST_LINES_IN_A_CELL = 100
+_FEWEST_HEAD_LINES = 4
 
 
 def recognises(probe: Probe, request: Request) -> bool:
@@ -32,14 +36,16 @@ def read(probes: Sequence[Probe], request: Request) -> list[Table]:
 
 def head_lines(probe: Probe, request: Request) -> list[str]:
     lines = decode(probe.head, request.encoding).split("\n")
-    return lines if probe.is_whole else lines[:-1]
+    if probe.is_whole or len(lines) > _FEWEST_HEAD_LINES:
+        return lines if probe.is_whole else lines[:-1]
+    with reading(probe.path, probe.compression or "text"), probe.open() as file:
+        lines = decode(file.read(3 * MAX_LINE_BYTES), request.encoding).split("\n")
+        return lines[:-1] if file.read(1) else lines
 
 
 def open_text(probe: Probe, request: Request) -> "TextTable":
+    lines = head_lines(probe, request)
     with located(probe.path), reading(probe.path, "text"):
-        lines = head_lines(probe, request)
-        if not lines:
-            raise InputError("its first line is far too long for a table")
         layout = find_layout(lines, request)
         if request.columns is not None and len(request.columns) != layout.width:
             raise InputError(
@@ -56,6 +62,8 @@ def open_text(probe: Probe, request: Request) -> "TextTable":
     )
     if layout.width == 1 and (layout.header is None or is_comment(lines[layout.first_line - 1])):
         table.defaults["statistic"] = table.columns[0]
+    if layout.has_row_names:
+        table.notes.append(f"{probe.path.name}: took the first cell of each row for its name")
     if layout.skipped:
         lines_skipped = ", ".join(map(str, layout.skipped))
         remarks = table.warnings if layout.header is None else table.notes
@@ -69,8 +77,14 @@ class TextTable(Table):
     request: Request
     layout: Layout
     row_word = "line"
+    _decimals: dict[str, str] = field(default_factory=dict)
+    _read_with_points: set[str] = field(default_factory=set)
 
     def chunks(self, wanted: Mapping[str, Kind]) -> Iterator[Chunk]:
+        for cells, rows in self._cells():
+            yield Chunk({n: self._column(cells, n, kind, rows) for n, kind in wanted.items()}, rows)
+
+    def _cells(self) -> Iterator[tuple[list[str], Ints]]:
         line_number = self.layout.first_line + 1
         for lines in self._blocks():
             cells, rows = self._split_evenly(lines), np.arange(len(lines)) + line_number
@@ -78,9 +92,7 @@ class TextTable(Table):
                 cells, rows = self._split_with_care(lines, line_number)
             line_number += len(lines)
             if len(rows):
-                yield Chunk(
-                    {n: self._column(cells, n, kind, rows) for n, kind in wanted.items()}, rows
-                )
+                yield cells, rows
 
     def _matches(self, name: str) -> Iterator[list[str]]:
         yield from super()._matches(name)
@@ -112,14 +124,17 @@ class TextTable(Table):
         """Every cell, row after row, if the lines are all plain rows. Most blocks are."""
         delimiter, width = self.layout.delimiter, self.layout.width
         text = "".join(lines).rstrip("\n")
-        first_name = (self.layout.header or [""])[0]
+        first_name = next(filter(None, self.layout.header or ()), "")
         if any(
             mark and mark in text for mark in ('"', "#", "%", "//", "\x1a", "\ufeff", first_name)
         ):
             return None
         if delimiter == SPACES:
             even = set(map(len, map(str.split, lines))) == {width}
-            return text.split() if even else None
+            cells, notes = text.split(), self.layout.notes
+            if even and notes and plain_numbers(cells[notes.numeric[-1] :: width]) is None:
+                return None
+            return cells if even else None
         if set(map(methodcaller("count", delimiter), lines)) != {width - 1}:
             return None
         if not all(map(methodcaller("strip", f"{delimiter} \t\n"), lines)):
@@ -149,12 +164,14 @@ class TextTable(Table):
                 continue
             if width > 1 and not any(map(str.strip, row)):
                 continue
-            if len(row) != width:
+            whole = self.layout.notes.completed(row) if self.layout.notes else row
+            if whole is None or len(whole) != width:
+                found = "a word among its numbers" if len(row) == width else f"{len(row)} cells"
                 raise InputError(
                     f"{self.path}, line {number}: the columns have unequal lengths: this row has "
-                    f"{len(row)} cells where the table has {width}; write NaN for a missing value"
+                    f"{found} where the table has {width} columns; write NaN for a missing value"
                 )
-            cells += row
+            cells += whole
             rows.append(number)
         return cells, np.array(rows, dtype=np.int64)
 
@@ -178,8 +195,33 @@ class TextTable(Table):
         if kind == "text":
             tidy = {cell: repaired(cell).strip() for cell in set(column)}
             return np.array([tidy[cell] for cell in column], dtype=str)
+        if mask := mask_column(name, self.columns):
+            hidden = self._column(cells, mask, "number", rows) == 1
+            column = ["" if hide else cell for cell, hide in zip(column, hidden, strict=True)]
+        return self._numbers(column, name, rows)
+
+    def _numbers(self, column: list[str], name: str, rows: Ints) -> Floats:
+        """A column has one decimal mark, so a block that raises doubt calls on all the others."""
         place = partial(self.place, Chunk({}, rows), column=name)
-        return parse_numbers(column, self.layout.decimal, place, self.request.decimal is not None)
+        text = "".join(column)
+        if name not in self._decimals:
+            expects_commas = "," in self.layout.marks or self.request.decimal == ","
+            if "," in text or ("." in text and expects_commas):
+                self._decimals[name] = self._decimal_of(name)
+                if self._decimals[name] == "," and name in self._read_with_points:
+                    raise mixed_marks(place(next(i for i, c in enumerate(column) if "," in c)))
+            elif "." in text:
+                self._read_with_points.add(name)
+        decimal = self._decimals.get(name, ".")
+        values = plain_numbers(column) if decimal == "." or "." not in text else None
+        return numbers_with(decimal, column, place) if values is None else values
+
+    def _decimal_of(self, name: str) -> str:
+        evidence = Evidence()
+        for cells, rows in self._cells():
+            column = cells[self.columns.index(name) :: self.layout.width]
+            evidence.add(column, partial(self.place, Chunk({}, rows), column=name))
+        return evidence.mark(self.request.decimal, self.layout.marks)
 
 
 def _ends_inside_quotes(line: str, delimiter: str) -> bool:

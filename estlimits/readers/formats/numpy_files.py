@@ -2,11 +2,13 @@
 
 import io
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from estlimits.errors import InputError
 from estlimits.readers.array_table import ArrayTable, in_memory
+from estlimits.readers.masks import conventions
 from estlimits.readers.probe import Probe
 from estlimits.readers.table import Request, Table, reading
 
@@ -21,18 +23,36 @@ def read(probes: Sequence[Probe], request: Request) -> list[Table]:
     return [_open(probe, request) for probe in probes]
 
 
+def _archive(probe: Probe, arrays: dict[str, Any]) -> ArrayTable:
+    """NumPy saves no mask, so a masked array comes as `data`, `mask` and `fill_value`."""
+    scalars = {name: array[()] for name, array in arrays.items() if array.shape == ()}
+    if "data" in arrays and "mask" in arrays and arrays["mask"].shape == arrays["data"].shape:
+        arrays["data"] = np.ma.masked_array(arrays["data"], arrays.pop("mask"))
+    table = ArrayTable(path=probe.path, data=in_memory(arrays), attributes=scalars)
+    for name, values in table.data.items():
+        own = {key[len(name) :]: value for key, value in scalars.items() if key.startswith(name)}
+        fills = {key: value for key, value in conventions(scalars).items() if key == "fillvalue"}
+        table.data[name] = values.under(fills | conventions(own))
+    for name in arrays:
+        if name == "mask" or (name.endswith("_mask") and name[:-5] in arrays):
+            table.warnings.append(
+                f"{probe.path.name}: {name!r} is not applied, as true could mean either kept or "
+                "missing. If it marks missing values, name it after its column, as in 'stat.mask'; "
+                "missed injections that count as found make a limit too tight"
+            )
+    return table
+
+
 def _open(probe: Probe, request: Request) -> ArrayTable:
     with reading(probe.path, "NumPy"):
         if probe.compression:
-            with probe.open() as file:
+            with probe.open_binary() as file:
                 loaded = np.load(io.BytesIO(file.read()), allow_pickle=False)
         else:
             loaded = np.load(probe.path, mmap_mode="r", allow_pickle=False)
         if not isinstance(loaded, np.ndarray):
             with loaded:
-                arrays = dict(loaded)
-            scalars = {name: array[()] for name, array in arrays.items() if array.shape == ()}
-            return ArrayTable(path=probe.path, data=in_memory(arrays), attributes=scalars)
+                return _archive(probe, dict(loaded))
     if loaded.dtype.names:
         return ArrayTable(path=probe.path, data=in_memory({"": loaded}))
     if loaded.ndim not in (1, 2) or (loaded.ndim == 2 and loaded.shape[1] > 1000):

@@ -1,44 +1,37 @@
 """Where a text table's header and rows are, and what separates its cells."""
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import islice, product
 from typing import NamedTuple
 
 from estlimits.errors import InputError
 from estlimits.readers.table import Request, plain
-from estlimits.readers.text.numbers import decimal_marks, is_missing, is_number, tidied
+from estlimits.readers.text import irregular
+from estlimits.readers.text.cells import SPACES, header_cells, is_comment, split_line
+from estlimits.readers.text.numbers import decimal_marks, is_missing, is_number, is_numeric, tidied
 
-SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
 _SAMPLE_ROWS = 120
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)+")
+_MOST_TITLE_LINES = 60
 
 
 @dataclass(frozen=True)
 class Layout:
-    """`header` is None if there is none. Rows begin at the 0-based line `first_line`."""
+    """`header` is None if there is none. Rows begin at the 0-based line `first_line`.
+
+    `marks` are the decimal marks that the first rows show.
+    """
 
     delimiter: str
     width: int
     header: list[str] | None
     first_line: int
-    decimal: str | None = None
+    marks: frozenset[str] = frozenset()
     skipped: tuple[int, ...] = ()
-
-
-def is_comment(line: str) -> bool:
-    return _COMMENT.match(line) is not None
-
-
-def split_line(line: str, delimiter: str) -> list[str]:
-    if '"' not in line:
-        return line.split() if delimiter == SPACES else line.rstrip("\n").split(delimiter)
-    text = line.strip().replace("\t", " ") if delimiter == SPACES else line
-    return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    notes: irregular.Notes | None = None
+    has_row_names: bool = False
 
 
 def find_layout(lines: list[str], request: Request) -> Layout:
@@ -54,7 +47,13 @@ def find_layout(lines: list[str], request: Request) -> Layout:
     if not scored:
         return _layout_without_rows(lines, delimiters, request.anchor)
     layout = max(scored, key=lambda found: found[0])[1]
-    rows = [line for line in lines[layout.first_line :] if line.strip() and not is_comment(line)]
+    if not _is_regular(layout, lines):
+        layout = _irregular_layout(lines, delimiters, request.anchor) or layout
+    elif layout.header is None and request.columns is None:
+        # A commented header is one name too long if no row has a note.
+        other = _irregular_layout(lines, delimiters, request.anchor)
+        layout = other if other and _names(other.header or [], request.anchor) else layout
+    rows = _rows_from(lines, layout.first_line)
     said = request.decimal or request.columns or len(delimiters) == 1
     if (
         layout.header is None
@@ -65,10 +64,53 @@ def find_layout(lines: list[str], request: Request) -> Layout:
             f"with no header, {rows[0].strip()!r} could be one number or two; "
             'set decimal = "," or delimiter = ","'
         )
-    cells = (tidied(c) for row in rows[:_SAMPLE_ROWS] for c in split_line(row, layout.delimiter))
-    marks = decimal_marks(cells)
-    decimal = request.decimal or (marks.pop() if len(marks) == 1 else None)
-    return replace(layout, decimal=decimal)
+    sample = [split_line(row, layout.delimiter) for row in rows[:_SAMPLE_ROWS]]
+    marks = decimal_marks(tidied(cell) for row in sample for cell in row)
+    notes = irregular.Notes.of(layout.header, sample, layout.delimiter) if layout.header else None
+    return replace(layout, marks=frozenset(marks), notes=notes)
+
+
+def _rows_from(lines: list[str], first: int) -> list[str]:
+    return [line for line in lines[first:] if line.strip() and not is_comment(line)]
+
+
+def _is_regular(layout: Layout, lines: list[str]) -> bool:
+    rows = _rows_from(lines, layout.first_line)[:_SAMPLE_ROWS]
+    widths = {len(split_line(row, layout.delimiter)) for row in rows}
+    return widths == {layout.width} and (layout.header is not None or not layout.skipped)
+
+
+def _irregular_layout(
+    lines: list[str], delimiters: tuple[str, ...], anchor: str | None
+) -> Layout | None:
+    """A header that fits its rows once row names, or a last column of notes, are allowed for."""
+    top = list(enumerate(lines[:_MOST_TITLE_LINES]))
+    for delimiter, (number, line) in product(delimiters, reversed(top)):
+        header = header_cells(line, delimiter)
+        if not header or any(map(is_number, header)):
+            continue
+        if is_comment(line) and not (_names(header, anchor) or irregular.is_notes(header[-1])):
+            continue
+        below = _rows_from(lines, number + 1)[:_SAMPLE_ROWS]
+        rows = [split_line(row, delimiter) for row in below]
+        if not rows or not any(map(is_number, rows[0])):
+            continue
+        above = [(n, text) for n, text in top[:number] if text.strip() and not is_comment(text)]
+        if any(
+            len(cells := split_line(text, delimiter)) >= len(header) - 1 and is_number(cells[0])
+            for _, text in above
+        ):
+            continue
+        skipped = tuple(n + 1 for n, _ in above)
+        layout = Layout(delimiter, len(header), header, number + 1, skipped=skipped)
+        quoted = all(text.lstrip().startswith('"') for text in (line, *below))
+        if not is_comment(line) and irregular.has_row_names(header, rows, quoted, delimiter):
+            return replace(layout, width=len(header) + 1, header=["", *header], has_row_names=True)
+        # A row that does not fit is refused when it is read, with its line number.
+        notes = irregular.Notes.of(header, rows, delimiter)
+        if notes and 2 * sum(notes.completed(row) is not None for row in rows) > len(rows):
+            return layout
+    return None
 
 
 class _Score(NamedTuple):
@@ -92,7 +134,7 @@ def _try_delimiter(
     width = Counter(map(len, reversed(rows.values()))).most_common(1)[0][0]
     usual = {number: cells for number, cells in rows.items() if len(cells) == width}
     columns = list(zip(*usual.values(), strict=True))
-    numeric = [j for j, column in enumerate(columns) if _is_numeric(column)]
+    numeric = [j for j, column in enumerate(columns) if is_numeric(column)]
     data = [
         n
         for n, cells in usual.items()
@@ -101,6 +143,10 @@ def _try_delimiter(
     if not data or not numeric:
         return None
     header_line, header = _find_header(lines[: data[0]], delimiter, width, anchor)
+    if not any(cell.endswith(",") for cell in usual[data[0]]):
+        header = (header and irregular.names_between_commas(lines[header_line], width)) or header
+        if header is None or is_comment(lines[header_line]):
+            header_line, header = _listed_names(lines[: data[0]], width) or (header_line, header)
     if delimiter != SPACES and max(width, len(header or ())) == 1:
         return None
 
@@ -135,18 +181,13 @@ def _rows_with_numbers(lines: list[str], delimiter: str) -> dict[int, list[str]]
     )
 
 
-def _is_numeric(cells: Sequence[str]) -> bool:
-    present = [cell for cell in cells if not is_missing(cell) or is_number(cell)]
-    return bool(present) and 2 * sum(map(is_number, present)) >= len(present)
-
-
 def _find_header(
     lines: list[str], delimiter: str, width: int, anchor: str | None
 ) -> tuple[int, list[str] | None]:
     """The line above the data that names the wanted column, else the last that fits."""
     best: tuple[tuple[bool, ...], int, list[str] | None] = ((False,), 0, None)
     for number, line in enumerate(lines):
-        names = _header_cells(line, delimiter)
+        names = header_cells(line, delimiter)
         if not names or sum(map(is_number, names)) * 2 >= len(names):
             continue
         has_anchor, fits = _names(names, anchor), len(names) == width
@@ -163,14 +204,19 @@ def _find_header(
     return best[1], best[2]
 
 
-def _header_cells(line: str, delimiter: str) -> list[str]:
-    marker = _COMMENT.match(line)
-    names = [
-        cell.strip() for cell in split_line(line[marker.end() :] if marker else line, delimiter)
-    ]
-    while names and not names[-1]:
-        names.pop()
-    return names
+def _listed_names(lines: list[str], width: int) -> tuple[int, list[str]] | None:
+    """Names just above the rows that are not set out like a row."""
+    last = max((number for number, line in enumerate(lines) if line.strip()), default=None)
+    if last is None:
+        return None
+    names = irregular.names_between_commas(lines[last], width)
+    if (
+        names is None
+        and is_comment(lines[last])
+        and len(header_cells(lines[last], SPACES)) != width
+    ):
+        names = irregular.names_by_line(lines, width)
+    return (last, names) if names else None
 
 
 def _names(header: list[str], anchor: str | None) -> bool:
@@ -185,7 +231,7 @@ def _layout_without_rows(
         raise InputError("the file is empty; a table with no rows still needs its header")
     bare = [number for number in filled if not is_comment(lines[number])]
     options = [
-        (number, delimiter, _header_cells(lines[number], delimiter))
+        (number, delimiter, header_cells(lines[number], delimiter))
         for number in bare + filled[::-1]
         for delimiter in delimiters
     ]

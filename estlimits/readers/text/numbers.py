@@ -1,7 +1,8 @@
 """Numbers as people and their programs spell them."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,6 +22,7 @@ _WITH_DECIMAL = {
     ".": re.compile(r"[+-]?([1-9]\d{0,2}(,\d{3})+(\.\d*)?|\d*(\.\d*)?(e[+-]?\d+)?)"),
     ",": re.compile(r"[+-]?([1-9]\d{0,2}(\.\d{3})+(,\d*)?|\d*(,\d*)?(e[+-]?\d+)?)"),
 }
+_OTHER = {".": ",", ",": "."}
 _WORDS = {"true": "1", "false": "0", "∞": "inf", "+∞": "inf", "-∞": "-inf"}
 
 
@@ -51,57 +53,113 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return marks
 
 
-def parse_numbers(
-    cells: Sequence[str], decimal: str | None, place: Callable[[int], str], stated: bool = False
-) -> Floats:
-    """Missing values become NaN.
+def is_numeric(cells: Sequence[str]) -> bool:
+    present = [cell for cell in cells if not is_missing(cell) or is_number(cell)]
+    return bool(present) and 2 * sum(map(is_number, present)) >= len(present)
 
-    `decimal` is the mark that the rest of the file uses or, with `stated`, that the user gave.
+
+@dataclass
+class Evidence:
+    """What a column's cells say about its decimal mark.
+
+    `decimal` and `either` hold the place and text of the first cell in which a mark must be, or
+    may be, a decimal one.
     """
-    if decimal != ",":
-        try:
-            return np.array(cells, dtype=np.float64)
-        except ValueError:
-            pass
-        try:
-            return np.array(
-                ["nan" if is_missing(cell) else cell for cell in cells], dtype=np.float64
-            )
-        except ValueError:
-            pass
-    tidy = [tidied(cell) for cell in cells]
-    if not stated:
-        decimal = _decimal_of_column(tidy, decimal, place)
-    values = np.full(len(tidy), np.nan)
-    for index, cell in enumerate(tidy):
+
+    decimal: dict[str, str] = field(default_factory=dict)
+    either: dict[str, str] = field(default_factory=dict)
+    groups_thousands: bool = False
+    has_whole_number: bool = False
+    has_trailing_zero: bool = False
+
+    def add(self, cells: Sequence[str], place: Callable[[int], str]) -> None:
+        for index, cell in enumerate(map(tidied, cells)):
+            if _EITHER.fullmatch(cell):
+                self.has_trailing_zero |= cell.endswith("0")
+                if cell[-4] not in self.either:
+                    self.either[cell[-4]] = f"{place(index)}: {cell!r}"
+            elif cell.isdecimal():
+                self.has_whole_number |= 0 < len(cell.lstrip("0")) < 4
+            else:
+                for mark in decimal_marks([cell]):
+                    self.groups_thousands |= _OTHER[mark] in cell
+                    if mark not in self.decimal:
+                        self.decimal[mark] = place(index)
+
+    def mark(self, stated: str | None, in_file: Collection[str]) -> str:
+        """The column's decimal mark. The user's word settles only what its cells leave open."""
+        if len(self.decimal) > 1:
+            raise mixed_marks(list(self.decimal.values())[1])
+        if self.decimal:
+            (mark,) = self.decimal
+            doubt = self.either.get(_OTHER[mark])
+            if doubt and stated == _OTHER[mark]:
+                raise mixed_marks(doubt)
+            if doubt and not (stated or self.groups_thousands):
+                raise InputError(
+                    f"{doubt} could have decimals or be over a thousand, as the column's other "
+                    f'cells have the decimal mark "{mark}". Correct the cell or, if it is over a '
+                    f'thousand, set decimal = "{mark}"'
+                )
+            return mark
+        if stated or not self.either:
+            return stated or "."
+        if set(self.either) == {"."} and "," not in in_file:
+            return "."
+        if set(self.either) == {","} and set(in_file) == {","}:
+            return ","
+        # A program that writes three decimals as 1,200 would not write 3 without them.
+        are_counts = self.has_whole_number and self.has_trailing_zero
+        if set(self.either) == {","} and set(in_file) == {"."} and are_counts:
+            return "."
+        raise InputError(
+            f"{next(iter(self.either.values()))} could have decimals or be over a thousand; set "
+            'decimal = "," if a comma marks the decimals in this column, or else decimal = "."'
+        )
+
+
+def mixed_marks(place: str) -> InputError:
+    return InputError(f"{place}: the column mixes decimal points and decimal commas")
+
+
+def parse_numbers(cells: Sequence[str], stated: str | None, place: Callable[[int], str]) -> Floats:
+    """A whole column. Missing values become NaN. `stated` is the user's decimal mark."""
+    if stated != "," and (values := plain_numbers(cells)) is not None:
+        return values
+    evidence = Evidence()
+    evidence.add(cells, place)
+    return numbers_with(evidence.mark(stated, ()), cells, place)
+
+
+def plain_numbers(cells: Sequence[str]) -> Floats | None:
+    """The quick way, for cells that are missing or that Python itself can read."""
+    # Python reads 1_5 as 15.
+    if "_" in "".join(cells):
+        return None
+    try:
+        return np.array(cells, dtype=np.float64)
+    except ValueError:
+        pass
+    try:
+        return np.array(["nan" if is_missing(cell) else cell for cell in cells], dtype=np.float64)
+    except ValueError:
+        return None
+
+
+def numbers_with(decimal: str, cells: Sequence[str], place: Callable[[int], str]) -> Floats:
+    values = np.full(len(cells), np.nan)
+    for index, cell in enumerate(map(tidied, cells)):
         if cell not in MISSING:
             try:
-                values[index] = _number(cell, decimal or ".")
+                values[index] = _number(cell, decimal)
             except ValueError:
                 shown = repaired(cells[index]).strip()[:60]
                 raise InputError(f"{place(index)}: {shown!r} is not a number") from None
     return values
 
 
-def _decimal_of_column(cells: list[str], in_file: str | None, place: Callable[[int], str]) -> str:
-    marks = decimal_marks(cells)
-    if len(marks) == 1:
-        return marks.pop()
-    if marks:
-        first = next(decimal_marks([cell]) for cell in cells if decimal_marks([cell]))
-        index = next(i for i, cell in enumerate(cells) if decimal_marks([cell]) - first)
-        raise InputError(f"{place(index)}: the column mixes decimal points and decimal commas")
-    for index, cell in enumerate(cells):
-        if _EITHER.fullmatch(cell) and (in_file is None if "," in cell else in_file == ","):
-            raise InputError(
-                f"{place(index)}: {cell!r} could have decimals or be over a thousand; "
-                'set decimal = "," or decimal = "."'
-            )
-    return in_file or "."
-
-
 def _number(cell: str, decimal: str) -> float:
-    if "." not in cell and "," not in cell:
+    if not any(mark in cell for mark in ".,_"):
         return float(cell)
     if not _WITH_DECIMAL[decimal].fullmatch(cell):
         raise ValueError(cell)

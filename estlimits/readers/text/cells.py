@@ -1,0 +1,30 @@
+"""From a line to its cells."""
+
+import csv
+import re
+
+SPACES = " "
+_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)+")
+
+
+def is_comment(line: str) -> bool:
+    return _COMMENT.match(line) is not None
+
+
+def uncommented(line: str) -> str:
+    marker = _COMMENT.match(line)
+    return line[marker.end() :] if marker else line
+
+
+def split_line(line: str, delimiter: str) -> list[str]:
+    if '"' not in line:
+        return line.split() if delimiter == SPACES else line.rstrip("\n").split(delimiter)
+    text = line.strip().replace("\t", " ") if delimiter == SPACES else line
+    return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+
+
+def header_cells(line: str, delimiter: str) -> list[str]:
+    names = [cell.strip() for cell in split_line(uncommented(line), delimiter)]
+    while names and not names[-1]:
+        names.pop()
+    return names

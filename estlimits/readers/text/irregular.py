@@ -1,0 +1,101 @@
+"""Tables whose header is not simply one cell above each cell of a row."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from estlimits.readers.text.cells import SPACES, is_comment, uncommented
+from estlimits.readers.text.numbers import is_missing, is_number, is_numeric
+
+_NOTES = re.compile(r"(note|comment|remark|annotation|description)s?", re.IGNORECASE)
+_COUNTER = re.compile(r"(.*[\W_])?(id|idx|index|i|n|no|nr|num|number|row|event|job|run|rank|lag)")
+_NAME = r"[^\W\d][^\s,]*"
+_NUMBERED = re.compile(rf"(?:col(?:umn)?\.?\s*)?(\d+)\s*[:.)=-]?\s+({_NAME}).*", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Notes:
+    """A last column of free text, which a row may leave out or spread over several cells.
+
+    `numeric` lists the columns of numbers before it, and `seen` the notes of the first rows.
+    """
+
+    width: int
+    numeric: tuple[int, ...]
+    seen: frozenset[str]
+    spaced: bool
+
+    @classmethod
+    def of(cls, header: list[str], rows: Sequence[list[str]], delimiter: str) -> "Notes | None":
+        last = len(header) - 1
+        seen = frozenset(row[last].strip() for row in rows if len(row) > last) - {""}
+        has_words = not all(map(is_missing, seen))
+        if any(map(is_number, seen)) or not (has_words or is_notes(header[-1])):
+            return None
+        full = [row for row in rows if len(row) >= last]
+        numeric = tuple(j for j in range(last) if is_numeric([row[j] for row in full]))
+        return cls(len(header), numeric, seen, delimiter == SPACES) if numeric else None
+
+    def completed(self, row: list[str]) -> list[str] | None:
+        """The row at full width, or None if a blank cell may have shifted the others."""
+        last = self.width - 1
+        if len(row) == self.width:
+            is_shifted = self.spaced and _is_word(row[self.numeric[-1]])
+            return None if is_shifted else row
+        if len(row) < last or (len(row) > last and not self.spaced):
+            return None
+        if not all(is_number(row[j]) or is_missing(row[j]) for j in self.numeric):
+            return None
+        if len(row) > last:
+            return None if is_number(row[last]) else [*row[:last], " ".join(row[last:])]
+        ending = row[-1].strip()
+        could_be_note = ending in self.seen or ending.lower() in ("missed", "missing")
+        return None if could_be_note else [*row, ""]
+
+
+def is_notes(name: str) -> bool:
+    return _NOTES.fullmatch(name) is not None
+
+
+def _is_word(cell: str) -> bool:
+    return cell[:1].isalpha() and not is_number(cell) and not is_missing(cell)
+
+
+def has_row_names(
+    header: list[str], rows: Sequence[list[str]], quoted: bool, delimiter: str
+) -> bool:
+    """Whether each row starts with a name that the header does not list, as R writes them."""
+    if {len(row) for row in rows} != {len(header) + 1}:
+        return False
+    names = [row[0].strip() for row in rows]
+    last_is_filled = any(row[-1].strip() for row in rows)
+    if quoted and last_is_filled:
+        return len(set(names)) == len(names)
+    # Otherwise the first column could be the header's own, and the last one unnamed.
+    if _COUNTER.fullmatch(header[0].lower()) or not all(map(str.isdecimal, names)):
+        return False
+    counts_rows = names == [str(n + 1) for n in range(len(names))]
+    if quoted or delimiter == ",":
+        return counts_rows and (quoted or (last_is_filled and len(names) > 2))
+    numbers = list(map(int, names))
+    rises = numbers == sorted(set(numbers)) and numbers[0] <= 1000
+    return last_is_filled and (counts_rows or (rises and len(names) > 9))
+
+
+def names_between_commas(line: str, width: int) -> list[str] | None:
+    """A header with commas, above rows that have none."""
+    names = [name.strip() for name in uncommented(line).strip().rstrip(",").split(",")]
+    are_names = all(re.fullmatch(rf"{_NAME}( [(\[].*[)\]])?", name) for name in names)
+    return names if are_names and len(names) == width > 1 else None
+
+
+def names_by_line(lines: list[str], width: int) -> list[str] | None:
+    """A comment for each column: its name alone, or after its number."""
+    comments = [text for line in lines if is_comment(line) and (text := uncommented(line).strip())]
+    numbered = [match for text in comments if (match := _NUMBERED.fullmatch(text))]
+    if width > 1 and [int(match[1]) for match in numbered] == list(range(1, width + 1)):
+        return [match[2].rstrip(":") for match in numbered]
+    names: list[str] = []
+    while comments and re.fullmatch(rf"{_NAME}(?<!:)( [(\[].*[)\]])?", comments[-1]):
+        names.insert(0, comments.pop())
+    return names if len(names) == width > 1 else None
