@@ -22,6 +22,7 @@ from estlimits.readers.formats import (
     pycbc,
     pycwb,
     root,
+    xlsx,
 )
 from estlimits.readers.probe import Probe
 from estlimits.readers.table import Request, Table
@@ -36,6 +37,7 @@ FORMATS: dict[str, ModuleType] = {
     "parquet": parquet,
     "fits": fits,
     "numpy": numpy_files,
+    "xlsx": xlsx,
     "ligolw": ligolw,
     "ecsv": ecsv,
     "cwb-events": cwb_events,

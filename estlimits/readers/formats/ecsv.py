@@ -1,8 +1,12 @@
 """Astropy's enhanced CSV."""
 
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from estlimits.readers.array_table import ArrayTable, in_memory
+from estlimits.readers.masks import conventions, masked
 from estlimits.readers.probe import Probe
 from estlimits.readers.table import Request, Table, reading
 from estlimits.readers.text.decoding import decode
@@ -21,9 +25,18 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
 
     with reading(probe.path, "ECSV"), probe.open() as file:
         table = ascii.read(decode(file.read(), request.encoding).split("\n"), format="ecsv")
-        return ArrayTable(
-            path=probe.path,
-            data=in_memory({name: table[name].data for name in table.colnames}),
-            units={name: str(table[name].unit) for name in table.colnames if table[name].unit},
-            attributes=dict(table.meta),
-        )
+        data, units = {}, {}
+        for name, column in table.columns.items():
+            declared = conventions(column.info.meta or {})
+            for part, values in in_memory({name: _array(column)}).items():
+                data[part] = values.under(declared)
+            if unit := getattr(column, "unit", None):
+                units[name] = str(unit)
+        return ArrayTable(path=probe.path, data=data, units=units, attributes=dict(table.meta))
+
+
+def _array(column: Any) -> Any:
+    """A column's values and mask, whichever of astropy's classes holds them."""
+    values = getattr(column, "gps", column)
+    values = getattr(values, "value", values)
+    return masked(np.asarray(getattr(values, "unmasked", values)), getattr(values, "mask", False))

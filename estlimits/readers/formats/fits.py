@@ -8,6 +8,7 @@ import numpy as np
 
 from estlimits.errors import InputError
 from estlimits.readers.array_table import ArrayTable, Sliceable, columns_of
+from estlimits.readers.masks import masked
 from estlimits.readers.probe import Probe
 from estlimits.readers.table import Request, Table, reading
 
@@ -47,7 +48,12 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
 
 
 def _reader(records: Any, column: Any) -> Callable[[slice], Any]:
-    values, null = records[column.name], column.null
-    return (
-        values.__getitem__ if null is None else lambda rows: np.ma.masked_equal(values[rows], null)
-    )
+    values = records[column.name]
+    # TNULL is the stored value, before any scaling. In an ASCII table a blank is missing too.
+    stored = records.view(np.ndarray)[column.name]
+    if column.ascii and values.dtype.kind in "fiu":
+        nulls = [b"", str(column.null or "").strip().encode()]
+        return masked(values, np.isin(np.strings.strip(stored), nulls)).__getitem__
+    if column.null in (None, "") or stored.dtype.kind not in "iu":
+        return values.__getitem__
+    return lambda rows: masked(values[rows], stored[rows] == int(column.null))

@@ -6,9 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from estlimits.errors import InputError, nearest_hint
 from estlimits.readers.array_table import ArrayTable, Sliceable, columns_of
+from estlimits.readers.formats import pandas_store
+from estlimits.readers.masks import conventions
 from estlimits.readers.probe import Probe
 from estlimits.readers.table import Request, Table, reading
 
@@ -54,10 +57,19 @@ def contents(path: Path, group: str = "/") -> tuple[dict[str, Sliceable], dict[s
 
         return read_rows
 
+    frames: list[str] = []
+
     def note(name: str, node: Any) -> None:
+        if node.name.startswith(tuple(frames)):
+            return
         attributes.update({f"{name}/{key}".lstrip("/"): node.attrs[key] for key in node.attrs})
-        if isinstance(node, h5py.Dataset):
-            columns.update(columns_of(name, node, reader(node.name)))
+        if pandas_store.is_frame(node):
+            frames.append(node.name.rstrip("/") + "/")
+            for column, values in pandas_store.frame_columns(path, node, reader).items():
+                columns[f"{name}/{column}".lstrip("/")] = values
+        elif isinstance(node, h5py.Dataset) and not name.endswith(".__table_column_meta__"):
+            for column, values in columns_of(name, node, reader(node.name)).items():
+                columns[column] = values.under(_declared(node, column[len(name) + 1 :]))
             if node.shape == ():
                 attributes[name] = node[()]
 
@@ -65,6 +77,22 @@ def contents(path: Path, group: str = "/") -> tuple[dict[str, Sliceable], dict[s
         note("", file[group])
         file[group].visititems(note)
     return columns, attributes
+
+
+def _declared(dataset: h5py.Dataset, member: str) -> dict[str, Any]:
+    """The conventions of a dataset or, if it is compound, of one member."""
+
+    def own(value: Any) -> Any:
+        names = np.asarray(value).dtype.names
+        return value if not names else value[member] if member in names else []
+
+    declared = {name: own(value) for name, value in conventions(dataset.attrs).items()}
+    if dataset.dtype.kind in "fiV" and not dataset.dtype.hasobject:
+        fill = np.ravel(own(dataset.fillvalue))
+        # HDF5's own fill is what unwritten rows hold. One such as 0 or 1 is a true value too.
+        if fill.dtype.kind in "fi" and fill.size == 1 and (fill[0] < 0 or 999 <= fill[0] < np.inf):
+            declared.setdefault("fillvalue", fill)
+    return declared
 
 
 def _open(probe: Probe, request: Request) -> ArrayTable:

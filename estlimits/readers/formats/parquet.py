@@ -10,6 +10,7 @@ import numpy as np
 
 from estlimits.arrays import Bools
 from estlimits.extras import import_extra
+from estlimits.readers.masks import conventions, decoded, mask_column, masked
 from estlimits.readers.probe import Probe
 from estlimits.readers.table import Chunk, Kind, Request, Table, as_kind, reading
 
@@ -52,15 +53,19 @@ class ParquetTable(Table):
     def chunks(self, wanted: Mapping[str, Kind]) -> Iterator[Chunk]:
         needed: dict[str, Kind] = {**dict.fromkeys(self.keep_by, "number"), **wanted}
         with parquet_file(self.path) as file, reading(self.path, "Parquet"):
-            roots = {name: _root(name, file) for name in needed}
+            masks = {name: mask for name in needed if (mask := mask_column(name, self.columns))}
+            roots = {name: _root(name, file) for name in (*needed, *masks.values())}
             row = 1
             for batch in file.iter_batches(_ROWS_PER_BATCH, columns=sorted(set(roots.values()))):
-                columns = {
-                    name: as_kind(
-                        _values(batch[root], name[len(root) :]), needed[name], self, name, row
+                stored = {
+                    name: decoded(
+                        _values(batch[root], name[len(root) :]),
+                        conventions(batch.schema.field(root).metadata or {}),
                     )
                     for name, root in roots.items()
                 }
+                stored |= {name: masked(stored[name], stored[m]) for name, m in masks.items()}
+                columns = {n: as_kind(stored[n], kind, self, n, row) for n, kind in needed.items()}
                 chunk = Chunk(columns, row)
                 row += batch.num_rows
                 yield chunk if self.keep is None else chunk.select(self.keep(chunk))
@@ -77,7 +82,8 @@ class ParquetTable(Table):
 
 
 def _root(name: str, file: Any) -> str:
-    return name if name in file.schema_arrow.names else re.split(r"[.\[]", name)[0]
+    whole = [n for n in (name, name.rpartition("[")[0]) if n in file.schema_arrow.names]
+    return whole[0] if whole else re.split(r"[.\[]", name)[0]
 
 
 def _names(name: str, kind: Any) -> list[str]:

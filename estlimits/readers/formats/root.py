@@ -1,4 +1,4 @@
-"""ROOT trees, through uproot. An array branch's element is the column `name[i]`."""
+"""ROOT trees and RNTuples, through uproot. An array branch's element is the column `name[i]`."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +13,9 @@ from estlimits.readers.array_table import ArrayTable, Sliceable, columns_of
 from estlimits.readers.probe import Probe
 from estlimits.readers.table import Request, Table, reading
 
+_MOST_ELEMENTS = 32
+_SAMPLE_ROWS = 1000
+
 
 def recognises(probe: Probe, request: Request) -> bool:
     return probe.head.startswith(b"root\0")
@@ -22,11 +25,15 @@ def read(probes: Sequence[Probe], request: Request) -> list[Table]:
     tables: list[Table] = []
     for probe in probes:
         trees = tree_names(probe)
+        with opened(probe.path) as file:
+            ntuples = file.keys(cycle=False, filter_classname="ROOT::*RNTuple")
+        trees += ntuples
         name = trees[0] if len(trees) == 1 and request.table is None else request.table
         if name not in trees:
             choices = f"set `table` to one of {', '.join(trees)}" if trees else "it has no tree"
             raise InputError(f"{probe.path}: {choices}")
-        tables.append(ArrayTable(path=probe.path, data=branches(probe.path, str(name))))
+        columns = _fields if name in ntuples else branches
+        tables.append(ArrayTable(path=probe.path, data=columns(probe.path, str(name))))
     return tables
 
 
@@ -75,3 +82,37 @@ def branches(path: Path, tree_name: str) -> dict[str, Sliceable]:
             like = np.broadcast_to(np.empty((), cell.base), (tree.num_entries, *cell.shape))
             columns |= columns_of(branch.name, like, reader(branch.name))
     return columns
+
+
+def _fields(path: Path, ntuple_name: str) -> dict[str, Sliceable]:
+    """An RNTuple's columns. A record's member is `name.member`."""
+    import awkward as ak
+
+    def reader(members: tuple[str, ...], element: int | None) -> Callable[[slice], Any]:
+        def read_rows(rows: slice) -> Any:
+            with opened(path) as file:
+                values = file[ntuple_name].arrays(
+                    filter_name=[members[0], f"{members[0]}.*", *members[1:]],
+                    entry_start=rows.start,
+                    entry_stop=rows.stop,
+                )[members]
+            if element is not None:
+                values = ak.pad_none(values, element + 1, axis=1)[:, element]
+            return ak.to_numpy(values)
+
+        return read_rows
+
+    def columns_in(sample: Any, members: tuple[str, ...]) -> dict[str, Sliceable]:
+        name = ".".join(members)
+        if sample.fields:
+            inner = [columns_in(sample[field], (*members, field)) for field in sample.fields]
+            return {column: values for part in inner for column, values in part.items()}
+        if sample.ndim == 1:
+            return {name: Sliceable(length, reader(members, None))}
+        longest = int(ak.max(ak.num(sample), initial=1, mask_identity=False))
+        elements = range(min(longest, _MOST_ELEMENTS) if sample.ndim == 2 else 0)
+        return {f"{name}[{j}]": Sliceable(length, reader(members, j)) for j in elements}
+
+    with opened(path) as file:
+        length = file[ntuple_name].num_entries
+        return columns_in(file[ntuple_name].arrays(entry_stop=min(length, _SAMPLE_ROWS)), ())
