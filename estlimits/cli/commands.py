@@ -183,7 +183,9 @@ def table(
 
 @app.command()
 def inspect(
-    file: Annotated[Path, Argument(metavar="FILE", help="Any file that estlimits can read.")],
+    files: Annotated[
+        list[str], Argument(metavar="FILE...", help="Files or globs, which are read as one.")
+    ],
     table: Annotated[
         str | None, Option("--table", metavar="NAME", help="Which table, in a file of several.")
     ] = None,
@@ -192,7 +194,8 @@ def inspect(
     from estlimits.readers.inspection import inspect_file
     from estlimits.reporting.terminal import inspection_text
 
-    print(inspection_text(file, *inspect_file(file, table)))
+    label = Path(files[0] + (" and others" if files[1:] else ""))
+    print(inspection_text(label, *inspect_file(files, table)))
 
 
 @app.command()

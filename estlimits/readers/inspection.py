@@ -1,31 +1,27 @@
 """What a file is and holds, and the config lines that would read it."""
 
 import json
-from dataclasses import dataclass, field
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from estlimits.errors import InputError
+from estlimits.readers import guesses
 from estlimits.readers.events import LIKELY_WEIGHTS
 from estlimits.readers.formats import format_of, open_tables, pycbc
 from estlimits.readers.probe import Probe
-from estlimits.readers.table import INJECTION_ROW, Column, Kind, Request, Role, Table, plain
+from estlimits.readers.source import expand
+from estlimits.readers.summaries import Summary, summarise
+from estlimits.readers.table import INJECTION_ROW, Request, Role, Table, plain
 
-_PIPELINES = ("pycbc", "cwb", "pycwb", "cwb-events")
-_LIKELY_STATISTICS = (
-    "stat",
-    "statistic",
-    "detection_statistic",
-    "ranking_statistic",
-    "rho[0]",
-    "rho",
-    "eta_c",
-    "snr",
-    "col1",
-)
-_LIKELY_LIVETIMES = ("livetime", "live_time", "tb", "background_time")
+# These formats hold one table, whatever it is wanted for. The others are pipelines'.
+_PLAIN = ("text", "ecsv", "hdf5", "root", "parquet", "fits", "numpy", "xlsx", "cumulative")
 _MOST_COLUMNS_DESCRIBED = 24
+_MOST_GROUPS = 20
+_NOT_A_STATISTIC = re.compile(r"(.*_)?(time|gps|t|tc|index|idx|id|row|n)")
 
 
 @dataclass
@@ -39,164 +35,231 @@ class Part:
     config: list[str] = field(default_factory=list)
 
 
-def inspect_file(path: Path, table_name: str | None = None) -> tuple[str, list[Part]]:
-    """The file's format, and each use of it."""
-    probe = Probe.of(path)
-    format = format_of(probe, Request(role="background"))
-    roles: tuple[Role, ...] = ("background", "zerolag", "injections")
-    if format == "ligolw":
-        roles = ("injections", "background")
-    elif format not in _PIPELINES:
-        roles = ("background",)
-    combinations = pycbc.combinations_in(path) if format == "pycbc" else []
-    parts, errors = [], []
-    for combination in [*combinations] if combinations else (None,):
-        for role in roles[:2] if format == "cwb-events" else roles:
-            request = Request(role=role, combination=combination, table=table_name)
-            try:
-                parts.append(_part(open_tables([path], request)[0], request, path))
-            except InputError as error:
-                errors.append(error)
+@dataclass(frozen=True)
+class _View:
+    """The files as one request opens them. `group` is the HDF5 group that holds `columns`."""
+
+    patterns: Sequence[str]
+    request: Request
+    tables: list[Table]
+    columns: list[str]
+    group: str = ""
+    is_only_group: bool = True
+
+    @property
+    def first(self) -> Table:
+        return self.tables[0]
+
+    def named(self, *names: str) -> str | None:
+        return next(iter(guesses.named(self.columns, names)), None)
+
+    def short(self, column: str) -> str:
+        """A column's name in the config, where `table` may already give its group."""
+        return column.removeprefix(f"{self.group}/") if self.request.table else column
+
+
+def inspect_file(path: Path | list[str], table_name: str | None = None) -> tuple[str, list[Part]]:
+    """The format of a file, and each use of it. A list of paths or globs is read as one."""
+    patterns = path if isinstance(path, list) else [str(path)]
+    paths = expand(patterns)
+    formats = {format_of(Probe.of(file), Request(role="background")): file for file in paths}
+    if len(formats) > 1:
+        listed = ", ".join(f"{file} is {format}" for format, file in formats.items())
+        raise InputError(f"inspect one format at a time: {listed}")
+    (format,) = formats
+    parts: list[Part] = []
+    errors = []
+    for request in _requests(format, paths[0], table_name):
+        try:
+            parts += map(_part, _views(patterns, paths, request))
+        except InputError as error:
+            errors.append(error)
     if not parts:
-        raise errors[0]
-    return format, parts[:1] if format == "ligolw" else parts
+        raise InputError(str(errors[0]).replace("set `table`", "set --table"))
+    heading = format + (f", {len(paths):,} files" if len(paths) > 1 else "")
+    return heading, parts[:1] if format == "ligolw" else parts
 
 
-def _part(table: Table, request: Request, path: Path) -> Part:
-    if not table.columns:
-        raise InputError(f"{path}: it holds no columns")
-    role = request.role
-    amplitude = _first_of(table, ("hrss",)) or _first_of(table, ("distance",))
-    if table.format not in _PIPELINES and amplitude and table.format != "ligolw":
-        role = "injections"
-    statistic = _statistic(table.triggers or table)
-    weight = table.defaults.get("weight") or _first_of(table, LIKELY_WEIGHTS)
-    counted = table.columns[0] if table.triggers else statistic or amplitude or table.columns[0]
-    kind: Kind = "number" if counted == statistic and role != "injections" else "text"
-    rows = sum(len(chunk) for chunk in table.chunks({counted: kind}))
+def _requests(format: str, path: Path, table_name: str | None) -> list[Request]:
+    roles: tuple[Role, ...] = ("background", "zerolag", "injections")
+    if format in _PLAIN:
+        roles = ("background",)
+    elif format == "ligolw":
+        roles = ("injections", "background")
+    elif format == "cwb-events":
+        roles = roles[:2]
+    combinations = pycbc.combinations_in(path) if format == "pycbc" else []
+    return [
+        Request(role=role, combination=combination, table=table_name)
+        for combination in ([*combinations] if combinations else (None,))
+        for role in roles
+    ]
 
-    facts = [*table.notes, *table.warnings]
-    if weight and role == "background":
-        total = sum(np.nansum(chunk.columns[weight]) for chunk in table.chunks({weight: "number"}))
-        facts.insert(0, f"{total:,.0f} events, by the column {weight!r}")
-    if table.triggers is not None:
-        linked = table.triggers.read({INJECTION_ROW: "number"}).columns[INJECTION_ROW]
-        analysed = np.asarray(table.read({counted: "text"}).rows) - 1
-        facts.insert(0, f"{np.isin(analysed, linked).sum()} found")
-    facts += [] if table.livetime is None else [f"livetime {table.livetime:.10g} s"]
-    facts += [] if table.refusal is None else [table.refusal]
-    described = [(name, _contents(table, name)) for name in table.columns[:_MOST_COLUMNS_DESCRIBED]]
-    if rest := table.columns[_MOST_COLUMNS_DESCRIBED:]:
+
+def _views(patterns: Sequence[str], paths: list[Path], request: Request) -> list[_View]:
+    """One view for each group of an HDF5 file, and one in all for any other format."""
+    tables = open_tables(paths, request)
+    others = [set(table.columns) for table in tables[1:]]
+    columns = [name for name in tables[0].columns if all(name in other for other in others)]
+    if not columns:
+        lack = "the files have no column in common" if others else "it holds no columns"
+        raise InputError(f"{paths[0]}: {lack}")
+    view = _View(patterns, request, tables, columns)
+    if view.first.format != "hdf5":
+        return [view]
+    groups: dict[str, list[str]] = {}
+    for column in columns:
+        groups.setdefault(column.rpartition("/")[0], []).append(column)
+    chosen = [g for g in groups if request.table is None or g == request.table.strip("/")]
+    if not 0 < len(chosen) <= _MOST_GROUPS:
+        raise InputError(f"{paths[0]}: set `table` to one of {', '.join(list(groups)[:200])}")
+    return [
+        _View(patterns, replace(request, table=g or None), tables, groups[g], g, len(groups) == 1)
+        for g in chosen
+    ]
+
+
+def _role(view: _View) -> Role:
+    if view.first.format not in _PLAIN or view.first.format == "cumulative":
+        return view.request.role
+    said = guesses.role_named(view.request.table or "")
+    if said is None and view.is_only_group:
+        stems = {guesses.role_named(table.path.name) for table in view.tables}
+        said = stems.pop() if len(stems) == 1 else None
+    return said or ("injections" if view.named("hrss", "distance") else "background")
+
+
+def _part(view: _View) -> Part:
+    role, first = _role(view), view.first
+    weight = first.defaults.get("weight") or view.named(*LIKELY_WEIGHTS)
+    shown, rest = view.columns[:_MOST_COLUMNS_DESCRIBED], view.columns[_MOST_COLUMNS_DESCRIBED:]
+    telling = {*guesses.statistic_candidates(view.columns), weight}
+    summaries = summarise(view.tables, shown + [name for name in rest if name in telling])
+    if not any(summary.rows for summary in summaries.values()):
+        for summary in summaries.values():
+            if summary.problem:
+                raise InputError(summary.problem)
+    described = [(name, str(summary)) for name, summary in summaries.items()]
+    if rest := [name for name in rest if name not in summaries]:
         described.append((f"and {len(rest)} more:", ", ".join(rest[:200])))
-    part = Part(role, rows, facts, described)
-    if table.refusal is None:
-        part.config = _config(table, request, role, path, statistic, weight, amplitude)
+
+    rows = max(summary.rows for summary in summaries.values())
+    part = Part(role, rows, _facts(view, summaries), described)
+    if weight in summaries and role == "background" and summaries[weight].kind == "number":
+        part.facts.insert(0, f"{summaries[weight].total:,.0f} events, by the column {weight!r}")
+    if first.refusal is None:
+        part.config = _config(view, role, summaries, weight)
     return part
 
 
+def _facts(view: _View, summaries: dict[str, Summary]) -> list[str]:
+    tables, facts = view.tables, []
+    if view.first.triggers is not None:
+        facts.append(f"{sum(map(_found, tables))} found")
+    facts += dict.fromkeys(remark for t in tables for remark in (*t.notes, *t.warnings))
+    if len({summary.rows for summary in summaries.values() if not summary.problem}) > 1:
+        facts.append("the columns have unequal lengths")
+    if len({frozenset(table.columns) for table in tables}) > 1:
+        facts.append("the files' columns differ, and only those in all of them are shown")
+    livetimes = [table.livetime for table in tables if table.livetime is not None]
+    if len(livetimes) == len(tables):
+        facts.append(f"livetime {sum(livetimes):.10g} s")
+    elif view.first.format in _PLAIN:
+        where = " in the first file" if len(tables) > 1 else ""
+        facts += [
+            f"attribute {name!r} is {value:.10g}{where}"
+            for name, value in guesses.livetime_attributes(view.first).items()
+            if name.rpartition("/")[0] in ("", view.group, view.group.rpartition("/")[0])
+        ]
+    return facts + ([] if view.first.refusal is None else [view.first.refusal])
+
+
+def _found(table: Table) -> int:
+    if table.triggers is None:
+        return 0
+    linked = table.triggers.read({INJECTION_ROW: "number"}).columns[INJECTION_ROW]
+    return int(np.isin(np.asarray(table.read({table.columns[0]: "text"}).rows) - 1, linked).sum())
+
+
 def _config(
-    table: Table,
-    request: Request,
-    role: Role,
-    path: Path,
-    statistic: str | None,
-    weight: str | None,
-    amplitude: str | None,
+    view: _View, role: Role, summaries: dict[str, Summary], weight: str | None
 ) -> list[str]:
-    lines = ["[[injections]]" if role == "injections" else f"[{role}]", _line("file", str(path))]
-    lines += [
-        _line(key, value) for key in ("table", "combination") if (value := getattr(request, key))
-    ]
-    needs_triggers = role == "injections" and statistic is None and table.triggers is None
-    if "statistic" not in (table.triggers or table).defaults and not needs_triggers:
-        lines.append(
-            _line("statistic", statistic or "?", "the search's ranking statistic: check this")
-        )
+    table = view.first
+    files = view.patterns[0] if len(view.patterns) == 1 else list(view.patterns)
+    lines = ["[[injections]]" if role == "injections" else f"[{role}]", _line("file", files)]
+    for key in ("table", "combination"):
+        lines += [_line(key, value)] if (value := getattr(view.request, key)) else []
+    statistic = _statistic_lines(view, role, summaries)
+    candidates = guesses.statistic_candidates(view.columns)
+    needs_triggers = role == "injections" and bool(statistic) and not candidates
+    lines += [] if needs_triggers else statistic
     if table.format in ("cwb", "pycwb"):
         cut = "netcc[0]" if table.format == "cwb" else "net_cc"
         key = "found_where" if role == "injections" else "where"
         lines.append(f'# {key} = ["{cut} > 0.7"]  # the search\'s cuts: the same in every section')
     if role == "injections":
-        if table.triggers is None and amplitude and not table.defaults.get("distance"):
-            key = "hrss" if _first_of(table, ("hrss",)) else "distance"
-            lines.append(_line(key, amplitude))
-            lines += (
-                [_line("distance_unit", "?", "such as Mpc")]
-                if key == "distance" and amplitude not in table.units
-                else []
-            )
-        lines.append(
-            _line(
-                "distribution",
-                "?",
-                "as drawn: uniform-volume, uniform-distance, log-uniform, power-law or grid",
-            )
-        )
-        if needs_triggers:
-            time = table.defaults.get("time") or _first_of(table, ("time", "tc"))
-            lines += [
-                _line("time", time or "?"),
-                "[injections.triggers]",
-                _line("file", "?", "the search's triggers"),
-                _line("statistic", "?"),
-                _line("window", "0.1 s"),
-            ]
-        return lines
-    lines += [_line("weight", weight)] if weight and "weight" not in table.defaults else []
-    if table.format not in _PIPELINES and table.find("lag"):
+        return lines + _injection_lines(view, needs_triggers)
+    if weight and "weight" not in table.defaults:
+        lines.append(_line("weight", view.short(weight)))
+    if role == "background" and table.format in _PLAIN and view.named("lag"):
         lines.append('where = ["lag != 0"]  # and "lag == 0" in [zerolag]')
-    attribute = next(
-        (name for name in table.attributes if plain(name).rpartition("/")[2] in _LIKELY_LIVETIMES),
-        None,
-    )
-    if table.format == "cumulative" and table.livetime is not None:
-        lines.append(
-            _line("livetime", f"{table.livetime:.6g} s", "if its smallest rate is one event")
-        )
-    elif table.livetime is None and attribute:
-        lines.append(
-            f'livetime = {{ attribute = {json.dumps(attribute)}, unit = "s" }}  # check the unit'
-        )
-    elif table.livetime is None:
-        lines.append(_line("livetime", "?", 'with its unit, as in "1000 yr"'))
+    return lines + _livetime_lines(view, role)
+
+
+def _statistic_lines(view: _View, role: Role, summaries: dict[str, Summary]) -> list[str]:
+    """None where the format itself fixes the statistic."""
+    default = (view.first.triggers or view.first).defaults.get("statistic")
+    if default and len(view.columns) == 1 and view.first.format in _PLAIN:
+        if summaries[view.columns[0]].could_rank and not _NOT_A_STATISTIC.fullmatch(plain(default)):
+            return []
+    elif default:
+        return []
+    if name := guesses.statistic_of(summaries, role):
+        return [_line("statistic", view.short(name), "the search's ranking statistic: check this")]
+    candidates = [c for c in guesses.statistic_candidates(view.columns) if summaries[c].could_rank]
+    hint = f", perhaps {' or '.join(map(view.short, candidates))}" if candidates else ""
+    return [_line("statistic", "?", f"the search's ranking statistic{hint}")]
+
+
+def _injection_lines(view: _View, needs_triggers: bool) -> list[str]:
+    table, lines = view.first, []
+    if table.triggers is None and not table.defaults.get("distance"):
+        if hrss := view.named("hrss"):
+            lines.append(_line("hrss", view.short(hrss)))
+        elif distance := view.named("distance"):
+            lines.append(_line("distance", view.short(distance)))
+            lines += [] if distance in table.units else [_line("distance_unit", "?", "such as Mpc")]
+        else:
+            lines.append(_line("hrss", "?", "or `distance` and `distance_unit`"))
+    laws = "uniform-volume, uniform-distance, log-uniform, power-law or grid"
+    lines.append(_line("distribution", "?", f"as drawn: {laws}"))
+    if needs_triggers:
+        time = table.defaults.get("time") or view.named("time", "tc")
+        lines += [
+            "# If a column above is the search's statistic, name it in place of the lines below.",
+            _line("time", view.short(time or "?")),
+            "[injections.triggers]",
+            _line("file", "?", "the search's triggers"),
+            _line("statistic", "?"),
+            _line("window", "?", 'how far a trigger may lie from its injection, as in "0.1 s"'),
+        ]
     return lines
 
 
-def _line(key: str, value: str, remark: str = "") -> str:
+def _livetime_lines(view: _View, role: Role) -> list[str]:
+    table = view.first
+    if table.livetime is not None:
+        if table.format != "cumulative":
+            return []
+        total = sum(each.livetime or 0 for each in view.tables)
+        return [_line("livetime", f"{total:.6g} s", "if its smallest rate is one event")]
+    attribute = guesses.livetime_attribute(table, role, view.group, view.is_only_group)
+    if attribute is None:
+        return [_line("livetime", "?", 'with its unit, as in "1000 yr"')]
+    unit = guesses.unit_of(table, attribute)
+    line = f'livetime = {{ attribute = {json.dumps(attribute)}, unit = "{unit or "?"}" }}'
+    return [line if unit else f'{line}  # such as "s" or "yr"']
+
+
+def _line(key: str, value: str | list[str], remark: str = "") -> str:
     return f"{key} = {json.dumps(value, ensure_ascii=False)}" + (f"  # {remark}" if remark else "")
-
-
-def _statistic(table: Table) -> str | None:
-    only = table.columns[0] if len(table.columns) == 1 else None
-    return table.defaults.get("statistic") or _first_of(table, _LIKELY_STATISTICS) or only
-
-
-def _first_of(table: Table, names: tuple[str, ...]) -> str | None:
-    by_last_part = {plain(column).rpartition("/")[2]: column for column in reversed(table.columns)}
-    return next((by_last_part[name] for name in names if name in by_last_part), None)
-
-
-def _contents(table: Table, name: str) -> str:
-    """From the first chunk alone, which for all but very large files is the whole."""
-    values: Column
-    try:
-        values = next(
-            (chunk.columns[name] for chunk in table.chunks({name: "number"})), np.empty(0)
-        )
-    except InputError:
-        values = next(
-            (chunk.columns[name] for chunk in table.chunks({name: "text"})), np.empty(0, str)
-        )
-        distinct = list(dict.fromkeys(values.tolist()))
-        return (
-            "text: "
-            + ", ".join(distinct[:6])
-            + (f" and {len(distinct) - 6} more" if len(distinct) > 6 else "")
-        )
-    present = values[~np.isnan(values)]
-    span = f"{present.min():.7g} to {present.max():.7g}" if len(present) else "no values"
-    return span + (
-        f", {len(values) - len(present)} of {len(values)} missing"
-        if len(present) < len(values)
-        else ""
-    )

@@ -74,7 +74,7 @@ def inspection_text(path: Path, format: str, parts: list[Part]) -> str:
     lines = [f"# {path}: {format}"]
     described: list[tuple[str, str]] = []
     for part in parts:
-        if [name for name, _ in part.columns] != [name for name, _ in described]:
+        if part.columns != described:
             described, width = part.columns, max(len(name) for name, _ in part.columns)
             lines += ["#", f"# columns ({part.role}):"]
             for name, contents in described:
