@@ -59,6 +59,7 @@ def _region_at(
         return bool(log_no_detection(means, region.needed) <= math.log1p(-chance))
 
     short, enough = test.regions_around(background, livetime, holds_enough_noise)
+    # A zero-lag at the quantile lies in `enough` and not in `short`, so `short` is what beats it.
     return short if cautious_ties else enough
 
 

@@ -86,6 +86,7 @@ class Problem:
     def _solve_stacking_test(
         self, test: EventStackingTest, region: DetectionRegion
     ) -> tuple[float, Influence, Swing | None]:
+        by_rank = self.observed is None or not test.uses_own_statistic(not self.observed[1])
         if all(count is None for count in region.critical_counts):
             raise self._unreachable(test)
         rate = exact = self._exact(self.criterion)
@@ -94,10 +95,11 @@ class Problem:
         if exact == 0:
             raise noise_dominated()
         self._fields |= {"exact": exact * RATE_DENSITY, "solver_error": 0 * RATE_DENSITY}
-        self._warn_of_prior(test, region)
+        if by_rank:
+            self._warn_of_prior(test, region)
+            self._warnings += thinning_warnings(self.background, region.floor)
         if (cautious := self._cautious_criterion()) is not None:
             self._warn_of_ties(self._exact(cautious) / exact)
-        self._warnings += thinning_warnings(self.background, region.floor)
         if self.settings is not None:
             self._fields["solver_error"] = None
             solution, _ = self._simulate(Experiment(self.background, self.signals, self.criterion))
@@ -109,6 +111,9 @@ class Problem:
                 )
         ratio = self.background.ratio(self.criterion.livetime)
         bins = BinMeans.between(region.cuts, region.needed, self.background, ratio, self.signals)
+        influence = Influence.exact(self.signals, region, bins, exact)
+        if not by_rank:
+            return rate, influence, Swing(0.0, 1.0, 1.0)
         swing = exact_swing(
             test,
             self.background,
@@ -119,7 +124,7 @@ class Problem:
             exact,
             self.observed,
         )
-        return rate, Influence.exact(self.signals, region, bins, exact), swing
+        return rate, influence, swing
 
     def _solve_any_test(self) -> tuple[float, Influence, Swing | None]:
         experiment = Experiment(self.background, self.signals, self.criterion)

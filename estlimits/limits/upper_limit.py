@@ -42,7 +42,7 @@ def upper_limit(
     energy: QuantityLike = "1 Msun",
     emission: str = "isotropic",
     kind: str = "null",
-    cautious_ties: bool = False,
+    cautious_ties: bool = True,
     calibration_error: float = 0.0,
     solver: str | RobbinsMonro = "robbins-monro",
     rng: Seed = None,
@@ -59,7 +59,7 @@ def upper_limit(
     kind : "null" presumes that nothing reached `fap_threshold`; "observed" uses the zero-lag's
         own significance (CLs), and gives the expected limit beside it.
     cautious_ties : in an observed limit, count a trial that is exactly as significant as the
-        zero-lag as no detection.
+        zero-lag as less significant. With False the limit may be too tight.
     calibration_error : a fractional amplitude uncertainty ε; loosens the limit by (1 + ε)³.
     solver : "robbins-monro", a `RobbinsMonro` with its settings, or "exact" (EST and LET only).
     rng : a seed or a NumPy generator.

@@ -117,8 +117,15 @@ class EventStackingTest:
     ) -> DetectionRegion:
         ratio = background.ratio(zerolag.livetime)
         ranks = self.loudest_ranks(background, zerolag)
+        if len(ranks) and self.uses_own_statistic(with_ties):
+            fap = stacked_fap(ranks, prior_named(self.prior), ratio)
+            return DetectionRegion.above(float(zerolag.statistic.max()), int(ranks[0]), fap)
         counts = self.observed_counts(ranks, ratio, background.count, with_ties)
         return self._region(counts, background, ratio)
+
+    def uses_own_statistic(self, with_ties: bool) -> bool:
+        """Whether an observed limit needs no ranks: one event is beaten by any louder one."""
+        return self.k == 1 and not with_ties
 
     def regions_around(
         self,

@@ -38,6 +38,12 @@ class DetectionRegion:
             cuts[passable],
         )
 
+    @classmethod
+    def above(cls, statistic: float, rank: int, fap: float) -> "DetectionRegion":
+        """The zero-lags with an event louder than `statistic`, whose rank and FAP are given."""
+        cuts = np.array([np.nextafter(statistic, np.inf)] if statistic < np.inf else [])
+        return cls((rank,), (statistic,), fap, np.ones(len(cuts), np.int64), cuts)
+
     @property
     def counts(self) -> Ints:
         """The critical counts, with −1 for a threshold that is dropped."""

@@ -27,6 +27,8 @@ from estlimits.studies.work import Tests, check_count, named, run_parts
 from estlimits.units import RATE_DENSITY, RATE_DENSITY_NAME, QuantityLike, as_livetime
 
 KINDS = ("null", "observed", "observed, cautious ties")
+# The keys above are stored. These say which rule each stands for.
+KIND_LABELS = dict(zip(KINDS, ("null", "observed, cautious_ties = false", "observed"), strict=True))
 RATES = (0.25, 0.5, 0.75, 1.01, 1.25, 1.5, 2.0, 4.0, 8.0, 16.0)
 _SIGMAS = 3.5
 
@@ -106,8 +108,8 @@ def coverage(
         holds = worst["wrong"] <= allowed + _SIGMAS * worst["error_if_exact"]
         verdicts[f"{name}, {kind}"] = "covers" if holds else "undercovers"
         findings.append(
-            f"{name}, {kind}: {'covers' if holds else 'UNDERCOVERS'}; wrong in at most "
-            f"{worst['wrong']:.1%} of experiments (at {worst['multiple']:g} times the null "
+            f"{name}, {KIND_LABELS[kind]}: {'covers' if holds else 'UNDERCOVERS'}; wrong in at "
+            f"most {worst['wrong']:.1%} of experiments (at {worst['multiple']:g} times the null "
             f"limit), where {allowed:.1%} is allowed"
         )
         if not holds and worst["wrong_without_warning"] is not None:
@@ -225,16 +227,18 @@ def _exact_limits(
     cautious_ties: bool,
 ) -> Floats:
     ratio = background.ratio(setting.livetime)
-    ranks = [
-        tuple(background.rank(zerolag.statistic[: test.k]).tolist())
-        for batch in batches
-        for zerolag in batch
-    ]
-    counts = {
-        key: test.observed_counts(np.array(key), ratio, background.count, not cautious_ties)
-        for key in set(ranks)
-    }
-    cuts = cuts_at(np.array([counts[key] for key in ranks]), background)
+    loudest = [zerolag.statistic[: test.k] for batch in batches for zerolag in batch]
+    if test.uses_own_statistic(with_ties=not cautious_ties):
+        cuts = np.array(
+            [np.nextafter(top, np.inf) if len(top) else [background.quietest] for top in loudest]
+        )
+    else:
+        ranks = [tuple(background.rank(top).tolist()) for top in loudest]
+        counts = {
+            key: test.observed_counts(np.array(key), ratio, background.count, not cautious_ties)
+            for key in set(ranks)
+        }
+        cuts = cuts_at(np.array([counts[key] for key in ranks]), background)
     return BinMeans.between(cuts, np.arange(1, test.k + 1), background, ratio, signals).solve(
         setting.confidence, relative=True
     )

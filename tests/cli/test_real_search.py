@@ -4,13 +4,18 @@ import pytest
 
 from helpers import golden
 
+OBSERVED = {"zerolag__file": "zerolag_gw150914.csv", "limit__kind": "observed"}
+RULES = {
+    "rate_density": {},
+    "rate_density_observed": OBSERVED,
+    "rate_density_observed_with_ties": OBSERVED | {"limit__cautious_ties": "false"},
+}
 
-@pytest.mark.parametrize("kind", ["null", "observed"])
+
+@pytest.mark.parametrize("rule", RULES)
 @pytest.mark.parametrize("background", ["constrained", "unmodelled"])
-def test_twelve_limits(cli, data, tmp_path, background, kind):
-    keys = (
-        {"zerolag__file": "zerolag_gw150914.csv", "limit__kind": kind} if kind == "observed" else {}
-    )
+def test_twelve_limits(cli, data, tmp_path, background, rule):
+    keys = RULES[rule]
     config = data / "cwb-o1" / "limits.toml"
     limits = cli(
         "run",
@@ -26,12 +31,10 @@ def test_twelve_limits(cli, data, tmp_path, background, kind):
     assert len(limits) == 12
     for limit in limits:
         case = cases[limit["test"]]
-        expected = case["rate_density" if kind == "null" else "rate_density_observed"][
-            limit["waveform"]
-        ]
+        expected = case[rule][limit["waveform"]]
         assert limit["exact"] == pytest.approx(expected, rel=1e-4)
         assert limit["rate_density"] == pytest.approx(expected, abs=3.5 * limit["solver_error"])
-        assert kind == "observed" or limit["critical_counts"] == case["critical_counts"]
+        assert keys or limit["critical_counts"] == case["critical_counts"]
 
 
 @pytest.mark.parametrize("case", golden("cwb_o1"))

@@ -102,12 +102,30 @@ def test_injections_below_the_background_count_as_missed():
     assert all_found.rate_density == cut.rate_density
 
 
-def test_the_observed_loudest_event_limit_has_its_closed_form():
+@pytest.mark.parametrize("solver", ["exact", el.RobbinsMonro(tolerance=0.01)])
+@pytest.mark.parametrize("prior", ["jeffreys", "ml"])
+@pytest.mark.parametrize("loudest", [12, 2 * BACKGROUND.statistic.max()])
+def test_the_observed_loudest_event_limit_has_its_closed_form(loudest, prior, solver):
+    limit = observed([loudest, 9], test=el.LoudestEventTest(prior), solver=solver)
+    assert value(limit.rate_density) == pytest.approx(
+        np.log(10) / exposure_above(loudest), rel=1e-9, abs=3.5 * value(limit.solver_error)
+    )
+    assert limit.thresholds == (loudest,)
+    assert value(limit.background_error) == 0
+    assert not any("prior" in warning for warning in limit.warnings)
+
+
+def test_without_cautious_ties_the_loudest_event_stands_for_its_whole_rank():
     next_quieter = BACKGROUND.statistic[BACKGROUND.statistic < 12].max()
-    limit = observed([12, 9], test=el.LoudestEventTest())
+    limit = observed([12, 9], test=el.LoudestEventTest(), cautious_ties=False)
     assert value(limit.rate_density) == pytest.approx(
         np.log(10) / exposure_above(next_quieter), rel=1e-9
     )
+
+
+@pytest.mark.parametrize("loudest", [1e9, np.inf])
+def test_an_event_above_every_injection_gives_no_limit(loudest):
+    assert observed([loudest], test=el.LoudestEventTest()).status == "no-injections-found"
 
 
 @pytest.mark.parametrize("solver", ["exact", el.RobbinsMonro(tolerance=0.01)])
@@ -139,8 +157,9 @@ def test_a_plug_ins_observed_and_expected_limits():
     assert value(copy.expected) == pytest.approx(value(built_in.expected), rel=0.12)
 
 
+@pytest.mark.parametrize("cautious", [False, True])
 @pytest.mark.parametrize("test", STACKING, ids=repr)
-def test_expected_bands_are_quantiles_of_observed_limits(test):
+def test_expected_bands_are_quantiles_of_observed_limits(test, cautious):
     rng, signals = (
         np.random.default_rng(3),
         Signals.of(INJECTIONS, el.injection_volumes(INJECTIONS), 1 * u.yr),
@@ -149,18 +168,19 @@ def test_expected_bands_are_quantiles_of_observed_limits(test):
         el.ZeroLag(rng.choice(BACKGROUND.statistic, rng.poisson(20)), 1 * u.yr) for _ in range(1000)
     )
     limits = [
-        exact_limit(BACKGROUND, signals, observed_criterion(test, BACKGROUND, z, False), 0.9)
+        exact_limit(BACKGROUND, signals, observed_criterion(test, BACKGROUND, z, cautious), 0.9)
         for z in zerolags
     ]
-    below = np.mean(np.array(limits)[:, None] <= value(observed([9], test=test).expected), axis=0)
+    expected = value(observed([9], test=test, cautious_ties=cautious).expected)
+    below = np.mean(np.array(limits)[:, None] <= expected, axis=0)
     share = stats.norm.cdf([-2, -1, 0, 1, 2])
     assert np.all(np.abs(below - share) < 4 * np.sqrt(share * (1 - share) / 1000))
 
 
 def test_ties_with_the_zerolag_are_flagged():
-    just_above_third = np.sort(BACKGROUND.statistic)[-3] + 1e-9
+    just_below_second = np.sort(BACKGROUND.statistic)[-2] - 1e-9
     limit, cautious = (
-        observed([just_above_third], test=el.LoudestEventTest(), cautious_ties=c)
+        observed([just_below_second], test=el.LoudestEventTest(), cautious_ties=c)
         for c in (False, True)
     )
     assert cautious.rate_density > limit.rate_density
@@ -168,7 +188,7 @@ def test_ties_with_the_zerolag_are_flagged():
 
 
 @pytest.mark.parametrize(
-    "test", [el.LoudestEventTest("ml"), plugins.BatchedLoudestEvent()], ids=["ml", "plug-in"]
+    "test", [el.EventStackingTest(prior="ml"), plugins.BatchedLoudestEvent()], ids=["ml", "plug-in"]
 )
 def test_a_zerolag_that_nothing_can_beat(test):
     limit, cautious = (

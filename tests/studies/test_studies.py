@@ -210,7 +210,7 @@ def test_coverage_of_both_kinds():
         )
         [row] = rows_of(study, test=test, kind="null", multiple=1.01)
         assert row["wrong"] == pytest.approx(0.098, abs=3.5 * row["error_if_exact"])
-    # Under the default rule an observed limit has a ceiling, which a high enough rate exceeds.
+    # With cautious_ties = false an observed limit has a ceiling, which a high enough rate exceeds.
     assert study.summary["verdicts"]["let, observed"] == "undercovers"
     assert all(
         row["wrong_without_warning"] < 0.1 + 3.5 * row["error_if_exact"]

@@ -13,6 +13,7 @@ from estlimits.reporting.figures import cumulative
 from estlimits.reporting.figures.style import canvas, label, logarithmic, look, sample
 from estlimits.reporting.tables.caption import heading_of_test
 from estlimits.studies import Study
+from estlimits.studies.coverage import KIND_LABELS
 
 Rows = list[dict[str, Any]]
 
@@ -158,7 +159,7 @@ def _coverage(study: Study) -> Figure:
             axes,
             "True rate / null limit" if axes is panels[-1] else "",
             "Share wrong",
-            f"Limit: {kind}",
+            f"Limit: {KIND_LABELS[kind]}",
         )
     return figure
 
