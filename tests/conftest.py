@@ -1,4 +1,5 @@
 import json
+import signal
 import sys
 from dataclasses import dataclass
 
@@ -64,6 +65,14 @@ def search(tmp_path, monkeypatch):
     )
     (tmp_path / "limits.toml").write_text(CONFIG)
     return tmp_path
+
+
+@pytest.fixture
+def interruptible():
+    """A shell's background job ignores SIGINT, and so would every process that it starts."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @dataclass

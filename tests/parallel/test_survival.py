@@ -20,7 +20,7 @@ PARTS = "out/.unfinished-*/*/*.json"
 
 
 @pytest.fixture
-def start(search):
+def start(search, interruptible):
     processes = []
 
     def launch(*arguments, **streams):

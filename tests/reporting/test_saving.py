@@ -117,7 +117,7 @@ def test_a_full_disk_damages_nothing(run, monkeypatch):
     assert snapshot() == before
 
 
-def test_ctrl_c_while_files_move_in_leaves_one_whole_run(run, monkeypatch):
+def test_ctrl_c_while_files_move_in_leaves_one_whole_run(run, monkeypatch, interruptible):
     run()
     replace = Path.replace
 
