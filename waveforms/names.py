@@ -10,6 +10,14 @@ from waveforms.white_noise import WhiteNoiseBurst
 
 _NUMBER = r"(-?\d+(?:[D.]\d+)?)"
 _POLARISATIONS = {"": "linear", "L": "linear", "C": "circular", "E": "elliptical"}
+_HERTZ = rf"F?{_NUMBER}_?(?:HZ)?"
+# Names with their numbers spelt out, such as PycWB's SGE_Q9_153Hz, and their compact forms.
+_SPELLINGS = {
+    rf"([SC]G[LCE]?)_?Q{_NUMBER}(?:_|(?=F)){_HERTZ}": r"\g<1>\g<3>Q\g<2>",
+    rf"([SC]G[LCE]?)_?{_HERTZ}_?Q{_NUMBER}": r"\g<1>\g<2>Q\g<3>",
+    rf"GA_?{_NUMBER}_?MS": r"GA\g<1>",
+    rf"WNB_{_NUMBER}_{_NUMBER}_{_NUMBER}": r"WNB\g<1>_\g<2>_\g<3>",
+}
 
 
 def parse(name: str, *, convention: str = "cwb") -> Waveform:
@@ -22,6 +30,9 @@ def parse(name: str, *, convention: str = "cwb") -> Waveform:
     text = name.strip().upper()
     if text.endswith(("_LAL", "_CWB")):
         text, convention = text[:-4], text[-3:].lower()
+    for spelling, compact in _SPELLINGS.items():
+        if match := re.fullmatch(spelling, text):
+            text = match.expand(compact)
 
     if match := re.fullmatch(
         rf"([SC])G([LCE]?){_NUMBER}Q{_NUMBER}(?:E{_NUMBER})?(?:P{_NUMBER})?", text

@@ -52,6 +52,21 @@ def test_names_of_the_field(name, frequency):
     assert (wf.parse(name).central_frequency, wf.parse(name).name) == (frequency, name)
 
 
+@pytest.mark.parametrize(
+    ("spelt_out", "name"),
+    [
+        ("SGE_Q9_153Hz", "SGE153Q9"),
+        ("SG_Q8.9_235Hz", "SG235Q8d9"),
+        ("sgc_70hz_q3", "SGC70Q3"),
+        ("SG_f849_Q100", "SG849Q100"),
+        ("GA_2d5ms", "GA2d5"),
+        ("WNB_100_100_0d100", "WNB100_100_0d100"),
+    ],
+)
+def test_names_that_are_spelt_out(spelt_out, name):
+    assert wf.parse(spelt_out) == wf.parse(name)
+
+
 def test_the_convention_moves_a_bursts_centre():
     assert wf.parse("wnb100_100_0d100", convention="lal").central_frequency == 100
 
