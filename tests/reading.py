@@ -26,3 +26,7 @@ def zerolag(file, **keys):
 def campaign(file, **keys):
     config = _config("injections", file, {"distribution": "log-uniform"} | keys)
     return read_campaign(sources.campaign_source(config, config.injections[0]), "injections")
+
+
+def removed(account):
+    return {removal.reason: removal.rows for removal in account.removed if removal.rows}

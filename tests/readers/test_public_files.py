@@ -42,11 +42,12 @@ def test_a_far_rho_curve(data, keys):
     assert background.count == 129_211
     assert account.livetime == pytest.approx(3.2583e10, rel=1e-5)
     assert bool(account.warnings) == (not keys)
-    # Events above 5.00 and not above 5.01 lie at 5.01; the last one could be anywhere.
-    assert background.rank([5.01, 5.011, 100]).tolist() == [
+    # Events above 5.00 and not above 5.01 lie at 5.01; the last bin is from 8.52 to 8.53.
+    assert background.rank([5.01, 5.011, 8.53, 8.531]).tolist() == [
         129_211,
         round(3.80125e-6 * 3.2583e10),
         1,
+        0,
     ]
 
 

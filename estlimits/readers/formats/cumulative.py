@@ -1,7 +1,7 @@
 """A background given as a cumulative curve, such as cWB's far_rho.txt.
 
-Each bin's events are placed at its upper edge, and those past the last threshold at infinity, so
-that no rank is too small.
+Each bin's events are placed at its upper edge, so that no rank is too small. Those past the last
+threshold are placed at infinity, unless the curve is cWB's own, whose last bin has a known end.
 """
 
 import dataclasses
@@ -20,6 +20,9 @@ from estlimits.units import parse_unit
 
 # Curves are saved with about six digits, so only small counts can be seen to be whole.
 _LARGEST_CHECKED_COUNT = 200
+_CWB_BIN = 0.01
+# A curve that ends on more events than this was cut short of its loudest ones.
+_MOST_IN_A_LAST_BIN = 3
 
 
 def recognises(probe: Probe, request: Request) -> bool:
@@ -70,8 +73,19 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
     counts = rate if request.rate_unit == "count" else _counts(rate, request, table)
     in_bin = -np.diff(counts, append=0.0)
     upper_edge = np.append(threshold[1:], np.inf)
+    if request.rate is None and _is_whole_cwb_curve(threshold, counts):
+        # cWB stretches its bins a little to fit their range.
+        upper_edge[-1] = round(threshold[-1] + max(_CWB_BIN, np.diff(threshold).min()), 10)
+        table.notes.append(f"the last bin ends at {upper_edge[-1]:g}, as in cWB's far_rho.txt")
     data = in_memory({threshold_name: upper_edge[in_bin > 0], "count": in_bin[in_bin > 0]})
     return dataclasses.replace(table, data=data)
+
+
+def _is_whole_cwb_curve(threshold: Floats, counts: Floats) -> bool:
+    """cWB's thresholds lie on a grid of 0.01, and stop at the bin of the loudest event."""
+    steps = np.diff(threshold) / _CWB_BIN
+    is_on_grid = np.allclose(steps, np.rint(steps), rtol=0, atol=0.02) and 1 in np.rint(steps)
+    return bool(is_on_grid and counts[-1] in range(1, _MOST_IN_A_LAST_BIN + 1))
 
 
 def _counts(rate: Floats, request: Request, table: Table) -> Floats:

@@ -7,6 +7,8 @@ import numpy as np
 
 from estlimits.errors import InputError
 from estlimits.readers.array_table import ArrayTable, in_memory
+from estlimits.readers.formats.cwb_trees import VETOED
+from estlimits.readers.formats.repeats import row_keys, sharing
 from estlimits.readers.probe import Probe
 from estlimits.readers.table import Request, Table, reading
 from estlimits.readers.text.decoding import decode
@@ -28,7 +30,25 @@ def recognises(probe: Probe, request: Request) -> bool:
 
 
 def read(probes: Sequence[Probe], request: Request) -> list[Table]:
-    return [_open(probe, request) for probe in probes]
+    tables = [_open(probe, request) for probe in probes]
+    if len(tables) > 1:
+        _check_no_event_repeats(tables)
+    return list(tables)
+
+
+def _check_no_event_repeats(tables: Sequence[ArrayTable]) -> None:
+    """Job numbers start again in each chunk, so an event is known by its times and its slide."""
+    shared = [name for name in tables[0].columns if all(name in t.columns for t in tables)]
+    if not any(name.startswith("time_") for name in shared):
+        return
+    names = [name for name in shared if name.startswith("time_") or name in ("rho", "lag", "slag")]
+    rows = [table.read(dict.fromkeys(names, "number")) for table in tables]
+    if pair := sharing([row_keys(list(own.columns.values())) for own in rows]):
+        one, other = (tables[index].path for index in pair)
+        raise InputError(
+            f"{other}: it has events that {one} has too, and they would count twice; list the "
+            "report of each chunk once"
+        )
 
 
 def _open(probe: Probe, request: Request) -> ArrayTable:
@@ -51,8 +71,8 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
         for j, name in enumerate(names, start=2)
     }
     # Initials after either flag are those of detectors that vetoed the event.
-    keep = np.array([cells[:2] == ["+", "-"] for cells in rows.values()], dtype=bool)
-    notes = [] if keep.all() else [f"left out {np.sum(~keep)} events that are flagged as vetoed"]
+    is_vetoed = np.array([cells[:2] != ["+", "-"] for cells in rows.values()], dtype=bool)
+    keep = np.ones(len(rows), bool)
     if request.role in ("background", "zerolag"):
         if not {"lag", "slag"} <= set(columns):
             raise InputError(
@@ -62,9 +82,9 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
     return ArrayTable(
         path=probe.path,
         data=in_memory(columns),
-        keep=keep.__getitem__,
+        keep=(keep & ~is_vetoed).__getitem__,
         defaults={"statistic": "rho"},
-        notes=notes,
+        removed={VETOED: int(np.sum(keep & is_vetoed))} if is_vetoed.any() else {},
     )
 
 

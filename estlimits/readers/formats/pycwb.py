@@ -3,24 +3,21 @@
 import json
 import zlib
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from estlimits.arrays import Bools, Ints
+from estlimits.arrays import Bools, Floats
 from estlimits.errors import InputError
-from estlimits.readers.array_table import ArrayTable, Sliceable, in_memory, joined
 from estlimits.readers.formats import parquet
-from estlimits.readers.formats.cwb import SNR_REFUSAL
 from estlimits.readers.formats.parquet import ParquetTable
-from estlimits.readers.matching import match_times
+from estlimits.readers.formats.pycwb_injections import UNFILLED_IFAR, campaigns
+from estlimits.readers.formats.pycwb_lags import is_shifted, slides_of
+from estlimits.readers.formats.pycwb_run import Run, kinds, read_columns
+from estlimits.readers.formats.repeats import Keys, distinct, row_keys, sharing, time_held_twice
 from estlimits.readers.probe import Probe
-from estlimits.readers.table import INJECTION_ROW, Chunk, Column, Kind, Request, Table, reading
+from estlimits.readers.table import Chunk, Request, Table, plain
 
 _CATALOG_COLUMNS = {"job_id", "lag_idx", "trial_idx", "rho"}
-_TEXT_COLUMNS = ("id", "name", "approximant", "error", "status")
-_NOT_ANALYSED = ("vetoed_cat0", "vetoed_cat1", "vetoed_cat2", "across_segments")
 
 
 def recognises(probe: Probe, request: Request) -> bool:
@@ -30,257 +27,160 @@ def recognises(probe: Probe, request: Request) -> bool:
 
 
 def read(probes: Sequence[Probe], request: Request) -> list[Table]:
-    runs = [_Run(probe.path) for probe in probes]
+    runs = [Run(probe.path) for probe in probes]
+    for run in runs:
+        run.catalog.sources = run.sources
     if request.role == "injections":
-        return [run.injections() for run in runs]
-    return [run.events(request) for run in runs]
+        return campaigns(runs)
+    if request.role == "other":
+        return [run.catalog for run in runs]
+    tables = [_events(run, request) for run in runs]
+    if len(runs) > 1:
+        _check_no_repeats(runs, request)
+    if request.role == "zerolag" and all(table.livetime == 0 for table in tables):
+        raise InputError(
+            f"{runs[0].path}: it has no zero lag, as all its lags are time slides; name the run "
+            "that has one, or give [zerolag] a `livetime` and no `file`"
+        )
+    return tables
 
 
-class _Run:
-    def __init__(self, path: Path) -> None:
-        self.path, self.catalog = path, ParquetTable.open(path)
-        if "sim_sim_idx" in self.catalog.columns:
+def _events(run: Run, request: Request) -> Table:
+    catalog, progress = run.catalog, run.progress
+    if any(job.get("injections") for job in run.jobs):
+        raise InputError(f"{run.path}: this is a simulation run, not a background or a zero-lag")
+    catalog.detectors = run.detectors or None
+    unique = _last_of_duplicates(run)
+    if not unique.all():
+        in_role = _in_role(run, read_columns(catalog, ["job_id", "lag_idx"]), request)
+        catalog.removed["written twice"] = int(np.sum(in_role & ~unique))
+    _check_lag_file(run, request)
+    if progress is not None:
+        slides = slides_of(progress)
+        if not np.isin(run.lags.with_triggers, slides).all():
             raise InputError(
-                f"{path}: a matched table may lack the missed injections; give the run's "
-                "catalog.parquet, with simulations.parquet beside it"
+                f"{run.path}: some triggers have no completed progress row; was the run "
+                "interrupted?"
             )
-        self.sources: list[Path] = []
-        self.jobs = self._jobs()
-        self.progress = self._completed()
-
-    def events(self, request: Request) -> Table:
-        catalog = self.catalog
-        catalog.sources = self.sources
-        if request.role == "other":
-            return catalog
-        if any(job.get("injections") for job in self.jobs):
+        if len(np.unique(slides)) < len(slides):
             raise InputError(
-                f"{self.path}: this is a simulation run, not a background or a zero-lag"
+                f"{run.path}: a job's lag has two progress rows, so its livetime is unclear"
             )
-        wants_zerolag = request.role == "zerolag"
-        catalog.keep_by = ["job_id", "lag_idx", *self._shift_columns(catalog)]
-        unique = self._last_of_duplicates()
-        if not unique.all():
-            catalog.notes.append(f"left out {np.sum(~unique)} triggers that were written twice")
-
-        def keep(chunk: Chunk) -> Bools:
-            if (
-                self.progress
-                and not np.isin(_slides(chunk, "lag_idx"), _slides(self.progress, "lag_idx")).all()
-            ):
-                raise InputError(
-                    f"{self.path}: some triggers have no completed progress row; was the run "
-                    "interrupted?"
-                )
-            first = chunk.row_number(0) - 1
-            return (self._is_zerolag(chunk) == wants_zerolag) & unique[first : first + len(chunk)]
-
-        catalog.keep = keep
-        if self.progress is not None:
-            if len(np.unique(_slides(self.progress, "lag_idx"))) < len(self.progress):
-                raise InputError(
-                    f"{self.path}: a job's lag has two progress rows, so its livetime is unclear"
-                )
-            in_role = self._is_zerolag(self.progress) == wants_zerolag
-            catalog.livetime = float(self.progress.columns["livetime"][in_role].sum())
-        return catalog
-
-    def injections(self) -> Table:
-        path = self._sibling("simulations")
-        if path is None:
-            raise InputError(
-                f"{self.path}: its table of injections, simulations.parquet, is not beside it"
+        own = progress.select(_in_role(run, progress, request))
+        catalog.livetime = float(own.columns["livetime"].sum())
+        if request.role == "zerolag":
+            catalog.segments = _segments(run, own)
+        if request.livetime is None:
+            catalog.warnings += run.subset_warnings(
+                "that livetime is too long, and the limit too tight"
             )
-        table = ParquetTable.open(path)
-        flags = [name for name in _NOT_ANALYSED if name in table.columns]
-        targets = [name for name in ("target_snr", "targeted_snr") if name in table.columns]
-        sims = _read(
-            table,
-            [
-                "job_id",
-                "trial_idx",
-                "gps_time",
-                "real_start",
-                "real_end",
-                "error",
-                *flags,
-                *targets,
-            ],
-        )
-        analysed = sims.columns["error"] == ""
-        for flag in flags:
-            analysed &= sims.columns[flag] != 1
-        if self.progress is not None:
-            analysed &= np.isin(_slides(sims, "trial_idx"), _slides(self.progress, "trial_idx"))
-        names = (
-            "name"
-            if "name" in table.columns and np.any(_read(table, ["name"]).columns["name"] != "")
-            else "approximant"
-        )
-        return ArrayTable(
-            path=path,
-            data=_lazy(table),
-            keep=analysed.__getitem__,
-            defaults={"waveform": names, "time": "gps_time"},
-            triggers=ArrayTable(
-                path=self.path,
-                data=_lazy(self.catalog) | in_memory({INJECTION_ROW: self._link(sims)}),
-            ),
-            refusal=SNR_REFUSAL
-            if any(np.any(sims.columns[name] > 0) for name in targets)
-            else None,
-            notes=[
-                f"left out {np.sum(~analysed)} injections that were vetoed, failed, or not analysed"
-            ],
-            sources=self.sources,
+
+    def keep(chunk: Chunk) -> Bools:
+        first = chunk.row_number(0) - 1
+        return _in_role(run, chunk, request) & unique[first : first + len(chunk)]
+
+    catalog.keep, catalog.keep_by = keep, ["job_id", "lag_idx"]
+    if plain(request.anchor or "") == "ifar" and "ifar" in catalog.columns:
+        _check_ifar(catalog, request)
+    return catalog
+
+
+def _in_role(run: Run, rows: Chunk, request: Request) -> Bools:
+    is_zero = run.lags.is_zero(rows)
+    if rows is run.progress:
+        is_zero &= ~is_shifted(rows)
+    return is_zero == (request.role == "zerolag")
+
+
+def _check_lag_file(run: Run, request: Request) -> None:
+    slides = run.progress
+    if slides is None:
+        slides = read_columns(run.catalog, ["job_id", "lag_idx"])
+    if name := run.lags.unread_lag_file(slides):
+        doubt = f"the triggers do not show whether a row of the lag file {name} is the zero lag"
+        if request.role == "zerolag":
+            raise InputError(f"{run.path}: {doubt}; put that file beside the catalog")
+        run.catalog.warnings.append(
+            f"{run.path.name}: {doubt}. If one is, it counts as background, and the limit may be "
+            "a little off either way; put that file beside the catalog"
         )
 
-    def _link(self, sims: Chunk) -> Ints:
-        """Each trigger's nearest injection of the same job and trial, if their spans overlap."""
-        spans = [c for c in self.catalog.columns if c.startswith(("event_start_", "event_stop_"))]
-        shifts = self._shift_columns(self.catalog) + [
-            c for c in self.catalog.columns if c.startswith("segment_lag_")
-        ]
-        triggers = _read(
-            self.catalog, ["job_id", "trial_idx", "lag_idx", "gps_time", *spans, *shifts]
+
+def _check_ifar(catalog: Table, request: Request) -> None:
+    is_unfilled = read_columns(catalog, ["ifar"]).columns["ifar"] == 0
+    if is_unfilled.any() and is_unfilled.all():
+        raise InputError(f"{catalog.path}: {UNFILLED_IFAR}")
+    if is_unfilled.any():
+        catalog.warnings.append(
+            f"{catalog.path.name}: `ifar` is 0, which means not filled, for {is_unfilled.sum()} "
+            f"{request.role} events. They rank as the quietest, so if any is loud and passes the "
+            "cuts, the limit is too tight"
         )
-        time = triggers.columns["gps_time"]
-        offsets = [
-            triggers.columns.get(f"segment_lag_{name.rpartition('_')[2]}", 0.0) for name in spans
-        ]
-        edges = [
-            np.where(triggers.columns[n] > 0, triggers.columns[n] + o, time)
-            for n, o in zip(spans, offsets, strict=True)
-        ]
-        start, end = np.min([time, *edges], axis=0), np.max([time, *edges], axis=0)
 
-        link = np.full(len(time), -1)
-        sim_trials, trigger_trials = _slides(sims, "trial_idx"), _slides(triggers, "trial_idx")
-        was_made = np.isfinite(sims.columns["real_start"])
-        for trial in np.unique(trigger_trials):
-            rows, mine = np.flatnonzero((sim_trials == trial) & was_made), trigger_trials == trial
-            link[mine] = np.append(rows, -1)[
-                match_times(sims.columns["gps_time"][rows], time[mine], np.inf).injection
-            ]
-        real_start, real_end = (
-            np.append(sims.columns[n], np.nan)[link] for n in ("real_start", "real_end")
-        )
-        return np.where((start < real_end) & (end > real_start), link, -1)
 
-    def _is_zerolag(self, rows: Chunk) -> Bools:
-        """Lag index 0 is a slide in a super-lag, and in a job whose lags start at an offset."""
-        shifted = [job["index"] for job in self.jobs if _starts_shifted(job)]
-        is_zero = (rows.columns["lag_idx"] == 0) & ~np.isin(rows.columns["job_id"], shifted)
-        for name, values in rows.columns.items():
-            if name.startswith(("time_lag", "segment_lag")):
-                is_zero &= ~(np.abs(values) > 1e-12)
-        return is_zero
-
-    def _shift_columns(self, table: Table) -> list[str]:
-        starts = ("time_lag",) if self.jobs else ("time_lag", "segment_lag")
-        return [column for column in table.columns if column.startswith(starts)]
-
-    def _last_of_duplicates(self) -> Bools:
-        keep = np.ones(self.catalog.rows or 0, bool)
-        if "id" in self.catalog.columns:
-            # Hashes, a chunk at a time, as the ids themselves may not fit in memory.
-            wanted = _kinds(["id", "job_id", "trial_idx", "lag_idx"])
-            hashes = [
-                np.fromiter(
-                    map(hash, zip(*(c.tolist() for c in chunk.columns.values()), strict=True)),
-                    np.int64,
-                )
-                for chunk in self.catalog.chunks(wanted)
-            ]
-            backwards = np.concatenate([np.empty(0, np.int64), *hashes])[::-1]
-            keep[:] = False
-            keep[len(keep) - 1 - np.unique(backwards, return_index=True)[1]] = True
-        return keep
-
-    def _completed(self) -> Chunk | None:
-        path = self._sibling("progress")
-        if path is None:
-            return None
-        table = ParquetTable.open(path)
-        optional = [name for name in ("trial_idx", "status") if name in table.columns]
-        rows = _read(
-            table, ["job_id", "lag_idx", "livetime", *optional, *self._shift_columns(table)]
-        )
-        rows.columns.setdefault("trial_idx", np.zeros(len(rows)))
-        rows = rows.select(
-            np.isin(rows.columns.get("status", np.full(len(rows), "")), ["completed", ""])
-        )
-        has_shifts = self.jobs or self._shift_columns(table)
-        if not has_shifts and any(np.any(c != 0) for c in self._segment_lags()):
-            raise InputError(
-                f"{self.path}: it has super-lags but no record of its jobs, so its livetime "
-                "cannot be split"
-            )
-        return rows
-
-    def _segment_lags(self) -> list[Column]:
-        names = [name for name in self.catalog.columns if name.startswith("segment_lag")]
-        return list(_read(self.catalog, names).columns.values()) if names else []
-
-    def _jobs(self) -> list[dict[str, Any]]:
-        metadata = self.catalog.attributes
-        with reading(self.path, "PycWB"):
-            if "jobs" in metadata:
-                is_packed = not metadata["jobs"].lstrip().startswith(b"[")
-                return json.loads(
-                    zlib.decompress(metadata["jobs"]) if is_packed else metadata["jobs"]
-                )
-            manifest = json.loads(metadata.get("pycwb_jobs_manifest", b"{}"))
-            path = self.path.parent / manifest.get("path", "jobs.parquet")
-            if not path.is_file():
-                if manifest:
-                    raise InputError(f"{self.path}: its table of jobs, {path}, is missing")
-                return []
-            table = ParquetTable.open(path)
-            if manifest and table.attributes.get(
-                "pycwb_job_manifest_id", b""
-            ).decode() != manifest.get("manifest_id"):
-                raise InputError(f"{path}: these jobs belong to another run than {self.path.name}")
-            self.sources.append(path)
-            with parquet.parquet_file(path) as file:
-                return [json.loads(job) for job in file.read(["job_json"])["job_json"].to_pylist()]
-
-    def _sibling(self, kind: str) -> Path | None:
-        names = [self.path.name.replace("catalog", kind, 1), f"{kind}.parquet"]
-        # Another catalog's progress would give the wrong livetime, so only an exact twin will do.
-        for name in (
-            names if "catalog" not in self.path.name or kind == "simulations" else names[:1]
-        ):
-            if name != self.path.name and (path := self.path.with_name(name)).is_file():
-                self.sources.append(path)
-                return path
+def _segments(run: Run, zero_lag: Chunk) -> tuple[Floats, Floats] | None:
+    used = set(zero_lag.columns["job_id"].tolist())
+    jobs = [job for job in run.jobs if job["index"] in used]
+    if not jobs or not all("analyze_start" in job and "analyze_end" in job for job in jobs):
         return None
+    starts, ends = np.array([(job["analyze_start"], job["analyze_end"]) for job in jobs], float).T
+    return starts, ends
 
 
-def _starts_shifted(job: dict[str, Any]) -> bool:
-    lags = job.get("lag_array")
-    first_lag_is_shifted = np.ptp(lags[0]) > 1e-12 if lags else bool(job.get("lag_off"))
-    return bool(first_lag_is_shifted or np.any(np.abs(job.get("shift") or 0.0) > 1e-12))
+def _check_no_repeats(runs: Sequence[Run], request: Request) -> None:
+    advice = "list each run once, as a whole or as subsets with progress files of their own"
+    for keys_of in (_slide_keys, _trigger_keys):
+        if pair := sharing([keys_of(run, request) for run in runs]):
+            one, other = (runs[index].path for index in pair)
+            raise InputError(
+                f"{other}: it has lags that {one} has too, and they would count twice; {advice}"
+            )
+    known = [run.catalog.segments for run in runs if run.catalog.segments is not None]
+    if known and (twice := time_held_twice(*np.concatenate(known, axis=1))):
+        raise InputError(f"{runs[0].path}: the zero-lags cover {twice:.6g} s twice; {advice}")
 
 
-def _slides(rows: Chunk, index: str) -> Ints:
-    """One number for each pair of a job and a lag, or of a job and a trial."""
-    job, within = (
-        np.nan_to_num(rows.columns[name], nan=-1).astype(np.int64) for name in ("job_id", index)
+def _slide_keys(run: Run, request: Request) -> Keys:
+    """A job is known by its settings or, where they give no times, by its progress file."""
+    if run.progress is None or run.progress_path is None:
+        return distinct([])
+    rows = run.progress.select(_in_role(run, run.progress, request))
+    settings = {
+        job["index"]: zlib.crc32(json.dumps(job, sort_keys=True).encode())
+        for job in run.jobs
+        if "analyze_start" in job
+    }
+    file = zlib.crc32(bytes(run.progress_path.resolve()))
+    jobs = [settings.get(job, file) for job in rows.columns["job_id"].tolist()]
+    return row_keys([jobs, rows.columns["job_id"], rows.columns["lag_idx"]])
+
+
+def _trigger_keys(run: Run, request: Request) -> Keys:
+    """Runs with other settings may still have some slides in common."""
+    if "gps_time" not in run.catalog.columns:
+        return distinct([])
+    names = ["gps_time", "rho", *sorted(run.shifts)]
+    return distinct(
+        row_keys([chunk.columns[name] for name in names])
+        for chunk in run.catalog.chunks(kinds(names))
     )
-    return (job << 32) + within
 
 
-def _kinds(names: Sequence[str]) -> dict[str, Kind]:
-    return {name: "text" if name in _TEXT_COLUMNS else "number" for name in names}
-
-
-def _read(table: Table, names: Sequence[str]) -> Chunk:
-    return table.read(_kinds([table.resolve(name) for name in names]))
-
-
-def _lazy(table: ParquetTable) -> dict[str, Sliceable]:
-    def column(name: str) -> Sliceable:
-        return Sliceable(table.rows or 0, lambda rows: table.raw(name)[rows])
-
-    return joined([{name: column(name) for name in table.columns}])
+def _last_of_duplicates(run: Run) -> Bools:
+    keep = np.ones(run.catalog.rows or 0, bool)
+    if "id" in run.catalog.columns:
+        # Hashes, a chunk at a time, as the ids themselves may not fit in memory.
+        wanted = kinds(["id", "job_id", "trial_idx", "lag_idx"])
+        hashes = [
+            np.fromiter(
+                map(hash, zip(*(c.tolist() for c in chunk.columns.values()), strict=True)),
+                np.int64,
+            )
+            for chunk in run.catalog.chunks(wanted)
+        ]
+        backwards = np.concatenate([np.empty(0, np.int64), *hashes])[::-1]
+        # Rows with no id cannot be told to be twins.
+        blanks = [chunk.columns["id"] == "" for chunk in run.catalog.chunks(kinds(["id"]))]
+        keep = np.concatenate([keep[:0], *blanks])
+        keep[len(keep) - 1 - np.unique(backwards, return_index=True)[1]] = True
+    return keep
