@@ -30,6 +30,7 @@ class Request:
 
     `anchor` is a column known to be wanted. It helps to find a header, or an HDF5 group.
     `analysed` holds the starts and ends of the zero-lag's segments, where its file gives them.
+    `segments` holds those that the user gave for the injections.
     """
 
     role: Role
@@ -47,6 +48,7 @@ class Request:
     rate: str | None = None
     rate_unit: str | None = None
     analysed: tuple[Floats, Floats] | None = None
+    segments: tuple[Floats, Floats] | None = None
 
 
 @dataclass(frozen=True)

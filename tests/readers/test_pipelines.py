@@ -110,10 +110,8 @@ def test_cwb_events_text(tmp_path):
     background, account = reading.background(
         tmp_path / "EVENTS.txt", livetime="1 yr", where="time_L1 > 0"
     )
-    assert (background.statistic.tolist(), account.notes) == (
-        [8.5, 7.5],
-        ["left out 2 events that are flagged as vetoed"],
-    )
+    assert background.statistic.tolist() == [8.5, 7.5]
+    assert reading.removed(account)["flagged as vetoed"] == 2
     assert reading.zerolag(tmp_path / "EVENTS.txt", livetime="1 d")[0].statistic.tolist() == [9.5]
 
 
@@ -208,7 +206,7 @@ def test_hdfinjfind_counts_analysed_time_alone_and_needs_no_energy(tmp_path, cli
     path = write_hdf5(tmp_path / "injfind.hdf", datasets, {})
     campaign, account = reading.campaign(path)
     assert np.array_equal(campaign.statistic, [6, 7, 8, NAN, NAN, 5, NAN], equal_nan=True)
-    assert "left out 3" in account.notes[0]
+    assert reading.removed(account) == {"outside analysed time, or vetoed": 3}
 
     config = tomllib.loads(cli("inspect", statmap).out + cli("inspect", path).out)
     results = el.run(
