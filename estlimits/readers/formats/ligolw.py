@@ -5,21 +5,18 @@ from typing import Any
 
 import numpy as np
 
-import waveforms
+from estlimits.arrays import Bools
 from estlimits.errors import InputError
 from estlimits.extras import import_extra
 from estlimits.readers.array_table import ArrayTable, in_memory
+from estlimits.readers.formats.ligolw_bursts import name_bursts
 from estlimits.readers.probe import Probe
 from estlimits.readers.table import Column, Request, Table, reading
 
 _INJECTION_TABLES = ("sim_burst", "sim_inspiral")
 _TRIGGER_TABLES = ("multi_burst", "sngl_burst", "coinc_inspiral", "sngl_inspiral")
 _TIME_COLUMNS = ("time_geocent_gps", "geocent_end_time", "peak_time", "end_time")
-_MOST_NAMED_SHAPES = 100
-# LAL takes these waveforms' amplitude from another column, and ignores `hrss`.
-_WITHOUT_HRSS = ("BTLWNB", "StringCusp", "StringKink", "StringKinkKink", "Impulse", "Cherenkov")
-# ∫ (dh/dt)² dt for an E_GW / r² of one solar mass per square parsec.
-_SQUARED_SLOPE_PER_FLUENCE = 1.8597e-21
+_COINCIDENCE_TABLES = ("multi_burst", "coinc_inspiral", "coinc_event")
 
 
 def recognises(probe: Probe, request: Request) -> bool:
@@ -27,7 +24,9 @@ def recognises(probe: Probe, request: Request) -> bool:
 
 
 def read(probes: Sequence[Probe], request: Request) -> list[Table]:
-    return [_open(probe, request) for probe in probes]
+    tables = [_open(probe, request) for probe in probes]
+    name_bursts([table for table in tables if table.defaults.get("waveform")])
+    return list(tables)
 
 
 def _open(probe: Probe, request: Request) -> ArrayTable:
@@ -46,8 +45,19 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
         if {name, f"{name}_ns"} <= set(columns):
             columns["time"] = columns[name] + 1e-9 * columns[f"{name}_ns"]
     if names[0] == "sim_burst" and {"waveform", "frequency", "hrss"} <= set(columns):
-        columns |= _burst_columns(columns, table)
-        table.defaults["waveform"] = "name"
+        table.defaults["waveform"], table.face_on_hrss = "name", False
+    if names[0] in _COINCIDENCE_TABLES and "coinc_event" in tables and "coinc_event_id" in columns:
+        table.keep = _coincidences(columns["coinc_event_id"], tables, request, table).__getitem__
+    has_injections = any(len(tables.get(name, ())) for name in _INJECTION_TABLES)
+    if (
+        has_injections
+        and request.role in ("background", "zerolag")
+        and names[0] not in _INJECTION_TABLES
+    ):
+        table.warnings.append(
+            f"{probe.path.name} has a table of injections. If they were in the data, its events "
+            "include them, and the limit is too loose"
+        )
     if names[0] == "sim_inspiral":
         table.defaults["distance"], table.units["distance"] = "distance", "Mpc"
     table.data, table.columns = in_memory(columns), list(columns)
@@ -67,40 +77,40 @@ def _columns(table: Any) -> dict[str, Column]:
     return columns
 
 
-def _burst_columns(columns: dict[str, Column], table: Table) -> dict[str, Column]:
-    """`name`, from each injection's parameters, and the `hrss` that LAL really injects."""
-    kinds, hrss = columns["waveform"], columns["hrss"].astype(float)
-    blank = np.zeros(len(kinds))
-    parameters = [
-        np.nan_to_num(columns.get(n, blank)) for n in ("frequency", "q", "bandwidth", "duration")
-    ]
-    shapes = list(zip(kinds.tolist(), *(p.tolist() for p in parameters), strict=True))
-    known = {shape: _waveform(*shape) for shape in set(shapes)}
-    hrss[np.isin(kinds, _WITHOUT_HRSS)] = np.nan
-    for row in np.flatnonzero(kinds == "BTLWNB"):
-        if (burst := known[shapes[row]]) and "egw_over_rsquared" in columns:
-            squared_slope = _SQUARED_SLOPE_PER_FLUENCE * columns["egw_over_rsquared"][row]
-            hrss[row] = np.sqrt(squared_slope) / (2 * np.pi * burst.rms_frequency)
-    if "BTLWNB" in kinds:
-        table.notes.append("the h_rss of BTLWNB injections comes from egw_over_rsquared")
-    if len(known) > min(_MOST_NAMED_SHAPES, max(1, len(shapes) / 2)):
+def _coincidences(ids: Column, tables: dict[str, Any], request: Request, table: Table) -> Bools:
+    """The rows that are events of the role: not matches with injections, nor of other slides."""
+    events = _columns(tables["coinc_event"])
+    keep = np.ones(len(ids), bool)
+    if "coinc_event_map" in tables:
+        members = _columns(tables["coinc_event_map"])
+        is_injection = np.isin(members["table_name"], _INJECTION_TABLES)
+        keep = ~np.isin(ids, members["coinc_event_id"][is_injection])
+        if not keep.all():
+            table.removed["matches with injections, not events"] = int(np.sum(~keep))
+    if "time_slide_id" not in events or request.role == "injections":
+        return keep
+    if "time_slide" not in tables:
+        if len(np.unique(events["time_slide_id"])) > 1 and request.role == "zerolag":
+            table.warnings.append(
+                f"{table.path.name} has several time slides, but no `time_slide` table to tell "
+                "the zero lag by. Unless `where` picks it, the observed limit is too loose"
+            )
+        return keep
+    slides = _columns(tables["time_slide"])
+    slide_ids, offsets = slides["time_slide_id"], slides["offset"]
+    shifted = [slide for slide in np.unique(slide_ids) if np.ptp(offsets[slide_ids == slide])]
+    is_slid = np.isin(ids, events["coinc_event_id"][np.isin(events["time_slide_id"], shifted)])
+    if request.role == "zerolag" and len(shifted) == len(np.unique(slide_ids)) > 0:
+        raise InputError(f"{table.path}: it has no zero lag, as all its slides have offsets")
+    if request.role == "background" and not shifted:
         table.warnings.append(
-            f"{table.path.name}: the injections have {len(known)} different shapes, so one "
-            "`frequency` for all of them gives only a rough distance"
+            f"{table.path.name} has no time slides, so its zero lag is taken as the background. "
+            "If that holds signals, the limit is too loose"
         )
-        return {"name": kinds, "hrss": hrss}
-    names = {shape: waveform.name if waveform else shape[0] for shape, waveform in known.items()}
-    return {"name": np.array([names[shape] for shape in shapes], str), "hrss": hrss}
-
-
-def _waveform(
-    kind: str, frequency: float, q: float, bandwidth: float, duration: float
-) -> waveforms.Waveform | None:
-    try:
-        if kind == "SineGaussian":
-            return waveforms.SineGaussian(frequency, q, polarisation="elliptical")
-        if kind == "BTLWNB":
-            return waveforms.WhiteNoiseBurst(frequency, bandwidth, duration, convention="lal")
-        return waveforms.Gaussian(duration, convention="lal") if kind == "Gaussian" else None
-    except waveforms.WaveformError:
-        return None
+        return keep
+    is_wanted = is_slid == (request.role == "background")
+    if others := int(np.sum(keep & ~is_wanted)):
+        table.removed["in the zero lag" if request.role == "background" else "in a time slide"] = (
+            others
+        )
+    return keep & is_wanted
