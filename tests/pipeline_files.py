@@ -16,6 +16,7 @@ TIMES = 1e9 + 100 * np.arange(len(HRSS))
 STATISTIC = recovered(HRSS)
 FOUND = np.flatnonzero(~np.isnan(STATISTIC))
 INJECTED_AND_FOUND = (len(HRSS), len(FOUND))
+_DISTANCES = np.linspace(300, 1, len(HRSS))[np.argsort(np.argsort(HRSS))]
 _EVENTS = np.append(ZEROLAG, NOISE)
 _LAGS = np.append(np.zeros(len(ZEROLAG), int), np.ones(len(NOISE), int))
 
@@ -124,13 +125,30 @@ def _pycbc():
     }
     write_hdf5("H1L1-STATMAP.hdf", statmap, {"foreground_time": 1e6, "background_time": 1e9})
     injfind = {
-        "injections/distance": np.linspace(300, 1, len(HRSS))[np.argsort(np.argsort(HRSS))],
+        "injections/distance": _DISTANCES,
         "injections/tc": TIMES,
         "found_after_vetoes/injection_index": FOUND,
         "found_after_vetoes/stat": STATISTIC[FOUND],
         "missed/after_vetoes": np.flatnonzero(np.isnan(STATISTIC)),
     }
     write_hdf5("H1L1-HDFINJFIND.hdf", injfind, {})
+
+
+def _aframe():
+    def ledger(name, attributes, **columns):
+        write_hdf5(name, {f"parameters/{key}": v for key, v in columns.items()}, attributes)
+
+    for name, events, seconds in (("background", NOISE, 1e9), ("0lag", ZEROLAG, 1e6)):
+        ledger(f"{name}.hdf5", {"Tb": seconds}, detection_statistic=events, detection_time=events)
+    ledger(
+        "foreground.hdf5",
+        {"num_injections": len(HRSS)},
+        detection_statistic=STATISTIC[FOUND],
+        detection_time=TIMES[FOUND] + 0.1,
+        injection_time=TIMES[FOUND],
+        luminosity_distance=_DISTANCES[FOUND],
+    )
+    ledger("rejected-parameters.hdf5", {}, luminosity_distance=np.delete(_DISTANCES, FOUND))
 
 
 def _matched():
@@ -145,5 +163,6 @@ WRITERS = {
     "cwb-report": _cwb_report,
     "pycwb": _pycwb,
     "pycbc": _pycbc,
+    "aframe": _aframe,
     "matched": _matched,
 }

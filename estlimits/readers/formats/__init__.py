@@ -9,6 +9,7 @@ from types import ModuleType
 
 from estlimits.errors import InputError, require_choice
 from estlimits.readers.formats import (
+    aframe,
     cumulative,
     cwb,
     cwb_events,
@@ -30,6 +31,7 @@ from estlimits.readers.table import Request, Table
 # The first that recognises a file reads it, so a pipeline stands before its container.
 FORMATS: dict[str, ModuleType] = {
     "pycbc": pycbc,
+    "aframe": aframe,
     "hdf5": hdf5,
     "cwb": cwb,
     "root": root,

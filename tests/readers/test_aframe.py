@@ -1,0 +1,58 @@
+"""Small simulated files in aframe's layout."""
+
+import numpy as np
+import pytest
+
+import estlimits as el
+import reading
+from pipeline_files import write_hdf5
+
+
+def ledger(path, attributes, **columns):
+    return write_hdf5(path, {f"parameters/{n}": v for n, v in columns.items()}, attributes)
+
+
+@pytest.fixture
+def foreground(tmp_path):
+    return ledger(
+        tmp_path / "foreground.hdf5",
+        {"num_injections": 5},
+        detection_statistic=[9.0, 8, 7],
+        detection_time=[100.2, 230, 299.5],
+        injection_time=[100.0, 200, 300],
+        luminosity_distance=[10.0, 20, 30],
+    )
+
+
+@pytest.mark.parametrize("is_listed", [True, False])
+def test_far_events_and_rejected_draws_are_missed(foreground, is_listed):
+    name = "rejected.hdf5" if is_listed else "rejected-parameters.hdf5"
+    rejected = ledger(foreground.with_name(name), {}, luminosity_distance=[40.0, 50])
+    files = [foreground, rejected] if is_listed else foreground
+    campaign, account = reading.campaign(files, window="1 s")
+    assert np.array_equal(campaign.statistic, [9, np.nan, 7, np.nan, np.nan], equal_nan=True)
+    assert (campaign.amplitude.tolist(), account.warnings) == ([10, 20, 30, 40, 50], [])
+    assert reading.removed(account) == {"outside the window of 1 s (triggers)": 1}
+
+
+def test_a_foreground_needs_a_window_and_its_rejected_draws(foreground):
+    with pytest.raises(el.InputError, match='window = "1 s"'):
+        reading.campaign(foreground)
+    [warning] = reading.campaign(foreground, window="1 s")[1].warnings
+    assert "3 of the 5 draws" in warning
+    assert "too tight" in warning
+
+
+def test_neither_the_foreground_nor_the_slides_are_a_zero_lag(foreground):
+    slides = ledger(
+        foreground.with_name("background.hdf5"),
+        {"Tb": 500.0},
+        detection_statistic=[3.0, 4],
+        detection_time=[1.0, 2],
+        shift=[[0, 1], [0, 2]],
+    )
+    account = reading.background(slides)[1]
+    assert (account.events, account.livetime, account.warnings) == (2, 500, [])
+    for path in (foreground, slides):
+        with pytest.raises(el.InputError, match=r"0lag\.hdf5"):
+            reading.zerolag(path)
