@@ -4,7 +4,7 @@ import argparse
 import os
 import platform
 
-from benchmarks import commands, large_background, ranking, scaling, solvers
+from benchmarks import commands, large_background, ranking, scaling, solvers, sound_searches
 
 BENCHMARKS = {
     "trials": solvers.trials,
@@ -13,6 +13,7 @@ BENCHMARKS = {
     "large": large_background.run,
     "scaling": scaling.tenfold,
     "jobs": commands.two_jobs,
+    "sound": sound_searches.false_warnings,
     "help": commands.help_text,
 }
 

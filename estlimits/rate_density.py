@@ -8,10 +8,11 @@ from astropy.constants import G, c
 from astropy.units import Quantity
 from numpy.typing import ArrayLike
 
-from estlimits.arrays import Floats, Ints
+from estlimits.arrays import Floats
 from estlimits.errors import InputError, require_choice
 from estlimits.measurements import Injections
-from estlimits.measurements.injections import HRSS_UNIT
+from estlimits.measurements.amplitudes import grid_points
+from estlimits.measurements.injections import EMISSION_FACTORS, HRSS_UNIT
 from estlimits.units import (
     QuantityLike,
     as_energy,
@@ -19,12 +20,6 @@ from estlimits.units import (
     as_livetime,
     as_rate_density,
 )
-
-# The factor a in E_GW = a π² c³ f₀² d² h_rss² / G. The last two take h_rss to be that of an
-# optimally oriented source (Sutton, arXiv:1304.0210).
-EMISSION_FACTORS = {"isotropic": 1.0, "linear": 8 / 15, "circular": 2 / 5}
-# Amplitudes closer than this, in ln, are one point of a grid: files round them.
-_GRID_RESOLUTION = 1e-3
 
 
 def hrss_to_distance(
@@ -86,23 +81,25 @@ def sphere_radius(volume: Quantity) -> Quantity:
 
 
 def injection_distances(
-    injections: Injections, energy: QuantityLike, emission: str
+    injections: Injections, energy: QuantityLike, emission: str | None
 ) -> tuple[Floats, float, float]:
     """Each injection's distance, then the nearest and farthest of the range; all in Gpc."""
     low, high = injections.range
     if injections.frequency is None:
         return injections.amplitude / 1e3, low / 1e3, high / 1e3
+    emission = emission or injections.emission
     product = _distance_times_hrss(injections.frequency, energy, emission) / 1e3
     return product / injections.amplitude, product / high, product / low if low else math.inf
 
 
 def injection_volumes(
-    injections: Injections, *, energy: QuantityLike = "1 Msun", emission: str = "isotropic"
+    injections: Injections, *, energy: QuantityLike = "1 Msun", emission: str | None = None
 ) -> Quantity:
     """The volume that each injection stands for.
 
     Drawing injections with a chance proportional to it is drawing sources uniformly in volume,
-    whatever distribution the campaign used. A campaign in distance ignores `energy`.
+    whatever distribution the campaign used. A campaign in distance ignores `energy`. Without
+    `emission`, the campaign's own is used.
     """
     distance, nearest, farthest = injection_distances(injections, energy, emission)
     if injections.distribution == "grid":
@@ -115,13 +112,6 @@ def injection_volumes(
             span = ((farthest / distance) ** power - (nearest / distance) ** power) / power
         log_width = np.asarray(span) / injections.injected
     return 4 * math.pi * distance**3 * log_width * u.Gpc**3
-
-
-def grid_points(amplitude: Floats) -> tuple[Floats, Ints]:
-    """The distinct amplitudes, rising, and which of them each injection has."""
-    distinct, group = np.unique(amplitude, return_inverse=True)
-    starts_point = np.diff(np.log(distinct), prepend=-np.inf) > _GRID_RESOLUTION
-    return distinct[starts_point], (np.cumsum(starts_point) - 1)[group]
 
 
 def _grid_log_widths(distance: Floats) -> Floats:

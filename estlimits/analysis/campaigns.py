@@ -1,59 +1,71 @@
 """Each waveform's injections, from a file or from the simulated search."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import astropy.units as u
 import numpy as np
-from astropy.units import Quantity
 
 import waveforms
 from estlimits.analysis import sources
+from estlimits.analysis.waveform_facts import (
+    emission_of,
+    frequency_of,
+    frequency_warnings,
+    shape_of,
+)
+from estlimits.arrays import Bools, Floats
+from estlimits.checks.efficiency import check_stretches_of_time
+from estlimits.checks.pooling import check_groups
 from estlimits.config.loading import BUILT_IN_CURVE
 from estlimits.config.schema import MAX_WAVEFORMS, Config, InjectionsSection
 from estlimits.errors import InputError, located, nearest_hint
 from estlimits.measurements import Injections
+from estlimits.measurements.amplitudes import grid_points
 from estlimits.rate_density import injection_volumes
-from estlimits.readers.campaigns import read_campaign
-from estlimits.readers.columns import read_columns
+from estlimits.readers.campaigns import Campaign, read_campaign
+from estlimits.readers.segments import Segments
 from estlimits.readers.source import Account
 from estlimits.seeds import branch
-from estlimits.units import as_frequency
 
-# Past this, the paper's one-frequency distance is over 15% off in volume.
-_BROAD_SPECTRUM = 1.05
+_MOST_GROUPS = 50
+_UNLIKE_DATA = "Two observing runs, or two networks, each need a config of their own"
 
 
 @dataclass(frozen=True, eq=False)
 class NamedCampaign:
+    """`warnings` are those on this waveform's injections, which each of its limits carries."""
+
     name: str
     shape: waveforms.Waveform | None
     frequency_from: str | None
     injections: Injections
+    label: str = "the simulated search"
+    warnings: list[str] = field(default_factory=list)
 
 
-def load_campaigns(config: Config, seed: int) -> tuple[list[NamedCampaign], list[Account]]:
+def load_campaigns(
+    config: Config, seed: int, analysed: Segments | None = None
+) -> tuple[list[NamedCampaign], list[Account]]:
+    """`analysed` is the zero-lag's time, where its file gives it."""
     campaigns, accounts = [], []
     for index, block in enumerate(config.injections):
         section = f"injections[{index}]"
         found, account = (
             _simulate(config, block, section, seed)
             if block.file is None
-            else _read(config, block, section)
+            else _read(config, block, section, analysed)
         )
         account.files += filter(None, (block.segments, block.waveform_file))
-        account.warnings += [
-            warning for campaign in found for warning in _breadth_warnings(campaign)
-        ]
         campaigns += found
         accounts.append(account)
     names = [campaign.name for campaign in campaigns]
     for name in names:
         if names.count(name) > 1:
             raise InputError(
-                f"waveform {name!r} is in two [[injections]] blocks; list its files in one block, "
-                "or give each its own `waveform`"
+                f"waveform {name!r} is in two [[injections]] blocks. If they are two waveforms, "
+                "give each its own `waveform`. If they are jobs of one campaign, spread evenly "
+                f"over the livetime, list their files in one block. {_UNLIKE_DATA}"
             )
     return campaigns, accounts
 
@@ -64,22 +76,10 @@ def _simulate(
     search, campaigns = sources.simulated_search(config.simulation), []
     names = block.waveform or [Path(str(block.waveform_file)).stem]
     _check_number(len(names))
-    for name in names:
-        with located(section):
-            shape = _shape(name, block, required=True)
-            frequency, origin = _frequency(name, shape, block, config)
-            assert shape is not None
-            injections = search.injections(
-                shape,
-                config.simulation.injections,
-                frequency=frequency,
-                rng=branch(seed, "injections", name),
-            )
-        campaigns.append(NamedCampaign(name, shape, origin, injections))
     count = len(names) * config.simulation.injections
     curves = sources.curve_names(config.simulation)
     network = ", ".join(f"{detector} ({Path(curve).name})" for detector, curve in curves.items())
-    return campaigns, Account(
+    account = Account(
         section=section,
         format="simulated",
         files=[curve for curve in dict.fromkeys(curves.values()) if curve != BUILT_IN_CURVE],
@@ -87,12 +87,28 @@ def _simulate(
         events=count,
         notes=[f"{network}; {search.match} match"],
     )
+    for name in names:
+        with located(section):
+            _check_names_in_tables(block, names)
+            shape = shape_of(name, block, required=True)
+            frequency, origin = frequency_of(name, shape, block, config)
+            assert shape is not None
+            injections = search.injections(
+                shape,
+                config.simulation.injections,
+                frequency=frequency,
+                rng=branch(seed, "injections", name),
+            )
+        emission, warnings = emission_of(name, shape, True, block, config)
+        account.warnings += frequency_warnings(name, shape, frequency, origin) + warnings
+        campaigns.append(NamedCampaign(name, shape, origin, replace(injections, emission=emission)))
+    return campaigns, account
 
 
 def _read(
-    config: Config, block: InjectionsSection, section: str
+    config: Config, block: InjectionsSection, section: str, analysed: Segments | None
 ) -> tuple[list[NamedCampaign], Account]:
-    source = sources.campaign_source(config, block)
+    source = sources.campaign_source(config, block, analysed)
     campaign, account = read_campaign(source, section)
     if campaign.refusal is not None:
         raise InputError(f"{source.label}: {campaign.refusal}")
@@ -109,33 +125,78 @@ def _read(
 
     campaigns = []
     for name, number in chosen.items():
-        rows = group == number
-        keys: dict[str, Any] = {"distribution": block.distribution, "index": block.index}
+        rows, label = group == number, f"{source.label}, waveform {name!r}"
         left_out = int(np.sum(campaign.left_out == in_file[number]))
-        keys["injected"] = _injected(block, name, int(rows.sum()), left_out, account)
         unit = 1.0 if campaign.distance_unit is None else campaign.distance_unit
-        keys["range"] = block.range and (block.range[0] * unit, block.range[1] * unit)
+        keys: dict[str, Any] = {
+            "distribution": block.distribution,
+            "index": block.index,
+            "injected": _injected(block, name, campaign.amplitude[rows], left_out, account),
+            "range": block.range and (block.range[0] * unit, block.range[1] * unit),
+        }
         amplitude, statistic = campaign.amplitude[rows] * unit, campaign.statistic[rows]
-        with located(f"{source.label}, waveform {name!r}"):
-            shape, origin = _shape(name, block, required=False), None
+        with located(label):
+            shape, origin = shape_of(name, block, required=False), None
             if campaign.distance_unit is None:
-                frequency, origin = _frequency(name, shape, block, config)
-                injections = Injections.from_hrss(amplitude, statistic, frequency=frequency, **keys)
+                frequency, origin = frequency_of(
+                    name, shape, block, config, campaign.frequencies[rows]
+                )
+                emission, warnings = emission_of(name, shape, campaign.face_on_hrss, block, config)
+                account.warnings += frequency_warnings(name, shape, frequency, origin) + warnings
+                injections = Injections.from_hrss(
+                    amplitude, statistic, frequency=frequency, emission=emission, **keys
+                )
             else:
                 injections = Injections.from_distance(amplitude, statistic, **keys)
             injection_volumes(injections)  # so that a false grid is refused here, with its file
-        campaigns.append(NamedCampaign(name, shape, origin, injections))
+        warnings = _check_rows(injections, campaign, rows)
+        campaigns.append(NamedCampaign(name, shape, origin, injections, label, warnings))
     account.events = sum(len(named.injections) for named in campaigns)
     return campaigns, account
 
 
+def _check_rows(injections: Injections, campaign: Campaign, rows: Bools) -> list[str]:
+    """The checks that need more of the file than amplitudes and statistics."""
+    listed = int(rows.sum())
+    injections = replace(
+        injections, amplitude=injections.amplitude[:listed], statistic=injections.statistic[:listed]
+    )
+    warnings = check_stretches_of_time(injections, campaign.times[rows])
+    warnings += check_groups(
+        injections,
+        campaign.files[rows],
+        "files",
+        "Give each waveform its own [[injections]] block. Files of one waveform can be pooled only "
+        f"if its injections are spread evenly over the livetime. {_UNLIKE_DATA}",
+    )
+    missed = np.isnan(injections.statistic)
+    for column, cells in campaign.traits.items():
+        values, group = np.unique(cells[rows], return_inverse=True)
+        # What was measured on recovery is the same, or blank, for every missed injection.
+        was_injected = not missed.any() or len(np.unique(group[missed])) > 1
+        if was_injected and 1 < len(values) <= _MOST_GROUPS:
+            warnings += check_groups(
+                injections,
+                group,
+                f"{len(values)} values of column {column!r}",
+                f'If they are waveforms, set waveform_column = "{column}". {_UNLIKE_DATA}',
+            )
+    return warnings[:1]
+
+
 def _injected(
-    block: InjectionsSection, name: str, kept: int, left_out: int, account: Account
-) -> int | None:
+    block: InjectionsSection, name: str, amplitude: Floats, left_out: int, account: Account
+) -> int | dict[float, int] | None:
+    stated: int | dict[float, int] | None
     stated = block.injected[name] if isinstance(block.injected, dict) else block.injected
-    if stated is None or stated in (kept, kept + left_out):
+    if block.injected_each is not None:
+        points = block.amplitudes or grid_points(amplitude)[0].tolist()
+        counts = np.broadcast_to(block.injected_each, len(points)).tolist()
+        stated = dict(zip(points, counts, strict=True))
+    total = sum(stated.values()) if isinstance(stated, dict) else stated
+    if stated is None or (left_out and total == len(amplitude) + left_out):
         return None
-    if left_out:
+    if left_out and total != len(amplitude):
         account.warnings.append(
             f"{name}: {left_out} listed injections are left out, but `injected` is used as it is "
             "given; unless it counts only those that pass the cuts and segments, the limit is "
@@ -187,60 +248,13 @@ def _check_per_waveform_keys(block: InjectionsSection, names: list[str]) -> None
         raise InputError(
             "`waveform_file` is one waveform, but the file has several; set `waveform`"
         )
-    for name in block.frequency if isinstance(block.frequency, dict) else ():
-        if name not in names:
-            raise InputError(
-                f"`frequency` names no waveform here: {name!r}; {nearest_hint(name, names)}"
-            )
+    _check_names_in_tables(block, names)
 
 
-def _shape(name: str, block: InjectionsSection, required: bool) -> waveforms.Waveform | None:
-    try:
-        if block.waveform_file is None:
-            return waveforms.parse(name, convention=block.convention)
-        columns = read_columns(Path(block.waveform_file), "time, h+ and h×", (2, 3))
-        return waveforms.Tabulated(*columns, name=name)
-    except waveforms.WaveformError as error:
-        if required or block.waveform_file is not None:
-            raise InputError(
-                f"{block.waveform_file}: {error}" if block.waveform_file else str(error)
-            ) from error
-        return None
-
-
-def _frequency(
-    name: str, shape: waveforms.Waveform | None, block: InjectionsSection, config: Config
-) -> tuple[Quantity, str]:
-    given = block.frequency.get(name) if isinstance(block.frequency, dict) else block.frequency
-    if given is not None:
-        return as_frequency(given).to(u.Hz), "config"
-    if shape is None:
-        try:
-            _shape(name, block, required=True)
-        except InputError as error:
-            raise InputError(f'{error}; set its frequency, as in frequency = "153 Hz"') from error
-    assert shape is not None
-    if shape.central_frequency is None or config.limit.distance_from == "spectrum":
-        return shape.rms_frequency * u.Hz, "spectrum"
-    return shape.central_frequency * u.Hz, "name"
-
-
-def _breadth_warnings(campaign: NamedCampaign) -> list[str]:
-    shape, used = campaign.shape, campaign.injections.frequency
-    if shape is None or used is None or shape.central_frequency is None:
-        return []
-    if (
-        campaign.frequency_from == "config"
-        and not 0.6 < used.to_value(u.Hz) / shape.central_frequency < 1.6
-    ):
-        return [
-            f"{campaign.name}: the config's frequency, {used:g}, is used, but its name says "
-            f"{shape.central_frequency:g} Hz"
-        ]
-    ratio = shape.rms_frequency / shape.central_frequency
-    if campaign.frequency_from == "name" and ratio > _BROAD_SPECTRUM:
-        return [
-            f"{campaign.name} is too broad for one frequency: its whole spectrum gives a limit "
-            f'{ratio**3 - 1:.0%} looser; see distance_from = "spectrum"'
-        ]
-    return []
+def _check_names_in_tables(block: InjectionsSection, names: list[str]) -> None:
+    for key, table in (("frequency", block.frequency), ("emission", block.emission)):
+        for name in table if isinstance(table, dict) else ():
+            if name not in names:
+                raise InputError(
+                    f"`{key}` names no waveform here: {name!r}; {nearest_hint(name, names)}"
+                )

@@ -1,14 +1,95 @@
-"""Signs that a config's background, zero-lag and injections are not of one search."""
+"""Signs, in a config and its files' own records, that its sections are not of one search."""
+
+import re
+from collections.abc import Sequence
 
 from estlimits.config import Config
+from estlimits.errors import InputError
 from estlimits.readers.cuts import Cut
+from estlimits.readers.segments import duration, overlap
 from estlimits.readers.source import Account
+from estlimits.readers.table import plain
 
 # In these formats every column has the same rows, and only cuts can tell the two samples apart.
-_PLAIN_TABLES = ("text", "ecsv", "fits", "parquet", "root", "ligolw")
+_PLAIN_TABLES = ("text", "ecsv", "fits", "parquet", "root", "ligolw", "xlsx")
+# These name their columns alike in every file, so two names are two quantities.
+_PIPELINES = ("pycbc", "cwb", "pycwb")
+_SMALLER_IS_LOUDER = re.compile(
+    r"(\w+_)?(far|fap|false_alarm_(rate|prob\w*)|p_?val(ue)?)(_exc|_hz|_per_\w+|_yr)?"
+)
 
 
-def shared_file_warnings(config: Config, background: Account, zerolag: Account) -> list[str]:
+def check_sections(config: Config, background: Account, others: Sequence[Account]) -> list[str]:
+    """`others` holds the zero-lag's account, and then each campaign's."""
+    zerolag, *campaigns = others
+    warnings = _check_direction(config, background) + _check_shared_file(
+        config, background, zerolag
+    )
+    for account in others:
+        _refuse_other_detectors(background, account)
+        warnings += _check_statistic(background, account)
+    for account in campaigns:
+        warnings += _check_time(zerolag, account)
+    return warnings
+
+
+def _check_direction(config: Config, background: Account) -> list[str]:
+    name = _quantity(background.statistic or "")
+    if config.background.louder is None and _SMALLER_IS_LOUDER.fullmatch(name):
+        return [
+            f"events are ranked by {background.statistic!r} with larger values as louder, but its "
+            "name suggests that smaller is louder. If so, FAPs and limits are meaningless: set "
+            'louder = "lower" in [background], or else louder = "higher"'
+        ]
+    return []
+
+
+def _refuse_other_detectors(background: Account, other: Account) -> None:
+    if background.detectors and other.detectors and background.detectors != other.detectors:
+        raise InputError(
+            f"{other.files[0]}: {other.section} is from the detectors {' '.join(other.detectors)}, "
+            f"but the background is from {' '.join(background.detectors)}; give all sections the "
+            "files of one combination"
+        )
+
+
+def _check_statistic(background: Account, other: Account) -> list[str]:
+    """Two names may be one quantity, but not if one file has a column of each name."""
+    ours, theirs = _quantity(background.statistic or ""), _quantity(other.statistic or "")
+    has_both = theirs in map(_quantity, background.columns) or ours in map(_quantity, other.columns)
+    if not ours or not theirs or ours == theirs or not has_both:
+        return []
+    problem = (
+        f"the background is ranked by {background.statistic!r} and "
+        f"{'the zero-lag' if other.section == 'zerolag' else other.section} by {other.statistic!r}"
+    )
+    if background.format == other.format and background.format in _PIPELINES:
+        raise InputError(
+            f"{other.files[0]}: {problem}; set `statistic` to a column that every section has"
+        )
+    return [
+        f"{problem}, though one file has both columns. Ranks hold only if they are one quantity; "
+        "if not, the limit may be far too tight or too loose"
+    ]
+
+
+def _quantity(column: str) -> str:
+    """PyCBC adds _exc to a quantity that it measured on the exclusive background."""
+    return plain(column).rpartition("/")[2].removesuffix("_exc")
+
+
+def _check_time(zerolag: Account, campaign: Account) -> list[str]:
+    if zerolag.segments is None or campaign.segments is None:
+        return []
+    if overlap(zerolag.segments, campaign.segments) >= 0.5 * duration(*campaign.segments):
+        return []
+    return [
+        f"{campaign.section} was made mostly in other time than the zero-lag's. The limit is too "
+        "tight if the detectors were more sensitive then, and too loose if they were less"
+    ]
+
+
+def _check_shared_file(config: Config, background: Account, zerolag: Account) -> list[str]:
     is_one_table = (
         set(background.files) & set(zerolag.files)
         and zerolag.format in _PLAIN_TABLES
@@ -16,11 +97,6 @@ def shared_file_warnings(config: Config, background: Account, zerolag: Account) 
     )
     if not is_one_table:
         return []
-    if background.statistic != zerolag.statistic:
-        return [
-            f"the background is ranked by {background.statistic!r} and the zero-lag by "
-            f"{zerolag.statistic!r}, though both are rows of one table"
-        ]
     of_background, of_zerolag = (
         {Cut.parse(text).meaning for text in section.where}
         for section in (config.background, config.zerolag)

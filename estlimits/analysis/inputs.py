@@ -16,19 +16,21 @@ from astropy.units import Quantity
 
 from estlimits.analysis import sources
 from estlimits.analysis.campaigns import NamedCampaign, load_campaigns
-from estlimits.analysis.consistency import shared_file_warnings
+from estlimits.analysis.consistency import check_sections
+from estlimits.checks import check_campaign
+from estlimits.checks.events import check_events
 from estlimits.config import Config
-from estlimits.errors import located
+from estlimits.config.schema import LivetimeSegments
+from estlimits.errors import InputError, located
 from estlimits.files import Hashes
 from estlimits.limits.criteria import stacking_test
 from estlimits.measurements import Background, ZeroLag
 from estlimits.parallel import Checkpoints
-from estlimits.readers.events import read_background, read_livetime, read_zerolag
+from estlimits.readers.events import EventSource, read_background, read_livetime, read_zerolag
 from estlimits.readers.source import Account
 from estlimits.seeds import branch
 from estlimits.significance.interface import ConsistencyTest
 from estlimits.significance.registry import Options, PlugIn, load_test
-from estlimits.units import as_livetime
 from estlimits.version import __version__
 
 
@@ -43,6 +45,7 @@ class Inputs:
     campaigns: list[NamedCampaign] = field(default_factory=list)
     accounts: list[Account]
     hashes: dict[str, str] = field(default_factory=dict)
+    mismatches: list[str] = field(default_factory=list)
 
     @property
     def simulated(self) -> list[str]:
@@ -77,7 +80,7 @@ class Inputs:
                 "read, so their statistics must be on one scale; see statistic_scale and "
                 "threshold in [simulation]"
             )
-        warnings += shared_file_warnings(self.config, *self.accounts[:2])
+        warnings += self.mismatches
         recorded = self.config.provenance.sha256 if self.config.provenance else {}
         changed = [
             path for path, digest in self.hashes.items() if recorded.get(path, digest) != digest
@@ -133,7 +136,7 @@ def load_inputs(
 ) -> Inputs:
     """`folder` remembers a drawn seed, for a run that is resumed."""
     limit = config.limit
-    options = Options(limit.k, limit.prior, limit.tail_threshold)
+    options = options_of(config)
     with located("limit.tests"):
         tests = {name: load_test(name, options, limit.plugin_path or ()) for name in limit.tests}
     seed = limit.seed
@@ -142,21 +145,43 @@ def load_inputs(
         seed = secrets.randbelow(2**31) if seed is None else seed
 
     hashes = Hashes(early=sources.expand(config.background.file or []))
+    source = sources.event_source(config, config.background)
+    if config.background.file is not None:
+        # The other sections take their statistic from this one, so a slip in it is named first.
+        source.statistic_in(source.tables[0])
     zerolag, livetime, accounts = _zerolag(config, seed, with_zerolag)
-    campaigns, campaign_accounts = load_campaigns(config, seed) if with_injections else ([], [])
+    if isinstance(config.zerolag.livetime, LivetimeSegments):
+        accounts[0].files.append(config.zerolag.livetime.segments)
+    campaigns, campaign_accounts = (
+        load_campaigns(config, seed, accounts[0].segments) if with_injections else ([], [])
+    )
     deciding = (
         list(tests.items())
         if deepest_k is None
         else [("est", load_test("est", Options(deepest_k)))]
     )
     background, account = _background(
-        config, seed, livetime, [("this study", None)] if whole_background else deciding, progress
+        config,
+        source,
+        seed,
+        livetime,
+        [("this study", None)] if whole_background else deciding,
+        progress,
     )
     accounts = [account, *accounts, *campaign_accounts]
+    mismatches = check_sections(config, account, accounts[1:])
+    with located(accounts[1].files[0] if accounts[1].files else "zerolag"):
+        mismatches += check_events(background, livetime, zerolag)
+    for campaign in campaigns:
+        with located(campaign.label):
+            campaign.warnings[:0] = check_campaign(campaign.injections, background, livetime)
     files = [path for account in accounts for path in account.files]
     files += [
         test.source_file for test in tests.values() if isinstance(test, PlugIn) and test.source_file
     ]
+    digests = {path: hashes.of(Path(path)) for path in dict.fromkeys(files)}
+    for account in accounts:
+        _refuse_copies(account, digests)
     if limit.seed is None:
         Checkpoints(folder).keep("seed", seed)
     return Inputs(
@@ -168,8 +193,24 @@ def load_inputs(
         zerolag=zerolag,
         campaigns=campaigns,
         accounts=accounts,
-        hashes={path: hashes.of(Path(path)) for path in dict.fromkeys(files)},
+        hashes=digests,
+        mismatches=mismatches,
     )
+
+
+def options_of(config: Config, prior: str | None = None) -> Options:
+    limit = config.limit
+    threshold = None if limit.tail_threshold is None else config.sign * limit.tail_threshold
+    return Options(limit.k, prior or limit.prior, threshold)
+
+
+def _refuse_copies(account: Account, digests: dict[str, str]) -> None:
+    first_with: dict[str, str] = {}
+    for path in account.filled:
+        if (twin := first_with.setdefault(digests[path], path)) != path:
+            raise InputError(
+                f"{path}: it is a copy of {twin}, so its rows would count twice; list only one"
+            )
 
 
 def _zerolag(
@@ -179,10 +220,10 @@ def _zerolag(
     if section.file is not None and with_events:
         zerolag, account = read_zerolag(sources.event_source(config, section))
         return zerolag, zerolag.livetime, [account]
-    if not isinstance(section.livetime, str):
+    if not isinstance(section.livetime, str | LivetimeSegments):
         livetime, account = read_livetime(sources.event_source(config, section))
         return None, livetime, [account]
-    livetime = as_livetime(section.livetime)
+    livetime = sources.stated_livetime(section)
     if not (section.simulated and with_events):
         return (
             None,
@@ -195,7 +236,12 @@ def _zerolag(
 
 
 def _background(
-    config: Config, seed: int, livetime: Quantity, users: Sequence[tuple[str, Any]], progress: bool
+    config: Config,
+    source: EventSource,
+    seed: int,
+    livetime: Quantity,
+    users: Sequence[tuple[str, Any]],
+    progress: bool,
 ) -> tuple[Background, Account]:
     """`users` are the named tests that will look at it; only stacking tests can do with its top."""
     section = config.background
@@ -215,7 +261,7 @@ def _background(
         return max(math.inf if test is None else test.depth(ratio) for test in stacking.values())
 
     who = " and ".join(needs_whole) or "so long a background against so short a zero-lag"
-    return read_background(sources.event_source(config, section), depth_for, who, progress)
+    return read_background(source, depth_for, who, progress)
 
 
 def _simulated_account(section: str, events: int, livetime: Quantity, config: Config) -> Account:

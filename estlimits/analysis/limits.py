@@ -10,6 +10,7 @@ import numpy as np
 
 from estlimits.analysis.campaigns import NamedCampaign
 from estlimits.analysis.inputs import Inputs, job_folder, load_inputs
+from estlimits.analysis.negation import negated
 from estlimits.analysis.results import Curves, Results, Settings, WaveformSummary, merged_warnings
 from estlimits.analysis.zerolag_tests import significances
 from estlimits.config import Config, ConfigLike, load_config
@@ -71,7 +72,7 @@ def run_config(config: Config, workers: Workers, resume_in: Path | None, progres
     limits = _limits(inputs, workers, folder, progress)
     warnings = [warning for warning in warnings if warning not in limits[0].warnings]
     summaries = [_summary(campaign, inputs) for campaign in inputs.campaigns]
-    return Results(
+    results = Results(
         title=config.title,
         simulated=inputs.simulated,
         warnings=inputs.warnings + warnings + merged_warnings(limits),
@@ -83,6 +84,7 @@ def run_config(config: Config, workers: Workers, resume_in: Path | None, progres
         provenance=inputs.provenance,
         curves=_curves(inputs),
     )
+    return results if config.sign > 0 else negated(results)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +103,6 @@ def _limits(inputs: Inputs, workers: Workers, folder: Path | None, progress: boo
         "fap_threshold",
         "confidence",
         "energy",
-        "emission",
         "kind",
         "cautious_ties",
         "calibration_error",
@@ -130,7 +131,12 @@ def _limits(inputs: Inputs, workers: Workers, folder: Path | None, progress: boo
                 checkpoints.map(place, label, _limit, (inputs.background, job), some, bar),
                 strict=True,
             )
-    return [from_plain(Limit, found[pair]) for pair in pairs]
+    faults = {campaign.name: campaign.warnings for campaign in inputs.campaigns}
+    return [_with_faults(from_plain(Limit, found[pair]), faults[pair[0]]) for pair in pairs]
+
+
+def _with_faults(limit: Limit, faults: list[str]) -> Limit:
+    return dataclasses.replace(limit, warnings=tuple(dict.fromkeys([*faults, *limit.warnings])))
 
 
 def _limit(background: Background, job: _Job, pair: tuple[str, str]) -> Any:
@@ -144,6 +150,7 @@ def _limit(background: Background, job: _Job, pair: tuple[str, str]) -> Any:
 
 def _summary(campaign: NamedCampaign, inputs: Inputs) -> WaveformSummary:
     config, injections, shape = inputs.config, campaign.injections, campaign.shape
+    threshold = config.sensitivity.threshold
     return WaveformSummary(
         name=campaign.name,
         family="Other" if shape is None else shape.family,
@@ -151,6 +158,7 @@ def _summary(campaign: NamedCampaign, inputs: Inputs) -> WaveformSummary:
         latex_label=None if shape is None else shape.latex_label,
         frequency=injections.frequency,
         frequency_from=campaign.frequency_from,
+        emission=None if injections.in_distance else injections.emission,
         injected=injections.injected,
         found=int(np.sum(injections.statistic >= inputs.background.quietest)),
         unranked=unranked_injections(injections, inputs.background),
@@ -160,9 +168,8 @@ def _summary(campaign: NamedCampaign, inputs: Inputs) -> WaveformSummary:
             livetime=inputs.livetime,
             fap_threshold=config.limit.fap_threshold,
             prior=config.limit.prior,
-            threshold=config.sensitivity.threshold,
+            threshold=None if threshold is None else config.sign * threshold,
             energy=config.limit.energy,
-            emission=config.limit.emission,
             distance=config.sensitivity.distance,
         ),
     )
@@ -174,7 +181,6 @@ def _settings(inputs: Inputs) -> Settings:
     keys = (
         "tests",
         "confidence",
-        "emission",
         "fap_threshold",
         "k",
         "prior",
@@ -182,7 +188,10 @@ def _settings(inputs: Inputs) -> Settings:
         "cautious_ties",
         "calibration_error",
     )
+    emissions = {c.injections.emission for c in inputs.campaigns if not c.injections.in_distance}
     return Settings(
+        emission="mixed" if len(emissions) > 1 else next(iter(emissions), "isotropic"),
+        louder=inputs.config.background.louder or "higher",
         energy=as_energy(section.energy) if uses_energy else None,
         background_livetime=inputs.background.livetime,
         zerolag_livetime=inputs.livetime,

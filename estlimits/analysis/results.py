@@ -14,7 +14,11 @@ from estlimits.units import Duration, Energy, Frequency, QuantityLike, as_energy
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Settings:
-    """What a table's caption must state. `energy` is None if every campaign is in distance."""
+    """What a table's caption must state.
+
+    `energy` is None if every campaign is in distance. `emission` is "mixed" if it differs between
+    the waveforms.
+    """
 
     tests: list[str]
     confidence: float
@@ -28,11 +32,12 @@ class Settings:
     calibration_error: float
     background_livetime: Duration
     zerolag_livetime: Duration
+    louder: str = "higher"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class WaveformSummary:
-    """`frequency` turned h_rss into distance. It is from the "name", "spectrum" or "config"."""
+    """`frequency` turned h_rss into distance; `frequency_from` says where it is from."""
 
     name: str
     family: str
@@ -40,6 +45,7 @@ class WaveformSummary:
     latex_label: str | None
     frequency: Frequency | None
     frequency_from: str | None
+    emission: str | None = None
     injected: int
     found: int
     unranked: int

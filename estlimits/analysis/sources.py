@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import Any
 
 import astropy.units as u
+from astropy.units import Quantity
 
 from estlimits.config.loading import BUILT_IN_CURVE
 from estlimits.config.schema import (
@@ -12,18 +13,20 @@ from estlimits.config.schema import (
     FileKeys,
     InjectionsSection,
     LivetimeAttribute,
+    LivetimeSegments,
     SimulationSection,
     ZeroLagSection,
 )
 from estlimits.errors import InputError, located
-from estlimits.readers.campaigns import CampaignSource, TriggerSource
+from estlimits.readers.campaigns import CampaignSource
 from estlimits.readers.columns import read_columns
 from estlimits.readers.cuts import Cut
 from estlimits.readers.events import EventSource
 from estlimits.readers.livetime import Attribute
-from estlimits.readers.segments import read_segments
+from estlimits.readers.segments import Segments, duration, read_segments
 from estlimits.readers.source import expand
 from estlimits.readers.table import Request, Role
+from estlimits.readers.triggers import TriggerSource
 from estlimits.simulation import NoiseCurve, NoiseLaw, SimulatedSearch
 from estlimits.units import as_livetime, parse_unit
 
@@ -33,7 +36,7 @@ def event_source(config: Config, section: ZeroLagSection) -> EventSource:
     if isinstance(livetime, LivetimeAttribute):
         livetime = Attribute(livetime.attribute, parse_unit(livetime.unit))
     elif livetime is not None:
-        livetime = as_livetime(livetime)
+        livetime = stated_livetime(section)
     role: Role = "zerolag"
     extra: dict[str, Any] = {}
     if isinstance(section, BackgroundSection):
@@ -54,22 +57,36 @@ def event_source(config: Config, section: ZeroLagSection) -> EventSource:
     )
 
 
-def campaign_source(config: Config, block: InjectionsSection) -> CampaignSource:
+def stated_livetime(section: ZeroLagSection) -> Quantity:
+    """Of a section that gives it as a time, or as a file of segments."""
+    if not isinstance(section.livetime, LivetimeSegments):
+        return as_livetime(section.livetime)
+    segments = read_segments(Path(section.livetime.segments))
+    with located(section.livetime.segments):
+        return as_livetime(duration(*segments) * u.s)
+
+
+def campaign_source(
+    config: Config, block: InjectionsSection, analysed: Segments | None = None
+) -> CampaignSource:
     triggers = None
     if block.triggers is not None:
         triggers = TriggerSource(
             **_common(config, block.triggers, "other"),
             time=block.triggers.time,
             window=block.triggers.window_column or _seconds(str(block.triggers.window)),
+            match_on=block.triggers.match_on or (),
+            match_files=block.triggers.match_files,
         )
     window = None if block.window is None else _seconds(block.window)
     anchor = block.hrss or block.distance or block.statistic or "hrss"
     return CampaignSource(
-        **_common(config, block, "injections", window=window, anchor=anchor),
+        **_common(config, block, "injections", window=window, anchor=anchor, analysed=analysed),
         hrss=block.hrss,
         hrss_scale=block.hrss_scale,
         distance=block.distance or (block.distance_unit and "distance"),
         distance_unit=block.distance_unit,
+        waveforms=block.waveform or (),
         waveform_column=block.waveform_column,
         time=block.time,
         triggers=triggers,
@@ -119,8 +136,11 @@ def _noise_curve(name: str) -> NoiseCurve:
 
 
 def _common(config: Config, section: FileKeys, role: Role, **request: Any) -> dict[str, Any]:
-    # One search has one statistic, so the background's name for it is the best guess elsewhere.
     usual = (config.background.statistic or "stat").rpartition("/")[2]
+    usual_names = [usual] if config.background.statistic else []
+    if config.background.exclusive and role != "background":
+        # PyCBC adds _exc to a quantity that it measured on the exclusive background.
+        usual_names[:0] = [f"{name}_exc" for name in usual_names]
     request.setdefault("anchor", section.statistic or usual)
     keys = ("format", "table", "columns", "delimiter", "decimal", "encoding")
     request |= {key: getattr(section, key) for key in keys}
@@ -130,7 +150,8 @@ def _common(config: Config, section: FileKeys, role: Role, **request: Any) -> di
             role=role, combination=section.combination or config.background.combination, **request
         ),
         "statistic": section.statistic,
-        "usual_statistic": usual,
+        "usual_statistics": usual_names,
+        "sign": config.sign,
         "cuts": [Cut.parse(text) for text in section.where],
         "background_cuts": [Cut.parse(text) for text in config.background.where],
     }

@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 from estlimits import studies
 from estlimits.analysis import sources
-from estlimits.analysis.inputs import Inputs, job_folder, load_inputs
+from estlimits.analysis.inputs import Inputs, job_folder, load_inputs, options_of
 from estlimits.config import Config, ConfigLike, load_config
 from estlimits.errors import InputError, nearest_hint, require_choice
 from estlimits.measurements import Injections
 from estlimits.parallel import ExecutorLike, Workers, as_workers
 from estlimits.seeds import branch
 from estlimits.significance.interface import ConsistencyTest
-from estlimits.significance.registry import Options, load_test
+from estlimits.significance.registry import load_test
 from estlimits.studies import Study
 from estlimits.studies.work import Resumable
 
@@ -58,19 +58,21 @@ def study_config(
     return dataclasses.replace(
         study,
         simulated=inputs.simulated,
-        warnings=inputs.warnings + study.warnings,
+        warnings=inputs.warnings
+        + [f"{c.name}: {warning}" for c in inputs.campaigns for warning in c.warnings]
+        + study.warnings,
         inputs=inputs.accounts,
         provenance=inputs.provenance,
     )
 
 
 def _calibration(inputs: Inputs, work: dict[str, Any]) -> Study:
-    limit, section = inputs.config.limit, inputs.config.study
+    section = inputs.config.study
     tests: dict[str, ConsistencyTest] = {}
     for name, test in inputs.tests.items():
         if name in _TESTS_WITH_A_PRIOR:
             tests |= {
-                f"{name} ({p})": load_test(name, Options(limit.k, p, limit.tail_threshold))
+                f"{name} ({p})": load_test(name, options_of(inputs.config, p))
                 for p in section.priors
             }
         else:
@@ -85,7 +87,9 @@ def _efficiency(inputs: Inputs, work: dict[str, Any]) -> Study:
         injections=_one_campaign(inputs)[1] if inputs.campaigns or section.waveform else None,
         signals=section.signals,
         point_signals=section.point_signals,
-        point_statistic=section.point_statistic,
+        point_statistic=None
+        if section.point_statistic is None
+        else inputs.config.sign * section.point_statistic,
         **_noise(inputs),
         **work,
     )
@@ -139,7 +143,7 @@ def _noise(inputs: Inputs) -> dict[str, Any]:
 
 
 def _limit_arguments(inputs: Inputs) -> dict[str, Any]:
-    keys = ("fap_threshold", "confidence", "energy", "emission")
+    keys = ("fap_threshold", "confidence", "energy")
     return {key: getattr(inputs.config.limit, key) for key in keys} | {"livetime": inputs.livetime}
 
 

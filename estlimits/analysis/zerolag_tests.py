@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from estlimits.analysis.inputs import Inputs, load_inputs
+from estlimits.analysis.negation import negated_test
 from estlimits.analysis.results import TestResult, ZeroLagResults
 from estlimits.config import ConfigLike, load_config
 from estlimits.errors import InputError
@@ -27,7 +28,7 @@ def run_tests(
         simulated=inputs.simulated,
         warnings=inputs.warnings + warnings,
         fap_threshold=checked.limit.fap_threshold,
-        tests=tests,
+        tests=tests if checked.sign > 0 else [negated_test(test) for test in tests],
         inputs=inputs.accounts,
         provenance=inputs.provenance,
     )

@@ -142,11 +142,12 @@ def _validated(table: dict[str, Any]) -> Config:
 
 
 def _anchor_paths(plain: dict[str, Any], absolute: Callable[[str], str]) -> None:
-    blocks = plain["injections"]
+    blocks, livetime = plain["injections"], plain["zerolag"].get("livetime")
     for section in (
         plain["background"],
         plain["zerolag"],
         plain["limit"],
+        livetime if isinstance(livetime, dict) else {},
         *blocks,
         *(b.get("triggers", {}) for b in blocks),
     ):

@@ -1,18 +1,18 @@
 """Every key of a config. docs/config.md describes them."""
 
+import re
 from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 import astropy.units as u
-from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
 from estlimits.config import values as v
-from estlimits.config.section import Section
+from estlimits.config.section import Section, key_name
 from estlimits.errors import InputError, require_choice
 from estlimits.limits.robbins_monro import SCHEDULES, RobbinsMonro
 from estlimits.limits.upper_limit import KINDS, SOLVERS, check_calibration_error
-from estlimits.measurements.injections import DISTRIBUTIONS
-from estlimits.rate_density import EMISSION_FACTORS
+from estlimits.measurements.injections import DISTRIBUTIONS, EMISSION_FACTORS
 from estlimits.readers.formats import ALIASES, FORMATS
 from estlimits.significance.event_stacking import check_k
 from estlimits.significance.interface import check_probability
@@ -26,10 +26,19 @@ from waveforms.base import CONVENTIONS
 
 MAX_TESTS = 50
 MAX_WAVEFORMS = 1000
+_LOUDER_WORDS = {"larger": "higher", "smaller": "lower"}
 
 
 def _table_or_plain(value: Any) -> str:
     return "(table)" if isinstance(value, dict | Section) else "(plain)"
+
+
+def _kind_of_livetime(value: Any) -> str:
+    if isinstance(value, LivetimeSegments) or (
+        isinstance(value, dict) and "segments" in map(key_name, value)
+    ):
+        return "(segments)"
+    return _table_or_plain(value)
 
 
 def _test_name(name: Any) -> Any:
@@ -45,6 +54,7 @@ _PLAIN, _TABLE, _EITHER = Tag("(plain)"), Tag("(table)"), Discriminator(_table_o
 Probability = Annotated[v.Number, v.checked_by(partial(check_probability, "it"))]
 K = Annotated[v.Whole, v.checked_by(check_k)]
 Prior = Annotated[str, v.choice("prior", PRIORS)]
+Emission = Annotated[str, v.choice("emission pattern", EMISSION_FACTORS)]
 Detector = Annotated[
     str,
     BeforeValidator(_upper_case),
@@ -61,6 +71,10 @@ class LivetimeAttribute(Section):
         if not parse_unit(self.unit).is_equivalent(u.s):
             raise InputError(f"{self.unit!r} is not a unit of time")
         return self
+
+
+class LivetimeSegments(Section):
+    segments: str
 
 
 class FileKeys(Section):
@@ -81,20 +95,34 @@ class FileKeys(Section):
 class ZeroLagSection(FileKeys):
     weight: v.ColumnName | None = None
     livetime: (
-        Annotated[Annotated[v.Livetime, _PLAIN] | Annotated[LivetimeAttribute, _TABLE], _EITHER]
+        Annotated[
+            Annotated[v.Livetime, _PLAIN]
+            | Annotated[LivetimeAttribute, _TABLE]
+            | Annotated[LivetimeSegments, Tag("(segments)")],
+            Discriminator(_kind_of_livetime),
+        ]
         | None
     ) = None
     drop_missing: bool = False
     simulated: bool = False
 
+    @field_validator("livetime", mode="before")
+    @classmethod
+    def _file_name_means_segments(cls, value: Any) -> Any:
+        is_file_name = isinstance(value, str) and re.search(
+            r"\.(txt|dat|csv|seg\w*|xml|gz)$", value
+        )
+        return {"segments": value} if is_file_name else value
+
     @model_validator(mode="after")
     def _has_livetime(self) -> Self:
-        if self.file is None and not isinstance(self.livetime, str):
+        if self.file is None and not isinstance(self.livetime, str | LivetimeSegments):
             raise InputError('needs a `file`, or else a livetime, as in livetime = "1 yr"')
         return self
 
 
 class BackgroundSection(ZeroLagSection):
+    louder: Annotated[str, v.choice("choice", ("higher", "lower"), _LOUDER_WORDS)] | None = None
     exclusive: bool = False
     rate: v.ColumnName | None = None
     rate_unit: str | None = None
@@ -103,6 +131,14 @@ class BackgroundSection(ZeroLagSection):
     def _has_events(self) -> Self:
         if self.file is None and not self.simulated:
             raise InputError("needs a `file`, or simulated = true")
+        if self.louder == "lower" and (self.format == "cumulative" or self.rate is not None):
+            raise InputError(
+                'a cumulative curve counts larger values, so louder = "lower" cannot be'
+            )
+        if isinstance(self.livetime, LivetimeSegments):
+            raise InputError(
+                "segments give the zero-lag's livetime; a background's is the sum over its slides"
+            )
         return self
 
 
@@ -111,6 +147,8 @@ class TriggersSection(FileKeys):
     time: v.ColumnName | None = None
     window: v.Livetime | None = None
     window_column: v.ColumnName | None = None
+    match_on: Annotated[list[v.ColumnName], *v.ONE_OR_MORE] | None = None
+    match_files: bool = False
 
     @model_validator(mode="after")
     def _has_one_window(self) -> Self:
@@ -131,6 +169,12 @@ class InjectionsSection(FileKeys):
     range: Annotated[list[v.Number], Field(min_length=2, max_length=2)] | None = None
     injected: (
         Annotated[Annotated[v.Whole, _PLAIN] | Annotated[dict[str, v.Whole], _TABLE], _EITHER]
+        | None
+    ) = None
+    amplitudes: Annotated[list[v.Positive], *v.ONE_OR_MORE] | None = None
+    injected_each: Annotated[list[v.Whole], *v.ONE_OR_MORE] | None = None
+    emission: (
+        Annotated[Annotated[Emission, _PLAIN] | Annotated[dict[str, Emission], _TABLE], _EITHER]
         | None
     ) = None
     waveform: Annotated[list[Annotated[str, Field(min_length=1)]], *v.ONE_OR_MORE] | None = None
@@ -175,6 +219,20 @@ class InjectionsSection(FileKeys):
             raise InputError(f"`{unused[0]}` describes a file; a simulated campaign sets its own")
         return self
 
+    @model_validator(mode="after")
+    def _counts_fit_the_grid(self) -> Self:
+        if self.amplitudes is None and self.injected_each is None:
+            return self
+        if self.distribution != "grid" or self.injected is not None:
+            raise InputError('`injected_each` goes with distribution = "grid", without `injected`')
+        if self.injected_each is None:
+            raise InputError("`amplitudes` needs `injected_each`, the number made at each")
+        if len(self.injected_each) not in (1, len(self.amplitudes or ())):
+            raise InputError("`injected_each` is one number, or one for each of the `amplitudes`")
+        if len(set(self.amplitudes or ())) < len(self.amplitudes or ()):
+            raise InputError("an amplitude is listed twice in `amplitudes`")
+        return self
+
 
 class LimitSection(Section):
     tests: Annotated[list[Annotated[str, BeforeValidator(_test_name)]], *v.ONE_OR_MORE] = [
@@ -186,7 +244,7 @@ class LimitSection(Section):
     fap_threshold: Probability = 3e-3
     confidence: Probability = 0.9
     energy: v.Energy = "1 Msun"
-    emission: Annotated[str, v.choice("emission pattern", EMISSION_FACTORS)] = "isotropic"
+    emission: Emission | None = None
     distance_from: Annotated[str, v.choice("choice", ("central-frequency", "spectrum"))] = (
         "central-frequency"
     )
@@ -288,6 +346,19 @@ class Config(Section):
     simulation: SimulationSection = Field(default_factory=SimulationSection)
     study: StudySection = Field(default_factory=StudySection)
     provenance: ProvenanceSection | None = None
+
+    @model_validator(mode="after")
+    def _simulated_events_are_louder_higher(self) -> Self:
+        is_made_here = self.background.file is None or any(b.file is None for b in self.injections)
+        is_made_here |= self.zerolag.simulated and self.zerolag.file is None
+        if self.background.louder == "lower" and is_made_here:
+            raise InputError('louder = "lower" cannot go with the simulated search, an SNR')
+        return self
+
+    @property
+    def sign(self) -> int:
+        """Times the files' statistic, this gives one for which larger is louder."""
+        return -1 if self.background.louder == "lower" else 1
 
     def plain(self) -> dict[str, Any]:
         """Every key that has a value, defaults included."""

@@ -1,11 +1,8 @@
 """Signs that an injection campaign cannot support the limit drawn from it."""
 
-import math
-
 import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
-from scipy import special
 
 from estlimits.limits.injection_error import Influence
 from estlimits.measurements import Background, Injections
@@ -17,23 +14,6 @@ _FEWEST_EFFECTIVE_INJECTIONS = 100
 
 def unranked_injections(injections: Injections, background: Background) -> int:
     return int(np.sum(injections.statistic < background.quietest))
-
-
-def distribution_warnings(injections: Injections) -> list[str]:
-    """A Kolmogorov-Smirnov test of the amplitudes against the distribution that is claimed."""
-    if injections.distribution == "grid" or injections.injected > len(injections):
-        return []
-    share = np.sort(injections.share_nearer_than(injections.amplitude))
-    count = len(share)
-    gap = float(np.abs(share - (np.arange(count) + 0.5) / count).max()) + 0.5 / count
-    if gap < 0.01 or special.kolmogorov(gap * math.sqrt(count)) > 1e-5:
-        return []
-    quantity = "distances" if injections.in_distance else "amplitudes"
-    return [
-        f"the injected {quantity} do not look {injections.distribution} over their range, so the "
-        "limit may be far off: check `distribution` and `range`, and that missed injections are "
-        "listed or `injected` is given"
-    ]
 
 
 def range_warnings(

@@ -9,14 +9,14 @@ import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 
-from estlimits.arrays import Bools, Floats
+from estlimits.arrays import Floats
 from estlimits.errors import InputError
 from estlimits.limits.injection_error import Influence
 from estlimits.limits.pools import Signals
 from estlimits.measurements import Background, Injections
+from estlimits.measurements.amplitudes import counts_by_amplitude
 from estlimits.rate_density import (
     energy_scaling,
-    grid_points,
     hrss_to_distance,
     injection_volumes,
     sphere_radius,
@@ -90,7 +90,7 @@ def sensitivity(
     prior: str = "jeffreys",
     threshold: float | None = None,
     energy: QuantityLike = "1 Msun",
-    emission: str = "isotropic",
+    emission: str | None = None,
     distance: QuantityLike = "10 kpc",
 ) -> Sensitivity:
     """Efficiency, h_rss at 10%, 50% and 90%, sensitive volume, and the energy seen at `distance`.
@@ -105,12 +105,13 @@ def sensitivity(
         threshold = float(background.statistic_past(region.critical_counts[0] or 0))
     elif math.isnan(threshold):
         raise InputError("the sensitivity's threshold cannot be NaN")
+    emission = emission or injections.emission
     found = (injections.statistic > threshold) & (injections.statistic >= background.quietest)
     volumes = injection_volumes(injections, energy=energy, emission=emission)
     influence = Influence(found * Signals.of(injections, volumes, livetime).exposure)
     volume_time = influence.total * u.Gpc**3 * u.yr
 
-    fine = _binned(injections, found, _BINS_FOR_LEVELS)
+    fine = counts_by_amplitude(injections, found, _BINS_FOR_LEVELS)
     levels = [_crossing(injections, *fine, level) for level in (0.1, 0.5, 0.9)]
     by_amplitude: dict[str, Any] = {}
     if injections.frequency is not None:
@@ -127,7 +128,7 @@ def sensitivity(
             }
     elif levels[1] is not None:
         by_amplitude = {"distance_50": levels[1] * u.Mpc}
-    amplitude, successes, trials = _binned(
+    amplitude, successes, trials = counts_by_amplitude(
         injections, found, int(np.clip(math.sqrt(len(injections)) / 3, 6, 50))
     )
     trials = np.maximum(trials, successes)
@@ -147,30 +148,6 @@ def wilson_interval(successes: Floats, trials: Floats) -> tuple[Floats, Floats]:
     centre = (successes + 0.5) / (trials + 1)
     half_width = np.sqrt(successes * (1 - successes / trials) + 0.25) / (trials + 1)
     return np.maximum(centre - half_width, 0), np.minimum(centre + half_width, 1)
-
-
-def _binned(injections: Injections, found: Bools, bins: int) -> tuple[Floats, Floats, Floats]:
-    """Each bin's amplitude, rising, and how many were found and injected in it."""
-    if injections.distribution == "grid":
-        points, point = grid_points(injections.amplitude)
-        return points, np.bincount(point, found).astype(float), np.bincount(point).astype(float)
-    log_amplitude = np.log(injections.amplitude)
-    edges = np.histogram_bin_edges(log_amplitude, bins)
-    listed, successes, log_sum = (
-        np.histogram(log_amplitude, bins, weights=w)[0] * 1.0
-        for w in (None, found * 1.0, log_amplitude)
-    )
-    if injections.injected == len(injections):
-        filled = listed > 0
-        return np.exp(log_sum[filled] / listed[filled]), successes[filled], listed[filled]
-    # The missed ones are not listed, so take the number that the distribution puts in each bin.
-    expected = injections.injected * np.abs(np.diff(injections.share_nearer_than(np.exp(edges))))
-    filled = expected > 0
-    return (
-        np.exp((edges[1:] + edges[:-1]) / 2)[filled],
-        successes[filled],
-        expected[filled],
-    )
 
 
 def _crossing(

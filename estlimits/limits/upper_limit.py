@@ -5,8 +5,8 @@ from numbers import Real
 import astropy.units as u
 from astropy.units import Quantity
 
+from estlimits.checks import check_campaign
 from estlimits.errors import InputError, require_choice
-from estlimits.limits import campaign_checks
 from estlimits.limits.criteria import null_criterion, observed_criterion, stacking_test
 from estlimits.limits.pools import Signals
 from estlimits.limits.problem import Problem
@@ -40,7 +40,7 @@ def upper_limit(
     fap_threshold: float = 3e-3,
     confidence: float = 0.9,
     energy: QuantityLike = "1 Msun",
-    emission: str = "isotropic",
+    emission: str | None = None,
     kind: str = "null",
     cautious_ties: bool = True,
     calibration_error: float = 0.0,
@@ -56,6 +56,7 @@ def upper_limit(
     livetime : T_0. May be left out if `zerolag` is given.
     zerolag : needed for `kind="observed"`; otherwise only checked for a detection.
     test : any callable `(background, zerolag)` that returns a FAP. Default: the EST with k = 5.
+    emission : what the injections' h_rss means. By default, what they say themselves.
     kind : "null" presumes that nothing reached `fap_threshold`; "observed" uses the zero-lag's
         own significance (CLs), and gives the expected limit beside it.
     cautious_ties : in an observed limit, count a trial that is exactly as significant as the
@@ -79,7 +80,9 @@ def upper_limit(
     if kind == "observed" and zerolag is None:
         raise InputError('kind = "observed" needs the zero-lag\'s events')
     livetime, energy = _livetime_of(livetime, zerolag), as_energy(energy)
+    emission = emission or injections.emission
     volumes = injection_volumes(injections, energy=energy, emission=emission)
+    faults = check_campaign(injections, background, livetime)
 
     observed = (zerolag, cautious_ties) if zerolag is not None and kind == "observed" else None
     if observed is None:
@@ -100,7 +103,10 @@ def upper_limit(
         )
         findings = problem.solve(injections, energy, emission)
 
-    warnings = campaign_checks.distribution_warnings(injections) + findings.pop("warnings")
+    # Advice to inject more would mislead while the campaign itself is in doubt.
+    warnings = faults + [
+        w for w in findings.pop("warnings") if not (faults and "looser than it need be" in w)
+    ]
     if zerolag is not None:
         warnings += mismatch_warnings(background, zerolag)
         if significance_of(test, background, zerolag).fap <= fap_threshold:

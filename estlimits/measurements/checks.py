@@ -23,7 +23,7 @@ def mismatch_warnings(background: Background, zerolag: ZeroLag) -> list[str]:
     if len(ranked) < len(zerolag):
         warnings.append(
             f"{len(zerolag) - len(ranked)} of {len(zerolag)} zero-lag events are quieter than the "
-            f"quietest background event ({background.quietest:g}), have no rank, and are left out"
+            "quietest background event, have no rank, and are left out"
         )
     ratio = background.ratio(zerolag.livetime)
     if _count_is_implausible(len(ranked), background.count, ratio):

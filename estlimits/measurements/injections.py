@@ -1,7 +1,8 @@
 """One waveform's injection campaign: how each signal was drawn, and how it was recovered."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from numbers import Integral
 
 import astropy.units as u
@@ -15,6 +16,10 @@ from estlimits.units import QuantityLike, as_frequency
 
 DISTRIBUTIONS = ("uniform-volume", "uniform-distance", "log-uniform", "power-law", "grid")
 HRSS_UNIT = u.Hz**-0.5
+# The factor a in E_GW = a π² c³ f₀² d² h_rss² / G. The last two take h_rss to be that of an
+# optimally oriented source (Sutton, arXiv:1304.0210).
+EMISSION_FACTORS = {"isotropic": 1.0, "linear": 8 / 15, "circular": 2 / 5}
+MAX_UNLISTED_ON_A_GRID = 10_000_000
 # Real campaigns reach 1e-15; anything outside these is in another unit, or is not an h_rss.
 _PLAUSIBLE_HRSS = (1e-32, 1e-10)
 # Files round amplitudes, so one drawn at the range's edge may be saved a little outside it.
@@ -32,6 +37,8 @@ class Injections:
     frequency : the frequency that turns h_rss into distance; None in a campaign in distance.
     range : the ends of the distribution, in the unit of `amplitude`.
     injected : how many were injected, which is more than the rows if missed ones are not listed.
+    emission : what the h_rss means. It is "isotropic" for the amplitude that arrives, and "linear"
+        or "circular" for that of a source of this polarisation when it is optimally oriented.
     """
 
     amplitude: Floats
@@ -41,6 +48,7 @@ class Injections:
     range: tuple[float, float]
     index: float | None
     injected: int
+    emission: str = "isotropic"
 
     @classmethod
     def from_hrss(
@@ -52,15 +60,22 @@ class Injections:
         distribution: str,
         range: tuple[float, float] | None = None,
         index: float | None = None,
-        injected: int | None = None,
+        injected: int | Mapping[float, int] | None = None,
+        emission: str = "isotropic",
     ) -> "Injections":
-        """A campaign drawn in h_rss. A `power-law` has density ∝ h_rss^index."""
+        """A campaign drawn in h_rss. A `power-law` has density ∝ h_rss^index.
+
+        If only found injections are given, `injected` is how many were made. For a grid it maps
+        each amplitude to its number.
+        """
+        require_choice("emission pattern", emission, EMISSION_FACTORS)
         amplitude = frozen_floats(_in_unit(hrss, HRSS_UNIT, "h_rss"), "h_rss")
         _refuse_implausible_hrss(amplitude)
         ends = None if range is None else [_in_unit(end, HRSS_UNIT, "range") for end in range]
-        return cls._checked(
+        injections = cls._checked(
             amplitude, statistic, as_frequency(frequency), distribution, ends, index, injected
         )
+        return replace(injections, emission=emission)
 
     @classmethod
     def from_distance(
@@ -71,9 +86,12 @@ class Injections:
         distribution: str,
         range: tuple[Quantity, Quantity] | None = None,
         index: float | None = None,
-        injected: int | None = None,
+        injected: int | Mapping[float, int] | None = None,
     ) -> "Injections":
-        """A campaign drawn in distance. A `power-law` has density ∝ distance^index."""
+        """A campaign drawn in distance. A `power-law` has density ∝ distance^index.
+
+        `injected` is as for `from_hrss`; a grid's distances are in the unit of `distance`.
+        """
         given = [distance, *(() if range is None else range)]
         if not all(isinstance(value, Quantity) for value in given):
             raise InputError("distances and their range need a unit, such as Mpc")
@@ -81,6 +99,8 @@ class Injections:
         usable = np.isfinite(amplitude) & (amplitude > 0)
         refuse_where(~usable, amplitude, "distances must be positive and finite")
         ends = None if range is None else [_in_unit(end, u.Mpc, "range") for end in range]
+        if isinstance(injected, Mapping):
+            injected = {distance.unit.to(u.Mpc, at): count for at, count in injected.items()}
         return cls._checked(amplitude, statistic, None, distribution, ends, index, injected)
 
     @classmethod
@@ -92,7 +112,7 @@ class Injections:
         distribution: str,
         ends: list[ArrayLike] | None,
         index: float | None,
-        injected: int | None,
+        injected: int | Mapping[float, int] | None,
     ) -> "Injections":
         recovered = frozen_floats(statistic, "the injections' statistics")
         if len(recovered) != len(amplitude):
@@ -106,6 +126,13 @@ class Injections:
             raise InputError('`index` goes with distribution = "power-law", which needs it')
         if index is not None and not abs(index) <= 20:
             raise InputError(f"`index` must lie between -20 and 20, but is {index}")
+        if isinstance(injected, Mapping):
+            if distribution != "grid":
+                raise InputError('a count for each amplitude goes with distribution = "grid"')
+            missed = _unlisted_on_grid(amplitude, injected)
+            amplitude = frozen_floats(np.append(amplitude, missed), "amplitudes")
+            recovered = frozen_floats(np.append(recovered, missed * np.nan), "statistics")
+            injected = None
         _check_injected(injected, len(amplitude), distribution, has_range=ends is not None)
         injections = cls(
             amplitude,
@@ -131,6 +158,11 @@ class Injections:
     @property
     def in_distance(self) -> bool:
         return self.frequency is None
+
+    @property
+    def log_loudness(self) -> Floats:
+        """ln h_rss, or −ln distance: larger is louder in either kind of campaign."""
+        return -np.log(self.amplitude) if self.in_distance else np.log(self.amplitude)
 
     @property
     def distance_power(self) -> float:
@@ -205,11 +237,42 @@ def _check_injected(injected: int | None, rows: int, distribution: str, has_rang
         raise InputError(f"`injected` must be a whole number of at least the {rows} listed")
     if distribution == "grid":
         raise InputError(
-            "a grid needs its missed injections listed: `injected` does not say how many were "
-            "made at each amplitude"
+            "one `injected` does not say how many were made at each amplitude of a grid. List the "
+            "missed injections, or give `amplitudes` and `injected_each`"
         )
     if not has_range:
         raise InputError("`injected` needs `range`: the found injections do not show its faint end")
+
+
+def _unlisted_on_grid(listed: Floats, injected: Mapping[float, int]) -> Floats:
+    """The amplitude of each missed injection that a list of the found ones leaves out."""
+    points = frozen_floats(list(injected), "a grid's amplitudes")
+    made = list(injected.values())
+    if not len(points) or not np.all(np.isfinite(points) & (points > 0)):
+        raise InputError("a grid's amplitudes must be positive and finite")
+    if not all(isinstance(count, Integral) and count > 0 for count in made):
+        raise InputError("the number injected at each amplitude must be a whole number above 0")
+    if sum(made) > MAX_UNLISTED_ON_A_GRID:
+        raise InputError(
+            f"{sum(made):,} injections are past the limit of {MAX_UNLISTED_ON_A_GRID:,}"
+        )
+    distinct, rows = np.unique(listed, return_counts=True)
+    gaps = np.abs(np.log(distinct[:, None] / points))
+    # People type a grid's amplitudes with two or three digits.
+    off_grid = gaps.min(axis=1) > 0.02
+    if off_grid.any():
+        raise InputError(f"the injections at {distinct[off_grid][0]:g} have no injected count")
+    point = gaps.argmin(axis=1)
+    unlisted = made - np.bincount(point, rows, len(points)).astype(np.int64)
+    if unlisted.min() < 0:
+        at = int(unlisted.argmin())
+        raise InputError(
+            f"more injections are found than were made: {made[at] - unlisted[at]} are listed at "
+            f"{points[at]:g}, where {made[at]} were injected"
+        )
+    as_saved = points.copy()
+    as_saved[point] = distinct
+    return np.repeat(as_saved, unlisted)
 
 
 def _checked_range(ends: list[ArrayLike] | None, amplitude: Floats) -> tuple[float, float]:

@@ -8,6 +8,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from estlimits.arrays import Floats
+from estlimits.checks.events import check_repeats
 from estlimits.errors import InputError, located
 from estlimits.measurements import Background, ZeroLag
 from estlimits.measurements.background import LoudestOfBackground
@@ -18,6 +19,7 @@ from estlimits.readers.source import Account, Source
 from estlimits.readers.table import Chunk, Column, Kind, Table
 
 MAX_ROWS_IN_MEMORY = 100_000_000
+_LOUDEST_CHECKED = 300
 LIKELY_WEIGHTS = ("weight", "weights", "count", "counts", "decimation_factor")
 
 
@@ -30,14 +32,14 @@ class EventSource(Source):
 
 def read_livetime(source: EventSource) -> tuple[Quantity, Account]:
     """Of a zero-lag whose events must not be looked at."""
-    tables = source.open()
+    tables = source.tables
     account = Account.of("zerolag", source, tables)
     account.format = "livetime only"
     return livetime_of(source.livetime, source, tables, account), account
 
 
 def read_zerolag(source: EventSource) -> tuple[ZeroLag, Account]:
-    tables = source.open()
+    tables = source.tables
     account = Account.of("zerolag", source, tables)
     livetime = livetime_of(source.livetime, source, tables, account)
     parts = []
@@ -47,6 +49,8 @@ def read_zerolag(source: EventSource) -> tuple[ZeroLag, Account]:
         parts.append(statistic if weights is None else np.repeat(statistic, weights.astype(int)))
     zerolag = ZeroLag(np.concatenate(parts) if parts else [], livetime)
     account.events = len(zerolag)
+    if source.weight is None:
+        account.warnings += check_repeats(zerolag.statistic, "zero-lag")
     return zerolag, account
 
 
@@ -57,7 +61,7 @@ def read_background(
     progress: bool = False,
 ) -> tuple[Background, Account]:
     """Only the loudest `depth_for(livetime)` events are kept; `needs_whole` wants all."""
-    tables = source.open()
+    tables = source.tables
     account = Account.of("background", source, tables)
     livetime = livetime_of(source.livetime, source, tables, account)
     depth = depth_for(livetime)
@@ -96,6 +100,9 @@ def read_background(
                 statistic.astype(np.float32) if is_narrow else statistic, livetime, weights
             )
     account.events = background.count
+    if weights is None:
+        loud = statistic >= background.statistic_past(_LOUDEST_CHECKED)
+        account.warnings += check_repeats(statistic[loud], "background")
     return background, account
 
 
@@ -115,6 +122,7 @@ def _events(
             }
             wanted |= dict.fromkeys(filter(None, (statistic, weight)), "number")
             _warn_of_unused_weights(table, weight, account)
+            rows_before = account.rows
             for chunk in table.chunks(wanted):
                 account.rows += len(chunk)
                 bar.total = table.rows if len(tables) == 1 else None
@@ -126,7 +134,12 @@ def _events(
                     account.remove(cut.text, len(passes) - np.count_nonzero(passes))
                     chunk = chunk.select(passes)
                 chunk = _without_missing(chunk, statistic, table, source, account)
-                yield chunk.columns[statistic], _weights(chunk, weight, table) if weight else None
+                louder_higher = chunk.columns[statistic]
+                louder_higher = louder_higher if source.sign > 0 else -louder_higher
+                yield louder_higher, _weights(chunk, weight, table) if weight else None
+            # Two jobs may each have found one event, of the same rounded statistic.
+            if account.rows - rows_before > 1:
+                account.filled.append(str(table.path))
 
 
 def _without_missing(
@@ -164,5 +177,5 @@ def _warn_of_unused_weights(table: Table, weight: str | None, account: Account) 
         if name.rpartition("/")[2].lower() in LIKELY_WEIGHTS:
             account.warn(
                 f'the background has a column {name!r} that is not used; is weight = "{name}" '
-                "meant?"
+                "meant? Without it, FAPs are too small and the limit too tight"
             )

@@ -9,6 +9,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from estlimits.errors import InputError, nearest_hint
+from estlimits.readers.segments import duration
 from estlimits.readers.source import Account, Source
 from estlimits.readers.table import Table, plain
 
@@ -22,6 +23,7 @@ def livetime_of(
     given: Quantity | Attribute | None, source: Source, tables: Sequence[Table], account: Account
 ) -> Quantity:
     """Where the files give it, it is the sum over them."""
+    _refuse_shared_time(tables, account)
     known = [table.livetime for table in tables if table.livetime is not None]
     recorded = sum(known) * u.s if len(known) == len(tables) else None
     if isinstance(given, Attribute):
@@ -39,10 +41,22 @@ def livetime_of(
     if recorded is not None and not u.isclose(livetime, recorded, rtol=0.01):
         account.warnings.append(
             f"the {account.section} livetime in the config, {livetime.to(u.s):.6g}, is used, but "
-            f"{source.paths[0].name} gives {recorded:.6g}"
+            f"{source.paths[0].name} gives {recorded:.6g}. If the file is right, the limit is too "
+            + ("tight" if livetime > recorded else "loose")
         )
     account.livetime = float(livetime.to_value(u.s))
     return livetime
+
+
+def _refuse_shared_time(tables: Sequence[Table], account: Account) -> None:
+    if account.segments is None or account.section != "zerolag":
+        return
+    summed = sum(duration(*table.segments) for table in tables if table.segments is not None)
+    if (twice := summed - duration(*account.segments)) > 1e-3 * summed:
+        raise InputError(
+            f"{tables[0].path}: {twice:.6g} s of data are in more than one of the zero-lag's "
+            "files, and would count twice; list each stretch of time once"
+        )
 
 
 def _attribute(table: Table, path: str) -> float:

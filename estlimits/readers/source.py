@@ -3,34 +3,49 @@
 import glob
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
-from typing import SupportsInt
+from typing import Annotated, Any, SupportsInt
+
+import numpy as np
+from pydantic import Field
 
 from estlimits.errors import InputError
 from estlimits.readers.cuts import Cut
 from estlimits.readers.formats import open_tables
+from estlimits.readers.segments import merged
 from estlimits.readers.table import Request, Table, plain
 
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
+    """`usual_statistics` are the background's names for it. `sign` makes larger values louder."""
+
     paths: Sequence[Path]
     request: Request
     statistic: str | None = None
-    usual_statistic: str = "stat"
+    usual_statistics: Sequence[str] = ()
+    sign: int = 1
     cuts: Sequence[Cut] = ()
     background_cuts: Sequence[Cut] = ()
 
-    def open(self) -> list[Table]:
+    @cached_property
+    def tables(self) -> list[Table]:
         return open_tables(self.paths, self.request)
 
     def statistic_in(self, table: Table) -> str:
-        usual = self.usual_statistic if table.find(self.usual_statistic) else "stat"
-        return column_for(table, "statistic", self.statistic, usual)
+        """One search has one statistic, so the background's comes before the format's own."""
+        usual = next(filter(table.find, self.usual_statistics), None)
+        fallback = "stat" if table.find("stat") else [*self.usual_statistics, "stat"][0]
+        return column_for(table, "statistic", self.statistic or usual, fallback)
+
+    def has_statistic(self, table: Table) -> bool:
+        names = [self.statistic] if self.statistic else [*self.usual_statistics, "stat"]
+        return any(map(table.find, names))
 
     def note_statistic(self, table: Table, applied: Sequence[Cut], account: "Account") -> str:
         """The statistic's column. Warns of a cut that the background had and these events lack."""
-        account.statistic = self.statistic_in(table)
+        account.statistic, account.columns = self.statistic_in(table), table.columns
         own = {cut.meaning for cut in applied}
         for cut in self.background_cuts:
             if cut.is_on_quality and cut.meaning not in own:
@@ -38,7 +53,8 @@ class Source:
                 if column not in (None, account.statistic):
                     account.warn(
                         f"the background's cut {cut.text!r} is not applied to {account.section}, "
-                        "though its file has that column; ranks hold only under the same cuts"
+                        "though its file has that column; ranks hold only under the same cuts, and "
+                        "without it FAPs are too small and the limit too tight"
                     )
         return account.statistic
 
@@ -68,6 +84,11 @@ class Account:
     livetime: float | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
+    detectors: list[str] | None = None
+    # These serve the checks on the inputs, and are not saved. `filled` are the files with rows.
+    filled: Annotated[list[str], Field(exclude=True)] = field(default_factory=list, repr=False)
+    columns: Annotated[list[str], Field(exclude=True)] = field(default_factory=list, repr=False)
+    segments: Annotated[Any, Field(exclude=True)] = field(default=None, repr=False)
 
     @classmethod
     def of(cls, section: str, source: Source, tables: Sequence[Table]) -> "Account":
@@ -82,7 +103,27 @@ class Account:
         for table in tables:
             for reason, rows in table.removed.items():
                 account.remove(reason, rows)
+        networks = {table.detectors: table for table in tables if table.detectors}
+        if len(networks) > 1:
+            names = " and ".join("".join(sorted(network)) for network in networks)
+            raise InputError(
+                f"{source.label}: the files are of different detectors, {names}, whose events "
+                "cannot be ranked together; list those of one combination"
+            )
+        account.detectors = next((sorted(network) for network in networks), None)
+        spans = [table.segments for table in tables if table.segments is not None]
+        if len(spans) == len(tables):
+            account.segments = merged(*map(np.concatenate, zip(*spans, strict=True)))
         return account
+
+    def absorb(self, other: "Account") -> None:
+        """Take in the account of the triggers that were matched to these injections."""
+        self.files += other.files
+        self.notes += other.notes
+        self.warnings += other.warnings
+        self.detectors = self.detectors or other.detectors
+        for removal in other.removed:
+            self.remove(f"{removal.reason} (triggers)", removal.rows)
 
     def warn(self, warning: str) -> None:
         if warning not in self.warnings:

@@ -21,7 +21,7 @@ from estlimits.records import from_plain, strict, to_plain
 from estlimits.studies import Study
 from estlimits.units import RATE_DENSITY, RATE_DENSITY_NAME
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 JSON_NAME, HDF5_NAME = "limits.json", "results.h5"
 _TEXT_COLUMNS = ("waveform", "test", "status", "solver")
 _RATE_COLUMNS = ("rate_density", "solver_error", "exact", "injection_error", "background_error")
@@ -96,10 +96,10 @@ def load(path: str | os.PathLike[str]) -> Results:
 def _from_plain(plain: Any, path: Path) -> Results:
     if not isinstance(plain, dict) or "limits" not in plain or "format_version" not in plain:
         raise InputError(f"{path}: this does not hold the limits of an estlimits run")
-    if plain["format_version"] != FORMAT_VERSION:
+    if plain["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path}: its format version is {plain['format_version']!r}, and this release reads "
-            f"{FORMAT_VERSION}; update estlimits"
+            f"up to {FORMAT_VERSION}; update estlimits"
         )
     try:
         results = from_plain(Results, plain)
@@ -111,7 +111,17 @@ def _from_plain(plain: Any, path: Path) -> Results:
     }
     if not expected or expected != {(limit.waveform, limit.test) for limit in results.limits}:
         raise InputError(f"{path}: `limits` does not have one entry for each waveform and test")
-    return results
+    return _from_version_1(results) if plain["format_version"] == 1 else results
+
+
+def _from_version_1(results: Results) -> Results:
+    """That version has one emission pattern for the whole run."""
+    emission = results.settings.emission
+    waveforms = [
+        summary if summary.frequency is None else dataclasses.replace(summary, emission=emission)
+        for summary in results.waveforms
+    ]
+    return dataclasses.replace(results, waveforms=waveforms)
 
 
 def _from_hdf5(path: Path) -> tuple[Any, Results]:

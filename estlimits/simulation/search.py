@@ -82,6 +82,7 @@ class SimulatedSearch:
             frequency=frequency,
             distribution="log-uniform",
             range=ends,
+            emission="circular" if waveform.awaits_inclination else "isotropic",
         )
 
     def _recovered_snr_per_hrss(

@@ -28,7 +28,7 @@ def choose_k(
     fap_threshold: float = 3e-3,
     confidence: float = 0.9,
     energy: QuantityLike = "1 Msun",
-    emission: str = "isotropic",
+    emission: str | None = None,
     executor: ExecutorLike = None,
     progress: bool = False,
 ) -> Study:

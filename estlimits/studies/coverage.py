@@ -41,7 +41,7 @@ class _Setting:
     fap_threshold: float
     confidence: float
     energy: QuantityLike
-    emission: str
+    emission: str | None
     solver: str | RobbinsMonro
     experiments: int
     seed: np.random.SeedSequence
@@ -58,7 +58,7 @@ def coverage(
     fap_threshold: float = 3e-3,
     confidence: float = 0.9,
     energy: QuantityLike = "1 Msun",
-    emission: str = "isotropic",
+    emission: str | None = None,
     solver: str | RobbinsMonro = "robbins-monro",
     rng: Seed = None,
     executor: ExecutorLike = None,

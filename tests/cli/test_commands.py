@@ -54,7 +54,7 @@ def test_the_json_is_the_saved_file_and_has_the_fixed_fields(run):
     outcome = run()
     assert outcome.out == Path("outputs/limits/limits.json").read_text()
     result = outcome.json
-    assert result["format_version"] == 1
+    assert result["format_version"] == 2
     assert all(
         set(limit) >= FIXED_FIELDS and limit["unit"] == "Gpc-3 yr-1" for limit in result["limits"]
     )

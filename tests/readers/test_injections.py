@@ -31,7 +31,8 @@ def test_injections_outside_analysed_time_are_left_out_and_reported(tmp_path):
     )
     assert (np.isfinite(campaign.statistic).sum(), len(campaign.statistic)) == (4, 7)
     assert [(removal.reason, removal.rows) for removal in account.removed] == [
-        ("outside the analysed segments", 3)
+        ("triggers with no injection within the window", 1),
+        ("outside the analysed segments", 3),
     ]
 
 

@@ -92,6 +92,8 @@ def test_lists_and_globs_are_one_table_and_livetimes_add(tmp_path):
     folder.mkdir()
     for name in ("a.h5", "b.h5"):
         plain_hdf5(folder / name)
+        with h5py.File(folder / name, "a") as file:
+            file.attrs["job"] = name
     (folder / "limits.toml").write_text(
         '[background]\nfile = "*.h5"\nstatistic = "/search/stat"\nlivetime = {attribute = '
         '"search/livetime", unit = "d"}\n[zerolag]\nfile = "a.h5"\nlivetime = "1 d"'

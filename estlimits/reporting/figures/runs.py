@@ -1,7 +1,8 @@
 """The figures of a run."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import astropy.units as u
@@ -9,7 +10,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from estlimits.analysis.results import Results
+from estlimits.analysis.results import Curves, Results
 from estlimits.errors import InputError
 from estlimits.limits.result import Limit
 from estlimits.reporting.figures import cumulative
@@ -112,6 +113,8 @@ def cumulative_rate(results: Results) -> Figure:
     """The zero-lag's cumulative rate over the background's, with the thresholds of a detection."""
     if results.curves is None:
         raise NothingToDraw("the background's curve is in results.h5, which was not loaded")
+    if results.settings.louder == "lower":
+        return _cumulative_rate_of_falling_statistic(results)
     curves, settings = results.curves, results.settings
     years = settings.zerolag_livetime.to_value(u.yr)
     corners = {
@@ -161,6 +164,33 @@ def cumulative_rate(results: Results) -> Figure:
     if not np.isfinite(axes.dataLim.extents).all():
         raise NothingToDraw("the background has no finite statistic")
     cumulative.finish(axes, statistic)
+    return figure
+
+
+def _cumulative_rate_of_falling_statistic(results: Results) -> Figure:
+    """Such a statistic, as a false-alarm rate, spans decades: show minus its logarithm."""
+    assert results.curves is not None
+    is_positive = min(results.curves.statistic, default=0) > 0
+
+    def rising(values: Sequence[float | None] | None) -> Any:
+        if values is None:
+            return None
+        with np.errstate(divide="ignore", invalid="ignore"):
+            numbers = np.array(values, float)
+            return tuple((-np.log10(numbers) if is_positive else -numbers).tolist())
+
+    curves = results.curves
+    figure = cumulative_rate(
+        replace(
+            results,
+            settings=replace(results.settings, louder="higher"),
+            limits=[replace(one, thresholds=rising(one.thresholds)) for one in results.limits],
+            curves=Curves(
+                rising(curves.statistic), curves.background_count, rising(curves.zerolag)
+            ),
+        )
+    )
+    figure.axes[0].set_xlabel("−log₁₀ of the statistic" if is_positive else "Minus the statistic")
     return figure
 
 

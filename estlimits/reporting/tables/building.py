@@ -58,6 +58,9 @@ def build_table(
         headings.append(
             RunHeading(Text.of(name), prefix, settings_of(run), [one_line(w) for w in run.warnings])
         )
+        if run.settings.emission == "mixed":
+            for summary in run.waveforms:
+                rows[_row_key(summary)].settings[f"{prefix}emission"] = summary.emission or "none"
         builder = _RunColumns(run, index, prefix, rows, int(digits), length, unit_text)
         columns += [*builder.frequency(), *builder.limits(errors), *builder.ratio()]
         columns += builder.sensitivity() if sensitivity else []
@@ -126,8 +129,21 @@ def _rows(runs: Sequence[Results]) -> dict[tuple[str, str], Row]:
         )
         if labels.count((summary.family, summary.label)) > 1:
             label = Text.join([label, f" ({summary.name})"])
+        if marks := _marks_of_emission(runs, key):
+            label = Text.join([label, f" ({marks})"])
         rows[key] = Row(one_line(summary.name), summary.family, label)
     return rows
+
+
+def _marks_of_emission(runs: Sequence[Results], key: tuple[str, str]) -> str:
+    """The row's emission pattern, where it is not isotropic and the caption cannot state it."""
+    patterns = {
+        summary.emission
+        for run in runs
+        for summary in run.waveforms
+        if run.settings.emission == "mixed" and _row_key(summary) == key
+    }
+    return ", ".join(sorted(filter(None, patterns - {"isotropic"})))
 
 
 @dataclass

@@ -25,6 +25,7 @@ _EMISSION = {
     "isotropic": "isotropically",
     "linear": "in the pattern of a linearly polarised source",
     "circular": "in the pattern of a circularly polarised source",
+    "mixed": "isotropically, or in the pattern of the polarisation that their row names",
 }
 
 

@@ -38,7 +38,7 @@ def comma_separated(model: TableModel) -> str:
                 row.family,
                 *numbers,
                 *(row.statuses.get(c.key, "") for c in limits),
-                *settings.values(),
+                *(settings | row.settings).values(),
             ]
         )
     return csv_text(lines, plain_number)
@@ -94,6 +94,9 @@ def _astropy_table(model: TableModel, as_text: Callable[[str], str]) -> Any:
     table["waveform"] = TextColumn(
         [as_text(row.name) for row in model.rows], description="Waveform name"
     )
+    for key in dict.fromkeys(key for row in model.rows for key in row.settings):
+        cells = [row.settings.get(key, "none") for row in model.rows]
+        table[key] = TextColumn(cells, description="Emission pattern")
     for column in model.columns:
         run = f" ({model.runs[column.run].label.plain})" if len(model.runs) > 1 else ""
         values = np.array([float(row.cells.get(column.key, 1)) for row in model.rows])

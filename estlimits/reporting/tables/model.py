@@ -27,13 +27,17 @@ class Column:
 
 @dataclass
 class Row:
-    """`statuses` has an entry for each limit column; a cell with no value is absent."""
+    """`statuses` has an entry for each limit column; a cell with no value is absent.
+
+    `settings` holds those of a run's settings that this waveform has for itself.
+    """
 
     name: str
     family: str
     label: Text
     cells: dict[str, Decimal] = field(default_factory=dict)
     statuses: dict[str, str] = field(default_factory=dict)
+    settings: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

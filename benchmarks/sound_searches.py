@@ -1,0 +1,88 @@
+"""Made-up searches with nothing wrong in them, to count how often the checks warn all the same."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import astropy.units as u
+import numpy as np
+
+import estlimits as el
+from estlimits.checks import check_campaign
+from estlimits.checks.efficiency import check_stretches_of_time
+from estlimits.checks.events import check_events
+from estlimits.checks.pooling import check_groups
+from estlimits.simulation import NoiseLaw
+
+SEARCHES = 5000
+# Ways to turn a signal-to-noise ratio into a statistic. Each rises, and none changes a rank.
+SCALES = (lambda snr: snr, np.square, np.log, lambda snr: snr / (1 + snr / 40))
+
+
+def sound_search(seed: int) -> tuple[el.Background, el.ZeroLag, el.Injections]:
+    """Its noise law, sizes, statistic, rounding and campaign all change with the seed."""
+    rng = np.random.default_rng(seed)
+    law = (NoiseLaw.heavy_tail, NoiseLaw.steep)[rng.integers(2)]
+    noise = law(rate=rng.choice([5, 30, 100]) / u.yr)
+    scale, digits = SCALES[rng.integers(len(SCALES))], rng.choice([3, 6, 15])
+
+    def as_saved(snr: np.ndarray) -> np.ndarray:
+        return np.round(scale(snr), digits)
+
+    slides = noise.background(rng.choice([400, 1000]) * u.yr, rng)
+    background = el.Background(as_saved(slides.statistic), slides.livetime)
+    zerolag = el.ZeroLag(as_saved(noise.zerolag("1 yr", rng).statistic), "1 yr")
+
+    count = int(rng.choice([300, 1000, 5000]))
+    low, high = 1e-23 * rng.uniform(2, 5), 1e-23 * rng.uniform(100, 3000)
+    distribution = rng.choice(["log-uniform", "uniform-distance", "uniform-volume", "grid"])
+    hrss = _amplitudes(distribution, low, high, count, rng)
+    # Direction and tilt spread the response over a factor of several.
+    snr = hrss / 1e-23 * rng.beta(2, 3, count) * 2 + rng.standard_normal(count)
+    is_found = (snr >= 8) & (rng.random(count) < rng.uniform(0.92, 1))
+    statistic = np.where(is_found, as_saved(np.maximum(snr, 8)), np.nan)
+    lists_missed = distribution == "grid" or rng.random() < 0.7 or is_found.sum() < 2
+    listed = np.ones(count, bool) if lists_missed else is_found
+    injections = el.Injections.from_hrss(
+        hrss[listed],
+        statistic[listed],
+        frequency="153 Hz",
+        distribution=str(distribution),
+        range=None if distribution == "grid" else (low, high),
+        injected=None if lists_missed else count,
+    )
+    return background, zerolag, injections
+
+
+def warnings_on(seed: int) -> list[str]:
+    background, zerolag, injections = sound_search(seed)
+    rng, count = np.random.default_rng([seed, 1]), len(injections)
+    try:
+        return [
+            *check_events(background, zerolag.livetime, zerolag),
+            *check_campaign(injections, background, zerolag.livetime),
+            *check_stretches_of_time(injections, rng.uniform(0, 1e6, count)),
+            *check_groups(injections, rng.integers(5, size=count), "files", ""),
+        ]
+    except el.InputError as refusal:
+        return [f"refused: {refusal}"]
+
+
+def false_warnings() -> Iterator[str]:
+    """How often the checks on the inputs warn of a simulated search that is sound."""
+    found = [warnings_on(seed) for seed in range(SEARCHES)]
+    yield f"{sum(map(bool, found))} of {SEARCHES} sound searches get a warning or a refusal"
+    for start, count in Counter(
+        warning.lstrip("0123456789 ")[:50] for some in found for warning in some
+    ).items():
+        yield f"{count} of them: {start}"
+
+
+def _amplitudes(
+    distribution: str, low: float, high: float, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    if distribution == "grid":
+        return rng.choice(np.exp(np.arange(np.log(low), np.log(high), np.log(2) / 2)), count)
+    if distribution == "log-uniform":
+        return np.exp(rng.uniform(np.log(low), np.log(high), count))
+    power = -1 if distribution == "uniform-distance" else -3
+    return rng.uniform(high**power, low**power, count) ** (1 / power)

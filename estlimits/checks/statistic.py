@@ -1,0 +1,126 @@
+"""Is the injections' statistic the one that ranks the background, and is larger louder?"""
+
+import math
+
+import numpy as np
+from astropy.units import Quantity
+
+from estlimits.arrays import Floats
+from estlimits.errors import InputError
+from estlimits.measurements import Background, Injections
+
+_FEWEST_FOUND = 20
+# In a sound campaign, amplitude and statistic have a rank correlation of 0.5 or more.
+_WEAKEST_SOUND_RISE = 0.3
+_NOISE_EVENTS_THAT_MATTER = 0.5
+
+
+def statistic_that_matters(background: Background, livetime: Quantity) -> float:
+    """About the lowest threshold of a test: half a noise event in the zero-lag is louder."""
+    rank = int(_NOISE_EVENTS_THAT_MATTER / background.ratio(livetime))
+    return float(background.statistic_past(rank))
+
+
+def refuse_marker_for_missed(injections: Injections) -> None:
+    """Some files write 999 or 1e20 for a missed injection, which would then rank loudest."""
+    statistic, loudness = _found(injections)
+    if len(statistic) < _FEWEST_FOUND:
+        return
+    at_top = statistic == statistic.max()
+    if min(at_top.sum(), (~at_top).sum()) < _FEWEST_FOUND / 2:
+        return
+    correlation, sigmas = rank_correlation(at_top * 1.0, loudness)
+    others_rise = rank_correlation(statistic[~at_top], loudness[~at_top])[0] > 0
+    if sigmas < -5 and correlation < 0 and others_rise:
+        marker = f"{abs(statistic.max()):g}"
+        raise InputError(
+            f"{at_top.sum()} faint injections share the loudest statistic of all, ±{marker}, so it "
+            "must be a mark for missed ones. Write NaN in its place, or make them missed with a "
+            "`found_where` cut that this value fails"
+        )
+
+
+def check_rise(injections: Injections) -> list[str]:
+    statistic, loudness = _found(injections)
+    # A value that most of the faint injections share marks them as missed, and is no measurement.
+    measured = statistic > statistic.min(initial=np.inf)
+    statistic, loudness = statistic[measured], loudness[measured]
+    if len(statistic) < _FEWEST_FOUND or np.ptp(loudness) == 0:
+        return []
+    correlation, sigmas = rank_correlation(statistic, loudness)
+    # Some statistics turn down again for enormous signals, which stand for no volume.
+    faint = loudness <= np.median(loudness)
+    if rank_correlation(statistic[faint], loudness[faint])[1] > 4:
+        return []
+    if correlation < -_WEAKEST_SOUND_RISE and sigmas < -4:
+        raise InputError(
+            "the statistic runs backwards: louder injections rank as quieter events. Set "
+            'louder = "lower" in [background] if, and only if, a smaller value is louder, as for '
+            "a false-alarm rate (from arrays, pass minus the statistic). Otherwise `statistic` "
+            "names the wrong column"
+        )
+    if sigmas < 3 and correlation + 2.5 / math.sqrt(len(statistic)) < _WEAKEST_SOUND_RISE:
+        return [
+            "the statistic does not rise with the injected amplitude, so it may not be the "
+            "search's ranking statistic, or its rows may belong to other injections: the limit "
+            "may be far too tight or too loose"
+        ]
+    return []
+
+
+def check_scale(injections: Injections, background: Background, livetime: Quantity) -> list[str]:
+    """Found injections fade into the noise. A gap above the thresholds means another scale."""
+    statistic = np.sort(_found(injections)[0])
+    floor = statistic_that_matters(background, livetime)
+    statistic = statistic[np.isfinite(statistic) & (statistic != marker_for_missed(injections))]
+    if len(statistic) <= _FEWEST_FOUND or len(statistic) > 0.9 * injections.injected:
+        return []
+    # By chance, a gap is wider than the next 20 together about once in a million.
+    if statistic[0] - floor <= statistic[_FEWEST_FOUND] - statistic[0]:
+        return []
+    # Where the amplitudes are few and far apart, the statistics may lie in clumps.
+    if injections.distribution == "grid" and not _has_found_and_missed_at_one_point(injections):
+        return []
+    return [
+        "no found injection is as quiet as the background events that set the thresholds. If the "
+        "injections' statistic is on a larger scale than the background's, the limit is too "
+        "tight; if their file keeps only loud recoveries, it is too loose"
+    ]
+
+
+def marker_for_missed(injections: Injections) -> float:
+    """A low value, such as 0 or −1, that stands in the place of NaN. NaN if there is none."""
+    statistic = _found(injections)[0]
+    if len(statistic) < len(injections):
+        return math.nan
+    lowest = statistic.min()
+    others = statistic[statistic > lowest]
+    next_lowest = np.sum(others == others.min(initial=np.inf))
+    # Rounding makes ties too, but then at every value.
+    is_marker = len(statistic) - len(others) > 3 * next_lowest + 3 or lowest == -np.inf
+    return float(lowest) if is_marker else math.nan
+
+
+def rank_correlation(first: Floats, second: Floats) -> tuple[float, float]:
+    """Spearman's coefficient, and how many standard deviations it lies from none."""
+    one, other = _centred_ranks(first), _centred_ranks(second)
+    spread = math.sqrt(float(one @ one) * float(other @ other))
+    correlation = float(one @ other) / spread if spread else 0.0
+    return correlation, correlation * math.sqrt(max(len(one) - 1, 0))
+
+
+def _centred_ranks(values: Floats) -> Floats:
+    _, group, tied = np.unique(values, return_inverse=True, return_counts=True)
+    return (np.cumsum(tied) - tied / 2)[group] - len(values) / 2
+
+
+def _found(injections: Injections) -> tuple[Floats, Floats]:
+    found = ~np.isnan(injections.statistic)
+    return injections.statistic[found], injections.log_loudness[found]
+
+
+def _has_found_and_missed_at_one_point(injections: Injections) -> bool:
+    missed = np.isnan(injections.statistic)
+    amplitudes = injections.amplitude[~missed]
+    shared = np.isin(amplitudes, injections.amplitude[missed])
+    return bool(shared.sum() >= _FEWEST_FOUND)

@@ -1,0 +1,7 @@
+"""A warning that everyone learns to ignore protects no one."""
+
+from benchmarks.sound_searches import warnings_on
+
+
+def test_sound_searches_stay_quiet():
+    assert {seed: found for seed in range(200) if (found := warnings_on(seed))} == {}
