@@ -4,7 +4,15 @@ import argparse
 import os
 import platform
 
-from benchmarks import commands, large_background, ranking, scaling, solvers, sound_searches
+from benchmarks import (
+    commands,
+    large_background,
+    ranking,
+    redrawn,
+    scaling,
+    solvers,
+    sound_searches,
+)
 
 BENCHMARKS = {
     "trials": solvers.trials,
@@ -15,6 +23,8 @@ BENCHMARKS = {
     "jobs": commands.two_jobs,
     "sound": sound_searches.false_warnings,
     "help": commands.help_text,
+    "coverage": redrawn.coverage,
+    "scatter": redrawn.scatter,
 }
 
 

@@ -7,6 +7,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy import special
 
@@ -96,7 +97,7 @@ def log_no_detection(means: Floats, needed: Ints) -> Floats:
     """ln P(no detection). Rescaled at each bin, as P itself can be e^-1000 under CLs."""
     if not len(needed):
         return np.zeros(means.shape[:-1])
-    m = np.arange(needed[-1])
+    m = np.arange(min(needed[-1], _most_that_matter(means)))
     log_terms = special.xlogy(m, means[..., None]) - special.gammaln(m + 1)
     log_terms = np.where(m < needed[:, None], log_terms, -np.inf)
     log_scale = log_terms.max(axis=-1)
@@ -104,12 +105,23 @@ def log_no_detection(means: Floats, needed: Ints) -> Floats:
     log_total = (log_scale - means).sum(axis=-1)
     staying = terms[..., 0, : needed[0]]
     for bin_index in range(1, len(needed)):
-        size = needed[bin_index]
-        carried = np.zeros((*staying.shape[:-1], size))
-        for count in range(staying.shape[-1]):
-            carried[..., count:] += (
-                staying[..., count, None] * terms[..., bin_index, : size - count]
-            )
+        likely = terms[..., bin_index, : _most_that_matter(means[..., bin_index])]
+        carried = _convolved(staying, likely, needed[bin_index])
         peak = carried.max(axis=-1, keepdims=True)
         staying, log_total = carried / peak, log_total + np.log(peak[..., 0])
     return log_total + np.log(staying.sum(axis=-1))
+
+
+def _convolved(first: Floats, second: Floats, size: int) -> Floats:
+    """The first `size` terms, along the last axis. `first` has no more than that."""
+    width = second.shape[-1]
+    padded = np.zeros((*first.shape[:-1], size + width - 1))
+    padded[..., width - 1 : width - 1 + first.shape[-1]] = first
+    windows = sliding_window_view(padded, width, axis=-1)
+    return np.einsum("...nw,...w->...n", windows, second[..., ::-1].copy())
+
+
+def _most_that_matter(means: Floats) -> int:
+    """Poisson counts from here on have under 1e-17 of the chance, and only help a detection."""
+    mean = max(float(means.max()), 0.0)
+    return int(mean + 9 * math.sqrt(mean) + 13)

@@ -10,7 +10,6 @@ import numpy as np
 from astropy.units import Quantity
 
 from estlimits.limits import campaign_checks, robbins_monro
-from estlimits.limits.background_error import Swing, exact_swing, simulated_swing
 from estlimits.limits.criteria import NOTABLE_TIE_EFFECT, observed_criterion, stacking_test
 from estlimits.limits.exact import BinMeans, exact_limit
 from estlimits.limits.expected import bands, expected_criteria
@@ -19,7 +18,9 @@ from estlimits.limits.pools import Signals
 from estlimits.limits.probe import probe_at_limit, tie_effect
 from estlimits.limits.result import NoLimit, distance_warnings
 from estlimits.limits.robbins_monro import RobbinsMonro
+from estlimits.limits.scatter import NO_SCATTER, Scatter, exact_scatter
 from estlimits.limits.search import Search, Solution, noise_dominated
+from estlimits.limits.simulated_scatter import simulated_scatter
 from estlimits.limits.trials import Criterion, Experiment, TrialRunner
 from estlimits.measurements import Background, Injections, ZeroLag
 from estlimits.measurements.checks import thinning_warnings
@@ -34,7 +35,7 @@ from estlimits.significance.stacking import stacked_fap
 from estlimits.units import RATE_DENSITY
 
 _DISAGREEMENT_SIGMAS = 4
-_LARGE_SWINGS = (1.5, 10)
+_LARGE_SPANS = (1.5, 10)
 _LARGE_FAP_EXCESS = 1.5
 _BAND_TOLERANCE = 0.02
 
@@ -59,9 +60,9 @@ class Problem:
         try:
             stacking, region = stacking_test(self.criterion.test), self.criterion.region
             if stacking is None or region is None:
-                rate, influence, swing = self._solve_any_test()
+                rate, influence, scatter = self._solve_any_test()
             else:
-                rate, influence, swing = self._solve_stacking_test(stacking, region)
+                rate, influence, scatter = self._solve_stacking_test(stacking, region)
         except NoLimit as failure:
             self._fields |= {"status": failure.status, "reason": failure.reason}
             return self._fields | {"warnings": self._warnings}
@@ -74,7 +75,7 @@ class Problem:
             "effective_injections": influence.effective_count,
             "sensitive_distance": distance,
         }
-        self._add_swing(self._fields.get("exact", limit), swing)
+        self._add_scatter(self._fields.get("exact", limit), scatter)
         if self.observed is not None:
             self._add_expected(cautious_ties=self.observed[1])
         self._warnings += campaign_checks.range_warnings(
@@ -85,7 +86,7 @@ class Problem:
 
     def _solve_stacking_test(
         self, test: EventStackingTest, region: DetectionRegion
-    ) -> tuple[float, Influence, Swing | None]:
+    ) -> tuple[float, Influence, Scatter]:
         by_rank = self.observed is None or not test.uses_own_statistic(not self.observed[1])
         if all(count is None for count in region.critical_counts):
             raise self._unreachable(test)
@@ -97,7 +98,7 @@ class Problem:
         self._fields |= {"exact": exact * RATE_DENSITY, "solver_error": 0 * RATE_DENSITY}
         if by_rank:
             self._warn_of_prior(test, region)
-            self._warnings += thinning_warnings(self.background, region.floor)
+            self._warnings += thinning_warnings(self.background, region.cuts)
         if (cautious := self._cautious_criterion()) is not None:
             self._warn_of_ties(self._exact(cautious) / exact)
         if self.settings is not None:
@@ -113,8 +114,8 @@ class Problem:
         bins = BinMeans.between(region.cuts, region.needed, self.background, ratio, self.signals)
         influence = Influence.exact(self.signals, region, bins, exact)
         if not by_rank:
-            return rate, influence, Swing(0.0, 1.0, 1.0)
-        swing = exact_swing(
+            return rate, influence, NO_SCATTER
+        scatter = exact_scatter(
             test,
             self.background,
             self.signals,
@@ -124,9 +125,9 @@ class Problem:
             exact,
             self.observed,
         )
-        return rate, influence, swing
+        return rate, influence, scatter
 
-    def _solve_any_test(self) -> tuple[float, Influence, Swing | None]:
+    def _solve_any_test(self) -> tuple[float, Influence, Scatter]:
         experiment = Experiment(self.background, self.signals, self.criterion)
         if experiment.signal_pool.mean == 0:
             raise self._nothing_found()
@@ -138,7 +139,7 @@ class Problem:
         if hasattr(self.criterion.test, "background_warnings"):
             self._warnings += self.criterion.test.background_warnings(self.background)
         rng = stream(self.seed, "background")
-        return solution.rate, influence, simulated_swing(experiment, solution, self.observed, rng)
+        return solution.rate, influence, simulated_scatter(experiment, solution, self.observed, rng)
 
     def _simulate(self, experiment: Experiment) -> tuple[Solution, Influence]:
         settings = self.settings or RobbinsMonro()
@@ -165,15 +166,14 @@ class Problem:
     def _exact(self, criterion: Criterion) -> float:
         return exact_limit(self.background, self.signals, criterion, self.confidence)
 
-    def _add_swing(self, limit: Quantity, swing: Swing | None) -> None:
-        span = math.inf if swing is None else swing.high / max(swing.low, 1e-300)
-        if swing is not None:
-            if swing.relative_error is not None:
-                self._fields["background_error"] = limit * swing.relative_error
-            # NaN stands for an unbounded end, as it is what a saved result can hold.
-            ends = [swing.low, swing.high]
-            self._fields["background_range"] = limit * np.where(np.isinf(ends), np.nan, ends)
-        if exceeded := [factor for factor in _LARGE_SWINGS if span > factor]:
+    def _add_scatter(self, limit: Quantity, scatter: Scatter) -> None:
+        if scatter.deviation is not None:
+            self._fields["background_error"] = limit * scatter.deviation
+        # NaN stands for an unbounded end, as it is what a saved result can hold.
+        ends = [scatter.low, scatter.high]
+        self._fields["background_range"] = limit * np.where(np.isinf(ends), np.nan, ends)
+        span = scatter.high / max(scatter.low, 1e-300)
+        if exceeded := [factor for factor in _LARGE_SPANS if span > factor]:
             self._warnings.append(
                 "the limit rests on the background's few loudest events: with another background "
                 f"of this size it could differ by a factor over {max(exceeded):g}"

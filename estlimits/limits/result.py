@@ -49,8 +49,8 @@ class Trace:
 class Limit:
     """One test's upper limit for one waveform. docs/outputs.md describes every field.
 
-    Errors are one standard deviation. Unless `status` is "ok", `rate_density` is None and
-    `reason` says why.
+    Errors are one standard deviation. `background_error` is no error on this limit, but its scatter
+    between backgrounds. Unless `status` is "ok", `rate_density` is None and `reason` says why.
     """
 
     waveform: str | None = None

@@ -1,13 +1,18 @@
 """Signs that a background cannot be trusted to rank a zero-lag."""
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
+from estlimits.arrays import Floats
 from estlimits.measurements.background import Background
 from estlimits.measurements.zerolag import ZeroLag
 
 _COUNT_TAIL_PROBABILITY = 1e-6
-_FEWEST_EFFECTIVE_ROWS = 400
+# With fewer rows behind it, a threshold's rate of noise is uncertain by over 20%.
+_FEWEST_ROWS = 25
+_LEAST_THINNING = 1.5
+_ROWS_COMPARED = 12
 _FLOAT32_STEP = 2.0**-23
 
 
@@ -40,21 +45,47 @@ def mismatch_warnings(background: Background, zerolag: ZeroLag) -> list[str]:
     return warnings
 
 
-def thinning_warnings(background: Background, cut: float) -> list[str]:
+def thinning_warnings(background: Background, cuts: ArrayLike) -> list[str]:
     """A weight of w counts as w events. That is right for a histogram, but a thinned background
-    has far fewer independent events than that. It shows as a run of equal weights."""
+    has far fewer independent events than that, and its thresholds lie too low on average."""
     if background.weights is None:
         return []
+    for cut in np.unique(cuts)[::-1]:
+        behind = _weights_down_to(background, _next_below(background, cut))
+        typical = float(np.sum(behind**2) / behind.sum())
+        is_sparse = typical >= _LEAST_THINNING and behind.sum() < _FEWEST_ROWS * typical
+        if is_sparse and _is_thinned(_weights_below(background, cut)):
+            rows = np.count_nonzero(background.ladder_from(cut).values >= cut)
+            return [
+                "the background is thinned where this result is decided, with a threshold that "
+                f"has {rows} of its rows above it: FAPs may be too small, limits too tight, and "
+                "the background's scatter understated; keep its loudest events unthinned"
+            ]
+    return []
+
+
+def _next_below(background: Background, cut: float) -> float:
+    return float(background.statistic_past(background.rank(cut)))
+
+
+def _weights_down_to(background: Background, cut: float) -> Floats:
     ladder = background.ladder_from(cut)
-    weights = ladder.weight_at[ladder.values >= cut]
-    nearest = np.sort(weights[:5])
-    is_thinned = len(nearest) >= 3 and nearest[0] >= 5 and np.isclose(nearest[0], nearest[2])
-    if not is_thinned or weights.sum() ** 2 > _FEWEST_EFFECTIVE_ROWS * np.sum(weights**2):
-        return []
-    return [
-        "the background is thinned where this result is decided, so it is less certain than its "
-        "weights suggest: FAPs may be too small, and the background error is understated"
-    ]
+    return -np.diff(ladder.weight_from[ladder.values.searchsorted(cut) :])
+
+
+def _weights_below(background: Background, cut: float) -> Floats:
+    for _ in range(_ROWS_COMPARED):
+        cut = _next_below(background, cut)
+    return _weights_down_to(background, cut)[:_ROWS_COMPARED]
+
+
+def _is_thinned(weights: Floats) -> bool:
+    """A histogram's counts vary. Thinning gives equal weights, or multiples where rows tie."""
+    usual, least = np.median(weights), weights.min()
+    mostly_equal = usual >= _LEAST_THINNING and np.mean(np.isclose(weights, usual)) >= 0.75
+    steps = weights / max(least, _LEAST_THINNING)
+    multiples = least >= _LEAST_THINNING and np.allclose(steps, np.rint(steps), rtol=0, atol=1e-6)
+    return len(weights) >= 3 and bool(mostly_equal or multiples)
 
 
 def _count_is_implausible(observed: int, background_count: int, ratio: float) -> bool:

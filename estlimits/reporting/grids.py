@@ -28,38 +28,36 @@ class Grid(NamedTuple):
 
 
 def error_budget(results: Results) -> Grid:
-    header = [
-        "waveform",
-        "test",
-        "limit",
-        "exact",
-        "solver",
-        "injections",
-        "background",
-        "background's 95% range",
-    ]
+    header = ["waveform", "test", "limit", "exact", "solver", "injections"]
     has_calibration = bool(results.settings.calibration_error)
-    rows = []
-    for limit in results.limits:
-        errors = (limit.solver_error, limit.injection_error, limit.background_error)
-        span = (
+    rows = [
+        [
+            str(limit.waveform),
+            limit.test,
+            _rate(limit.rate_density, 4) if limit.status == "ok" else limit.status,
+            _rate(limit.exact, 4),
+            _share(limit.solver_error, limit),
+            _share(limit.injection_error, limit),
+            *[f"x{limit.calibration_factor:.3f}"] * has_calibration,
+        ]
+        for limit in results.limits
+    ]
+    return Grid(header + ["calibration"] * has_calibration, rows, 2)
+
+
+def background_scatter(results: Results) -> Grid:
+    rows = [
+        [
+            str(limit.waveform),
+            limit.test,
+            _share(limit.background_error, limit),
             _NOTHING
             if limit.background_range is None
-            else " to ".join(_rate(end, 4) for end in limit.background_range)
-        )
-        value = _rate(limit.rate_density, 4) if limit.status == "ok" else limit.status
-        rows.append(
-            [
-                str(limit.waveform),
-                limit.test,
-                value,
-                _rate(limit.exact, 4),
-                *(_share(e, limit) for e in errors),
-                span,
-            ]
-        )
-        rows[-1] += [f"x{limit.calibration_factor:.3f}"] if has_calibration else []
-    return Grid(header + ["calibration"] * has_calibration, rows, 2)
+            else " to ".join(_rate(end, 4) for end in limit.background_range),
+        ]
+        for limit in results.limits
+    ]
+    return Grid(["waveform", "test", "scatter", "95% range"], rows, 2)
 
 
 def expected_limits(results: Results) -> Grid:

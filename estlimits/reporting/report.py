@@ -42,6 +42,7 @@ def report_html(results: Results, images: dict[str, bytes]) -> str:
             for name, image in images.items()
         ],
         budget=grids.error_budget(results),
+        scatter=grids.background_scatter(results),
         expected=grids.expected_limits(results),
         content=grids.detection_content(results),
         waveforms=grids.waveform_details(results),

@@ -39,6 +39,12 @@ def run_text(results: Results) -> str:
     sections.append(
         _aligned(grids.error_budget(results), "Error budget, as one standard deviation")
     )
+    sections.append(
+        _aligned(
+            grids.background_scatter(results),
+            "Background scatter: how far the limit would move with another background",
+        )
+    )
     if results.settings.kind == "observed":
         sections.append(_aligned(grids.expected_limits(results), "Expected under noise alone"))
     sections += [

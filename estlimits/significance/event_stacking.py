@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 
 import numpy as np
 from astropy.units import Quantity
 from scipy import special
 
-from estlimits.arrays import Ints
+from estlimits.arrays import Floats, Ints
 from estlimits.errors import InputError
 from estlimits.measurements import Background, ZeroLag
 from estlimits.measurements.checks import mismatch_warnings, ranked_part, thinning_warnings
@@ -43,29 +43,31 @@ class EventStackingTest:
 
     def __call__(self, background: Background, zerolag: ZeroLag) -> Significance:
         ranked = ranked_part(background, zerolag)
-        unranked = len(zerolag) - len(ranked)
         loudest = np.sort(ranked.statistic)[::-1][: self.k]
-        ranks = background.rank(loudest)
-        warnings = mismatch_warnings(background, zerolag)
+        result = self.of_loudest(background, loudest, background.ratio(zerolag.livetime))
+        return replace(
+            result,
+            unranked=len(zerolag) - len(ranked),
+            warnings=(*mismatch_warnings(background, zerolag), *result.warnings),
+        )
+
+    # What follows serves the rest of the package, and is not public.
+
+    def of_loudest(self, background: Background, loudest: Floats, ratio: float) -> Significance:
+        """The result for a zero-lag's k loudest ranked events, loudest first."""
         if not len(loudest):
             nothing = (None,) * self.k
             return Significance(
-                fap=1.0,
-                fap_min=1.0,
-                etf=1.0,
-                critical_counts=nothing,
-                thresholds=nothing,
-                unranked=unranked,
-                warnings=tuple(warnings),
+                fap=1.0, fap_min=1.0, etf=1.0, critical_counts=nothing, thresholds=nothing
             )
 
-        prior, ratio = prior_named(self.prior), background.ratio(zerolag.livetime)
+        prior, ranks = prior_named(self.prior), background.rank(loudest)
         single_faps = prior.fap(ranks, np.arange(1, len(ranks) + 1), ratio)
         fap_min = float(single_faps.min())
         stacked = int(np.flatnonzero(single_faps == fap_min)[-1]) + 1
         counts = prior.critical_counts(fap_min, self.k, ratio, background.count)
         region = self._region(counts, background, ratio)
-        warnings += thinning_warnings(background, loudest[stacked - 1])
+        warnings = thinning_warnings(background, region.cuts)
         if ranks[stacked - 1] == 0:
             warnings.append(rank_zero_warning(self.prior))
         if fap_min < 1e-300 and not (prior.poisson and ranks[stacked - 1] == 0):
@@ -77,11 +79,8 @@ class EventStackingTest:
             critical_counts=region.critical_counts,
             thresholds=region.thresholds,
             events=tuple(loudest[:stacked].tolist()),
-            unranked=unranked,
             warnings=tuple(warnings),
         )
-
-    # What follows serves the rest of the package, and is not public.
 
     def detection_region(
         self, background: Background, livetime: Quantity, fap_threshold: float

@@ -1,8 +1,11 @@
 """Repeated testing: take out each detection and test what is left."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
-from estlimits.arrays import Bools
+from estlimits.arrays import Bools, Floats
 from estlimits.errors import InputError
 from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
 from estlimits.significance.event_stacking import EventStackingTest
@@ -23,12 +26,36 @@ def repeated_test(
     if not isinstance(test, EventStackingTest):
         raise InputError("only the EST and the LET say which events made a detection")
     check_probability("fap_threshold", fap_threshold)
-    rounds = [test(background, zerolag)]
-    remaining = np.sort(zerolag.statistic)
-    while rounds[-1].fap <= fap_threshold:
-        remaining = remaining[: -len(rounds[-1].events)]
-        rounds.append(test(background, ZeroLag(remaining, zerolag.livetime)))
-    return rounds
+    first = test(background, zerolag)
+    if first.fap > fap_threshold:
+        return [first]
+    falling = np.sort(zerolag.statistic)[::-1]
+    ranked = falling[len(first.events) : len(falling) - first.unranked]
+    ratio, rounds = background.ratio(zerolag.livetime), [first]
+    for result, events in _detections(test, background, ranked, ratio, fap_threshold):
+        rounds.append(replace(result, events=events, unranked=first.unranked))
+    removed = sum(len(one.events) for one in rounds)
+    return [*rounds, test(background, ZeroLag(falling[removed:], zerolag.livetime))]
+
+
+def _detections(
+    test: EventStackingTest,
+    background: Background,
+    falling: Floats,
+    ratio: float,
+    fap_threshold: float,
+) -> Iterator[tuple[Significance, tuple[float, ...]]]:
+    """Each detection, and its events. A huge zero-lag has long runs of rounds at the same ranks,
+    which share one result."""
+    start, last_ranks = 0, None
+    while True:
+        loudest = falling[start : start + test.k]
+        if (ranks := background.rank(loudest).tolist()) != last_ranks:
+            result, last_ranks = test.of_loudest(background, loudest, ratio), ranks
+        if result.fap > fap_threshold:
+            return
+        yield result, tuple(loudest[: len(result.events)].tolist())
+        start += len(result.events)
 
 
 def removed_by_repeating(

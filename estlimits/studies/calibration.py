@@ -91,7 +91,7 @@ def calibration(
     warnings = []
     if isinstance(noise, Background):
         one_per_zerolag = noise.statistic_past(int(1 / noise.ratio(origin.livetime)))
-        if thinning_warnings(noise, float(one_per_zerolag)):
+        if thinning_warnings(noise, [np.inf, float(one_per_zerolag)]):
             warnings.append(
                 "the background is thinned, and this study takes each weight for that many "
                 "separate events, so it cannot see the harm"

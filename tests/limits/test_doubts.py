@@ -26,16 +26,46 @@ def test_a_prior_that_understates_the_threshold_is_flagged(prior, flagged):
     assert any("well above the threshold" in warning for warning in limit.warnings) == flagged
 
 
-def test_an_unbounded_background_error_leaves_the_error_cell_empty(search):
+def test_the_scatter_stands_apart_from_the_error(search):
     results = el.run("limits.toml", overrides={"limit.solver": "exact"})
     limits = [dataclasses.replace(limit, background_error=None) for limit in results.limits]
     unbounded = dataclasses.replace(results, limits=limits)
-    bounded_cells, cells = (
+    cells, unbounded_cells = (
         dict(zip(*(line.split(",") for line in text.splitlines()[:2]), strict=True))
         for text in (el.table(run, "csv", errors=True) for run in (results, unbounded))
     )
-    assert float(bounded_cells["est_error"]) > 0
-    assert cells["est_error"] == ""
+    let = next(limit for limit in results.limits if limit.test == "let")
+    # Cells are rounded up to two figures.
+    assert 1 <= float(cells["let_error"]) / let.injection_error.value <= 1.1
+    assert 1 <= float(cells["let_scatter"]) / let.background_error.value <= 1.1
+    assert unbounded_cells["let_error"] == cells["let_error"]
+    assert unbounded_cells["let_scatter"] == ""
+
+
+def thinning_is_flagged(background):
+    limit = el.upper_limit(background, campaign(2000), livetime="1 yr", solver="exact")
+    significance = el.EventStackingTest()(background, el.ZeroLag([100.0], "1 yr"))
+    return [
+        any("thinned" in warning and "too tight" in warning for warning in result.warnings)
+        for result in (limit, significance)
+    ]
+
+
+@pytest.mark.parametrize("weight", [2, 3.7, 4, 100])
+@pytest.mark.parametrize("decimals", [1, 9])
+def test_a_background_thinned_to_its_top_is_flagged(weight, decimals):
+    background = el.Background(noise(5000).round(decimals), "1000 yr", np.full(5000, weight))
+    assert thinning_is_flagged(background) == [True, True]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_whole_loud_end_and_a_histogram_are_not_flagged(seed):
+    falling = np.sort(noise(100_000, seed))[::-1]
+    rows = np.append(falling[:1000], falling[1000::100])
+    weights = np.where(np.arange(len(rows)) < 1000, 1, 100)
+    values, counts = np.unique(falling.round(seed), return_counts=True)
+    assert not any(thinning_is_flagged(el.Background(rows, "1000 yr", weights)))
+    assert not any(thinning_is_flagged(el.Background(values, "1000 yr", counts)))
 
 
 def test_found_only_campaigns_give_no_level_that_they_cannot_resolve():

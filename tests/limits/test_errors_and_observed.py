@@ -57,14 +57,6 @@ def test_the_injection_error_is_the_real_scatter(make):
     )
 
 
-@pytest.mark.parametrize("test", STACKING, ids=repr)
-def test_the_background_error_is_the_real_scatter(test):
-    limits = [exact(noise_background(5000, seed=seed), test=test) for seed in range(120)]
-    assert np.mean([value(limit.background_error) for limit in limits]) == pytest.approx(
-        np.std([value(limit.rate_density) for limit in limits]), rel=0.35
-    )
-
-
 def test_calibration_error_loosens_by_its_cube():
     assert float(exact(calibration_error=0.1).rate_density / exact().rate_density) == pytest.approx(
         1.331

@@ -134,3 +134,16 @@ def test_measurements_cannot_be_changed():
 def test_bad_arguments(make, message):
     with pytest.raises(el.InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("test", [el.LoudestEventTest(), el.EventStackingTest()], ids=repr)
+def test_each_round_is_the_test_of_what_is_left(test):
+    background = el.Background([3.0, 5.0, 8.0], "2000 yr")
+    left = np.random.default_rng(0).uniform(2, 12, 150)
+    rounds = el.repeated_test(test, background, el.ZeroLag(left, "1 yr"))
+    assert len(rounds) > 20
+    for result in rounds:
+        alone = test(background, el.ZeroLag(left, "1 yr"))
+        assert (result.fap, result.events) == (alone.fap, alone.events)
+        assert result.unranked == alone.unranked
+        left = np.setdiff1d(left, result.events)

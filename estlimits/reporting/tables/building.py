@@ -80,10 +80,10 @@ def build_table(
 
 
 def total_error(limit: Limit) -> Quantity | None:
-    """None also where the background's part is unbounded: the rest alone would mislead."""
-    parts = [limit.solver_error, limit.injection_error, limit.background_error]
-    if limit.rate_density is None or limit.background_error is None:
+    """The background's scatter is left out: it is no error on the limit that was set."""
+    if limit.rate_density is None:
         return None
+    parts = [limit.solver_error, limit.injection_error]
     return sum(part**2 for part in parts if part is not None) ** 0.5
 
 
@@ -206,6 +206,14 @@ class _RunColumns:
                     f"Error of the {heading} limit",
                     total_error,
                 )
+                yield self._rate_column(
+                    test,
+                    f"{key}_scatter",
+                    "scatter",
+                    Text.of("scatter"),
+                    f"Scatter of the {heading} limit between backgrounds",
+                    lambda limit: limit.background_error,
+                )
             for edge, (suffix, title, meaning) in enumerate(_BAND_EDGES):
                 if self.run.settings.kind == "observed" and (errors or suffix == "expected"):
                     description = f"Expected {heading} limit under noise alone, {meaning}"
@@ -298,7 +306,7 @@ class _RunColumns:
         column = Column(
             self.prefix + key, kind, self.index, heading, description, unit, self.unit_text
         )
-        digits = min(self.digits, _ERROR_DIGITS) if kind == "error" else self.digits
+        digits = min(self.digits, _ERROR_DIGITS) if kind in ("error", "scatter") else self.digits
         for summary in self.run.waveforms:
             value = value_of(self._limits[summary.name, test])
             if value is not None and math.isfinite(value.value):

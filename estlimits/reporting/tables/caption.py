@@ -72,8 +72,9 @@ def caption(
     if errors:
         sentences.append(
             Text.of(
-                "Errors are one standard deviation, from the solver and the finite injections "
-                "and background."
+                "Errors are one standard deviation, from the solver and the finite injections. "
+                "The scatter is the standard deviation between backgrounds of this size, and is "
+                "not an error on the limit."
             )
         )
     if sensitivity:

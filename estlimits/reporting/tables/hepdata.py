@@ -65,9 +65,7 @@ def _variable(model: TableModel, column: Column) -> dict[str, Any]:
             "value": float(row.cells[column.key]) if column.key in row.cells else "-"
         }
         if error := row.cells.get(f"{column.key}_error"):
-            value["errors"] = [
-                {"symerror": float(error), "label": "solver, injections and background"}
-            ]
+            value["errors"] = [{"symerror": float(error), "label": "solver and injections"}]
         values.append(value)
     settings = ({"run": run.label.plain} if run.prefix else {}) | run.settings
     return {

@@ -13,7 +13,10 @@ UNKNOWN_FAMILY = "Other"
 
 @dataclass(frozen=True)
 class Column:
-    """`kind` is "frequency", "limit", "error", "ratio" or "extra". An error follows its limit."""
+    """`kind` is "frequency", "limit", "error", "scatter", "ratio" or "extra".
+
+    An error and a scatter follow their limit.
+    """
 
     key: str
     kind: str

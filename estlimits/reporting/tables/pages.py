@@ -37,7 +37,9 @@ def _inseparable(columns: list[Column]) -> list[list[Column]]:
     blocks: list[list[Column]] = []
     limit_key = None
     for column in columns:
-        if limit_key and column.key.startswith((f"{limit_key}_error", f"{limit_key}_expected")):
+        if limit_key and column.key.startswith(
+            (f"{limit_key}_error", f"{limit_key}_scatter", f"{limit_key}_expected")
+        ):
             blocks[-1].append(column)
         else:
             blocks.append([column])
