@@ -223,7 +223,7 @@ def test_bad_requests_for_a_table(hostile_folder, cli, tmp_path):
     saved = json.loads((hostile_folder / "limits.json").read_text())
     for content, words in (
         (json.dumps(saved)[:900], "cut off"),
-        (json.dumps(saved | {"format_version": 2}), "update estlimits"),
+        (json.dumps(saved | {"format_version": 999}), "update estlimits"),
         ("[]", "does not hold"),
     ):
         (tmp_path / "limits.json").write_text(content)
