@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from estlimits.config import Config
 from estlimits.errors import InputError
 from estlimits.readers.cuts import Cut
+from estlimits.readers.formats.cwb_trees import veto_branches
 from estlimits.readers.segments import duration, overlap
 from estlimits.readers.source import Account
 from estlimits.readers.table import plain
@@ -27,7 +28,7 @@ def check_sections(config: Config, background: Account, others: Sequence[Account
     )
     for account in others:
         _refuse_other_detectors(background, account)
-        warnings += _check_statistic(background, account)
+        warnings += _check_statistic(background, account) + _check_vetoes(background, account)
     for account in campaigns:
         warnings += _check_time(zerolag, account)
     return warnings
@@ -71,6 +72,23 @@ def _check_statistic(background: Account, other: Account) -> list[str]:
         f"{problem}, though one file has both columns. Ranks hold only if they are one quantity; "
         "if not, the limit may be far too tight or too loose"
     ]
+
+
+def _check_vetoes(background: Account, other: Account) -> list[str]:
+    """cWB adds its veto flags to each run's files in a separate step, which may be forgotten."""
+    if not background.format == other.format == "cwb":
+        return []
+    ours, theirs = (set(veto_branches(account.columns)) for account in (background, other))
+    advice = "give every section files with the same flags"
+    if lacking := ", ".join(sorted(ours - theirs)):
+        effect = "FAPs may be too small" if other.section == "zerolag" else "the limit is too tight"
+        return [f"{other.section} lacks the background's vetoes {lacking}, so {effect}; {advice}"]
+    if lacking := ", ".join(sorted(theirs - ours)):
+        return [
+            f"the background lacks the vetoes {lacking} of {other.section}, so FAPs are too large "
+            f"and the limit too loose; {advice}"
+        ]
+    return []
 
 
 def _quantity(column: str) -> str:

@@ -80,8 +80,10 @@ def campaign_source(
         )
     window = None if block.window is None else _seconds(block.window)
     anchor = block.hrss or block.distance or block.statistic or "hrss"
+    segments = None if block.segments is None else read_segments(Path(block.segments))
+    request = {"window": window, "anchor": anchor, "analysed": analysed, "segments": segments}
     return CampaignSource(
-        **_common(config, block, "injections", window=window, anchor=anchor, analysed=analysed),
+        **_common(config, block, "injections", **request),
         hrss=block.hrss,
         hrss_scale=block.hrss_scale,
         distance=block.distance or (block.distance_unit and "distance"),
@@ -92,7 +94,7 @@ def campaign_source(
         triggers=triggers,
         keep_cuts=[Cut.parse(text) for text in block.keep_where],
         found_cuts=[Cut.parse(text) for text in block.found_where],
-        segments=None if block.segments is None else read_segments(Path(block.segments)),
+        segments=segments,
     )
 
 

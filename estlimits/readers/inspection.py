@@ -88,6 +88,9 @@ def _requests(format: str, path: Path, table_name: str | None) -> list[Request]:
         roles = ("injections", "background")
     elif format == "cwb-events":
         roles = roles[:2]
+    elif format == "aframe":
+        # Any window will do to describe the file, and the config asks for the real one.
+        return [Request(role=role, format=format, window=1.0) for role in roles]
     combinations = pycbc.combinations_in(path) if format == "pycbc" else []
     return [
         Request(role=role, combination=combination, table=table_name)
@@ -155,7 +158,8 @@ def _part(view: _View) -> Part:
 def _facts(view: _View, summaries: dict[str, Summary]) -> list[str]:
     tables, facts = view.tables, []
     if view.first.triggers is not None:
-        facts.append(f"{sum(map(_found, tables))} found")
+        within = f" within {view.request.window:g} s" if view.request.window else ""
+        facts.append(f"{sum(map(_found, tables))} found{within}")
     facts += dict.fromkeys(remark for t in tables for remark in (*t.notes, *t.warnings))
     if len({summary.rows for summary in summaries.values() if not summary.problem}) > 1:
         facts.append("the columns have unequal lengths")
@@ -231,6 +235,8 @@ def _injection_lines(view: _View, needs_triggers: bool) -> list[str]:
             lines += [] if distance in table.units else [_line("distance_unit", "?", "such as Mpc")]
         else:
             lines.append(_line("hrss", "?", "or `distance` and `distance_unit`"))
+    if table.format == "aframe":
+        lines.append(_line("window", "?", 'how far an event may lie from its injection, as "1 s"'))
     laws = "uniform-volume, uniform-distance, log-uniform, power-law or grid"
     lines.append(_line("distribution", "?", f"as drawn: {laws}"))
     if needs_triggers:

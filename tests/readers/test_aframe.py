@@ -1,5 +1,7 @@
 """Small simulated files in aframe's layout."""
 
+import tomllib
+
 import numpy as np
 import pytest
 
@@ -56,3 +58,8 @@ def test_neither_the_foreground_nor_the_slides_are_a_zero_lag(foreground):
     for path in (foreground, slides):
         with pytest.raises(el.InputError, match=r"0lag\.hdf5"):
             reading.zerolag(path)
+
+
+def test_inspect_offers_a_foreground_as_injections_alone(foreground, cli):
+    config = tomllib.loads(cli("inspect", foreground).out)
+    assert (list(config), config["injections"][0]["window"]) == (["injections"], "?")

@@ -5,6 +5,8 @@ import pytest
 
 import estlimits as el
 import reading
+from estlimits.analysis.consistency import check_sections
+from estlimits.config import load_config
 from pipeline_files import write_tree
 
 RHO = {"statistic": "rho[0]"}
@@ -27,7 +29,7 @@ def chunk(path, gps, **branches):
         **slides(lags),
         gps=np.full((5, 2), float(gps)),
         time=gps + np.arange(20.0).reshape(5, 4),
-        rho=np.tile(np.arange(5.0, 10)[:, None], 2),
+        rho=np.tile(np.arange(5.0, 10)[:, None], 2) + gps % 1e9 / 1e4,
         **branches,
     )
     start = np.full((2, 2), float(gps))
@@ -85,6 +87,7 @@ def test_vetoed_triggers_are_left_out_and_counted(tmp_path, branch, flags):
     campaign, account = reading.campaign(
         simulation(tmp_path / "sim.root", np.zeros(5), **vetoes), **RHO
     )
+    assert campaign.face_on_hrss
     assert np.isfinite(campaign.statistic).tolist() == [True, False, True, True, False]
     assert reading.removed(account) == {"flagged as vetoed (triggers)": 2}
 
@@ -157,3 +160,30 @@ def test_where_a_curves_last_bin_ends(tmp_path, step, counts, end):
     np.savetxt(tmp_path / "far_rho.txt", curve, "%.6g")
     background, _ = reading.background(tmp_path / "far_rho.txt", livetime="1e6 s")
     assert (background.statistic.max(), background.count) == (end, counts[0])
+
+
+@pytest.mark.parametrize("row", ["{},{}", "{};{}", '"{}"\t"{}"'])
+def test_a_curve_that_a_spreadsheet_saved_is_still_a_curve(tmp_path, row):
+    points = [(6, 9e-6), (6.01, 4e-6), (6.02, 1e-6)]
+    text = "\n".join(row.format(*point) for point in points)
+    (tmp_path / "far_rho.csv").write_text(text.replace(".", ",") if ";" in row else text)
+    background, _ = reading.background(tmp_path / "far_rho.csv", livetime="1e6 s")
+    assert background.rank([6.01, 6.02, 6.03]).tolist() == [9, 4, 1]
+
+
+@pytest.mark.parametrize(
+    ("in_background", "in_injections", "effect"),
+    [(True, False, "too tight"), (False, True, "too loose"), (True, True, None)],
+)
+def test_sections_need_the_same_veto_flags(tmp_path, in_background, in_injections, effect):
+    flags = {True: {"veto_hveto_H1": np.zeros(5, np.uint8)}, False: {}}
+    run = chunk(tmp_path / "run.root", 1e9, **flags[in_background])
+    sim = simulation(tmp_path / "sim.root", np.zeros(5), **flags[in_injections])
+    section = {"file": str(run), **RHO}
+    accounts = [reading.zerolag(run, **RHO)[1], reading.campaign(sim, **RHO)[1]]
+    warnings = check_sections(
+        load_config({"background": section, "zerolag": section}),
+        reading.background(run, **RHO)[1],
+        accounts,
+    )
+    assert [effect in warning for warning in warnings] == ([True] if effect else [])

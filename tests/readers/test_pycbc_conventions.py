@@ -85,3 +85,14 @@ def test_a_combined_hdfinjfind_is_cut_to_the_statmaps_time(table):
         [warning] = combined(segments=(start, start + 4000), **keys).warnings
         assert "cover only 10%" in warning
         assert "too tight" in warning
+
+
+def test_segments_that_omit_the_triple_time_get_a_warning(samples, table, tmp_path):
+    start = table("H1L1-STATMAP", "zerolag").segments[0][0]
+    (tmp_path / "segments.txt").write_text(f"{start} {start + 10_000}\n")
+    _, account = reading.campaign(
+        samples / "pycbc" / "COMBINED-HDFINJFIND-DIST.hdf",
+        combination="H1L1",
+        segments=str(tmp_path / "segments.txt"),
+    )
+    assert "cover only 25%" in account.warnings[0]

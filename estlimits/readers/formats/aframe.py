@@ -55,12 +55,9 @@ def _events(table: ArrayTable, request: Request) -> Table:
     table.defaults = {"statistic": _STATISTIC, "time": _DETECTED_AT}
     table.livetime = float(table.attributes.get("Tb", 0)) or None
     if _INJECTED_AT in table.data and request.role != "other":
-        fact = "aframe's foreground holds recovered injections"
-        if request.role == "zerolag":
-            raise InputError(f"{table.path}: {fact}; the zero-lag is in 0lag.hdf5")
-        table.warnings.append(
-            f"{table.path.name}: {fact}. As a background it makes the limit far too loose; the "
-            "time slides are in background.hdf5"
+        raise InputError(
+            f"{table.path}: aframe's foreground holds recovered injections; the time slides are "
+            "in background.hdf5, and the zero-lag is in 0lag.hdf5"
         )
     shifts = [column for name, column in table.data.items() if name.startswith(f"{_GROUP}/shift")]
     if request.role == "zerolag" and shifts and table.rows:

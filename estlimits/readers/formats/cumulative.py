@@ -5,6 +5,7 @@ threshold are placed at infinity, unless the curve is cWB's own, whose last bin 
 """
 
 import dataclasses
+import re
 from collections.abc import Sequence
 
 import astropy.units as u
@@ -30,8 +31,9 @@ def recognises(probe: Probe, request: Request) -> bool:
         return True
     if request.columns is not None or not delimited.recognises(probe, request):
         return False
-    lines = [line.split() for line in delimited.head_lines(probe, request)]
-    rows = [cells for cells in lines if cells and not cells[0].startswith("#")]
+    lines = [line.strip() for line in delimited.head_lines(probe, request)]
+    lines = [line for line in lines if line and not line.startswith("#")]
+    rows = [_cells(line) for line in lines]
     try:
         curve = np.array(rows, dtype=float)
     except ValueError:
@@ -39,8 +41,18 @@ def recognises(probe: Probe, request: Request) -> bool:
     if len(rows) < 3 or curve.shape[1] not in (2, 4):
         return False
     threshold, rate = curve[:, 0], curve[:, 1]
+    is_dense = np.allclose(np.diff(threshold), _CWB_BIN, rtol=0.02)
+    # A spreadsheet's file may as well be a sorted list of events, unless it is on cWB's grid.
+    if rows != [line.split() for line in lines] and not is_dense:
+        return False
     falls = np.all(np.diff(rate) <= 0) and 0 <= rate[-1] < rate[0] < 1
     return request.role == "background" and bool(falls and np.all(np.diff(threshold) > 0))
+
+
+def _cells(line: str) -> list[str]:
+    line = line.replace('"', "")
+    has_decimal_commas = re.search(r"\d[;\s]", line) is not None
+    return re.split(r"[,;\s]+", line.replace(",", ".") if has_decimal_commas else line)
 
 
 def read(probes: Sequence[Probe], request: Request) -> list[Table]:

@@ -46,8 +46,8 @@ def is_zero_lag(tree: Tree, rows: slice, detectors: int) -> Bools:
     return (lag == 0) & (slag == 0)
 
 
-def veto_branches(tree: Tree) -> list[str]:
-    return sorted(name for name in tree if _VETO.fullmatch(name))
+def veto_branches(branches: Iterable[str]) -> list[str]:
+    return sorted(name for name in branches if _VETO.fullmatch(name))
 
 
 def passes_vetoes(tree: Tree, rows: slice) -> Bools:
