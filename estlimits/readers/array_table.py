@@ -10,7 +10,7 @@ import numpy as np
 
 from estlimits.arrays import Bools
 from estlimits.errors import InputError
-from estlimits.readers.masks import decoded, mask_column, masked
+from estlimits.readers.masks import decoded, mask_column, masked, without_numpy_fill
 from estlimits.readers.table import ROWS_PER_CHUNK, Chunk, Kind, Table, as_kind, reading
 
 _MOST_ELEMENTS_LISTED = 32
@@ -101,7 +101,8 @@ class ArrayTable(Table):
             yield chunk
 
     def _values(self, name: str, rows: slice) -> Any:
-        values, mask = self.data[name].read(rows), mask_column(name, self.data)
+        values = without_numpy_fill(np.asanyarray(self.data[name].read(rows)))
+        mask = mask_column(name, self.data)
         return values if mask is None else masked(values, self.data[mask].read(rows))
 
     def _matches(self, name: str) -> Iterator[list[str]]:

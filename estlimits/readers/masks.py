@@ -10,9 +10,40 @@ _FILLS = ("fillvalue", "missingvalue", "fill", "null", "nullvalue", "tnull", "bl
 
 
 def mask_column(name: str, columns: Collection[str]) -> str | None:
-    """Astropy stores the mask of `stat` as `stat.mask`, and that of `rho[0]` as `rho.mask[0]`."""
-    mask = re.sub(r"(\[\d+\])?$", r".mask\1", name, count=1)
-    return mask if mask in columns else None
+    """Astropy stores the mask of `stat` as `stat.mask`, and that of `rho[0]` as `rho.mask[0]`.
+
+    A masked array's own parts are `data` and `mask`, or `_data` and `_mask`.
+    """
+    beside = re.sub(r"(\[\d+\])?$", r".mask\1", name, count=1)
+    part = re.sub(r"(^|/)(_?)data(\[\d+\])?$", r"\1\2mask\3", name)
+    return next((mask for mask in (beside, part) if mask != name and mask in columns), None)
+
+
+def doubtful_masks(columns: Collection[str]) -> list[str]:
+    """A warning for each column that is named like a mask, but by no known convention."""
+    applied = {mask_column(name, columns) for name in columns}
+    return [
+        f"{name!r} is not applied, as true could mean either kept or missing. If it marks missing "
+        "values, name it after its column, as in 'stat.mask'; missed injections that count as "
+        "found make a limit too tight"
+        for name in columns
+        if name not in applied
+        and (name.rpartition("/")[2] == "mask" or (name.endswith("_mask") and name[:-5] in columns))
+    ]
+
+
+def fills(attributes: Mapping[Any, Any]) -> dict[str, Any]:
+    """The fill values that a file or a group declares for all its columns."""
+    declared = conventions(attributes)
+    return {name: declared[name] for name in ("fillvalue", "missingvalue") if name in declared}
+
+
+def without_numpy_fill(values: Any) -> Any:
+    """NumPy saves no mask. `filled()` leaves 1e20 in its place, which no search measures."""
+    if values.dtype.kind != "f" or values.dtype.itemsize < 4:
+        return values
+    hidden = np.ma.getdata(values) == values.dtype.type(1e20)
+    return masked(values, hidden) if hidden.any() else values
 
 
 def masked(values: Any, mask: Any) -> Any:

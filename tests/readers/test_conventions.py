@@ -145,3 +145,49 @@ def test_an_old_workbook_is_named(tmp_path):
     (tmp_path / "old.xls").write_bytes(b"\xd0\xcf\x11\xe0" + bytes(600))
     with pytest.raises(el.InputError, match=r"\.xls .*save it as \.xlsx"):
         reading.zerolag(tmp_path / "old.xls", livetime="1 yr")
+
+
+@pytest.mark.parametrize(
+    ("datasets", "attributes", "statistic"),
+    [
+        ({"stat/data": [8, 9, 10], "stat/mask": [False, True, False]}, {}, "stat/data"),
+        ({"stat": [8, -1, 10]}, {"fill_value": -1}, "stat"),
+        ({"stat": np.ma.masked_equal(np.float32([8, 9, 10]), 9).filled(1e20)}, {}, "stat"),
+    ],
+)
+def test_masked_arrays_saved_in_parts(tmp_path, datasets, attributes, statistic):
+    with h5py.File(tmp_path / "inj.h5", "w") as file:
+        file.update({"hrss": HRSS, **datasets})
+        file.attrs.update(attributes)
+    assert_second_is_missed(tmp_path / "inj.h5", statistic=statistic)
+
+
+@pytest.mark.parametrize(("name", "warns"), [("stat_mask", 1), ("mask", 1), ("stat.mask", 0)])
+def test_a_mask_of_unknown_sense_gets_a_warning(tmp_path, name, warns):
+    (tmp_path / "inj.csv").write_text(f"hrss,stat,{name}\n1e-22,8,0\n2e-22,9,1\n")
+    warnings = reading.campaign(tmp_path / "inj.csv")[1].warnings
+    assert sum("is not applied" in warning for warning in warnings) == warns
+
+
+def test_a_pickle_is_named_and_never_loaded(tmp_path):
+    np.ma.masked_array([8.0, 9.0], [0, 1]).dump(tmp_path / "events.npy")
+    with pytest.raises(el.InputError, match="is a pickle"):
+        reading.zerolag(tmp_path / "events.npy", livetime="1 yr")
+
+
+@pytest.mark.parametrize("layout", ["fixed", "table"])
+def test_a_pandas_series(tmp_path, layout):
+    pytest.importorskip("tables")
+    series = pytest.importorskip("pandas").Series([8.5, 9.5], name="stat")
+    series.to_hdf(tmp_path / "events.h5", key="events", format=layout)
+    events = reading.zerolag(tmp_path / "events.h5", livetime="1 yr")[0]
+    assert events.statistic.tolist() == [8.5, 9.5]
+
+
+def test_a_compression_with_no_plugin_is_not_called_damage(tmp_path):
+    with h5py.File(tmp_path / "events.h5", "w") as file:
+        # Filters from 256 to 511 are kept for testing, so no plugin has this one.
+        stat = file.create_dataset("stat", (2,), "f8", compression=300, allow_unknown_filter=True)
+        stat.id.write_direct_chunk((0,), bytes(16))
+    with pytest.raises(el.InputError, match="no plugin"):
+        reading.zerolag(tmp_path / "events.h5", livetime="1 yr")

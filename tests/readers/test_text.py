@@ -220,3 +220,10 @@ def test_a_line_has_a_length_limit(tmp_path, start):
     (tmp_path / "events").write_bytes(gzip.compress(start.encode() + b"1" * (2**20 + 1), 1))
     with pytest.raises(el.InputError, match=f"line {start.count(chr(10)) + 1}: .*1 MiB"):
         reading.zerolag(tmp_path / "events", livetime="1 yr")
+
+
+@pytest.mark.parametrize("footer", ["Total,18\n", "mean:,9\ncount,2\n\n"])
+def test_a_total_is_no_event(tmp_path, footer):
+    with pytest.raises(el.InputError, match=r"line 4.*summary"):
+        statistics(tmp_path, "id,stat\n1,8.5\n2,9.5\n" + footer)
+    assert statistics(tmp_path, "method,stat\nsum,8.5\nmean,9.5\n") == [8.5, 9.5]

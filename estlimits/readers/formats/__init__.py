@@ -25,6 +25,7 @@ from estlimits.readers.formats import (
     root,
     xlsx,
 )
+from estlimits.readers.masks import doubtful_masks
 from estlimits.readers.probe import Probe
 from estlimits.readers.table import Request, Table
 
@@ -61,7 +62,15 @@ def format_of(probe: Probe, request: Request) -> str:
         for name, module in FORMATS.items():
             if module.recognises(probe, request):
                 return name
-        raise InputError(f"{probe.path}: this is not text, or any other format that can be read")
+        if probe.head.startswith((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
+            raise InputError(
+                f"{probe.path}: this is a pickle, which is not safe to load. Save it in another "
+                "format, with NaN for missing values"
+            )
+        raise InputError(
+            f"{probe.path}: this is not text, as it holds NUL bytes, or any other format that can "
+            "be read"
+        )
     name = ALIASES.get(request.format, request.format)
     require_choice("format", name, FORMATS)
     if name == "cwb" and cwb_events.recognises(probe, request):
@@ -80,6 +89,7 @@ def open_tables(paths: Sequence[Path], request: Request) -> list[Table]:
     for name, probes in by_format.items():
         for table in FORMATS[name].read(probes, request):
             table.format = name
+            table.warnings += [f"{table.path.name}: {w}" for w in doubtful_masks(table.columns)]
             if table.triggers is not None:
                 table.triggers.format = name
             tables.append(table)

@@ -16,6 +16,7 @@ from estlimits.readers.probe import Probe
 from estlimits.readers.table import Chunk, Column, Kind, Request, Table, reading
 from estlimits.readers.text.cells import SPACES, is_comment, split_line
 from estlimits.readers.text.decoding import decode, encoding_of, error_handler, repaired
+from estlimits.readers.text.irregular import LAST_ROWS, refuse_summary
 from estlimits.readers.text.layout import Layout, find_layout
 from estlimits.readers.text.lines import MAX_LINE_BYTES
 from estlimits.readers.text.numbers import Evidence, mixed_marks, numbers_with, plain_numbers
@@ -85,13 +86,20 @@ class TextTable(Table):
             yield Chunk({n: self._column(cells, n, kind, rows) for n, kind in wanted.items()}, rows)
 
     def _cells(self) -> Iterator[tuple[list[str], Ints]]:
-        line_number = self.layout.first_line + 1
+        line_number, width = self.layout.first_line + 1, self.layout.width
+        first: list[str] = []
         for lines in self._blocks():
             cells, rows = self._split_evenly(lines), np.arange(len(lines)) + line_number
             if cells is None:
                 cells, rows = self._split_with_care(lines, line_number)
             line_number += len(lines)
             if len(rows):
+                first = first or cells[:width]
+                last = {
+                    f"{self.path}, line {rows[n]}": cells[n * width : (n + 1) * width]
+                    for n in range(len(rows))[-LAST_ROWS:]
+                }
+                refuse_summary(first, last)
                 yield cells, rows
 
     def _matches(self, name: str) -> Iterator[list[str]]:

@@ -11,7 +11,7 @@ import numpy as np
 from estlimits.errors import InputError, nearest_hint
 from estlimits.readers.array_table import ArrayTable, Sliceable, columns_of
 from estlimits.readers.formats import pandas_store
-from estlimits.readers.masks import conventions
+from estlimits.readers.masks import conventions, fills
 from estlimits.readers.probe import Probe
 from estlimits.readers.table import Request, Table, reading
 
@@ -53,7 +53,11 @@ def contents(path: Path, group: str = "/") -> tuple[dict[str, Sliceable], dict[s
         # Opened anew for each chunk, so that a glob of thousands of files holds none open.
         def read_rows(rows: slice) -> Any:
             with opened(path) as file:
-                return file[dataset][rows]
+                try:
+                    return file[dataset][rows]
+                except OSError:
+                    _require_filters(path, file[dataset])
+                    raise
 
         return read_rows
 
@@ -79,6 +83,17 @@ def contents(path: Path, group: str = "/") -> tuple[dict[str, Sliceable], dict[s
     return columns, attributes
 
 
+def _require_filters(path: Path, dataset: h5py.Dataset) -> None:
+    properties = dataset.id.get_create_plist()
+    for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(
+                f"{path}: {dataset.name!r} is compressed with {name.decode(errors='replace')!r}, "
+                "for which HDF5 has no plugin here. Set HDF5_PLUGIN_PATH to a folder with one, or "
+                'save the file with gzip (in pandas, complib="zlib")'
+            )
+
+
 def _declared(dataset: h5py.Dataset, member: str) -> dict[str, Any]:
     """The conventions of a dataset or, if it is compound, of one member."""
 
@@ -86,7 +101,8 @@ def _declared(dataset: h5py.Dataset, member: str) -> dict[str, Any]:
         names = np.asarray(value).dtype.names
         return value if not names else value[member] if member in names else []
 
-    declared = {name: own(value) for name, value in conventions(dataset.attrs).items()}
+    inherited = fills(dataset.file.attrs) | fills(dataset.parent.attrs)
+    declared = {n: own(value) for n, value in (inherited | conventions(dataset.attrs)).items()}
     if dataset.dtype.kind in "fiV" and not dataset.dtype.hasobject:
         fill = np.ravel(own(dataset.fillvalue))
         # HDF5's own fill is what unwritten rows hold. One such as 0 or 1 is a true value too.

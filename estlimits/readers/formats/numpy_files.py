@@ -8,7 +8,7 @@ import numpy as np
 
 from estlimits.errors import InputError
 from estlimits.readers.array_table import ArrayTable, in_memory
-from estlimits.readers.masks import conventions
+from estlimits.readers.masks import conventions, fills
 from estlimits.readers.probe import Probe
 from estlimits.readers.table import Request, Table, reading
 
@@ -24,22 +24,13 @@ def read(probes: Sequence[Probe], request: Request) -> list[Table]:
 
 
 def _archive(probe: Probe, arrays: dict[str, Any]) -> ArrayTable:
-    """NumPy saves no mask, so a masked array comes as `data`, `mask` and `fill_value`."""
     scalars = {name: array[()] for name, array in arrays.items() if array.shape == ()}
     if "data" in arrays and "mask" in arrays and arrays["mask"].shape == arrays["data"].shape:
         arrays["data"] = np.ma.masked_array(arrays["data"], arrays.pop("mask"))
     table = ArrayTable(path=probe.path, data=in_memory(arrays), attributes=scalars)
     for name, values in table.data.items():
         own = {key[len(name) :]: value for key, value in scalars.items() if key.startswith(name)}
-        fills = {key: value for key, value in conventions(scalars).items() if key == "fillvalue"}
-        table.data[name] = values.under(fills | conventions(own))
-    for name in arrays:
-        if name == "mask" or (name.endswith("_mask") and name[:-5] in arrays):
-            table.warnings.append(
-                f"{probe.path.name}: {name!r} is not applied, as true could mean either kept or "
-                "missing. If it marks missing values, name it after its column, as in 'stat.mask'; "
-                "missed injections that count as found make a limit too tight"
-            )
+        table.data[name] = values.under(fills(scalars) | conventions(own))
     return table
 
 

@@ -16,16 +16,28 @@ from estlimits.readers.masks import masked
 
 Reader: TypeAlias = Callable[[str], Callable[[slice], Any]]
 
+# How PyTables stores a name of None.
+_NONE = "N."
+_KINDS = ("frame", "frame_table", "series", "series_table")
 _LITERALS = ("UNICODE", "BINUNICODE", "SHORT_BINUNICODE", "STRING", "INT", "BININT", "BININT1")
 
 
 def is_frame(node: Any) -> bool:
-    return _text(node.attrs.get("pandas_type", "")) in ("frame", "frame_table")
+    return _text(node.attrs.get("pandas_type", "")) in _KINDS
 
 
 def frame_columns(path: Path, group: Any, reader: Reader) -> dict[str, Sliceable]:
     """`reader` gives the function that reads rows of the dataset with this name."""
-    return _table(path, group, reader) if "table" in group else _fixed(path, group, reader)
+    if "table" in group:
+        return _table(path, group, reader)
+    return _series(path, group, reader) if "values" in group else _fixed(path, group, reader)
+
+
+def _series(path: Path, group: Any, reader: Reader) -> dict[str, Sliceable]:
+    values, name = group["values"], _text(group.attrs.get("name", _NONE))
+    name = "values" if name == _NONE else name
+    read = _pickled(path, name) if values.dtype == "O" else reader(values.name)
+    return {name: Sliceable(0 if "shape" in values.attrs else len(values), read)}
 
 
 def _fixed(path: Path, group: Any, reader: Reader) -> dict[str, Sliceable]:
@@ -41,8 +53,10 @@ def _fixed(path: Path, group: Any, reader: Reader) -> dict[str, Sliceable]:
             read = _part(reader(values.name), None, position if values.ndim == 2 else None)
             columns[name] = Sliceable(length, _pickled(path, name) if values.dtype == "O" else read)
     if "axis1" in group and index.dtype != "O":
-        name = _text(index.attrs.get("name", "N."))
-        columns.setdefault("index" if name == "N." else name, Sliceable(length, reader(index.name)))
+        name = _text(index.attrs.get("name", _NONE))
+        columns.setdefault(
+            "index" if name == _NONE else name, Sliceable(length, reader(index.name))
+        )
     return columns
 
 

@@ -1,6 +1,5 @@
 """A sheet of an Excel workbook, through openpyxl."""
 
-import re
 import warnings
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -16,13 +15,13 @@ from estlimits.errors import InputError
 from estlimits.extras import import_extra
 from estlimits.readers.probe import Probe
 from estlimits.readers.table import Chunk, Column, Kind, Request, Table, plain, reading
+from estlimits.readers.text.irregular import LAST_ROWS, refuse_summary
 from estlimits.readers.text.numbers import is_missing, is_number, parse_numbers
 
 Rows: TypeAlias = dict[int, list[Any]]
 
 MAX_UNPACKED_BYTES = 2**28
 _MOST_TITLE_ROWS = 100
-_SUMMARY = re.compile(r"\s*((grand |sub)?totals?|sum|mean|average)\s*:?\s*", re.IGNORECASE)
 _NOT_COMPUTED = object()
 
 
@@ -66,10 +65,10 @@ def _open(probe: Probe, request: Request) -> "SheetTable":
     if len(names) != len(used):
         raise InputError(f"{path}: `columns` has {len(names)} names for {len(used)} columns")
     body = {n: row for n, row in rows.items() if n > top and row != header}
-    for number in list(body)[-3:]:
-        label = _text(next(cell for cell in body[number] if cell is not None))
-        if _SUMMARY.fullmatch(label):
-            raise InputError(f"{path}, row {number}: {label!r} marks a summary; delete that row")
+    refuse_summary(
+        list(map(_text, next(iter(body.values()), []))),
+        {f"{path}, row {n}": list(map(_text, body[n])) for n in list(body)[-LAST_ROWS:]},
+    )
     table = SheetTable(
         path=path, columns=list(names), rows=len(body), body=body, decimal=request.decimal
     )

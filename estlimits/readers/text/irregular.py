@@ -1,14 +1,17 @@
 """Tables whose header is not simply one cell above each cell of a row."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
+from estlimits.errors import InputError
 from estlimits.readers.text.cells import SPACES, is_comment, uncommented
 from estlimits.readers.text.numbers import is_missing, is_number, is_numeric
 
 _NOTES = re.compile(r"(note|comment|remark|annotation|description)s?", re.IGNORECASE)
 _COUNTER = re.compile(r"(.*[\W_])?(id|idx|index|i|n|no|nr|num|number|row|event|job|run|rank|lag)")
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|median)\s*:?", re.IGNORECASE)
+LAST_ROWS = 5
 _NAME = r"[^\W\d][^\s,]*"
 _NUMBERED = re.compile(rf"(?:col(?:umn)?\.?\s*)?(\d+)\s*[:.)=-]?\s+({_NAME}).*", re.IGNORECASE)
 
@@ -51,6 +54,19 @@ class Notes:
         ending = row[-1].strip()
         could_be_note = ending in self.seen or ending.lower() in ("missed", "missing")
         return None if could_be_note else [*row, ""]
+
+
+def refuse_summary(first: Sequence[str], last: Mapping[str, Sequence[str]]) -> None:
+    """A total below the rows would be read as the loudest event. `last` has rows by their place."""
+
+    def label(row: Sequence[str]) -> str:
+        return next(filter(None, map(str.strip, row)), "")
+
+    # Where the first row has such a word too, it is just a column's value.
+    if not _SUMMARY.fullmatch(label(first)):
+        for place, row in last.items():
+            if _SUMMARY.fullmatch(label(row)):
+                raise InputError(f"{place}: {label(row)!r} marks a summary; delete that row")
 
 
 def is_notes(name: str) -> bool:
