@@ -203,7 +203,7 @@ def _config(
         lines.append(f'# {key} = ["{cut} > 0.7"]  # the search\'s cuts: the same in every section')
     if role == "injections":
         return lines + _injection_lines(view, needs_triggers)
-    if weight and "weight" not in table.defaults:
+    if weight and role == "background" and "weight" not in table.defaults:
         lines.append(_line("weight", view.short(weight)))
     if role == "background" and table.format in _PLAIN and view.named("lag"):
         lines.append('where = ["lag != 0"]  # and "lag == 0" in [zerolag]')

@@ -71,3 +71,9 @@ def test_a_livetime_that_could_be_either_groups_is_left_open(cli):
     out = cli("inspect", "search.h5").out
     assert "'livetime' is 3600" in out
     assert [section["livetime"] for section in tomllib.loads(out).values()] == ["?", "?"]
+
+
+def test_only_a_background_is_given_weights(cli, tmp_path):
+    for role, weight in (("background", "weight"), ("zerolag", None)):
+        (tmp_path / f"{role}.csv").write_text("stat,weight\n8.5,1\n9.5,1\n")
+        assert tomllib.loads(cli("inspect", f"{role}.csv").out)[role].get("weight") == weight

@@ -227,3 +227,9 @@ def test_a_total_is_no_event(tmp_path, footer):
     with pytest.raises(el.InputError, match=r"line 4.*summary"):
         statistics(tmp_path, "id,stat\n1,8.5\n2,9.5\n" + footer)
     assert statistics(tmp_path, "method,stat\nsum,8.5\nmean,9.5\n") == [8.5, 9.5]
+
+
+def test_a_stray_byte_leaves_the_utf8_around_it_whole(tmp_path):
+    (tmp_path / "events").write_bytes(b"id,\xe9t\xc3\xa9\n1,8.5\n")
+    events = reading.zerolag(tmp_path / "events", statistic="été", livetime="1 yr")[0]
+    assert events.statistic.tolist() == [8.5]

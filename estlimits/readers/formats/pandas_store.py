@@ -49,7 +49,8 @@ def _fixed(path: Path, group: Any, reader: Reader) -> dict[str, Sliceable]:
     columns = {}
     for block in range(int(group.attrs["nblocks"])):
         values = group[f"block{block}_values"]
-        for position, name in enumerate(map(_text, group[f"block{block}_items"][:])):
+        names = reader(group[f"block{block}_items"].name)(slice(None))
+        for position, name in enumerate(map(_text, names)):
             read = _part(reader(values.name), None, position if values.ndim == 2 else None)
             columns[name] = Sliceable(length, _pickled(path, name) if values.dtype == "O" else read)
     if "axis1" in group and index.dtype != "O":

@@ -1,9 +1,11 @@
 """From bytes to text."""
 
 import codecs
+import re
 
 from estlimits.errors import InputError
 
+_NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -38,11 +40,10 @@ def error_handler(encoding: str) -> str:
 def repaired(text: str) -> str:
     if text.isascii():
         return text
-    raw = text.encode("utf-8", "surrogateescape")
-    try:
-        return raw.decode("utf-8")
-    except UnicodeDecodeError:
-        return raw.decode("cp1252", "replace")
+    # Only the stray bytes, so that one of them does not spoil the UTF-8 around it.
+    return _NOT_UTF8.sub(
+        lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252", "replace"), text
+    )
 
 
 def decode(content: bytes, stated: str | None = None) -> str:
