@@ -6,7 +6,7 @@ from scipy import stats
 
 import estlimits as el
 import waveforms
-from estlimits.arrays import Floats
+from estlimits._tools.arrays import Floats
 from estlimits.simulation import NoiseLaw, SimulatedSearch
 
 LIVETIME = 1 * u.yr

@@ -8,7 +8,7 @@ import numpy as np
 import estlimits as el
 from benchmarks import paper
 from benchmarks.measuring import fastest, result
-from estlimits.arrays import Floats
+from estlimits._tools.arrays import Floats
 from estlimits.limits.criteria import null_criterion, observed_criterion
 from estlimits.limits.exact import exact_limit
 from estlimits.limits.pools import Signals

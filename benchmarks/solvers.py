@@ -5,15 +5,15 @@ from collections.abc import Iterator
 import estlimits as el
 from benchmarks import paper
 from benchmarks.measuring import fastest, is_installed, result
-from estlimits.limits import robbins_monro
+from estlimits._tools.progress import progress_bar
+from estlimits._tools.seeds import as_sequence
 from estlimits.limits.criteria import null_criterion
 from estlimits.limits.exact import exact_limit
 from estlimits.limits.pools import Signals
-from estlimits.limits.search import Search
-from estlimits.limits.trials import Experiment, TrialRunner
+from estlimits.limits.robbins_monro import driver as robbins_monro
+from estlimits.limits.robbins_monro.trials import Experiment, TrialRunner
+from estlimits.limits.robbins_monro.walk import Search
 from estlimits.parallel import Workers
-from estlimits.progress import progress_bar
-from estlimits.seeds import as_sequence
 
 _TRIALS_AS_WRITTEN = 400
 _TOYS = 1000

@@ -7,8 +7,8 @@ The names in `__all__` are the public interface, with those of `estlimits.figure
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from estlimits.errors import InputError
-from estlimits.version import __version__
+from estlimits._tools.errors import InputError
+from estlimits._tools.version import __version__
 
 if TYPE_CHECKING:
     from estlimits._public import *  # noqa: F403

@@ -1,16 +1,15 @@
 """Where each public name is defined. `estlimits` loads this on first use."""
 
 # ruff: noqa: F401
-from estlimits.analysis.limits import run
 from estlimits.analysis.results import Results
+from estlimits.analysis.run import run
 from estlimits.analysis.studies import run_study
 from estlimits.analysis.zerolag_tests import run_tests
 from estlimits.limits.result import Limit
-from estlimits.limits.robbins_monro import RobbinsMonro
-from estlimits.limits.sensitivity import sensitivity
+from estlimits.limits.robbins_monro.driver import RobbinsMonro
 from estlimits.limits.upper_limit import upper_limit
 from estlimits.measurements import Background, Injections, ZeroLag, ZeroLagBatch
-from estlimits.rate_density import (
+from estlimits.rate_density.geometry import (
     distance_to_hrss,
     expected_count,
     hrss_to_distance,
@@ -19,10 +18,11 @@ from estlimits.rate_density import (
 from estlimits.reporting.saving import save
 from estlimits.reporting.stored import load
 from estlimits.reporting.tables import table, write_table
+from estlimits.sensitivities.levels import sensitivity
 from estlimits.significance.anderson_darling import AndersonDarlingTest
 from estlimits.significance.binomial import BinomialTest
-from estlimits.significance.event_stacking import EventStackingTest, LoudestEventTest
 from estlimits.significance.kolmogorov_smirnov import KolmogorovSmirnovTest
-from estlimits.significance.repeated import repeated_test
 from estlimits.significance.result import Significance
+from estlimits.significance.stacking.event_stacking import EventStackingTest, LoudestEventTest
+from estlimits.significance.stacking.repeated import repeated_test
 from estlimits.significance.tail import TailTest

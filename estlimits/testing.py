@@ -14,7 +14,7 @@ from functools import cached_property
 import astropy.units as u
 import numpy as np
 
-from estlimits.arrays import Floats
+from estlimits._tools.arrays import Floats
 from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
 from estlimits.significance.interface import ConsistencyTest, Decider, significance_of
 

@@ -2,8 +2,8 @@
 
 from estlimits.analysis import sources
 from estlimits.config import load_config
-from estlimits.readers.campaigns import read_campaign
-from estlimits.readers.events import read_background, read_zerolag
+from estlimits.readers.events.reading import read_background, read_zerolag
+from estlimits.readers.injections.reading import read_campaign
 
 _FILLER = {"background": {"simulated": True, "livetime": "1 yr"}, "zerolag": {"livetime": "1 yr"}}
 

@@ -7,6 +7,9 @@ from typing import Any
 import numpy as np
 
 import waveforms
+from estlimits._tools.arrays import Bools, Floats
+from estlimits._tools.errors import InputError, located, nearest_hint
+from estlimits._tools.seeds import branch
 from estlimits.analysis import sources
 from estlimits.analysis.waveform_facts import (
     emission_of,
@@ -14,19 +17,16 @@ from estlimits.analysis.waveform_facts import (
     frequency_warnings,
     shape_of,
 )
-from estlimits.arrays import Bools, Floats
 from estlimits.checks.efficiency import check_stretches_of_time
 from estlimits.checks.pooling import check_groups
 from estlimits.config.loading import BUILT_IN_CURVE
 from estlimits.config.schema import MAX_WAVEFORMS, Config, InjectionsSection
-from estlimits.errors import InputError, located, nearest_hint
 from estlimits.measurements import Injections
 from estlimits.measurements.amplitudes import grid_points
-from estlimits.rate_density import injection_volumes
-from estlimits.readers.campaigns import Campaign, read_campaign
+from estlimits.rate_density.geometry import injection_volumes
+from estlimits.readers.injections.reading import Campaign, read_campaign
 from estlimits.readers.segments import Segments
 from estlimits.readers.source import Account
-from estlimits.seeds import branch
 
 _MOST_GROUPS = 50
 _UNLIKE_DATA = "Two observing runs, or two networks, each need a config of their own"

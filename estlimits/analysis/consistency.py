@@ -3,13 +3,13 @@
 import re
 from collections.abc import Sequence
 
+from estlimits._tools.errors import InputError
 from estlimits.config import Config
-from estlimits.errors import InputError
 from estlimits.readers.cuts import Cut
-from estlimits.readers.formats.cwb_trees import veto_branches
+from estlimits.readers.pipelines.cwb_trees import veto_branches
 from estlimits.readers.segments import duration, overlap
 from estlimits.readers.source import Account
-from estlimits.readers.table import plain
+from estlimits.readers.tables.table import plain
 
 # In these formats every column has the same rows, and only cuts can tell the two samples apart.
 _PLAIN_TABLES = ("text", "ecsv", "fits", "parquet", "root", "ligolw", "xlsx")

@@ -14,6 +14,10 @@ import numpy as np
 import scipy
 from astropy.units import Quantity
 
+from estlimits._tools.errors import InputError, located
+from estlimits._tools.files import Hashes
+from estlimits._tools.seeds import branch
+from estlimits._tools.version import __version__
 from estlimits.analysis import sources
 from estlimits.analysis.campaigns import NamedCampaign, load_campaigns
 from estlimits.analysis.consistency import check_sections
@@ -21,17 +25,18 @@ from estlimits.checks import check_campaign
 from estlimits.checks.events import check_events
 from estlimits.config import Config
 from estlimits.config.schema import LivetimeSegments
-from estlimits.errors import InputError, located
-from estlimits.files import Hashes
 from estlimits.limits.criteria import stacking_test
 from estlimits.measurements import Background, ZeroLag
 from estlimits.parallel import Checkpoints
-from estlimits.readers.events import EventSource, read_background, read_livetime, read_zerolag
+from estlimits.readers.events.reading import (
+    EventSource,
+    read_background,
+    read_livetime,
+    read_zerolag,
+)
 from estlimits.readers.source import Account
-from estlimits.seeds import branch
 from estlimits.significance.interface import ConsistencyTest
 from estlimits.significance.registry import Options, PlugIn, load_test
-from estlimits.version import __version__
 
 
 @dataclass(kw_only=True, eq=False)

@@ -4,12 +4,12 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
-from estlimits.errors import InputError, nearest_hint
+from estlimits._tools.errors import InputError, nearest_hint
+from estlimits._tools.units import Duration, Energy, Frequency, QuantityLike, as_energy
 from estlimits.limits.result import Limit
-from estlimits.limits.sensitivity import Sensitivity
 from estlimits.readers.source import Account
+from estlimits.sensitivities.levels import Sensitivity
 from estlimits.significance.result import Significance
-from estlimits.units import Duration, Energy, Frequency, QuantityLike, as_energy
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -6,6 +6,8 @@ from typing import Any
 import astropy.units as u
 from astropy.units import Quantity
 
+from estlimits._tools.errors import InputError, located
+from estlimits._tools.units import as_livetime, parse_unit
 from estlimits.config.loading import BUILT_IN_CURVE
 from estlimits.config.schema import (
     BackgroundSection,
@@ -17,18 +19,16 @@ from estlimits.config.schema import (
     SimulationSection,
     ZeroLagSection,
 )
-from estlimits.errors import InputError, located
-from estlimits.readers.campaigns import CampaignSource
 from estlimits.readers.columns import read_columns
 from estlimits.readers.cuts import Cut
-from estlimits.readers.events import EventSource
-from estlimits.readers.livetime import Attribute
+from estlimits.readers.events.livetime import Attribute
+from estlimits.readers.events.reading import EventSource
+from estlimits.readers.injections.reading import CampaignSource
+from estlimits.readers.injections.triggers import TriggerSource
 from estlimits.readers.segments import Segments, duration, read_segments
 from estlimits.readers.source import expand
-from estlimits.readers.table import Request, Role
-from estlimits.readers.triggers import TriggerSource
+from estlimits.readers.tables.table import Request, Role
 from estlimits.simulation import NoiseCurve, NoiseLaw, SimulatedSearch
-from estlimits.units import as_livetime, parse_unit
 
 
 def event_source(config: Config, section: ZeroLagSection) -> EventSource:

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from estlimits import studies
+from estlimits._tools.errors import InputError, nearest_hint, require_choice
+from estlimits._tools.seeds import branch
 from estlimits.analysis import sources
 from estlimits.analysis.inputs import Inputs, job_folder, load_inputs, options_of
 from estlimits.config import Config, ConfigLike, load_config
-from estlimits.errors import InputError, nearest_hint, require_choice
 from estlimits.measurements import Injections
 from estlimits.parallel import ExecutorLike, Workers, as_workers
-from estlimits.seeds import branch
 from estlimits.significance.interface import ConsistencyTest
 from estlimits.significance.registry import load_test
 from estlimits.studies import Study

@@ -7,12 +7,12 @@ import numpy as np
 from astropy.units import Quantity
 
 import waveforms
-from estlimits.arrays import Floats
+from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import InputError
+from estlimits._tools.units import as_frequency
 from estlimits.config.schema import Config, InjectionsSection
-from estlimits.errors import InputError
 from estlimits.measurements.injections import EMISSION_FACTORS
 from estlimits.readers.columns import read_columns
-from estlimits.units import as_frequency
 
 # Past this, the paper's one-frequency distance is over 15% off in volume.
 _BROAD_SPECTRUM = 1.05

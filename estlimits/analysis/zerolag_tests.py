@@ -3,15 +3,15 @@
 from collections.abc import Mapping
 from typing import Any
 
+from estlimits._tools.errors import InputError
 from estlimits.analysis.inputs import Inputs, load_inputs
 from estlimits.analysis.negation import negated_test
 from estlimits.analysis.results import TestResult, ZeroLagResults
+from estlimits.checks.background import mismatch_warnings
 from estlimits.config import ConfigLike, load_config
-from estlimits.errors import InputError
 from estlimits.limits.criteria import stacking_test
-from estlimits.measurements.checks import mismatch_warnings
 from estlimits.significance.interface import significance_of
-from estlimits.significance.repeated import repeated_test
+from estlimits.significance.stacking.repeated import repeated_test
 
 
 def run_tests(

@@ -5,9 +5,9 @@ import math
 import numpy as np
 from scipy import special
 
-from estlimits.arrays import Floats
+from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import InputError
 from estlimits.checks.statistic import marker_for_missed
-from estlimits.errors import InputError
 from estlimits.measurements import Background, Injections
 from estlimits.measurements.amplitudes import grid_points
 

@@ -6,7 +6,7 @@ import numpy as np
 from astropy.units import Quantity
 from scipy import special
 
-from estlimits.arrays import Bools, Floats
+from estlimits._tools.arrays import Bools, Floats
 from estlimits.checks.statistic import marker_for_missed, statistic_that_matters
 from estlimits.measurements import Background, Injections
 from estlimits.measurements.amplitudes import counts_by_amplitude

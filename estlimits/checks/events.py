@@ -4,8 +4,8 @@ import numpy as np
 from astropy.units import Quantity
 from scipy import special
 
-from estlimits.arrays import Floats
-from estlimits.errors import InputError
+from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import InputError
 from estlimits.measurements import Background, ZeroLag
 
 _FEWEST_SWAPPED_EVENTS = 50

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from estlimits.arrays import Floats, Ints
+from estlimits._tools.arrays import Floats, Ints
 from estlimits.measurements import Injections
 
 _NEIGHBOURS = 20

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from astropy.units import Quantity
 
-from estlimits.arrays import Floats
-from estlimits.errors import InputError
+from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import InputError
 from estlimits.measurements import Background, Injections
 
 _FEWEST_FOUND = 20

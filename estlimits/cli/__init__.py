@@ -3,8 +3,8 @@
 import io
 import sys
 
+from estlimits._tools.errors import InputError
 from estlimits.cli.commands import app
-from estlimits.errors import InputError
 
 BAD_INPUT = 2
 

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from estlimits._tools.errors import InputError
+from estlimits._tools.version import __version__
 from estlimits.cli import options as o
-from estlimits.errors import InputError
-from estlimits.version import __version__
 
 DEMO_CONFIG = Path(__file__).with_name("demo.toml")
 _STARTING_CONFIG = Path(__file__).with_name("starting.toml")
@@ -191,7 +191,7 @@ def inspect(
     ] = None,
 ) -> None:
     """Say what a file holds, and print config lines that read it."""
-    from estlimits.readers.inspection import inspect_file
+    from estlimits.readers.inspection.parts import inspect_file
     from estlimits.reporting.terminal import inspection_text
 
     label = Path(files[0] + (" and others" if files[1:] else ""))
@@ -205,7 +205,7 @@ def init(
     ),
 ) -> None:
     """Write a commented config to start from."""
-    from estlimits.files import write_atomically, writing
+    from estlimits._tools.files import write_atomically, writing
 
     path = path / "limits.toml" if path.is_dir() else path
     if path.exists():

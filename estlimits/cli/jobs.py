@@ -7,13 +7,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from estlimits._tools.errors import require_choice
 from estlimits.analysis.inputs import job_folder
-from estlimits.analysis.limits import run_config
+from estlimits.analysis.run import run_config
 from estlimits.analysis.studies import STUDIES, study_config
 from estlimits.analysis.zerolag_tests import run_tests
 from estlimits.config import Config, load_config
 from estlimits.config.loading import parse_override
-from estlimits.errors import require_choice
 from estlimits.parallel import Workers, open_workers
 from estlimits.reporting import terminal
 from estlimits.reporting.folder import OutputFolder

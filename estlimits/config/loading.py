@@ -12,11 +12,11 @@ from typing import Any, TypeAlias
 import tomli_w
 from pydantic import ValidationError
 
+from estlimits._tools.errors import InputError, located
 from estlimits.config.schema import Config
 from estlimits.config.section import key_name
-from estlimits.errors import InputError, located
-from estlimits.readers.probe import require_file
-from estlimits.readers.table import reading
+from estlimits.readers.tables.probe import require_file
+from estlimits.readers.tables.table import reading
 from estlimits.readers.text.decoding import decode
 
 ConfigLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Config

@@ -7,21 +7,21 @@ from typing import Annotated, Any, Literal, Self
 import astropy.units as u
 from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
 
+from estlimits._tools.errors import InputError, require_choice
+from estlimits._tools.units import parse_unit
 from estlimits.config import values as v
 from estlimits.config.section import Section, key_name
-from estlimits.errors import InputError, require_choice
-from estlimits.limits.robbins_monro import SCHEDULES, RobbinsMonro
+from estlimits.limits.robbins_monro.driver import SCHEDULES, RobbinsMonro
 from estlimits.limits.upper_limit import KINDS, SOLVERS, check_calibration_error
 from estlimits.measurements.injections import DISTRIBUTIONS, EMISSION_FACTORS
-from estlimits.readers.formats import ALIASES, FORMATS
-from estlimits.significance.event_stacking import check_k
+from estlimits.readers.registry import ALIASES, FORMATS
 from estlimits.significance.interface import check_probability
 from estlimits.significance.priors import PRIORS
 from estlimits.significance.registry import BUILT_IN
+from estlimits.significance.stacking.event_stacking import check_k
 from estlimits.simulation.detectors import SITES
-from estlimits.simulation.search import MATCHES, MAX_INJECTIONS
+from estlimits.simulation.simulated_search import MATCHES, MAX_INJECTIONS
 from estlimits.studies.coverage import RATES
-from estlimits.units import parse_unit
 from waveforms.base import CONVENTIONS
 
 MAX_TESTS = 50

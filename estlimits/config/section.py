@@ -5,7 +5,7 @@ from typing import Any
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
-from estlimits.errors import InputError, nearest_hint
+from estlimits._tools.errors import InputError, nearest_hint
 
 _OTHER_SPELLINGS = {"zero_lag": "zerolag", "live_time": "livetime"}
 

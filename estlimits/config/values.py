@@ -7,8 +7,8 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer
 
-from estlimits import units
-from estlimits.errors import InputError, require_choice
+from estlimits._tools import units
+from estlimits._tools.errors import InputError, require_choice
 from estlimits.readers.cuts import Cut
 
 _MOST_ITEMS = 10_000

@@ -2,10 +2,10 @@
 
 from astropy.units import Quantity
 
-from estlimits.limits.trials import Criterion
+from estlimits.limits.robbins_monro.trials import Criterion
 from estlimits.measurements import Background, ZeroLag
-from estlimits.significance.event_stacking import EventStackingTest
 from estlimits.significance.interface import ConsistencyTest, significance_of
+from estlimits.significance.stacking.event_stacking import EventStackingTest
 
 # An observed limit carries a warning if cautious ties would loosen it by more than this.
 NOTABLE_TIE_EFFECT = 1.02

@@ -11,9 +11,9 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 from scipy import special
 
-from estlimits.arrays import Floats, Ints
+from estlimits._tools.arrays import Floats, Ints
 from estlimits.limits.pools import Signals
-from estlimits.limits.trials import Criterion
+from estlimits.limits.robbins_monro.trials import Criterion
 from estlimits.measurements import Background
 
 _RELATIVE_PRECISION = 1e-12

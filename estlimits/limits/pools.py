@@ -9,8 +9,8 @@ import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 
-from estlimits.arrays import Floats, Ints
-from estlimits.errors import InputError
+from estlimits._tools.arrays import Floats, Ints
+from estlimits._tools.errors import InputError
 from estlimits.measurements import Background, Injections, ZeroLagBatch
 
 MAX_NOISE_EVENTS_PER_TRIAL = 1e6

@@ -9,30 +9,31 @@ import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 
-from estlimits.limits import campaign_checks, robbins_monro
+from estlimits._tools.progress import progress_bar
+from estlimits._tools.seeds import branch, stream
+from estlimits._tools.units import RATE_DENSITY
+from estlimits.checks.background import thinning_warnings
 from estlimits.limits.criteria import NOTABLE_TIE_EFFECT, observed_criterion, stacking_test
 from estlimits.limits.exact import BinMeans, exact_limit
-from estlimits.limits.expected import bands, expected_criteria
-from estlimits.limits.injection_error import Influence
 from estlimits.limits.pools import Signals
-from estlimits.limits.probe import probe_at_limit, tie_effect
 from estlimits.limits.result import NoLimit, distance_warnings
-from estlimits.limits.robbins_monro import RobbinsMonro
-from estlimits.limits.scatter import NO_SCATTER, Scatter, exact_scatter
-from estlimits.limits.search import Search, Solution, noise_dominated
-from estlimits.limits.simulated_scatter import simulated_scatter
-from estlimits.limits.trials import Criterion, Experiment, TrialRunner
+from estlimits.limits.robbins_monro import driver as robbins_monro
+from estlimits.limits.robbins_monro.at_limit import probe_at_limit, tie_effect
+from estlimits.limits.robbins_monro.driver import RobbinsMonro
+from estlimits.limits.robbins_monro.trials import Criterion, Experiment, TrialRunner
+from estlimits.limits.robbins_monro.walk import Search, Solution, noise_dominated
+from estlimits.limits.uncertainty import reach as campaign_checks
+from estlimits.limits.uncertainty.expected import bands, expected_criteria
+from estlimits.limits.uncertainty.scatter import NO_SCATTER, Scatter, exact_scatter
+from estlimits.limits.uncertainty.simulated_scatter import simulated_scatter
 from estlimits.measurements import Background, Injections, ZeroLag
-from estlimits.measurements.checks import thinning_warnings
 from estlimits.parallel import Workers
-from estlimits.progress import progress_bar
-from estlimits.rate_density import sphere_radius
-from estlimits.seeds import branch, stream
-from estlimits.significance.event_stacking import EventStackingTest
+from estlimits.rate_density.geometry import sphere_radius
+from estlimits.rate_density.influence import Influence
 from estlimits.significance.priors import PRIORS
-from estlimits.significance.region import DetectionRegion
-from estlimits.significance.stacking import stacked_fap
-from estlimits.units import RATE_DENSITY
+from estlimits.significance.stacking.event_stacking import EventStackingTest
+from estlimits.significance.stacking.recursion import stacked_fap
+from estlimits.significance.stacking.region import DetectionRegion
 
 _DISAGREEMENT_SIGMAS = 4
 _LARGE_SPANS = (1.5, 10)

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 import astropy.units as u
 from astropy.units import Quantity
 
-from estlimits.errors import InputError
-from estlimits.rate_density import energy_scaling
-from estlimits.units import Distance, Energy, Frequency, QuantityLike, RateDensity, as_energy
+from estlimits._tools.errors import InputError
+from estlimits._tools.units import Distance, Energy, Frequency, QuantityLike, RateDensity, as_energy
+from estlimits.rate_density.geometry import energy_scaling
 
 _EUCLIDEAN_WARNING = (
     "the sensitive distance is past 1 Gpc, where the Euclidean volume used here overstates the "

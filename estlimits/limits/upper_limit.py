@@ -5,26 +5,26 @@ from numbers import Real
 import astropy.units as u
 from astropy.units import Quantity
 
+from estlimits._tools.errors import InputError, require_choice
+from estlimits._tools.seeds import Seed, as_sequence
+from estlimits._tools.units import QuantityLike, as_energy, as_livetime
 from estlimits.checks import check_campaign
-from estlimits.errors import InputError, require_choice
+from estlimits.checks.background import mismatch_warnings
 from estlimits.limits.criteria import null_criterion, observed_criterion, stacking_test
 from estlimits.limits.pools import Signals
 from estlimits.limits.problem import Problem
 from estlimits.limits.result import Limit, scaled
-from estlimits.limits.robbins_monro import RobbinsMonro
+from estlimits.limits.robbins_monro.driver import RobbinsMonro
 from estlimits.measurements import Background, Injections, ZeroLag
-from estlimits.measurements.checks import mismatch_warnings
 from estlimits.parallel import ExecutorLike, as_workers
-from estlimits.rate_density import injection_volumes
-from estlimits.seeds import Seed, as_sequence
-from estlimits.significance.event_stacking import EventStackingTest
+from estlimits.rate_density.geometry import injection_volumes
 from estlimits.significance.interface import (
     ConsistencyTest,
     check_probability,
     name_of,
     significance_of,
 )
-from estlimits.units import QuantityLike, as_energy, as_livetime
+from estlimits.significance.stacking.event_stacking import EventStackingTest
 
 KINDS = ("null", "observed")
 SOLVERS = ("robbins-monro", "exact")

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from estlimits.arrays import Bools, Floats, Ints
+from estlimits._tools.arrays import Bools, Floats, Ints
 
 if TYPE_CHECKING:
     from estlimits.measurements.injections import Injections

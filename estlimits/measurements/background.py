@@ -5,10 +5,10 @@ import numpy as np
 from astropy.units import Quantity
 from numpy.typing import ArrayLike
 
-from estlimits.arrays import Floats, Ints, frozen_floats, is_single_precision, refuse_where
-from estlimits.errors import InputError
+from estlimits._tools.arrays import Floats, Ints, frozen_floats, is_single_precision, refuse_where
+from estlimits._tools.errors import InputError
+from estlimits._tools.units import QuantityLike, as_livetime
 from estlimits.measurements.ladder import Ladder, whole_count
-from estlimits.units import QuantityLike, as_livetime
 
 # Counts stay exact in float64 well past this.
 MAX_COUNT = 1e15

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from estlimits.arrays import Floats
+from estlimits._tools.arrays import Floats
 from estlimits.measurements.background import Background
 
 _POINTS = 400

@@ -10,9 +10,9 @@ import numpy as np
 from astropy.units import Quantity
 from numpy.typing import ArrayLike
 
-from estlimits.arrays import Bools, Floats, frozen_floats, refuse_where
-from estlimits.errors import InputError, require_choice
-from estlimits.units import QuantityLike, as_frequency
+from estlimits._tools.arrays import Bools, Floats, frozen_floats, refuse_where
+from estlimits._tools.errors import InputError, require_choice
+from estlimits._tools.units import QuantityLike, as_frequency
 
 DISTRIBUTIONS = ("uniform-volume", "uniform-distance", "log-uniform", "power-law", "grid")
 HRSS_UNIT = u.Hz**-0.5

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estlimits.arrays import Floats, Ints
+from estlimits._tools.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,15 @@ import numpy as np
 from astropy.units import Quantity
 from numpy.typing import ArrayLike
 
-from estlimits.arrays import Bools, Floats, Ints, frozen_floats, is_single_precision, refuse_where
-from estlimits.units import QuantityLike, as_livetime
+from estlimits._tools.arrays import (
+    Bools,
+    Floats,
+    Ints,
+    frozen_floats,
+    is_single_precision,
+    refuse_where,
+)
+from estlimits._tools.units import QuantityLike, as_livetime
 
 
 class ZeroLag:

@@ -7,7 +7,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from estlimits.files import write_atomically, writing
+from estlimits._tools.files import write_atomically, writing
 from estlimits.parallel.workers import Workers
 
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from estlimits.errors import InputError
+from estlimits._tools.errors import InputError
 from estlimits.parallel.parcels import Enclosed, NotSent, OnDisk, forget, run_task
 
 Results: TypeAlias = Iterator[tuple[int, Any]]

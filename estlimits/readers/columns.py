@@ -4,10 +4,10 @@ from pathlib import Path
 
 import numpy as np
 
-from estlimits.arrays import Floats
-from estlimits.errors import InputError
-from estlimits.readers.formats import open_tables
-from estlimits.readers.table import Request, Table
+from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import InputError
+from estlimits.readers.registry import open_tables
+from estlimits.readers.tables.table import Request, Table
 
 
 def read_columns(path: Path, meaning: str, widths: tuple[int, ...]) -> list[Floats]:

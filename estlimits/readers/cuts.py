@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estlimits.arrays import Bools
-from estlimits.errors import InputError
-from estlimits.readers.table import Column, Kind, plain
+from estlimits._tools.arrays import Bools
+from estlimits._tools.errors import InputError
+from estlimits.readers.tables.table import Column, Kind, plain
 from estlimits.readers.text.numbers import is_number, parse_numbers
 
 _COMPARISONS = {

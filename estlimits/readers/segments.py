@@ -7,12 +7,12 @@ from typing import TypeAlias
 
 import numpy as np
 
-from estlimits.arrays import Bools, Floats
-from estlimits.errors import InputError
+from estlimits._tools.arrays import Bools, Floats
+from estlimits._tools.errors import InputError
 from estlimits.readers.columns import complete_columns
-from estlimits.readers.formats import format_of, open_tables
-from estlimits.readers.probe import Probe
-from estlimits.readers.table import Request, Table, reading
+from estlimits.readers.registry import format_of, open_tables
+from estlimits.readers.tables.probe import Probe
+from estlimits.readers.tables.table import Request, Table, reading
 
 Segments: TypeAlias = tuple[Floats, Floats]
 

@@ -10,11 +10,11 @@ from typing import Annotated, Any, SupportsInt
 import numpy as np
 from pydantic import Field
 
-from estlimits.errors import InputError
+from estlimits._tools.errors import InputError
 from estlimits.readers.cuts import Cut
-from estlimits.readers.formats import open_tables
+from estlimits.readers.registry import open_tables
 from estlimits.readers.segments import merged
-from estlimits.readers.table import Request, Table, plain
+from estlimits.readers.tables.table import Request, Table, plain
 
 
 @dataclass(frozen=True, kw_only=True)

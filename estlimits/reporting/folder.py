@@ -10,8 +10,8 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from estlimits.errors import InputError
-from estlimits.files import sha256_of, write_atomically, writing
+from estlimits._tools.errors import InputError
+from estlimits._tools.files import sha256_of, write_atomically, writing
 
 # Each file that estlimits wrote here, with the hashes that it may have.
 _RECORD = ".estlimits-files.json"

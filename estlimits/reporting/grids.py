@@ -7,13 +7,13 @@ from typing import NamedTuple
 import astropy.units as u
 from astropy.units import Quantity
 
+from estlimits._tools.units import RATE_DENSITY
 from estlimits.analysis.results import Results, TestResult
 from estlimits.limits.result import Limit
 from estlimits.readers.source import Account
 from estlimits.reporting.rounding import plain_number, rounded
 from estlimits.reporting.text import one_line
 from estlimits.significance.result import Significance
-from estlimits.units import RATE_DENSITY
 
 _NOTHING = "-"
 _MOST_ROUNDS_SHOWN = 5

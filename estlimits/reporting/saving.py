@@ -3,9 +3,9 @@
 import os
 from pathlib import Path
 
+from estlimits._tools.errors import InputError
 from estlimits.analysis.results import Results
 from estlimits.config import to_toml
-from estlimits.errors import InputError
 from estlimits.reporting import stored
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.tables import table

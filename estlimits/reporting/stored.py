@@ -11,15 +11,15 @@ import h5py
 import numpy as np
 from pydantic import ValidationError
 
+from estlimits._tools.errors import InputError
+from estlimits._tools.records import from_plain, strict, to_plain
+from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME
 from estlimits.analysis.results import Curves, Results, ZeroLagResults
-from estlimits.errors import InputError
 from estlimits.limits.result import Trace
 from estlimits.readers.formats.hdf5 import opened
-from estlimits.readers.probe import require_file
-from estlimits.readers.table import reading
-from estlimits.records import from_plain, strict, to_plain
+from estlimits.readers.tables.probe import require_file
+from estlimits.readers.tables.table import reading
 from estlimits.studies import Study
-from estlimits.units import RATE_DENSITY, RATE_DENSITY_NAME
 
 FORMAT_VERSION = 2
 JSON_NAME, HDF5_NAME = "limits.json", "results.h5"

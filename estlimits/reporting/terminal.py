@@ -4,7 +4,7 @@ import textwrap
 from pathlib import Path
 
 from estlimits.analysis.results import Results, ZeroLagResults
-from estlimits.readers.inspection import Part
+from estlimits.readers.inspection.parts import Part
 from estlimits.reporting import grids
 from estlimits.reporting.rounding import plain_number
 from estlimits.reporting.tables.building import build_table

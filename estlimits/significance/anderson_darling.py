@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from estlimits.arrays import Bools, Floats, Ints
+from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
 from estlimits.measurements.ladder import Ladder
 from estlimits.significance.anderson_darling_law import fap_of_statistic

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 from scipy import special
 
-from estlimits.arrays import Floats
+from estlimits._tools.arrays import Floats
 
 _LEVELS = np.array([0.25, 0.1, 0.05, 0.025, 0.01, 0.005, 0.001])
 # Their table 2, for two samples: the standardised statistic at each level.

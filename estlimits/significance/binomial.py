@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy import special
 
-from estlimits.arrays import Bools, Floats
+from estlimits._tools.arrays import Bools, Floats
 from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
-from estlimits.significance.event_stacking import check_k
 from estlimits.significance.monotonic import ScoreCuts
 from estlimits.significance.simple import SimpleTest
+from estlimits.significance.stacking.event_stacking import check_k
 
 
 @dataclass(frozen=True)

@@ -19,12 +19,12 @@ from typing import Any, TypeAlias
 import numpy as np
 from astropy.units import Quantity
 
-from estlimits.arrays import Bools, Floats
-from estlimits.errors import InputError
+from estlimits._tools.arrays import Bools, Floats
+from estlimits._tools.errors import InputError
+from estlimits.checks.background import mismatch_warnings, ranked_part
 from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
-from estlimits.measurements.checks import mismatch_warnings, ranked_part
-from estlimits.significance.region import DetectionRegion, detections_in_nested
 from estlimits.significance.result import Significance
+from estlimits.significance.stacking.region import DetectionRegion, detections_in_nested
 
 ConsistencyTest: TypeAlias = Callable[[Background, ZeroLag], Any]
 

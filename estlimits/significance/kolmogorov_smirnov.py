@@ -6,7 +6,7 @@ from collections.abc import Hashable
 import numpy as np
 from scipy import special
 
-from estlimits.arrays import Bools, Floats
+from estlimits._tools.arrays import Bools, Floats
 from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
 from estlimits.significance.monotonic import ScoreCuts
 from estlimits.significance.simple import SimpleTest

@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
-from estlimits.arrays import Bools, Floats, Ints
+from estlimits._tools.arrays import Bools, Floats, Ints
 
 _MOST_REMEMBERED = 100_000
 

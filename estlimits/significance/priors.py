@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from estlimits.arrays import Bools, Floats, Ints
-from estlimits.errors import require_choice
+from estlimits._tools.arrays import Bools, Floats, Ints
+from estlimits._tools.errors import require_choice
 
 # Lets FAP(n, i) ≤ level hold at an exact tie, whatever rounding did to either side.
 TIE_SLACK = 1e-12

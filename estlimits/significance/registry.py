@@ -7,13 +7,13 @@ from collections.abc import Callable, Sequence
 from importlib.metadata import entry_points
 from typing import Any, NamedTuple
 
-from estlimits.errors import InputError, nearest_hint
+from estlimits._tools.errors import InputError, nearest_hint
 from estlimits.measurements import Background, ZeroLag
 from estlimits.significance.anderson_darling import AndersonDarlingTest
 from estlimits.significance.binomial import BinomialTest
-from estlimits.significance.event_stacking import EventStackingTest, LoudestEventTest
 from estlimits.significance.interface import ConsistencyTest
 from estlimits.significance.kolmogorov_smirnov import KolmogorovSmirnovTest
+from estlimits.significance.stacking.event_stacking import EventStackingTest, LoudestEventTest
 from estlimits.significance.tail import TailTest
 
 ENTRY_POINT_GROUP = "estlimits.tests"

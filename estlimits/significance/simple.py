@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 
+from estlimits.checks.background import mismatch_warnings, ranked_part
 from estlimits.measurements import Background, ZeroLag
-from estlimits.measurements.checks import mismatch_warnings, ranked_part
 from estlimits.significance.result import Significance
 
 

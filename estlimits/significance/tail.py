@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.units import Quantity
 
-from estlimits.arrays import Floats
-from estlimits.errors import InputError
+from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import InputError
 from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
 from estlimits.significance.priors import prior_named, rank_zero_warning
 from estlimits.significance.simple import SimpleTest

@@ -3,6 +3,6 @@
 from estlimits.simulation.detectors import antenna_patterns
 from estlimits.simulation.noise_curves import NoiseCurve
 from estlimits.simulation.noise_events import NoiseLaw
-from estlimits.simulation.search import SimulatedSearch
+from estlimits.simulation.simulated_search import SimulatedSearch
 
 __all__ = ["NoiseCurve", "NoiseLaw", "SimulatedSearch", "antenna_patterns"]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlimits.arrays import Floats
-from estlimits.errors import require_choice
+from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import require_choice
 
 
 class Site(NamedTuple):

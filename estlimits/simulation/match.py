@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from estlimits.arrays import Floats
+from estlimits._tools.arrays import Floats
 
 Complexes = NDArray[np.complex128]
 

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from estlimits.arrays import Floats, frozen_floats
-from estlimits.errors import InputError
+from estlimits._tools.arrays import Floats, frozen_floats
+from estlimits._tools.errors import InputError
 
 # A smooth reading of LIGO's open data around GW150914: Hz, and 1e-24 Hz^-1/2.
 _O1_FREQUENCIES = (20, 25, 30, 40, 50, 70, 100, 150, 200, 300, 400, 550, 700, 850, 1200, 1600)

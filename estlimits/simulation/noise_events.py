@@ -9,12 +9,12 @@ import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 
-from estlimits.arrays import Floats
-from estlimits.errors import InputError
+from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import InputError
+from estlimits._tools.seeds import Seed, stream
+from estlimits._tools.units import QuantityLike, as_event_rate, as_livetime
 from estlimits.limits.pools import Events
 from estlimits.measurements import Background, ZeroLag
-from estlimits.seeds import Seed, stream
-from estlimits.units import QuantityLike, as_event_rate, as_livetime
 
 MAX_SIMULATED_EVENTS = 1e8
 

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from estlimits.arrays import Bools, Floats
+from estlimits._tools.arrays import Bools, Floats
+from estlimits._tools.seeds import Seed, as_sequence
+from estlimits._tools.units import QuantityLike
+from estlimits.checks.background import thinning_warnings
 from estlimits.measurements import Background
-from estlimits.measurements.checks import thinning_warnings
 from estlimits.parallel import ExecutorLike
-from estlimits.seeds import Seed, as_sequence
 from estlimits.significance.interface import check_probability
 from estlimits.simulation import NoiseLaw
 from estlimits.studies.counting import (
@@ -23,7 +24,6 @@ from estlimits.studies.counting import (
 from estlimits.studies.origins import Origin
 from estlimits.studies.result import Study
 from estlimits.studies.work import Tests, check_count, named
-from estlimits.units import QuantityLike
 
 _FEWEST_COUNTS = 10
 # A smaller departure is not worth a verdict, however sure it is.

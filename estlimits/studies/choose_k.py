@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME, QuantityLike
 from estlimits.limits.upper_limit import upper_limit
 from estlimits.measurements import Background, Injections
 from estlimits.parallel import ExecutorLike
-from estlimits.significance.event_stacking import EventStackingTest, check_k
+from estlimits.significance.stacking.event_stacking import EventStackingTest, check_k
 from estlimits.studies.result import Study
 from estlimits.studies.work import run_parts
-from estlimits.units import RATE_DENSITY, RATE_DENSITY_NAME, QuantityLike
 
 # A larger k must gain more than this to be worth recommending.
 _WORTHWHILE_GAIN = 0.01

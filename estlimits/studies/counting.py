@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from estlimits.arrays import Floats
+from estlimits._tools.arrays import Floats
+from estlimits._tools.seeds import branch, stream
 from estlimits.limits.pools import Pool, batch_of, chunk_sizes
 from estlimits.parallel import ExecutorLike
-from estlimits.seeds import branch, stream
 from estlimits.significance.interface import ConsistencyTest, Decider, check_probability, is_batched
 from estlimits.studies.origins import Origin
 from estlimits.studies.work import check_count, run_parts

@@ -8,23 +8,23 @@ from typing import Any
 import numpy as np
 from astropy.units import Quantity
 
-from estlimits.arrays import Bools, Floats
-from estlimits.errors import InputError
+from estlimits._tools.arrays import Bools, Floats
+from estlimits._tools.errors import InputError
+from estlimits._tools.seeds import Seed, as_sequence, branch, stream
+from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME, QuantityLike, as_livetime
 from estlimits.limits.criteria import NOTABLE_TIE_EFFECT, stacking_test, threshold_at_fap
 from estlimits.limits.exact import BinMeans
 from estlimits.limits.pools import Signals, batch_of, chunk_sizes, noise_pool
-from estlimits.limits.robbins_monro import RobbinsMonro
+from estlimits.limits.robbins_monro.driver import RobbinsMonro
 from estlimits.limits.upper_limit import upper_limit
 from estlimits.measurements import Background, Injections, ZeroLagBatch
 from estlimits.parallel import ExecutorLike
-from estlimits.rate_density import injection_volumes
-from estlimits.seeds import Seed, as_sequence, branch, stream
-from estlimits.significance.event_stacking import EventStackingTest
+from estlimits.rate_density.geometry import injection_volumes
 from estlimits.significance.interface import ConsistencyTest, Decider, faps_of
-from estlimits.significance.region import cuts_at
+from estlimits.significance.stacking.event_stacking import EventStackingTest
+from estlimits.significance.stacking.region import cuts_at
 from estlimits.studies.result import Study
 from estlimits.studies.work import Tests, check_count, named, run_parts
-from estlimits.units import RATE_DENSITY, RATE_DENSITY_NAME, QuantityLike, as_livetime
 
 KINDS = ("null", "observed", "observed, cautious ties")
 # The keys above are stored. These say which rule each stands for.

@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from estlimits.errors import InputError
+from estlimits._tools.errors import InputError
+from estlimits._tools.seeds import Seed, as_sequence, branch, stream
+from estlimits._tools.units import QuantityLike
 from estlimits.limits.pools import Pool, batch_of
 from estlimits.measurements import Background, Injections
 from estlimits.measurements.curves import cumulative_counts
 from estlimits.parallel import ExecutorLike
-from estlimits.rate_density import injection_volumes
-from estlimits.seeds import Seed, as_sequence, branch, stream
+from estlimits.rate_density.geometry import injection_volumes
 from estlimits.simulation import NoiseLaw
 from estlimits.studies.counting import Design, count_detections, fap_levels
 from estlimits.studies.origins import Origin, Realisation
 from estlimits.studies.result import Study
 from estlimits.studies.work import Tests, named
-from estlimits.units import QuantityLike
 
 _LOWEST_FAP = 1e-7
 _QUOTED_FAP = 3e-3

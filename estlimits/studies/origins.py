@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 from astropy.units import Quantity
 
-from estlimits.arrays import Floats, Ints
-from estlimits.errors import InputError
+from estlimits._tools.arrays import Floats, Ints
+from estlimits._tools.errors import InputError
+from estlimits._tools.units import QuantityLike, as_livetime
 from estlimits.limits.pools import Events, EventSource, noise_pool
 from estlimits.measurements import Background
 from estlimits.simulation import NoiseLaw
 from estlimits.simulation.noise_events import NoiseAbove
-from estlimits.units import QuantityLike, as_livetime
 
 # A background, and for any floor the noise events above it.
 Realisation = tuple[Background, Callable[[float], EventSource]]

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from estlimits._tools.units import QuantityLike, as_livetime
 from estlimits.measurements import Background
-from estlimits.significance.event_stacking import check_k
 from estlimits.significance.priors import prior_named
-from estlimits.significance.stacking import stacked_fap
+from estlimits.significance.stacking.event_stacking import check_k
+from estlimits.significance.stacking.recursion import stacked_fap
 from estlimits.studies.result import Study
 from estlimits.studies.work import check_count
-from estlimits.units import QuantityLike, as_livetime
 
 _LEVELS = np.geomspace(1e-8, 0.9, 400)
 

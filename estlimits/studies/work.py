@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeAlias
 
-from estlimits.errors import InputError
+from estlimits._tools.errors import InputError
+from estlimits._tools.progress import progress_bar
 from estlimits.parallel import Checkpoints, ExecutorLike, Workers, as_workers
-from estlimits.progress import progress_bar
 from estlimits.significance.interface import ConsistencyTest, name_of
 
 Tests: TypeAlias = Sequence[ConsistencyTest] | Mapping[str, ConsistencyTest]

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from estlimits.readers import events
+from estlimits.readers.events import reading
 from helpers import log_uniform_hrss, noise, recovered, write_csv
 
 
@@ -255,7 +255,7 @@ def test_an_unknown_name_needs_a_frequency(run):
 
 
 def test_a_test_that_needs_a_background_too_large_to_hold_says_so(run, monkeypatch):
-    monkeypatch.setattr(events, "MAX_ROWS_IN_MEMORY", 3000)
+    monkeypatch.setattr(reading, "MAX_ROWS_IN_MEMORY", 3000)
     write_csv("background.csv", stat=noise(5000))
     keys = {"background__livetime": "20 yr", "limit__fap_threshold": 0.1}
     assert run(**keys).status == 0

@@ -8,7 +8,7 @@ import astropy.units as u
 import pytest
 
 import estlimits as el
-from estlimits import units
+from estlimits._tools import units
 from estlimits.cli.commands import DEMO_CONFIG
 from helpers import ROOT
 

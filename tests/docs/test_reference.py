@@ -10,7 +10,7 @@ import pytest
 import estlimits as el
 from estlimits.config import schema
 from estlimits.config.section import Section
-from estlimits.limits.sensitivity import Sensitivity
+from estlimits.sensitivities.levels import Sensitivity
 from helpers import ROOT
 
 

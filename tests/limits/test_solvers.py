@@ -7,14 +7,15 @@ from scipy import optimize, stats
 
 import estlimits as el
 import plugins
-from estlimits.limits import exact, robbins_monro
+from estlimits._tools.progress import progress_bar
+from estlimits.limits import exact
 from estlimits.limits.criteria import null_criterion
-from estlimits.limits.paper_schedule import run_steps
 from estlimits.limits.pools import Pool, Signals
-from estlimits.limits.search import Search
-from estlimits.limits.trials import Experiment, TrialRunner
+from estlimits.limits.robbins_monro import driver as robbins_monro
+from estlimits.limits.robbins_monro.paper_schedule import run_steps
+from estlimits.limits.robbins_monro.trials import Experiment, TrialRunner
+from estlimits.limits.robbins_monro.walk import Search
 from estlimits.parallel import Workers
-from estlimits.progress import progress_bar
 from helpers import PER_GPC3_YR, campaign, noise_background, value
 
 BACKGROUND, INJECTIONS = noise_background(), campaign()

@@ -10,8 +10,8 @@ import pytest
 import estlimits as el
 import plugins
 from estlimits.parallel import as_workers
-from estlimits.readers import array_table
-from estlimits.readers.loudest import Collector
+from estlimits.readers.events.loudest import Collector
+from estlimits.readers.tables import array_table
 from helpers import campaign, noise, noise_background
 
 pytestmark = pytest.mark.filterwarnings("ignore:This process .* is multi-threaded")

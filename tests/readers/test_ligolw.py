@@ -3,8 +3,8 @@
 import pytest
 
 import reading
-from estlimits.readers.formats import open_tables
-from estlimits.readers.table import Request
+from estlimits.readers.registry import open_tables
+from estlimits.readers.tables.table import Request
 
 
 def write_xml(path, **tables):

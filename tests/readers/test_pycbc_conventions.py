@@ -5,9 +5,9 @@ import pytest
 
 import estlimits as el
 import reading
-from estlimits.readers.formats import open_tables
+from estlimits.readers.registry import open_tables
 from estlimits.readers.segments import duration
-from estlimits.readers.table import Request
+from estlimits.readers.tables.table import Request
 from pipeline_files import write_hdf5
 
 

@@ -12,7 +12,7 @@ from astropy.table import MaskedColumn, Table
 
 import estlimits as el
 import reading
-from estlimits.readers import array_table
+from estlimits.readers.tables import array_table
 from helpers import write_csv
 
 STAT, COUNT, LAG = np.array([8.5, 9.5, 7.0, 12.0]), np.array([3, 1, 9, 2]), np.array([1, 2, 0, 3])

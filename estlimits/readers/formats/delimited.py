@@ -9,11 +9,11 @@ from operator import methodcaller
 
 import numpy as np
 
-from estlimits.arrays import Floats, Ints
-from estlimits.errors import InputError, located
-from estlimits.readers.masks import mask_column
-from estlimits.readers.probe import Probe
-from estlimits.readers.table import Chunk, Column, Kind, Request, Table, reading
+from estlimits._tools.arrays import Floats, Ints
+from estlimits._tools.errors import InputError, located
+from estlimits.readers.tables.masks import mask_column
+from estlimits.readers.tables.probe import Probe
+from estlimits.readers.tables.table import Chunk, Column, Kind, Request, Table, reading
 from estlimits.readers.text.cells import SPACES, is_comment, split_line
 from estlimits.readers.text.decoding import decode, encoding_of, error_handler, repaired
 from estlimits.readers.text.irregular import LAST_ROWS, refuse_summary

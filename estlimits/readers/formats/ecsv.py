@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from estlimits.readers.array_table import ArrayTable, in_memory
-from estlimits.readers.masks import conventions, masked
-from estlimits.readers.probe import Probe
-from estlimits.readers.table import Request, Table, reading
+from estlimits.readers.tables.array_table import ArrayTable, in_memory
+from estlimits.readers.tables.masks import conventions, masked
+from estlimits.readers.tables.probe import Probe
+from estlimits.readers.tables.table import Request, Table, reading
 from estlimits.readers.text.decoding import decode
 
 

@@ -8,12 +8,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from estlimits.errors import InputError, nearest_hint
-from estlimits.readers.array_table import ArrayTable, Sliceable, columns_of
+from estlimits._tools.errors import InputError, nearest_hint
 from estlimits.readers.formats import pandas_store
-from estlimits.readers.masks import conventions, fills
-from estlimits.readers.probe import Probe
-from estlimits.readers.table import Request, Table, reading
+from estlimits.readers.tables.array_table import ArrayTable, Sliceable, columns_of
+from estlimits.readers.tables.masks import conventions, fills
+from estlimits.readers.tables.probe import Probe
+from estlimits.readers.tables.table import Request, Table, reading
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # A user block, such as MATLAB writes, moves the signature to one of these offsets.

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from estlimits.errors import InputError
-from estlimits.readers.array_table import ArrayTable, in_memory
-from estlimits.readers.masks import conventions, fills
-from estlimits.readers.probe import Probe
-from estlimits.readers.table import Request, Table, reading
+from estlimits._tools.errors import InputError
+from estlimits.readers.tables.array_table import ArrayTable, in_memory
+from estlimits.readers.tables.masks import conventions, fills
+from estlimits.readers.tables.probe import Probe
+from estlimits.readers.tables.table import Request, Table, reading
 
 
 def recognises(probe: Probe, request: Request) -> bool:

@@ -10,9 +10,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from estlimits.errors import InputError
-from estlimits.readers.array_table import Sliceable
-from estlimits.readers.masks import masked
+from estlimits._tools.errors import InputError
+from estlimits.readers.tables.array_table import Sliceable
+from estlimits.readers.tables.masks import masked
 
 Reader: TypeAlias = Callable[[str], Callable[[slice], Any]]
 

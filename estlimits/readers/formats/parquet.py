@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from estlimits.arrays import Bools
-from estlimits.extras import import_extra
-from estlimits.readers.masks import conventions, decoded, mask_column, masked
-from estlimits.readers.probe import Probe
-from estlimits.readers.table import Chunk, Kind, Request, Table, as_kind, reading
+from estlimits._tools.arrays import Bools
+from estlimits._tools.extras import import_extra
+from estlimits.readers.tables.masks import conventions, decoded, mask_column, masked
+from estlimits.readers.tables.probe import Probe
+from estlimits.readers.tables.table import Chunk, Kind, Request, Table, as_kind, reading
 
 _ROWS_PER_BATCH = 2**19
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from estlimits.errors import InputError
-from estlimits.extras import import_extra
-from estlimits.readers.array_table import ArrayTable, Sliceable, columns_of
-from estlimits.readers.probe import Probe
-from estlimits.readers.table import Request, Table, reading
+from estlimits._tools.errors import InputError
+from estlimits._tools.extras import import_extra
+from estlimits.readers.tables.array_table import ArrayTable, Sliceable, columns_of
+from estlimits.readers.tables.probe import Probe
+from estlimits.readers.tables.table import Request, Table, reading
 
 _MOST_ELEMENTS = 32
 _SAMPLE_ROWS = 1000

@@ -11,10 +11,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from estlimits.errors import InputError
-from estlimits.extras import import_extra
-from estlimits.readers.probe import Probe
-from estlimits.readers.table import Chunk, Column, Kind, Request, Table, plain, reading
+from estlimits._tools.errors import InputError
+from estlimits._tools.extras import import_extra
+from estlimits.readers.tables.probe import Probe
+from estlimits.readers.tables.table import Chunk, Column, Kind, Request, Table, plain, reading
 from estlimits.readers.text.irregular import LAST_ROWS, refuse_summary
 from estlimits.readers.text.numbers import is_missing, is_number, parse_numbers
 

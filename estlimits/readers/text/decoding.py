@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from estlimits.errors import InputError
+from estlimits._tools.errors import InputError
 
 _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _MARKS = (

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from estlimits.errors import InputError
+from estlimits._tools.errors import InputError
 from estlimits.readers.text.cells import SPACES, is_comment, uncommented
 from estlimits.readers.text.numbers import is_missing, is_number, is_numeric
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from itertools import islice, product
 from typing import NamedTuple
 
-from estlimits.errors import InputError
-from estlimits.readers.table import Request, plain
+from estlimits._tools.errors import InputError
+from estlimits.readers.tables.table import Request, plain
 from estlimits.readers.text import irregular
 from estlimits.readers.text.cells import SPACES, header_cells, is_comment, split_line
 from estlimits.readers.text.numbers import decimal_marks, is_missing, is_number, is_numeric, tidied

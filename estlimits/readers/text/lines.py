@@ -4,7 +4,7 @@ import io
 from pathlib import Path
 from typing import IO, Any
 
-from estlimits.errors import InputError
+from estlimits._tools.errors import InputError
 
 MAX_LINE_BYTES = 2**20
 

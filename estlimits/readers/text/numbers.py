@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from estlimits.arrays import Floats
-from estlimits.errors import InputError
+from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import InputError
 from estlimits.readers.text.decoding import repaired
 
 MISSING = frozenset(

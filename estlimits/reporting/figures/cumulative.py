@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from scipy import special
 
-from estlimits.arrays import Floats
+from estlimits._tools.arrays import Floats
 from estlimits.reporting.figures.style import label, logarithmic, sample
 
 _BANDS = ((3, "0.92"), (2, "0.83"), (1, "0.72"))

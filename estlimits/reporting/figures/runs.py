@@ -10,8 +10,9 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
+from estlimits._tools.errors import InputError
+from estlimits._tools.units import RATE_DENSITY, in_solar_masses
 from estlimits.analysis.results import Curves, Results
-from estlimits.errors import InputError
 from estlimits.limits.result import Limit
 from estlimits.reporting.figures import cumulative
 from estlimits.reporting.figures.style import (
@@ -23,7 +24,6 @@ from estlimits.reporting.figures.style import (
     sample,
 )
 from estlimits.reporting.tables.caption import heading_of_test
-from estlimits.units import RATE_DENSITY, in_solar_masses
 
 _ENERGIES = np.array([1e-9, 10.0])
 

@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from estlimits.arrays import Floats
+from estlimits._tools.arrays import Floats
 from estlimits.reporting.figures import cumulative
 from estlimits.reporting.figures.style import canvas, label, logarithmic, look, sample
 from estlimits.reporting.tables.caption import heading_of_test

@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from estlimits._tools.errors import InputError, require_choice
+from estlimits._tools.files import write_atomically, writing
+from estlimits._tools.units import QuantityLike
 from estlimits.analysis.results import Results
-from estlimits.errors import InputError, require_choice
-from estlimits.files import write_atomically, writing
 from estlimits.reporting.stored import load
 from estlimits.reporting.tables import hepdata, latex, machine_readable, markdown
 from estlimits.reporting.tables.building import build_table
 from estlimits.reporting.tables.model import TableModel
-from estlimits.units import QuantityLike
 
 Run: TypeAlias = Results | str | os.PathLike[str]
 

@@ -8,14 +8,14 @@ from numbers import Integral
 import astropy.units as u
 from astropy.units import Quantity
 
+from estlimits._tools.errors import InputError
+from estlimits._tools.units import QuantityLike, as_energy, parse_unit
 from estlimits.analysis.results import Results, WaveformSummary
-from estlimits.errors import InputError
 from estlimits.limits.result import Limit
 from estlimits.reporting.rounding import rounded, shortest
 from estlimits.reporting.tables.caption import caption, heading_of_test, settings_of
 from estlimits.reporting.tables.model import UNKNOWN_FAMILY, Column, Row, RunHeading, TableModel
 from estlimits.reporting.text import Text, as_key, one_line
-from estlimits.units import QuantityLike, as_energy, parse_unit
 
 _HRSS_SCALE = 1e-22
 _ERROR_DIGITS = 2

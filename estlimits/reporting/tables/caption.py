@@ -5,10 +5,10 @@ from decimal import Decimal
 import astropy.units as u
 from astropy.units import Quantity
 
+from estlimits._tools.units import in_solar_masses
 from estlimits.analysis.results import Results
 from estlimits.reporting.rounding import latex_number, plain_number, shortest
 from estlimits.reporting.text import Text
-from estlimits.units import in_solar_masses
 
 _TEST_NAMES = {
     "let": ("LET", "Loudest Event Test"),

@@ -6,8 +6,8 @@ from typing import Any
 
 import yaml
 
-from estlimits.errors import InputError
-from estlimits.files import write_atomically, writing
+from estlimits._tools.errors import InputError
+from estlimits._tools.files import write_atomically, writing
 from estlimits.reporting.rounding import plain_number
 from estlimits.reporting.tables.model import Column, TableModel
 

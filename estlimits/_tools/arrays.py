@@ -1,0 +1,39 @@
+"""Array types, and the checks that every array from a user goes through."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from estlimits._tools.errors import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Bools = NDArray[np.bool_]
+
+
+def frozen_floats(values: ArrayLike, what: str) -> Floats:
+    """A read-only, one-dimensional float64 copy. Masked entries become NaN."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        if isinstance(values, np.ma.MaskedArray):
+            values = np.ma.filled(values.astype(np.float64), np.nan)
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be real numbers: {error}") from error
+    if array.ndim != 1:
+        raise InputError(f"{what} must be one-dimensional, not of shape {array.shape}")
+    array.flags.writeable = False
+    return array
+
+
+def refuse_where(faulty: Bools, values: NDArray[Any], problem: str) -> None:
+    if faulty.any():
+        index = int(faulty.argmax())
+        raise InputError(f"{problem}, but the value at index {index} is {values[index]:g}")
+
+
+def is_single_precision(values: ArrayLike) -> bool:
+    dtype = getattr(values, "dtype", None)
+    return dtype is not None and dtype.kind == "f" and dtype.itemsize < 8

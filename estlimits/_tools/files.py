@@ -1,0 +1,55 @@
+"""Hashing files, and writing them so that a reader sees the old one or the new one, whole."""
+
+import hashlib
+import os
+import threading
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from estlimits._tools.errors import InputError
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(f"{path}: cannot write here: {error.strerror or error}") from error
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Hashes:
+    """SHA-256 of files. Those in `early` are hashed aside at once, while they are being read."""
+
+    def __init__(self, early: Sequence[Path]) -> None:
+        self._digests: dict[Path, str] = {}
+        self._thread = threading.Thread(target=self._hash_all, args=(early,), daemon=True)
+        self._thread.start()
+
+    def of(self, path: Path) -> str:
+        self._thread.join()
+        return self._digests.get(path) or sha256_of(path)
+
+    def _hash_all(self, paths: Sequence[Path]) -> None:
+        # A fault is met again in `of`, or by the reader, which has the better message.
+        with suppress(OSError, ValueError):
+            for path in filter(Path.is_file, paths):
+                self._digests[path] = sha256_of(path)
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    temporary = path.with_name(f".estlimits-{uuid.uuid4().hex}.tmp")
+    try:
+        with temporary.open("xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)

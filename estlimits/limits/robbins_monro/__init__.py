@@ -1,0 +1,1 @@
+"""The solver for any test: it simulates zero-lags, and lets the test decide."""

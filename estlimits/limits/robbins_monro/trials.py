@@ -1,0 +1,140 @@
+"""Trials: zero-lags simulated at a given rate density, each judged by the test."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from astropy.units import Quantity
+from tqdm import tqdm
+
+from estlimits._tools.arrays import Bools
+from estlimits._tools.seeds import branch
+from estlimits.limits.pools import Pool, Signals, batch_of, chunk_sizes, noise_pool
+from estlimits.measurements import Background, ZeroLagBatch
+from estlimits.parallel import Workers
+from estlimits.significance.interface import ConsistencyTest, Decider, is_batched
+from estlimits.significance.stacking.region import DetectionRegion
+
+# Small enough to share a batch of an unbatched test among several workers.
+_SLOW_TRIALS_PER_CHUNK = 500
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion:
+    """What counts as a detection: a FAP within `fap_threshold`.
+
+    For a stacking test `region` says the same. With `relative`, the chance of no detection is
+    divided by its value under noise alone (CLs).
+    """
+
+    test: ConsistencyTest
+    livetime: Quantity
+    fap_threshold: float
+    region: DetectionRegion | None
+    relative: bool
+
+
+class Tally(NamedTuple):
+    """Sums over trials of F, which is 1 for no detection, and of the score for dP(F)/d ln R."""
+
+    trials: float
+    undetected: float
+    score: float
+    score_squared: float
+
+    @property
+    def fraction(self) -> float:
+        return self.undetected / self.trials
+
+    def plus(self, other: "Tally") -> "Tally":
+        return Tally(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
+
+
+NO_TRIALS = Tally(0, 0, 0, 0)
+
+
+class Experiment:
+    """Draws signal and noise events, and lets the test decide."""
+
+    def __init__(self, background: Background, signals: Signals, criterion: Criterion) -> None:
+        self.background, self.signals, self.criterion = background, signals, criterion
+        region, livetime = criterion.region, criterion.livetime
+        if region is None:
+            self._decider = Decider(criterion.test, background, livetime, [criterion.fap_threshold])
+        self.floor = self._decider.floor if region is None else region.floor
+        self.signal_pool = signals.pool(self.floor)
+        # Where any one event is a detection, noise cancels exactly from the CLs ratio; and a
+        # trial with no noise event at all may be too rare to simulate.
+        one_event_suffices = region is not None and any(
+            region.cuts[region.needed == 1] <= self.floor
+        )
+        if criterion.relative and one_event_suffices:
+            self.noise_pool = Pool(np.empty(0), np.empty(0))
+        else:
+            self.noise_pool = noise_pool(background, livetime, self.floor)
+
+    def draw(self, rng: np.random.Generator, rate: float, trials: int) -> tuple[ZeroLagBatch, int]:
+        """The zero-lags, and how many of their events, the first ones, are signals."""
+        signals = self.signal_pool.events(rng, trials, rate)
+        noise = self.noise_pool.events(rng, trials)
+        return batch_of([signals, noise], trials, self.criterion.livetime), len(signals[0])
+
+    def detects(self, zerolags: ZeroLagBatch) -> Bools:
+        region = self.criterion.region
+        return self._decider.detects(zerolags)[0] if region is None else region.detects(zerolags)
+
+    def chunks(self, rate: float, trials: int) -> list[int]:
+        events = rate * self.signal_pool.mean + self.noise_pool.mean
+        if is_batched(self.criterion.test):
+            return list(chunk_sizes(trials, events))
+        return list(chunk_sizes(trials, events, _SLOW_TRIALS_PER_CHUNK))
+
+    def tally(self, task: tuple[np.random.SeedSequence, float, int, float]) -> Tally:
+        seed, rate, trials, target = task
+        zerolags, signal_count = self.draw(np.random.default_rng(seed), rate, trials)
+        undetected = ~self.detects(zerolags)
+        # The number of signals N is Poisson with a mean μ ∝ R, so dP/d ln R = E[F (N − μ)].
+        # Subtracting the target from F leaves that mean alone, and shrinks the variance.
+        signals = np.bincount(zerolags.trial[:signal_count], minlength=trials)
+        score = (undetected - target) * (signals - rate * self.signal_pool.mean)
+        return Tally(trials, int(undetected.sum()), float(score.sum()), float((score**2).sum()))
+
+
+class TrialRunner:
+    """Runs trials against a budget. The numbers do not depend on `workers`."""
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        seed: np.random.SeedSequence,
+        max_trials: int,
+        workers: Workers,
+        bar: tqdm,
+    ) -> None:
+        self.experiment, self.max_trials, self.bar = experiment, max_trials, bar
+        self._seed, self._workers = seed, workers
+        self.used = 0
+
+    @property
+    def remaining(self) -> int:
+        return self.max_trials - self.used
+
+    def next_seed(self, trials: int) -> np.random.SeedSequence:
+        seed = branch(self._seed, self.used)
+        self.used += trials
+        return seed
+
+    def run(self, rate: float, trials: int, target: float) -> Tally:
+        experiment = self.experiment
+        sizes = experiment.chunks(rate, min(trials, self.remaining))
+        tasks = [(self.next_seed(size), rate, size, target) for size in sizes]
+        if self._workers.is_parallel and len(tasks) > 1:
+            shared = (experiment.background, experiment.signals, experiment.criterion)
+            finished = self._workers.map(Experiment.tally, shared, tasks, prepare=Experiment)
+        else:
+            finished = Workers().map(Experiment.tally, [experiment], tasks)
+        tallies = [NO_TRIALS] * len(tasks)
+        for index, tally in finished:
+            tallies[index] = tally
+            self.bar.update(tally.trials)
+        return Tally(*np.sum([NO_TRIALS, *tallies], axis=0).tolist())

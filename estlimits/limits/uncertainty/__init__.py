@@ -1,0 +1,1 @@
+"""How far a limit can be trusted."""

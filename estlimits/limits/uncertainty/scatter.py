@@ -1,0 +1,132 @@
+"""How far a limit would move with another background of the same size.
+
+The true expected count above a background's j-th loudest event is a sum of j unit exponentials,
+whatever the noise's law. So another background is a draw of such Gamma sums.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from estlimits._tools.arrays import Floats, Ints
+from estlimits.limits.exact import BinMeans
+from estlimits.limits.pools import Signals
+from estlimits.limits.robbins_monro.trials import Criterion
+from estlimits.measurements import Background, ZeroLag
+from estlimits.significance.stacking.event_stacking import EventStackingTest
+from estlimits.significance.stacking.region import DetectionRegion, cuts_at
+
+_MOST_DRAWS, _FEWEST_DRAWS = 400, 100
+# A draw's cost grows with k, so a large k takes fewer.
+_THRESHOLDS_DRAWN = 10_000
+# A local line spans this many standard deviations of its rank each way, up to a factor 10.
+_LINE_SIGMAS, _WIDEST_LINE = 4, math.log(10)
+_POINTS_ON_A_LINE = 17
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """As factors on the limit: a standard deviation, and the central 95%.
+
+    Where `high` is infinite there is no standard deviation.
+    """
+
+    deviation: float | None
+    low: float
+    high: float
+
+    @classmethod
+    def of(cls, factors: Floats) -> "Scatter":
+        low, high = np.quantile(factors, [0.025, 0.975], method="inverted_cdf")
+        deviation = float(np.std(factors[np.isfinite(factors)])) if math.isfinite(high) else None
+        # The background in hand is one of those that can occur, so the range reaches its limit.
+        return cls(deviation, min(low, 1.0), max(high, 1.0))
+
+
+NO_SCATTER = Scatter(0.0, 1.0, 1.0)
+
+
+def exact_scatter(
+    test: EventStackingTest,
+    background: Background,
+    signals: Signals,
+    criterion: Criterion,
+    region: DetectionRegion,
+    confidence: float,
+    limit: float,
+    observed: tuple[ZeroLag, bool] | None,
+) -> Scatter:
+    """`limit` is the exact one. An observed limit has the zero-lag and `cautious_ties` too."""
+    ratio = background.ratio(criterion.livetime)
+    places = _places(region.counts, background.count)
+    size = int(np.clip(_THRESHOLDS_DRAWN // test.k, _FEWEST_DRAWS, _MOST_DRAWS))
+    # A fixed seed, so that an exact limit's every digit is the same in every run.
+    gaps = np.random.default_rng(0).gamma(np.diff(places, prepend=0), size=(size, len(places)))
+    draws = np.cumsum(gaps, axis=1)
+
+    counts = np.tile(region.counts, (size, 1))
+    if observed is not None:
+        ranks = test.loudest_ranks(background, observed[0])
+        for row, draw in enumerate(draws):
+            moved = _ranks_in(draw, places, ranks)
+            counts[row] = test.observed_counts(moved, ratio, background.count, not observed[1])
+
+    true_counts = np.array(
+        [np.interp(own + 1, places, draw) for own, draw in zip(counts, draws, strict=True)]
+    )
+    exposure = _exposure_within(true_counts, places, background, signals)
+    # A threshold that takes in the whole background lies at the search's cut, which does not move.
+    exposure[counts >= background.count] = signals.exposure_from(np.array(background.quietest))
+    exposure[counts < 0] = 0.0
+    bins = BinMeans(
+        np.arange(1, test.k + 1),
+        np.diff(ratio * np.maximum(counts, 0), prepend=0.0),
+        np.diff(np.maximum.accumulate(exposure, axis=1), prepend=0.0),
+    )
+    return Scatter.of(bins.solve(confidence, criterion.relative) / limit)
+
+
+def _places(counts: Ints, total: int) -> Ints:
+    """Which events to draw, with 1 the loudest: some at every depth, and more at the thresholds."""
+    own = counts[(counts >= 0) & (counts < total)] + 1
+    deepest = 2 * int(own.max(initial=0)) + 100
+    spread = np.geomspace(1, deepest, int(20 * math.log(deepest)))
+    near = own + np.sqrt(own) * np.array([[-2], [0], [2]])
+    return np.unique(np.clip(np.rint(np.append(spread, near)), 1, total)).astype(np.int64)
+
+
+def _ranks_in(draw: Floats, places: Ints, ranks: Ints) -> Ints:
+    """The ranks that the zero-lag's events would have in a drawn background."""
+    shift = np.interp(ranks + 0.5, np.append(0, draw), np.append(0, places - draw))
+    return np.floor(ranks + 0.5 + shift).astype(np.int64)
+
+
+def _exposure_within(
+    true_counts: Floats, places: Ints, background: Background, signals: Signals
+) -> Floats:
+    """The exposure above the statistics at which noise has these expected counts."""
+    seen = places[signals.exposure_from(cuts_at(places - 1, background)) > 0]
+    if not len(seen):
+        return np.zeros(true_counts.shape)
+    heights, slopes = _local_lines(seen, background, signals)
+    centres, log_counts = special.digamma(seen), np.log(true_counts)
+    above_the_top = slopes[0] * np.minimum(log_counts - centres[0], 0)
+    exposure = np.exp(np.interp(log_counts, centres, heights) + above_the_top)
+    # No injection is louder than the events before the first of `seen`.
+    return np.where(true_counts > seen[0] - 1, exposure, 0.0)
+
+
+def _local_lines(places: Ints, background: Background, signals: Signals) -> tuple[Floats, Floats]:
+    """At each place, the height and slope of a line through ln exposure against ln rank."""
+    reach = np.minimum(_LINE_SIGMAS / np.sqrt(places), _WIDEST_LINE)
+    first = np.maximum(places * np.exp(-reach), places[0])
+    last = np.minimum(places * np.exp(reach), background.count)
+    points = np.rint(np.geomspace(first, last, _POINTS_ON_A_LINE)).astype(np.int64)
+    # The mean of ln(true count) at the j-th loudest event is digamma(j).
+    x = special.digamma(points) - special.digamma(places)
+    y = np.log(signals.exposure_from(cuts_at(points - 1, background)))
+    covariance = np.mean((x - x.mean(axis=0)) * (y - y.mean(axis=0)), axis=0)
+    slopes = covariance / np.maximum(x.var(axis=0), 1e-30)
+    return y.mean(axis=0) - slopes * x.mean(axis=0), slopes

@@ -1,0 +1,75 @@
+"""Workers for `--jobs` and `--scheduler`."""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from concurrent.futures import CancelledError, ProcessPoolExecutor
+from contextlib import contextmanager
+
+from estlimits._tools.errors import InputError
+from estlimits._tools.extras import import_extra
+from estlimits.parallel.workers import Workers, as_workers
+
+MAX_JOBS = 1024
+_CONNECT_SECONDS = 5
+
+
+@contextmanager
+def open_workers(jobs: int = 1, scheduler: str | None = None) -> Iterator[Workers]:
+    if not 1 <= jobs <= MAX_JOBS:
+        raise InputError(f"--jobs must lie from 1 to {MAX_JOBS}, but is {jobs}")
+    if scheduler is not None and jobs > 1:
+        raise InputError("give --jobs or --scheduler, not both")
+    opened = _processes(jobs) if scheduler is None else _dask_client(scheduler)
+    with opened as executor, as_workers(executor) as workers:
+        yield workers
+
+
+@contextmanager
+def _processes(jobs: int) -> Iterator[ProcessPoolExecutor | None]:
+    if jobs == 1:
+        yield None
+        return
+    others = set(multiprocessing.active_children())
+    with ProcessPoolExecutor(jobs, initializer=_follow_parent) as pool:
+        try:
+            yield pool
+        except BaseException:
+            # Leaving the pool would wait for the tasks in hand, however long they are.
+            for process in set(multiprocessing.active_children()) - others:
+                process.terminate()
+            raise
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and end with it even if it is killed."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+    def watch() -> None:
+        if (parent := multiprocessing.parent_process()) is not None:
+            parent.join()
+            os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _dask_client(address: str) -> Iterator[object]:
+    distributed = import_extra("distributed", "dask", "--scheduler")
+    try:
+        client = distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TimeoutError) as error:
+        raise InputError(f"no Dask scheduler answers at {address}: {error}") from error
+    with client:
+        try:
+            if not client.nthreads():
+                print(f"waiting for a worker to join {address}", file=sys.stderr)
+            yield client
+        except (distributed.KilledWorker, CancelledError) as error:
+            raise InputError(
+                f"the Dask cluster at {address} failed ({error}); the same command resumes the run"
+            ) from error

@@ -1,0 +1,1 @@
+"""From injections to sources in the sky: distances, volumes and exposures."""

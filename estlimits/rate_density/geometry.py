@@ -1,0 +1,134 @@
+"""From amplitude to distance, volume and rate density, in Euclidean space."""
+
+import math
+
+import astropy.units as u
+import numpy as np
+from astropy.constants import G, c
+from astropy.units import Quantity
+from numpy.typing import ArrayLike
+
+from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import InputError, require_choice
+from estlimits._tools.units import (
+    QuantityLike,
+    as_energy,
+    as_frequency,
+    as_livetime,
+    as_rate_density,
+)
+from estlimits.measurements import Injections
+from estlimits.measurements.amplitudes import grid_points
+from estlimits.measurements.injections import EMISSION_FACTORS, HRSS_UNIT
+
+
+def hrss_to_distance(
+    hrss: ArrayLike,
+    frequency: QuantityLike,
+    *,
+    energy: QuantityLike = "1 Msun",
+    emission: str = "isotropic",
+) -> Quantity:
+    """The distance at which a source that radiates `energy` near `frequency` has this h_rss."""
+    amplitude = Quantity(hrss, HRSS_UNIT, dtype=np.float64).value
+    if not np.all(amplitude > 0):
+        raise InputError("h_rss must be positive")
+    return _distance_times_hrss(frequency, energy, emission) / amplitude * u.Mpc
+
+
+def distance_to_hrss(
+    distance: Quantity,
+    frequency: QuantityLike,
+    *,
+    energy: QuantityLike = "1 Msun",
+    emission: str = "isotropic",
+) -> Floats:
+    """The inverse of `hrss_to_distance`, in Hz^-1/2."""
+    if not isinstance(distance, Quantity) or not distance.unit.is_equivalent(u.m):
+        raise InputError("a distance needs a unit of length")
+    if not np.all(distance.value > 0):
+        raise InputError("a distance must be positive")
+    megaparsecs = distance.astype(np.float64).to_value(u.Mpc)
+    return _distance_times_hrss(frequency, energy, emission) / megaparsecs
+
+
+def expected_count(
+    rate_density: QuantityLike,
+    hrss: ArrayLike,
+    frequency: QuantityLike,
+    *,
+    livetime: QuantityLike,
+    energy: QuantityLike = "1 Msun",
+    emission: str = "isotropic",
+) -> Floats:
+    """The mean number of events with an amplitude above `hrss`."""
+    distance = hrss_to_distance(hrss, frequency, energy=energy, emission=emission)
+    count = as_rate_density(rate_density) * sphere_volume(distance) * as_livetime(livetime)
+    return count.to_value(u.dimensionless_unscaled)
+
+
+def energy_scaling(old: QuantityLike, new: QuantityLike) -> float:
+    """The factor on a rate-density limit when E_GW goes from `old` to `new`."""
+    return float(as_energy(old) / as_energy(new)) ** 1.5
+
+
+def sphere_volume(radius: Quantity) -> Quantity:
+    return 4 / 3 * math.pi * radius**3
+
+
+def sphere_radius(volume: Quantity) -> Quantity:
+    return np.cbrt(volume * 3 / (4 * math.pi)).to(u.Mpc)
+
+
+def injection_distances(
+    injections: Injections, energy: QuantityLike, emission: str | None
+) -> tuple[Floats, float, float]:
+    """Each injection's distance, then the nearest and farthest of the range; all in Gpc."""
+    low, high = injections.range
+    if injections.frequency is None:
+        return injections.amplitude / 1e3, low / 1e3, high / 1e3
+    emission = emission or injections.emission
+    product = _distance_times_hrss(injections.frequency, energy, emission) / 1e3
+    return product / injections.amplitude, product / high, product / low if low else math.inf
+
+
+def injection_volumes(
+    injections: Injections, *, energy: QuantityLike = "1 Msun", emission: str | None = None
+) -> Quantity:
+    """The volume that each injection stands for.
+
+    Drawing injections with a chance proportional to it is drawing sources uniformly in volume,
+    whatever distribution the campaign used. A campaign in distance ignores `energy`. Without
+    `emission`, the campaign's own is used.
+    """
+    distance, nearest, farthest = injection_distances(injections, energy, emission)
+    if injections.distribution == "grid":
+        log_width = _grid_log_widths(distance)
+    else:
+        power = injections.distance_power
+        if power == 0:
+            span: Floats | float = math.log(farthest / nearest)
+        else:
+            span = ((farthest / distance) ** power - (nearest / distance) ** power) / power
+        log_width = np.asarray(span) / injections.injected
+    return 4 * math.pi * distance**3 * log_width * u.Gpc**3
+
+
+def _grid_log_widths(distance: Floats) -> Floats:
+    """Each injection's share of its grid point's trapezoid weight."""
+    points, point = grid_points(distance)
+    if len(points) < 2 or len(np.unique(distance)) > max(50, len(distance) / 2):
+        raise InputError(
+            f'distribution = "grid" needs a few fixed amplitudes, but these {len(distance)} '
+            f"injections have {len(np.unique(distance))} different ones"
+        )
+    half_gaps = np.diff(np.log(points)) / 2
+    widths = np.append(half_gaps, 0) + np.append(0, half_gaps)
+    return (widths / np.bincount(point))[point]
+
+
+def _distance_times_hrss(frequency: QuantityLike, energy: QuantityLike, emission: str) -> float:
+    """In Mpc Hz^-1/2."""
+    require_choice("emission pattern", emission, EMISSION_FACTORS)
+    flux_factor = EMISSION_FACTORS[emission] * math.pi**2 * c**3 * as_frequency(frequency) ** 2
+    return float(np.sqrt(G * as_energy(energy) / flux_factor).to_value(u.Mpc * HRSS_UNIT))

@@ -1,0 +1,1 @@
+"""Tables in, a background or a zero-lag out."""

@@ -1,0 +1,318 @@
+"""Injections: what was injected, and the statistic that each was recovered with."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import astropy.units as u
+import numpy as np
+
+from estlimits._tools.arrays import Bools, Floats, Ints
+from estlimits._tools.errors import InputError
+from estlimits._tools.units import parse_unit
+from estlimits.measurements.injections import hrss_fault, plausible_hrss
+from estlimits.readers.cuts import Cut
+from estlimits.readers.injections import waveform_names
+from estlimits.readers.injections.cut_meaning import CutColumn, Subject, apply_cuts
+from estlimits.readers.injections.matching import inside_segments
+from estlimits.readers.injections.triggers import (
+    TriggerSource,
+    checked_times,
+    recovered_by_pipeline,
+    recovered_by_time,
+)
+from estlimits.readers.segments import Segments
+from estlimits.readers.source import Account, Source, column_for
+from estlimits.readers.tables.table import Chunk, Column, Kind, Table, plain
+
+_NAMES_MISSED = re.compile(r"miss|reject|not.?found|undetected", re.IGNORECASE)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CampaignSource(Source):
+    """`waveforms` are the names that the config asks for."""
+
+    hrss: str | None = None
+    hrss_scale: float = 1.0
+    distance: str | None = None
+    distance_unit: str | None = None
+    waveforms: Sequence[str] = ()
+    waveform_column: str | None = None
+    time: str | None = None
+    triggers: TriggerSource | None = None
+    segments: Segments | None = None
+    keep_cuts: Sequence[Cut] = ()
+    found_cuts: Sequence[Cut] = ()
+
+
+@dataclass(frozen=True)
+class Campaign:
+    """A block's injections, a row for each.
+
+    Attributes
+    ----------
+    amplitude : h_rss or, if there is a `distance_unit`, distance.
+    names : each one's waveform. A name may be empty.
+    times, frequencies : in seconds and Hz; NaN where they were not read.
+    files : the number of each one's file.
+    traits : other columns that may show one waveform to be several, as text.
+    left_out : the names of the injections that cuts and segments removed.
+    """
+
+    amplitude: Floats
+    distance_unit: u.UnitBase | None
+    statistic: Floats
+    names: Column
+    times: Floats
+    frequencies: Floats
+    files: Ints
+    traits: dict[str, Column]
+    face_on_hrss: bool | None
+    refusal: str | None
+    left_out: Column
+
+
+@dataclass
+class _Rows:
+    """One table's injections, before any are left out."""
+
+    table: Table
+    chunk: Chunk
+    amplitude_column: str
+    names: Column
+    times: Floats
+    frequencies: Floats
+    statistic: Floats
+    cuts: list[CutColumn]
+
+
+def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, Account]:
+    tables = source.tables
+    account = Account.of(section, source, tables)
+    unit = _distance_unit(source, tables[0])
+    name_column = _waveform_column(source, account)
+    parts = [_rows_of(table, source, name_column, unit is not None, account) for table in tables]
+    refusal = next((table.refusal for table in tables if table.refusal), None)
+    files = np.repeat(np.arange(len(parts)), [len(rows.chunk) for rows in parts])
+    times, frequencies, statistic = (
+        np.concatenate([getattr(rows, field) for rows in parts])
+        for field in ("times", "frequencies", "statistic")
+    )
+    if source.triggers is not None:
+        keys = [_as_text(tables, column) for column in source.triggers.match_on]
+        statistic = recovered_by_time(times, keys, files, source.triggers, account)
+
+    account.rows = len(files)
+    # Jobs may share one list of injections, but they cannot share what they recovered.
+    account.filled = [
+        str(rows.table.path)
+        for rows in parts
+        if np.isfinite(rows.statistic).sum() > 1 and rows.table.triggers is None
+    ]
+    keep, statistic = _cut(parts, times, statistic, source, account)
+    if not keep.any():
+        cause = "the cuts removed every row" if account.rows else "it has no rows"
+        raise InputError(f"{source.label}: there are no injections: {cause}")
+    account.events = int(keep.sum())
+    scale = 1.0 if unit else source.hrss_scale
+    amplitudes = [rows.chunk.columns[rows.amplitude_column].astype(float) * scale for rows in parts]
+    if refusal is None:
+        kept = np.split(keep, np.cumsum([len(rows.chunk) for rows in parts])[:-1])
+        for rows, amplitude, own in zip(parts, amplitudes, kept, strict=True):
+            _check_amplitudes(amplitude, own, rows, unit is not None, scale)
+    names = _names(parts, source, account)
+    traits = {}
+    for column in waveform_names.telling_columns(tables[0]) if name_column is None else ():
+        with suppress(InputError):
+            if len(cells := _as_text(tables, column)) == len(keep):
+                traits[column] = cells[keep]
+    return Campaign(
+        amplitude=np.concatenate(amplitudes)[keep],
+        distance_unit=unit,
+        statistic=statistic[keep],
+        names=names[keep],
+        times=times[keep],
+        frequencies=frequencies[keep],
+        files=files[keep],
+        traits=traits,
+        face_on_hrss=tables[0].face_on_hrss,
+        refusal=refusal,
+        left_out=names[~keep],
+    ), account
+
+
+def _distance_unit(source: CampaignSource, table: Table) -> u.UnitBase | None:
+    column = source.distance or (None if source.hrss else table.defaults.get("distance"))
+    if column is None:
+        return None
+    stated, recorded = source.distance_unit, table.units.get(table.resolve(column))
+    if stated is None and recorded is None:
+        raise InputError(f'{table.path}: distances need a unit, as in distance_unit = "Mpc"')
+    unit = parse_unit(stated or str(recorded))
+    if not unit.is_equivalent(u.m):
+        raise InputError(f"{table.path}: {unit} is not a unit of distance")
+    if stated and recorded and parse_unit(recorded) != unit:
+        raise InputError(
+            f"{table.path}: its distances are in {recorded}, but distance_unit is {stated}"
+        )
+    return unit
+
+
+def _waveform_column(source: CampaignSource, account: Account) -> str | None:
+    first = source.tables[0]
+    if name := source.waveform_column or first.defaults.get("waveform"):
+        first.resolve(name)
+        return name
+    if any(table.find("waveform") for table in source.tables):
+        return "waveform"
+    if name := waveform_names.waveform_column(first, source.waveforms):
+        account.notes.append(f"waveforms are named by the column {name!r}")
+    return name
+
+
+def _names(parts: list[_Rows], source: CampaignSource, account: Account) -> Column:
+    unnamed = [rows for rows in parts if len(rows.chunk) and np.all(rows.names == "")]
+    named = {name for rows in parts for name in np.unique(rows.names).tolist()} - {""}
+    in_paths = waveform_names.names_in_paths([rows.table.path for rows in unnamed])
+    if len((named | set(in_paths)) - {""}) > 1 and all(in_paths):
+        for rows, name in zip(unnamed, in_paths, strict=True):
+            rows.names = np.full(len(rows.chunk), name)
+        account.notes += ["waveforms are named by their files"] * bool(unnamed)
+    elif len(named) > 1 and unnamed:
+        raise InputError(
+            f"{unnamed[0].table.path}: it does not name its injections' waveforms, but other files "
+            f"of this block hold {len(named)} waveforms"
+        )
+    elif only := named or {name for name in in_paths if name and source.waveforms}:
+        # A file's name alone matters only if it contradicts the config, which gives a warning.
+        for rows in unnamed:
+            rows.names = np.full(len(rows.chunk), next(iter(only)))
+    return waveform_names.one_spelling(np.concatenate([rows.names for rows in parts]))
+
+
+def _as_text(tables: Sequence[Table], column: str) -> Column:
+    names = [table.resolve(column) for table in tables]
+    return np.concatenate(
+        [t.read({name: "text"}).columns[name] for t, name in zip(tables, names, strict=True)]
+    )
+
+
+def _holds_only_missed(table: Table, source: CampaignSource) -> bool:
+    """Whether it lies beside a file of found injections, and has no statistic of any name."""
+    if source.has_statistic(table):
+        return False
+    found = next(filter(source.has_statistic, source.tables), None)
+    return found is not None and (
+        set(map(plain, table.columns)) < set(map(plain, found.columns))
+        or _NAMES_MISSED.search(table.path.name) is not None
+    )
+
+
+def _rows_of(
+    table: Table,
+    source: CampaignSource,
+    name_column: str | None,
+    in_distance: bool,
+    account: Account,
+) -> _Rows:
+    key, given = ("distance", source.distance) if in_distance else ("hrss", source.hrss)
+    amplitude = column_for(table, key, given, key)
+    name = name_column and table.find(name_column)
+    needs_time = source.triggers is not None or source.segments is not None
+    time = column_for(table, "time", source.time, "time") if needs_time else None
+    has_triggers = source.triggers is not None or table.triggers is not None
+    all_missed = not has_triggers and _holds_only_missed(table, source)
+    applied = [*source.cuts, *source.keep_cuts, *source.found_cuts]
+    statistic = None
+    if all_missed:
+        account.notes.append(f"{table.path.name} has no statistic, so its injections are missed")
+    elif not has_triggers:
+        statistic = source.note_statistic(table, applied, account)
+
+    def subject_of(cut: Cut) -> Subject:
+        column = table.find(cut.column)
+        if has_triggers:
+            # With a pipeline's own triggers, a cut on one of their columns is a cut on them.
+            return "injection" if column or table.triggers is None else "recovery"
+        if column == statistic:
+            return "recovery"
+        return "injection" if column and column in (amplitude, name, time) else "unknown"
+
+    cuts: list[tuple[Cut, Subject]] = [(cut, "injection") for cut in source.keep_cuts]
+    cuts += [(cut, subject_of(cut)) for cut in source.cuts]
+    cuts += [(cut, "recovery") for cut in source.found_cuts]
+    on_triggers = [cut for cut, subject in cuts if table.triggers and subject == "recovery"]
+    own = [(cut, subject) for cut, subject in cuts if cut not in on_triggers]
+    # A file of missed injections has nothing to say of their recovery.
+    column_of = {
+        cut: table.find(cut.column)
+        if all_missed and subject == "recovery"
+        else table.resolve(cut.column)
+        for cut, subject in own
+    }
+    seen_time = time or table.defaults.get("time")
+    frequency = table.defaults.get("frequency")
+    wanted: dict[str, Kind] = {column: cut.kind for cut, column in column_of.items() if column}
+    wanted |= {name: "text"} if name else {}
+    wanted |= dict.fromkeys(filter(None, (amplitude, statistic)), "number")
+    wanted |= {c: "number" for c in (seen_time, frequency) if c and c in table.columns}
+    wanted |= {time: "number"} if time else {}
+    chunk = table.read(wanted)
+
+    def cells(column: str | None, kind: Kind = "number") -> Column:
+        blank = np.full(len(chunk), np.nan if kind == "number" else "")
+        return chunk.columns.get(column or "", blank)
+
+    rows = _Rows(
+        table,
+        chunk,
+        amplitude,
+        cells(name, "text"),
+        checked_times(chunk, time, table) if time else cells(seen_time).astype(np.float64),
+        cells(frequency).astype(np.float64),
+        source.sign * cells(statistic).astype(np.float64),
+        [CutColumn(cut, cells(column_of[cut], cut.kind), subject) for cut, subject in own],
+    )
+    if name and (rows.names == "").any() and (rows.names != "").any():
+        place = table.place(chunk, int(np.argmax(rows.names == "")), name)
+        raise InputError(f"{place}: the waveform's name is missing; missed injections need it too")
+    if table.triggers is not None and source.triggers is None:
+        every_row = recovered_by_pipeline(table, source, on_triggers, account)
+        rows.statistic = every_row[np.asarray(chunk.rows) - 1]
+    return rows
+
+
+def _cut(
+    parts: list[_Rows], times: Floats, statistic: Floats, source: CampaignSource, account: Account
+) -> tuple[Bools, Floats]:
+    """All files together, as the found and the missed injections may lie in different ones."""
+    keep = np.ones(len(times), bool)
+    if source.segments is not None:
+        keep = inside_segments(times, *source.segments)
+        account.remove("outside the analysed segments", np.sum(~keep))
+    if len({tuple(own.cut for own in rows.cuts) for rows in parts}) > 1:
+        raise InputError(f"{source.label}: the files differ in the columns that the cuts name")
+    columns = []
+    for same in zip(*(rows.cuts for rows in parts), strict=True):
+        # A column that any file shows to be of the recovery is so in all of them.
+        is_of_recovery = any(own.subject == "recovery" for own in same)
+        values = np.concatenate([own.values for own in same])
+        columns.append(
+            CutColumn(same[0].cut, values, "recovery" if is_of_recovery else same[0].subject)
+        )
+    return apply_cuts(columns, keep, statistic, account)
+
+
+def _check_amplitudes(
+    amplitude: Floats, keep: Bools, rows: _Rows, in_distance: bool, scale: float
+) -> None:
+    usable = np.isfinite(amplitude) & (amplitude > 0) if in_distance else plausible_hrss(amplitude)
+    if np.any(keep & ~usable):
+        index = int(np.argmax(keep & ~usable))
+        value, place = amplitude[index], rows.table.place(rows.chunk, index, rows.amplitude_column)
+        if in_distance:
+            raise InputError(f"{place}: a distance must be positive and finite, but is {value:g}")
+        remedy = " If it is in other units, set hrss_scale." if value > 1e-10 else ""
+        remedy = remedy if scale == 1 else f" That is after hrss_scale = {scale:g}."
+        raise InputError(f"{place}: h_rss {value:g} {hrss_fault(value)}{remedy}")

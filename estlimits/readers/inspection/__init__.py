@@ -1,0 +1,1 @@
+"""`estlimits inspect`: what a file holds, and the config that reads it."""

@@ -1,0 +1,79 @@
+"""What the names in a file suggest. Where they leave a choice open, none is made."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from estlimits.readers.inspection.summaries import Summary
+from estlimits.readers.tables.table import Role, Table, plain
+
+_STATISTICS = ("stat", "statistic", "detection_statistic", "ranking_statistic", "ranking_stat")
+_POSSIBLE_STATISTICS = ("rho[0]", "rho[1]", "rho", "eta_c", "snr", "newsnr", "new_snr", "ifar")
+_ROLES: dict[Role, str] = {
+    "background": r"background|bkg|bg|(time_?)?slides?|tb|t_b",
+    "zerolag": r"zero_?lag|foreground|fg|zl|t0|t_0",
+    "injections": r"inj|injections?",
+}
+_LIVETIME = re.compile(
+    r"(.*_)?live_?time(_.*)?|((background|bkg|foreground|zero_?lag)_time|t_?[b0])(_[a-z]+)?"
+)
+_UNITS = {"s": "s|secs?|seconds?", "h": "h|hours?", "d": "d|days?", "yr": "yrs?|years?"}
+
+
+def role_named(name: str) -> Role | None:
+    words = re.sub(r"[\W_]+", "_", name.casefold())
+    roles = [r for r, word in _ROLES.items() if re.search(rf"(^|_)({word})\d*(_|$)", words)]
+    return roles[0] if len(roles) == 1 else None
+
+
+def named(columns: Sequence[str], names: Sequence[str]) -> list[str]:
+    """The columns with one of these names, in whichever group."""
+    return [c for name in names for c in columns if plain(c).rpartition("/")[2] == name]
+
+
+def statistic_candidates(columns: Sequence[str]) -> list[str]:
+    return named(columns, _STATISTICS) or named(columns, _POSSIBLE_STATISTICS)
+
+
+def statistic_of(summaries: Mapping[str, Summary], role: Role) -> str | None:
+    """The one column that has a statistic's name and could be one."""
+    candidates = [
+        name
+        for name in statistic_candidates(list(summaries))
+        if summaries[name].could_rank or summaries[name].problem
+    ]
+    # An injection's SNR is as often the one put in as the one recovered.
+    if len(candidates) != 1 or (role == "injections" and named(candidates, ["snr"])):
+        return None
+    return candidates[0]
+
+
+def livetime_attributes(table: Table) -> dict[str, float]:
+    """The attributes that are one number and are named like a livetime."""
+    values = {
+        name: np.asarray(value)
+        for name, value in table.attributes.items()
+        if _LIVETIME.fullmatch(plain(str(name)).rpartition("/")[2])
+    }
+    return {n: float(v.item()) for n, v in values.items() if v.size == 1 and v.dtype.kind in "fiu"}
+
+
+def livetime_attribute(table: Table, role: Role, group: str, alone: bool) -> str | None:
+    """The group's own livetime, or the one named for its role. `alone` if it is the only group."""
+    names = [n for n in livetime_attributes(table) if role_named(n) in (role, None)]
+    own = [name for name in names if name.rpartition("/")[0] == group]
+    for_role = [name for name in own or names if role_named(name) == role]
+    choices = for_role or own or (names if alone else [])
+    return choices[0] if len(choices) == 1 else None
+
+
+def unit_of(table: Table, attribute: str) -> str | None:
+    """From an attribute such as `livetime_unit`, or from a name such as `livetime_yr`."""
+    said = [table.attributes.get(f"{attribute}{end}") for end in ("_unit", "_units", "/units")]
+    words = [w.decode(errors="replace") if isinstance(w, bytes) else str(w) for w in said]
+    for word in [*words, plain(attribute).rpartition("_")[2]]:
+        for unit, spellings in _UNITS.items():
+            if re.fullmatch(spellings, word.strip().casefold()):
+                return unit
+    return None

@@ -1,0 +1,1 @@
+"""The pipelines' own files, each with its conventions."""

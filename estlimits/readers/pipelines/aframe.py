@@ -1,0 +1,155 @@
+"""aframe's HDF5 files: time slides, the zero lag, recovered injections and rejected draws.
+
+Its "foreground" holds injections, each paired with the nearest event, however far away that is.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from estlimits._tools.errors import InputError
+from estlimits.readers.formats import hdf5
+from estlimits.readers.tables.array_table import ArrayTable, Sliceable, in_memory, joined
+from estlimits.readers.tables.probe import Probe
+from estlimits.readers.tables.table import INJECTION_ROW, Request, Table
+
+_GROUP = "parameters"
+_STATISTIC = f"{_GROUP}/detection_statistic"
+_DETECTED_AT = f"{_GROUP}/detection_time"
+_INJECTED_AT = f"{_GROUP}/injection_time"
+_DISTANCE = f"{_GROUP}/luminosity_distance"
+_REJECTED_FILE = "rejected-parameters.hdf5"
+
+
+def recognises(probe: Probe, request: Request) -> bool:
+    if not hdf5.recognises(probe, request) or probe.compression:
+        return False
+    with hdf5.opened(probe.path) as file:
+        has_events = _STATISTIC in file and _DETECTED_AT in file
+        if request.role != "injections":
+            return has_events
+        if has_events:
+            return _INJECTED_AT in file
+        return _GROUP in file and "reject" in probe.path.name.lower()
+
+
+def read(probes: Sequence[Probe], request: Request) -> list[Table]:
+    files = [_open(probe.path) for probe in probes]
+    if request.role == "injections":
+        return [_campaign(files, request.window)]
+    return [_events(file, request) for file in files]
+
+
+def _open(path: Path) -> ArrayTable:
+    columns, attributes = hdf5.contents(path)
+    data = {name: column for name, column in columns.items() if name.startswith(f"{_GROUP}/")}
+    if not data:
+        raise InputError(f"{path}: its group `{_GROUP}` holds no columns")
+    rows = next(iter(data.values())).length
+    return ArrayTable(path=path, data=data, attributes=attributes, home=_GROUP, rows=rows)
+
+
+def _events(table: ArrayTable, request: Request) -> Table:
+    table.defaults = {"statistic": _STATISTIC, "time": _DETECTED_AT}
+    table.livetime = float(table.attributes.get("Tb", 0)) or None
+    if _INJECTED_AT in table.data and request.role != "other":
+        raise InputError(
+            f"{table.path}: aframe's foreground holds recovered injections; the time slides are "
+            "in background.hdf5, and the zero-lag is in 0lag.hdf5"
+        )
+    shifts = [column for name, column in table.data.items() if name.startswith(f"{_GROUP}/shift")]
+    if request.role == "zerolag" and shifts and table.rows:
+        is_slid = np.any([column.read(slice(None)) != 0 for column in shifts], axis=0)
+        if is_slid.all():
+            raise InputError(
+                f"{table.path}: all its events are of time slides; the zero-lag is in 0lag.hdf5"
+            )
+    return table
+
+
+def _campaign(files: list[ArrayTable], window: float | None) -> Table:
+    recovered = [file for file in files if _STATISTIC in file.data]
+    rejected = [file for file in files if _STATISTIC not in file.data]
+    if not recovered:
+        raise InputError(f"{files[0].path}: these are rejected draws; list foreground.hdf5 too")
+    path = recovered[0].path
+    rejected = rejected or [beside for file in recovered for beside in _rejected_beside(file)]
+    events = joined([file.data for file in recovered])
+    injected = [name for name in events if name not in (_STATISTIC, _DETECTED_AT)]
+    triggers = ArrayTable(
+        path=path,
+        data=events | _link(events, window, path),
+        home=_GROUP,
+        defaults={"statistic": _STATISTIC},
+    )
+    table = ArrayTable(
+        path=path,
+        data=joined([_with_blanks(file, injected) for file in recovered + rejected]),
+        home=_GROUP,
+        defaults={"time": _INJECTED_AT},
+        triggers=triggers,
+        sources=[file.path for file in rejected],
+        warnings=_miscount(recovered, rejected),
+    )
+    if _DISTANCE in events:
+        table.defaults["distance"], table.units[_DISTANCE] = _DISTANCE, "Mpc"
+    if rejected:
+        table.notes.append(f"{_rows(rejected)} rejected draws count as missed")
+    if window is not None:
+        far = int(np.sum(~(_offsets(events) <= window)))
+        table.removed[f"outside the window of {window:g} s (triggers)"] = far
+    return table
+
+
+def _rejected_beside(foreground: ArrayTable) -> list[ArrayTable]:
+    """Only a file that makes up the number of draws can be this run's."""
+    path = foreground.path.with_name(_REJECTED_FILE)
+    files = [_open(path)] if path.is_file() else []
+    drawn = foreground.attributes.get("num_injections")
+    return files if _rows([foreground, *files]) == drawn else []
+
+
+def _with_blanks(file: ArrayTable, names: Sequence[str]) -> dict[str, Sliceable]:
+    blank = in_memory({"": np.full(file.rows or 0, np.nan)})[""]
+    return {name: file.data.get(name, blank) for name in names}
+
+
+def _link(events: dict[str, Sliceable], window: float | None, path: Path) -> dict[str, Sliceable]:
+    # Refused only when it is read, as [injections.triggers] brings a window of its own.
+    def read_rows(rows: slice) -> Any:
+        if window is None:
+            raise InputError(
+                f"{path}: aframe pairs every injection with its nearest event, however far away; "
+                'say how near it must be to count as found, as in window = "1 s"'
+            )
+        offsets = _offsets(events)
+        return np.where(offsets <= window, np.arange(len(offsets)), -1)[rows]
+
+    return {INJECTION_ROW: Sliceable(events[_STATISTIC].length, read_rows)}
+
+
+def _offsets(events: dict[str, Sliceable]) -> Any:
+    return np.abs(events[_DETECTED_AT].read(slice(None)) - events[_INJECTED_AT].read(slice(None)))
+
+
+def _miscount(recovered: list[ArrayTable], rejected: list[ArrayTable]) -> list[str]:
+    counts = [int(file.attributes.get("num_injections", 0)) for file in recovered]
+    drawn, held, name = sum(counts), _rows(recovered + rejected), recovered[0].path.name
+    if not all(counts) or held == drawn:
+        return []
+    if held > drawn:
+        return [
+            f"{name}: the files hold {held} draws, but `num_injections` is {drawn}. If the "
+            "rejected draws are of another run, the limit is too loose"
+        ]
+    return [
+        f"{name}: the files hold {held} of the {drawn} draws, as the rest were rejected before "
+        f"injection. Unless `injected` counts them, the limit is too tight; list {_REJECTED_FILE} "
+        "in `file` too"
+    ]
+
+
+def _rows(files: Sequence[ArrayTable]) -> int:
+    return sum(file.rows or 0 for file in files)

@@ -1,0 +1,116 @@
+"""LIGO_LW XML tables, such as `sim_burst` and `sngl_burst`, with old or new IDs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from estlimits._tools.arrays import Bools
+from estlimits._tools.errors import InputError
+from estlimits._tools.extras import import_extra
+from estlimits.readers.pipelines.ligolw_bursts import name_bursts
+from estlimits.readers.tables.array_table import ArrayTable, in_memory
+from estlimits.readers.tables.probe import Probe
+from estlimits.readers.tables.table import Column, Request, Table, reading
+
+_INJECTION_TABLES = ("sim_burst", "sim_inspiral")
+_TRIGGER_TABLES = ("multi_burst", "sngl_burst", "coinc_inspiral", "sngl_inspiral")
+_TIME_COLUMNS = ("time_geocent_gps", "geocent_end_time", "peak_time", "end_time")
+_COINCIDENCE_TABLES = ("multi_burst", "coinc_inspiral", "coinc_event")
+
+
+def recognises(probe: Probe, request: Request) -> bool:
+    return b"<LIGO_LW" in probe.head[:4096]
+
+
+def read(probes: Sequence[Probe], request: Request) -> list[Table]:
+    tables = [_open(probe, request) for probe in probes]
+    name_bursts([table for table in tables if table.defaults.get("waveform")])
+    return list(tables)
+
+
+def _open(probe: Probe, request: Request) -> ArrayTable:
+    utils = import_extra("igwn_ligolw.utils", "ligolw", f"{probe.path}: reading LIGO_LW")
+    with reading(probe.path, "LIGO_LW"), probe.open() as file:
+        document = utils.load_fileobj(file)
+    tables = {str(table.Name): table for table in document.getElementsByTagName("Table")}
+    usual = _INJECTION_TABLES if request.role == "injections" else _TRIGGER_TABLES
+    names = [request.table] if request.table else [name for name in usual if name in tables]
+    if len(names) != 1 or names[0] not in tables:
+        raise InputError(f"{probe.path}: set `table` to one of {', '.join(tables)}")
+
+    columns = _columns(tables[names[0]])
+    table = ArrayTable(path=probe.path, data={}, notes=[f"table {names[0]}"])
+    for name in _TIME_COLUMNS:
+        if {name, f"{name}_ns"} <= set(columns):
+            columns["time"] = columns[name] + 1e-9 * columns[f"{name}_ns"]
+    if names[0] == "sim_burst" and {"waveform", "frequency", "hrss"} <= set(columns):
+        table.defaults["waveform"], table.face_on_hrss = "name", False
+    if names[0] in _COINCIDENCE_TABLES and "coinc_event" in tables and "coinc_event_id" in columns:
+        table.keep = _coincidences(columns["coinc_event_id"], tables, request, table).__getitem__
+    has_injections = any(len(tables.get(name, ())) for name in _INJECTION_TABLES)
+    if (
+        has_injections
+        and request.role in ("background", "zerolag")
+        and names[0] not in _INJECTION_TABLES
+    ):
+        table.warnings.append(
+            f"{probe.path.name} has a table of injections. If they were in the data, its events "
+            "include them, and the limit is too loose"
+        )
+    if names[0] == "sim_inspiral":
+        table.defaults["distance"], table.units["distance"] = "distance", "Mpc"
+    table.data, table.columns = in_memory(columns), list(columns)
+    return table
+
+
+def _columns(table: Any) -> dict[str, Column]:
+    columns = {}
+    for name, kind in zip(table.columnnames, table.columntypes, strict=True):
+        cells = [getattr(row, name) for row in table]
+        if kind == "ilwd:char":
+            cells, kind = [cell and int(str(cell).rpartition(":")[2]) for cell in cells], "int_8s"
+        if kind.startswith(("int", "real", "float", "double")):
+            columns[name] = np.array(cells, np.float32 if kind in ("real_4", "float") else float)
+        else:
+            columns[name] = np.array(["" if cell is None else str(cell) for cell in cells], str)
+    return columns
+
+
+def _coincidences(ids: Column, tables: dict[str, Any], request: Request, table: Table) -> Bools:
+    """The rows that are events of the role: not matches with injections, nor of other slides."""
+    events = _columns(tables["coinc_event"])
+    keep = np.ones(len(ids), bool)
+    if "coinc_event_map" in tables:
+        members = _columns(tables["coinc_event_map"])
+        is_injection = np.isin(members["table_name"], _INJECTION_TABLES)
+        keep = ~np.isin(ids, members["coinc_event_id"][is_injection])
+        if not keep.all():
+            table.removed["matches with injections, not events"] = int(np.sum(~keep))
+    if "time_slide_id" not in events or request.role == "injections":
+        return keep
+    if "time_slide" not in tables:
+        if len(np.unique(events["time_slide_id"])) > 1 and request.role == "zerolag":
+            table.warnings.append(
+                f"{table.path.name} has several time slides, but no `time_slide` table to tell "
+                "the zero lag by. Unless `where` picks it, the observed limit is too loose"
+            )
+        return keep
+    slides = _columns(tables["time_slide"])
+    slide_ids, offsets = slides["time_slide_id"], slides["offset"]
+    shifted = [slide for slide in np.unique(slide_ids) if np.ptp(offsets[slide_ids == slide])]
+    is_slid = np.isin(ids, events["coinc_event_id"][np.isin(events["time_slide_id"], shifted)])
+    if request.role == "zerolag" and len(shifted) == len(np.unique(slide_ids)) > 0:
+        raise InputError(f"{table.path}: it has no zero lag, as all its slides have offsets")
+    if request.role == "background" and not shifted:
+        table.warnings.append(
+            f"{table.path.name} has no time slides, so its zero lag is taken as the background. "
+            "If that holds signals, the limit is too loose"
+        )
+        return keep
+    is_wanted = is_slid == (request.role == "background")
+    if others := int(np.sum(keep & ~is_wanted)):
+        table.removed["in the zero lag" if request.role == "background" else "in a time slide"] = (
+            others
+        )
+    return keep & is_wanted

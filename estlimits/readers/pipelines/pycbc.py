@@ -1,0 +1,272 @@
+"""PyCBC's offline search: statmap files, and HDFINJFIND files of found and missed injections."""
+
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from estlimits._tools.arrays import Bools
+from estlimits._tools.errors import InputError
+from estlimits.readers.formats import hdf5
+from estlimits.readers.injections.matching import inside_segments
+from estlimits.readers.pipelines.pycbc_lists import check_injections_differ, check_times_add
+from estlimits.readers.pipelines.repeats import Segments, time_covered
+from estlimits.readers.tables.array_table import ArrayTable, Sliceable, in_memory
+from estlimits.readers.tables.probe import Probe
+from estlimits.readers.tables.table import INJECTION_ROW, ROWS_PER_CHUNK, Request, Table
+
+_DETECTOR = re.compile(r"[A-Z]\d")
+
+
+def recognises(probe: Probe, request: Request) -> bool:
+    if not hdf5.recognises(probe, request) or probe.compression:
+        return False
+    with hdf5.opened(probe.path) as file:
+        is_statmap = "foreground/stat" in file and (
+            "background/decimation_factor" in file
+            or any(mark in file.attrs for mark in ("timeslide_interval", "ifos", "foreground_time"))
+        )
+        return is_statmap or "found_after_vetoes/injection_index" in file
+
+
+def read(probes: Sequence[Probe], request: Request) -> list[Table]:
+    tables = [_Output(probe.path, request).table() for probe in probes]
+    if len(tables) > 1:
+        (check_injections_differ if request.role == "injections" else check_times_add)(tables)
+    return tables
+
+
+def combinations_in(path: Path) -> list[str]:
+    """A combined file keeps each combination's attributes in a group named for it."""
+    with hdf5.opened(path) as file:
+        return sorted(
+            name for name in file if re.fullmatch(r"([A-Z]\d)+", name) and file[name].attrs
+        )
+
+
+class _Output:
+    def __init__(self, path: Path, request: Request) -> None:
+        self.path, self.request = path, request
+        self.columns, self.attributes = hdf5.contents(path)
+        self.combinations = combinations_in(path)
+
+    def table(self) -> Table:
+        is_injfind = "found_after_vetoes/injection_index" in self.columns
+        if is_injfind != (self.request.role == "injections"):
+            kind = (
+                "an HDFINJFIND file, of injections" if is_injfind else "a statmap, not HDFINJFIND"
+            )
+            raise InputError(f"{self.path}: this is {kind}")
+        return self._injections() if is_injfind else self._events()
+
+    def _events(self) -> Table:
+        if "background/stat" not in self.columns:
+            cause = (
+                "it is of an injection run"
+                if "foreground/ifar_exc" in self.columns
+                else "PyCBC stops part-way when it finds no background"
+            )
+            raise InputError(f"{self.path}: the statmap has no `background` group; {cause}")
+        combination = self._combination()
+        if (
+            len(_DETECTOR.findall(combination or "")) == 1
+            or self.attributes.get("num_of_ifos") == 1
+        ):
+            raise InputError(
+                f"{self.path}: a single detector's background is its own foreground, so it cannot "
+                "test it"
+            )
+        is_background = self.request.role == "background"
+        suffix = "_exc" if is_background and self.request.exclusive else ""
+        side = "background" if is_background else "foreground"
+        data = self._group(side + suffix)
+        livetime = self.attributes.get(
+            f"{combination}/{side}_time{suffix}" if combination else f"{side}_time{suffix}"
+        )
+        notes = [f"group {side}{suffix}" + (f", combination {combination}" if combination else "")]
+        is_own, removed = _in_combination(data, combination), {}
+        if is_own is not None:
+            removed["of another combination"] = sum(
+                int(np.sum(~is_own(slice(at, at + ROWS_PER_CHUNK))))
+                for at in range(0, data["stat"].length, ROWS_PER_CHUNK)
+            )
+        return ArrayTable(
+            path=self.path,
+            data=data,
+            keep=is_own,
+            removed=removed,
+            defaults={"statistic": "stat"}
+            | ({"weight": "decimation_factor"} if is_background else {}),
+            attributes=self.attributes,
+            livetime=None if livetime is None else float(livetime),
+            notes=notes,
+            warnings=[] if is_background else self._outranked(data, combination),
+            detectors=self._network(combination),
+            segments=self._segments(combination),
+        )
+
+    def _outranked(self, foreground: dict[str, Sliceable], combination: str | None) -> list[str]:
+        """A combined zero-lag keeps only the best of the combinations' events at any one time."""
+        is_own = _in_combination(foreground, combination)
+        spans = self._spans(f"segments/{combination}/foreground_veto")
+        spans = spans or self._segments(combination)
+        if is_own is None or spans is None:
+            return []
+        times = [c.read(slice(None)) for name, c in foreground.items() if name.endswith("/time")]
+        is_near = np.any([inside_segments(time, *spans) for time in times], axis=0)
+        lost = int(np.sum(is_near & ~is_own(slice(None))))
+        warning = (
+            f"{self.path.name}: {lost} zero-lag events of other combinations may have displaced "
+            f"those of {combination}. That suits the combined HDFINJFIND, but with any other "
+            f"injections the observed limit may be too tight; {combination}'s own statmap has all "
+            "its events"
+        )
+        return [warning] if lost else []
+
+    def _network(self, combination: str | None) -> frozenset[str] | None:
+        return frozenset(_detectors(combination or _text(self.attributes.get("ifos", "")))) or None
+
+    def _segments(self, combination: str | None) -> Segments | None:
+        groups = [name.split("/")[1] for name in self.columns if name.startswith("segments/")]
+        own = [name for name in groups if _detectors(name) == self._network(combination)]
+        if own:
+            return self._spans(f"segments/{own[0]}")
+        return None if combination else self._spans("segments/coinc")
+
+    def _spans(self, group: str) -> Segments | None:
+        if not {f"{group}/start", f"{group}/end"} <= set(self.columns):
+            return None
+        starts, ends = (
+            self.columns[f"{group}/{edge}"].read(slice(None)) for edge in ("start", "end")
+        )
+        return np.asarray(starts, float), np.asarray(ends, float)
+
+    def _injections(self) -> Table:
+        injected, found = self._group("injections"), self._group("found_after_vetoes")
+        found_rows, missed_rows = (
+            np.asarray(self._group(group)[name].read(slice(None)), np.int64)
+            for group, name in (
+                ("found_after_vetoes", "injection_index"),
+                ("missed", "after_vetoes"),
+            )
+        )
+        total = next(iter(injected.values())).length
+        if np.any(np.append(found_rows, missed_rows) >= total):
+            raise InputError(f"{self.path}: an injection index points past the `injections` group")
+        analysed = np.zeros(total, bool)
+        analysed[found_rows] = analysed[missed_rows] = True
+        combination = self._combination()
+        time = "tc" if "tc" in injected else "end_time"
+        removed = {"outside analysed time, or vetoed": int(np.sum(~analysed))}
+        is_own = _in_combination(found, combination)
+        segments, warnings = self._segments(combination), []
+        if combination and len(self.combinations) > 1:
+            # The file spans every combination's time, and the zero-lag is of one alone.
+            segments = segments or self.request.analysed
+            if segments is not None:
+                inside = inside_segments(injected[time].read(slice(None)), *segments)
+                removed[f"outside the time of {combination}"] = int(np.sum(analysed & ~inside))
+                analysed &= inside
+            is_lost = is_own is not None and analysed[found_rows] & ~is_own(slice(None))
+            removed["of another combination (triggers)"] = lost = int(np.sum(is_lost))
+            warnings = self._combined_warnings(combination, segments, lost)
+        if orphans := int(np.sum(~analysed[found_rows])):
+            removed["of an injection left out (triggers)"] = orphans
+        return ArrayTable(
+            path=self.path,
+            data=injected,
+            keep=analysed.__getitem__,
+            defaults={"distance": "distance", "time": time},
+            units={"distance": "Mpc"},
+            triggers=ArrayTable(
+                path=self.path,
+                data=found | in_memory({INJECTION_ROW: found_rows}),
+                keep=is_own,
+                defaults={"statistic": "stat"},
+            ),
+            removed=removed,
+            detectors=self._network(combination),
+            segments=segments,
+            warnings=warnings,
+        )
+
+    def _combined_warnings(
+        self, combination: str, segments: Segments | None, lost: int
+    ) -> list[str]:
+        """A combination's time includes what it shares with larger ones, which is easily missed."""
+        name, given = self.path.name, self.request.segments
+        whole = self.attributes.get(f"{combination}/foreground_time")
+        advice = f"Name the statmap in [zerolag] and give no `segments`, or use {combination}'s own"
+        if given is not None and segments is not None:
+            omitted = time_covered(given, segments) - time_covered(given)
+            share = 1 - omitted / (time_covered(segments) or 1)
+        elif given is not None and whole:
+            share = time_covered(given) / float(whole)
+        else:
+            share = np.inf if segments is None else 1.0
+        if share < 0.99:
+            return [
+                f"{name}: `segments` cover only {share:.0%} of the time of {combination}, which "
+                "includes the time when other detectors observed too. Unless the livetime leaves "
+                f"out the rest as well, the limit may be too tight. {advice} HDFINJFIND"
+            ]
+        if share > 1.01:
+            return [
+                f"{name} spans the time of several combinations, and injections outside that of "
+                f"{combination} count as missed, so the limit is too loose. {advice} HDFINJFIND"
+            ]
+        warning = (
+            f"{name}: {lost} injections were found in other combinations, and count as missed in "
+            f"{combination}, so the limit is looser than it need be; {combination}'s own statmap "
+            "and HDFINJFIND give a tighter one"
+        )
+        return [warning] if lost else []
+
+    def _group(self, name: str) -> dict[str, Sliceable]:
+        group = {c[len(name) + 1 :]: s for c, s in self.columns.items() if c.startswith(f"{name}/")}
+        if not group:
+            raise InputError(f"{self.path}: there is no `{name}` group")
+        return group
+
+    def _combination(self) -> str | None:
+        """The chosen one in a combined file; None in a file of one combination."""
+        chosen = self.request.combination
+        own = _text(self.attributes.get("ifos", ""))
+        if not self.combinations:
+            if chosen and own and _detectors(chosen) != _detectors(own):
+                raise InputError(f"{self.path}: its detectors are {own}, not {chosen}")
+            return None
+        matching = [
+            c for c in self.combinations if chosen is None or _detectors(c) == _detectors(chosen)
+        ]
+        if len(matching) != 1:
+            raise InputError(
+                f"{self.path}: each detector combination has its own background and livetime; set "
+                f"`combination` to one of {', '.join(self.combinations)}"
+            )
+        return matching[0]
+
+
+def _in_combination(
+    group: dict[str, Sliceable], combination: str | None
+) -> Callable[[slice], Bools] | None:
+    """A detector that took no part in an event has the time −1."""
+    times = {
+        name[:2]: column for name, column in group.items() if re.fullmatch(r"[A-Z]\d/time", name)
+    }
+    if combination is None or not times:
+        return None
+    wanted = _detectors(combination)
+    return lambda rows: np.all(
+        [(t.read(rows) > 0) == (d in wanted) for d, t in times.items()], axis=0
+    )
+
+
+def _detectors(text: str) -> set[str]:
+    return set(_DETECTOR.findall(text.upper()))
+
+
+def _text(value: Any) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)

@@ -1,0 +1,186 @@
+"""PycWB 1.x: a Parquet catalog, with the progress, job and simulation tables beside it."""
+
+import json
+import zlib
+from collections.abc import Sequence
+
+import numpy as np
+
+from estlimits._tools.arrays import Bools, Floats
+from estlimits._tools.errors import InputError
+from estlimits.readers.formats import parquet
+from estlimits.readers.formats.parquet import ParquetTable
+from estlimits.readers.pipelines.pycwb_injections import UNFILLED_IFAR, campaigns
+from estlimits.readers.pipelines.pycwb_lags import is_shifted, slides_of
+from estlimits.readers.pipelines.pycwb_run import Run, kinds, read_columns
+from estlimits.readers.pipelines.repeats import Keys, distinct, row_keys, sharing, time_held_twice
+from estlimits.readers.tables.probe import Probe
+from estlimits.readers.tables.table import Chunk, Request, Table, plain
+
+_CATALOG_COLUMNS = {"job_id", "lag_idx", "trial_idx", "rho"}
+
+
+def recognises(probe: Probe, request: Request) -> bool:
+    if not parquet.recognises(probe, request) or probe.compression:
+        return False
+    return set(ParquetTable.open(probe.path).columns) >= _CATALOG_COLUMNS
+
+
+def read(probes: Sequence[Probe], request: Request) -> list[Table]:
+    runs = [Run(probe.path) for probe in probes]
+    for run in runs:
+        run.catalog.sources = run.sources
+    if request.role == "injections":
+        return campaigns(runs)
+    if request.role == "other":
+        return [run.catalog for run in runs]
+    tables = [_events(run, request) for run in runs]
+    if len(runs) > 1:
+        _check_no_repeats(runs, request)
+    if request.role == "zerolag" and all(table.livetime == 0 for table in tables):
+        raise InputError(
+            f"{runs[0].path}: it has no zero lag, as all its lags are time slides; name the run "
+            "that has one, or give [zerolag] a `livetime` and no `file`"
+        )
+    return tables
+
+
+def _events(run: Run, request: Request) -> Table:
+    catalog, progress = run.catalog, run.progress
+    if any(job.get("injections") for job in run.jobs):
+        raise InputError(f"{run.path}: this is a simulation run, not a background or a zero-lag")
+    catalog.detectors = run.detectors or None
+    unique = _last_of_duplicates(run)
+    if not unique.all():
+        in_role = _in_role(run, read_columns(catalog, ["job_id", "lag_idx"]), request)
+        catalog.removed["written twice"] = int(np.sum(in_role & ~unique))
+    _check_lag_file(run, request)
+    if progress is not None:
+        slides = slides_of(progress)
+        if not np.isin(run.lags.with_triggers, slides).all():
+            raise InputError(
+                f"{run.path}: some triggers have no completed progress row; was the run "
+                "interrupted?"
+            )
+        if len(np.unique(slides)) < len(slides):
+            raise InputError(
+                f"{run.path}: a job's lag has two progress rows, so its livetime is unclear"
+            )
+        own = progress.select(_in_role(run, progress, request))
+        catalog.livetime = float(own.columns["livetime"].sum())
+        if request.role == "zerolag":
+            catalog.segments = _segments(run, own)
+        if request.livetime is None:
+            catalog.warnings += run.subset_warnings(
+                "that livetime is too long, and the limit too tight"
+            )
+
+    def keep(chunk: Chunk) -> Bools:
+        first = chunk.row_number(0) - 1
+        return _in_role(run, chunk, request) & unique[first : first + len(chunk)]
+
+    catalog.keep, catalog.keep_by = keep, ["job_id", "lag_idx"]
+    if plain(request.anchor or "") == "ifar" and "ifar" in catalog.columns:
+        _check_ifar(catalog, request)
+    return catalog
+
+
+def _in_role(run: Run, rows: Chunk, request: Request) -> Bools:
+    is_zero = run.lags.is_zero(rows)
+    if rows is run.progress:
+        is_zero &= ~is_shifted(rows)
+    return is_zero == (request.role == "zerolag")
+
+
+def _check_lag_file(run: Run, request: Request) -> None:
+    slides = run.progress
+    if slides is None:
+        slides = read_columns(run.catalog, ["job_id", "lag_idx"])
+    if name := run.lags.unread_lag_file(slides):
+        doubt = f"the triggers do not show whether a row of the lag file {name} is the zero lag"
+        if request.role == "zerolag":
+            raise InputError(f"{run.path}: {doubt}; put that file beside the catalog")
+        run.catalog.warnings.append(
+            f"{run.path.name}: {doubt}. If one is, it counts as background, and the limit may be "
+            "a little off either way; put that file beside the catalog"
+        )
+
+
+def _check_ifar(catalog: Table, request: Request) -> None:
+    is_unfilled = read_columns(catalog, ["ifar"]).columns["ifar"] == 0
+    if is_unfilled.any() and is_unfilled.all():
+        raise InputError(f"{catalog.path}: {UNFILLED_IFAR}")
+    if is_unfilled.any():
+        catalog.warnings.append(
+            f"{catalog.path.name}: `ifar` is 0, which means not filled, for {is_unfilled.sum()} "
+            f"{request.role} events. They rank as the quietest, so if any is loud and passes the "
+            "cuts, the limit is too tight"
+        )
+
+
+def _segments(run: Run, zero_lag: Chunk) -> tuple[Floats, Floats] | None:
+    used = set(zero_lag.columns["job_id"].tolist())
+    jobs = [job for job in run.jobs if job["index"] in used]
+    if not jobs or not all("analyze_start" in job and "analyze_end" in job for job in jobs):
+        return None
+    starts, ends = np.array([(job["analyze_start"], job["analyze_end"]) for job in jobs], float).T
+    return starts, ends
+
+
+def _check_no_repeats(runs: Sequence[Run], request: Request) -> None:
+    advice = "list each run once, as a whole or as subsets with progress files of their own"
+    for keys_of in (_slide_keys, _trigger_keys):
+        if pair := sharing([keys_of(run, request) for run in runs]):
+            one, other = (runs[index].path for index in pair)
+            raise InputError(
+                f"{other}: it has lags that {one} has too, and they would count twice; {advice}"
+            )
+    known = [run.catalog.segments for run in runs if run.catalog.segments is not None]
+    if known and (twice := time_held_twice(*np.concatenate(known, axis=1))):
+        raise InputError(f"{runs[0].path}: the zero-lags cover {twice:.6g} s twice; {advice}")
+
+
+def _slide_keys(run: Run, request: Request) -> Keys:
+    """A job is known by its settings or, where they give no times, by its progress file."""
+    if run.progress is None or run.progress_path is None:
+        return distinct([])
+    rows = run.progress.select(_in_role(run, run.progress, request))
+    settings = {
+        job["index"]: zlib.crc32(json.dumps(job, sort_keys=True).encode())
+        for job in run.jobs
+        if "analyze_start" in job
+    }
+    file = zlib.crc32(bytes(run.progress_path.resolve()))
+    jobs = [settings.get(job, file) for job in rows.columns["job_id"].tolist()]
+    return row_keys([jobs, rows.columns["job_id"], rows.columns["lag_idx"]])
+
+
+def _trigger_keys(run: Run, request: Request) -> Keys:
+    """Runs with other settings may still have some slides in common."""
+    if "gps_time" not in run.catalog.columns:
+        return distinct([])
+    names = ["gps_time", "rho", *sorted(run.shifts)]
+    return distinct(
+        row_keys([chunk.columns[name] for name in names])
+        for chunk in run.catalog.chunks(kinds(names))
+    )
+
+
+def _last_of_duplicates(run: Run) -> Bools:
+    keep = np.ones(run.catalog.rows or 0, bool)
+    if "id" in run.catalog.columns:
+        # Hashes, a chunk at a time, as the ids themselves may not fit in memory.
+        wanted = kinds(["id", "job_id", "trial_idx", "lag_idx"])
+        hashes = [
+            np.fromiter(
+                map(hash, zip(*(c.tolist() for c in chunk.columns.values()), strict=True)),
+                np.int64,
+            )
+            for chunk in run.catalog.chunks(wanted)
+        ]
+        backwards = np.concatenate([np.empty(0, np.int64), *hashes])[::-1]
+        # Rows with no id cannot be told to be twins.
+        blanks = [chunk.columns["id"] == "" for chunk in run.catalog.chunks(kinds(["id"]))]
+        keep = np.concatenate([keep[:0], *blanks])
+        keep[len(keep) - 1 - np.unique(backwards, return_index=True)[1]] = True
+    return keep

@@ -1,0 +1,50 @@
+"""Finding the rows, and the time, that a pipeline's files hold twice."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estlimits._tools.arrays import Floats
+
+Keys = NDArray[np.uint64]
+Segments = tuple[Floats, Floats]
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+
+def row_keys(columns: Sequence[Any]) -> Keys:
+    """A 64-bit hash of each row of numbers, whatever types they were stored in."""
+    keys = np.zeros(len(columns[0]), np.uint64)
+    for column in columns:
+        # Adding zero turns −0 into 0.
+        keys = keys ^ (np.asarray(column, np.float64) + 0.0).view(np.uint64)
+        for _ in range(2):
+            keys = (keys ^ (keys >> np.uint64(32))) * _MIXER
+    return keys
+
+
+def distinct(parts: Iterable[Keys]) -> Keys:
+    return np.unique(np.concatenate([np.empty(0, np.uint64), *map(np.unique, parts)]))
+
+
+def sharing(keys_of_files: Sequence[Keys]) -> tuple[int, int] | None:
+    """The places in the list of two files that have a key in common."""
+    unique = [np.unique(keys) for keys in keys_of_files]
+    keys = np.concatenate(unique)
+    owner = np.repeat(np.arange(len(unique)), [len(own) for own in unique])
+    order = np.argsort(keys, kind="stable")
+    twins = np.flatnonzero(keys[order][1:] == keys[order][:-1])
+    return (int(owner[order[twins[0]]]), int(owner[order[twins[0] + 1]])) if len(twins) else None
+
+
+def time_held_twice(starts: Floats, ends: Floats) -> float:
+    """The summed length of these segments, less the length of their union."""
+    gaps = np.sort(ends)[:-1] - np.sort(starts)[1:]
+    return float(gaps[gaps > 0].sum())
+
+
+def time_covered(*lists: Segments) -> float:
+    """The length of the union of these lists of segments."""
+    starts, ends = np.concatenate(lists, axis=1)
+    return float(np.sum(ends - starts)) - time_held_twice(starts, ends)

@@ -1,0 +1,1 @@
+"""The table that every format gives, and what the formats share."""

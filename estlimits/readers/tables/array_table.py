@@ -1,0 +1,129 @@
+"""A table whose columns can be sliced: arrays in memory, or datasets that are still on disk."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from estlimits._tools.arrays import Bools
+from estlimits._tools.errors import InputError
+from estlimits.readers.tables.masks import decoded, mask_column, masked, without_numpy_fill
+from estlimits.readers.tables.table import ROWS_PER_CHUNK, Chunk, Kind, Table, as_kind, reading
+
+_MOST_ELEMENTS_LISTED = 32
+
+
+class Sliceable(NamedTuple):
+    length: int
+    read: Callable[[slice], Any]
+
+    def under(self, declared: Mapping[str, Any]) -> "Sliceable":
+        """With the fill values and the packing that its file declares."""
+        if not declared:
+            return self
+        return Sliceable(self.length, lambda rows: decoded(self.read(rows), declared))
+
+
+def columns_of(
+    name: str, array: Any, read: Callable[[slice], Any] | None = None
+) -> dict[str, Sliceable]:
+    """An array as columns: `name/field` for a record's fields, `name[i]` for a vector's elements.
+
+    Only `shape` and `dtype` are taken from `array` if `read` is given.
+    """
+    read = read or array.__getitem__
+    if not array.shape:
+        return {}
+    return _columns(name, array.shape[0], array.shape[1:], array.dtype, read)
+
+
+def _columns(
+    name: str, length: int, cell_shape: tuple[int, ...], dtype: Any, read: Callable[[slice], Any]
+) -> dict[str, Sliceable]:
+    def part(key: Any) -> Callable[[slice], Any]:
+        return lambda rows: read(rows)[key]
+
+    columns: dict[str, Sliceable] = {}
+    if dtype.names and not cell_shape:
+        for member in dtype.names:
+            inner, path = dtype[member], f"{name}/{member}" if name else member
+            columns |= _columns(path, length, inner.shape, inner.base, part(member))
+    elif not cell_shape:
+        columns[name] = Sliceable(length, read)
+    elif cell_shape == (1,):
+        columns = _columns(name, length, (), dtype, part((slice(None), 0)))
+    elif len(cell_shape) == 1 and cell_shape[0] <= _MOST_ELEMENTS_LISTED:
+        for element in range(cell_shape[0]):
+            columns |= _columns(
+                f"{name}[{element}]", length, (), dtype, part((slice(None), element))
+            )
+    return columns
+
+
+def in_memory(arrays: Mapping[str, Any]) -> dict[str, Sliceable]:
+    return {
+        column: sliceable
+        for name, array in arrays.items()
+        for column, sliceable in columns_of(name, np.asanyarray(array)).items()
+    }
+
+
+@dataclass(kw_only=True, eq=False)
+class ArrayTable(Table):
+    """`keep` picks the rows that belong to the role. `home` is the group of bare names."""
+
+    data: dict[str, Sliceable]
+    columns: list[str] = field(default_factory=list)
+    keep: Callable[[slice], Bools] | None = None
+    home: str = ""
+
+    def __post_init__(self) -> None:
+        self.columns = list(self.data)
+
+    def chunks(self, wanted: Mapping[str, Kind]) -> Iterator[Chunk]:
+        lengths = {name: self.data[name].length for name in wanted}
+        if len(set(lengths.values())) > 1:
+            listed = ", ".join(f"{name!r} has {length}" for name, length in lengths.items())
+            raise InputError(f"{self.path}: the columns have unequal lengths: {listed} rows")
+        self.rows = max(lengths.values())
+        for start in range(0, self.rows, ROWS_PER_CHUNK):
+            rows = slice(start, min(start + ROWS_PER_CHUNK, self.rows))
+            with reading(self.path, self.format):
+                columns = {
+                    name: as_kind(self._values(name, rows), kind, self, name, start + 1)
+                    for name, kind in wanted.items()
+                }
+                chunk = Chunk(columns, start + 1)
+                chunk = chunk if self.keep is None else chunk.select(self.keep(rows))
+            yield chunk
+
+    def _values(self, name: str, rows: slice) -> Any:
+        values = without_numpy_fill(np.asanyarray(self.data[name].read(rows)))
+        mask = mask_column(name, self.data)
+        return values if mask is None else masked(values, self.data[mask].read(rows))
+
+    def _matches(self, name: str) -> Iterator[list[str]]:
+        if self.home:
+            yield from super()._matches(f"{self.home}/{name}")
+        yield from super()._matches(name)
+        if not self.home:
+            ending = "/" + name.strip().casefold()
+            yield [column for column in self.columns if column.casefold().endswith(ending)]
+
+    def _hint(self, name: str) -> str:
+        pattern = re.compile(rf"(.*/)?{re.escape(name)}\[\d+\]", re.IGNORECASE)
+        elements = [column for column in self.columns if pattern.fullmatch(column)]
+        return f"name one element: {', '.join(elements)}" if elements else super()._hint(name)
+
+
+def joined(parts: Sequence[dict[str, Sliceable]]) -> dict[str, Sliceable]:
+    """The columns that all parts have, end to end. Each is read whole when it is first used."""
+
+    def column(name: str) -> Sliceable:
+        whole = cache(lambda: np.concatenate([part[name].read(slice(None)) for part in parts]))
+        return Sliceable(sum(part[name].length for part in parts), lambda rows: whole()[rows])
+
+    return {name: column(name) for name in parts[0] if all(name in part for part in parts)}

@@ -1,0 +1,74 @@
+"""A file's first bytes, from which its format is told."""
+
+import bz2
+import gzip
+import io
+import lzma
+import stat
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import IO, Any
+
+from estlimits._tools.errors import InputError
+from estlimits.readers.tables.table import reading
+from estlimits.readers.text.lines import LimitedLines
+
+_HEAD_BYTES = 2**17
+_COMPRESSIONS: dict[bytes, tuple[str, Callable[..., Any]]] = {
+    b"\x1f\x8b": ("gzip", gzip.open),
+    b"BZh9": ("bzip2", bz2.open),
+    b"\xfd7zXZ\x00": ("xz", lzma.open),
+}
+
+
+@dataclass(frozen=True)
+class Probe:
+    """`head` is the start of the content, after any decompression."""
+
+    path: Path
+    head: bytes
+    compression: str | None
+
+    @classmethod
+    def of(cls, path: Path) -> "Probe":
+        require_file(path)
+        with reading(path, "input"), path.open("rb") as file:
+            magic = file.read(8)
+        compression = next((n for m, (n, _) in _COMPRESSIONS.items() if magic.startswith(m)), None)
+        with (
+            reading(path, compression or "input"),
+            cls(path, b"", compression).open_binary() as file,
+        ):
+            return cls(path, file.read(_HEAD_BYTES), compression)
+
+    @property
+    def is_whole(self) -> bool:
+        return len(self.head) < _HEAD_BYTES
+
+    def open(self) -> IO[bytes]:
+        """The content of a text-based file. A line past the limit on length is refused."""
+        return io.BufferedReader(LimitedLines(self.open_binary(), self.path), _HEAD_BYTES)
+
+    def open_binary(self) -> IO[bytes]:
+        opener = dict(_COMPRESSIONS.values()).get(self.compression or "", open)
+        return opener(self.path, "rb")
+
+    def require_uncompressed(self, kind: str) -> None:
+        if self.compression:
+            raise InputError(
+                f"{self.path}: unpack this {self.compression}-compressed {kind} file first"
+            )
+
+
+def require_file(path: Path) -> None:
+    try:
+        mode = path.stat().st_mode
+    except (FileNotFoundError, NotADirectoryError):
+        raise InputError(f"{path}: there is no such file") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from error
+    if not stat.S_ISREG(mode):
+        raise InputError(
+            f"{path}: this is {'a folder' if stat.S_ISDIR(mode) else 'a stream'}, not a file"
+        )

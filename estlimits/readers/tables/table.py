@@ -1,0 +1,203 @@
+"""The one interface behind which every file format stands."""
+
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from estlimits._tools.arrays import Floats, Ints
+from estlimits._tools.errors import InputError, nearest_hint
+from estlimits.readers.text.numbers import parse_numbers
+
+Role: TypeAlias = Literal["background", "zerolag", "injections", "other"]
+Kind: TypeAlias = Literal["number", "text"]
+Column: TypeAlias = NDArray[Any]
+
+ROWS_PER_CHUNK = 2**21
+# The column through which a pipeline's triggers name their injection's row; −1 for none.
+INJECTION_ROW = "injection_row"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """What the file is wanted for, and what the user has said about reading it.
+
+    `anchor` is a column known to be wanted. It helps to find a header, or an HDF5 group.
+    `analysed` holds the starts and ends of the zero-lag's segments, where its file gives them.
+    `segments` holds those that the user gave for the injections.
+    """
+
+    role: Role
+    anchor: str | None = None
+    format: str | None = None
+    table: str | None = None
+    columns: Sequence[str] | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    combination: str | None = None
+    exclusive: bool = False
+    window: float | None = None
+    livetime: float | None = None
+    rate: str | None = None
+    rate_unit: str | None = None
+    analysed: tuple[Floats, Floats] | None = None
+    segments: tuple[Floats, Floats] | None = None
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Some rows. `rows` holds their numbers, or the first one's if they follow each other."""
+
+    columns: dict[str, Column]
+    rows: Ints | int
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+    def row_number(self, index: int) -> int:
+        return self.rows + index if isinstance(self.rows, int) else int(self.rows[index])
+
+    def select(self, keep: NDArray[np.bool_]) -> "Chunk":
+        if keep.all():
+            return self
+        rows = self.rows + np.flatnonzero(keep) if isinstance(self.rows, int) else self.rows[keep]
+        return Chunk({name: values[keep] for name, values in self.columns.items()}, rows)
+
+
+@dataclass(kw_only=True, eq=False)
+class Table(ABC):
+    """The rows that a file holds for one role.
+
+    Attributes
+    ----------
+    defaults : the column for each config key, such as "statistic", where the format fixes it.
+    livetime : in seconds, where the file gives it.
+    triggers : for a pipeline's injections, the triggers, with a column INJECTION_ROW.
+    refusal : why no limit can come from these injections.
+    sources : every file that was read for this table.
+    removed : how many rows the format's own rules left out, by the reason.
+    detectors : those whose data it is of, where the file says.
+    segments : the starts and ends of the real time that it covers, where the file says.
+    face_on_hrss : whether an elliptical waveform's h_rss is that of the source seen face-on.
+    """
+
+    path: Path
+    columns: list[str]
+    rows: int | None = None
+    format: str = ""
+    defaults: dict[str, str] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    livetime: float | None = None
+    triggers: "Table | None" = None
+    refusal: str | None = None
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    sources: list[Path] = field(default_factory=list)
+    removed: dict[str, int] = field(default_factory=dict)
+    detectors: frozenset[str] | None = None
+    segments: tuple[Floats, Floats] | None = None
+    face_on_hrss: bool | None = None
+    row_word = "row"
+
+    @abstractmethod
+    def chunks(self, wanted: Mapping[str, Kind]) -> Iterator[Chunk]:
+        """The wanted columns, by their resolved names. Missing numbers are NaN."""
+
+    def read(self, wanted: Mapping[str, Kind]) -> Chunk:
+        chunks = list(self.chunks(wanted))
+        if not chunks:
+            empty = {
+                n: np.empty(0, float if kind == "number" else str) for n, kind in wanted.items()
+            }
+            return Chunk(empty, np.empty(0, np.int64))
+        rows = [c.rows + np.arange(len(c)) if isinstance(c.rows, int) else c.rows for c in chunks]
+        columns = {name: np.concatenate([c.columns[name] for c in chunks]) for name in wanted}
+        return Chunk(columns, np.concatenate(rows))
+
+    def find(self, name: str) -> str | None:
+        """The column that a user means, whatever its letter case or stray spaces."""
+        for matches in self._matches(name):
+            if len(matches) > 1:
+                raise InputError(
+                    f"{self.path}: column {name!r} is ambiguous: it could be "
+                    + " or ".join(map(repr, matches[:6]))
+                )
+            if matches:
+                return matches[0]
+        return None
+
+    def resolve(self, name: str) -> str:
+        found = self.find(name)
+        if found is None:
+            raise InputError(f"{self.path}: there is no column {name!r}; {self._hint(name)}")
+        return found
+
+    def place(self, chunk: Chunk, index: int, column: str) -> str:
+        return f"{self.path}, column {column!r}, {self.row_word} {chunk.row_number(index)}"
+
+    def _matches(self, name: str) -> Iterator[list[str]]:
+        yield [column for column in self.columns if column == name]
+        yield [column for column in self.columns if plain(column) == plain(name)]
+
+    def _hint(self, name: str) -> str:
+        return nearest_hint(name, self.columns)
+
+
+def plain(name: str) -> str:
+    return re.sub(r"[\s_-]+", "_", name.strip().strip("/")).casefold()
+
+
+@contextmanager
+def reading(path: Path, kind: str) -> Iterator[None]:
+    """Libraries report a damaged file in every way there is; users get one."""
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except PermissionError as error:
+        raise InputError(f"{path}: no permission to read it") from error
+    except Exception as error:
+        detail = " ".join(str(error).split())[:300] or type(error).__name__
+        raise InputError(f"{path}: this {kind} file is cut off or damaged ({detail})") from error
+
+
+def as_kind(values: Any, kind: Kind, table: Table, column: str, first_row: int) -> Column:
+    """A binary file's column as numbers, in the precision that they were stored in, or as text."""
+    if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
+        mask, values = np.ma.getmaskarray(values), np.ma.getdata(values)
+        is_number = values.dtype.kind in "fiub"
+        values = (
+            np.where(mask, np.nan, values) if is_number else np.where(mask, "", _as_text(values))
+        )
+    values = np.asarray(values)
+    if kind == "text":
+        return _as_text(values)
+    if values.dtype.kind == "f":
+        return values.astype(np.float32 if values.dtype.itemsize <= 4 else np.float64, copy=False)
+    if values.dtype.kind in "iub":
+        return values.astype(np.float64)
+    return parse_numbers(
+        _as_text(values).tolist(),
+        None,
+        lambda index: f"{table.path}, column {column!r}, row {first_row + index}",
+    )
+
+
+def _as_text(values: Column) -> Column:
+    if values.dtype.kind in "SO":
+        values = np.array([_cell_text(cell) for cell in values.tolist()], dtype=str)
+    return np.strings.strip(values.astype(str))
+
+
+def _cell_text(cell: object) -> str:
+    if isinstance(cell, bytes):
+        return cell.decode(errors="replace")
+    return "" if cell is None else str(cell)

@@ -1,0 +1,1 @@
+"""What papers print beside their limits: efficiencies, amplitudes and volumes."""

@@ -1,0 +1,1 @@
+"""The Event Stacking Test and the Loudest Event Test."""

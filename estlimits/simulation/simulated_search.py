@@ -1,0 +1,144 @@
+"""Injections into a network of detectors with Gaussian noise."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import astropy.units as u
+import numpy as np
+
+from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import InputError, require_choice
+from estlimits._tools.seeds import Seed, stream
+from estlimits._tools.units import QuantityLike
+from estlimits.measurements import Injections
+from estlimits.simulation.detectors import SITES, antenna_patterns
+from estlimits.simulation.match import best_matches
+from estlimits.simulation.noise_curves import NoiseCurve
+from waveforms import Spectrum, Waveform, WaveformError
+
+MATCHES = ("ideal", "sine-gaussian")
+MAX_INJECTIONS = 10_000_000
+_REALISATIONS = 48
+_DURATION = 2.0
+_HIGHEST_SAMPLE_RATE = 2**16
+_MOST_POWER_ABOVE_THE_CURVE = 0.1
+_LEAST_POWER_WITHIN_THE_CURVE = 0.01
+
+
+def _ligo_in_o1() -> dict[str, NoiseCurve]:
+    return dict.fromkeys(("H1", "L1"), NoiseCurve.o1())
+
+
+@dataclass(frozen=True, kw_only=True)
+class SimulatedSearch:
+    """Λ = `statistic_scale` × (match × network SNR + a unit Gaussian); missed below `threshold`.
+
+    `detectors` gives each one's noise curve. `match` is "ideal", or "sine-gaussian" for a search
+    that fits one sine-Gaussian with Q from 2 to 110.
+    """
+
+    detectors: Mapping[str, NoiseCurve] = field(default_factory=_ligo_in_o1)
+    match: str = "sine-gaussian"
+    threshold: float = 8.0
+    statistic_scale: float = 1.0
+
+    def __post_init__(self) -> None:
+        require_choice("match", self.match, MATCHES)
+        if not self.detectors:
+            raise InputError("a simulated search needs a detector")
+        for name in self.detectors:
+            require_choice("detector", name, SITES)
+        if not (0 < self.threshold < math.inf and 0 < self.statistic_scale < math.inf):
+            raise InputError("a simulated search's threshold and statistic_scale must be positive")
+
+    def injections(
+        self,
+        waveform: Waveform,
+        count: int = 100_000,
+        *,
+        frequency: QuantityLike | None = None,
+        rng: Seed = None,
+    ) -> Injections:
+        """A campaign, log-uniform from where nothing is found to where nearly everything is.
+
+        `frequency` turns h_rss into distance; by default it is f₀, or else the rms frequency.
+        """
+        if not 1 < count <= MAX_INJECTIONS:
+            raise InputError(
+                f"the number of injections must lie from 2 to {MAX_INJECTIONS:,}, not {count}"
+            )
+        generator = stream(rng)
+        gain = self._recovered_snr_per_hrss(waveform, count, generator)
+        needed_snr = self.threshold / self.statistic_scale
+        ends = max(needed_snr - 5, needed_snr / 4) / gain.max(), 60 * needed_snr / np.median(gain)
+        hrss = np.exp(generator.uniform(math.log(ends[0]), math.log(ends[1]), count))
+        statistic = self.statistic_scale * (gain * hrss + generator.standard_normal(count))
+        if frequency is None:
+            frequency = (waveform.central_frequency or waveform.rms_frequency) * u.Hz
+        return Injections.from_hrss(
+            hrss,
+            np.where(statistic >= self.threshold, statistic, np.nan),
+            frequency=frequency,
+            distribution="log-uniform",
+            range=ends,
+            emission="circular" if waveform.awaits_inclination else "isotropic",
+        )
+
+    def _recovered_snr_per_hrss(
+        self, waveform: Waveform, count: int, rng: np.random.Generator
+    ) -> Floats:
+        spectra = self._spectra(waveform, rng)
+        frequencies = spectra[0].frequencies
+        plus, cross = np.array([s.plus for s in spectra]), np.array([s.cross for s in spectra])
+        weights = {name: curve(frequencies) ** -2.0 for name, curve in self.detectors.items()}
+        if self.match == "sine-gaussian":
+            # Each polarisation keeps the share of its SNR that the best template recovers.
+            network_weight = np.sum(list(weights.values()), axis=0)
+            plus, cross = (
+                h * best_matches(frequencies, h, network_weight)[:, None] if h.any() else h
+                for h in (plus, cross)
+            )
+
+        realisation = rng.integers(len(spectra), size=count)
+        longitude, angle = rng.uniform(0, math.tau, (2, count))
+        latitude = np.arcsin(rng.uniform(-1, 1, count))
+        cos_inclination = rng.uniform(-1, 1, count) if waveform.awaits_inclination else 1.0
+        snr_squared = np.zeros(count)
+        for name, weight in weights.items():
+            f_plus, f_cross = antenna_patterns(name, longitude, latitude, angle)
+            f_plus, f_cross = f_plus * (1 + cos_inclination**2) / 2, f_cross * cos_inclination
+            for first, second, response in (
+                (plus, plus, f_plus**2),
+                (cross, cross, f_cross**2),
+                (plus, cross, 2 * f_plus * f_cross),
+            ):
+                inner_products = 4 * frequencies[1] * ((first * second.conj()).real @ weight)
+                snr_squared += response * inner_products[realisation]
+        return np.sqrt(np.maximum(snr_squared, 0))
+
+    def _spectra(self, waveform: Waveform, rng: np.random.Generator) -> list[Spectrum]:
+        low = min(curve.band[0] for curve in self.detectors.values())
+        high = max(curve.band[1] for curve in self.detectors.values())
+        outside = InputError(
+            f"{waveform.name} lies outside the noise curve, which runs from {low:g} to {high:g} Hz"
+        )
+        if not low <= (waveform.central_frequency or low) <= high:
+            raise outside
+        try:
+            wanted_rate = min(max(3 * waveform.highest_frequency, 8 * low), _HIGHEST_SAMPLE_RATE)
+            sample_rate = 2.0 ** math.ceil(math.log2(wanted_rate))
+            spectra = [
+                waveform.spectrum(sample_rate=sample_rate, duration=_DURATION, rng=rng)
+                for _ in range(_REALISATIONS if waveform.is_random else 1)
+            ]
+        except WaveformError as error:
+            raise InputError(str(error)) from error
+        power, frequencies = np.mean([s.power for s in spectra], axis=0), spectra[0].frequencies
+        above, within = (
+            power[frequencies > high].sum(),
+            power[(frequencies >= low) & (frequencies <= high)].sum(),
+        )
+        if above > _MOST_POWER_ABOVE_THE_CURVE or within < _LEAST_POWER_WITHIN_THE_CURVE:
+            raise outside
+        return spectra
