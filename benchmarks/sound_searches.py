@@ -57,7 +57,7 @@ def warnings_on(seed: int) -> list[str]:
     background, zerolag, injections = sound_search(seed)
     rng, count = np.random.default_rng([seed, 1]), len(injections)
     try:
-        return [
+        doubts = [
             *check_events(background, zerolag.livetime, zerolag),
             *check_campaign(injections, background, zerolag.livetime),
             *check_stretches_of_time(injections, rng.uniform(0, 1e6, count)),
@@ -65,6 +65,7 @@ def warnings_on(seed: int) -> list[str]:
         ]
     except el.InputError as refusal:
         return [f"refused: {refusal}"]
+    return [doubt.message for doubt in doubts]
 
 
 def false_warnings() -> Iterator[str]:

@@ -13,14 +13,15 @@ from estlimits._tools.seeds import branch
 from estlimits.analysis import sources
 from estlimits.analysis.waveform_facts import (
     emission_of,
+    frequency_doubts,
     frequency_of,
-    frequency_warnings,
     shape_of,
 )
 from estlimits.checks.efficiency import check_stretches_of_time
 from estlimits.checks.pooling import check_groups
 from estlimits.config.loading import BUILT_IN_CURVE
 from estlimits.config.schema import MAX_WAVEFORMS, Config, InjectionsSection
+from estlimits.doubts import Doubt
 from estlimits.measurements import Injections
 from estlimits.measurements.amplitudes import grid_points
 from estlimits.rate_density.geometry import injection_volumes
@@ -34,14 +35,14 @@ _UNLIKE_DATA = "Two observing runs, or two networks, each need a config of their
 
 @dataclass(frozen=True, eq=False)
 class NamedCampaign:
-    """`warnings` are those on this waveform's injections, which each of its limits carries."""
+    """`doubts` are those on this waveform's injections, which each of its limits carries."""
 
     name: str
     shape: waveforms.Waveform | None
     frequency_from: str | None
     injections: Injections
     label: str = "the simulated search"
-    warnings: list[str] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
 
 
 def load_campaigns(
@@ -99,8 +100,8 @@ def _simulate(
                 frequency=frequency,
                 rng=branch(seed, "injections", name),
             )
-        emission, warnings = emission_of(name, shape, True, block, config)
-        account.warnings += frequency_warnings(name, shape, frequency, origin) + warnings
+        emission, doubts = emission_of(name, shape, True, block, config)
+        account.warn(*frequency_doubts(name, shape, frequency, origin), *doubts)
         campaigns.append(NamedCampaign(name, shape, origin, replace(injections, emission=emission)))
     return campaigns, account
 
@@ -141,28 +142,30 @@ def _read(
                 frequency, origin = frequency_of(
                     name, shape, block, config, campaign.frequencies[rows]
                 )
-                emission, warnings = emission_of(name, shape, campaign.face_on_hrss, block, config)
-                account.warnings += frequency_warnings(name, shape, frequency, origin) + warnings
+                emission, doubts = emission_of(name, shape, campaign.face_on_hrss, block, config)
+                account.warn(*frequency_doubts(name, shape, frequency, origin), *doubts)
                 injections = Injections.from_hrss(
                     amplitude, statistic, frequency=frequency, emission=emission, **keys
                 )
             else:
                 injections = Injections.from_distance(amplitude, statistic, **keys)
             injection_volumes(injections)  # so that a false grid is refused here, with its file
-        warnings = _check_rows(injections, campaign, rows)
-        campaigns.append(NamedCampaign(name, shape, origin, injections, label, warnings))
+        doubts = [
+            replace(doubt, waveform=name) for doubt in _check_rows(injections, campaign, rows)
+        ]
+        campaigns.append(NamedCampaign(name, shape, origin, injections, label, doubts))
     account.events = sum(len(named.injections) for named in campaigns)
     return campaigns, account
 
 
-def _check_rows(injections: Injections, campaign: Campaign, rows: Bools) -> list[str]:
+def _check_rows(injections: Injections, campaign: Campaign, rows: Bools) -> list[Doubt]:
     """The checks that need more of the file than amplitudes and statistics."""
     listed = int(rows.sum())
     injections = replace(
         injections, amplitude=injections.amplitude[:listed], statistic=injections.statistic[:listed]
     )
-    warnings = check_stretches_of_time(injections, campaign.times[rows])
-    warnings += check_groups(
+    doubts = check_stretches_of_time(injections, campaign.times[rows])
+    doubts += check_groups(
         injections,
         campaign.files[rows],
         "files",
@@ -175,13 +178,13 @@ def _check_rows(injections: Injections, campaign: Campaign, rows: Bools) -> list
         # What was measured on recovery is the same, or blank, for every missed injection.
         was_injected = not missed.any() or len(np.unique(group[missed])) > 1
         if was_injected and 1 < len(values) <= _MOST_GROUPS:
-            warnings += check_groups(
+            doubts += check_groups(
                 injections,
                 group,
                 f"{len(values)} values of column {column!r}",
                 f'If they are waveforms, set waveform_column = "{column}". {_UNLIKE_DATA}',
             )
-    return warnings[:1]
+    return doubts[:1]
 
 
 def _injected(
@@ -197,10 +200,15 @@ def _injected(
     if stated is None or (left_out and total == len(amplitude) + left_out):
         return None
     if left_out and total != len(amplitude):
-        account.warnings.append(
-            f"{name}: {left_out} listed injections are left out, but `injected` is used as it is "
-            "given; unless it counts only those that pass the cuts and segments, the limit is "
-            "too loose"
+        account.warn(
+            Doubt(
+                "injected-count",
+                f"{name}: {left_out} listed injections are left out, but `injected` is used as it "
+                "is given; unless it counts only those that pass the cuts and segments, the limit "
+                "is too loose",
+                "looser",
+                waveform=name,
+            )
         )
     return stated
 
@@ -217,9 +225,14 @@ def _chosen(
     if len(in_file) == 1 and len(block.waveform) == 1:
         [(own, number)] = in_file.items()
         if own not in ("", block.waveform[0]):
-            account.warnings.append(
-                f"{path.name} calls its waveform {own!r}, but the config's "
-                f"{block.waveform[0]!r} is used"
+            account.warn(
+                Doubt(
+                    "waveform-name",
+                    f"{path.name} calls its waveform {own!r}, but the config's "
+                    f"{block.waveform[0]!r} is used",
+                    "either",
+                    waveform=block.waveform[0],
+                )
             )
         return {block.waveform[0]: number}
     for name in block.waveform:

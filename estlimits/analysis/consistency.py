@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 from estlimits._tools.errors import InputError
 from estlimits.config import Config
+from estlimits.doubts import Direction, Doubt
 from estlimits.readers.cuts import Cut
 from estlimits.readers.pipelines.cwb_trees import veto_branches
 from estlimits.readers.segments import duration, overlap
@@ -20,27 +21,29 @@ _SMALLER_IS_LOUDER = re.compile(
 )
 
 
-def check_sections(config: Config, background: Account, others: Sequence[Account]) -> list[str]:
+def check_sections(config: Config, background: Account, others: Sequence[Account]) -> list[Doubt]:
     """`others` holds the zero-lag's account, and then each campaign's."""
     zerolag, *campaigns = others
-    warnings = _check_direction(config, background) + _check_shared_file(
-        config, background, zerolag
-    )
+    doubts = _check_direction(config, background) + _check_shared_file(config, background, zerolag)
     for account in others:
         _refuse_other_detectors(background, account)
-        warnings += _check_statistic(background, account) + _check_vetoes(background, account)
+        doubts += _check_statistic(background, account) + _check_vetoes(background, account)
     for account in campaigns:
-        warnings += _check_time(zerolag, account)
-    return warnings
+        doubts += _check_time(zerolag, account)
+    return doubts
 
 
-def _check_direction(config: Config, background: Account) -> list[str]:
+def _check_direction(config: Config, background: Account) -> list[Doubt]:
     name = _quantity(background.statistic or "")
     if config.background.louder is None and _SMALLER_IS_LOUDER.fullmatch(name):
         return [
-            f"events are ranked by {background.statistic!r} with larger values as louder, but its "
-            "name suggests that smaller is louder. If so, FAPs and limits are meaningless: set "
-            'louder = "lower" in [background], or else louder = "higher"'
+            Doubt(
+                "statistic-direction",
+                f"events are ranked by {background.statistic!r} with larger values as louder, but "
+                "its name suggests that smaller is louder. If so, FAPs and limits are "
+                'meaningless: set louder = "lower" in [background], or else louder = "higher"',
+                "either",
+            )
         ]
     return []
 
@@ -54,7 +57,7 @@ def _refuse_other_detectors(background: Account, other: Account) -> None:
         )
 
 
-def _check_statistic(background: Account, other: Account) -> list[str]:
+def _check_statistic(background: Account, other: Account) -> list[Doubt]:
     """Two names may be one quantity, but not if one file has a column of each name."""
     ours, theirs = _quantity(background.statistic or ""), _quantity(other.statistic or "")
     has_both = theirs in map(_quantity, background.columns) or ours in map(_quantity, other.columns)
@@ -69,12 +72,16 @@ def _check_statistic(background: Account, other: Account) -> list[str]:
             f"{other.files[0]}: {problem}; set `statistic` to a column that every section has"
         )
     return [
-        f"{problem}, though one file has both columns. Ranks hold only if they are one quantity; "
-        "if not, the limit may be far too tight or too loose"
+        Doubt(
+            "different-statistics",
+            f"{problem}, though one file has both columns. Ranks hold only if they are one "
+            "quantity; if not, the limit may be far too tight or too loose",
+            "either",
+        )
     ]
 
 
-def _check_vetoes(background: Account, other: Account) -> list[str]:
+def _check_vetoes(background: Account, other: Account) -> list[Doubt]:
     """cWB adds its veto flags to each run's files in a separate step, which may be forgotten."""
     if not background.format == other.format == "cwb":
         return []
@@ -82,11 +89,23 @@ def _check_vetoes(background: Account, other: Account) -> list[str]:
     advice = "give every section files with the same flags"
     if lacking := ", ".join(sorted(ours - theirs)):
         effect = "FAPs may be too small" if other.section == "zerolag" else "the limit is too tight"
-        return [f"{other.section} lacks the background's vetoes {lacking}, so {effect}; {advice}"]
+        # Extra zero-lag events loosen an observed limit, and extra found injections tighten any.
+        direction: Direction = "looser" if other.section == "zerolag" else "tighter"
+        return [
+            Doubt(
+                "uneven-vetoes",
+                f"{other.section} lacks the background's vetoes {lacking}, so {effect}; {advice}",
+                direction,
+            )
+        ]
     if lacking := ", ".join(sorted(theirs - ours)):
         return [
-            f"the background lacks the vetoes {lacking} of {other.section}, so FAPs are too large "
-            f"and the limit too loose; {advice}"
+            Doubt(
+                "uneven-vetoes",
+                f"the background lacks the vetoes {lacking} of {other.section}, so FAPs are too "
+                f"large and the limit too loose; {advice}",
+                "looser",
+            )
         ]
     return []
 
@@ -96,18 +115,22 @@ def _quantity(column: str) -> str:
     return plain(column).rpartition("/")[2].removesuffix("_exc")
 
 
-def _check_time(zerolag: Account, campaign: Account) -> list[str]:
+def _check_time(zerolag: Account, campaign: Account) -> list[Doubt]:
     if zerolag.segments is None or campaign.segments is None:
         return []
     if overlap(zerolag.segments, campaign.segments) >= 0.5 * duration(*campaign.segments):
         return []
     return [
-        f"{campaign.section} was made mostly in other time than the zero-lag's. The limit is too "
-        "tight if the detectors were more sensitive then, and too loose if they were less"
+        Doubt(
+            "injection-time",
+            f"{campaign.section} was made mostly in other time than the zero-lag's. The limit is "
+            "too tight if the detectors were more sensitive then, and too loose if they were less",
+            "either",
+        )
     ]
 
 
-def _check_shared_file(config: Config, background: Account, zerolag: Account) -> list[str]:
+def _check_shared_file(config: Config, background: Account, zerolag: Account) -> list[Doubt]:
     is_one_table = (
         set(background.files) & set(zerolag.files)
         and zerolag.format in _PLAIN_TABLES
@@ -121,11 +144,20 @@ def _check_shared_file(config: Config, background: Account, zerolag: Account) ->
     )
     if of_background <= of_zerolag:
         return [
-            "every zero-lag event is in the background too, which makes it less significant; "
-            'give [background] a cut such as "lag != 0"'
+            Doubt(
+                "zerolag-in-background",
+                "every zero-lag event is in the background too, which makes it less significant; "
+                'give [background] a cut such as "lag != 0"',
+                "either",
+            )
         ]
     if of_zerolag <= of_background:
         return [
-            'every background event is in the zero-lag too; give [zerolag] a cut such as "lag == 0"'
+            Doubt(
+                "slides-in-zerolag",
+                'every background event is in the zero-lag too; give [zerolag] a cut such as "lag '
+                '== 0"',
+                "looser",
+            )
         ]
     return []

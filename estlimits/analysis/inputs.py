@@ -5,7 +5,7 @@ import json
 import math
 import secrets
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from estlimits.checks import check_campaign
 from estlimits.checks.events import check_events
 from estlimits.config import Config
 from estlimits.config.schema import LivetimeSegments
+from estlimits.doubts import Doubt
 from estlimits.limits.criteria import stacking_test
 from estlimits.measurements import Background, ZeroLag
 from estlimits.parallel import Checkpoints
@@ -50,7 +51,7 @@ class Inputs:
     campaigns: list[NamedCampaign] = field(default_factory=list)
     accounts: list[Account]
     hashes: dict[str, str] = field(default_factory=dict)
-    mismatches: list[str] = field(default_factory=list)
+    mismatches: list[Doubt] = field(default_factory=list)
 
     @property
     def simulated(self) -> list[str]:
@@ -62,12 +63,15 @@ class Inputs:
         return [part for part, is_simulated in parts.items() if is_simulated]
 
     @property
-    def warnings(self) -> list[str]:
-        warnings = []
+    def doubts(self) -> list[Doubt]:
+        doubts = []
         if self.simulated:
-            warnings.append(
-                f"simulated input ({', '.join(self.simulated)}): these results are not "
-                "a measurement"
+            doubts.append(
+                Doubt(
+                    "simulated-input",
+                    f"simulated input ({', '.join(self.simulated)}): these results are not "
+                    "a measurement",
+                )
             )
         from_files = {
             account.section.partition("[")[0]
@@ -80,26 +84,36 @@ class Inputs:
             if account.format == "simulated"
         }
         if from_files & {"background", "injections"} and made_here & {"background", "injections"}:
-            warnings.append(
-                "one of the background and the injections is simulated here and the other is "
-                "read, so their statistics must be on one scale; see statistic_scale and "
-                "threshold in [simulation]"
+            doubts.append(
+                Doubt(
+                    "partly-simulated",
+                    "one of the background and the injections is simulated here and the other is "
+                    "read, so their statistics must be on one scale; see statistic_scale and "
+                    "threshold in [simulation]",
+                    "either",
+                )
             )
-        warnings += self.mismatches
+        doubts += self.mismatches
         recorded = self.config.provenance.sha256 if self.config.provenance else {}
         changed = [
             path for path, digest in self.hashes.items() if recorded.get(path, digest) != digest
         ]
-        warnings += [
-            f"{path} has changed since this config was resolved: its SHA-256 differs"
+        doubts += [
+            Doubt(
+                "changed-file",
+                f"{path} has changed since this config was resolved: its SHA-256 differs",
+            )
             for path in changed
         ]
         if self.config.provenance and self.config.provenance.version not in (None, __version__):
-            warnings.append(
-                f"this config was resolved by estlimits {self.config.provenance.version}; this is "
-                f"{__version__}"
+            doubts.append(
+                Doubt(
+                    "other-version",
+                    f"this config was resolved by estlimits {self.config.provenance.version}; "
+                    f"this is {__version__}",
+                )
             )
-        return warnings + [warning for account in self.accounts for warning in account.warnings]
+        return doubts + [doubt for account in self.accounts for doubt in account.doubts]
 
     @cached_property
     def provenance(self) -> dict[str, Any]:
@@ -179,7 +193,8 @@ def load_inputs(
         mismatches += check_events(background, livetime, zerolag)
     for campaign in campaigns:
         with located(campaign.label):
-            campaign.warnings[:0] = check_campaign(campaign.injections, background, livetime)
+            faults = check_campaign(campaign.injections, background, livetime)
+        campaign.doubts[:0] = [replace(doubt, waveform=campaign.name) for doubt in faults]
     files = [path for account in accounts for path in account.files]
     files += [
         test.source_file for test in tests.values() if isinstance(test, PlugIn) and test.source_file

@@ -19,6 +19,7 @@ from estlimits.analysis.negation import negated
 from estlimits.analysis.results import Curves, Results, Settings, WaveformSummary, merged_warnings
 from estlimits.analysis.zerolag_tests import significances
 from estlimits.config import Config, ConfigLike, load_config
+from estlimits.doubts import messages
 from estlimits.limits.result import Limit
 from estlimits.limits.uncertainty.reach import unranked_injections
 from estlimits.limits.upper_limit import check_solver_fits, upper_limit
@@ -75,7 +76,7 @@ def run_config(config: Config, workers: Workers, resume_in: Path | None, progres
     results = Results(
         title=config.title,
         simulated=inputs.simulated,
-        warnings=inputs.warnings + warnings + merged_warnings(limits),
+        warnings=list(messages(inputs.doubts)) + warnings + merged_warnings(limits),
         settings=_settings(inputs),
         limits=limits,
         waveforms=summaries,
@@ -131,7 +132,7 @@ def _limits(inputs: Inputs, workers: Workers, folder: Path | None, progress: boo
                 checkpoints.map(place, label, _limit, (inputs.background, job), some, bar),
                 strict=True,
             )
-    faults = {campaign.name: campaign.warnings for campaign in inputs.campaigns}
+    faults = {campaign.name: list(messages(campaign.doubts)) for campaign in inputs.campaigns}
     return [_with_faults(from_plain(Limit, found[pair]), faults[pair[0]]) for pair in pairs]
 
 

@@ -11,6 +11,7 @@ from estlimits._tools.seeds import branch
 from estlimits.analysis import sources
 from estlimits.analysis.inputs import Inputs, job_folder, load_inputs, options_of
 from estlimits.config import Config, ConfigLike, load_config
+from estlimits.doubts import messages
 from estlimits.measurements import Injections
 from estlimits.parallel import ExecutorLike, Workers, as_workers
 from estlimits.significance.interface import ConsistencyTest
@@ -58,8 +59,8 @@ def study_config(
     return dataclasses.replace(
         study,
         simulated=inputs.simulated,
-        warnings=inputs.warnings
-        + [f"{c.name}: {warning}" for c in inputs.campaigns for warning in c.warnings]
+        warnings=list(messages(inputs.doubts))
+        + [f"{c.name}: {warning}" for c in inputs.campaigns for warning in messages(c.doubts)]
         + study.warnings,
         inputs=inputs.accounts,
         provenance=inputs.provenance,

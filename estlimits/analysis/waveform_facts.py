@@ -11,6 +11,7 @@ from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError
 from estlimits._tools.units import as_frequency
 from estlimits.config.schema import Config, InjectionsSection
+from estlimits.doubts import Doubt
 from estlimits.measurements.injections import EMISSION_FACTORS
 from estlimits.readers.columns import read_columns
 
@@ -56,23 +57,33 @@ def frequency_of(
     return shape.central_frequency * u.Hz, "name"
 
 
-def frequency_warnings(
+def frequency_doubts(
     name: str, shape: waveforms.Waveform | None, used: Quantity, origin: str
-) -> list[str]:
+) -> list[Doubt]:
     if shape is None or shape.central_frequency is None:
         return []
     ratio = used.to_value(u.Hz) / shape.central_frequency
     if origin == "config" and not 0.6 < ratio < 1.6:
         return [
-            f"{name}: the config's frequency, {used:g}, is used, but its name says "
-            f"{shape.central_frequency:g} Hz. If the name is right, the limit is too "
-            + ("loose" if ratio > 1 else "tight")
+            Doubt(
+                "frequency-conflict",
+                f"{name}: the config's frequency, {used:g}, is used, but its name says "
+                f"{shape.central_frequency:g} Hz. If the name is right, the limit is too "
+                + ("loose" if ratio > 1 else "tight"),
+                "looser" if ratio > 1 else "tighter",
+                waveform=name,
+            )
         ]
     ratio = shape.rms_frequency / shape.central_frequency
     if origin == "name" and ratio > _BROAD_SPECTRUM:
         return [
-            f"{name} is too broad for one frequency: its whole spectrum gives a limit "
-            f'{ratio**3 - 1:.0%} looser; see distance_from = "spectrum"'
+            Doubt(
+                "broad-spectrum",
+                f"{name} is too broad for one frequency: its whole spectrum gives a limit "
+                f'{ratio**3 - 1:.0%} looser; see distance_from = "spectrum"',
+                "tighter",
+                waveform=name,
+            )
         ]
     return []
 
@@ -83,8 +94,8 @@ def emission_of(
     face_on_hrss: bool | None,
     block: InjectionsSection,
     config: Config,
-) -> tuple[str, list[str]]:
-    """What the waveform's h_rss means, and any warnings. `face_on_hrss` comes from its file."""
+) -> tuple[str, list[Doubt]]:
+    """What the waveform's h_rss means, and any doubts. `face_on_hrss` comes from its file."""
     own = block.emission.get(name) if isinstance(block.emission, dict) else block.emission
     if own is not None:
         return own, []
@@ -98,13 +109,24 @@ def emission_of(
             f"{factor:.3g} times too loose" if factor > 1 else f"{1 / factor:.3g} times too tight"
         )
         return used, [
-            f'{name}: its file records the h_rss {meaning}, which takes emission = "{implied}", '
-            f'but [limit] says "{used}", so the limit is {effect}; leave that key out'
+            Doubt(
+                "emission-conflict",
+                f"{name}: its file records the h_rss {meaning}, which takes emission = "
+                f'"{implied}", but [limit] says "{used}", so the limit is {effect}; leave that '
+                "key out",
+                "looser" if factor > 1 else "tighter",
+                waveform=name,
+            )
         ]
     if is_elliptical and face_on_hrss is None and config.limit.emission is None:
         return used, [
-            f"{name}: its h_rss is taken for the one that arrives. cWB and PycWB record that of "
-            f"the source seen face-on, and then the limit is 3.95 times too loose: in "
-            f'[[injections]], set emission = "circular" if so, and "isotropic" if not'
+            Doubt(
+                "emission-assumed",
+                f"{name}: its h_rss is taken for the one that arrives. cWB and PycWB record that "
+                "of the source seen face-on, and then the limit is 3.95 times too loose: in "
+                '[[injections]], set emission = "circular" if so, and "isotropic" if not',
+                "looser",
+                waveform=name,
+            )
         ]
     return used, []

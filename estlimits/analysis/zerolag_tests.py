@@ -9,6 +9,7 @@ from estlimits.analysis.negation import negated_test
 from estlimits.analysis.results import TestResult, ZeroLagResults
 from estlimits.checks.background import mismatch_warnings
 from estlimits.config import ConfigLike, load_config
+from estlimits.doubts import messages
 from estlimits.limits.criteria import stacking_test
 from estlimits.significance.interface import significance_of
 from estlimits.significance.stacking.repeated import repeated_test
@@ -26,7 +27,7 @@ def run_tests(
     return ZeroLagResults(
         title=checked.title,
         simulated=inputs.simulated,
-        warnings=inputs.warnings + warnings,
+        warnings=list(messages(inputs.doubts)) + warnings,
         fap_threshold=checked.limit.fap_threshold,
         tests=tests if checked.sign > 0 else [negated_test(test) for test in tests],
         inputs=inputs.accounts,

@@ -8,6 +8,7 @@ from scipy import special
 from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError
 from estlimits.checks.statistic import marker_for_missed
+from estlimits.doubts import Direction, Doubt
 from estlimits.measurements import Background, Injections
 from estlimits.measurements.amplitudes import grid_points
 
@@ -17,9 +18,14 @@ _HARDLY_CHANCE = 1e-5
 # Where no injection is missed, a lack of faint ones needs less proof.
 _SUSPICIOUS = 1e-3
 _NOTABLE_EXCESS = 1.1
+_EFFECTS: dict[Direction, str] = {
+    "tighter": "too tight",
+    "looser": "too loose",
+    "either": "too tight or too loose",
+}
 
 
-def check_counts(injections: Injections, background: Background) -> list[str]:
+def check_counts(injections: Injections, background: Background) -> list[Doubt]:
     lists_missed = np.isnan(injections.statistic).any() or not math.isnan(
         marker_for_missed(injections)
     )
@@ -30,14 +36,18 @@ def check_counts(injections: Injections, background: Background) -> list[str]:
         return []
     if not lists_missed and _lacks_faint_ones(injections):
         return [
-            "no injection is listed as missed. If the file holds only the found ones, the limit is "
-            "too tight: list the missed ones too, or give `injected` and `range`. If it holds them "
-            "all, check `distribution` and give the `range` as drawn"
+            Doubt(
+                "missed-not-listed",
+                "no injection is listed as missed. If the file holds only the found ones, the "
+                "limit is too tight: list the missed ones too, or give `injected` and `range`. If "
+                "it holds them all, check `distribution` and give the `range` as drawn",
+                "tighter",
+            )
         ]
     return _check_distribution(injections, background)
 
 
-def check_repeats(injections: Injections) -> list[str]:
+def check_repeats(injections: Injections) -> list[Doubt]:
     """Amplitudes drawn at random do not repeat, except as often as rounding explains."""
     if injections.distribution == "grid":
         return []
@@ -52,20 +62,25 @@ def check_repeats(injections: Injections) -> list[str]:
         return []
     missed = np.bincount(group, np.isnan(injections.statistic))[rows > 1]
     found = rows[rows > 1] - missed
+    direction: Direction
     if np.mean(missed == 0) > 0.9:
         cause = "found injections stand more than once, perhaps once for each trigger"
-        effect = "too tight"
+        direction = "tighter"
     elif np.mean((missed > 0) & (found > 0)) > 0.9:
-        cause, effect = "injections are listed both as found and as missed", "too loose"
+        cause, direction = "injections are listed both as found and as missed", "looser"
     else:
-        cause, effect = "some injections are listed twice", "too tight or too loose"
+        cause, direction = "some injections are listed twice", "either"
     return [
-        f"{np.sum(rows > 1)} amplitudes are repeated exactly. If {cause}, the limit is {effect}: "
-        "list each injection once"
+        Doubt(
+            "repeated-injections",
+            f"{np.sum(rows > 1)} amplitudes are repeated exactly. If {cause}, the limit is "
+            f"{_EFFECTS[direction]}: list each injection once",
+            direction,
+        )
     ]
 
 
-def _check_grid_without_missed(injections: Injections) -> list[str]:
+def _check_grid_without_missed(injections: Injections) -> list[Doubt]:
     counts = np.bincount(grid_points(injections.amplitude)[1])
     faintest = counts[-1 if injections.in_distance else 0]
     if counts.max() - faintest <= 3 * math.sqrt(counts.max() + faintest) and (
@@ -73,9 +88,14 @@ def _check_grid_without_missed(injections: Injections) -> list[str]:
     ):
         return []
     return [
-        f"no injection is listed as missed, and the grid has {faintest} at its faintest amplitude "
-        f"but {counts.max()} at another. If the file holds only the found ones, the limit is too "
-        "tight: list the missed ones too, or give `amplitudes` and `injected_each`"
+        Doubt(
+            "missed-not-listed",
+            f"no injection is listed as missed, and the grid has {faintest} at its faintest "
+            f"amplitude but {counts.max()} at another. If the file holds only the found ones, the "
+            "limit is too tight: list the missed ones too, or give `amplitudes` and "
+            "`injected_each`",
+            "tighter",
+        )
     ]
 
 
@@ -103,7 +123,7 @@ def _lacks_faint_ones(injections: Injections) -> bool:
     return too_loud > 0.01 and chance < _SUSPICIOUS
 
 
-def _check_distribution(injections: Injections, background: Background) -> list[str]:
+def _check_distribution(injections: Injections, background: Background) -> list[Doubt]:
     """A Kolmogorov-Smirnov test of the amplitudes against the distribution that is claimed."""
     share = np.sort(injections.share_nearer_than(injections.amplitude))
     count = len(share)
@@ -111,14 +131,20 @@ def _check_distribution(injections: Injections, background: Background) -> list[
     if gap < 0.01 or special.kolmogorov(gap * math.sqrt(count)) > _HARDLY_CHANCE:
         return []
     quantity = "distances" if injections.in_distance else "amplitudes"
+    direction = _effect_of_wrong_distribution(injections, background)
+    effect = ("" if direction == "either" else "far ") + _EFFECTS[direction]
     return [
-        f"the injected {quantity} do not look {injections.distribution} over their range, so the "
-        f"limit may be {_effect_of_wrong_distribution(injections, background)}: check "
-        "`distribution` and `range`, and that every missed injection is listed"
+        Doubt(
+            "wrong-distribution",
+            f"the injected {quantity} do not look {injections.distribution} over their range, so "
+            f"the limit may be {effect}: check `distribution` and `range`, and that every missed "
+            "injection is listed",
+            direction,
+        )
     ]
 
 
-def _effect_of_wrong_distribution(injections: Injections, background: Background) -> str:
+def _effect_of_wrong_distribution(injections: Injections, background: Background) -> Direction:
     """Compares the volume that the claimed distribution gives with that of the listed one."""
     listed, expected = _counts_in_bins(injections)
     found = _counts_in_bins(injections, injections.statistic >= background.quietest)[0]
@@ -126,8 +152,8 @@ def _effect_of_wrong_distribution(injections: Injections, background: Background
     claimed = np.sum(volume / np.maximum(expected, 1e-300))
     real = np.sum(volume / np.maximum(listed, 1))
     if claimed > 1.5 * real:
-        return "far too tight"
-    return "far too loose" if real > 1.5 * claimed else "too tight or too loose"
+        return "tighter"
+    return "looser" if real > 1.5 * claimed else "either"
 
 
 def _bin_edges(injections: Injections) -> Floats:

@@ -8,6 +8,7 @@ from scipy import special
 
 from estlimits._tools.arrays import Bools, Floats
 from estlimits.checks.statistic import marker_for_missed, statistic_that_matters
+from estlimits.doubts import Doubt
 from estlimits.measurements import Background, Injections
 from estlimits.measurements.amplitudes import counts_by_amplitude
 
@@ -22,14 +23,14 @@ _NOTABLE_SHARE = 0.1
 
 def check_both_ends(
     injections: Injections, background: Background, livetime: Quantity
-) -> list[str]:
+) -> list[Doubt]:
     statistic = injections.statistic
     found = ~np.isnan(statistic) & (statistic != marker_for_missed(injections))
     loud = statistic >= statistic_that_matters(background, livetime)
     return _check_plateau(injections, found) + _check_faint_end(injections, found & loud)
 
 
-def check_stretches_of_time(injections: Injections, times: Floats) -> list[str]:
+def check_stretches_of_time(injections: Injections, times: Floats) -> list[Doubt]:
     """The triggers of a job that is missing show as a run of loud injections, all missed."""
     found = ~np.isnan(injections.statistic)
     if found.sum() < _FEWEST_FOUND or not np.isfinite(times).all():
@@ -45,13 +46,17 @@ def check_stretches_of_time(injections: Injections, times: Floats) -> list[str]:
     if chance > 1e-6 or len(run) < 0.02 * len(loud):
         return []
     return [
-        f"all {len(run)} loud injections from time {times[run[0]]:.0f} to {times[run[-1]]:.0f} are "
-        "missed. If a file of triggers is missing, or that time was not analysed, the limit is too "
-        "loose: list the file, or give the analysed `segments`"
+        Doubt(
+            "missed-stretch",
+            f"all {len(run)} loud injections from time {times[run[0]]:.0f} to "
+            f"{times[run[-1]]:.0f} are missed. If a file of triggers is missing, or that time was "
+            "not analysed, the limit is too loose: list the file, or give the analysed `segments`",
+            "looser",
+        )
     ]
 
 
-def _check_plateau(injections: Injections, found: Bools) -> list[str]:
+def _check_plateau(injections: Injections, found: Bools) -> list[Doubt]:
     if found.sum() < _FEWEST_FOUND:
         return []
     loudness, successes, trials = _rising_counts(injections, found)
@@ -74,12 +79,16 @@ def _check_plateau(injections: Injections, found: Bools) -> list[str]:
     if chance > _HARDLY_CHANCE:
         return []
     return [
-        f"the efficiency levels off far below 1: only {hits / made:.0%} of the loudest injections "
-        f"are found. {advice}"
+        Doubt(
+            "low-plateau",
+            f"the efficiency levels off far below 1: only {hits / made:.0%} of the loudest "
+            f"injections are found. {advice}",
+            "either" if injections.injected > len(injections) else "looser",
+        )
     ]
 
 
-def _check_faint_end(injections: Injections, loud: Bools) -> list[str]:
+def _check_faint_end(injections: Injections, loud: Bools) -> list[Doubt]:
     """A faint injection stands for a huge volume, so a few chance matches can rule a limit."""
     # In distance, a heavy source is rightly found far beyond a light one.
     if injections.in_distance or loud.sum() < _FEWEST_FOUND:
@@ -90,10 +99,15 @@ def _check_faint_end(injections: Injections, loud: Bools) -> list[str]:
     if volume[too_faint].sum() <= _NOTABLE_SHARE * volume.sum():
         return []
     return [
-        f"{successes[too_faint].sum():.0f} injections far too faint to be seen are listed as "
-        f"found, and give {volume[too_faint].sum() / volume.sum():.0%} of the sensitive volume. If "
-        f"they are noise events that fell near an injection, or another waveform, the limit is too "
-        "tight: narrow the matching `window`, or leave out the faintest amplitudes"
+        Doubt(
+            "chance-matches",
+            f"{successes[too_faint].sum():.0f} injections far too faint to be seen are listed as "
+            f"found, and give {volume[too_faint].sum() / volume.sum():.0%} of the sensitive "
+            "volume. If they are noise events that fell near an injection, or another waveform, "
+            "the limit is too tight: narrow the matching `window`, or leave out the faintest "
+            "amplitudes",
+            "tighter",
+        )
     ]
 
 

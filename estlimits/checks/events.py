@@ -6,6 +6,7 @@ from scipy import special
 
 from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError
+from estlimits.doubts import Doubt
 from estlimits.measurements import Background, ZeroLag
 
 _FEWEST_SWAPPED_EVENTS = 50
@@ -14,38 +15,49 @@ _NOISE_EVENTS_COMPARED = 20
 _LOUDEST_COMPARED = 30
 
 
-def check_events(background: Background, livetime: Quantity, zerolag: ZeroLag | None) -> list[str]:
-    ratio, warnings = background.ratio(livetime), []
+def check_events(
+    background: Background, livetime: Quantity, zerolag: ZeroLag | None
+) -> list[Doubt]:
+    ratio, doubts = background.ratio(livetime), []
     if ratio > 2:
-        warnings.append(
-            f"the zero-lag's livetime is {ratio:.3g} times the background's, where it should be "
-            "far shorter. If they are swapped, or a unit is wrong, the limit is far too tight"
+        doubts.append(
+            Doubt(
+                "short-background",
+                f"the zero-lag's livetime is {ratio:.3g} times the background's, where it should "
+                "be far shorter. If they are swapped, or a unit is wrong, the limit is far too "
+                "tight",
+                "tighter",
+            )
         )
     if zerolag is None:
-        return warnings
+        return doubts
     ranked = zerolag.statistic[zerolag.statistic >= background.quietest]
     if ratio <= 0.5 and len(ranked) > max(2 * background.count, _FEWEST_SWAPPED_EVENTS):
         raise InputError(
             f"the zero-lag has {len(ranked):,} events, but the background has only "
             f"{background.count:,} in {1 / ratio:.4g} times its livetime; are their files swapped?"
         )
-    return warnings + _check_shape(background, ratio, ranked)
+    return doubts + _check_shape(background, ratio, ranked)
 
 
-def check_repeats(loudest: Floats, whose: str) -> list[str]:
+def check_repeats(loudest: Floats, whose: str) -> list[Doubt]:
     """`loudest` holds the loudest rows' statistics. Rounding makes ties, but not evenly."""
     rows = np.unique(loudest, return_counts=True)[1][-_LOUDEST_COMPARED:]
     times = int(np.gcd.reduce(rows, initial=0))
     if times < 2 or len(rows) < (3 if rows.min() == rows.max() == 2 else 15):
         return []
     return [
-        f"each of the {whose}'s loudest events is listed {times} times, as if a merged file were "
-        "read together with its parts. Then FAPs are wrong, and the limit may be too tight or too "
-        "loose: list each event once"
+        Doubt(
+            "repeated-events",
+            f"each of the {whose}'s loudest events is listed {times} times, as if a merged file "
+            "were read together with its parts. Then FAPs are wrong, and the limit may be too "
+            "tight or too loose: list each event once",
+            "either",
+        )
     ]
 
 
-def _check_shape(background: Background, ratio: float, ranked: Floats) -> list[str]:
+def _check_shape(background: Background, ratio: float, ranked: Floats) -> list[Doubt]:
     """Nearly all of a zero-lag is noise, so its events are spread like the background's."""
     cut = background.statistic_past(min(background.count // 2, int(_NOISE_EVENTS_COMPARED / ratio)))
     share = float(background.weight_from(cut)) / background.total_weight
@@ -58,8 +70,12 @@ def _check_shape(background: Background, ratio: float, ranked: Floats) -> list[s
     if min(too_many, too_few) > _HARDLY_CHANCE or 0.5 < above / len(ranked) / share < 1.5:
         return []
     return [
-        f"the zero-lag's events are far {'louder' if too_many < too_few else 'quieter'} than the "
-        f"background's: {above} of {len(ranked)} lie where {share:.2%} of the background does. "
-        "Unless that is real, the two statistics are not one quantity on one scale, and FAPs are "
-        f"too {'small' if too_many < too_few else 'large'}"
+        Doubt(
+            "zerolag-shape",
+            f"the zero-lag's events are far {'louder' if too_many < too_few else 'quieter'} than "
+            f"the background's: {above} of {len(ranked)} lie where {share:.2%} of the background "
+            "does. Unless that is real, the two statistics are not one quantity on one scale, and "
+            f"FAPs are too {'small' if too_many < too_few else 'large'}",
+            "looser" if too_many < too_few else "tighter",
+        )
     ]

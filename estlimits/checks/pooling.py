@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from estlimits._tools.arrays import Floats, Ints
+from estlimits.doubts import Doubt
 from estlimits.measurements import Injections
 
 _NEIGHBOURS = 20
@@ -14,7 +15,7 @@ _NOTABLE_SPREAD = 0.12
 _SIGMAS = 6
 
 
-def check_groups(injections: Injections, group: Ints, groups_are: str, advice: str) -> list[str]:
+def check_groups(injections: Injections, group: Ints, groups_are: str, advice: str) -> list[Doubt]:
     """`group` numbers each injection's file, or its value in a column, as `groups_are` says."""
     found = np.isfinite(injections.statistic)
     found &= injections.statistic > injections.statistic[found].min(initial=np.inf)
@@ -31,9 +32,13 @@ def check_groups(injections: Injections, group: Ints, groups_are: str, advice: s
     if spread < _NOTABLE_SPREAD:
         return []
     return [
-        f"the {groups_are} are pooled as one waveform, but the search is far more sensitive to "
-        f"some than to others (they scatter by a factor {math.exp(spread):.2f} in amplitude), so "
-        f"the limit is too tight for some and too loose for others. {advice}"
+        Doubt(
+            "pooled-injections",
+            f"the {groups_are} are pooled as one waveform, but the search is far more sensitive "
+            f"to some than to others (they scatter by a factor {math.exp(spread):.2f} in "
+            f"amplitude), so the limit is too tight for some and too loose for others. {advice}",
+            "either",
+        )
     ]
 
 

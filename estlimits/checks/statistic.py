@@ -7,6 +7,7 @@ from astropy.units import Quantity
 
 from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError
+from estlimits.doubts import Doubt
 from estlimits.measurements import Background, Injections
 
 _FEWEST_FOUND = 20
@@ -40,7 +41,7 @@ def refuse_marker_for_missed(injections: Injections) -> None:
         )
 
 
-def check_rise(injections: Injections) -> list[str]:
+def check_rise(injections: Injections) -> list[Doubt]:
     statistic, loudness = _found(injections)
     # A value that most of the faint injections share marks them as missed, and is no measurement.
     measured = statistic > statistic.min(initial=np.inf)
@@ -61,14 +62,18 @@ def check_rise(injections: Injections) -> list[str]:
         )
     if sigmas < 3 and correlation + 2.5 / math.sqrt(len(statistic)) < _WEAKEST_SOUND_RISE:
         return [
-            "the statistic does not rise with the injected amplitude, so it may not be the "
-            "search's ranking statistic, or its rows may belong to other injections: the limit "
-            "may be far too tight or too loose"
+            Doubt(
+                "flat-statistic",
+                "the statistic does not rise with the injected amplitude, so it may not be the "
+                "search's ranking statistic, or its rows may belong to other injections: the limit "
+                "may be far too tight or too loose",
+                "either",
+            )
         ]
     return []
 
 
-def check_scale(injections: Injections, background: Background, livetime: Quantity) -> list[str]:
+def check_scale(injections: Injections, background: Background, livetime: Quantity) -> list[Doubt]:
     """Found injections fade into the noise. A gap above the thresholds means another scale."""
     statistic = np.sort(_found(injections)[0])
     floor = statistic_that_matters(background, livetime)
@@ -82,9 +87,13 @@ def check_scale(injections: Injections, background: Background, livetime: Quanti
     if injections.distribution == "grid" and not _has_found_and_missed_at_one_point(injections):
         return []
     return [
-        "no found injection is as quiet as the background events that set the thresholds. If the "
-        "injections' statistic is on a larger scale than the background's, the limit is too "
-        "tight; if their file keeps only loud recoveries, it is too loose"
+        Doubt(
+            "statistic-scale",
+            "no found injection is as quiet as the background events that set the thresholds. If "
+            "the injections' statistic is on a larger scale than the background's, the limit is "
+            "too tight; if their file keeps only loud recoveries, it is too loose",
+            "either",
+        )
     ]
 
 

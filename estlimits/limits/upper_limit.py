@@ -10,6 +10,7 @@ from estlimits._tools.seeds import Seed, as_sequence
 from estlimits._tools.units import QuantityLike, as_energy, as_livetime
 from estlimits.checks import check_campaign
 from estlimits.checks.background import mismatch_warnings
+from estlimits.doubts import messages
 from estlimits.limits.criteria import null_criterion, observed_criterion, stacking_test
 from estlimits.limits.pools import Signals
 from estlimits.limits.problem import Problem
@@ -82,7 +83,7 @@ def upper_limit(
     livetime, energy = _livetime_of(livetime, zerolag), as_energy(energy)
     emission = emission or injections.emission
     volumes = injection_volumes(injections, energy=energy, emission=emission)
-    faults = check_campaign(injections, background, livetime)
+    faults = list(messages(check_campaign(injections, background, livetime)))
 
     observed = (zerolag, cautious_ties) if zerolag is not None and kind == "observed" else None
     if observed is None:

@@ -74,7 +74,7 @@ def open_tables(paths: Sequence[Path], request: Request) -> list[Table]:
     for name, probes in by_format.items():
         for table in FORMATS[name].read(probes, request):
             table.format = name
-            table.warnings += [f"{table.path.name}: {w}" for w in doubtful_masks(table.columns)]
+            table.doubts += [doubt._at(table.path.name) for doubt in doubtful_masks(table.columns)]
             if table.triggers is not None:
                 table.triggers.format = name
             tables.append(table)

@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import Field
 
 from estlimits._tools.errors import InputError
+from estlimits.doubts import Doubt
 from estlimits.readers.cuts import Cut
 from estlimits.readers.registry import open_tables
 from estlimits.readers.segments import merged
@@ -52,9 +53,14 @@ class Source:
                 column = next((c for c in table.columns if plain(c) == plain(cut.column)), None)
                 if column not in (None, account.statistic):
                     account.warn(
-                        f"the background's cut {cut.text!r} is not applied to {account.section}, "
-                        "though its file has that column; ranks hold only under the same cuts, and "
-                        "without it FAPs are too small and the limit too tight"
+                        Doubt(
+                            "uneven-cuts",
+                            f"the background's cut {cut.text!r} is not applied to "
+                            f"{account.section}, though its file has that column; ranks hold only "
+                            "under the same cuts, and without it FAPs are too small and the limit "
+                            "too tight",
+                            "either" if account.section == "zerolag" else "tighter",
+                        )
                     )
         return account.statistic
 
@@ -85,6 +91,8 @@ class Account:
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     detectors: list[str] | None = None
+    # `warnings` holds the messages of these. The results save them with all their other doubts.
+    doubts: Annotated[list[Doubt], Field(exclude=True)] = field(default_factory=list, repr=False)
     # These serve the checks on the inputs, and are not saved. `filled` are the files with rows.
     filled: Annotated[list[str], Field(exclude=True)] = field(default_factory=list, repr=False)
     columns: Annotated[list[str], Field(exclude=True)] = field(default_factory=list, repr=False)
@@ -98,9 +106,9 @@ class Account:
             files=list(dict.fromkeys(map(str, files))),
             format=", ".join(dict.fromkeys(table.format for table in tables)),
             notes=list(dict.fromkeys(note for table in tables for note in table.notes)),
-            warnings=list(dict.fromkeys(warning for table in tables for warning in table.warnings)),
         )
         for table in tables:
+            account.warn(*table.doubts)
             for reason, rows in table.removed.items():
                 account.remove(reason, rows)
         networks = {table.detectors: table for table in tables if table.detectors}
@@ -121,13 +129,16 @@ class Account:
         self.files += other.files
         self.notes += other.notes
         self.warnings += other.warnings
+        self.doubts += other.doubts
         self.detectors = self.detectors or other.detectors
         for removal in other.removed:
             self.remove(f"{removal.reason} (triggers)", removal.rows)
 
-    def warn(self, warning: str) -> None:
-        if warning not in self.warnings:
-            self.warnings.append(warning)
+    def warn(self, *doubts: Doubt) -> None:
+        for doubt in doubts:
+            if doubt not in self.doubts:
+                self.doubts.append(doubt)
+                self.warnings.append(doubt.message)
 
     def remove(self, reason: str, rows: SupportsInt) -> None:
         for removal in self.removed:

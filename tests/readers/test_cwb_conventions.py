@@ -181,9 +181,9 @@ def test_sections_need_the_same_veto_flags(tmp_path, in_background, in_injection
     sim = simulation(tmp_path / "sim.root", np.zeros(5), **flags[in_injections])
     section = {"file": str(run), **RHO}
     accounts = [reading.zerolag(run, **RHO)[1], reading.campaign(sim, **RHO)[1]]
-    warnings = check_sections(
+    doubts = check_sections(
         load_config({"background": section, "zerolag": section}),
         reading.background(run, **RHO)[1],
         accounts,
     )
-    assert [effect in warning for warning in warnings] == ([True] if effect else [])
+    assert [effect in doubt.message for doubt in doubts] == ([True] if effect else [])

@@ -43,7 +43,7 @@ def test_an_unknown_kind_at_three_frequencies_is_three_waveforms(tmp_path, files
     for table in open_tables(paths, Request(role="injections")):
         wanted = {table.defaults["waveform"]: "text", table.defaults["frequency"]: "number"}
         found |= dict(zip(*table.read(wanted).columns.values(), strict=True))
-        assert (table.face_on_hrss, table.warnings) == (False, [])
+        assert (table.face_on_hrss, table.doubts) == (False, [])
     assert found == {"Ring_70Hz": 70, "Ring_235Hz": 235, "Ring_849Hz": 849}
 
 

@@ -73,18 +73,18 @@ def test_a_combined_hdfinjfind_is_cut_to_the_statmaps_time(table):
         return injections.read({"tc": "number"}).columns["tc"]
 
     own, analysed = table("H1L1-HDFINJFIND-DIST", "injections"), table("H1L1-STATMAP", "zerolag")
-    assert "too loose. Name the statmap" in combined().warnings[0]
+    assert "too loose. Name the statmap" in combined().doubts[0].message
     assert np.array_equal(times(combined(analysed=analysed.segments)), times(own))
     for keys in ({"analysed": analysed.segments}, {"segments": analysed.segments}):
-        [warning] = combined(**keys).warnings
-        assert "H1L1's own statmap and HDFINJFIND give a tighter one" in warning
-    assert (own.warnings, own.detectors) == ([], {"H1", "L1"})
+        [doubt] = combined(**keys).doubts
+        assert "H1L1's own statmap and HDFINJFIND give a tighter one" in doubt.message
+    assert (own.doubts, own.detectors) == ([], {"H1", "L1"})
 
     start = analysed.segments[0][:1]
     for keys in ({"analysed": analysed.segments}, {}):
-        [warning] = combined(segments=(start, start + 4000), **keys).warnings
-        assert "cover only 10%" in warning
-        assert "too tight" in warning
+        [doubt] = combined(segments=(start, start + 4000), **keys).doubts
+        assert "cover only 10%" in doubt.message
+        assert (doubt.code, doubt.direction) == ("combination-time", "tighter")
 
 
 def test_segments_that_omit_the_triple_time_get_a_warning(samples, table, tmp_path):

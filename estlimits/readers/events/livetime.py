@@ -9,6 +9,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from estlimits._tools.errors import InputError, nearest_hint
+from estlimits.doubts import Doubt
 from estlimits.readers.segments import duration
 from estlimits.readers.source import Account, Source
 from estlimits.readers.tables.table import Table, plain
@@ -39,10 +40,14 @@ def livetime_of(
     if not 0 < livetime.value < math.inf:
         raise InputError(f"{source.label}: the file's {account.section} livetime is {livetime}")
     if recorded is not None and not u.isclose(livetime, recorded, rtol=0.01):
-        account.warnings.append(
-            f"the {account.section} livetime in the config, {livetime.to(u.s):.6g}, is used, but "
-            f"{source.paths[0].name} gives {recorded:.6g}. If the file is right, the limit is too "
-            + ("tight" if livetime > recorded else "loose")
+        account.warn(
+            Doubt(
+                "livetime-conflict",
+                f"the {account.section} livetime in the config, {livetime.to(u.s):.6g}, is used, "
+                f"but {source.paths[0].name} gives {recorded:.6g}. If the file is right, the "
+                "limit is too " + ("tight" if livetime > recorded else "loose"),
+                "tighter" if livetime > recorded else "looser",
+            )
         )
     account.livetime = float(livetime.to_value(u.s))
     return livetime

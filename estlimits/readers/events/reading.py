@@ -11,6 +11,7 @@ from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError, located
 from estlimits._tools.progress import progress_bar
 from estlimits.checks.events import check_repeats
+from estlimits.doubts import Doubt
 from estlimits.measurements import Background, ZeroLag
 from estlimits.measurements.background import LoudestOfBackground
 from estlimits.readers.events.livetime import Attribute, livetime_of
@@ -50,7 +51,7 @@ def read_zerolag(source: EventSource) -> tuple[ZeroLag, Account]:
     zerolag = ZeroLag(np.concatenate(parts) if parts else [], livetime)
     account.events = len(zerolag)
     if source.weight is None:
-        account.warnings += check_repeats(zerolag.statistic, "zero-lag")
+        account.warn(*check_repeats(zerolag.statistic, "zero-lag"))
     return zerolag, account
 
 
@@ -102,7 +103,7 @@ def read_background(
     account.events = background.count
     if weights is None:
         loud = statistic >= background.statistic_past(_LOUDEST_CHECKED)
-        account.warnings += check_repeats(statistic[loud], "background")
+        account.warn(*check_repeats(statistic[loud], "background"))
     return background, account
 
 
@@ -176,6 +177,10 @@ def _warn_of_unused_weights(table: Table, weight: str | None, account: Account) 
     for name in table.columns:
         if name.rpartition("/")[2].lower() in LIKELY_WEIGHTS:
             account.warn(
-                f'the background has a column {name!r} that is not used; is weight = "{name}" '
-                "meant? Without it, FAPs are too small and the limit too tight"
+                Doubt(
+                    "unused-weights",
+                    f'the background has a column {name!r} that is not used; is weight = "{name}" '
+                    "meant? Without it, FAPs are too small and the limit too tight",
+                    "tighter",
+                )
             )

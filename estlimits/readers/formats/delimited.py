@@ -11,6 +11,7 @@ import numpy as np
 
 from estlimits._tools.arrays import Floats, Ints
 from estlimits._tools.errors import InputError, located
+from estlimits.doubts import Doubt
 from estlimits.readers.tables.masks import mask_column
 from estlimits.readers.tables.probe import Probe
 from estlimits.readers.tables.table import Chunk, Column, Kind, Request, Table, reading
@@ -67,8 +68,11 @@ def open_text(probe: Probe, request: Request) -> "TextTable":
         table.notes.append(f"{probe.path.name}: took the first cell of each row for its name")
     if layout.skipped:
         lines_skipped = ", ".join(map(str, layout.skipped))
-        remarks = table.warnings if layout.header is None else table.notes
-        remarks.append(f"{probe.path.name}: took line {lines_skipped} for a title, and skipped it")
+        remark = f"{probe.path.name}: took line {lines_skipped} for a title, and skipped it"
+        if layout.header is None:
+            table.doubts.append(Doubt("skipped-line", remark, "either"))
+        else:
+            table.notes.append(remark)
     return table
 
 

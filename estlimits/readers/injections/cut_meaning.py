@@ -10,6 +10,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from estlimits._tools.arrays import Bools, Floats
+from estlimits.doubts import Doubt
 from estlimits.readers.cuts import Cut
 from estlimits.readers.source import Account
 from estlimits.readers.tables.table import Column
@@ -40,7 +41,7 @@ def apply_cuts(
         if subject == "unknown":
             subject, is_sure = _inferred_subject(column.values[missed])
             if not is_sure and fails.any():
-                account.warnings.append(_doubt(cut, subject))
+                account.warn(_doubt(cut, subject))
         if subject == "injection":
             account.remove(cut.text, fails.sum())
             keep = keep & ~fails
@@ -59,13 +60,15 @@ def _inferred_subject(of_missed: Column) -> tuple[Subject, bool]:
     return "injection" if is_described else "recovery", False
 
 
-def _doubt(cut: Cut, subject: Subject) -> str:
+def _doubt(cut: Cut, subject: Subject) -> Doubt:
     taken = (
         "are left out, which tightens the limit if the cut is on how they were recovered"
         if subject == "injection"
         else "count as missed, which loosens the limit if they were never analysed"
     )
-    return (
+    return Doubt(
+        "ambiguous-cut",
         f"injections that fail the cut {cut.text!r} {taken}; say which is meant by moving it to "
-        "`keep_where` (leave them out) or `found_where` (count them as missed)"
+        "`keep_where` (leave them out) or `found_where` (count them as missed)",
+        "tighter" if subject == "injection" else "looser",
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits._tools.errors import InputError
+from estlimits.doubts import Doubt
 from estlimits.measurements.amplitudes import grid_points
 from estlimits.readers.cuts import Cut
 from estlimits.readers.injections.matching import match_times
@@ -82,9 +83,13 @@ def recovered_by_time(
         )
     if contested:
         account.warn(
-            f"{contested} triggers have more than one injection within the window. Each is "
-            "credited once, to the nearest; where that is wrong, the limit may be too tight or too "
-            "loose"
+            Doubt(
+                "contested-triggers",
+                f"{contested} triggers have more than one injection within the window. Each is "
+                "credited once, to the nearest; where that is wrong, the limit may be too tight "
+                "or too loose",
+                "either",
+            )
         )
     if unmatched := np.sum(injection < 0):
         account.remove("triggers with no injection within the window", unmatched)
@@ -189,13 +194,22 @@ def _warn_of_near_misses(
         by_chance = max(missed_with_trigger(factor * window, side) for side in (-2.5, 2.5))
         if near - by_chance > max(5 * np.sqrt(by_chance + 1), 0.02 * np.sum(~missed)):
             account.warn(
-                f"{near} missed injections have a trigger within {factor} times the `window`, "
-                f"where chance explains about {by_chance}. If those are their triggers, the limit "
-                f"is too loose: widen the window, and check that both files mean the same by `time`"
+                Doubt(
+                    "narrow-window",
+                    f"{near} missed injections have a trigger within {factor} times the `window`, "
+                    f"where chance explains about {by_chance}. If those are their triggers, the "
+                    "limit is too loose: widen the window, and check that both files mean the "
+                    "same by `time`",
+                    "looser",
+                )
             )
             return
     if len(times) and missed.all():
         account.warn(
-            "no trigger is within the window of any injection, whose times run from "
-            f"{times.min():.10g} to {times.max():.10g}; check both `time` columns"
+            Doubt(
+                "no-matches",
+                "no trigger is within the window of any injection, whose times run from "
+                f"{times.min():.10g} to {times.max():.10g}; check both `time` columns",
+                "looser",
+            )
         )

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from estlimits._tools.errors import InputError
+from estlimits.doubts import messages
 from estlimits.readers.events.reading import LIKELY_WEIGHTS
 from estlimits.readers.inspection import guesses
 from estlimits.readers.inspection.summaries import Summary, summarise
@@ -161,7 +162,7 @@ def _facts(view: _View, summaries: dict[str, Summary]) -> list[str]:
     if view.first.triggers is not None:
         within = f" within {view.request.window:g} s" if view.request.window else ""
         facts.append(f"{sum(map(_found, tables))} found{within}")
-    facts += dict.fromkeys(remark for t in tables for remark in (*t.notes, *t.warnings))
+    facts += dict.fromkeys(remark for t in tables for remark in (*t.notes, *messages(t.doubts)))
     if len({summary.rows for summary in summaries.values() if not summary.problem}) > 1:
         facts.append("the columns have unequal lengths")
     if len({frozenset(table.columns) for table in tables}) > 1:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from estlimits._tools.errors import InputError
+from estlimits.doubts import Doubt
 from estlimits.readers.formats import hdf5
 from estlimits.readers.tables.array_table import ArrayTable, Sliceable, in_memory, joined
 from estlimits.readers.tables.probe import Probe
@@ -91,7 +92,7 @@ def _campaign(files: list[ArrayTable], window: float | None) -> Table:
         defaults={"time": _INJECTED_AT},
         triggers=triggers,
         sources=[file.path for file in rejected],
-        warnings=_miscount(recovered, rejected),
+        doubts=_miscount(recovered, rejected),
     )
     if _DISTANCE in events:
         table.defaults["distance"], table.units[_DISTANCE] = _DISTANCE, "Mpc"
@@ -134,20 +135,28 @@ def _offsets(events: dict[str, Sliceable]) -> Any:
     return np.abs(events[_DETECTED_AT].read(slice(None)) - events[_INJECTED_AT].read(slice(None)))
 
 
-def _miscount(recovered: list[ArrayTable], rejected: list[ArrayTable]) -> list[str]:
+def _miscount(recovered: list[ArrayTable], rejected: list[ArrayTable]) -> list[Doubt]:
     counts = [int(file.attributes.get("num_injections", 0)) for file in recovered]
     drawn, held, name = sum(counts), _rows(recovered + rejected), recovered[0].path.name
     if not all(counts) or held == drawn:
         return []
     if held > drawn:
         return [
-            f"{name}: the files hold {held} draws, but `num_injections` is {drawn}. If the "
-            "rejected draws are of another run, the limit is too loose"
+            Doubt(
+                "injected-count",
+                f"{name}: the files hold {held} draws, but `num_injections` is {drawn}. If the "
+                "rejected draws are of another run, the limit is too loose",
+                "looser",
+            )
         ]
     return [
-        f"{name}: the files hold {held} of the {drawn} draws, as the rest were rejected before "
-        f"injection. Unless `injected` counts them, the limit is too tight; list {_REJECTED_FILE} "
-        "in `file` too"
+        Doubt(
+            "missed-not-listed",
+            f"{name}: the files hold {held} of the {drawn} draws, as the rest were rejected "
+            "before injection. Unless `injected` counts them, the limit is too tight; list "
+            f"{_REJECTED_FILE} in `file` too",
+            "tighter",
+        )
     ]
 
 

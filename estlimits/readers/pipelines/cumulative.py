@@ -14,6 +14,7 @@ import numpy as np
 from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError
 from estlimits._tools.units import parse_unit
+from estlimits.doubts import Doubt
 from estlimits.readers.formats import delimited
 from estlimits.readers.tables.array_table import ArrayTable, in_memory
 from estlimits.readers.tables.probe import Probe
@@ -114,10 +115,20 @@ def _counts(rate: Floats, request: Request, table: Table) -> Floats:
         if not are_whole:
             raise InputError(f"{table.path}: a cumulative curve needs its `livetime`")
         table.livetime = implied
-        table.warnings.append(f"{table.path.name} has no livetime; {hint}, and that is used")
+        table.doubts.append(
+            Doubt(
+                "implied-livetime",
+                f"{table.path.name} has no livetime; {hint}, and that is used",
+                "either",
+            )
+        )
     elif not are_whole or not len(small):
-        table.warnings.append(
-            f"{table.path.name}: rate × livetime does not end in a few whole events, so check "
-            f"`livetime` and `rate_unit`; {hint}"
+        table.doubts.append(
+            Doubt(
+                "fractional-counts",
+                f"{table.path.name}: rate × livetime does not end in a few whole events, so check "
+                f"`livetime` and `rate_unit`; {hint}",
+                "either",
+            )
         )
     return np.rint(counts) if are_whole else counts

@@ -12,6 +12,7 @@ import numpy as np
 
 from estlimits._tools.arrays import Bools, Floats
 from estlimits._tools.errors import InputError
+from estlimits.doubts import Doubt
 from estlimits.readers.formats import root
 from estlimits.readers.pipelines import cwb_trees
 from estlimits.readers.pipelines.cwb_injections import campaign
@@ -63,11 +64,12 @@ class _Run:
         tables = [self._table(path, tree) for path, tree in self.triggers.items()]
         first = tables[0]
         first.notes += cwb_trees.veto_notes(self.triggers)
-        first.warnings += cwb_trees.uneven_vetoes(
+        first.doubts += cwb_trees.uneven_vetoes(
             self.triggers,
             "injections count as found that should not, and the limit is too tight"
             if self.role == "other"
             else "it keeps events that should go, and the limit may be too loose",
+            "tighter" if self.role == "other" else "looser",
         )
         if self.role == "other":
             return tables
@@ -75,7 +77,7 @@ class _Run:
         if self.live:
             times = joined(list(self.live.values()))
             self._check_no_slide_repeats(times)
-            first.warnings += self._check_slides_match(times)
+            first.doubts += self._check_slides_match(times)
             in_role = self._in_role(times, slice(None))
             for table in tables:
                 table.livetime = 0.0
@@ -129,7 +131,7 @@ class _Run:
                 "a merged file and its own?"
             )
 
-    def _check_slides_match(self, times: Tree) -> list[str]:
+    def _check_slides_match(self, times: Tree) -> list[Doubt]:
         """Refuses triggers that have no livetime, and warns of livetime that has no triggers."""
         trees = [tree for tree in self.triggers.values() if cwb_trees.length(tree)]
         if "gps" in times and first_shared(trees, ("gps[0]",)):
@@ -154,8 +156,13 @@ class _Run:
         is_seen = np.array([part.any() for part in np.split(has_triggers, edges)])
         count = sum(map(cwb_trees.length, trees))
         return [
-            f"{path.name} gives {own:.6g} s of livetime, but no listed file has a trigger in it. "
-            "If its `waveburst` file is missing, the limit is too tight; list that file too"
+            Doubt(
+                "livetime-without-triggers",
+                f"{path.name} gives {own:.6g} s of livetime, but no listed file has a trigger in "
+                "it. If its `waveburst` file is missing, the limit is too tight; list that file "
+                "too",
+                "tighter",
+            )
             for path, own, seen in zip(self.live, seconds, is_seen, strict=True)
             if not seen
             and path not in self.triggers

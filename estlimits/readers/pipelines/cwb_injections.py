@@ -7,6 +7,7 @@ import numpy as np
 
 from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits._tools.errors import InputError
+from estlimits.doubts import Doubt
 from estlimits.readers.injections.matching import match_times
 from estlimits.readers.pipelines import cwb_trees
 from estlimits.readers.pipelines.cwb_trees import Tree, whole
@@ -50,7 +51,7 @@ def campaign(injected: dict[Path, Tree], found: dict[Path, Tree], window: float 
             removed[f"{reason} (triggers)"] = count
         keep &= ~fails
 
-    warnings = [
+    doubts = [
         *_narrow_window(link[usable], offset[usable], window),
         *_unlisted_injections(int(np.sum((link < 0) & (injected_at > 0)))),
         *_silent_jobs(injected, mdc, link),
@@ -66,9 +67,11 @@ def campaign(injected: dict[Path, Tree], found: dict[Path, Tree], window: float 
         ),
         refusal=SNR_REFUSAL if _is_scaled_to_snr(mdc, detectors) else None,
         notes=cwb_trees.veto_notes(found),
-        warnings=[f"{path.name}: {warning}" for warning in warnings]
+        doubts=[doubt._at(path.name) for doubt in doubts]
         + cwb_trees.uneven_vetoes(
-            found, "injections count as found that should not, and the limit is too tight"
+            found,
+            "injections count as found that should not, and the limit is too tight",
+            "tighter",
         ),
         removed=removed,
         face_on_hrss=True,
@@ -107,7 +110,7 @@ def _is_slid(triggers: Tree, detectors: int) -> Bools:
     return np.zeros(cwb_trees.length(triggers), bool)
 
 
-def _narrow_window(link: Ints, offset: Floats, window: float) -> list[str]:
+def _narrow_window(link: Ints, offset: Floats, window: float) -> list[Doubt]:
     rows, of_trigger = np.unique(link, return_inverse=True)
     nearest = np.full(len(rows), np.inf)
     np.fmin.at(nearest, of_trigger, offset)
@@ -117,21 +120,27 @@ def _narrow_window(link: Ints, offset: Floats, window: float) -> list[str]:
     step = 10.0 ** (math.floor(math.log10(lost.max())) - 1)
     needed = (math.floor(lost.max() / step) + 1) * step
     return [
-        f"{len(lost)} of the {len(rows)} injections that have a trigger count as missed, as it "
-        f"lies outside the `window` of {window:g} s. Unless those triggers are noise, the limit "
-        f'is too loose; window = "{needed:g} s" takes them in'
+        Doubt(
+            "narrow-window",
+            f"{len(lost)} of the {len(rows)} injections that have a trigger count as missed, as "
+            f"it lies outside the `window` of {window:g} s. Unless those triggers are noise, the "
+            f'limit is too loose; window = "{needed:g} s" takes them in',
+            "looser",
+        )
     ]
 
 
-def _unlisted_injections(triggers: int) -> list[str]:
-    warning = (
+def _unlisted_injections(triggers: int) -> list[Doubt]:
+    doubt = Doubt(
+        "unlisted-injections",
         f"{triggers} triggers are of injections that no `mdc` row lists, and are left out. The "
-        "limit rests on the other injections, and may be off either way; is an `mdc` file missing?"
+        "limit rests on the other injections, and may be off either way; is an `mdc` file missing?",
+        "either",
     )
-    return [warning] if triggers else []
+    return [doubt] if triggers else []
 
 
-def _silent_jobs(injected: dict[Path, Tree], mdc: Tree, link: Ints) -> list[str]:
+def _silent_jobs(injected: dict[Path, Tree], mdc: Tree, link: Ints) -> list[Doubt]:
     """Jobs with no trigger at all, though the other jobs find injections as loud as theirs."""
     file = np.repeat(np.arange(len(injected)), [cwb_trees.length(t) for t in injected.values()])
     job = row_keys([file, *(whole(mdc, name) for name in ("run", "gps") if name in mdc)])
@@ -146,12 +155,14 @@ def _silent_jobs(injected: dict[Path, Tree], mdc: Tree, link: Ints) -> list[str]
         log_chance_to_miss[loud] = np.log1p(-min(is_found[loud & ~is_silent].mean(), 0.9))
     _, of_row, sizes = np.unique(job[is_silent], return_inverse=True, return_counts=True)
     lost = np.bincount(of_row, log_chance_to_miss[is_silent]) < np.log(_UNLIKELY)
-    warning = (
+    doubt = Doubt(
+        "missed-stretch",
         f"{lost.sum()} of its jobs, with {sizes[lost].sum()} injections, have no trigger at all, "
         "though the others find signals as loud. If their `waveburst` file is missing, the limit "
-        "is too loose; list that file too"
+        "is too loose; list that file too",
+        "looser",
     )
-    return [warning] if lost.any() else []
+    return [doubt] if lost.any() else []
 
 
 def _is_scaled_to_snr(mdc: Tree, detectors: int) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from estlimits._tools.arrays import Bools
+from estlimits.doubts import Direction, Doubt
 from estlimits.readers.tables.array_table import Sliceable
 from estlimits.readers.tables.table import ROWS_PER_CHUNK
 
@@ -63,13 +64,17 @@ def veto_notes(triggers: dict[Path, Tree]) -> list[str]:
     return [f"vetoes applied: {', '.join(names)}"] if names else []
 
 
-def uneven_vetoes(triggers: dict[Path, Tree], effect: str) -> list[str]:
-    """A warning, if some files lack the veto flags that others have."""
+def uneven_vetoes(triggers: dict[Path, Tree], effect: str, direction: Direction) -> list[Doubt]:
+    """A doubt, if some files lack the veto flags that others have."""
     names = {name for tree in triggers.values() for name in veto_branches(tree)}
     for path, tree in triggers.items():
         if length(tree) and (lacking := sorted(names - set(tree))):
             return [
-                f"{path.name} lacks {', '.join(lacking)}, which other files have. If those vetoes "
-                f"cover its time too, {effect}; list the files that have the flags set"
+                Doubt(
+                    "uneven-vetoes",
+                    f"{path.name} lacks {', '.join(lacking)}, which other files have. If those "
+                    f"vetoes cover its time too, {effect}; list the files that have the flags set",
+                    direction,
+                )
             ]
     return []

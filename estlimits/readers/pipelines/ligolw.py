@@ -8,6 +8,7 @@ import numpy as np
 from estlimits._tools.arrays import Bools
 from estlimits._tools.errors import InputError
 from estlimits._tools.extras import import_extra
+from estlimits.doubts import Doubt
 from estlimits.readers.pipelines.ligolw_bursts import name_bursts
 from estlimits.readers.tables.array_table import ArrayTable, in_memory
 from estlimits.readers.tables.probe import Probe
@@ -54,9 +55,13 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
         and request.role in ("background", "zerolag")
         and names[0] not in _INJECTION_TABLES
     ):
-        table.warnings.append(
-            f"{probe.path.name} has a table of injections. If they were in the data, its events "
-            "include them, and the limit is too loose"
+        table.doubts.append(
+            Doubt(
+                "injections-in-data",
+                f"{probe.path.name} has a table of injections. If they were in the data, its "
+                "events include them, and the limit is too loose",
+                "looser",
+            )
         )
     if names[0] == "sim_inspiral":
         table.defaults["distance"], table.units["distance"] = "distance", "Mpc"
@@ -91,9 +96,13 @@ def _coincidences(ids: Column, tables: dict[str, Any], request: Request, table: 
         return keep
     if "time_slide" not in tables:
         if len(np.unique(events["time_slide_id"])) > 1 and request.role == "zerolag":
-            table.warnings.append(
-                f"{table.path.name} has several time slides, but no `time_slide` table to tell "
-                "the zero lag by. Unless `where` picks it, the observed limit is too loose"
+            table.doubts.append(
+                Doubt(
+                    "slides-in-zerolag",
+                    f"{table.path.name} has several time slides, but no `time_slide` table to tell "
+                    "the zero lag by. Unless `where` picks it, the observed limit is too loose",
+                    "looser",
+                )
             )
         return keep
     slides = _columns(tables["time_slide"])
@@ -103,9 +112,13 @@ def _coincidences(ids: Column, tables: dict[str, Any], request: Request, table: 
     if request.role == "zerolag" and len(shifted) == len(np.unique(slide_ids)) > 0:
         raise InputError(f"{table.path}: it has no zero lag, as all its slides have offsets")
     if request.role == "background" and not shifted:
-        table.warnings.append(
-            f"{table.path.name} has no time slides, so its zero lag is taken as the background. "
-            "If that holds signals, the limit is too loose"
+        table.doubts.append(
+            Doubt(
+                "zerolag-in-background",
+                f"{table.path.name} has no time slides, so its zero lag is taken as the "
+                "background. If that holds signals, the limit is too loose",
+                "looser",
+            )
         )
         return keep
     is_wanted = is_slid == (request.role == "background")

@@ -7,6 +7,7 @@ import numpy as np
 
 import waveforms
 from estlimits._tools.arrays import Floats
+from estlimits.doubts import Doubt
 from estlimits.readers.tables.array_table import ArrayTable, in_memory
 
 # Between these numbers of shapes, they are named only if they recur.
@@ -35,8 +36,12 @@ def name_bursts(tables: Sequence[ArrayTable]) -> None:
             if is_pooled
             else "each limit is for a mixture of the shapes at one frequency"
         )
-        tables[0].warnings.append(
-            f"{tables[0].path.name}: the injections have {count} different shapes, so {effect}"
+        tables[0].doubts.append(
+            Doubt(
+                "mixed-shapes",
+                f"{tables[0].path.name}: the injections have {count} different shapes, so {effect}",
+                "either",
+            )
         )
     for table, own in zip(tables, shapes, strict=True):
         columns = {

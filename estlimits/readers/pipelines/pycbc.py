@@ -9,6 +9,7 @@ import numpy as np
 
 from estlimits._tools.arrays import Bools
 from estlimits._tools.errors import InputError
+from estlimits.doubts import Doubt
 from estlimits.readers.formats import hdf5
 from estlimits.readers.injections.matching import inside_segments
 from estlimits.readers.pipelines.pycbc_lists import check_injections_differ, check_times_add
@@ -102,12 +103,12 @@ class _Output:
             attributes=self.attributes,
             livetime=None if livetime is None else float(livetime),
             notes=notes,
-            warnings=[] if is_background else self._outranked(data, combination),
+            doubts=[] if is_background else self._outranked(data, combination),
             detectors=self._network(combination),
             segments=self._segments(combination),
         )
 
-    def _outranked(self, foreground: dict[str, Sliceable], combination: str | None) -> list[str]:
+    def _outranked(self, foreground: dict[str, Sliceable], combination: str | None) -> list[Doubt]:
         """A combined zero-lag keeps only the best of the combinations' events at any one time."""
         is_own = _in_combination(foreground, combination)
         spans = self._spans(f"segments/{combination}/foreground_veto")
@@ -117,13 +118,15 @@ class _Output:
         times = [c.read(slice(None)) for name, c in foreground.items() if name.endswith("/time")]
         is_near = np.any([inside_segments(time, *spans) for time in times], axis=0)
         lost = int(np.sum(is_near & ~is_own(slice(None))))
-        warning = (
+        doubt = Doubt(
+            "displaced-events",
             f"{self.path.name}: {lost} zero-lag events of other combinations may have displaced "
             f"those of {combination}. That suits the combined HDFINJFIND, but with any other "
             f"injections the observed limit may be too tight; {combination}'s own statmap has all "
-            "its events"
+            "its events",
+            "tighter",
         )
-        return [warning] if lost else []
+        return [doubt] if lost else []
 
     def _network(self, combination: str | None) -> frozenset[str] | None:
         return frozenset(_detectors(combination or _text(self.attributes.get("ifos", "")))) or None
@@ -161,7 +164,7 @@ class _Output:
         time = "tc" if "tc" in injected else "end_time"
         removed = {"outside analysed time, or vetoed": int(np.sum(~analysed))}
         is_own = _in_combination(found, combination)
-        segments, warnings = self._segments(combination), []
+        segments, doubts = self._segments(combination), []
         if combination and len(self.combinations) > 1:
             # The file spans every combination's time, and the zero-lag is of one alone.
             segments = segments or self.request.analysed
@@ -171,7 +174,7 @@ class _Output:
                 analysed &= inside
             is_lost = is_own is not None and analysed[found_rows] & ~is_own(slice(None))
             removed["of another combination (triggers)"] = lost = int(np.sum(is_lost))
-            warnings = self._combined_warnings(combination, segments, lost)
+            doubts = self._combined_doubts(combination, segments, lost)
         if orphans := int(np.sum(~analysed[found_rows])):
             removed["of an injection left out (triggers)"] = orphans
         return ArrayTable(
@@ -189,12 +192,12 @@ class _Output:
             removed=removed,
             detectors=self._network(combination),
             segments=segments,
-            warnings=warnings,
+            doubts=doubts,
         )
 
-    def _combined_warnings(
+    def _combined_doubts(
         self, combination: str, segments: Segments | None, lost: int
-    ) -> list[str]:
+    ) -> list[Doubt]:
         """A combination's time includes what it shares with larger ones, which is easily missed."""
         name, given = self.path.name, self.request.segments
         whole = self.attributes.get(f"{combination}/foreground_time")
@@ -208,21 +211,33 @@ class _Output:
             share = np.inf if segments is None else 1.0
         if share < 0.99:
             return [
-                f"{name}: `segments` cover only {share:.0%} of the time of {combination}, which "
-                "includes the time when other detectors observed too. Unless the livetime leaves "
-                f"out the rest as well, the limit may be too tight. {advice} HDFINJFIND"
+                Doubt(
+                    "combination-time",
+                    f"{name}: `segments` cover only {share:.0%} of the time of {combination}, "
+                    "which includes the time when other detectors observed too. Unless the "
+                    f"livetime leaves out the rest as well, the limit may be too tight. {advice} "
+                    "HDFINJFIND",
+                    "tighter",
+                )
             ]
         if share > 1.01:
             return [
-                f"{name} spans the time of several combinations, and injections outside that of "
-                f"{combination} count as missed, so the limit is too loose. {advice} HDFINJFIND"
+                Doubt(
+                    "combination-time",
+                    f"{name} spans the time of several combinations, and injections outside that "
+                    f"of {combination} count as missed, so the limit is too loose. {advice} "
+                    "HDFINJFIND",
+                    "looser",
+                )
             ]
-        warning = (
+        doubt = Doubt(
+            "found-elsewhere",
             f"{name}: {lost} injections were found in other combinations, and count as missed in "
             f"{combination}, so the limit is looser than it need be; {combination}'s own statmap "
-            "and HDFINJFIND give a tighter one"
+            "and HDFINJFIND give a tighter one",
+            "looser",
         )
-        return [warning] if lost else []
+        return [doubt] if lost else []
 
     def _group(self, name: str) -> dict[str, Sliceable]:
         group = {c[len(name) + 1 :]: s for c, s in self.columns.items() if c.startswith(f"{name}/")}

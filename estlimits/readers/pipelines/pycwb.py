@@ -8,6 +8,7 @@ import numpy as np
 
 from estlimits._tools.arrays import Bools, Floats
 from estlimits._tools.errors import InputError
+from estlimits.doubts import Doubt
 from estlimits.readers.formats import parquet
 from estlimits.readers.formats.parquet import ParquetTable
 from estlimits.readers.pipelines.pycwb_injections import UNFILLED_IFAR, campaigns
@@ -71,8 +72,8 @@ def _events(run: Run, request: Request) -> Table:
         if request.role == "zerolag":
             catalog.segments = _segments(run, own)
         if request.livetime is None:
-            catalog.warnings += run.subset_warnings(
-                "that livetime is too long, and the limit too tight"
+            catalog.doubts += run.subset_doubts(
+                "that livetime is too long, and the limit too tight", "tighter"
             )
 
     def keep(chunk: Chunk) -> Bools:
@@ -97,12 +98,16 @@ def _check_lag_file(run: Run, request: Request) -> None:
     if slides is None:
         slides = read_columns(run.catalog, ["job_id", "lag_idx"])
     if name := run.lags.unread_lag_file(slides):
-        doubt = f"the triggers do not show whether a row of the lag file {name} is the zero lag"
+        problem = f"the triggers do not show whether a row of the lag file {name} is the zero lag"
         if request.role == "zerolag":
-            raise InputError(f"{run.path}: {doubt}; put that file beside the catalog")
-        run.catalog.warnings.append(
-            f"{run.path.name}: {doubt}. If one is, it counts as background, and the limit may be "
-            "a little off either way; put that file beside the catalog"
+            raise InputError(f"{run.path}: {problem}; put that file beside the catalog")
+        run.catalog.doubts.append(
+            Doubt(
+                "unread-lag-file",
+                f"{run.path.name}: {problem}. If one is, it counts as background, and the limit "
+                "may be a little off either way; put that file beside the catalog",
+                "either",
+            )
         )
 
 
@@ -111,10 +116,14 @@ def _check_ifar(catalog: Table, request: Request) -> None:
     if is_unfilled.any() and is_unfilled.all():
         raise InputError(f"{catalog.path}: {UNFILLED_IFAR}")
     if is_unfilled.any():
-        catalog.warnings.append(
-            f"{catalog.path.name}: `ifar` is 0, which means not filled, for {is_unfilled.sum()} "
-            f"{request.role} events. They rank as the quietest, so if any is loud and passes the "
-            "cuts, the limit is too tight"
+        catalog.doubts.append(
+            Doubt(
+                "unfilled-ifar",
+                f"{catalog.path.name}: `ifar` is 0, which means not filled, for "
+                f"{is_unfilled.sum()} {request.role} events. They rank as the quietest, so if any "
+                "is loud and passes the cuts, the limit is too tight",
+                "tighter",
+            )
         )
 
 

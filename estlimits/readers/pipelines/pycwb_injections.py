@@ -69,8 +69,8 @@ def _campaign(run: Run) -> Table:
             path=run.path, data=_lazy(run.catalog) | in_memory({INJECTION_ROW: link})
         ),
         refusal=SNR_REFUSAL if any(np.any(sims.columns[name] > 0) for name in targets) else None,
-        warnings=run.subset_warnings(
-            "their injections count as missed, and the limit is too loose"
+        doubts=run.subset_doubts(
+            "their injections count as missed, and the limit is too loose", "looser"
         ),
         sources=run.sources,
         removed={reason: rows for reason, rows in removed.items() if rows},

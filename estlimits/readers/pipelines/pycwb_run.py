@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from estlimits._tools.errors import InputError
+from estlimits.doubts import Direction, Doubt
 from estlimits.readers.formats import parquet
 from estlimits.readers.formats.parquet import ParquetTable
 from estlimits.readers.pipelines.pycwb_lags import Lags, is_shifted, shift_columns, slides_of
@@ -48,7 +49,7 @@ class Run:
                 return path
         return None
 
-    def subset_warnings(self, effect: str) -> list[str]:
+    def subset_doubts(self, effect: str, direction: Direction) -> list[Doubt]:
         """Of a catalog that lacks whole slides of the run whose progress it is read with."""
         if self.progress is None or self.progress_path in (None, self.own_progress):
             return []
@@ -60,12 +61,14 @@ class Run:
         else:
             return []
         lacking = len(np.setdiff1d(expected, self.lags.with_triggers))
-        warning = (
+        doubt = Doubt(
+            "partial-catalog",
             f"{self.path.name} has no triggers in {lacking} lags of jobs in which the run had "
             f"some, but is read with the whole run's progress. If it is a subset of the jobs or "
-            f"lags, {effect}; put its own {self.own_progress.name} beside it"
+            f"lags, {effect}; put its own {self.own_progress.name} beside it",
+            direction,
         )
-        return [warning] if lacking else []
+        return [doubt] if lacking else []
 
     def _completed(self) -> Chunk | None:
         if self.progress_path is None:

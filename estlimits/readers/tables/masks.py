@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from estlimits.doubts import Doubt
+
 _FILLS = ("fillvalue", "missingvalue", "fill", "null", "nullvalue", "tnull", "blank", "nodata")
 
 
@@ -19,13 +21,17 @@ def mask_column(name: str, columns: Collection[str]) -> str | None:
     return next((mask for mask in (beside, part) if mask != name and mask in columns), None)
 
 
-def doubtful_masks(columns: Collection[str]) -> list[str]:
-    """A warning for each column that is named like a mask, but by no known convention."""
+def doubtful_masks(columns: Collection[str]) -> list[Doubt]:
+    """A doubt for each column that is named like a mask, but by no known convention."""
     applied = {mask_column(name, columns) for name in columns}
     return [
-        f"{name!r} is not applied, as true could mean either kept or missing. If it marks missing "
-        "values, name it after its column, as in 'stat.mask'; missed injections that count as "
-        "found make a limit too tight"
+        Doubt(
+            "unapplied-mask",
+            f"{name!r} is not applied, as true could mean either kept or missing. If it marks "
+            "missing values, name it after its column, as in 'stat.mask'; missed injections that "
+            "count as found make a limit too tight",
+            "tighter",
+        )
         for name in columns
         if name not in applied
         and (name.rpartition("/")[2] == "mask" or (name.endswith("_mask") and name[:-5] in columns))

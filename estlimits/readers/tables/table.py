@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from estlimits._tools.arrays import Floats, Ints
 from estlimits._tools.errors import InputError, nearest_hint
+from estlimits.doubts import Doubt
 from estlimits.readers.text.numbers import parse_numbers
 
 Role: TypeAlias = Literal["background", "zerolag", "injections", "other"]
@@ -99,7 +100,7 @@ class Table(ABC):
     triggers: "Table | None" = None
     refusal: str | None = None
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
     sources: list[Path] = field(default_factory=list)
     removed: dict[str, int] = field(default_factory=dict)
     detectors: frozenset[str] | None = None
