@@ -11,7 +11,8 @@ from benchmarks.measuring import fastest, result
 from estlimits._tools.arrays import Floats
 from estlimits.limits.criteria import null_criterion, observed_criterion
 from estlimits.limits.exact import exact_limit
-from estlimits.limits.pools import Signals
+from estlimits.limits.pools import signal_pool
+from estlimits.rate_density.population import Population
 from estlimits.simulation import NoiseLaw
 
 LAWS = {"heavy tail": NoiseLaw.heavy_tail(), "steep": NoiseLaw.steep()}
@@ -80,8 +81,9 @@ def wrong_shares(
     cautious_ties: bool = True,
 ) -> Floats:
     """At each of MULTIPLES of the median null limit. A zero-lag's noise comes from the law."""
-    signals = Signals.of(injections, el.injection_volumes(injections), paper.LIVETIME)
-    pool, rng = signals.pool(law.threshold), np.random.default_rng(0)
+    drawn = [law.background(BACKGROUND_LIVETIME, rng=seed) for seed in range(backgrounds)]
+    signals = Population.of().weigh(el.Search(drawn[0], paper.LIVETIME), injections)
+    pool, rng = signal_pool(signals, law.threshold), np.random.default_rng(0)
 
     def null_limit(background: el.Background) -> float:
         criterion = null_criterion(test, background, paper.LIVETIME, paper.FAP_THRESHOLD)
@@ -93,7 +95,6 @@ def wrong_shares(
         criterion = observed_criterion(test, background, zerolag, cautious_ties)
         return exact_limit(background, signals, criterion, paper.CONFIDENCE) < rate
 
-    drawn = [law.background(BACKGROUND_LIVETIME, rng=seed) for seed in range(backgrounds)]
     rates = np.median([null_limit(background) for background in drawn]) * np.array(MULTIPLES)
     return np.array(
         [np.mean([is_wrong(one, rate) for one in drawn for _ in range(zerolags)]) for rate in rates]

@@ -9,11 +9,11 @@ from estlimits._tools.progress import progress_bar
 from estlimits._tools.seeds import as_sequence
 from estlimits.limits.criteria import null_criterion
 from estlimits.limits.exact import exact_limit
-from estlimits.limits.pools import Signals
 from estlimits.limits.robbins_monro import driver as robbins_monro
 from estlimits.limits.robbins_monro.trials import Experiment, TrialRunner
-from estlimits.limits.robbins_monro.walk import Search
+from estlimits.limits.robbins_monro.walk import Walk
 from estlimits.parallel import Workers
+from estlimits.rate_density.population import Population
 
 _TRIALS_AS_WRITTEN = 400
 _TOYS = 1000
@@ -26,8 +26,9 @@ class _Problem:
 
     def __init__(self) -> None:
         self.background, self.injections = paper.background(), paper.injections()
-        volumes = el.injection_volumes(self.injections)
-        self._signals = Signals.of(self.injections, volumes, paper.LIVETIME)
+        self._signals = Population.of().weigh(
+            el.Search(self.background, paper.LIVETIME), self.injections
+        )
         self._criterion = null_criterion(
             el.EventStackingTest(paper.K), self.background, paper.LIVETIME, paper.FAP_THRESHOLD
         )
@@ -42,7 +43,7 @@ class _Problem:
         bar = progress_bar("", None, "", shown=False)
         experiment = Experiment(self.background, self._signals, self._criterion)
         runner = TrialRunner(experiment, as_sequence(1), settings.max_trials, Workers(), bar)
-        robbins_monro.solve(Search(runner), settings, paper.CONFIDENCE)
+        robbins_monro.find_root(Walk(runner), settings, paper.CONFIDENCE)
         return runner.used
 
     def with_error_budget(self, solver: str) -> el.Limit:

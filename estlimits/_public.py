@@ -5,10 +5,11 @@ from estlimits.analysis.results import Results
 from estlimits.analysis.run import run
 from estlimits.analysis.studies import run_study
 from estlimits.analysis.zerolag_tests import run_tests
+from estlimits.doubts import Doubt, LimitWarning
 from estlimits.limits.result import Limit
-from estlimits.limits.robbins_monro.driver import RobbinsMonro
+from estlimits.limits.robbins_monro.settings import RobbinsMonro
 from estlimits.limits.upper_limit import upper_limit
-from estlimits.measurements import Background, Injections, ZeroLag, ZeroLagBatch
+from estlimits.measurements import Background, Injections, Search, ZeroLag, ZeroLagBatch
 from estlimits.rate_density.geometry import (
     distance_to_hrss,
     expected_count,
@@ -22,7 +23,7 @@ from estlimits.sensitivities.levels import sensitivity
 from estlimits.significance.anderson_darling import AndersonDarlingTest
 from estlimits.significance.binomial import BinomialTest
 from estlimits.significance.kolmogorov_smirnov import KolmogorovSmirnovTest
+from estlimits.significance.repeated import repeated_test
 from estlimits.significance.result import Significance
 from estlimits.significance.stacking.event_stacking import EventStackingTest, LoudestEventTest
-from estlimits.significance.stacking.repeated import repeated_test
 from estlimits.significance.tail import TailTest

@@ -1,11 +1,14 @@
 """A doubt is a warning on a result, in a form that a program can act on."""
 
+import functools
 import warnings
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from typing import Literal, TypeAlias
+from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
 
 Direction: TypeAlias = Literal["tighter", "looser", "either"] | None
+Record = TypeVar("Record", bound=Any)
+Arguments = ParamSpec("Arguments")
 
 
 @dataclass(frozen=True)
@@ -51,7 +54,44 @@ def messages(doubts: Iterable[Doubt]) -> tuple[str, ...]:
     return tuple(doubt.message for doubt in doubts)
 
 
-def raise_warnings(doubts: Iterable[Doubt]) -> None:
-    """For a public function to call, so that each warning points at the user's own line."""
-    for doubt in doubts:
-        warnings.warn(LimitWarning(doubt), stacklevel=3)
+def align(record: Any) -> None:
+    """Make a new result's `warnings` the messages of its `doubts`.
+
+    A plug-in or an old file gives only warnings. Each of those becomes a doubt of no known kind.
+    """
+    doubts = record.doubts
+    if record.warnings:
+        known = {doubt.message: doubt for doubt in doubts}
+        doubts = [known.get(text) or Doubt("other", text, "either") for text in record.warnings]
+    same_kind = type(record.warnings)
+    object.__setattr__(record, "doubts", tuple(doubts))
+    object.__setattr__(record, "warnings", same_kind(messages(doubts)))
+
+
+def with_doubts(record: Record, doubts: Iterable[Doubt]) -> Record:
+    """A copy of a result, with these doubts in place of its own."""
+    return replace(record, doubts=tuple(doubts), warnings=record.warnings[:0])
+
+
+def raising_warnings(function: Callable[Arguments, Record]) -> Callable[Arguments, Record]:
+    """The public form of a function whose result has `doubts`."""
+
+    @functools.wraps(function)
+    def public(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Record:
+        result = function(*args, **kwargs)
+        for doubt in unaccepted(result):
+            warnings.warn(LimitWarning(doubt), stacklevel=2)
+        return result
+
+    return public
+
+
+def accepted_codes(result: Any) -> list[str]:
+    """Those that the result's config lists in `limit.accept`."""
+    config = getattr(result, "provenance", {}).get("config", {})
+    return list(config.get("limit", {}).get("accept", []))
+
+
+def unaccepted(result: Any) -> list[Doubt]:
+    accepted = accepted_codes(result)
+    return [doubt for doubt in result.doubts if doubt.code not in accepted]

@@ -16,7 +16,8 @@ import numpy as np
 
 from estlimits._tools.arrays import Floats
 from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
-from estlimits.significance.interface import ConsistencyTest, Decider, significance_of
+from estlimits.significance.interface import Decider, significance_of
+from estlimits.significance.protocols import ConsistencyTest
 
 __all__ = ["ConsistencyTestSuite", "check_test"]
 

@@ -26,8 +26,7 @@ from estlimits.checks.events import check_events
 from estlimits.config import Config
 from estlimits.config.schema import LivetimeSegments
 from estlimits.doubts import Doubt
-from estlimits.limits.criteria import stacking_test
-from estlimits.measurements import Background, ZeroLag
+from estlimits.measurements import Background, Search, ZeroLag
 from estlimits.parallel import Checkpoints
 from estlimits.readers.events.reading import (
     EventSource,
@@ -36,7 +35,7 @@ from estlimits.readers.events.reading import (
     read_zerolag,
 )
 from estlimits.readers.source import Account
-from estlimits.significance.interface import ConsistencyTest
+from estlimits.significance.protocols import ConsistencyTest, Solvable, offered
 from estlimits.significance.registry import Options, PlugIn, load_test
 
 
@@ -45,9 +44,7 @@ class Inputs:
     config: Config
     seed: int
     tests: dict[str, ConsistencyTest]
-    background: Background
-    livetime: Quantity
-    zerolag: ZeroLag | None
+    search: Search
     campaigns: list[NamedCampaign] = field(default_factory=list)
     accounts: list[Account]
     hashes: dict[str, str] = field(default_factory=dict)
@@ -57,7 +54,7 @@ class Inputs:
     def simulated(self) -> list[str]:
         parts = {
             "background": self.config.background.simulated,
-            "zerolag": self.zerolag is not None and self.config.zerolag.simulated,
+            "zerolag": self.search.zerolag is not None and self.config.zerolag.simulated,
             "injections": bool(self.campaigns) and any(b.simulated for b in self.config.injections),
         }
         return [part for part, is_simulated in parts.items() if is_simulated]
@@ -208,9 +205,7 @@ def load_inputs(
         config=config,
         seed=seed,
         tests=tests,
-        background=background,
-        livetime=livetime,
-        zerolag=zerolag,
+        search=Search(background, livetime, zerolag),
         campaigns=campaigns,
         accounts=accounts,
         hashes=digests,
@@ -263,7 +258,7 @@ def _background(
     users: Sequence[tuple[str, Any]],
     progress: bool,
 ) -> tuple[Background, Account]:
-    """`users` are the named tests that will look at it; only stacking tests can do with its top."""
+    """`users` are the named tests that will look at it; only solvable tests can do with its top."""
     section = config.background
     if section.file is None:
         with located("background"):
@@ -273,12 +268,12 @@ def _background(
         return background, _simulated_account(
             "background", background.count, background.livetime, config
         )
-    stacking = {name: stacking_test(test) for name, test in users}
-    needs_whole = [name for name, test in stacking.items() if test is None]
+    solvable = {name: offered(test, Solvable) for name, test in users}
+    needs_whole = [name for name, test in solvable.items() if test is None]
 
     def depth_for(background_livetime: Quantity) -> float:
         ratio = float(livetime / background_livetime)
-        return max(math.inf if test is None else test.depth(ratio) for test in stacking.values())
+        return max(math.inf if test is None else test.depth(ratio) for test in solvable.values())
 
     who = " and ".join(needs_whole) or "so long a background against so short a zero-lag"
     return read_background(source, depth_for, who, progress)

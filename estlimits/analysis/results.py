@@ -1,11 +1,13 @@
 """Everything that a run found."""
 
 import dataclasses
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 from estlimits._tools.errors import InputError, nearest_hint
 from estlimits._tools.units import Duration, Energy, Frequency, QuantityLike, as_energy
+from estlimits.doubts import Doubt, messages
 from estlimits.limits.result import Limit
 from estlimits.readers.source import Account
 from estlimits.sensitivities.levels import Sensitivity
@@ -76,7 +78,8 @@ class Results:
 
     title: str
     simulated: list[str]
-    warnings: list[str]
+    warnings: list[str] = field(default_factory=list)
+    doubts: tuple[Doubt, ...] = ()
     settings: Settings
     limits: list[Limit]
     waveforms: list[WaveformSummary]
@@ -84,6 +87,15 @@ class Results:
     inputs: list[Account]
     provenance: dict[str, Any]
     curves: Curves | None = None
+
+    def __post_init__(self) -> None:
+        if not self.warnings:
+            object.__setattr__(self, "warnings", list(messages(merged_doubts(self))))
+        elif not self.doubts:  # format version 1 has only warnings
+            of_limits = doubts_of(self.limits)
+            known = messages(merged(of_limits, [summary.name for summary in self.waveforms]))
+            others = [Doubt("other", text, "either") for text in self.warnings if text not in known]
+            object.__setattr__(self, "doubts", (*others, *of_limits))
 
     def __repr__(self) -> str:
         return f"<Results {self.title!r}: {len(self.limits)} limits, {len(self.warnings)} warnings>"
@@ -113,13 +125,15 @@ class Results:
             else dataclasses.replace(summary, sensitivity=summary.sensitivity._at_energy(old, new))
             for summary in self.waveforms
         ]
-        about_limits = set(merged_warnings(self.limits))
+        about_limits = set(doubts_of(self.limits))
+        others = [doubt for doubt in self.doubts if doubt not in about_limits]
         return dataclasses.replace(
             self,
             settings=dataclasses.replace(self.settings, energy=new),
             limits=limits,
             waveforms=waveforms,
-            warnings=[w for w in self.warnings if w not in about_limits] + merged_warnings(limits),
+            warnings=[],
+            doubts=(*others, *doubts_of(limits)),
         )
 
 
@@ -130,28 +144,48 @@ class ZeroLagResults:
     title: str
     simulated: list[str]
     warnings: list[str]
+    doubts: tuple[Doubt, ...] = ()
     fap_threshold: float
     tests: list[TestResult]
     inputs: list[Account]
     provenance: dict[str, Any] = field(repr=False)
 
 
-def merged_warnings(limits: list[Limit]) -> list[str]:
-    """Each different warning once, after the names of the limits that carry it."""
-    carriers: dict[str, dict[str, list[str]]] = {}
+def doubts_of(limits: list[Limit]) -> list[Doubt]:
+    """Each limit's doubts, with its waveform and test. That there is no limit is a doubt too."""
+    doubts = []
     for limit in limits:
-        reason = [] if limit.status == "ok" else [f"no limit ({limit.status}): {limit.reason}"]
-        for warning in (*reason, *limit.warnings):
-            carriers.setdefault(warning, {}).setdefault(limit.test, []).append(str(limit.waveform))
-    everything = list(dict.fromkeys(str(limit.waveform) for limit in limits))
-    merged = []
-    for warning, by_test in carriers.items():
-        tests_of: dict[str, list[str]] = {}
-        for test, names in by_test.items():
-            who = "every waveform" if names == everything and len(names) > 1 else ", ".join(names)
-            tests_of.setdefault(who, []).append(test)
-        merged.append(
-            "; ".join(f"{who} ({', '.join(tests)})" for who, tests in tests_of.items())
-            + f": {warning}"
-        )
-    return merged
+        own = list(limit.doubts)
+        if limit.status != "ok":
+            own.insert(0, Doubt("no-limit", f"no limit ({limit.status}): {limit.reason}"))
+        doubts += [dataclasses.replace(d, waveform=limit.waveform, test=limit.test) for d in own]
+    return doubts
+
+
+def merged_doubts(results: Results | ZeroLagResults) -> list[Doubt]:
+    """The doubts as a person reads them. `warnings` holds these messages."""
+    waveforms = results.waveforms if isinstance(results, Results) else []
+    return merged(results.doubts, [summary.name for summary in waveforms])
+
+
+def merged(doubts: Iterable[Doubt], waveforms: list[str]) -> list[Doubt]:
+    """Each different message once, after the names of the waveforms and tests that carry it."""
+    general = []
+    carriers: dict[Doubt, dict[str, list[str]]] = {}
+    for doubt in doubts:
+        if doubt.test is None:
+            general.append(doubt)
+        elif doubt.waveform is None:
+            general.append(doubt._at(doubt.test))
+        else:
+            shared = dataclasses.replace(doubt, waveform=None, test=None)
+            carriers.setdefault(shared, {}).setdefault(doubt.test, []).append(doubt.waveform)
+    return general + [doubt._at(_who(by_test, waveforms)) for doubt, by_test in carriers.items()]
+
+
+def _who(waveforms_by_test: dict[str, list[str]], everything: list[str]) -> str:
+    tests_of: dict[str, list[str]] = {}
+    for test, names in waveforms_by_test.items():
+        who = "every waveform" if names == everything and len(names) > 1 else ", ".join(names)
+        tests_of.setdefault(who, []).append(test)
+    return "; ".join(f"{who} ({', '.join(tests)})" for who, tests in tests_of.items())

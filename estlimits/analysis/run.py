@@ -1,39 +1,32 @@
 """`estlimits run`: a limit for every waveform and test."""
 
-import dataclasses
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from estlimits._tools.errors import InputError, located
 from estlimits._tools.progress import progress_bar
 from estlimits._tools.records import from_plain, to_plain
 from estlimits._tools.seeds import branch
-from estlimits._tools.units import as_energy
-from estlimits.analysis.campaigns import NamedCampaign
 from estlimits.analysis.inputs import Inputs, job_folder, load_inputs
 from estlimits.analysis.negation import negated
-from estlimits.analysis.results import Curves, Results, Settings, WaveformSummary, merged_warnings
-from estlimits.analysis.zerolag_tests import significances
+from estlimits.analysis.results import Results, doubts_of
+from estlimits.analysis.summaries import curves_of, settings_of, summary_of
+from estlimits.analysis.zerolag_tests import own_doubts, significances
 from estlimits.config import Config, ConfigLike, load_config
-from estlimits.doubts import messages
+from estlimits.doubts import Doubt, raising_warnings
+from estlimits.limits.finding import find_limit
+from estlimits.limits.method import Method, Work
+from estlimits.limits.problem import Problem, Question
 from estlimits.limits.result import Limit
-from estlimits.limits.uncertainty.reach import unranked_injections
-from estlimits.limits.upper_limit import check_solver_fits, upper_limit
-from estlimits.measurements import Background, Injections
-from estlimits.measurements.background import LoudestOfBackground
-from estlimits.measurements.curves import cumulative_counts
-from estlimits.parallel import ExecutorLike, Workers, as_workers
-from estlimits.sensitivities.levels import sensitivity
-from estlimits.significance.interface import ConsistencyTest, is_batched
-
-_ZEROLAG_EVENTS_KEPT = 1000
-_LARGEST_BACKGROUND_DRAWN_WHOLE = 2_000_000
+from estlimits.parallel import Checkpoints, ExecutorLike, Workers, as_workers
+from estlimits.rate_density.population import Population
+from estlimits.rate_density.signals import Signals
+from estlimits.significance.interface import is_batched
 
 
+@raising_warnings
 def run(
     config: ConfigLike,
     *,
@@ -54,164 +47,91 @@ def run(
 
 
 def run_config(config: Config, workers: Workers, resume_in: Path | None, progress: bool) -> Results:
-    if not config.injections:
-        raise InputError("limits need an [[injections]] block; `estlimits test` runs without one")
-    if (
-        config.limit.kind == "observed"
-        and config.zerolag.file is None
-        and not config.zerolag.simulated
-    ):
-        raise InputError(
-            'limit.kind: "observed" needs the zero-lag\'s events; give [zerolag] a `file`'
-        )
+    """The whole of a run: read and check, weigh, solve, and gather the results."""
+    _require_inputs(config)
     folder = resume_in and job_folder(resume_in, config, "run")
     inputs = load_inputs(config, folder, progress=progress)
-    with located("limit.solver"):
-        for test in inputs.tests.values():
-            check_solver_fits(config.limit.solver, test)
-    tests, warnings = significances(inputs)
-    limits = _limits(inputs, workers, folder, progress)
-    warnings = [warning for warning in warnings if warning not in limits[0].warnings]
-    summaries = [_summary(campaign, inputs) for campaign in inputs.campaigns]
+
+    population = Population.of(config.limit.energy)
+    signals = {c.name: population.weigh(inputs.search, c.injections) for c in inputs.campaigns}
+
+    questions = _questions(inputs)
+    tests = significances(questions)
+    job = _Job(questions, signals, {c.name: c.doubts for c in inputs.campaigns}, inputs.seed)
+    limits = _limits(job, workers, inputs.checkpoints(folder), progress)
+
     results = Results(
         title=config.title,
         simulated=inputs.simulated,
-        warnings=list(messages(inputs.doubts)) + warnings + merged_warnings(limits),
-        settings=_settings(inputs),
+        doubts=(*inputs.doubts, *own_doubts(tests, _shared(questions)), *doubts_of(limits)),
+        settings=settings_of(inputs),
         limits=limits,
-        waveforms=summaries,
+        waveforms=[summary_of(campaign, inputs) for campaign in inputs.campaigns],
         tests=tests,
         inputs=inputs.accounts,
         provenance=inputs.provenance,
-        curves=_curves(inputs),
+        curves=curves_of(inputs),
     )
     return results if config.sign > 0 else negated(results)
 
 
+def _require_inputs(config: Config) -> None:
+    if not config.injections:
+        raise InputError("limits need an [[injections]] block; `estlimits test` runs without one")
+    has_events = config.zerolag.file is not None or config.zerolag.simulated
+    if config.limit.kind == "observed" and not has_events:
+        raise InputError(
+            'limit.kind: "observed" needs the zero-lag\'s events; give [zerolag] a `file`'
+        )
+
+
+def _questions(inputs: Inputs) -> dict[str, Question]:
+    section = inputs.config.limit
+    solver = "exact" if section.solver == "exact" else inputs.config.robbins_monro.settings()
+    keys = ("fap_threshold", "confidence", "kind", "cautious_ties", "calibration_error")
+    choices = {key: getattr(section, key) for key in keys}
+    with located("limit.solver"):
+        return {
+            name: Question(inputs.search, Method(test, solver=solver, **choices))
+            for name, test in inputs.tests.items()
+        }
+
+
+def _shared(questions: dict[str, Question]) -> list[Doubt]:
+    """The doubts on the zero-lag, which every limit carries."""
+    return next(iter(questions.values())).zerolag_doubts
+
+
 @dataclass(frozen=True, eq=False)
 class _Job:
-    """All that a worker needs beside the background."""
+    """All that a worker needs, by the name of the test or the waveform."""
 
-    campaigns: dict[str, Injections]
-    tests: dict[str, ConsistencyTest]
+    questions: dict[str, Question]
+    signals: dict[str, Signals]
+    campaign_doubts: dict[str, list[Doubt]]
     seed: int
-    arguments: dict[str, Any]
+    trial_workers: Workers | None = None
+    progress: bool = False
 
 
-def _limits(inputs: Inputs, workers: Workers, folder: Path | None, progress: bool) -> list[Limit]:
-    section = inputs.config.limit
-    keys = (
-        "fap_threshold",
-        "confidence",
-        "energy",
-        "kind",
-        "cautious_ties",
-        "calibration_error",
-    )
-    arguments = {key: getattr(section, key) for key in keys}
-    arguments["solver"] = (
-        "exact" if section.solver == "exact" else inputs.config.robbins_monro.settings()
-    )
-    arguments |= {"livetime": inputs.livetime, "zerolag": inputs.zerolag}
-    campaigns = {campaign.name: campaign.injections for campaign in inputs.campaigns}
-    pairs = [(waveform, test) for waveform in campaigns for test in inputs.tests]
-
+def _limits(job: _Job, workers: Workers, checkpoints: Checkpoints, progress: bool) -> list[Limit]:
+    pairs = [(waveform, test) for waveform in job.signals for test in job.questions]
     # A fast test's limits go to the workers whole; a slow test's share out their trials.
-    fast = [pair for pair in pairs if is_batched(inputs.tests[pair[1]])]
+    fast = [pair for pair in pairs if is_batched(job.questions[pair[1]].method.test)]
     slow = [pair for pair in pairs if pair not in fast]
-    checkpoints = inputs.checkpoints(folder)
-    found: dict[tuple[str, str], Any] = {}
+    fast_job = replace(job, progress=progress and not workers.is_parallel)
+    slow_job = replace(job, progress=progress, trial_workers=workers)
     with progress_bar("limits", len(pairs), "limits", progress) as bar:
-        for label, some, place, extra in (
-            ("fast", fast, workers, {"progress": progress and not workers.is_parallel}),
-            ("slow", slow, Workers(), {"progress": progress, "executor": workers}),
-        ):
-            job = _Job(campaigns, inputs.tests, inputs.seed, arguments | extra)
-            found |= zip(
-                some,
-                checkpoints.map(place, label, _limit, (inputs.background, job), some, bar),
-                strict=True,
-            )
-    faults = {campaign.name: list(messages(campaign.doubts)) for campaign in inputs.campaigns}
-    return [_with_faults(from_plain(Limit, found[pair]), faults[pair[0]]) for pair in pairs]
+        found = checkpoints.map(workers, "fast", _limit, [fast_job], fast, bar)
+        found += checkpoints.map(Workers(), "slow", _limit, [slow_job], slow, bar)
+    by_pair = dict(zip(fast + slow, found, strict=True))
+    return [from_plain(Limit, by_pair[pair]) for pair in pairs]
 
 
-def _with_faults(limit: Limit, faults: list[str]) -> Limit:
-    return dataclasses.replace(limit, warnings=tuple(dict.fromkeys([*faults, *limit.warnings])))
-
-
-def _limit(background: Background, job: _Job, pair: tuple[str, str]) -> Any:
+def _limit(job: _Job, pair: tuple[str, str]) -> Any:
     waveform, test = pair
-    rng = branch(job.seed, "limit", waveform, test)
-    limit = upper_limit(
-        background, job.campaigns[waveform], test=job.tests[test], rng=rng, **job.arguments
-    )
-    return to_plain(dataclasses.replace(limit, waveform=waveform, test=test))
-
-
-def _summary(campaign: NamedCampaign, inputs: Inputs) -> WaveformSummary:
-    config, injections, shape = inputs.config, campaign.injections, campaign.shape
-    threshold = config.sensitivity.threshold
-    return WaveformSummary(
-        name=campaign.name,
-        family="Other" if shape is None else shape.family,
-        label=campaign.name if shape is None else shape.label,
-        latex_label=None if shape is None else shape.latex_label,
-        frequency=injections.frequency,
-        frequency_from=campaign.frequency_from,
-        emission=None if injections.in_distance else injections.emission,
-        injected=injections.injected,
-        found=int(np.sum(injections.statistic >= inputs.background.quietest)),
-        unranked=unranked_injections(injections, inputs.background),
-        sensitivity=sensitivity(
-            inputs.background,
-            injections,
-            livetime=inputs.livetime,
-            fap_threshold=config.limit.fap_threshold,
-            prior=config.limit.prior,
-            threshold=None if threshold is None else config.sign * threshold,
-            energy=config.limit.energy,
-            distance=config.sensitivity.distance,
-        ),
-    )
-
-
-def _settings(inputs: Inputs) -> Settings:
-    section = inputs.config.limit
-    uses_energy = not all(campaign.injections.in_distance for campaign in inputs.campaigns)
-    keys = (
-        "tests",
-        "confidence",
-        "fap_threshold",
-        "k",
-        "prior",
-        "kind",
-        "cautious_ties",
-        "calibration_error",
-    )
-    emissions = {c.injections.emission for c in inputs.campaigns if not c.injections.in_distance}
-    return Settings(
-        emission="mixed" if len(emissions) > 1 else next(iter(emissions), "isotropic"),
-        louder=inputs.config.background.louder or "higher",
-        energy=as_energy(section.energy) if uses_energy else None,
-        background_livetime=inputs.background.livetime,
-        zerolag_livetime=inputs.livetime,
-        **{key: getattr(section, key) for key in keys},
-    )
-
-
-def _curves(inputs: Inputs) -> Curves:
-    background, zerolag = inputs.background, inputs.zerolag
-    deepest = background.count
-    if (
-        isinstance(background, LoudestOfBackground)
-        or background.rows > _LARGEST_BACKGROUND_DRAWN_WHOLE
-    ):
-        deepest = int((inputs.config.limit.k + 5) / background.ratio(inputs.livetime))
-    statistic, counts = cumulative_counts(background, deepest)
-    loudest = None if zerolag is None else np.sort(zerolag.statistic)[::-1][:_ZEROLAG_EVENTS_KEPT]
-    return Curves(
-        tuple(statistic.tolist()),
-        tuple(counts.tolist()),
-        None if loudest is None else tuple(loudest.tolist()),
-    )
+    seed = branch(job.seed, "limit", waveform, test)
+    work = Work(seed, job.trial_workers or Workers(), job.progress)
+    problem = Problem(job.questions[test], job.signals[waveform], work)
+    limit = find_limit(problem, job.campaign_doubts[waveform])
+    return to_plain(replace(limit, waveform=waveform, test=test))

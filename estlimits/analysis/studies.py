@@ -1,27 +1,28 @@
 """`estlimits study`: a study of a config's measurements. No study reads the zero-lag's events."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from estlimits import studies
 from estlimits._tools.errors import InputError, nearest_hint, require_choice
 from estlimits._tools.seeds import branch
 from estlimits.analysis import sources
 from estlimits.analysis.inputs import Inputs, job_folder, load_inputs, options_of
 from estlimits.config import Config, ConfigLike, load_config
-from estlimits.doubts import messages
+from estlimits.doubts import LimitWarning, raising_warnings, with_doubts
 from estlimits.measurements import Injections
 from estlimits.parallel import ExecutorLike, Workers, as_workers
-from estlimits.significance.interface import ConsistencyTest
+from estlimits.significance.protocols import ConsistencyTest
 from estlimits.significance.registry import load_test
-from estlimits.studies import Study
+from estlimits.studies import Study, calibration, choose_k, coverage, efficiency, trials_factor
 from estlimits.studies.work import Resumable
 
 _TESTS_WITH_A_PRIOR = ("let", "est", "tail")
 
 
+@raising_warnings
 def run_study(
     name: str,
     config: ConfigLike,
@@ -53,15 +54,14 @@ def study_config(
         deepest_k=None if plan.needs_whole_background else config.study.max_k,
         progress=progress,
     )
-    study = plan.run(
-        inputs, {"executor": Resumable(workers, inputs.checkpoints(folder)), "progress": progress}
-    )
+    work = {"executor": Resumable(workers, inputs.checkpoints(folder)), "progress": progress}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", LimitWarning)  # they are raised once, with all the rest
+        study = plan.run(inputs, work)
+    of_campaigns = [doubt._at(c.name) for c in inputs.campaigns for doubt in c.doubts]
     return dataclasses.replace(
-        study,
+        with_doubts(study, [*inputs.doubts, *of_campaigns, *study.doubts]),
         simulated=inputs.simulated,
-        warnings=list(messages(inputs.doubts))
-        + [f"{c.name}: {warning}" for c in inputs.campaigns for warning in messages(c.doubts)]
-        + study.warnings,
         inputs=inputs.accounts,
         provenance=inputs.provenance,
     )
@@ -78,12 +78,12 @@ def _calibration(inputs: Inputs, work: dict[str, Any]) -> Study:
             }
         else:
             tests[name] = test
-    return studies.calibration(tests=tests, held_out=section.held_out, **_noise(inputs), **work)
+    return calibration(tests=tests, held_out=section.held_out, **_noise(inputs), **work)
 
 
 def _efficiency(inputs: Inputs, work: dict[str, Any]) -> Study:
     section = inputs.config.study
-    return studies.efficiency(
+    return efficiency(
         tests=inputs.tests,
         injections=_one_campaign(inputs)[1] if inputs.campaigns or section.waveform else None,
         signals=section.signals,
@@ -98,14 +98,17 @@ def _efficiency(inputs: Inputs, work: dict[str, Any]) -> Study:
 
 def _trials_factor(inputs: Inputs, work: dict[str, Any]) -> Study:
     config = inputs.config
-    return studies.trials_factor(
-        inputs.background, livetime=inputs.livetime, ks=config.study.ks, prior=config.limit.prior
+    return trials_factor(
+        inputs.search.background,
+        livetime=inputs.search.livetime,
+        ks=config.study.ks,
+        prior=config.limit.prior,
     )
 
 
 def _choose_k(inputs: Inputs, work: dict[str, Any]) -> Study:
-    return studies.choose_k(
-        inputs.background,
+    return choose_k(
+        inputs.search.background,
         {campaign.name: campaign.injections for campaign in inputs.campaigns},
         max_k=inputs.config.study.max_k,
         prior=inputs.config.limit.prior,
@@ -117,8 +120,8 @@ def _choose_k(inputs: Inputs, work: dict[str, Any]) -> Study:
 def _coverage(inputs: Inputs, work: dict[str, Any]) -> Study:
     config = inputs.config
     name, injections = _one_campaign(inputs)
-    study = studies.coverage(
-        inputs.background,
+    study = coverage(
+        inputs.search.background,
         injections,
         inputs.tests,
         experiments=config.study.experiments,
@@ -133,19 +136,25 @@ def _coverage(inputs: Inputs, work: dict[str, Any]) -> Study:
 
 def _noise(inputs: Inputs) -> dict[str, Any]:
     config, section = inputs.config, inputs.config.study
-    arguments: dict[str, Any] = {"noise": inputs.background}
+    arguments: dict[str, Any] = {"noise": inputs.search.background}
     if config.background.file is None:
         arguments = {
             "noise": sources.noise_law(config.simulation),
-            "background_livetime": inputs.background.livetime,
+            "background_livetime": inputs.search.background.livetime,
         }
     sizes = {"backgrounds": section.backgrounds, "zerolags": section.zerolags, "faps": section.faps}
-    return arguments | sizes | {"livetime": inputs.livetime, "rng": branch(inputs.seed, "study")}
+    return (
+        arguments
+        | sizes
+        | {"livetime": inputs.search.livetime, "rng": branch(inputs.seed, "study")}
+    )
 
 
 def _limit_arguments(inputs: Inputs) -> dict[str, Any]:
     keys = ("fap_threshold", "confidence", "energy")
-    return {key: getattr(inputs.config.limit, key) for key in keys} | {"livetime": inputs.livetime}
+    return {key: getattr(inputs.config.limit, key) for key in keys} | {
+        "livetime": inputs.search.livetime
+    }
 
 
 def _one_campaign(inputs: Inputs) -> tuple[str, Injections]:

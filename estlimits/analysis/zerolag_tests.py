@@ -1,53 +1,74 @@
 """`estlimits test`: the significance of the zero-lag."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from estlimits._tools.errors import InputError
-from estlimits.analysis.inputs import Inputs, load_inputs
+from estlimits.analysis.inputs import load_inputs
 from estlimits.analysis.negation import negated_test
-from estlimits.analysis.results import TestResult, ZeroLagResults
-from estlimits.checks.background import mismatch_warnings
-from estlimits.config import ConfigLike, load_config
-from estlimits.doubts import messages
-from estlimits.limits.criteria import stacking_test
-from estlimits.significance.interface import significance_of
-from estlimits.significance.stacking.repeated import repeated_test
+from estlimits.analysis.results import TestResult, ZeroLagResults, merged
+from estlimits.checks.background import check_zerolag
+from estlimits.config import Config, ConfigLike, load_config
+from estlimits.doubts import Doubt, messages, raising_warnings
+from estlimits.limits.method import Method
+from estlimits.limits.problem import Question
+from estlimits.significance.protocols import Repeatable, offered
+from estlimits.significance.repeated import repeated_test
 
 
+@raising_warnings
 def run_tests(
     config: ConfigLike, *, overrides: Mapping[str, Any] | None = None, progress: bool = False
 ) -> ZeroLagResults:
     """Each of the config's tests on its zero-lag. Injections are not read."""
-    checked = load_config(config, overrides)
-    if checked.zerolag.file is None and not checked.zerolag.simulated:
+    return zerolag_results(load_config(config, overrides), progress)
+
+
+def zerolag_results(config: Config, progress: bool) -> ZeroLagResults:
+    if config.zerolag.file is None and not config.zerolag.simulated:
         raise InputError("zerolag: a test needs the zero-lag's events; give its `file`")
-    inputs = load_inputs(checked, with_injections=False, progress=progress)
-    tests, warnings = significances(inputs)
+    inputs = load_inputs(config, with_injections=False, progress=progress)
+    search, threshold = inputs.search, config.limit.fap_threshold
+    assert search.zerolag is not None
+    tests = significances(
+        {name: Question(search, Method(test, threshold)) for name, test in inputs.tests.items()}
+    )
+    shared = check_zerolag(search.background, search.zerolag)
+    doubts = (*inputs.doubts, *shared, *own_doubts(tests, shared))
     return ZeroLagResults(
-        title=checked.title,
+        title=config.title,
         simulated=inputs.simulated,
-        warnings=list(messages(inputs.doubts)) + warnings,
-        fap_threshold=checked.limit.fap_threshold,
-        tests=tests if checked.sign > 0 else [negated_test(test) for test in tests],
+        warnings=list(messages(merged(doubts, []))),
+        doubts=doubts,
+        fap_threshold=threshold,
+        tests=tests if config.sign > 0 else [negated_test(test) for test in tests],
         inputs=inputs.accounts,
         provenance=inputs.provenance,
     )
 
 
-def significances(inputs: Inputs) -> tuple[list[TestResult], list[str]]:
-    """The results, and their warnings: once each, where all tests share them."""
-    background, zerolag = inputs.background, inputs.zerolag
-    if zerolag is None:
-        return [], []
-    shared = mismatch_warnings(background, zerolag)
-    threshold = inputs.config.limit.fap_threshold
-    results, warnings = [], list(shared)
-    for name, test in inputs.tests.items():
-        result, stacking = significance_of(test, background, zerolag), stacking_test(test)
+def significances(questions: Mapping[str, Question]) -> list[TestResult]:
+    """Each test's result. There are none if the zero-lag's events were not given."""
+    results = []
+    for name, question in questions.items():
+        search, method, result = question.search, question.method, question.significance
+        if result is None or search.zerolag is None:
+            continue
         rounds = []
-        if stacking is not None and result.fap <= threshold:
-            rounds = repeated_test(stacking, background, zerolag, fap_threshold=threshold)[1:]
+        if result.fap <= method.fap_threshold and offered(method.test, Repeatable) is not None:
+            rounds = repeated_test(
+                method.test, search.background, search.zerolag, fap_threshold=method.fap_threshold
+            )[1:]
         results.append(TestResult(test=name, rounds=tuple(rounds), **vars(result)))
-        warnings += [f"{name}: {warning}" for warning in result.warnings if warning not in shared]
-    return results, warnings
+    return results
+
+
+def own_doubts(tests: list[TestResult], shared: list[Doubt]) -> list[Doubt]:
+    """The doubts on each test's result, apart from those that every test has."""
+    return [
+        replace(doubt, test=result.test)
+        for result in tests
+        for doubt in result.doubts
+        if doubt not in shared
+    ]

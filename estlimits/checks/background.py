@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from estlimits._tools.arrays import Floats
+from estlimits.doubts import Doubt
 from estlimits.measurements.background import Background
 from estlimits.measurements.zerolag import ZeroLag
 
@@ -22,32 +23,39 @@ def ranked_part(background: Background, zerolag: ZeroLag) -> ZeroLag:
     return zerolag if ranked.all() else zerolag.select(ranked)
 
 
-def mismatch_warnings(background: Background, zerolag: ZeroLag) -> list[str]:
+def check_zerolag(background: Background, zerolag: ZeroLag) -> list[Doubt]:
+    """The doubts on a zero-lag that hold whatever the test."""
     ranked = ranked_part(background, zerolag)
-    warnings = []
+    doubts = []
     if len(ranked) < len(zerolag):
-        warnings.append(
+        message = (
             f"{len(zerolag) - len(ranked)} of {len(zerolag)} zero-lag events are quieter than the "
             "quietest background event, have no rank, and are left out"
         )
+        doubts.append(Doubt("unranked-events", message))
     ratio = background.ratio(zerolag.livetime)
     if _count_is_implausible(len(ranked), background.count, ratio):
-        warnings.append(
+        message = (
             f"the zero-lag has {len(ranked)} events, far from the {background.count * ratio:.3g} "
             "that the background predicts: check both livetimes and their units, and that both "
             "had the same cuts"
         )
+        doubts.append(Doubt("zerolag-count", message, "either"))
     if background.single_precision != zerolag.single_precision and _nearly_tied(background, ranked):
-        warnings.append(
+        message = (
             "mixed precision: one of the background and the zero-lag is float32 and the other is "
             "not, and a loud event is within rounding of a background event, so a tie may be missed"
         )
-    return warnings
+        doubts.append(Doubt("mixed-precision", message, "either"))
+    return doubts
 
 
-def thinning_warnings(background: Background, cuts: ArrayLike) -> list[str]:
-    """A weight of w counts as w events. That is right for a histogram, but a thinned background
-    has far fewer independent events than that, and its thresholds lie too low on average."""
+def check_thinning(background: Background, cuts: ArrayLike) -> list[Doubt]:
+    """Is the background thinned near any of these cuts?
+
+    A weight of w counts as w events. That is right for a histogram. But a thinned background has
+    far fewer independent events than that, and its thresholds lie too low on average.
+    """
     if background.weights is None:
         return []
     for cut in np.unique(cuts)[::-1]:
@@ -56,11 +64,12 @@ def thinning_warnings(background: Background, cuts: ArrayLike) -> list[str]:
         is_sparse = typical >= _LEAST_THINNING and behind.sum() < _FEWEST_ROWS * typical
         if is_sparse and _is_thinned(_weights_below(background, cut)):
             rows = np.count_nonzero(background.ladder_from(cut).values >= cut)
-            return [
+            message = (
                 "the background is thinned where this result is decided, with a threshold that "
                 f"has {rows} of its rows above it: FAPs may be too small, limits too tight, and "
                 "the background's scatter understated; keep its loudest events unthinned"
-            ]
+            )
+            return [Doubt("thinned-background", message, "tighter")]
     return []
 
 

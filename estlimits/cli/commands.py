@@ -51,11 +51,12 @@ def run(
     scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
     no_report: o.NoReport = False,
+    strict: o.Strict = False,
 ) -> None:
     """Find the limit for every waveform and test."""
     from estlimits.cli.jobs import Job
 
-    Job(config, overrides, as_json, output, seed, jobs, scheduler, quiet, no_report).run()
+    Job(config, overrides, as_json, output, seed, jobs, scheduler, quiet, no_report, strict).run()
 
 
 @app.command()
@@ -68,19 +69,24 @@ def demo(
     scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
     no_report: o.NoReport = False,
+    strict: o.Strict = False,
 ) -> None:
     """Run the paper's set-up on a simulated search. Needs no file."""
-    run(DEMO_CONFIG, overrides, as_json, output, seed, jobs, scheduler, quiet, no_report)
+    run(DEMO_CONFIG, overrides, as_json, output, seed, jobs, scheduler, quiet, no_report, strict)
 
 
 @app.command()
 def test(
-    config: o.Config, overrides: o.Set = None, as_json: o.Json = False, quiet: o.Quiet = False
+    config: o.Config,
+    overrides: o.Set = None,
+    as_json: o.Json = False,
+    quiet: o.Quiet = False,
+    strict: o.Strict = False,
 ) -> None:
     """Find the significance of the zero-lag. Needs no injections."""
     from estlimits.cli.jobs import Job
 
-    Job(config, overrides, as_json, quiet=quiet).test()
+    Job(config, overrides, as_json, quiet=quiet, strict=strict).test()
 
 
 @app.command()
@@ -100,11 +106,14 @@ def study(
     scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
     no_report: o.NoReport = False,
+    strict: o.Strict = False,
 ) -> None:
     """Gather the evidence that a reviewer asks for."""
     from estlimits.cli.jobs import Job
 
-    Job(config, overrides, as_json, output, seed, jobs, scheduler, quiet, no_report).study(name)
+    Job(config, overrides, as_json, output, seed, jobs, scheduler, quiet, no_report, strict).study(
+        name
+    )
 
 
 @app.command()
@@ -178,7 +187,7 @@ def table(
     for shown in runs:
         if energy is not None and shown.settings.energy is not None:
             shown = shown.at_energy(energy)
-        warn(shown.warnings)
+        warn(shown)
 
 
 @app.command()

@@ -1,6 +1,7 @@
 """The commands that take a config: load it, do the work, save and print."""
 
 import contextlib
+import json
 import shutil
 import sys
 from collections.abc import Iterator, Sequence
@@ -9,20 +10,25 @@ from pathlib import Path
 
 from estlimits._tools.errors import require_choice
 from estlimits.analysis.inputs import job_folder
+from estlimits.analysis.results import Results, ZeroLagResults, merged_doubts
 from estlimits.analysis.run import run_config
 from estlimits.analysis.studies import STUDIES, study_config
-from estlimits.analysis.zerolag_tests import run_tests
+from estlimits.analysis.zerolag_tests import zerolag_results
 from estlimits.config import Config, load_config
 from estlimits.config.loading import parse_override
+from estlimits.doubts import accepted_codes, unaccepted
 from estlimits.parallel import Workers, open_workers
 from estlimits.reporting import terminal
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.saving import RUN_FILES, save, study_files
 from estlimits.reporting.stored import to_json
 from estlimits.reporting.text import one_line
+from estlimits.studies import Study
 
 NOT_CONVERGED = 3
+DOUBTFUL = 4
 INTERRUPTED = 130
+Outcome = Results | ZeroLagResults | Study
 
 
 @dataclass(frozen=True)
@@ -36,18 +42,18 @@ class Job:
     scheduler: str | None = None
     quiet: bool = False
     no_report: bool = False
+    strict: bool = False
 
     def run(self) -> None:
         config = self._config()
         with self._working(config, "run", RUN_FILES) as workers:
             results = run_config(config, workers, self._folder, not self.quiet)
             save(results, self._folder, report=not self.no_report)
-        self._show(
-            to_json(results) if self.as_json else terminal.run_text(results), results.warnings
-        )
+        self._show(to_json(results) if self.as_json else terminal.run_text(results), results)
         self._tell(f"saved in {self._folder}")
         if any(limit.status == "not-converged" for limit in results.limits):
             sys.exit(NOT_CONVERGED)
+        self._exit_if_doubtful(results)
 
     def study(self, name: str) -> None:
         require_choice("study", name, STUDIES)
@@ -55,17 +61,17 @@ class Job:
         with self._working(config, name, study_files(name)) as workers:
             study = study_config(name, config, workers, self._folder, not self.quiet)
             save(study, self._folder, report=not self.no_report)
-        self._show(to_json(study) if self.as_json else terminal.study_text(study), study.warnings)
+        self._show(to_json(study) if self.as_json else terminal.study_text(study), study)
         self._tell(f"saved as {self._folder / name}.*")
         if study.summary.get("not_converged"):
             sys.exit(NOT_CONVERGED)
+        self._exit_if_doubtful(study)
 
     def test(self) -> None:
         with _prints_diverted():
-            results = run_tests(self._config(), progress=not self.quiet)
-        self._show(
-            to_json(results) if self.as_json else terminal.zerolag_text(results), results.warnings
-        )
+            results = zerolag_results(self._config(), not self.quiet)
+        self._show(to_json(results) if self.as_json else terminal.zerolag_text(results), results)
+        self._exit_if_doubtful(results)
 
     @property
     def _folder(self) -> Path:
@@ -92,9 +98,16 @@ class Job:
             sys.exit(INTERRUPTED)
         shutil.rmtree(unfinished, ignore_errors=True)
 
-    def _show(self, text: str, warnings: Sequence[str]) -> None:
+    def _show(self, text: str, result: Outcome) -> None:
         print(text.rstrip("\n"), flush=True)
-        warn(warnings)
+        warn(result)
+
+    def _exit_if_doubtful(self, result: Outcome) -> None:
+        if self.strict and (codes := sorted({doubt.code for doubt in unaccepted(result)})):
+            print(
+                f"strict: doubts are left; limit.accept lacks {json.dumps(codes)}", file=sys.stderr
+            )
+            sys.exit(DOUBTFUL)
 
     def _tell(self, news: str) -> None:
         if not self.quiet:
@@ -106,6 +119,8 @@ def _prints_diverted() -> contextlib.AbstractContextManager[object]:
     return contextlib.redirect_stdout(sys.stderr)
 
 
-def warn(warnings: Sequence[str]) -> None:
-    for warning in warnings:
-        print(f"warning: {one_line(warning)}", file=sys.stderr)
+def warn(result: Outcome) -> None:
+    accepted = accepted_codes(result)
+    for doubt in result.doubts if isinstance(result, Study) else merged_doubts(result):
+        kind = "accepted" if doubt.code in accepted else "warning"
+        print(f"{kind}: {one_line(doubt.message)} [{doubt.code}]", file=sys.stderr)

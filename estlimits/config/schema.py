@@ -11,8 +11,9 @@ from estlimits._tools.errors import InputError, require_choice
 from estlimits._tools.units import parse_unit
 from estlimits.config import values as v
 from estlimits.config.section import Section, key_name
-from estlimits.limits.robbins_monro.driver import SCHEDULES, RobbinsMonro
-from estlimits.limits.upper_limit import KINDS, SOLVERS, check_calibration_error
+from estlimits.doubt_codes import CODES
+from estlimits.limits.method import KINDS, SOLVERS, check_calibration_error
+from estlimits.limits.robbins_monro.settings import SCHEDULES, RobbinsMonro
 from estlimits.measurements.injections import DISTRIBUTIONS, EMISSION_FACTORS
 from estlimits.readers.registry import ALIASES, FORMATS
 from estlimits.significance.interface import check_probability
@@ -254,6 +255,7 @@ class LimitSection(Section):
     solver: Annotated[str, v.choice("solver", SOLVERS)] = "robbins-monro"
     tail_threshold: v.Number | None = None
     plugin_path: v.Files | None = None
+    accept: Annotated[list[Annotated[str, v.choice("code", CODES)]], v.ONE_OR_MORE[0]] | None = None
     seed: Annotated[v.Whole, Field(ge=0, lt=2**63)] | None = None
 
     @model_validator(mode="after")

@@ -1,24 +1,40 @@
 """What counts as a detection, for each kind of limit."""
 
+from dataclasses import dataclass
+
 from astropy.units import Quantity
 
-from estlimits.limits.robbins_monro.trials import Criterion
 from estlimits.measurements import Background, ZeroLag
-from estlimits.significance.interface import ConsistencyTest, significance_of
-from estlimits.significance.stacking.event_stacking import EventStackingTest
+from estlimits.significance.interface import significance_of
+from estlimits.significance.protocols import ConsistencyTest, CountsEvents, Solvable, offered
+from estlimits.significance.region import Region
 
-# An observed limit carries a warning if cautious ties would loosen it by more than this.
+# An observed limit is in doubt if cautious ties would loosen it by more than this.
 NOTABLE_TIE_EFFECT = 1.02
 # A batched FAP may differ from the one-at-a-time FAP by rounding.
 _TIE_WIDTH = 1e-9
+
+
+@dataclass(frozen=True, eq=False)
+class Criterion:
+    """A detection is a FAP within `fap_threshold`. For a solvable test, `region` says the same.
+
+    With `relative`, the chance of no detection is divided by its value under noise alone (CLs).
+    """
+
+    test: ConsistencyTest
+    livetime: Quantity
+    fap_threshold: float
+    region: Region | None
+    relative: bool
 
 
 def null_criterion(
     test: ConsistencyTest, background: Background, livetime: Quantity, fap_threshold: float
 ) -> Criterion:
     region = None
-    if hasattr(test, "detection_region"):
-        region = test.detection_region(background, livetime, fap_threshold)
+    if (solvable := offered(test, Solvable)) is not None:
+        region = solvable.detection_region(background, livetime, fap_threshold)
     return Criterion(test, livetime, fap_threshold, region, relative=False)
 
 
@@ -26,9 +42,8 @@ def observed_criterion(
     test: ConsistencyTest, background: Background, zerolag: ZeroLag, cautious_ties: bool
 ) -> Criterion:
     """A trial exactly as significant as the zero-lag is a detection, unless `cautious_ties`."""
-    stacking = stacking_test(test)
-    if stacking is not None:
-        region = stacking.observed_region(background, zerolag, with_ties=not cautious_ties)
+    if (solvable := offered(test, Solvable)) is not None:
+        region = solvable.observed_region(background, zerolag, with_ties=not cautious_ties)
         return Criterion(test, zerolag.livetime, region.fap, region, relative=True)
     fap = significance_of(test, background, zerolag).fap
     return criterion_at_fap(test, zerolag.livetime, fap, cautious_ties)
@@ -43,13 +58,8 @@ def criterion_at_fap(
 
 def threshold_at_fap(test: ConsistencyTest, fap: float, cautious_ties: bool) -> float:
     # A test that only counts events ties so often that the other rule would claim far too much.
-    cautious = cautious_ties or getattr(test, "counts_events", False)
+    counting = offered(test, CountsEvents)
+    cautious = cautious_ties or (counting is not None and counting.counts_events)
     if cautious and fap == 0:
         return -1.0
     return min(fap * (1 - _TIE_WIDTH if cautious else 1 + _TIE_WIDTH), 1 - _TIE_WIDTH)
-
-
-def stacking_test(test: ConsistencyTest) -> EventStackingTest | None:
-    """The test, if it has an exact solution. A plug-in is looked at through its wrapper."""
-    inner = getattr(test, "__wrapped__", test)
-    return inner if isinstance(inner, EventStackingTest) else None

@@ -1,17 +1,15 @@
-"""Populations of events, and simulated zero-lags drawn from them."""
+"""Pools of events, and simulated zero-lags drawn from them."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Protocol
 
-import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 
 from estlimits._tools.arrays import Floats, Ints
 from estlimits._tools.errors import InputError
-from estlimits.measurements import Background, Injections, ZeroLagBatch
+from estlimits.measurements import Background, ZeroLagBatch
+from estlimits.rate_density.signals import Signals
 
 MAX_NOISE_EVENTS_PER_TRIAL = 1e6
 # Arrays of this size stay in the processor's cache.
@@ -21,7 +19,9 @@ _TRIALS_PER_CHUNK = 2**14
 Events = tuple[Floats, Ints]
 
 
-class EventSource(Protocol):
+class Drawable(Protocol):
+    """Anything that can fill simulated zero-lags with events."""
+
     @property
     def mean(self) -> float:
         """Events per trial."""
@@ -65,40 +65,11 @@ def noise_pool(background: Background, livetime: Quantity, floor: float) -> Pool
     return pool
 
 
-@dataclass(frozen=True, eq=False)
-class Signals:
-    """Sources uniform in volume, as a campaign shows them.
-
-    `exposure[j]` is injection j's volume × T_0 in Gpc³ yr: the mean number of events like it at
-    a rate density of 1 Gpc⁻³ yr⁻¹. Rates inside this package are in that unit.
-    """
-
-    statistic: Floats
-    exposure: Floats
-
-    @classmethod
-    def of(cls, injections: Injections, volumes: Quantity, livetime: Quantity) -> "Signals":
-        return cls(injections.statistic, volumes.to_value(u.Gpc**3) * livetime.to_value(u.yr))
-
-    def pool(self, floor: float) -> Pool:
-        statistic, exposure = self._rising
-        start = statistic.searchsorted(floor)
-        return Pool(statistic[start:], exposure[start:])
-
-    def exposure_from(self, cuts: Floats) -> Floats:
-        return self._exposure_from[self._rising[0].searchsorted(cuts)]
-
-    @cached_property
-    def _rising(self) -> tuple[Floats, Floats]:
-        """The found injections, in an order that the file's order cannot change."""
-        found = ~np.isnan(self.statistic)
-        statistic, exposure = self.statistic[found], self.exposure[found]
-        order = np.lexsort((exposure, statistic))
-        return statistic[order], exposure[order]
-
-    @cached_property
-    def _exposure_from(self) -> Floats:
-        return np.append(np.cumsum(self._rising[1][::-1])[::-1], 0.0)
+def signal_pool(signals: Signals, floor: float) -> Pool:
+    """At a rate density of 1."""
+    statistic, exposure = signals.rising
+    start = statistic.searchsorted(floor)
+    return Pool(statistic[start:], exposure[start:])
 
 
 def batch_of(parts: Sequence[Events], trials: int, livetime: Quantity) -> ZeroLagBatch:

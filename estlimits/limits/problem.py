@@ -1,256 +1,127 @@
-"""The steps from a checked problem to the fields of its Limit."""
+"""What is to be solved: a question that is put to a search, and one waveform's signals."""
 
-import dataclasses
-import math
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
 
-import astropy.units as u
-import numpy as np
-from astropy.units import Quantity
-
+from estlimits._tools.errors import InputError
 from estlimits._tools.progress import progress_bar
-from estlimits._tools.seeds import branch, stream
-from estlimits._tools.units import RATE_DENSITY
-from estlimits.checks.background import thinning_warnings
-from estlimits.limits.criteria import NOTABLE_TIE_EFFECT, observed_criterion, stacking_test
-from estlimits.limits.exact import BinMeans, exact_limit
-from estlimits.limits.pools import Signals
-from estlimits.limits.result import NoLimit, distance_warnings
-from estlimits.limits.robbins_monro import driver as robbins_monro
-from estlimits.limits.robbins_monro.at_limit import probe_at_limit, tie_effect
-from estlimits.limits.robbins_monro.driver import RobbinsMonro
-from estlimits.limits.robbins_monro.trials import Criterion, Experiment, TrialRunner
-from estlimits.limits.robbins_monro.walk import Search, Solution, noise_dominated
-from estlimits.limits.uncertainty import reach as campaign_checks
-from estlimits.limits.uncertainty.expected import bands, expected_criteria
-from estlimits.limits.uncertainty.scatter import NO_SCATTER, Scatter, exact_scatter
-from estlimits.limits.uncertainty.simulated_scatter import simulated_scatter
-from estlimits.measurements import Background, Injections, ZeroLag
-from estlimits.parallel import Workers
-from estlimits.rate_density.geometry import sphere_radius
-from estlimits.rate_density.influence import Influence
-from estlimits.significance.priors import PRIORS
-from estlimits.significance.stacking.event_stacking import EventStackingTest
-from estlimits.significance.stacking.recursion import stacked_fap
-from estlimits.significance.stacking.region import DetectionRegion
-
-_DISAGREEMENT_SIGMAS = 4
-_LARGE_SPANS = (1.5, 10)
-_LARGE_FAP_EXCESS = 1.5
-_BAND_TOLERANCE = 0.02
+from estlimits._tools.seeds import branch
+from estlimits.checks.background import check_thinning, check_zerolag
+from estlimits.doubts import Doubt
+from estlimits.limits.criteria import Criterion, null_criterion, observed_criterion
+from estlimits.limits.exact import exact_limit
+from estlimits.limits.expected_criteria import exact_quantiles
+from estlimits.limits.method import Method, Work
+from estlimits.limits.robbins_monro.trials import Experiment, TrialRunner
+from estlimits.limits.robbins_monro.walk import Walk
+from estlimits.measurements import Search, ZeroLag
+from estlimits.rate_density.signals import Signals
+from estlimits.significance.interface import significance_of
+from estlimits.significance.protocols import ChecksBackground, Solvable, offered
+from estlimits.significance.result import Significance
 
 
-@dataclass
-class Problem:
-    """`observed` holds the zero-lag and `cautious_ties`; no `settings` means the exact solver."""
+@dataclass(frozen=True, eq=False)
+class Question:
+    """A method applied to a search. What it works out serves every waveform, and is kept."""
 
-    background: Background
-    signals: Signals
-    criterion: Criterion
-    confidence: float
-    observed: tuple[ZeroLag, bool] | None
-    settings: RobbinsMonro | None
-    seed: np.random.SeedSequence
-    workers: Workers
-    progress: bool
-    _fields: dict[str, Any] = field(default_factory=dict)
-    _warnings: list[str] = field(default_factory=list)
+    search: Search
+    method: Method
 
-    def solve(self, injections: Injections, energy: Quantity, emission: str) -> dict[str, Any]:
-        try:
-            stacking, region = stacking_test(self.criterion.test), self.criterion.region
-            if stacking is None or region is None:
-                rate, influence, scatter = self._solve_any_test()
-            else:
-                rate, influence, scatter = self._solve_stacking_test(stacking, region)
-        except NoLimit as failure:
-            self._fields |= {"status": failure.status, "reason": failure.reason}
-            return self._fields | {"warnings": self._warnings}
+    def __post_init__(self) -> None:
+        if self.method.kind == "observed" and self.search.zerolag is None:
+            raise InputError('kind = "observed" needs the zero-lag\'s events')
 
-        livetime, limit = self.criterion.livetime, rate * RATE_DENSITY
-        distance = sphere_radius(influence.total * u.Gpc**3 * u.yr / livetime)
-        self._fields |= {
-            "rate_density": limit,
-            "injection_error": limit * influence.relative_error(injections),
-            "effective_injections": influence.effective_count,
-            "sensitive_distance": distance,
-        }
-        self._add_scatter(self._fields.get("exact", limit), scatter)
+    @property
+    def observed(self) -> ZeroLag | None:
+        """The zero-lag, if the limit depends on it."""
+        return self.search.zerolag if self.method.kind == "observed" else None
+
+    @cached_property
+    def solvable(self) -> Solvable | None:
+        return offered(self.method.test, Solvable)
+
+    @property
+    def rests_on_ranks(self) -> bool:
+        """False for the loudest-event limit, which no background can change."""
+        if self.observed is None or self.solvable is None:
+            return True
+        return not self.solvable.uses_own_statistic(not self.method.cautious_ties)
+
+    @cached_property
+    def criterion(self) -> Criterion:
+        method, background = self.method, self.search.background
         if self.observed is not None:
-            self._add_expected(cautious_ties=self.observed[1])
-        self._warnings += campaign_checks.range_warnings(
-            injections, influence, livetime, energy, emission
-        )
-        self._warnings += distance_warnings(distance)
-        return self._fields | {"warnings": self._warnings}
+            return observed_criterion(method.test, background, self.observed, method.cautious_ties)
+        return null_criterion(method.test, background, self.search.livetime, method.fap_threshold)
 
-    def _solve_stacking_test(
-        self, test: EventStackingTest, region: DetectionRegion
-    ) -> tuple[float, Influence, Scatter]:
-        by_rank = self.observed is None or not test.uses_own_statistic(not self.observed[1])
-        if all(count is None for count in region.critical_counts):
-            raise self._unreachable(test)
-        rate = exact = self._exact(self.criterion)
-        if exact == math.inf:
-            raise self._nothing_found()
-        if exact == 0:
-            raise noise_dominated()
-        self._fields |= {"exact": exact * RATE_DENSITY, "solver_error": 0 * RATE_DENSITY}
-        if by_rank:
-            self._warn_of_prior(test, region)
-            self._warnings += thinning_warnings(self.background, region.cuts)
-        if (cautious := self._cautious_criterion()) is not None:
-            self._warn_of_ties(self._exact(cautious) / exact)
-        if self.settings is not None:
-            self._fields["solver_error"] = None
-            solution, _ = self._simulate(Experiment(self.background, self.signals, self.criterion))
-            rate = solution.rate
-            if abs(math.log(rate / exact)) > _DISAGREEMENT_SIGMAS * solution.relative_error:
-                self._warnings.append(
-                    f"the Robbins-Monro limit is {rate / exact:.3f} times the exact one, which its "
-                    "error does not explain: trust the exact value"
-                )
-        ratio = self.background.ratio(self.criterion.livetime)
-        bins = BinMeans.between(region.cuts, region.needed, self.background, ratio, self.signals)
-        influence = Influence.exact(self.signals, region, bins, exact)
-        if not by_rank:
-            return rate, influence, NO_SCATTER
-        scatter = exact_scatter(
-            test,
-            self.background,
-            self.signals,
-            self.criterion,
-            region,
-            self.confidence,
-            exact,
-            self.observed,
-        )
-        return rate, influence, scatter
-
-    def _solve_any_test(self) -> tuple[float, Influence, Scatter]:
-        experiment = Experiment(self.background, self.signals, self.criterion)
-        if experiment.signal_pool.mean == 0:
-            raise self._nothing_found()
-        solution, influence = self._simulate(experiment)
-        if (cautious := self._cautious_criterion()) is not None:
-            self._warn_of_ties(
-                tie_effect(experiment, cautious, solution, stream(self.seed, "ties"))
-            )
-        if hasattr(self.criterion.test, "background_warnings"):
-            self._warnings += self.criterion.test.background_warnings(self.background)
-        rng = stream(self.seed, "background")
-        return solution.rate, influence, simulated_scatter(experiment, solution, self.observed, rng)
-
-    def _simulate(self, experiment: Experiment) -> tuple[Solution, Influence]:
-        settings = self.settings or RobbinsMonro()
-        search = self._search(experiment, settings, "limit")
-        try:
-            with search.runner.bar:
-                solution = robbins_monro.solve(search, settings, self.confidence)
-        finally:
-            self._fields |= {"trials": search.runner.used, "trace": search.trace}
-        probe = probe_at_limit(experiment, solution, stream(self.seed, "probe"))
-        self._fields |= {
-            "solver_error": solution.rate * solution.relative_error * RATE_DENSITY,
-            "signal_events": probe.signal_events,
-            "noise_events": probe.noise_events,
-        }
-        self._warnings += solution.warnings
-        return solution, probe.influence
-
-    def _search(self, experiment: Experiment, settings: RobbinsMonro, label: str) -> Search:
-        bar = progress_bar("Robbins-Monro", None, "trials", self.progress)
-        seed = branch(self.seed, label)
-        return Search(TrialRunner(experiment, seed, settings.max_trials, self.workers, bar))
-
-    def _exact(self, criterion: Criterion) -> float:
-        return exact_limit(self.background, self.signals, criterion, self.confidence)
-
-    def _add_scatter(self, limit: Quantity, scatter: Scatter) -> None:
-        if scatter.deviation is not None:
-            self._fields["background_error"] = limit * scatter.deviation
-        # NaN stands for an unbounded end, as it is what a saved result can hold.
-        ends = [scatter.low, scatter.high]
-        self._fields["background_range"] = limit * np.where(np.isinf(ends), np.nan, ends)
-        span = scatter.high / max(scatter.low, 1e-300)
-        if exceeded := [factor for factor in _LARGE_SPANS if span > factor]:
-            self._warnings.append(
-                "the limit rests on the background's few loudest events: with another background "
-                f"of this size it could differ by a factor over {max(exceeded):g}"
-            )
-
-    def _add_expected(self, cautious_ties: bool) -> None:
-        test, livetime = self.criterion.test, self.criterion.livetime
-        rng = stream(self.seed, "expected")
-        criteria = expected_criteria(test, self.background, livetime, cautious_ties, rng)
-        self._fields["expected"] = bands(criteria, self._band_edge) * RATE_DENSITY
-
-    def _band_edge(self, criterion: Criterion) -> float:
-        if criterion.region is not None:
-            return self._exact(criterion)
-        settings = self.settings or RobbinsMonro()
-        tolerance = max(settings.tolerance, _BAND_TOLERANCE)
-        settings = dataclasses.replace(settings, tolerance=tolerance, schedule="averaged")
-        experiment = Experiment(self.background, self.signals, criterion)
-        if experiment.signal_pool.mean == 0:
-            return math.inf
-        search = self._search(experiment, settings, f"band at {criterion.fap_threshold!r}")
-        try:
-            with search.runner.bar:
-                return robbins_monro.solve(search, settings, self.confidence).rate
-        except NoLimit:
-            return math.inf
-
-    def _cautious_criterion(self) -> Criterion | None:
-        if self.observed is None or self.observed[1]:
+    @cached_property
+    def cautious_criterion(self) -> Criterion | None:
+        """What `cautious_ties` would ask, for an observed limit that goes without it."""
+        if self.observed is None or self.method.cautious_ties:
             return None
-        return observed_criterion(self.criterion.test, self.background, self.observed[0], True)
+        return observed_criterion(self.method.test, self.search.background, self.observed, True)
 
-    def _warn_of_ties(self, factor: float) -> None:
-        """`factor` is how much looser the limit is if ties count as no detection."""
-        if factor > NOTABLE_TIE_EFFECT:
-            effect = (
-                "there may be none"
-                if factor == math.inf
-                else f"it is about {factor - 1:.0%} looser"
-            )
-            self._warnings.append(
-                "many signals would be exactly as significant as the zero-lag, so this limit may "
-                f"hold less often than stated; with cautious_ties = true {effect}"
-            )
+    @cached_property
+    def expected_criteria(self) -> list[Criterion] | None:
+        """Those of the expected bands, where they are known without simulation."""
+        if self.solvable is None:
+            return None
+        return exact_quantiles(self.solvable, self.search, self.method)
 
-    def _warn_of_prior(self, test: EventStackingTest, region: DetectionRegion) -> None:
-        ratio = self.background.ratio(self.criterion.livetime)
-        real_fap = stacked_fap(region.counts, PRIORS["rank"], ratio)
-        # Where the loosest threshold is the loudest background event, so is every other.
-        if region.critical_counts[-1] == 0 and test.prior in ("ml", "jeffreys"):
-            self._warnings.append(
-                "every detection would rest on events louder than the whole background, where the "
-                f'{test.prior} prior gives too small a FAP; prior = "rank" is exact'
-            )
-        elif self.observed is None and real_fap > _LARGE_FAP_EXCESS * self.criterion.fap_threshold:
-            self._warnings.append(
-                f"noise alone would be a detection with a chance of {real_fap:.2g}, well above the "
-                f"threshold, as the {test.prior} prior gives too small a FAP near the top of the "
-                'background; prior = "rank" is exact'
-            )
+    @cached_property
+    def significance(self) -> Significance | None:
+        search = self.search
+        if search.zerolag is None:
+            return None
+        return significance_of(self.method.test, search.background, search.zerolag)
 
-    def _unreachable(self, test: EventStackingTest) -> NoLimit:
+    @cached_property
+    def background_doubts(self) -> list[Doubt]:
+        background, region = self.search.background, self.criterion.region
+        if self.solvable is None or region is None:
+            checking = offered(self.method.test, ChecksBackground)
+            return [] if checking is None else checking.background_doubts(background)
+        if not self.rests_on_ranks:
+            return []
+        threshold = self.method.fap_threshold if self.observed is None else None
+        doubts = self.solvable.region_doubts(background, self.search.livetime, region, threshold)
+        return doubts + check_thinning(background, region.cuts)
+
+    @cached_property
+    def zerolag_doubts(self) -> list[Doubt]:
+        if self.search.zerolag is None or self.significance is None:
+            return []
+        doubts = check_zerolag(self.search.background, self.search.zerolag)
+        if self.significance.fap > self.method.fap_threshold:
+            return doubts
+        message = "the zero-lag is a detection, "
         if self.observed is not None:
-            return NoLimit(
-                "threshold-unreachable", "no zero-lag could be more significant than this one"
-            )
-        threshold = self.criterion.fap_threshold
-        needed = (self.criterion.livetime * test.livetime_ratio_needed(threshold)).to(u.yr)
-        return NoLimit(
-            "threshold-unreachable",
-            f"no zero-lag can reach a FAP of {threshold:g} against "
-            f"{self.background.livetime.to(u.yr):.4g} of background; that takes "
-            f"{needed * 1.001:.4g}",
-        )
+            message += "so a rate estimate would say more than this limit"
+            return [*doubts, Doubt("detection", message)]
+        message += "but this limit presumes a null result and does not hold"
+        return [*doubts, Doubt("detection", message, "tighter")]
 
-    def _nothing_found(self) -> NoLimit:
-        found = int(np.sum(~np.isnan(self.signals.statistic)))
-        reason = f"none of the {found} found injections is loud enough to count towards a detection"
-        return NoLimit("no-injections-found", reason if found else "every injection was missed")
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    question: Question
+    signals: Signals
+    work: Work
+
+    @cached_property
+    def experiment(self) -> Experiment:
+        return self.experiment_for(self.question.criterion)
+
+    def experiment_for(self, criterion: Criterion) -> Experiment:
+        return Experiment(self.question.search.background, self.signals, criterion)
+
+    def exact_limit(self, criterion: Criterion) -> float:
+        search, method = self.question.search, self.question.method
+        return exact_limit(search.background, self.signals, criterion, method.confidence)
+
+    def start_walk(self, experiment: Experiment, label: str) -> Walk:
+        """`label` names the walk's own stream of random numbers."""
+        work, most = self.work, self.question.method.robbins_monro.max_trials
+        bar = progress_bar("Robbins-Monro", None, "trials", work.progress)
+        return Walk(TrialRunner(experiment, branch(work.seed, label), most, work.workers, bar))

@@ -3,17 +3,12 @@
 import dataclasses
 from dataclasses import dataclass, field
 
-import astropy.units as u
-from astropy.units import Quantity
-
 from estlimits._tools.errors import InputError
 from estlimits._tools.units import Distance, Energy, Frequency, QuantityLike, RateDensity, as_energy
+from estlimits.checks.reach import check_distance
+from estlimits.doubts import Doubt, align, with_doubts
 from estlimits.rate_density.geometry import energy_scaling
 
-_EUCLIDEAN_WARNING = (
-    "the sensitive distance is past 1 Gpc, where the Euclidean volume used here overstates the "
-    "real one"
-)
 _RATE_DENSITY_FIELDS = (
     "rate_density",
     "solver_error",
@@ -79,6 +74,10 @@ class Limit:
     energy: Energy | None = None
     warnings: tuple[str, ...] = ()
     trace: Trace | None = field(default=None, repr=False)
+    doubts: tuple[Doubt, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        align(self)
 
     def at_energy(self, energy: QuantityLike) -> "Limit":
         """The same limit for sources of another E_GW. It scales as E_GW^(-3/2)."""
@@ -88,18 +87,11 @@ class Limit:
         distance = (
             None if self.sensitive_distance is None else self.sensitive_distance / factor ** (1 / 3)
         )
-        others = [warning for warning in self.warnings if warning != _EUCLIDEAN_WARNING]
-        return dataclasses.replace(
-            scaled(self, factor),
-            energy=as_energy(energy),
-            sensitive_distance=distance,
-            warnings=(*others, *distance_warnings(distance)),
+        moved = dataclasses.replace(
+            scaled(self, factor), energy=as_energy(energy), sensitive_distance=distance
         )
-
-
-def distance_warnings(sensitive_distance: Quantity | None) -> list[str]:
-    too_far = sensitive_distance is not None and sensitive_distance > 1 * u.Gpc
-    return [_EUCLIDEAN_WARNING] if too_far else []
+        others = [doubt for doubt in self.doubts if doubt.code != "euclidean"]
+        return with_doubts(moved, others + check_distance(distance))
 
 
 def scaled(limit: Limit, factor: float) -> Limit:

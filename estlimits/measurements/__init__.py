@@ -2,6 +2,7 @@
 
 from estlimits.measurements.background import Background
 from estlimits.measurements.injections import Injections
+from estlimits.measurements.search import Search
 from estlimits.measurements.zerolag import ZeroLag, ZeroLagBatch
 
-__all__ = ["Background", "Injections", "ZeroLag", "ZeroLagBatch"]
+__all__ = ["Background", "Injections", "Search", "ZeroLag", "ZeroLagBatch"]

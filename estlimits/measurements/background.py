@@ -98,6 +98,18 @@ class Background:
         ladder, position = self._locate(statistic)
         return ladder.weight_from[position]
 
+    def noise_from(self, cuts: Floats, livetime: Quantity) -> Floats:
+        """The mean number of noise events that reach each cut. None reaches a cut of NaN."""
+        unreachable = np.isnan(cuts)
+        weight = self.weight_from(np.where(unreachable, np.inf, cuts))
+        return self.ratio(livetime) * np.where(unreachable, 0, weight)
+
+    def cuts_at(self, counts: Ints) -> Floats:
+        """The least statistic whose rank is within each count; NaN where there is none."""
+        past = self.statistic_past(np.maximum(counts, 0))
+        just_above = np.where((counts >= 0) & (past < np.inf), np.nextafter(past, np.inf), np.nan)
+        return np.where(counts >= self.count, past, just_above)
+
     def statistic_past(self, rank: ArrayLike) -> Floats:
         """The (rank + 1)-th loudest event's statistic; the quietest if there are too few."""
         rank = np.asarray(rank)

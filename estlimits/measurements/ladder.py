@@ -22,16 +22,12 @@ class Ladder:
 
     @classmethod
     def build(cls, statistic: Floats, weights: Floats | None, floor: float) -> "Ladder":
-        loud = np.flatnonzero(statistic >= floor)
-        values, rows_at = np.unique(statistic.take(loud), return_counts=True)
-        weight_at = rows_at.astype(np.float64)
-        if weights is not None:
-            # Placing a row costs far more than sorting it, and most rows often weigh 1.
-            heavy = loud[weights.take(loud) != 1]
-            heavy = heavy[np.argsort(statistic[heavy])]
-            group = values.searchsorted(statistic[heavy])
-            weight_at -= np.bincount(group, minlength=len(values))
-            weight_at += np.bincount(group, weights[heavy], len(values))
+        loud = statistic >= floor
+        if weights is None:
+            values, weight_at = np.unique(statistic[loud], return_counts=True)
+        else:
+            values, group = np.unique(statistic[loud], return_inverse=True)
+            weight_at = np.bincount(group, weights[loud], len(values))
         running = np.cumsum(weight_at[::-1], dtype=np.longdouble)[::-1].astype(np.float64)
         weight_from = np.append(running, 0.0)
         return cls(floor, values, weight_from, whole_count(weight_from))

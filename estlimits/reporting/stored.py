@@ -15,6 +15,7 @@ from estlimits._tools.errors import InputError
 from estlimits._tools.records import from_plain, strict, to_plain
 from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME
 from estlimits.analysis.results import Curves, Results, ZeroLagResults
+from estlimits.doubts import Doubt, with_doubts
 from estlimits.limits.result import Trace
 from estlimits.readers.formats.hdf5 import opened
 from estlimits.readers.tables.probe import require_file
@@ -115,13 +116,21 @@ def _from_plain(plain: Any, path: Path) -> Results:
 
 
 def _from_version_1(results: Results) -> Results:
-    """That version has one emission pattern for the whole run."""
+    """That version has one emission pattern for the whole run, and warnings with no codes."""
     emission = results.settings.emission
     waveforms = [
         summary if summary.frequency is None else dataclasses.replace(summary, emission=emission)
         for summary in results.waveforms
     ]
-    return dataclasses.replace(results, waveforms=waveforms)
+    limits = [with_doubts(limit, map(_coded, limit.doubts)) for limit in results.limits]
+    return dataclasses.replace(results, waveforms=waveforms, limits=limits, doubts=())
+
+
+def _coded(doubt: Doubt) -> Doubt:
+    """This is the one warning that a change of energy must recognise."""
+    if "where the Euclidean volume" in doubt.message:
+        return Doubt("euclidean", doubt.message, "tighter")
+    return doubt
 
 
 def _from_hdf5(path: Path) -> tuple[Any, Results]:

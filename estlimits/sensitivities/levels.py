@@ -17,19 +17,17 @@ from estlimits._tools.units import (
     QuantityLike,
     VolumeTime,
     as_distance,
-    as_energy,
-    as_livetime,
 )
-from estlimits.limits.pools import Signals
-from estlimits.measurements import Background, Injections
+from estlimits.measurements import Background, Injections, Search
 from estlimits.measurements.amplitudes import counts_by_amplitude
+from estlimits.measurements.search import as_search
 from estlimits.rate_density.geometry import (
     energy_scaling,
     hrss_to_distance,
-    injection_volumes,
     sphere_radius,
 )
-from estlimits.rate_density.influence import Influence
+from estlimits.rate_density.population import Population
+from estlimits.rate_density.signals import Influence
 from estlimits.significance.interface import check_probability
 from estlimits.significance.stacking.event_stacking import LoudestEventTest
 
@@ -82,10 +80,10 @@ class Sensitivity:
 
 
 def sensitivity(
-    background: Background,
+    background: Background | Search,
     injections: Injections,
     *,
-    livetime: QuantityLike,
+    livetime: QuantityLike | None = None,
     fap_threshold: float = 3e-3,
     prior: str = "jeffreys",
     threshold: float | None = None,
@@ -99,7 +97,9 @@ def sensitivity(
     alone has a FAP of `fap_threshold` or, if none can, the loudest background event.
     """
     check_probability("fap_threshold", fap_threshold)
-    livetime, energy, distance = as_livetime(livetime), as_energy(energy), as_distance(distance)
+    search, population = as_search(background, livetime), Population.of(energy, emission)
+    background, livetime = search.background, search.livetime
+    energy, distance = population.energy, as_distance(distance)
     if threshold is None:
         region = LoudestEventTest(prior=prior).detection_region(background, livetime, fap_threshold)
         threshold = float(background.statistic_past(region.critical_counts[0] or 0))
@@ -107,8 +107,8 @@ def sensitivity(
         raise InputError("the sensitivity's threshold cannot be NaN")
     emission = emission or injections.emission
     found = (injections.statistic > threshold) & (injections.statistic >= background.quietest)
-    volumes = injection_volumes(injections, energy=energy, emission=emission)
-    influence = Influence(found * Signals.of(injections, volumes, livetime).exposure)
+    signals = population.weigh(search, injections)
+    influence = Influence(signals, found * signals.exposure)
     volume_time = influence.total * u.Gpc**3 * u.yr
 
     fine = counts_by_amplitude(injections, found, _BINS_FOR_LEVELS)
@@ -137,8 +137,7 @@ def sensitivity(
         threshold=threshold,
         curve=EfficiencyCurve(*(tuple(column.tolist()) for column in columns)),
         volume_time=volume_time,
-        volume_time_error=volume_time
-        * (influence.relative_error(injections) if found.any() else 0),
+        volume_time_error=volume_time * (influence.relative_error if found.any() else 0),
         sensitive_distance=sphere_radius(volume_time / livetime),
         **by_amplitude,
     )

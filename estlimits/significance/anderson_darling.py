@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from estlimits._tools.arrays import Bools, Floats, Ints
+from estlimits.doubts import Doubt
 from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
 from estlimits.measurements.ladder import Ladder
 from estlimits.significance.anderson_darling_law import fap_of_statistic
@@ -37,12 +38,13 @@ class AndersonDarlingTest(SimpleTest):
             )
         return faps <= thresholds[:, None]
 
-    def background_warnings(self, background: Background) -> list[str]:
+    def background_doubts(self, background: Background) -> list[Doubt]:
         weights = background.ladder_from().weight_at
         if weights.max() > max(1, _LARGEST_TIED_SHARE * weights.sum()):
-            return [
+            message = (
                 "the statistic is coarsely rounded, which makes Anderson-Darling FAPs too small"
-            ]
+            )
+            return [Doubt("rounded-statistic", message, "tighter")]
         return []
 
     def _fap(self, background: Background, zerolag: ZeroLag) -> float:
@@ -50,9 +52,10 @@ class AndersonDarlingTest(SimpleTest):
         counts = np.array([len(zerolag)])
         return float(_faps(ladder, zerolag.statistic[None], counts, _ties_by_importance(ladder))[0])
 
-    def _warnings(self, background: Background, zerolag: ZeroLag) -> list[str]:
+    def _doubts(self, background: Background, zerolag: ZeroLag) -> list[Doubt]:
         if 0 < len(zerolag) < _FEWEST_EVENTS:
-            return [f"with fewer than {_FEWEST_EVENTS} events the Anderson-Darling FAP is rough"]
+            message = f"with fewer than {_FEWEST_EVENTS} events the Anderson-Darling FAP is rough"
+            return [Doubt("few-events", message, "either")]
         return []
 
 

@@ -1,32 +1,28 @@
-"""The one interface through which drivers and studies use any consistency test.
+"""Asking any consistency test, in the fastest form that it offers."""
 
-A test is a callable `(background, zerolag)` that returns a FAP. It may also offer:
-
-- `batch(background, zerolags)`: the FAPs of a whole `ZeroLagBatch`;
-- `floor(background, livetime, fap_threshold)`: a statistic below which events cannot matter.
-
-Built-in tests have two more forms, which are not public:
-
-- `detection_region(background, livetime, fap_threshold)`, which also opens the exact solver;
-- `decide(background, zerolags, fap_thresholds)`, where deciding is cheaper than the FAP itself.
-"""
-
-import dataclasses
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from numbers import Real
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from astropy.units import Quantity
 
 from estlimits._tools.arrays import Bools, Floats
 from estlimits._tools.errors import InputError
-from estlimits.checks.background import mismatch_warnings, ranked_part
+from estlimits.checks.background import check_zerolag, ranked_part
+from estlimits.doubts import with_doubts
 from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
+from estlimits.significance.protocols import (
+    Batched,
+    ConsistencyTest,
+    Deciding,
+    HasFloor,
+    Solvable,
+    offered,
+)
+from estlimits.significance.region import Region
 from estlimits.significance.result import Significance
-from estlimits.significance.stacking.region import DetectionRegion, detections_in_nested
-
-ConsistencyTest: TypeAlias = Callable[[Background, ZeroLag], Any]
 
 
 def check_probability(name: str, value: float) -> None:
@@ -45,31 +41,33 @@ def name_of(test: ConsistencyTest) -> str:
 
 
 def is_batched(test: ConsistencyTest) -> bool:
-    return any(hasattr(test, form) for form in ("detection_region", "decide", "batch"))
+    return any(offered(test, form) is not None for form in (Solvable, Deciding, Batched))
+
+
+def has_floor(test: ConsistencyTest) -> bool:
+    return any(offered(test, form) is not None for form in (Solvable, HasFloor))
 
 
 def significance_of(
     test: ConsistencyTest, background: Background, zerolag: ZeroLag
 ) -> Significance:
-    """Any test's result on a real zero-lag, with the warnings that hold whatever the test."""
+    """Any test's result on a real zero-lag, with the doubts that hold whatever the test."""
     ranked = ranked_part(background, zerolag)
     answer = _ask(test, test, background, ranked)
     fap = _checked_fap(test, answer)
     result = answer if isinstance(answer, Significance) else Significance(fap=fap)
-    about_ranked_part = set(mismatch_warnings(background, ranked))
-    own = [warning for warning in result.warnings if warning not in about_ranked_part]
-    return dataclasses.replace(
-        result,
-        unranked=len(zerolag) - len(ranked),
-        warnings=(*mismatch_warnings(background, zerolag), *own),
-    )
+    shared = check_zerolag(background, zerolag)
+    said = {doubt.code for doubt in shared}
+    own = [doubt for doubt in result.doubts if doubt.code not in said]
+    return with_doubts(replace(result, unranked=len(zerolag) - len(ranked)), shared + own)
 
 
 def faps_of(test: ConsistencyTest, background: Background, zerolags: ZeroLagBatch) -> Floats:
     """The FAP of each zero-lag, by the batched form if there is one."""
-    if not hasattr(test, "batch"):
+    batched = offered(test, Batched)
+    if batched is None:
         return np.array([_checked_fap(test, _ask(test, test, background, one)) for one in zerolags])
-    faps = np.asarray(_ask(test, test.batch, background, zerolags), dtype=np.float64)
+    faps = np.asarray(_ask(test, batched.batch, background, zerolags), dtype=np.float64)
     if faps.shape != (len(zerolags),) or not np.all((faps >= 0) & (faps <= 1)):
         raise InputError(
             f"test {name_of(test)}: `batch` must return a FAP from 0 to 1 for each zero-lag"
@@ -92,13 +90,15 @@ class Decider:
         self.test, self.background = test, background
         # A FAP of 1 is never a detection, so that an empty zero-lag is never one.
         self._thresholds = np.minimum(fap_thresholds, np.nextafter(1, 0))
-        self.regions: list[DetectionRegion] = []
+        self.regions: list[Region] = []
         floors = [-np.inf]
-        if hasattr(test, "detection_region"):
-            self.regions = [test.detection_region(background, livetime, t) for t in fap_thresholds]
+        if (solvable := offered(test, Solvable)) is not None:
+            self.regions = [
+                solvable.detection_region(background, livetime, t) for t in fap_thresholds
+            ]
             floors = [region.floor for region in self.regions]
-        elif hasattr(test, "floor"):
-            floors = [_ask(test, test.floor, background, livetime, t) for t in fap_thresholds]
+        elif (floored := offered(test, HasFloor)) is not None:
+            floors = [_ask(test, floored.floor, background, livetime, t) for t in fap_thresholds]
             if not all(isinstance(floor, Real) and not np.isnan(floor) for floor in floors):
                 raise InputError(f"test {name_of(test)}: `floor` must return a statistic")
         self.floor = max(float(min(floors)), background.quietest)
@@ -106,10 +106,22 @@ class Decider:
     def detects(self, zerolags: ZeroLagBatch) -> Bools:
         """FAP ≤ threshold: a row for each threshold, a column for each zero-lag."""
         if self.regions:
-            return detections_in_nested(self.regions, zerolags)
-        if hasattr(self.test, "decide"):
-            return self.test.decide(self.background, zerolags, self._thresholds)
+            return self._in_regions(zerolags)
+        if (deciding := offered(self.test, Deciding)) is not None:
+            return deciding.decide(self.background, zerolags, self._thresholds)
         return faps_of(self.test, self.background, zerolags) <= self._thresholds[:, None]
+
+    def _in_regions(self, zerolags: ZeroLagBatch) -> Bools:
+        if len(self.regions) == 1:
+            return self.regions[0].detects(zerolags)[None]
+        # From the largest region down: only a zero-lag that is inside one can be inside the next.
+        detected = np.zeros((len(self.regions), zerolags.size), bool)
+        loudest, inside = zerolags.loudest_first, np.arange(zerolags.size)
+        for row in np.argsort(-self._thresholds):
+            reaches = self.regions[row].detects_sorted(loudest)
+            loudest, inside = loudest[reaches], inside[reaches]
+            detected[row, inside] = True
+        return detected
 
 
 def _ask(test: ConsistencyTest, form: Callable[..., Any], *arguments: Any) -> Any:

@@ -9,6 +9,7 @@ from scipy import special
 
 from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits._tools.errors import require_choice
+from estlimits.doubts import Doubt
 
 # Lets FAP(n, i) ≤ level hold at an exact tie, whatever rounding did to either side.
 TIE_SLACK = 1e-12
@@ -94,10 +95,10 @@ def prior_named(name: str) -> Prior:
     return PRIORS[name]
 
 
-def rank_zero_warning(name: str) -> str:
+def rank_zero_doubt(name: str) -> Doubt:
     """What to tell a user whose FAP rests on events above the whole background."""
-    warning = "the FAP rests on events louder than the whole background, so it is limited by the "
-    warning += "background's livetime"
+    message = "the FAP rests on events louder than the whole background, so it is limited by the "
+    message += "background's livetime"
     if prior_named(name).loudest_bin_offset < 1:
-        warning += f'; there the {name} prior gives too small a FAP, and prior = "rank" is exact'
-    return warning
+        message += f'; there the {name} prior gives too small a FAP, and prior = "rank" is exact'
+    return Doubt("rank-zero", message)

@@ -11,8 +11,8 @@ from estlimits._tools.errors import InputError, nearest_hint
 from estlimits.measurements import Background, ZeroLag
 from estlimits.significance.anderson_darling import AndersonDarlingTest
 from estlimits.significance.binomial import BinomialTest
-from estlimits.significance.interface import ConsistencyTest
 from estlimits.significance.kolmogorov_smirnov import KolmogorovSmirnovTest
+from estlimits.significance.protocols import ConsistencyTest
 from estlimits.significance.stacking.event_stacking import EventStackingTest, LoudestEventTest
 from estlimits.significance.tail import TailTest
 
@@ -44,20 +44,20 @@ class PlugIn:
 
     def __init__(self, name: str, search_path: tuple[str, ...]) -> None:
         self.name, self._search_path = name, search_path
-        self.__wrapped__ = _load(name, search_path)
+        self._test = _load(name, search_path)
 
     def __call__(self, background: Background, zerolag: ZeroLag) -> Any:
-        return self.__wrapped__(background, zerolag)
+        return self._test(background, zerolag)
 
     def __getattr__(self, attribute: str) -> Any:
-        return getattr(self.__wrapped__, attribute)
+        return getattr(self._test, attribute)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return PlugIn, (self.name, self._search_path)
 
     @property
     def source_file(self) -> str | None:
-        return getattr(sys.modules.get(self.__wrapped__.__module__), "__file__", None)
+        return getattr(sys.modules.get(self._test.__module__), "__file__", None)
 
 
 def _load(name: str, search_path: tuple[str, ...]) -> ConsistencyTest:

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from estlimits.doubts import Doubt, align
+
 
 @dataclass(frozen=True, kw_only=True)
 class Significance:
@@ -17,6 +19,7 @@ class Significance:
     thresholds : the statistic that events must exceed to be within each critical count.
     events : the statistics of the events that gave `fap_min`, loudest first.
     unranked : how many events were left out for being quieter than the whole background.
+    doubts : the reasons to distrust the FAP. `warnings` holds their messages.
     """
 
     fap: float
@@ -27,3 +30,7 @@ class Significance:
     events: tuple[float, ...] = ()
     unranked: int = 0
     warnings: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
+
+    def __post_init__(self) -> None:
+        align(self)

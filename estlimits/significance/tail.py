@@ -8,8 +8,9 @@ from astropy.units import Quantity
 
 from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError
+from estlimits.doubts import Doubt
 from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
-from estlimits.significance.priors import prior_named, rank_zero_warning
+from estlimits.significance.priors import prior_named, rank_zero_doubt
 from estlimits.significance.simple import SimpleTest
 
 
@@ -47,12 +48,12 @@ class TailTest(SimpleTest):
     def _fap(self, background: Background, zerolag: ZeroLag) -> float:
         return float(self.batch(background, ZeroLagBatch.of(zerolag))[0])
 
-    def _warnings(self, background: Background, zerolag: ZeroLag) -> list[str]:
+    def _doubts(self, background: Background, zerolag: ZeroLag) -> list[Doubt]:
         threshold = self._threshold(background, zerolag.livetime)
         rests_on_rank_zero = background.rank(threshold) == 0 and np.any(
             zerolag.statistic >= threshold
         )
-        return [rank_zero_warning(self.prior)] if rests_on_rank_zero else []
+        return [rank_zero_doubt(self.prior)] if rests_on_rank_zero else []
 
     def _threshold(self, background: Background, livetime: Quantity) -> float:
         if self.threshold is not None:

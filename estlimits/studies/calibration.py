@@ -9,7 +9,8 @@ from scipy import special
 from estlimits._tools.arrays import Bools, Floats
 from estlimits._tools.seeds import Seed, as_sequence
 from estlimits._tools.units import QuantityLike
-from estlimits.checks.background import thinning_warnings
+from estlimits.checks.background import check_thinning
+from estlimits.doubts import Doubt, raising_warnings
 from estlimits.measurements import Background
 from estlimits.parallel import ExecutorLike
 from estlimits.significance.interface import check_probability
@@ -32,6 +33,7 @@ _FALSE_VERDICT_CHANCE = 0.005
 _STAKES = (0.1, 0.5, 0.9)
 
 
+@raising_warnings
 def calibration(
     noise: Background | NoiseLaw,
     tests: Tests,
@@ -88,14 +90,15 @@ def calibration(
         "zerolags": zerolags,
         "held_out": origin.held_out,
     }
-    warnings = []
+    doubts = []
     if isinstance(noise, Background):
         one_per_zerolag = noise.statistic_past(int(1 / noise.ratio(origin.livetime)))
-        if thinning_warnings(noise, [np.inf, float(one_per_zerolag)]):
-            warnings.append(
+        if check_thinning(noise, [np.inf, float(one_per_zerolag)]):
+            message = (
                 "the background is thinned, and this study takes each weight for that many "
                 "separate events, so it cannot see the harm"
             )
+            doubts.append(Doubt("thinned-background", message, "tighter"))
     simulated = ["background"] if origin.is_simulated else []
     return Study(
         name="calibration",
@@ -103,7 +106,7 @@ def calibration(
         summary=summary,
         rows=rows,
         simulated=simulated,
-        warnings=warnings,
+        doubts=tuple(doubts),
     )
 
 

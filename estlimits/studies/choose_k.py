@@ -7,9 +7,16 @@ from typing import Any
 import numpy as np
 
 from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME, QuantityLike
-from estlimits.limits.upper_limit import upper_limit
+from estlimits.checks import check_campaign
+from estlimits.doubts import Doubt, raising_warnings
+from estlimits.limits.finding import find_limit
+from estlimits.limits.method import Method, Work
+from estlimits.limits.problem import Problem, Question
 from estlimits.measurements import Background, Injections
+from estlimits.measurements.search import as_search
 from estlimits.parallel import ExecutorLike
+from estlimits.rate_density.population import Population
+from estlimits.rate_density.signals import Signals
 from estlimits.significance.stacking.event_stacking import EventStackingTest, check_k
 from estlimits.studies.result import Study
 from estlimits.studies.work import run_parts
@@ -18,6 +25,7 @@ from estlimits.studies.work import run_parts
 _WORTHWHILE_GAIN = 0.01
 
 
+@raising_warnings
 def choose_k(
     background: Background,
     injections: Mapping[str, Injections],
@@ -37,21 +45,24 @@ def choose_k(
     That is the smallest k within 1% of the best geometric mean over the waveforms.
     """
     check_k(max_k)
-    settings = {
-        "livetime": livetime,
-        "fap_threshold": fap_threshold,
-        "confidence": confidence,
-        "energy": energy,
-        "emission": emission,
+    search, population = as_search(background, livetime), Population.of(energy, emission)
+    signals = {name: population.weigh(search, own) for name, own in injections.items()}
+    for campaign in injections.values():
+        check_campaign(campaign, search.background, search.livetime)
+    questions = {
+        k: Question(
+            search, Method(EventStackingTest(k, prior), fap_threshold, confidence, solver="exact")
+        )
+        for k in range(1, max_k + 1)
     }
-    items = [(name, k, prior, settings) for name in injections for k in range(1, max_k + 1)]
-    rows = run_parts("choose-k", _row, (background, dict(injections)), items, executor, progress)
+    items = [(name, k) for name in injections for k in questions]
+    rows = run_parts("choose-k", _row, (questions, signals), items, executor, progress)
     limits = np.array([row["rate_density"] or math.inf for row in rows]).reshape(
         len(injections), max_k
     )
     has_limit = np.isfinite(limits).any(axis=1)
-    warnings = [
-        f"{name} has no limit at any k, and is left out"
+    doubts = [
+        Doubt("no-limit", f"{name} has no limit at any k, and is left out", waveform=name)
         for name, kept in zip(injections, has_limit, strict=True)
         if not kept
     ]
@@ -74,18 +85,16 @@ def choose_k(
         if k not in (None, recommended)
     ]
     summary = {"recommended_k": recommended, "by_waveform": by_waveform, "unit": RATE_DENSITY_NAME}
-    return Study(name="choose-k", findings=findings, summary=summary, rows=rows, warnings=warnings)
+    return Study(
+        name="choose-k", findings=findings, summary=summary, rows=rows, doubts=tuple(doubts)
+    )
 
 
 def _row(
-    background: Background,
-    injections: Mapping[str, Injections],
-    item: tuple[str, int, str, dict[str, Any]],
+    questions: Mapping[int, Question], signals: Mapping[str, Signals], item: tuple[str, int]
 ) -> dict[str, Any]:
-    name, k, prior, settings = item
-    limit = upper_limit(
-        background, injections[name], test=EventStackingTest(k, prior), solver="exact", **settings
-    )
+    name, k = item
+    limit = find_limit(Problem(questions[k], signals[name], Work()))
     row = {"waveform": name, "k": k, "status": limit.status}
     for field in ("rate_density", "injection_error", "background_error"):
         value = getattr(limit, field)

@@ -11,7 +11,8 @@ from estlimits._tools.arrays import Floats
 from estlimits._tools.seeds import branch, stream
 from estlimits.limits.pools import Pool, batch_of, chunk_sizes
 from estlimits.parallel import ExecutorLike
-from estlimits.significance.interface import ConsistencyTest, Decider, check_probability, is_batched
+from estlimits.significance.interface import Decider, check_probability, has_floor, is_batched
+from estlimits.significance.protocols import ConsistencyTest
 from estlimits.studies.origins import Origin
 from estlimits.studies.work import check_count, run_parts
 
@@ -34,7 +35,7 @@ class Design:
 class Counts:
     """`frequency[background, population, test, fap]`, and `reported[test, fap]`.
 
-    A stacking test reports only certain FAPs; `reported` is the largest within each level.
+    A solvable test reports only certain FAPs; `reported` is the largest within each level.
     """
 
     frequency: Floats
@@ -79,7 +80,7 @@ def count_detections(
     check_count("backgrounds", backgrounds, 1, MAX_BACKGROUNDS)
     check_count("zerolags", zerolags, 1, MAX_ZEROLAGS // backgrounds)
     # A few seconds' work in each part. The sizes depend on the study alone, never on the workers.
-    if all(hasattr(test, "detection_region") or hasattr(test, "floor") for test in design.tests):
+    if all(map(has_floor, design.tests)):
         per_part = 1_000_000 if all(map(is_batched, design.tests)) else 20_000
     else:
         per_part = 20_000
@@ -120,6 +121,6 @@ def _count_part(origin: Origin, design: Design, item: tuple[int, int, int]) -> d
 
 
 def _shared_floors(deciders: Sequence[Decider]) -> dict[Decider, float]:
-    """Stacking tests ignore what is below their floors, so they can share one sorted batch."""
-    stacking_floor = min((d.floor for d in deciders if d.regions), default=np.inf)
-    return {decider: stacking_floor if decider.regions else decider.floor for decider in deciders}
+    """Solvable tests ignore what is below their floors, so they can share one sorted batch."""
+    lowest = min((d.floor for d in deciders if d.regions), default=np.inf)
+    return {decider: lowest if decider.regions else decider.floor for decider in deciders}

@@ -6,23 +6,27 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from astropy.units import Quantity
 
 from estlimits._tools.arrays import Bools, Floats
 from estlimits._tools.errors import InputError
 from estlimits._tools.seeds import Seed, as_sequence, branch, stream
-from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME, QuantityLike, as_livetime
-from estlimits.limits.criteria import NOTABLE_TIE_EFFECT, stacking_test, threshold_at_fap
+from estlimits._tools.units import RATE_DENSITY_NAME, QuantityLike
+from estlimits.checks import check_campaign
+from estlimits.doubts import Doubt, raising_warnings
+from estlimits.limits.criteria import NOTABLE_TIE_EFFECT, threshold_at_fap
 from estlimits.limits.exact import BinMeans
-from estlimits.limits.pools import Signals, batch_of, chunk_sizes, noise_pool
-from estlimits.limits.robbins_monro.driver import RobbinsMonro
-from estlimits.limits.upper_limit import upper_limit
-from estlimits.measurements import Background, Injections, ZeroLagBatch
+from estlimits.limits.method import Method, Work
+from estlimits.limits.pools import batch_of, chunk_sizes, noise_pool, signal_pool
+from estlimits.limits.problem import Problem, Question
+from estlimits.limits.robbins_monro.settings import RobbinsMonro
+from estlimits.limits.solution import solve
+from estlimits.measurements import Background, Injections, Search, ZeroLagBatch
+from estlimits.measurements.search import as_search
 from estlimits.parallel import ExecutorLike
-from estlimits.rate_density.geometry import injection_volumes
-from estlimits.significance.interface import ConsistencyTest, Decider, faps_of
-from estlimits.significance.stacking.event_stacking import EventStackingTest
-from estlimits.significance.stacking.region import cuts_at
+from estlimits.rate_density.population import Population
+from estlimits.rate_density.signals import Signals
+from estlimits.significance.interface import Decider, faps_of
+from estlimits.significance.protocols import ConsistencyTest, Solvable, offered
 from estlimits.studies.result import Study
 from estlimits.studies.work import Tests, check_count, named, run_parts
 
@@ -35,18 +39,14 @@ _SIGMAS = 3.5
 
 @dataclass(frozen=True, eq=False)
 class _Setting:
-    injections: Injections
-    tests: dict[str, ConsistencyTest]
-    livetime: Quantity
-    fap_threshold: float
-    confidence: float
-    energy: QuantityLike
-    emission: str | None
-    solver: str | RobbinsMonro
+    search: Search
+    signals: Signals
+    methods: dict[str, Method]
     experiments: int
     seed: np.random.SeedSequence
 
 
+@raising_warnings
 def coverage(
     background: Background,
     injections: Injections,
@@ -74,20 +74,15 @@ def coverage(
         raise InputError(
             "`rates` are up to 100 multiples of the limit, each above 0 and within 100"
         )
-    setting = _Setting(
-        injections,
-        named(tests),
-        as_livetime(livetime),
-        fap_threshold,
-        confidence,
-        energy,
-        emission,
-        solver,
-        experiments,
-        as_sequence(rng),
-    )
-    shared = (background, setting)
-    limits = run_parts("limits", _null_limit, shared, list(setting.tests), executor, progress)
+    search = as_search(background, livetime)
+    signals = Population.of(energy, emission).weigh(search, injections)
+    check_campaign(injections, search.background, search.livetime)
+    methods = {
+        name: Method(test, fap_threshold, confidence, solver=solver)
+        for name, test in named(tests).items()
+    }
+    shared = [_Setting(search, signals, methods, experiments, as_sequence(rng))]
+    limits = run_parts("limits", _null_limit, shared, list(methods), executor, progress)
     items = [
         (limit["test"], limit["rate"], multiple)
         for limit in limits
@@ -128,80 +123,64 @@ def coverage(
             "unit": RATE_DENSITY_NAME,
         },
         rows=rows,
-        warnings=[
-            f"{limit['test']} has no limit: {limit['reason']}"
+        doubts=tuple(
+            Doubt(
+                "no-limit", f"{limit['test']} has no limit: {limit['reason']}", test=limit["test"]
+            )
             for limit in limits
             if not limit["rate"]
-        ],
+        ),
     )
 
 
-def _null_limit(background: Background, setting: _Setting, name: str) -> dict[str, Any]:
-    limit = upper_limit(
-        background,
-        setting.injections,
-        livetime=setting.livetime,
-        test=setting.tests[name],
-        fap_threshold=setting.fap_threshold,
-        confidence=setting.confidence,
-        energy=setting.energy,
-        emission=setting.emission,
-        solver=setting.solver,
-        rng=branch(setting.seed, "limit", name),
-    )
-    rate = None if limit.rate_density is None else float(limit.rate_density.to_value(RATE_DENSITY))
-    return {"test": name, "rate": rate, "status": limit.status, "reason": limit.reason}
+def _null_limit(setting: _Setting, name: str) -> dict[str, Any]:
+    question = Question(setting.search, setting.methods[name])
+    solution = solve(Problem(question, setting.signals, Work(branch(setting.seed, "limit", name))))
+    failure = solution.failure
+    status, reason = (failure.status, failure.reason) if failure else ("ok", None)
+    return {"test": name, "rate": solution.rate, "status": status, "reason": reason}
 
 
-def _rows(
-    background: Background, setting: _Setting, item: tuple[str, float, float]
-) -> list[dict[str, Any]]:
+def _rows(setting: _Setting, item: tuple[str, float, float]) -> list[dict[str, Any]]:
     name, null_limit, multiple = item
-    test, rate = setting.tests[name], null_limit * multiple
-    volumes = injection_volumes(
-        setting.injections, energy=setting.energy, emission=setting.emission
-    )
-    signals = Signals.of(setting.injections, volumes, setting.livetime)
-    stacking = stacking_test(test)
+    background, livetime = setting.search.background, setting.search.livetime
+    method, rate = setting.methods[name], null_limit * multiple
+    test, solvable = method.test, offered(method.test, Solvable)
     floor = background.quietest
-    if stacking is not None:
-        floor = float(
-            background.statistic_past(int(stacking.depth(background.ratio(setting.livetime))))
-        )
-    signal_pool, noise = signals.pool(floor), noise_pool(background, setting.livetime, floor)
+    if solvable is not None:
+        floor = float(background.statistic_past(int(solvable.depth(background.ratio(livetime)))))
+    signals, noise = signal_pool(setting.signals, floor), noise_pool(background, livetime, floor)
     rng = stream(setting.seed, "experiments", name, repr(multiple))
 
     def experiments(true_rate: float) -> list[ZeroLagBatch]:
         return [
             batch_of(
-                [signal_pool.events(rng, size, true_rate), noise.events(rng, size)],
-                size,
-                setting.livetime,
+                [signals.events(rng, size, true_rate), noise.events(rng, size)], size, livetime
             )
-            for size in chunk_sizes(setting.experiments, true_rate * signal_pool.mean + noise.mean)
+            for size in chunk_sizes(setting.experiments, true_rate * signals.mean + noise.mean)
         ]
 
     batches = experiments(rate)
-    decider = Decider(test, background, setting.livetime, [setting.fap_threshold])
+    decider = Decider(test, background, livetime, [method.fap_threshold])
     undetected = np.concatenate(
         [~decider.detects(batch.from_floor(decider.floor))[0] for batch in batches]
     )
     wrong = [undetected & (null_limit < rate)]
     unflagged = None
-    if stacking is not None:
+    if solvable is not None:
         plain, cautious = (
-            _exact_limits(stacking, background, signals, batches, setting, ties)
-            for ties in (False, True)
+            _exact_limits(solvable, setting, method.confidence, batches, with_ties)
+            for with_ties in (True, False)
         )
         wrong += [plain < rate, cautious < rate]
         unflagged = float(np.mean((plain < rate) & (cautious <= plain * NOTABLE_TIE_EFFECT)))
     else:
         samples = (batches, experiments(rate), experiments(0.0))
         faps = [np.concatenate([faps_of(test, background, b) for b in some]) for some in samples]
-        wrong += [_is_excluded(test, faps, setting.confidence, ties) for ties in (False, True)]
+        wrong += [_is_excluded(test, faps, method.confidence, ties) for ties in (False, True)]
 
     # Where CLs is itself simulated, its error adds as much again.
-    variance = setting.confidence * (1 - setting.confidence) / setting.experiments
+    variance = method.confidence * (1 - method.confidence) / setting.experiments
     return [
         {
             "test": name,
@@ -211,7 +190,7 @@ def _rows(
             "wrong": float(outcomes.mean()),
             "wrong_without_warning": unflagged if kind == "observed" else None,
             "error_if_exact": math.sqrt(
-                variance * (2 if stacking is None and kind != "null" else 1)
+                variance * (2 if solvable is None and kind != "null" else 1)
             ),
         }
         for kind, outcomes in zip(KINDS, wrong, strict=True)
@@ -219,29 +198,23 @@ def _rows(
 
 
 def _exact_limits(
-    test: EventStackingTest,
-    background: Background,
-    signals: Signals,
-    batches: list[ZeroLagBatch],
+    test: Solvable,
     setting: _Setting,
-    cautious_ties: bool,
+    confidence: float,
+    batches: list[ZeroLagBatch],
+    with_ties: bool,
 ) -> Floats:
-    ratio = background.ratio(setting.livetime)
-    loudest = [zerolag.statistic[: test.k] for batch in batches for zerolag in batch]
-    if test.uses_own_statistic(with_ties=not cautious_ties):
+    background, livetime = setting.search.background, setting.search.livetime
+    events = [zerolag.statistic for batch in batches for zerolag in batch]
+    ranks = [test.ranks_that_matter(background, statistic) for statistic in events]
+    rule, counts = test.observed_counts(background, livetime, ranks, with_ties)
+    cuts = background.cuts_at(counts)
+    if test.uses_own_statistic(with_ties):
         cuts = np.array(
-            [np.nextafter(top, np.inf) if len(top) else [background.quietest] for top in loudest]
+            [np.nextafter(own[:1], np.inf) if len(own) else [background.quietest] for own in events]
         )
-    else:
-        ranks = [tuple(background.rank(top).tolist()) for top in loudest]
-        counts = {
-            key: test.observed_counts(np.array(key), ratio, background.count, not cautious_ties)
-            for key in set(ranks)
-        }
-        cuts = cuts_at(np.array([counts[key] for key in ranks]), background)
-    return BinMeans.between(cuts, np.arange(1, test.k + 1), background, ratio, signals).solve(
-        setting.confidence, relative=True
-    )
+    bins = BinMeans.between(cuts, rule, background, livetime, setting.signals)
+    return bins.solve(confidence, relative=True)
 
 
 def _is_excluded(

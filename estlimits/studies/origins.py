@@ -10,13 +10,13 @@ from astropy.units import Quantity
 from estlimits._tools.arrays import Floats, Ints
 from estlimits._tools.errors import InputError
 from estlimits._tools.units import QuantityLike, as_livetime
-from estlimits.limits.pools import Events, EventSource, noise_pool
+from estlimits.limits.pools import Drawable, Events, noise_pool
 from estlimits.measurements import Background
 from estlimits.simulation import NoiseLaw
 from estlimits.simulation.noise_events import NoiseAbove
 
 # A background, and for any floor the noise events above it.
-Realisation = tuple[Background, Callable[[float], EventSource]]
+Realisation = tuple[Background, Callable[[float], Drawable]]
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from estlimits.doubts import Doubt, align
 from estlimits.readers.source import Account
 
 
@@ -17,6 +18,7 @@ class Study:
     rows : a table, as one dictionary for each row.
     curves : what its figure needs beside the rows.
     simulated : the inputs that were simulated.
+    doubts : the reasons to distrust it. `warnings` holds their messages.
     """
 
     name: str
@@ -28,3 +30,7 @@ class Study:
     warnings: list[str] = field(default_factory=list)
     inputs: list[Account] = field(default_factory=list, repr=False)
     provenance: dict[str, Any] = field(default_factory=dict, repr=False)
+    doubts: tuple[Doubt, ...] = field(default=(), repr=False)
+
+    def __post_init__(self) -> None:
+        align(self)

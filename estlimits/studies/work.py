@@ -8,7 +8,8 @@ from typing import Any, TypeAlias
 from estlimits._tools.errors import InputError
 from estlimits._tools.progress import progress_bar
 from estlimits.parallel import Checkpoints, ExecutorLike, Workers, as_workers
-from estlimits.significance.interface import ConsistencyTest, name_of
+from estlimits.significance.interface import name_of
+from estlimits.significance.protocols import ConsistencyTest
 
 Tests: TypeAlias = Sequence[ConsistencyTest] | Mapping[str, ConsistencyTest]
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import estlimits as el
 from benchmarks import redrawn
-from estlimits.limits.exact import log_no_detection
+from estlimits.significance.stacking.rule import StackingRule
 from estlimits.simulation import NoiseLaw
 from helpers import campaign, noise_background, value
 
@@ -59,6 +59,6 @@ def test_the_range_is_unbounded_where_glitches_outrank_every_injection():
 @pytest.mark.parametrize("mean", [0.01, 1.0, 30.0])
 def test_leaving_out_unlikely_counts_changes_nothing(mean):
     """Where only the last bin can detect, the total count is Poisson."""
-    assert log_no_detection(np.full(6, mean), np.full(6, 150)) == pytest.approx(
+    assert StackingRule(np.full(6, 150)).log_no_detection(np.full(6, mean)) == pytest.approx(
         stats.poisson.logcdf(149, 6 * mean), abs=1e-12
     )

@@ -8,18 +8,19 @@ from scipy import optimize, stats
 import estlimits as el
 import plugins
 from estlimits._tools.progress import progress_bar
-from estlimits.limits import exact
 from estlimits.limits.criteria import null_criterion
-from estlimits.limits.pools import Pool, Signals
+from estlimits.limits.pools import Pool
 from estlimits.limits.robbins_monro import driver as robbins_monro
 from estlimits.limits.robbins_monro.paper_schedule import run_steps
 from estlimits.limits.robbins_monro.trials import Experiment, TrialRunner
-from estlimits.limits.robbins_monro.walk import Search
+from estlimits.limits.robbins_monro.walk import Walk
 from estlimits.parallel import Workers
+from estlimits.rate_density.population import Population
+from estlimits.significance.stacking.rule import StackingRule
 from helpers import PER_GPC3_YR, campaign, noise_background, value
 
 BACKGROUND, INJECTIONS = noise_background(), campaign()
-SIGNALS = Signals.of(INJECTIONS, el.injection_volumes(INJECTIONS), 1 * u.yr)
+SIGNALS = Population.of().weigh(el.Search(BACKGROUND, "1 yr"), INJECTIONS)
 QUICK = el.RobbinsMonro(tolerance=0.02)
 
 
@@ -74,7 +75,7 @@ def test_no_bias_and_an_honest_error_over_100_seeds(test, start):
             Workers(),
             progress_bar("", None, "", False),
         )
-        solutions.append(robbins_monro.solve(Search(runner), settings, 0.9))
+        solutions.append(robbins_monro.find_root(Walk(runner), settings, 0.9))
     offsets = np.log([solution.rate / truth for solution in solutions])
     reported = np.mean([solution.relative_error for solution in solutions])
     assert reported <= 0.003
@@ -216,7 +217,7 @@ def test_the_exact_recursion_matches_a_sum_over_all_counts():
     means, needed = np.array([0.3, 0.0, 1.7, 2.5]), np.array([2, 3, 4, 6])
     counts = np.indices((6,) * 4).reshape(4, -1).T
     quiet = counts[np.all(np.cumsum(counts, axis=1) < needed, axis=1)]
-    assert np.exp(exact.log_no_detection(means, needed)) == pytest.approx(
+    assert np.exp(StackingRule(needed).log_no_detection(means)) == pytest.approx(
         stats.poisson.pmf(quiet, means).prod(axis=1).sum(), rel=1e-12
     )
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 import estlimits as el
 from estlimits.significance.interface import Decider
-from estlimits.significance.stacking.repeated import removed_by_repeating
+from estlimits.significance.repeated import removed_by_repeating
 
 # Whole numbers, so that ties are common.
 backgrounds = st.lists(st.integers(0, 40), min_size=1, max_size=80)

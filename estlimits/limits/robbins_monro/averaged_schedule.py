@@ -3,7 +3,7 @@
 import math
 
 from estlimits.limits.robbins_monro.trials import NO_TRIALS, Tally
-from estlimits.limits.robbins_monro.walk import Search, Solution, Target
+from estlimits.limits.robbins_monro.walk import Root, Target, Walk
 
 _BURN_IN_STEPS = 4
 _FEWEST_AVERAGED_STEPS = 4
@@ -12,12 +12,10 @@ _LARGEST_STEP = 0.5
 _SLOPE_TOLERANCE = 0.1
 
 
-def averaged_schedule(
-    search: Search, target: Target, tolerance: float, start: float | None
-) -> Solution:
-    runner = search.runner
-    log_rate = math.log(search.find_start(target, start))
-    log_highest = math.log(search.highest_rate)
+def averaged_schedule(walk: Walk, target: Target, tolerance: float, start: float | None) -> Root:
+    runner = walk.runner
+    log_rate = math.log(walk.find_start(target, start))
+    log_highest = math.log(walk.highest_rate)
     averaged = everything = NO_TRIALS
     log_rate_sum, step, batch = 0.0, 0, target.smallest_batch
     state = "the steps had not yet settled"
@@ -42,8 +40,8 @@ def averaged_schedule(
                 step >= _BURN_IN_STEPS + _FEWEST_AVERAGED_STEPS and abs(correction) < 3 * error
             )
             if error <= tolerance and slope_is_known and has_settled:
-                search.record(rate, estimate)
-                return Solution(estimate, error, slope, target)
+                walk.record(rate, estimate)
+                return Root(estimate, error, slope, target)
             if error > tolerance:
                 state = (
                     f"the standard error was {error:.2%}, above the tolerance of {tolerance:.2%}"
@@ -53,13 +51,13 @@ def averaged_schedule(
             to_go = averaged.trials * (1.02 * (error / tolerance) ** 2 - 1)
             batch = int(min(averaged.trials / 3, max(to_go, averaged.trials / 20)))
             batch = max(batch, target.smallest_batch)
-        search.record(rate, estimate)
+        walk.record(rate, estimate)
 
         gain = 1 / (math.sqrt(step) * max(_slope(everything)[0], target.gentlest_slope))
         log_rate = min(
             log_rate + _clipped(gain * (tally.fraction - target.probability)), log_highest
         )
-    raise search.out_of_trials(state)
+    raise walk.out_of_trials(state)
 
 
 def _slope(tally: Tally) -> tuple[float, float]:

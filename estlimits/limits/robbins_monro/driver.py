@@ -1,63 +1,26 @@
 """The Robbins-Monro driver: the rate at which a test misses with a given probability."""
 
 import math
-from dataclasses import dataclass
-from numbers import Integral, Real
 
-from estlimits._tools.errors import InputError, require_choice
-from estlimits._tools.units import RATE_DENSITY, QuantityLike, as_rate_density
+from estlimits._tools.units import RATE_DENSITY, as_rate_density
 from estlimits.limits.result import NoLimit
 from estlimits.limits.robbins_monro.averaged_schedule import averaged_schedule
 from estlimits.limits.robbins_monro.paper_schedule import paper_schedule
+from estlimits.limits.robbins_monro.settings import RobbinsMonro
 from estlimits.limits.robbins_monro.trials import NO_TRIALS, TrialRunner
-from estlimits.limits.robbins_monro.walk import Search, Solution, Target
-
-SCHEDULES = {"averaged": averaged_schedule, "paper": paper_schedule}
-MAX_TRIALS = 10**11
-TOLERANCE_RANGE = (1e-5, 0.5)
+from estlimits.limits.robbins_monro.walk import Root, Target, Walk
 
 
-@dataclass(frozen=True, kw_only=True)
-class RobbinsMonro:
-    """Settings of the default solver.
-
-    Attributes
-    ----------
-    tolerance : the relative standard error at which it stops.
-    schedule : "averaged", or "paper" for the step R₁/n of arXiv:1811.01297.
-    start : a first guess. None is needed.
-    max_trials : where it gives up, with the status "not-converged".
-    """
-
-    tolerance: float = 0.003
-    schedule: str = "averaged"
-    start: QuantityLike | None = None
-    max_trials: int = 10_000_000
-
-    def __post_init__(self) -> None:
-        require_choice("schedule", self.schedule, SCHEDULES)
-        low, high = TOLERANCE_RANGE
-        if not isinstance(self.tolerance, Real) or not low <= self.tolerance <= high:
-            raise InputError(
-                f"tolerance must lie between {low:g} and {high:g}, but is {self.tolerance!r}"
-            )
-        if not isinstance(self.max_trials, Integral) or not 1 <= self.max_trials <= MAX_TRIALS:
-            raise InputError(
-                f"max_trials must be a whole number from 1 to {MAX_TRIALS:.0e}, "
-                f"but is {self.max_trials!r}"
-            )
-        if self.start is not None:
-            as_rate_density(self.start)
-
-
-def solve(search: Search, settings: RobbinsMonro, confidence: float) -> Solution:
-    """Raises NoLimit where there is none; `search` keeps the trace either way."""
-    target = _target(search.runner, settings.tolerance, confidence)
+def find_root(walk: Walk, settings: RobbinsMonro, confidence: float) -> Root:
+    """Raises NoLimit where there is none; `walk` keeps the trace either way."""
     start = (
         None if settings.start is None else as_rate_density(settings.start).to_value(RATE_DENSITY)
     )
-    search.expect(target, settings.tolerance)
-    return SCHEDULES[settings.schedule](search, target, settings.tolerance, start)
+    schedule = paper_schedule if settings.schedule == "paper" else averaged_schedule
+    with walk.runner.bar:
+        target = _target(walk.runner, settings.tolerance, confidence)
+        walk.expect(target, settings.tolerance)
+        return schedule(walk, target, settings.tolerance, start)
 
 
 def _target(runner: TrialRunner, tolerance: float, confidence: float) -> Target:

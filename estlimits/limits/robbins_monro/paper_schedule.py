@@ -8,10 +8,11 @@ import math
 import numpy as np
 
 from estlimits._tools.arrays import Floats
+from estlimits.doubts import Doubt
 from estlimits.limits.result import NoLimit
 from estlimits.limits.robbins_monro.averaged_schedule import averaged_schedule
 from estlimits.limits.robbins_monro.trials import Experiment
-from estlimits.limits.robbins_monro.walk import Search, Solution, Target
+from estlimits.limits.robbins_monro.walk import Root, Target, Walk
 from estlimits.measurements import ZeroLagBatch
 
 _START_TOLERANCE = 0.03
@@ -20,14 +21,12 @@ _LARGEST_OFFSET = 0.1
 _SMALLEST_FRACTION_OF_START = 1e-6
 
 
-def paper_schedule(
-    search: Search, target: Target, tolerance: float, start: float | None
-) -> Solution:
-    runner, experiment = search.runner, search.runner.experiment
+def paper_schedule(walk: Walk, target: Target, tolerance: float, start: float | None) -> Root:
+    runner, experiment = walk.runner, walk.runner.experiment
     if start is None:
-        start = averaged_schedule(search, target, _START_TOLERANCE, None).rate
+        start = averaged_schedule(walk, target, _START_TOLERANCE, None).rate
     first = rate = start
-    if first > search.highest_rate:
+    if first > walk.highest_rate:
         raise NoLimit("not-converged", "the start is far too high for the paper's schedule")
     wanted = max(int(target.variance(1) / (target.gentlest_slope * tolerance) ** 2), 5000)
     steps = min(wanted, int(runner.remaining * (1 - _CHECKING_SHARE)))
@@ -39,12 +38,12 @@ def paper_schedule(
         floor = first * _SMALLEST_FRACTION_OF_START
         rate = run_steps(experiment, rng, rate, gains, target.probability, floor)
         step += size
-        search.record(rate, rate)
+        walk.record(rate, rate)
         runner.bar.update(size)
 
     checks = max(int(steps * _CHECKING_SHARE), 20 * target.smallest_batch)
     if min(checks, runner.remaining) < 4 * target.smallest_batch:
-        raise search.out_of_trials("too few were left to check the last value")
+        raise walk.out_of_trials("too few were left to check the last value")
     tally = runner.run(rate, checks, target.probability)
     slope = max(-tally.score / tally.trials, target.gentlest_slope / 2)
     offset = (tally.fraction - target.probability) / slope
@@ -57,8 +56,9 @@ def paper_schedule(
             f"{tally.fraction:.1%} of trials go undetected and not {target.probability:.1%}; "
             'use schedule = "averaged"',
         )
-    warning = "the paper's schedule remembers its start, and its error is above the tolerance"
-    return Solution(rate, error, slope, target, (warning,) if error > tolerance else ())
+    message = "the paper's schedule remembers its start, and its error is above the tolerance"
+    doubts = (Doubt("paper-schedule", message, "either"),) if error > tolerance else ()
+    return Root(rate, error, slope, target, doubts)
 
 
 def run_steps(

@@ -1,37 +1,21 @@
 """Trials: zero-lags simulated at a given rate density, each judged by the test."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from astropy.units import Quantity
 from tqdm import tqdm
 
 from estlimits._tools.arrays import Bools
 from estlimits._tools.seeds import branch
-from estlimits.limits.pools import Pool, Signals, batch_of, chunk_sizes, noise_pool
+from estlimits.limits.criteria import Criterion
+from estlimits.limits.pools import Pool, batch_of, chunk_sizes, noise_pool, signal_pool
 from estlimits.measurements import Background, ZeroLagBatch
 from estlimits.parallel import Workers
-from estlimits.significance.interface import ConsistencyTest, Decider, is_batched
-from estlimits.significance.stacking.region import DetectionRegion
+from estlimits.rate_density.signals import Signals
+from estlimits.significance.interface import Decider, is_batched
 
 # Small enough to share a batch of an unbatched test among several workers.
 _SLOW_TRIALS_PER_CHUNK = 500
-
-
-@dataclass(frozen=True, eq=False)
-class Criterion:
-    """What counts as a detection: a FAP within `fap_threshold`.
-
-    For a stacking test `region` says the same. With `relative`, the chance of no detection is
-    divided by its value under noise alone (CLs).
-    """
-
-    test: ConsistencyTest
-    livetime: Quantity
-    fap_threshold: float
-    region: DetectionRegion | None
-    relative: bool
 
 
 class Tally(NamedTuple):
@@ -62,13 +46,10 @@ class Experiment:
         if region is None:
             self._decider = Decider(criterion.test, background, livetime, [criterion.fap_threshold])
         self.floor = self._decider.floor if region is None else region.floor
-        self.signal_pool = signals.pool(self.floor)
+        self.signal_pool = signal_pool(signals, self.floor)
         # Where any one event is a detection, noise cancels exactly from the CLs ratio; and a
         # trial with no noise event at all may be too rare to simulate.
-        one_event_suffices = region is not None and any(
-            region.cuts[region.needed == 1] <= self.floor
-        )
-        if criterion.relative and one_event_suffices:
+        if criterion.relative and region is not None and region.takes_any_event:
             self.noise_pool = Pool(np.empty(0), np.empty(0))
         else:
             self.noise_pool = noise_pool(background, livetime, self.floor)

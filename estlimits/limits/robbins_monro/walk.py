@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estlimits._tools.units import RATE_DENSITY
+from estlimits.doubts import Doubt
 from estlimits.limits.result import NoLimit, Trace
 from estlimits.limits.robbins_monro.trials import Tally, TrialRunner
 
@@ -35,16 +36,20 @@ class Target(NamedTuple):
         return self.probability * (1 - self.probability) / trials + self.error**2
 
 
-class Solution(NamedTuple):
+class Root(NamedTuple):
+    """The rate at which the chance of no detection meets its target."""
+
     rate: float
     relative_error: float
     slope: float  # −dP/d ln R
     target: Target
-    warnings: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
 
 
 @dataclass
-class Search:
+class Walk:
+    """The steps that a schedule has taken."""
+
     runner: TrialRunner
     steps: list[tuple[int, float, float]] = field(default_factory=list)
     noise_only_trials: int = 0
@@ -65,7 +70,7 @@ class Search:
         self.steps.append((self.runner.used - self.noise_only_trials, rate, estimate))
 
     def expect(self, target: Target, tolerance: float) -> None:
-        """Begin the search proper, and set the progress bar's end."""
+        """Begin the walk proper, and set the progress bar's end."""
         self.noise_only_trials = self.runner.used
         needed = target.variance(1) / (target.gentlest_slope * tolerance) ** 2
         self.runner.bar.total = min(self.runner.used + int(1.05 * needed), self.runner.max_trials)

@@ -11,19 +11,19 @@ import numpy as np
 from scipy import special
 
 from estlimits._tools.arrays import Floats, Ints
+from estlimits.doubts import Doubt
 from estlimits.limits.exact import BinMeans
-from estlimits.limits.pools import Signals
-from estlimits.limits.robbins_monro.trials import Criterion
-from estlimits.measurements import Background, ZeroLag
-from estlimits.significance.stacking.event_stacking import EventStackingTest
-from estlimits.significance.stacking.region import DetectionRegion, cuts_at
+from estlimits.limits.problem import Question
+from estlimits.measurements import Background
+from estlimits.rate_density.signals import Signals
 
 _MOST_DRAWS, _FEWEST_DRAWS = 400, 100
-# A draw's cost grows with k, so a large k takes fewer.
+# A draw's cost grows with the number of thresholds, so many thresholds take fewer draws.
 _THRESHOLDS_DRAWN = 10_000
 # A local line spans this many standard deviations of its rank each way, up to a factor 10.
 _LINE_SIGMAS, _WIDEST_LINE = 4, math.log(10)
 _POINTS_ON_A_LINE = 17
+_LARGE_SPANS = (1.5, 10)
 
 
 @dataclass(frozen=True)
@@ -44,34 +44,41 @@ class Scatter:
         # The background in hand is one of those that can occur, so the range reaches its limit.
         return cls(deviation, min(low, 1.0), max(high, 1.0))
 
+    @property
+    def doubts(self) -> list[Doubt]:
+        span = self.high / max(self.low, 1e-300)
+        exceeded = [factor for factor in _LARGE_SPANS if span > factor]
+        if not exceeded:
+            return []
+        message = (
+            "the limit rests on the background's few loudest events: with another background "
+            f"of this size it could differ by a factor over {max(exceeded):g}"
+        )
+        return [Doubt("background-scatter", message, "either")]
+
 
 NO_SCATTER = Scatter(0.0, 1.0, 1.0)
 
 
-def exact_scatter(
-    test: EventStackingTest,
-    background: Background,
-    signals: Signals,
-    criterion: Criterion,
-    region: DetectionRegion,
-    confidence: float,
-    limit: float,
-    observed: tuple[ZeroLag, bool] | None,
-) -> Scatter:
-    """`limit` is the exact one. An observed limit has the zero-lag and `cautious_ties` too."""
+def exact_scatter(question: Question, signals: Signals, limit: float) -> Scatter:
+    """For a solvable test, whose exact limit is `limit`."""
+    background, criterion = question.search.background, question.criterion
+    test, region = question.solvable, criterion.region
+    assert test is not None
+    assert region is not None
     ratio = background.ratio(criterion.livetime)
     places = _places(region.counts, background.count)
-    size = int(np.clip(_THRESHOLDS_DRAWN // test.k, _FEWEST_DRAWS, _MOST_DRAWS))
+    size = int(np.clip(_THRESHOLDS_DRAWN // len(region.counts), _FEWEST_DRAWS, _MOST_DRAWS))
     # A fixed seed, so that an exact limit's every digit is the same in every run.
     gaps = np.random.default_rng(0).gamma(np.diff(places, prepend=0), size=(size, len(places)))
     draws = np.cumsum(gaps, axis=1)
 
-    counts = np.tile(region.counts, (size, 1))
-    if observed is not None:
-        ranks = test.loudest_ranks(background, observed[0])
-        for row, draw in enumerate(draws):
-            moved = _ranks_in(draw, places, ranks)
-            counts[row] = test.observed_counts(moved, ratio, background.count, not observed[1])
+    rule, counts = region.whole_rule, np.tile(region.counts, (size, 1))
+    if question.observed is not None:
+        ranks = test.ranks_that_matter(background, question.observed.statistic)
+        moved = [_ranks_in(draw, places, ranks) for draw in draws]
+        with_ties = not question.method.cautious_ties
+        rule, counts = test.observed_counts(background, criterion.livetime, moved, with_ties)
 
     true_counts = np.array(
         [np.interp(own + 1, places, draw) for own, draw in zip(counts, draws, strict=True)]
@@ -81,11 +88,11 @@ def exact_scatter(
     exposure[counts >= background.count] = signals.exposure_from(np.array(background.quietest))
     exposure[counts < 0] = 0.0
     bins = BinMeans(
-        np.arange(1, test.k + 1),
+        rule,
         np.diff(ratio * np.maximum(counts, 0), prepend=0.0),
         np.diff(np.maximum.accumulate(exposure, axis=1), prepend=0.0),
     )
-    return Scatter.of(bins.solve(confidence, criterion.relative) / limit)
+    return Scatter.of(bins.solve(question.method.confidence, criterion.relative) / limit)
 
 
 def _places(counts: Ints, total: int) -> Ints:
@@ -107,7 +114,7 @@ def _exposure_within(
     true_counts: Floats, places: Ints, background: Background, signals: Signals
 ) -> Floats:
     """The exposure above the statistics at which noise has these expected counts."""
-    seen = places[signals.exposure_from(cuts_at(places - 1, background)) > 0]
+    seen = places[signals.exposure_from(background.cuts_at(places - 1)) > 0]
     if not len(seen):
         return np.zeros(true_counts.shape)
     heights, slopes = _local_lines(seen, background, signals)
@@ -126,7 +133,7 @@ def _local_lines(places: Ints, background: Background, signals: Signals) -> tupl
     points = np.rint(np.geomspace(first, last, _POINTS_ON_A_LINE)).astype(np.int64)
     # The mean of ln(true count) at the j-th loudest event is digamma(j).
     x = special.digamma(points) - special.digamma(places)
-    y = np.log(signals.exposure_from(cuts_at(points - 1, background)))
+    y = np.log(signals.exposure_from(background.cuts_at(points - 1)))
     covariance = np.mean((x - x.mean(axis=0)) * (y - y.mean(axis=0)), axis=0)
     slopes = covariance / np.maximum(x.var(axis=0), 1e-30)
     return y.mean(axis=0) - slopes * x.mean(axis=0), slopes

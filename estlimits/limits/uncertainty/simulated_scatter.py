@@ -1,4 +1,4 @@
-"""The background's scatter for a test with no exact solution, whose thresholds are not known."""
+"""The background's scatter for a test with no exact root, whose thresholds are not known."""
 
 import math
 
@@ -7,11 +7,11 @@ from scipy import special
 
 from estlimits._tools.arrays import Floats
 from estlimits.limits.criteria import observed_criterion
-from estlimits.limits.pools import batch_of, noise_pool
-from estlimits.limits.robbins_monro.trials import Experiment
-from estlimits.limits.robbins_monro.walk import Solution
+from estlimits.limits.pools import batch_of, noise_pool, signal_pool
+from estlimits.limits.problem import Problem
+from estlimits.limits.robbins_monro.walk import Root
 from estlimits.limits.uncertainty.scatter import Scatter
-from estlimits.measurements import Background, ZeroLag
+from estlimits.measurements import Background
 from estlimits.significance.interface import Decider
 
 _BACKGROUNDS = 16
@@ -19,36 +19,35 @@ _TRIALS = 2000
 _EVENTS_ON_THE_TOP_LINE = 10
 
 
-def simulated_scatter(
-    experiment: Experiment,
-    solution: Solution,
-    observed: tuple[ZeroLag, bool] | None,
-    rng: np.random.Generator,
-) -> Scatter:
+def simulated_scatter(problem: Problem, root: Root, rng: np.random.Generator) -> Scatter:
     """Judges the same trials against each drawn background."""
+    experiment, observed = problem.experiment, problem.question.observed
+    cautious_ties = problem.question.method.cautious_ties
     background, criterion = experiment.background, experiment.criterion
     deciders = []
     for _ in range(_BACKGROUNDS):
         other, threshold = _another_background(background, rng), criterion.fap_threshold
         if observed is not None:
-            threshold = observed_criterion(criterion.test, other, *observed).fap_threshold
+            threshold = observed_criterion(
+                criterion.test, other, observed, cautious_ties
+            ).fap_threshold
         deciders.append(Decider(criterion.test, other, criterion.livetime, [threshold]))
 
     floor = min(decider.floor for decider in deciders)
-    signal_pool = experiment.signals.pool(floor)
+    signals = signal_pool(problem.signals, floor)
     noise = noise_pool(background, criterion.livetime, floor)
 
     def undetected(rate: float) -> Floats:
         totals = np.zeros(len(deciders))
         for size in experiment.chunks(rate, _TRIALS):
-            parts = [signal_pool.events(rng, size, rate), noise.events(rng, size)]
+            parts = [signals.events(rng, size, rate), noise.events(rng, size)]
             zerolags = batch_of(parts, size, criterion.livetime)
             totals += [np.sum(~d.detects(zerolags.from_floor(d.floor))) for d in deciders]
         return (totals + 0.5) / (_TRIALS + 1)
 
-    chance = undetected(solution.rate) / (undetected(0.0) if criterion.relative else 1.0)
+    chance = undetected(root.rate) / (undetected(0.0) if criterion.relative else 1.0)
     # −ln P goes nearly as a power of R, and the solver measured that power.
-    power = solution.slope / solution.target.gentlest_slope
+    power = root.slope / root.target.gentlest_slope
     error = float(np.std(np.log(-np.log(np.minimum(chance, 0.999))), ddof=1)) / power
     return Scatter(error, math.exp(-1.96 * error), math.exp(1.96 * error))
 

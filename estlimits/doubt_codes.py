@@ -1,0 +1,414 @@
+"""Every code that a `Doubt` may have. `make doubts` copies them into docs/doubts.md."""
+
+from typing import NamedTuple
+
+
+class Explanation(NamedTuple):
+    topic: str
+    cause: str
+    remedy: str
+
+
+_RUN = "The run"
+_FILES = "Files and livetimes"
+_EVENTS = "The background and the zero-lag"
+_LISTED = "How the injections are listed"
+_FOUND = "Which injections are found"
+_REACH = "The reach of the injections"
+_WAVEFORMS = "Waveforms"
+_PIPELINES = "Particular pipelines"
+_TESTS = "Significance"
+_LIMITS = "Solving for the limit"
+
+CODES: dict[str, Explanation] = {
+    "simulated-input": Explanation(
+        _RUN,
+        "Some of the input is simulated, so the results are not a measurement.",
+        "Call them simulated wherever you quote them.",
+    ),
+    "partly-simulated": Explanation(
+        _RUN,
+        "Either the background or the injections are simulated and the other is read from a file, "
+        "so their statistics may be on different scales.",
+        "Match the scales with `statistic_scale` and `threshold` in `[simulation]`.",
+    ),
+    "changed-file": Explanation(
+        _RUN,
+        "An input file has changed since this config was resolved.",
+        "Restore the file to repeat the earlier run, or expect other numbers.",
+    ),
+    "other-version": Explanation(
+        _RUN,
+        "This config was resolved by another version of estlimits.",
+        "Install that version to repeat the earlier run exactly.",
+    ),
+    "other": Explanation(
+        _RUN,
+        "A plug-in, or a result saved by an earlier version, gave a warning that has no code.",
+        "Read the message. For a saved result, run its config again to get the codes.",
+    ),
+    "skipped-line": Explanation(
+        _FILES,
+        "A line at the top of a text file with no header was taken for a title and skipped.",
+        "If the line holds data, mend it. Otherwise start it with `#`.",
+    ),
+    "unapplied-mask": Explanation(
+        _FILES,
+        "A column looks like a mask, but true could mean either kept or missing, so it is not "
+        "applied.",
+        "If it marks missing values, name it after its column, as in `stat.mask`.",
+    ),
+    "unused-weights": Explanation(
+        _FILES,
+        "The background has a column that looks like weights, and it is not used.",
+        "If a row stands for several events, name that column as `weight` in `[background]`.",
+    ),
+    "livetime-conflict": Explanation(
+        _FILES,
+        "The config's livetime differs from the one that the file records. The config's is used.",
+        "Correct `livetime`, or leave it out to use the file's.",
+    ),
+    "implied-livetime": Explanation(
+        _FILES,
+        "A cumulative curve has no livetime, so one was inferred from its rates.",
+        "Give the real `livetime` in `[background]`.",
+    ),
+    "fractional-counts": Explanation(
+        _FILES,
+        "A cumulative curve's rate times its livetime does not end in a few whole events.",
+        "Check `livetime` and `rate_unit` in `[background]`.",
+    ),
+    "statistic-direction": Explanation(
+        _EVENTS,
+        "Larger values are ranked as louder, but the statistic's name suggests the opposite.",
+        'Set `louder` in `[background]` to `"lower"` or `"higher"`.',
+    ),
+    "different-statistics": Explanation(
+        _EVENTS,
+        "Two sections are ranked by different columns, though one file has both.",
+        "Give every section the same `statistic`, unless the two columns are one quantity.",
+    ),
+    "uneven-cuts": Explanation(
+        _EVENTS,
+        "A cut on the background is not applied to another section whose file has that column.",
+        "Apply the same cuts to the background, the zero-lag and the injections.",
+    ),
+    "uneven-vetoes": Explanation(
+        _EVENTS,
+        "Some files or sections have veto flags that others lack.",
+        "Give every section files with the same flags.",
+    ),
+    "repeated-events": Explanation(
+        _EVENTS,
+        "Each of the loudest events is listed several times, as when a merged file is read with "
+        "its parts.",
+        "List either the merged file or its parts in `file`.",
+    ),
+    "zerolag-in-background": Explanation(
+        _EVENTS,
+        "The background includes the zero-lag's events, or a file with no time slides is used as "
+        "the background.",
+        "Use time slides for the background, and remove the zero lag with a cut such as `lag != "
+        "0`.",
+    ),
+    "slides-in-zerolag": Explanation(
+        _EVENTS,
+        "The zero-lag includes time slides.",
+        "Give `[zerolag]` a cut such as `lag == 0`.",
+    ),
+    "short-background": Explanation(
+        _EVENTS,
+        "The background's livetime is short beside the zero-lag's, where it should be far longer.",
+        "Check that the two livetimes are not swapped, and check their units.",
+    ),
+    "zerolag-count": Explanation(
+        _EVENTS,
+        "The zero-lag has far more or far fewer events than the background predicts.",
+        "Check both livetimes and their units, and that both had the same cuts.",
+    ),
+    "zerolag-shape": Explanation(
+        _EVENTS,
+        "The zero-lag's events as a whole are far louder or far quieter than the background's.",
+        "Check that both files hold the same statistic, on the same scale.",
+    ),
+    "unranked-events": Explanation(
+        _EVENTS,
+        "Some zero-lag events are quieter than the whole background. They have no rank and are "
+        "left out.",
+        "Nothing is needed if the background was stored with a higher threshold. Otherwise check "
+        "the cuts.",
+    ),
+    "mixed-precision": Explanation(
+        _EVENTS,
+        "Only one of the background and the zero-lag is float32, and a loud event is within "
+        "rounding of a background event, so a tie may be missed.",
+        "Store both statistics with the same precision.",
+    ),
+    "thinned-background": Explanation(
+        _EVENTS,
+        "Where the result is decided, the background has only a few rows, each weighted to stand "
+        "for many events.",
+        "Keep the loudest background events unthinned.",
+    ),
+    "missed-not-listed": Explanation(
+        _LISTED,
+        "The files seem to hold only the injections that were found, or to lack the draws that "
+        "were rejected before injection.",
+        "List the others too, or give `injected` and `range`. For a grid, give `amplitudes` and "
+        "`injected_each`.",
+    ),
+    "injected-count": Explanation(
+        _LISTED,
+        "The stated number of injections may include some that the cuts or segments leave out, or "
+        "it disagrees with the files.",
+        "Make `injected` count only those that pass the cuts and segments, and list files of one "
+        "run only.",
+    ),
+    "repeated-injections": Explanation(
+        _LISTED,
+        "Amplitudes that should be random are repeated exactly, so injections may be listed more "
+        "than once.",
+        "List each injection once.",
+    ),
+    "wrong-distribution": Explanation(
+        _LISTED,
+        "The injected amplitudes or distances do not follow the stated distribution.",
+        "Check `distribution` and `range`, and that every missed injection is listed.",
+    ),
+    "ambiguous-cut": Explanation(
+        _LISTED,
+        "A cut in `where` could either leave injections out or count them as missed, and "
+        "estlimits had to guess.",
+        "Move the cut to `keep_where` to leave them out, or to `found_where` to count them as "
+        "missed.",
+    ),
+    "injection-time": Explanation(
+        _LISTED,
+        "The injections were made mostly in other time than the zero-lag's.",
+        "Use injections made in the zero-lag's time, or check that the detectors were equally "
+        "sensitive in both.",
+    ),
+    "pooled-injections": Explanation(
+        _LISTED,
+        "Several groups of injections are pooled as one waveform, but the search is far more "
+        "sensitive to some than to others.",
+        "If the groups are waveforms, part them with `waveform_column` or separate "
+        "`[[injections]]` blocks. Two observing runs, or two networks, each need a config of "
+        "their own.",
+    ),
+    "no-matches": Explanation(
+        _FOUND,
+        "No trigger lies within the window of any injection.",
+        "Check that both `time` columns are on the same clock.",
+    ),
+    "narrow-window": Explanation(
+        _FOUND,
+        "Some injections count as missed though they have a trigger a little outside the window.",
+        "Unless those triggers are noise, widen `window`. Check that both files mean the same by "
+        "`time`.",
+    ),
+    "contested-triggers": Explanation(
+        _FOUND,
+        "Some triggers have several injections within the window. Each is credited to the nearest.",
+        "Narrow `window`, or tell the injections apart with `match_on` or `match_files`.",
+    ),
+    "chance-matches": Explanation(
+        _FOUND,
+        "Injections far too faint to be seen are listed as found, and they add to the sensitive "
+        "volume.",
+        "Narrow `window`, or leave out the faintest amplitudes.",
+    ),
+    "missed-stretch": Explanation(
+        _FOUND,
+        "Every loud injection in a stretch of time, or in some jobs, is missed.",
+        "List the missing file of triggers, or give the analysed `segments`.",
+    ),
+    "low-plateau": Explanation(
+        _FOUND,
+        "The efficiency levels off far below 1, even for the loudest injections.",
+        "Look for missing triggers, a narrow `window`, and injections outside the analysed time. "
+        "If you gave `injected`, check it, `distribution` and `range`.",
+    ),
+    "flat-statistic": Explanation(
+        _FOUND,
+        "The statistic does not rise with the injected amplitude.",
+        "Check that `statistic` names the search's ranking statistic, and that each value is in "
+        "its own injection's row.",
+    ),
+    "statistic-scale": Explanation(
+        _FOUND,
+        "No found injection is as quiet as the background events that set the thresholds.",
+        "Put both statistics on one scale, and keep the quiet recoveries in the injections' file.",
+    ),
+    "faint-end": Explanation(
+        _REACH,
+        "The faintest injections are still being found, so volume beyond them counts as unseen.",
+        "Inject fainter signals. If only found ones are listed, give `injected`.",
+    ),
+    "loud-end": Explanation(
+        _REACH,
+        "The volume nearer than the loudest injection counts as unseen, and is over 1% of the "
+        "sensitive volume.",
+        "Inject louder signals.",
+    ),
+    "coarse-grid": Explanation(
+        _REACH,
+        "One amplitude of the grid holds over half of the sensitive volume.",
+        "Add amplitudes where the efficiency rises, or draw them from a continuous distribution.",
+    ),
+    "few-injections": Explanation(
+        _REACH,
+        "The limit rests on fewer than 100 effective injections, so it and its error are rough.",
+        "Make more injections, above all at amplitudes where the efficiency rises.",
+    ),
+    "euclidean": Explanation(
+        _REACH,
+        "The sensitive distance is past 1 Gpc, where Euclidean space overstates the volume.",
+        "Quote the limit at a smaller `energy`, or say that it ignores cosmology.",
+    ),
+    "waveform-name": Explanation(
+        _WAVEFORMS,
+        "The file and the config give a waveform different names. The config's is used.",
+        "Check that it is the right file, and correct `waveform` if need be.",
+    ),
+    "frequency-conflict": Explanation(
+        _WAVEFORMS,
+        "The config's frequency differs from the one in the waveform's name. The config's is used.",
+        "Correct `frequency`, or leave it out to use the name's.",
+    ),
+    "broad-spectrum": Explanation(
+        _WAVEFORMS,
+        "The waveform is too broad for one frequency to give its distance.",
+        'Set `distance_from = "spectrum"` in `[limit]`.',
+    ),
+    "mixed-shapes": Explanation(
+        _WAVEFORMS,
+        "A LIGO_LW table has too many different shapes for each to have a limit, so they are "
+        "pooled.",
+        "Quote the limit as one for that mixture, or select similar shapes with `keep_where`.",
+    ),
+    "emission-assumed": Explanation(
+        _WAVEFORMS,
+        "An elliptical waveform's h_rss is taken as the one that arrives, but it may be that of "
+        "the source seen face-on.",
+        'In `[[injections]]`, set `emission` to `"circular"` if it is the face-on one, and to '
+        '`"isotropic"` if not.',
+    ),
+    "emission-conflict": Explanation(
+        _WAVEFORMS,
+        "The `emission` in `[limit]` contradicts what the injections' file records.",
+        "Leave `emission` out of `[limit]`.",
+    ),
+    "livetime-without-triggers": Explanation(
+        _PIPELINES,
+        "A cWB file adds livetime in which no listed file has a trigger.",
+        "If its `waveburst` file is missing, list that file too.",
+    ),
+    "unlisted-injections": Explanation(
+        _PIPELINES,
+        "Some cWB triggers belong to injections that no `mdc` row lists. They are left out.",
+        "List the missing `mdc` file.",
+    ),
+    "injections-in-data": Explanation(
+        _PIPELINES,
+        "A LIGO_LW file of events also has a table of injections, so its events may include them.",
+        "Take the background and the zero-lag from a run without injections.",
+    ),
+    "displaced-events": Explanation(
+        _PIPELINES,
+        "In a combined PyCBC file, zero-lag events of other detector combinations may have "
+        "displaced those of the chosen one.",
+        "Use the combination's own statmap, unless the injections come from the combined "
+        "HDFINJFIND.",
+    ),
+    "found-elsewhere": Explanation(
+        _PIPELINES,
+        "Some PyCBC injections were found in other detector combinations, and count as missed in "
+        "the chosen one.",
+        "Use the combination's own statmap and HDFINJFIND.",
+    ),
+    "combination-time": Explanation(
+        _PIPELINES,
+        "The PyCBC injections do not span the same time as the chosen detector combination.",
+        "Name the statmap in `[zerolag]` and give no `segments`, or use the combination's own "
+        "HDFINJFIND.",
+    ),
+    "partial-catalog": Explanation(
+        _PIPELINES,
+        "A PycWB catalog seems to hold only some jobs or lags, but is read with the whole run's "
+        "livetime.",
+        "Put the catalog's own progress file beside it.",
+    ),
+    "unread-lag-file": Explanation(
+        _PIPELINES,
+        "A PycWB run's lag file is missing, so a zero lag among its rows would count as "
+        "background.",
+        "Put the lag file beside the catalog.",
+    ),
+    "unfilled-ifar": Explanation(
+        _PIPELINES,
+        "Some PycWB events have an `ifar` of 0, which means not filled. They rank as the quietest.",
+        "Fill `ifar` for every event, or rank by another `statistic`.",
+    ),
+    "rank-zero": Explanation(
+        _TESTS,
+        "The FAP rests on events louder than the whole background, so the background's livetime "
+        "limits it.",
+        'Use more time slides. With `prior = "rank"` the FAP is exact even there.',
+    ),
+    "prior-too-bold": Explanation(
+        _TESTS,
+        "Detections rest on the top of the background, where the chosen prior gives too small a "
+        "FAP.",
+        'Set `prior = "rank"` in `[limit]`, or use more time slides.',
+    ),
+    "fap-underflow": Explanation(
+        _TESTS,
+        "The FAP is below 1e-300, which is too small to compute.",
+        "Quote it as an upper bound. Check that the zero-lag holds no injections.",
+    ),
+    "rounded-statistic": Explanation(
+        _TESTS,
+        "The statistic is coarsely rounded, which makes Anderson-Darling FAPs too small.",
+        "Store the statistic with more digits, or use another test.",
+    ),
+    "few-events": Explanation(
+        _TESTS,
+        "The zero-lag has so few events that the Anderson-Darling FAP is rough.",
+        "Use `est` or `let`, which hold for any number of events.",
+    ),
+    "detection": Explanation(
+        _LIMITS,
+        "The zero-lag is a detection. A limit that presumes a null result does not hold, and a "
+        "rate estimate would say more than any limit.",
+        'Examine the loud events. If you still want a limit, set `kind = "observed"` in `[limit]`.',
+    ),
+    "ties": Explanation(
+        _LIMITS,
+        "Many signals would be exactly as significant as the zero-lag, so the observed limit may "
+        "hold less often than stated.",
+        "Set `cautious_ties = true` in `[limit]`.",
+    ),
+    "background-scatter": Explanation(
+        _LIMITS,
+        "The limit rests on the background's few loudest events, so another background of this "
+        "size could give a very different one.",
+        "Use more time slides, or quote the background's scatter with the limit.",
+    ),
+    "paper-schedule": Explanation(
+        _LIMITS,
+        "The paper's Robbins-Monro schedule remembers its start, and its error is above the "
+        "tolerance.",
+        'Set `schedule = "averaged"` in `[robbins_monro]`.',
+    ),
+    "solvers-disagree": Explanation(
+        _LIMITS,
+        "The Robbins-Monro limit differs from the exact one by more than its error explains.",
+        'Trust the exact value, which `solver = "exact"` gives.',
+    ),
+    "no-limit": Explanation(
+        _LIMITS,
+        "A waveform or a test has no limit.",
+        "Run `estlimits run` on the config, and mend the cause that the limit's `reason` gives.",
+    ),
+}

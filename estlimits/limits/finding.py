@@ -1,0 +1,80 @@
+"""From a problem to its `Limit`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+
+from estlimits._tools.units import RATE_DENSITY
+from estlimits.checks.reach import check_distance, check_range, check_sampling
+from estlimits.doubts import Doubt, with_doubts
+from estlimits.limits.problem import Problem
+from estlimits.limits.result import Limit, scaled
+from estlimits.limits.solution import Solution, solve
+from estlimits.limits.uncertainty.budget import Uncertainty, find_uncertainty
+from estlimits.rate_density.geometry import sphere_radius
+from estlimits.significance.interface import name_of
+
+
+def find_limit(problem: Problem, campaign_doubts: Sequence[Doubt] = ()) -> Limit:
+    """Solve, find the uncertainties, and gather every doubt."""
+    solution = solve(problem)
+    uncertainty = find_uncertainty(problem, solution)
+    limit = _limit_of(problem, solution)
+    doubts = [*campaign_doubts, *solution.doubts]
+    if uncertainty is not None:
+        limit = _with_uncertainty(limit, uncertainty, problem.question.search.livetime)
+        doubts += uncertainty.scatter.doubts
+        # Advice to inject more would mislead while the campaign itself is in doubt.
+        doubts += [] if campaign_doubts else check_range(uncertainty.influence)
+        doubts += check_sampling(uncertainty.influence) + check_distance(limit.sensitive_distance)
+    doubts += problem.question.zerolag_doubts
+    return scaled(with_doubts(limit, doubts), limit.calibration_factor)
+
+
+def _limit_of(problem: Problem, solution: Solution) -> Limit:
+    method, region = problem.question.method, problem.question.criterion.region
+    failure, content = solution.failure, solution.content
+    return Limit(
+        frequency=problem.signals.frequency,
+        energy=problem.signals.energy,
+        test=name_of(method.test),
+        kind=method.kind,
+        confidence=method.confidence,
+        calibration_factor=(1 + method.calibration_error) ** 3,
+        critical_counts=region.critical_counts if region else None,
+        thresholds=region.thresholds if region else None,
+        status=failure.status if failure else "ok",
+        reason=failure.reason if failure else None,
+        solver="exact" if method.solver == "exact" else "robbins-monro",
+        rate_density=_with_unit(solution.rate),
+        solver_error=_with_unit(solution.error),
+        exact=_with_unit(solution.exact),
+        trials=solution.trials,
+        trace=solution.trace,
+        signal_events=content.signal_events if content else None,
+        noise_events=content.noise_events if content else None,
+    )
+
+
+def _with_uncertainty(limit: Limit, uncertainty: Uncertainty, livetime: Quantity) -> Limit:
+    influence, scatter = uncertainty.influence, uncertainty.scatter
+    rate: Quantity = limit.rate_density
+    centre = rate if limit.exact is None else limit.exact
+    ends = [scatter.low, scatter.high]
+    return replace(
+        limit,
+        injection_error=rate * influence.relative_error,
+        effective_injections=influence.effective_count,
+        sensitive_distance=sphere_radius(influence.total * u.Gpc**3 * u.yr / livetime),
+        background_error=None if scatter.deviation is None else centre * scatter.deviation,
+        # NaN stands for an unbounded end, as it is what a saved result can hold.
+        background_range=centre * np.where(np.isinf(ends), np.nan, ends),
+        expected=_with_unit(uncertainty.expected),
+    )
+
+
+def _with_unit(rate: float | np.ndarray | None) -> Quantity | None:
+    return None if rate is None else rate * RATE_DENSITY

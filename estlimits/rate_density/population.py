@@ -1,0 +1,54 @@
+"""The sources that a limit is about. They turn injections into exposures."""
+
+from dataclasses import dataclass
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+
+from estlimits._tools.units import QuantityLike, as_energy
+from estlimits.measurements import Injections, Search
+from estlimits.measurements.amplitudes import grid_points
+from estlimits.rate_density.geometry import injection_distances, injection_volumes, sphere_volume
+from estlimits.rate_density.signals import Signals
+
+# An injection beyond this share of the largest distance is at the campaign's faint end.
+_FAINT_END = 0.9
+
+
+@dataclass(frozen=True)
+class Population:
+    """Sources uniform in volume, which each radiate `energy`.
+
+    `emission` says what an injection's h_rss means. If it is None, each campaign says so itself.
+    """
+
+    energy: Quantity
+    emission: str | None = None
+
+    @classmethod
+    def of(cls, energy: QuantityLike = "1 Msun", emission: str | None = None) -> "Population":
+        return cls(as_energy(energy), emission)
+
+    def weigh(self, search: Search, injections: Injections) -> Signals:
+        years = search.livetime.to_value(u.yr)
+        volumes = injection_volumes(injections, energy=self.energy, emission=self.emission)
+        distance, nearest, farthest = injection_distances(injections, self.energy, self.emission)
+        on_grid = injections.distribution == "grid"
+        stratum, sizes = np.zeros(len(injections), np.int64), np.array([injections.injected])
+        if on_grid:
+            nearest, stratum = float(distance.min()), grid_points(injections.amplitude)[1]
+            sizes = np.bincount(stratum)
+        if injections.injected == len(injections):
+            farthest = float(distance.max())
+        return Signals(
+            statistic=injections.statistic,
+            exposure=volumes.to_value(u.Gpc**3) * years,
+            stratum=stratum,
+            stratum_sizes=sizes,
+            at_faint_end=distance > _FAINT_END * farthest,
+            unseen_exposure=sphere_volume(nearest) * years,
+            on_grid=on_grid,
+            frequency=injections.frequency,
+            energy=None if injections.in_distance else self.energy,
+        )

@@ -1,0 +1,120 @@
+"""What a consistency test can offer. The solvers and studies know a test only through these.
+
+A test is any callable `(background, zerolag)` that returns a FAP. All that follows is optional.
+`Batched` and `HasFloor` are public, for plug-ins.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol, TypeAlias, TypeVar, cast
+
+from astropy.units import Quantity
+
+from estlimits._tools.arrays import Bools, Floats, Ints
+from estlimits.doubts import Doubt
+from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
+from estlimits.significance.region import Region, Rule
+from estlimits.significance.result import Significance
+
+ConsistencyTest: TypeAlias = Callable[[Background, ZeroLag], Any]
+Offer = TypeVar("Offer")
+
+
+def offered(test: object, protocol: Callable[..., Offer]) -> Offer | None:
+    """The test, if it has all that the protocol names.
+
+    `isinstance` would not do: it cannot see through a wrapper that passes attributes on.
+    """
+    names = [name for name in vars(protocol) if not name.startswith("_")]
+    return cast(Offer, test) if all(hasattr(test, name) for name in names) else None
+
+
+class Batched(Protocol):
+    def batch(self, background: Background, zerolags: ZeroLagBatch) -> Floats:
+        """The FAP of each zero-lag."""
+
+
+class HasFloor(Protocol):
+    def floor(self, background: Background, livetime: Quantity, fap_threshold: float) -> float:
+        """A statistic below which events cannot matter."""
+
+
+class Deciding(Protocol):
+    """For a test that can tell a detection faster than it can find a FAP."""
+
+    def decide(self, background: Background, zerolags: ZeroLagBatch, thresholds: Floats) -> Bools:
+        """FAP ≤ threshold: a row for each threshold, a column for each zero-lag."""
+
+
+class ChecksBackground(Protocol):
+    def background_doubts(self, background: Background) -> list[Doubt]:
+        """The doubts that hold for any zero-lag, and so for a limit too."""
+
+
+class CountsEvents(Protocol):
+    @property
+    def counts_events(self) -> bool:
+        """Whether the FAP depends on a count alone, so that zero-lags very often tie."""
+
+
+class Solvable(Protocol):
+    """A test whose detections are a `Region`. This opens the exact solver.
+
+    In an observed limit, a zero-lag is inside the region if it is more significant than the real
+    one. `with_ties` takes in those that are exactly as significant.
+    """
+
+    def detection_region(
+        self, background: Background, livetime: Quantity, fap_threshold: float
+    ) -> Region:
+        """The zero-lags whose FAP is at most `fap_threshold`."""
+
+    def observed_region(self, background: Background, zerolag: ZeroLag, with_ties: bool) -> Region:
+        """The region of an observed limit."""
+
+    def ranks_that_matter(self, background: Background, statistic: Floats) -> Ints:
+        """The rising ranks of those events of a zero-lag that its FAP depends on."""
+
+    def observed_counts(
+        self, background: Background, livetime: Quantity, ranks: Sequence[Ints], with_ties: bool
+    ) -> tuple[Rule, Ints]:
+        """The observed regions of many zero-lags at once: a row of counts for each."""
+
+    def uses_own_statistic(self, with_ties: bool) -> bool:
+        """Whether the observed region is simply "any event louder than the loudest one seen"."""
+
+    def regions_around(
+        self, background: Background, livetime: Quantity, suffices: Callable[[Region], bool]
+    ) -> tuple[Region, Region]:
+        """The largest region that falls short of `suffices`, and the next larger one."""
+
+    def depth(self, ratio: float) -> float:
+        """How many of the loudest background events can matter, at this T_0 / T_b."""
+
+    def region_doubts(
+        self,
+        background: Background,
+        livetime: Quantity,
+        region: Region,
+        fap_threshold: float | None,
+    ) -> list[Doubt]:
+        """The doubts on any limit from this region. An observed limit has no threshold."""
+
+    def livetime_ratio_needed(self, fap_threshold: float) -> float:
+        """The least T_b / T_0 at which any zero-lag can reach `fap_threshold`."""
+
+
+class Repeatable(Protocol):
+    """A test that says which of the k loudest events made a detection, so they can be taken out."""
+
+    @property
+    def k(self) -> int: ...
+
+    def of_loudest(
+        self, background: Background, livetime: Quantity, loudest: Floats
+    ) -> Significance:
+        """The result for a zero-lag's k loudest ranked events, loudest first."""
+
+    def single_faps(
+        self, background: Background, livetime: Quantity, statistic: Floats, events: Ints
+    ) -> Floats:
+        """The chance that noise has this many `events` at least as loud as each `statistic`."""

@@ -1,0 +1,101 @@
+"""The fixed set of zero-lags that an exactly solvable test calls detections.
+
+Falling cuts on the statistic divide events into bins. A rule then looks only at how many events
+each bin holds.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Protocol
+
+import numpy as np
+from astropy.units import Quantity
+
+from estlimits._tools.arrays import Bools, Floats, Ints
+from estlimits.measurements import Background, ZeroLagBatch
+
+
+class Rule(Protocol):
+    """How the counts in bins, loudest bin first, make a detection.
+
+    One more event, or a louder one, must never undo a detection.
+    """
+
+    @property
+    def most_events(self) -> Ints:
+        """So many events are a detection, whichever bins they are in."""
+
+    def on(self, kept: Bools) -> "Rule":
+        """The same rule without some bins, which no event can reach."""
+
+    def detects(self, in_bin: Ints) -> Bools:
+        """`in_bin` has a row for each bin, and a column for each zero-lag. It may be changed."""
+
+    def detects_sorted(self, loudest_first: Floats, cuts: Floats) -> Bools:
+        """The same from a row of falling statistics for each zero-lag, padded with NaN."""
+
+    def log_no_detection(self, means: Floats) -> Floats:
+        """ln P(no detection) for independent Poisson counts, with the bins along the last axis."""
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """`whole_rule` has a bin for each of `counts`: the largest rank in it, or −1 if it has none.
+
+    `rule` and `cuts` leave out the bins that no event can reach.
+    """
+
+    whole_rule: Rule
+    counts: Ints
+    whole_cuts: Floats
+    thresholds: tuple[float | None, ...]
+    fap: float
+
+    @classmethod
+    def of(cls, rule: Rule, counts: Ints, fap: float, background: Background) -> "Region":
+        past = background.statistic_past(np.maximum(counts, 0))
+        thresholds = (float(at) if n >= 0 else None for at, n in zip(past, counts, strict=True))
+        return cls(rule, counts, background.cuts_at(counts), tuple(thresholds), fap)
+
+    @cached_property
+    def rule(self) -> Rule:
+        return self.whole_rule.on(~np.isnan(self.whole_cuts))
+
+    @cached_property
+    def cuts(self) -> Floats:
+        return self.whole_cuts[~np.isnan(self.whole_cuts)]
+
+    @property
+    def critical_counts(self) -> tuple[int | None, ...]:
+        return tuple(int(count) if count >= 0 else None for count in self.counts)
+
+    @property
+    def floor(self) -> float:
+        """Quieter events cannot matter."""
+        return float(self.cuts[-1]) if len(self.cuts) else np.inf
+
+    @property
+    def takes_any_event(self) -> bool:
+        """Whether one event at the floor is a detection."""
+        return bool(len(self.cuts) and self.detects_sorted(np.array([[self.floor]]))[0])
+
+    def noise_in_bins(self, background: Background, livetime: Quantity) -> Floats:
+        return np.diff(background.noise_from(self.cuts, livetime), prepend=0.0)
+
+    def detects(self, zerolags: ZeroLagBatch) -> Bools:
+        cells = self._bin_of(zerolags.statistic) * zerolags.size + zerolags.trial
+        in_bin = np.bincount(cells, minlength=(len(self.cuts) + 1) * zerolags.size)
+        return self.rule.detects(in_bin.reshape(-1, zerolags.size)[:-1])
+
+    def detects_sorted(self, loudest_first: Floats) -> Bools:
+        return self.rule.detects_sorted(loudest_first, self.cuts)
+
+    def _bin_of(self, statistic: Floats) -> Ints:
+        """The index of the first cut that each event reaches; `len(cuts)` if it reaches none."""
+        if len(self.cuts) > 16:
+            return np.searchsorted(-self.cuts, -statistic)
+        # For a few cuts, comparing beats a binary search, whose branches cannot be predicted.
+        missed = np.zeros(len(statistic), np.uint8)
+        for cut in self.cuts:
+            missed += statistic < cut
+        return missed.astype(np.int64)
