@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench outputs studies
+.PHONY: demo test lint bench doubts outputs studies
 
 demo: $(VENV)/.installed
 	$(BIN)/estlimits demo
@@ -17,6 +17,10 @@ lint: $(VENV)/.installed-for-tests
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks
+
+# Remakes the tables of docs/doubts.md.
+doubts: $(VENV)/.installed
+	$(BIN)/python -m tests.doubts_page
 
 # Remakes the demo's committed table and figure.
 outputs: $(VENV)/.installed
