@@ -1,7 +1,8 @@
 """Describes the public interface of whichever estlimits is imported, as plain data.
 
 tests/formats/interface.json describes the release. In a checkout of commit 3e5c229, it is made by
-`PYTHONPATH=. python path/to/this/file`.
+`PYTHONPATH=. python path/to/this/file`. Members that the release marks as not public may be taken
+out of it.
 """
 
 import dataclasses

@@ -24,6 +24,9 @@ class SimpleTest(ABC):
     def background_doubts(self, background: Background) -> list[Doubt]:
         return []
 
+    def background_warnings(self, background: Background) -> list[str]:
+        return [doubt.message for doubt in self.background_doubts(background)]
+
     @abstractmethod
     def _fap(self, background: Background, zerolag: ZeroLag) -> float:
         """Of a zero-lag that has events, all of them ranked."""

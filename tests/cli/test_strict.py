@@ -59,6 +59,6 @@ def test_strict_fails_until_every_doubt_is_accepted(config, cli):
     first = cli(*command)
     assert first.status == 4
     assert (config.parent / "o" / "limits.json").exists()
-    codes = sorted({doubt["code"] for doubt in json.loads(first.stdout)["doubts"]})
+    codes = sorted({doubt["code"] for doubt in json.loads(first.out)["doubts"]})
     assert cli(*command, "--set", f"limit.accept={json.dumps(codes[1:])}").status == 4
     assert cli(*command, "--set", f"limit.accept={json.dumps(codes)}").status == 0

@@ -3,7 +3,6 @@
 import ast
 
 from doubts_page import PAGE, up_to_date
-
 from estlimits.doubt_codes import CODES
 from helpers import ROOT
 

@@ -74,7 +74,7 @@ def test_calibration_error_loosens_by_its_cube():
 def test_a_poor_campaign_is_flagged(ends, count, words):
     hrss = np.geomspace(*ends, count)
     injections = el.Injections.from_hrss(
-        hrss, recovered(hrss), frequency="153 Hz", distribution="log-uniform"
+        hrss, recovered(hrss), frequency="153 Hz", distribution="log-uniform", range=ends
     )
     assert any(words in warning for warning in exact(injections=injections).warnings)
     assert not any(words in warning for warning in exact().warnings)

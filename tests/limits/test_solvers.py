@@ -9,6 +9,7 @@ import estlimits as el
 import plugins
 from estlimits._tools.progress import progress_bar
 from estlimits.limits.criteria import null_criterion
+from estlimits.limits.exact import exact_limit
 from estlimits.limits.pools import Pool
 from estlimits.limits.robbins_monro import driver as robbins_monro
 from estlimits.limits.robbins_monro.paper_schedule import run_steps
@@ -64,7 +65,7 @@ def test_the_loudest_event_limit_is_2_303_over_vt(solver):
 @pytest.mark.parametrize("test", [el.LoudestEventTest(), el.EventStackingTest()], ids=repr)
 def test_no_bias_and_an_honest_error_over_100_seeds(test, start):
     trials = experiment(test)
-    truth = exact.exact_limit(BACKGROUND, SIGNALS, trials.criterion, 0.9)
+    truth = exact_limit(BACKGROUND, SIGNALS, trials.criterion, 0.9)
     settings = el.RobbinsMonro(start=start and start * truth * PER_GPC3_YR)
     solutions = []
     for seed in range(100):
