@@ -72,7 +72,7 @@ def test_calibration_error_loosens_by_its_cube():
     ],
 )
 def test_a_poor_campaign_is_flagged(ends, count, words):
-    hrss = np.geomspace(*ends, count)
+    hrss = np.geomspace(*ends, count + 2)[1:-1]
     injections = el.Injections.from_hrss(
         hrss, recovered(hrss), frequency="153 Hz", distribution="log-uniform", range=ends
     )
