@@ -25,6 +25,7 @@ __all__ = [  # noqa: F405
     "Limit",
     "LimitWarning",
     "LoudestEventTest",
+    "Part",
     "Results",
     "RobbinsMonro",
     "Search",

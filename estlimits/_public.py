@@ -9,7 +9,7 @@ from estlimits.doubts import Doubt, LimitWarning
 from estlimits.limits.result import Limit
 from estlimits.limits.robbins_monro.settings import RobbinsMonro
 from estlimits.limits.upper_limit import upper_limit
-from estlimits.measurements import Background, Injections, Search, ZeroLag, ZeroLagBatch
+from estlimits.measurements import Background, Injections, Part, Search, ZeroLag, ZeroLagBatch
 from estlimits.rate_density.geometry import (
     distance_to_hrss,
     expected_count,

@@ -4,22 +4,59 @@ What cannot be right is refused with an InputError. What may be wrong gives a Do
 whether the limit may be too tight or too loose.
 """
 
-from astropy.units import Quantity
+from dataclasses import replace
 
+import numpy as np
+
+from estlimits._tools.errors import located
 from estlimits.checks import amplitudes, efficiency, statistic
+from estlimits.checks.parts import some_of
 from estlimits.doubts import Doubt
-from estlimits.measurements import Background, Injections
+from estlimits.measurements import Injections, Search
+from estlimits.measurements.search import Campaigns
 
 
-def check_campaign(
-    injections: Injections, background: Background, livetime: Quantity
-) -> list[Doubt]:
-    """The doubts on one waveform's injections."""
+def check_campaigns(search: Search, campaigns: Campaigns) -> list[Doubt]:
+    """The doubts on one waveform's injections, in every period."""
+    by_period = search.by_period(campaigns)
+    if len(search.periods) == 1:
+        return check_campaign(search, *by_period.popitem())
+    doubts = check_periods_lacking(search, by_period)
+    for period, injections in by_period.items():
+        with located(place := f"period {period!r}"):
+            doubts += [doubt._at(place) for doubt in check_campaign(search, period, injections)]
+    return doubts
+
+
+def check_periods_lacking(search: Search, by_period: Campaigns) -> list[Doubt]:
+    lacking = [name for name in search.periods if name not in search.by_period(by_period)]
+    if not lacking:
+        return []
+    message = (
+        f"there are no injections of this waveform in period {some_of(list(map(repr, lacking)))}, "
+        "which then adds noise and no volume, so the limit holds but is looser than it need be"
+    )
+    return [Doubt("period-lacks-waveform", message, "looser")]
+
+
+def check_campaign(search: Search, period: str, injections: Injections) -> list[Doubt]:
+    """The doubts on one waveform's injections in one period."""
     statistic.refuse_marker_for_missed(injections)
     # Each later check would misread a statistic that does not follow the amplitude.
     if doubts := statistic.check_rise(injections):
         return doubts
-    doubts = amplitudes.check_repeats(injections) + amplitudes.check_counts(injections, background)
+    background, livetime = search.background, search.livetime
+    values, part = search.sorted_into_parts(period, injections)
+    if search.is_merged:
+        values[injections.statistic == statistic.marker_for_missed(injections)] = np.nan
+    scaled = replace(injections, statistic=values)
+    doubts = amplitudes.check_repeats(injections) + amplitudes.check_counts(scaled, background)
     # An efficiency means nothing while the number injected is in doubt.
-    doubts = doubts or efficiency.check_both_ends(injections, background, livetime)
-    return doubts + statistic.check_scale(injections, background, livetime)
+    doubts = doubts or efficiency.check_both_ends(scaled, background, livetime)
+    for number in np.unique(part[part >= 0]):
+        own = search.parts[number]
+        if own.background is not None:
+            in_class = np.where(part == number, injections.statistic, np.nan)
+            found = statistic.check_scale(injections, in_class, own.background, own.livetime)
+            doubts += [d._at(f"class {own.name!r}") if own.name else d for d in found]
+    return doubts

@@ -7,6 +7,7 @@ from scipy import special
 from estlimits._tools.arrays import Floats
 from estlimits.doubts import Doubt
 from estlimits.measurements.background import Background
+from estlimits.measurements.merged import MergedBackground
 from estlimits.measurements.zerolag import ZeroLag
 
 _COUNT_TAIL_PROBABILITY = 1e-6
@@ -33,7 +34,14 @@ def check_zerolag(background: Background, zerolag: ZeroLag) -> list[Doubt]:
             "quietest background event, have no rank, and are left out"
         )
         doubts.append(Doubt("unranked-events", message))
-    ratio = background.ratio(zerolag.livetime)
+    if isinstance(background, MergedBackground):
+        return doubts
+    return doubts + check_against_own(background, ranked)
+
+
+def check_against_own(background: Background, ranked: ZeroLag) -> list[Doubt]:
+    """Of one part's ranked events, against that part's background."""
+    ratio, doubts = background.ratio(ranked.livetime), []
     if _count_is_implausible(len(ranked), background.count, ratio):
         message = (
             f"the zero-lag has {len(ranked)} events, far from the {background.count * ratio:.3g} "
@@ -56,6 +64,8 @@ def check_thinning(background: Background, cuts: ArrayLike) -> list[Doubt]:
     A weight of w counts as w events. That is right for a histogram. But a thinned background has
     far fewer independent events than that, and its thresholds lie too low on average.
     """
+    if isinstance(background, MergedBackground):
+        return _check_thinning_of_parts(background, np.asarray(cuts))
     if background.weights is None:
         return []
     for cut in np.unique(cuts)[::-1]:
@@ -70,6 +80,15 @@ def check_thinning(background: Background, cuts: ArrayLike) -> list[Doubt]:
                 "the background's scatter understated; keep its loudest events unthinned"
             )
             return [Doubt("thinned-background", message, "tighter")]
+    return []
+
+
+def _check_thinning_of_parts(merged: MergedBackground, cuts: Floats) -> list[Doubt]:
+    ranked = [(part, part.background) for part in merged.parts if part.background is not None]
+    for (part, own), counts in zip(ranked, merged.counts_at(merged.bounds_of(cuts)).T, strict=True):
+        own_cuts = own.cuts_at(counts) if own.weights is not None else np.empty(0)
+        if doubts := check_thinning(own, own_cuts[~np.isnan(own_cuts)]):
+            return [doubts[0]._at(part.label)]
     return []
 
 

@@ -73,12 +73,17 @@ def check_rise(injections: Injections) -> list[Doubt]:
     return []
 
 
-def check_scale(injections: Injections, background: Background, livetime: Quantity) -> list[Doubt]:
-    """Found injections fade into the noise. A gap above the thresholds means another scale."""
-    statistic = np.sort(_found(injections)[0])
-    floor = statistic_that_matters(background, livetime)
-    statistic = statistic[np.isfinite(statistic) & (statistic != marker_for_missed(injections))]
-    if len(statistic) <= _FEWEST_FOUND or len(statistic) > 0.9 * injections.injected:
+def check_scale(
+    injections: Injections, in_class: Floats, background: Background, livetime: Quantity
+) -> list[Doubt]:
+    """Found injections fade into the noise. A gap above the thresholds means another scale.
+
+    `in_class` holds the statistics of those that `background` ranks, and NaN for the others.
+    """
+    floor, marker = statistic_that_matters(background, livetime), marker_for_missed(injections)
+    found = np.sum(np.isfinite(injections.statistic) & (injections.statistic != marker))
+    statistic = np.sort(in_class[np.isfinite(in_class) & (in_class != marker)])
+    if len(statistic) <= _FEWEST_FOUND or found > 0.9 * injections.injected:
         return []
     # By chance, a gap is wider than the next 20 together about once in a million.
     if statistic[0] - floor <= statistic[_FEWEST_FOUND] - statistic[0]:

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 from astropy.units import Quantity
 
-from estlimits.measurements import Background, ZeroLag
+from estlimits.measurements import Background, Search, ZeroLag
 from estlimits.significance.interface import significance_of
+from estlimits.significance.priors import PRIORS
 from estlimits.significance.protocols import ConsistencyTest, CountsEvents, Solvable, offered
 from estlimits.significance.region import Region
+from estlimits.significance.stacking.event_stacking import LoudestEventTest
 
 # An observed limit is in doubt if cautious ties would loosen it by more than this.
 NOTABLE_TIE_EFFECT = 1.02
@@ -63,3 +65,10 @@ def threshold_at_fap(test: ConsistencyTest, fap: float, cautious_ties: bool) -> 
     if cautious and fap == 0:
         return -1.0
     return min(fap * (1 - _TIE_WIDTH if cautious else 1 + _TIE_WIDTH), 1 - _TIE_WIDTH)
+
+
+def single_event_cut(search: Search, fap_threshold: float, prior: object) -> float:
+    """The least statistic at which one event alone is a detection; NaN if there is none."""
+    test = LoudestEventTest(prior=prior if isinstance(prior, str) and prior in PRIORS else "rank")
+    region = test.detection_region(search.background, search.livetime, fap_threshold)
+    return float(region.whole_cuts[0])

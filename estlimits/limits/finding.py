@@ -10,10 +10,13 @@ from astropy.units import Quantity
 from estlimits._tools.units import RATE_DENSITY
 from estlimits.checks.reach import check_distance, check_range, check_sampling
 from estlimits.doubts import Doubt, with_doubts
+from estlimits.limits.companions import classical_limit, period_limits
 from estlimits.limits.problem import Problem
 from estlimits.limits.result import Limit, scaled
 from estlimits.limits.solution import Solution, solve
 from estlimits.limits.uncertainty.budget import Uncertainty, find_uncertainty
+from estlimits.limits.uncertainty.scatter import UNKNOWN_SCATTER
+from estlimits.measurements import Search
 from estlimits.rate_density.geometry import sphere_radius
 from estlimits.significance.interface import name_of
 
@@ -25,12 +28,13 @@ def find_limit(problem: Problem, campaign_doubts: Sequence[Doubt] = ()) -> Limit
     limit = _limit_of(problem, solution)
     doubts = [*campaign_doubts, *solution.doubts]
     if uncertainty is not None:
-        limit = _with_uncertainty(limit, uncertainty, problem.question.search.livetime)
+        limit = _with_uncertainty(limit, uncertainty, problem.question.search)
         doubts += uncertainty.scatter.doubts
         # Advice to inject more would mislead while the campaign itself is in doubt.
         doubts += [] if campaign_doubts else check_range(uncertainty.influence)
         doubts += check_sampling(uncertainty.influence) + check_distance(limit.sensitive_distance)
     doubts += problem.question.zerolag_doubts
+    doubts += [] if problem.question.observed is None else problem.question.cut_doubts
     return scaled(with_doubts(limit, doubts), limit.calibration_factor)
 
 
@@ -44,8 +48,6 @@ def _limit_of(problem: Problem, solution: Solution) -> Limit:
         kind=method.kind,
         confidence=method.confidence,
         calibration_factor=(1 + method.calibration_error) ** 3,
-        critical_counts=region.critical_counts if region else None,
-        thresholds=region.thresholds if region else None,
         status=failure.status if failure else "ok",
         reason=failure.reason if failure else None,
         solver="exact" if method.solver == "exact" else "robbins-monro",
@@ -56,10 +58,13 @@ def _limit_of(problem: Problem, solution: Solution) -> Limit:
         trace=solution.trace,
         signal_events=content.signal_events if content else None,
         noise_events=content.noise_events if content else None,
+        classical_limit=_with_unit(classical_limit(problem)),
+        period_limits=_with_unit(period_limits(problem)),
+        **(region.shown if region else {}),
     )
 
 
-def _with_uncertainty(limit: Limit, uncertainty: Uncertainty, livetime: Quantity) -> Limit:
+def _with_uncertainty(limit: Limit, uncertainty: Uncertainty, search: Search) -> Limit:
     influence, scatter = uncertainty.influence, uncertainty.scatter
     rate: Quantity = limit.rate_density
     centre = rate if limit.exact is None else limit.exact
@@ -68,10 +73,13 @@ def _with_uncertainty(limit: Limit, uncertainty: Uncertainty, livetime: Quantity
         limit,
         injection_error=rate * influence.relative_error,
         effective_injections=influence.effective_count,
-        sensitive_distance=sphere_radius(influence.total * u.Gpc**3 * u.yr / livetime),
+        sensitive_distance=sphere_radius(influence.total * u.Gpc**3 * u.yr / search.livetime),
+        volume_shares=tuple(influence.part_shares(len(search.parts)).tolist()),
         background_error=None if scatter.deviation is None else centre * scatter.deviation,
         # NaN stands for an unbounded end, as it is what a saved result can hold.
-        background_range=centre * np.where(np.isinf(ends), np.nan, ends),
+        background_range=None
+        if scatter is UNKNOWN_SCATTER
+        else centre * np.where(np.isinf(ends), np.nan, ends),
         expected=_with_unit(uncertainty.expected),
     )
 

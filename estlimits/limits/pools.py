@@ -54,9 +54,7 @@ class Pool:
 
 
 def noise_pool(background: Background, livetime: Quantity, floor: float) -> Pool:
-    ladder = background.ladder_from(floor)
-    loud = ladder.values >= floor
-    pool = Pool(ladder.values[loud], ladder.weight_at[loud] * background.ratio(livetime))
+    pool = Pool(*background.noise_events(floor, livetime))
     if pool.mean > MAX_NOISE_EVENTS_PER_TRIAL:
         raise InputError(
             f"each simulated zero-lag would hold {pool.mean:.3g} noise events, past the limit of "

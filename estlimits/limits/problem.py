@@ -1,20 +1,28 @@
 """What is to be solved: a question that is put to a search, and one waveform's signals."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from estlimits._tools.errors import InputError
 from estlimits._tools.progress import progress_bar
 from estlimits._tools.seeds import branch
-from estlimits.checks.background import check_thinning, check_zerolag
-from estlimits.doubts import Doubt
-from estlimits.limits.criteria import Criterion, null_criterion, observed_criterion
+from estlimits.checks.background import check_thinning
+from estlimits.checks.parts import check_zerolag_cut, check_zerolags
+from estlimits.doubts import Doubt, with_doubts
+from estlimits.limits.criteria import (
+    Criterion,
+    null_criterion,
+    observed_criterion,
+    single_event_cut,
+)
 from estlimits.limits.exact import exact_limit
 from estlimits.limits.expected_criteria import exact_quantiles
 from estlimits.limits.method import Method, Work
 from estlimits.limits.robbins_monro.trials import Experiment, TrialRunner
 from estlimits.limits.robbins_monro.walk import Walk
 from estlimits.measurements import Search, ZeroLag
+from estlimits.measurements.merged import MergedBackground
 from estlimits.rate_density.signals import Signals
 from estlimits.significance.interface import significance_of
 from estlimits.significance.protocols import ChecksBackground, Solvable, offered
@@ -31,6 +39,9 @@ class Question:
     def __post_init__(self) -> None:
         if self.method.kind == "observed" and self.search.zerolag is None:
             raise InputError('kind = "observed" needs the zero-lag\'s events')
+        # Any other test may look at every event, so it must know where the lists end.
+        if self.solvable is None:
+            object.__setattr__(self, "search", self.search.ending_with_its_lists())
 
     @property
     def observed(self) -> ZeroLag | None:
@@ -74,7 +85,37 @@ class Question:
         search = self.search
         if search.zerolag is None:
             return None
-        return significance_of(self.method.test, search.background, search.zerolag)
+        result = significance_of(self.method.test, search.background, search.zerolag)
+        return with_doubts(result, [*result.doubts, *self.cut_doubts])
+
+    @cached_property
+    def single_event_cut(self) -> float:
+        search, method = self.search, self.method
+        return single_event_cut(search, method.fap_threshold, getattr(method.test, "prior", None))
+
+    @cached_property
+    def of_period(self) -> dict[str, "Question"]:
+        """The same question, put to each period alone."""
+        return {name: replace(self, search=own) for name, own in self.search.alone.items()}
+
+    @cached_property
+    def as_one_search(self) -> "Question":
+        """The same question, put to a single background that resembles the merged one."""
+        search = self.search
+        if not isinstance(search.background, MergedBackground):
+            return self
+        one = Search(search.background.as_one_search(), search.livetime, search.zerolag)
+        return replace(self, search=one)
+
+    @cached_property
+    def cut_doubts(self) -> list[Doubt]:
+        """Whether a list of zero-lag events ends before the thresholds do."""
+        search, method = self.search, self.method
+        if self.solvable is None or search.zerolag is None:
+            return []
+        null = null_criterion(method.test, search.background, search.livetime, method.fap_threshold)
+        regions = [null.region, self.criterion.region]
+        return check_zerolag_cut(search, min(r.floor for r in regions if r is not None))
 
     @cached_property
     def background_doubts(self) -> list[Doubt]:
@@ -92,7 +133,7 @@ class Question:
     def zerolag_doubts(self) -> list[Doubt]:
         if self.search.zerolag is None or self.significance is None:
             return []
-        doubts = check_zerolag(self.search.background, self.search.zerolag)
+        doubts = check_zerolags(self.search)
         if self.significance.fap > self.method.fap_threshold:
             return doubts
         message = "the zero-lag is a detection, "
@@ -105,9 +146,12 @@ class Question:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
+    """`alone` holds each period's signals in a search of that period alone, if they are wanted."""
+
     question: Question
     signals: Signals
     work: Work
+    alone: Mapping[str, Signals] = field(default_factory=dict)
 
     @cached_property
     def experiment(self) -> Experiment:

@@ -17,6 +17,8 @@ _RATE_DENSITY_FIELDS = (
     "background_error",
     "background_range",
     "expected",
+    "period_limits",
+    "classical_limit",
 )
 
 
@@ -64,11 +66,15 @@ class Limit:
     expected: RateDensity | None = None
     trials: int = 0
     critical_counts: tuple[int | None, ...] | None = None
+    critical_levels: tuple[float | None, ...] | None = None
     thresholds: tuple[float | None, ...] | None = None
     effective_injections: float | None = None
     signal_events: float | None = None
     noise_events: float | None = None
     sensitive_distance: Distance | None = None
+    volume_shares: tuple[float, ...] | None = None
+    period_limits: RateDensity | None = None
+    classical_limit: RateDensity | None = None
     kind: str
     confidence: float
     energy: Energy | None = None

@@ -51,7 +51,7 @@ def solve(problem: Problem) -> Solution:
 
 def _exactly(problem: Problem, test: Solvable, region: Region) -> Solution:
     question, search = problem.question, problem.question.search
-    if np.all(region.counts < 0):
+    if np.all(region.bounds < 0):
         return Solution(failure=_unreachable(question, test))
     rate = problem.exact_limit(question.criterion)
     if rate in (0, math.inf):
@@ -131,6 +131,11 @@ def _unreachable(question: Question, test: Solvable) -> NoLimit:
             "threshold-unreachable", "no zero-lag could be more significant than this one"
         )
     search, threshold = question.search, question.method.fap_threshold
+    if search.is_merged:
+        return NoLimit(
+            "threshold-unreachable",
+            f"no zero-lag can reach a FAP of {threshold:g}: the parts' backgrounds are too short",
+        )
     needed = (search.livetime * test.livetime_ratio_needed(threshold)).to(u.yr)
     return NoLimit(
         "threshold-unreachable",

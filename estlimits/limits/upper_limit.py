@@ -2,15 +2,15 @@
 
 from estlimits._tools.seeds import Seed, as_sequence
 from estlimits._tools.units import QuantityLike
-from estlimits.checks import check_campaign
+from estlimits.checks import check_campaigns
 from estlimits.doubts import raising_warnings
 from estlimits.limits.finding import find_limit
 from estlimits.limits.method import Method, Work
 from estlimits.limits.problem import Problem, Question
 from estlimits.limits.result import Limit
 from estlimits.limits.robbins_monro.settings import RobbinsMonro
-from estlimits.measurements import Background, Injections, Search, ZeroLag
-from estlimits.measurements.search import as_search
+from estlimits.measurements import Background, Search, ZeroLag
+from estlimits.measurements.search import Campaigns, as_search
 from estlimits.parallel import ExecutorLike, as_workers
 from estlimits.rate_density.population import Population
 from estlimits.significance.protocols import ConsistencyTest
@@ -20,7 +20,7 @@ from estlimits.significance.stacking.event_stacking import EventStackingTest
 @raising_warnings
 def upper_limit(
     background: Background | Search,
-    injections: Injections,
+    injections: Campaigns,
     *,
     livetime: QuantityLike | None = None,
     zerolag: ZeroLag | None = None,
@@ -42,6 +42,7 @@ def upper_limit(
     Parameters
     ----------
     background : or a whole `Search`, which holds its own livetime and zero-lag.
+    injections : for a search of several periods, a dictionary with each period's by its name.
     livetime : T_0. May be left out if `zerolag` is given.
     zerolag : needed for `kind="observed"`; otherwise only checked for a detection.
     test : any callable `(background, zerolag)` that returns a FAP. Default: the EST with k = 5.
@@ -63,8 +64,12 @@ def upper_limit(
     method = Method(test, fap_threshold, confidence, kind, cautious_ties, calibration_error, solver)
     search = as_search(background, livetime, zerolag)
     question = Question(search, method)
-    signals = Population.of(energy, emission).weigh(search, injections)
-    doubts = check_campaign(injections, search.background, search.livetime)
+    population = Population.of(energy, emission)
+    signals, alone = (
+        population.weigh(search, injections),
+        population.weigh_alone(search, injections),
+    )
+    doubts = check_campaigns(search, injections)
     with as_workers(executor) as workers:
         work = Work(as_sequence(rng), workers, progress)
-        return find_limit(Problem(question, signals, work), doubts)
+        return find_limit(Problem(question, signals, work, alone), doubts)

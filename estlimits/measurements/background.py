@@ -1,9 +1,11 @@
 """The events of time-shifted data, and the rank of any other event among them."""
 
+from typing import Any, TypeAlias
+
 import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from estlimits._tools.arrays import Floats, Ints, frozen_floats, is_single_precision, refuse_where
 from estlimits._tools.errors import InputError
@@ -12,6 +14,9 @@ from estlimits.measurements.ladder import Ladder, whole_count
 
 # Counts stay exact in float64 well past this.
 MAX_COUNT = 1e15
+# How far down a threshold reaches, or −1 if nothing passes it. A bound is a rank in one background,
+# and a level in a search of several parts. Either way, a larger bound takes in quieter events.
+Bounds: TypeAlias = NDArray[Any]
 
 
 class Background:
@@ -104,11 +109,32 @@ class Background:
         weight = self.weight_from(np.where(unreachable, np.inf, cuts))
         return self.ratio(livetime) * np.where(unreachable, 0, weight)
 
-    def cuts_at(self, counts: Ints) -> Floats:
-        """The least statistic whose rank is within each count; NaN where there is none."""
-        past = self.statistic_past(np.maximum(counts, 0))
-        just_above = np.where((counts >= 0) & (past < np.inf), np.nextafter(past, np.inf), np.nan)
-        return np.where(counts >= self.count, past, just_above)
+    def noise_events(self, floor: float, livetime: Quantity) -> tuple[Floats, Floats]:
+        """Rising statistics from `floor`, and the mean number of each in a zero-lag."""
+        ladder = self.ladder_from(floor)
+        loud = ladder.values >= floor
+        return ladder.values[loud], ladder.weight_at[loud] * self.ratio(livetime)
+
+    def bounds_of(self, statistic: ArrayLike) -> Bounds:
+        """The least bound that takes in each event."""
+        return self.rank(statistic)
+
+    def cuts_at(self, bounds: Bounds) -> Floats:
+        """The least statistic within each bound; NaN where there is none."""
+        past = self.statistic_past(np.maximum(bounds, 0))
+        just_above = np.where((bounds >= 0) & (past < np.inf), np.nextafter(past, np.inf), np.nan)
+        return np.where(bounds >= self.count, past, just_above)
+
+    def thresholds_at(self, bounds: Bounds) -> Floats:
+        """The cuts as users see them: the statistic that an event must exceed."""
+        return np.where(bounds >= 0, self.statistic_past(np.maximum(bounds, 0)), np.nan)
+
+    def louder_than(self, statistic: ArrayLike) -> Floats:
+        """The least statistic that is louder."""
+        return np.nextafter(statistic, np.inf)
+
+    def is_above_all(self, statistic: float) -> bool:
+        return bool(self.rank(statistic) == 0)
 
     def statistic_past(self, rank: ArrayLike) -> Floats:
         """The (rank + 1)-th loudest event's statistic; the quietest if there are too few."""

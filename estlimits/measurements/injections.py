@@ -8,7 +8,7 @@ from numbers import Integral
 import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from estlimits._tools.arrays import Bools, Floats, frozen_floats, refuse_where
 from estlimits._tools.errors import InputError, require_choice
@@ -39,6 +39,7 @@ class Injections:
     injected : how many were injected, which is more than the rows if missed ones are not listed.
     emission : what the h_rss means. It is "isotropic" for the amplitude that arrives, and "linear"
         or "circular" for that of a source of this polarisation when it is optimally oriented.
+    classes : in a search with several classes, the name of the one that each was found in.
     """
 
     amplitude: Floats
@@ -49,6 +50,7 @@ class Injections:
     index: float | None
     injected: int
     emission: str = "isotropic"
+    classes: NDArray[np.str_] | None = None
 
     @classmethod
     def from_hrss(
@@ -62,6 +64,7 @@ class Injections:
         index: float | None = None,
         injected: int | Mapping[float, int] | None = None,
         emission: str = "isotropic",
+        classes: ArrayLike | None = None,
     ) -> "Injections":
         """A campaign drawn in h_rss. A `power-law` has density ∝ h_rss^index.
 
@@ -75,7 +78,7 @@ class Injections:
         injections = cls._checked(
             amplitude, statistic, as_frequency(frequency), distribution, ends, index, injected
         )
-        return replace(injections, emission=emission)
+        return replace(injections, emission=emission)._in_classes(classes, len(amplitude))
 
     @classmethod
     def from_distance(
@@ -87,6 +90,7 @@ class Injections:
         range: tuple[Quantity, Quantity] | None = None,
         index: float | None = None,
         injected: int | Mapping[float, int] | None = None,
+        classes: ArrayLike | None = None,
     ) -> "Injections":
         """A campaign drawn in distance. A `power-law` has density ∝ distance^index.
 
@@ -101,7 +105,16 @@ class Injections:
         ends = None if range is None else [_in_unit(end, u.Mpc, "range") for end in range]
         if isinstance(injected, Mapping):
             injected = {distance.unit.to(u.Mpc, at): count for at, count in injected.items()}
-        return cls._checked(amplitude, statistic, None, distribution, ends, index, injected)
+        injections = cls._checked(amplitude, statistic, None, distribution, ends, index, injected)
+        return injections._in_classes(classes, len(amplitude))
+
+    def _in_classes(self, classes: ArrayLike | None, listed: int) -> "Injections":
+        if classes is None:
+            return self
+        names = np.asarray(classes).astype(str)
+        if names.shape != (listed,):
+            raise InputError(f"there are {listed} injections but {names.size} entries in `classes`")
+        return replace(self, classes=np.append(names, np.full(len(self) - listed, "")))
 
     @classmethod
     def _checked(

@@ -1,12 +1,27 @@
-"""A search: its background, how long it observed, and what it saw."""
+"""A search: its background, how long it observed, and what it saw. It may have several parts."""
+
+import math
+from collections.abc import Iterable, Mapping
+from functools import cached_property
+from typing import TypeAlias
 
 import astropy.units as u
-from astropy.units import Quantity
+import numpy as np
 
-from estlimits._tools.errors import InputError
-from estlimits._tools.units import QuantityLike, as_livetime
+from estlimits._tools.arrays import Floats, Ints
+from estlimits._tools.errors import InputError, nearest_hint
+from estlimits._tools.units import QuantityLike
 from estlimits.measurements.background import Background
+from estlimits.measurements.injections import Injections
+from estlimits.measurements.merged import MergedBackground
+from estlimits.measurements.part import Part
 from estlimits.measurements.zerolag import ZeroLag
+
+MAX_PARTS = 1000
+# One waveform's injections: for a search of several periods, each period's by its name.
+Campaigns: TypeAlias = Injections | Mapping[str, Injections]
+# A list with no events and no stated cut is taken to end where it would hold this much noise.
+_NOISE_IN_AN_EMPTY_LIST = 1.0
 
 
 class Search:
@@ -25,11 +40,118 @@ class Search:
         livetime: QuantityLike | None = None,
         zerolag: ZeroLag | None = None,
     ) -> None:
-        self.background, self.zerolag = background, zerolag
-        self.livetime = _livetime_of(livetime, zerolag)
+        if background is None:
+            raise InputError("a search without a background is made with Search.of_parts")
+        part = Part(background, livetime, zerolag)
+        self.background, self.livetime, self.zerolag = background, part.livetime, zerolag
+        self.parts: tuple[Part, ...] = (part,)
+
+    @classmethod
+    def of_parts(cls, parts: Iterable[Part]) -> "Search":
+        """A search of several periods or classes, or one that is ranked by false-alarm rate.
+
+        Its `background` and `zerolag` hold all the parts' events on one scale: the inverse
+        false-alarm rate in years, times the part's weight. Its `livetime` is the periods' sum.
+        """
+        parts = tuple(parts)
+        _check_parts(parts)
+        first = parts[0]
+        if len(parts) == 1 and first.background is not None:
+            search = cls(first.background, first.livetime, first.zerolag)
+        else:
+            livetimes = {part.period: part.livetime for part in parts}
+            livetime = u.Quantity(list(livetimes.values())).sum()
+            events = [
+                p.on_common_scale(p.zerolag.statistic) for p in parts if p.zerolag is not None
+            ]
+            zerolag = ZeroLag(np.concatenate(events), livetime) if events else None
+            search = cls(MergedBackground(parts, livetime), livetime, zerolag)
+        search.parts = parts
+        return search
 
     def __repr__(self) -> str:
         return f"<Search: {self.livetime:g} against {self.background!r}>"
+
+    # What follows serves the rest of the package, and is not public.
+
+    @property
+    def is_merged(self) -> bool:
+        """Whether its statistics are on the common scale, and not the search's own."""
+        return isinstance(self.background, MergedBackground)
+
+    @cached_property
+    def periods(self) -> dict[str, list[Part]]:
+        periods: dict[str, list[Part]] = {}
+        for part in self.parts:
+            periods.setdefault(part.period, []).append(part)
+        return periods
+
+    @cached_property
+    def alone(self) -> dict[str, "Search"]:
+        """Each period as a search of its own."""
+        if len(self.periods) == 1:
+            return dict.fromkeys(self.periods, self)
+        return {name: Search.of_parts(parts) for name, parts in self.periods.items()}
+
+    def ending_with_its_lists(self) -> "Search":
+        """Each list of false-alarm rates that states no cut is taken to end at its last event."""
+
+        def ended(part: Part) -> Part:
+            if part.background is not None or part.far_cut is not None:
+                return part
+            ifars = np.empty(0) if part.zerolag is None else part.zerolag.statistic
+            last = ifars[ifars > 0].min(initial=part.years / _NOISE_IN_AN_EMPTY_LIST)
+            return part.changed(far_cut=1 / (last * u.yr))
+
+        parts = tuple(map(ended, self.parts))
+        return self if parts == self.parts else Search.of_parts(parts)
+
+    def by_period(self, campaigns: Campaigns) -> dict[str, Injections]:
+        """In the search's order. A period may be missing."""
+        periods = self.periods
+        if isinstance(campaigns, Injections):
+            if len(periods) > 1:
+                raise InputError(
+                    "each period needs its own injections: pass a dictionary with the keys "
+                    + ", ".join(map(repr, periods))
+                )
+            return dict.fromkeys(periods, campaigns)
+        if not isinstance(campaigns, Mapping) or not campaigns:
+            raise InputError(f"expected Injections, but got {campaigns!r:.60}")
+        for name, injections in campaigns.items():
+            if name not in periods:
+                raise InputError(f"there is no period {name!r}; {nearest_hint(str(name), periods)}")
+            if not isinstance(injections, Injections):
+                raise InputError(f"expected Injections, but got {injections!r:.60}")
+        if len({injections.in_distance for injections in campaigns.values()}) > 1:
+            raise InputError("one period's injections are in h_rss, and another's in distance")
+        return {name: campaigns[name] for name in periods if name in campaigns}
+
+    def sorted_into_parts(self, period: str, injections: Injections) -> tuple[Floats, Ints]:
+        """Each injection's statistic on the search's scale, and its part's number; −1 if missed."""
+        own = {part.name: j for j, part in enumerate(self.parts) if part.period == period}
+        found = ~np.isnan(injections.statistic)
+        number = np.full(len(injections), -1)
+        if len(own) == 1 and (injections.classes is None or "" in own):
+            number[found] = next(iter(own.values()))
+        elif injections.classes is None:
+            raise InputError("the search has several classes, so the injections need `classes`")
+        else:
+            for name, j in own.items():
+                number[found & (injections.classes == name)] = j
+            if (strays := found & (number < 0)).any():
+                name = str(injections.classes[strays.argmax()])
+                raise InputError(
+                    f"a found injection is in the class {name!r}, which its period does not have; "
+                    + nearest_hint(name, own)
+                )
+        if not self.is_merged:
+            return injections.statistic, number
+        statistic = np.full(len(injections), np.nan)
+        for j in own.values():
+            rows = number == j
+            statistic[rows] = self.parts[j].on_common_scale(injections.statistic[rows])
+        return statistic, number
 
 
 def as_search(
@@ -43,11 +165,24 @@ def as_search(
     return background
 
 
-def _livetime_of(livetime: QuantityLike | None, zerolag: ZeroLag | None) -> Quantity:
-    if zerolag is None:
-        if livetime is None:
-            raise InputError("a limit needs the zero-lag's `livetime`")
-        return as_livetime(livetime)
-    if livetime is not None and not u.isclose(as_livetime(livetime), zerolag.livetime, rtol=1e-9):
-        raise InputError(f"`livetime` is {livetime}, but the zero-lag's is {zerolag.livetime}")
-    return zerolag.livetime
+def _check_parts(parts: tuple[Part, ...]) -> None:
+    if not 1 <= len(parts) <= MAX_PARTS or not all(isinstance(part, Part) for part in parts):
+        raise InputError(f"a search needs from 1 to {MAX_PARTS} parts, each of them a Part")
+    first_of: dict[str, Part] = {}
+    seen = set()
+    for part in parts:
+        if (part.period, part.name) in seen:
+            raise InputError(f"two parts are both {part.label}; give each its `period` or `name`")
+        seen.add((part.period, part.name))
+        first = first_of.setdefault(part.period, part)
+        if not math.isclose(part.years, first.years, rel_tol=1e-6):
+            raise InputError(
+                f"the classes of one period share its livetime, but {first.label} has "
+                f"{first.livetime:.7g} and {part.label} has {part.livetime:.7g}"
+            )
+        if (part.zerolag is None) != (parts[0].zerolag is None):
+            lacking, having = (part, parts[0]) if part.zerolag is None else (parts[0], part)
+            raise InputError(
+                f"{having.label} has its zero-lag's events, but {lacking.label} has not; give "
+                "them for every part, or for none"
+            )

@@ -9,6 +9,7 @@ from astropy.units import Quantity
 from estlimits._tools.units import QuantityLike, as_energy
 from estlimits.measurements import Injections, Search
 from estlimits.measurements.amplitudes import grid_points
+from estlimits.measurements.search import Campaigns
 from estlimits.rate_density.geometry import injection_distances, injection_volumes, sphere_volume
 from estlimits.rate_density.signals import Signals
 
@@ -30,8 +31,18 @@ class Population:
     def of(cls, energy: QuantityLike = "1 Msun", emission: str | None = None) -> "Population":
         return cls(as_energy(energy), emission)
 
-    def weigh(self, search: Search, injections: Injections) -> Signals:
-        years = search.livetime.to_value(u.yr)
+    def weigh(self, search: Search, campaigns: Campaigns) -> Signals:
+        by_period = search.by_period(campaigns)
+        return Signals.joined([self.weigh_period(search, *pair) for pair in by_period.items()])
+
+    def weigh_alone(self, search: Search, campaigns: Campaigns) -> dict[str, Signals]:
+        """Each period's signals in a search of that period alone. Empty for a single period."""
+        by_period = search.by_period(campaigns) if len(search.periods) > 1 else {}
+        return {name: self.weigh(search.alone[name], own) for name, own in by_period.items()}
+
+    def weigh_period(self, search: Search, period: str, injections: Injections) -> Signals:
+        years = search.periods[period][0].years
+        statistic, part = search.sorted_into_parts(period, injections)
         volumes = injection_volumes(injections, energy=self.energy, emission=self.emission)
         distance, nearest, farthest = injection_distances(injections, self.energy, self.emission)
         on_grid = injections.distribution == "grid"
@@ -42,7 +53,8 @@ class Population:
         if injections.injected == len(injections):
             farthest = float(distance.max())
         return Signals(
-            statistic=injections.statistic,
+            statistic=statistic,
+            part=part,
             exposure=volumes.to_value(u.Gpc**3) * years,
             stratum=stratum,
             stratum_sizes=sizes,

@@ -1,7 +1,8 @@
 """Injections weighed as sources in space, and how much each one moves a limit."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -16,11 +17,12 @@ class Signals:
 
     Attributes
     ----------
-    statistic : what each injection was recovered with; NaN if it was missed.
+    statistic : what each injection was recovered with, on the search's scale; NaN if it was missed.
     exposure : the volume that each stands for, times T_0, in Gpc³ yr. This is the mean number of
         events like it at a rate density of 1 Gpc⁻³ yr⁻¹, the unit of rates inside this package.
     stratum, stratum_sizes : the group that each was drawn in, and how many were drawn in each
         group. Each amplitude of a grid is a group; any other campaign is one.
+    part : the number of the search's part that each was found in; −1 if it was missed.
     at_faint_end : which are about as faint as the campaign goes.
     unseen_exposure : that of the volume nearer than the loudest injection.
     frequency, energy : what turned h_rss into distance; None for a campaign in distance.
@@ -30,11 +32,27 @@ class Signals:
     exposure: Floats
     stratum: Ints
     stratum_sizes: Ints
+    part: Ints
     at_faint_end: Bools
     unseen_exposure: float
     on_grid: bool
     frequency: Quantity | None
     energy: Quantity | None
+
+    @classmethod
+    def joined(cls, periods: Sequence["Signals"]) -> "Signals":
+        """Those of a whole search, from each period's."""
+        if len(periods) == 1:
+            return periods[0]
+        firsts = np.cumsum([0, *(len(own.stratum_sizes) for own in periods[:-1])])
+        arrays = ("statistic", "exposure", "stratum_sizes", "part", "at_faint_end")
+        return replace(
+            periods[0],
+            stratum=np.concatenate([s.stratum + n for s, n in zip(periods, firsts, strict=True)]),
+            unseen_exposure=sum(own.unseen_exposure for own in periods),
+            on_grid=any(own.on_grid for own in periods),
+            **{name: np.concatenate([getattr(own, name) for own in periods]) for name in arrays},
+        )
 
     def exposure_from(self, cuts: Floats) -> Floats:
         """The exposure of the signals that reach each cut."""
@@ -83,6 +101,9 @@ class Influence:
         signals = self.signals
         exposure = np.bincount(signals.stratum, self.exposure, len(signals.stratum_sizes))
         return exposure / exposure.sum()
+
+    def part_shares(self, parts: int) -> Floats:
+        return np.bincount(self.signals.part + 1, self.exposure, parts + 1)[1:] / self.total
 
     @property
     def relative_error(self) -> float:

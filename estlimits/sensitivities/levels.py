@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,6 @@ import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 
-from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError
 from estlimits._tools.units import (
     Distance,
@@ -19,42 +19,25 @@ from estlimits._tools.units import (
     as_distance,
 )
 from estlimits.measurements import Background, Injections, Search
-from estlimits.measurements.amplitudes import counts_by_amplitude
-from estlimits.measurements.search import as_search
+from estlimits.measurements.merged import LEVEL_SLACK
+from estlimits.measurements.search import Campaigns, as_search
 from estlimits.rate_density.geometry import (
     energy_scaling,
     hrss_to_distance,
     sphere_radius,
 )
 from estlimits.rate_density.population import Population
-from estlimits.rate_density.signals import Influence
+from estlimits.rate_density.signals import Influence, Signals
+from estlimits.sensitivities.efficiency import Efficiency, EfficiencyCurve, MeanEfficiency
 from estlimits.significance.interface import check_probability
 from estlimits.significance.stacking.event_stacking import LoudestEventTest
-
-_BINS_FOR_LEVELS = 120
-# A level is not interpolated between amplitudes further apart than this factor.
-_WIDEST_GAP = 3
-# Nor is it given if it cannot be told from full efficiency by this many standard deviations.
-_LEVEL_SIGMAS = 3
-
-
-@dataclass(frozen=True)
-class EfficiencyCurve:
-    """The share of injections above the threshold, in bins, with 68% Wilson intervals.
-
-    `amplitude` is h_rss in Hz^-1/2 or, for a campaign in distance, distance in Mpc.
-    """
-
-    amplitude: tuple[float, ...]
-    efficiency: tuple[float, ...]
-    low: tuple[float, ...]
-    high: tuple[float, ...]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Sensitivity:
     """How well single events above `threshold` are found. A level that the injections do not
-    straddle is None: nothing is extrapolated."""
+    straddle is None: nothing is extrapolated. A search of several periods has each one's figures
+    in `periods`, at the threshold of the whole."""
 
     threshold: float | None
     curve: EfficiencyCurve
@@ -67,6 +50,7 @@ class Sensitivity:
     sensitive_distance: Distance
     energy_50: Energy | None = None
     energy_50_distance: Distance | None = None
+    periods: "dict[str, Sensitivity] | None" = None
 
     def _at_energy(self, old: Quantity, new: Quantity) -> "Sensitivity":
         factor = 1 / energy_scaling(old, new)
@@ -76,12 +60,14 @@ class Sensitivity:
             volume_time=self.volume_time * factor,
             volume_time_error=self.volume_time_error * factor,
             sensitive_distance=self.sensitive_distance * factor ** (1 / 3),
+            periods=self.periods
+            and {p: own._at_energy(old, new) for p, own in self.periods.items()},
         )
 
 
 def sensitivity(
     background: Background | Search,
-    injections: Injections,
+    injections: Campaigns,
     *,
     livetime: QuantityLike | None = None,
     fap_threshold: float = 3e-3,
@@ -98,81 +84,85 @@ def sensitivity(
     """
     check_probability("fap_threshold", fap_threshold)
     search, population = as_search(background, livetime), Population.of(energy, emission)
-    background, livetime = search.background, search.livetime
-    energy, distance = population.energy, as_distance(distance)
-    if threshold is None:
-        region = LoudestEventTest(prior=prior).detection_region(background, livetime, fap_threshold)
-        threshold = float(background.statistic_past(region.critical_counts[0] or 0))
-    elif math.isnan(threshold):
+    if threshold is not None and math.isnan(threshold):
         raise InputError("the sensitivity's threshold cannot be NaN")
-    emission = emission or injections.emission
-    found = (injections.statistic > threshold) & (injections.statistic >= background.quietest)
-    signals = population.weigh(search, injections)
-    influence = Influence(signals, found * signals.exposure)
-    volume_time = influence.total * u.Gpc**3 * u.yr
+    if threshold is None:
+        threshold = single_event_threshold(search, fap_threshold, prior)
+    by_period = search.by_period(injections)
+    signals = {name: population.weigh_period(search, name, own) for name, own in by_period.items()}
+    return sensitivity_of(search, population, by_period, signals, threshold, as_distance(distance))
 
-    fine = counts_by_amplitude(injections, found, _BINS_FOR_LEVELS)
-    levels = [_crossing(injections, *fine, level) for level in (0.1, 0.5, 0.9)]
-    by_amplitude: dict[str, Any] = {}
-    if injections.frequency is not None:
-        by_amplitude = dict(zip(("hrss_10", "hrss_50", "hrss_90"), levels, strict=True))
-        if levels[1] is not None:
-            reach = hrss_to_distance(
-                levels[1], injections.frequency, energy=energy, emission=emission
-            )
-            seen = energy * float(distance / reach) ** 2
-            by_amplitude |= {
-                "distance_50": reach,
-                "energy_50": seen,
-                "energy_50_distance": distance,
-            }
-    elif levels[1] is not None:
-        by_amplitude = {"distance_50": levels[1] * u.Mpc}
-    amplitude, successes, trials = counts_by_amplitude(
-        injections, found, int(np.clip(math.sqrt(len(injections)) / 3, 6, 50))
-    )
-    trials = np.maximum(trials, successes)
-    columns = (amplitude, successes / trials, *wilson_interval(successes, trials))
+
+def single_event_threshold(search: Search, fap_threshold: float, prior: str) -> float:
+    """Where one event alone is a detection or, if none can be, the top of the background."""
+    test, background = LoudestEventTest(prior=prior), search.background
+    threshold = test.detection_region(background, search.livetime, fap_threshold).thresholds[0]
+    if threshold is not None:
+        return threshold
+    if search.is_merged:
+        return max(part.top for part in search.parts)
+    return float(background.statistic_past(0))
+
+
+def sensitivity_of(
+    search: Search,
+    population: Population,
+    by_period: Mapping[str, Injections],
+    signals: Mapping[str, Signals],
+    threshold: float,
+    distance: Quantity,
+) -> Sensitivity:
+    """From each period's injections, and the signals that they were weighed into."""
+    # On the common scale a threshold is a level, and the events at that level are within it.
+    least = threshold / (1 + LEVEL_SLACK) if search.is_merged else np.nextafter(threshold, np.inf)
+    least = max(least, search.background.quietest)
+    periods, efficiencies = {}, []
+    for name, injections in by_period.items():
+        own, livetime = signals[name], search.periods[name][0].livetime
+        found = own.statistic >= least
+        influence = Influence(own, found * own.exposure)
+        volume_time = influence.total * u.Gpc**3 * u.yr
+        efficiencies.append(Efficiency(injections, found))
+        periods[name] = Sensitivity(
+            threshold=threshold,
+            volume_time=volume_time,
+            volume_time_error=volume_time * (influence.relative_error if found.any() else 0),
+            sensitive_distance=sphere_radius(volume_time / livetime),
+            **_levels(efficiencies[-1], injections, population, distance),
+        )
+    if len(search.periods) == 1:
+        return periods.popitem()[1]
+    mean = MeanEfficiency(efficiencies, [search.periods[name][0].years for name in by_period])
+    volume_time = Quantity([own.volume_time for own in periods.values()]).sum()
+    errors = Quantity([own.volume_time_error for own in periods.values()])
     return Sensitivity(
         threshold=threshold,
-        curve=EfficiencyCurve(*(tuple(column.tolist()) for column in columns)),
         volume_time=volume_time,
-        volume_time_error=volume_time * (influence.relative_error if found.any() else 0),
-        sensitive_distance=sphere_radius(volume_time / livetime),
-        **by_amplitude,
+        volume_time_error=np.sqrt(np.sum(errors**2)),
+        sensitive_distance=sphere_radius(volume_time / search.livetime),
+        periods=periods,
+        **_levels(mean, efficiencies[0].injections, population, distance),
     )
 
 
-def wilson_interval(successes: Floats, trials: Floats) -> tuple[Floats, Floats]:
-    centre = (successes + 0.5) / (trials + 1)
-    half_width = np.sqrt(successes * (1 - successes / trials) + 0.25) / (trials + 1)
-    return np.maximum(centre - half_width, 0), np.minimum(centre + half_width, 1)
-
-
-def _crossing(
-    injections: Injections, amplitude: Floats, successes: Floats, trials: Floats, level: float
-) -> float | None:
-    """Interpolated in the logarithm, on the closest curve that rises with loudness."""
-    from scipy.optimize import isotonic_regression  # slow to import
-
-    louder = slice(None, None, -1 if injections.in_distance else 1)
-    log_amplitude, trials = np.log(amplitude[louder]), trials[louder]
-    fit = isotonic_regression(successes[louder] / trials, weights=trials)
-    efficiency = fit.x[fit.blocks[:-1]]
-    # Each flat stretch stands at its centre; but those at 0 and at 1 end where the rise begins.
-    places = np.add.reduceat(log_amplitude * trials, fit.blocks[:-1]) / fit.weights
-    places = np.where(efficiency == 0, log_amplitude[fit.blocks[1:] - 1], places)
-    places = np.where(efficiency >= 1, log_amplitude[fit.blocks[:-1]], places)
-    after = int(np.searchsorted(efficiency, level))
-    if after == len(efficiency) or efficiency[0] > level:
-        return None
-    pair = slice(max(after - 1, 0), after + 1)
-    if injections.distribution != "grid" and np.ptp(places[pair]) > math.log(_WIDEST_GAP):
-        return None
-    crossing = float(np.interp(level, efficiency[pair], places[pair]))
-    if injections.injected > len(injections):
-        # Found over expected scatters as a Poisson count, however sure each detection is.
-        expected_louder = injections.injected * injections.share_nearer_than(np.exp([crossing]))[0]
-        if (1 - level) * math.sqrt(max(expected_louder, 0)) < _LEVEL_SIGMAS:
-            return None
-    return math.exp(crossing)
+def _levels(
+    efficiency: Efficiency | MeanEfficiency,
+    like: Injections,
+    population: Population,
+    distance: Quantity,
+) -> dict[str, Any]:
+    """The fields of a Sensitivity that come from the efficiency."""
+    half = efficiency.crossing(0.5)
+    fields: dict[str, Any] = {"curve": efficiency.curve}
+    if like.frequency is None:
+        return fields | {"distance_50": None if half is None else half * u.Mpc}
+    fields |= {f"hrss_{level}": efficiency.crossing(level / 100) for level in (10, 50, 90)}
+    if half is None:
+        return fields
+    energy, emission = population.energy, population.emission or like.emission
+    reach = hrss_to_distance(half, like.frequency, energy=energy, emission=emission)
+    return fields | {
+        "distance_50": reach,
+        "energy_50": energy * float(distance / reach) ** 2,
+        "energy_50_distance": distance,
+    }

@@ -12,6 +12,7 @@ from astropy.units import Quantity
 from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits.doubts import Doubt
 from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
+from estlimits.measurements.background import Bounds
 from estlimits.significance.region import Region, Rule
 from estlimits.significance.result import Significance
 
@@ -71,13 +72,13 @@ class Solvable(Protocol):
     def observed_region(self, background: Background, zerolag: ZeroLag, with_ties: bool) -> Region:
         """The region of an observed limit."""
 
-    def ranks_that_matter(self, background: Background, statistic: Floats) -> Ints:
-        """The rising ranks of those events of a zero-lag that its FAP depends on."""
+    def bounds_that_matter(self, background: Background, statistic: Floats) -> Bounds:
+        """The rising ranks or levels of those events of a zero-lag that its FAP depends on."""
 
-    def observed_counts(
-        self, background: Background, livetime: Quantity, ranks: Sequence[Ints], with_ties: bool
-    ) -> tuple[Rule, Ints]:
-        """The observed regions of many zero-lags at once: a row of counts for each."""
+    def observed_bounds(
+        self, background: Background, livetime: Quantity, events: Sequence[Bounds], with_ties: bool
+    ) -> tuple[Rule, Bounds]:
+        """The observed regions of many zero-lags at once: a row of bounds for each."""
 
     def uses_own_statistic(self, with_ties: bool) -> bool:
         """Whether the observed region is simply "any event louder than the loudest one seen"."""

@@ -4,15 +4,17 @@ Falling cuts on the statistic divide events into bins. A rule then looks only at
 each bin holds.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from astropy.units import Quantity
 
 from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits.measurements import Background, ZeroLagBatch
+from estlimits.measurements.background import Bounds
 
 
 class Rule(Protocol):
@@ -40,22 +42,22 @@ class Rule(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """`whole_rule` has a bin for each of `counts`: the largest rank in it, or −1 if it has none.
+    """`whole_rule` has a bin for each of `bounds`: its largest rank or level, or −1 if it has none.
 
     `rule` and `cuts` leave out the bins that no event can reach.
     """
 
     whole_rule: Rule
-    counts: Ints
+    bounds: Bounds
     whole_cuts: Floats
     thresholds: tuple[float | None, ...]
     fap: float
 
     @classmethod
-    def of(cls, rule: Rule, counts: Ints, fap: float, background: Background) -> "Region":
-        past = background.statistic_past(np.maximum(counts, 0))
-        thresholds = (float(at) if n >= 0 else None for at, n in zip(past, counts, strict=True))
-        return cls(rule, counts, background.cuts_at(counts), tuple(thresholds), fap)
+    def of(cls, rule: Rule, bounds: Bounds, fap: float, background: Background) -> "Region":
+        shown = background.thresholds_at(bounds).tolist()
+        thresholds = tuple(None if math.isnan(at) else at for at in shown)
+        return cls(rule, bounds, background.cuts_at(bounds), thresholds, fap)
 
     @cached_property
     def rule(self) -> Rule:
@@ -66,8 +68,11 @@ class Region:
         return self.whole_cuts[~np.isnan(self.whole_cuts)]
 
     @property
-    def critical_counts(self) -> tuple[int | None, ...]:
-        return tuple(int(count) if count >= 0 else None for count in self.counts)
+    def shown(self) -> dict[str, Any]:
+        """The fields of a result that describe the region."""
+        bounds = tuple(bound if bound >= 0 else None for bound in self.bounds.tolist())
+        field = "critical_counts" if self.bounds.dtype.kind == "i" else "critical_levels"
+        return {field: bounds, "thresholds": self.thresholds}
 
     @property
     def floor(self) -> float:

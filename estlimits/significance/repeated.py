@@ -53,7 +53,7 @@ def _detections(
     start, last_ranks = 0, None
     while True:
         loudest = falling[start : start + test.k]
-        if (ranks := background.rank(loudest).tolist()) != last_ranks:
+        if (ranks := background.bounds_of(loudest).tolist()) != last_ranks:
             result, last_ranks = test.of_loudest(background, livetime, loudest), ranks
         if result.fap > fap_threshold:
             return

@@ -16,6 +16,7 @@ class Significance:
     etf : the effective trials factor, `fap / fap_min`.
     critical_counts : for i = 1…k, the largest rank at which i events would be as significant;
         None where there is none.
+    critical_levels : in a search of several parts, the same as weighted false-alarm rates a year.
     thresholds : the statistic that events must exceed to be within each critical count.
     events : the statistics of the events that gave `fap_min`, loudest first.
     unranked : how many events were left out for being quieter than the whole background.
@@ -26,6 +27,7 @@ class Significance:
     fap_min: float | None = None
     etf: float | None = None
     critical_counts: tuple[int | None, ...] | None = None
+    critical_levels: tuple[float | None, ...] | None = None
     thresholds: tuple[float | None, ...] | None = None
     events: tuple[float, ...] = ()
     unranked: int = 0

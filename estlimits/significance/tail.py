@@ -10,6 +10,7 @@ from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError
 from estlimits.doubts import Doubt
 from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
+from estlimits.significance.laws import count_law
 from estlimits.significance.priors import prior_named, rank_zero_doubt
 from estlimits.significance.simple import SimpleTest
 
@@ -37,10 +38,8 @@ class TailTest(SimpleTest):
             zerolags.trial[zerolags.statistic >= threshold], minlength=zerolags.size
         )
         possible = np.arange(1, events.max(initial=0) + 1)
-        ratio = background.ratio(zerolags.livetime)
-        return np.append(
-            1.0, prior_named(self.prior).fap(background.rank(threshold), possible, ratio)
-        )[events]
+        law = count_law(background, zerolags.livetime, self.prior)
+        return np.append(1.0, law.fap(background.bounds_of(threshold), possible))[events]
 
     def floor(self, background: Background, livetime: Quantity, fap_threshold: float) -> float:
         return self._threshold(background, livetime)
@@ -50,7 +49,7 @@ class TailTest(SimpleTest):
 
     def _doubts(self, background: Background, zerolag: ZeroLag) -> list[Doubt]:
         threshold = self._threshold(background, zerolag.livetime)
-        rests_on_rank_zero = background.rank(threshold) == 0 and np.any(
+        rests_on_rank_zero = background.is_above_all(threshold) and np.any(
             zerolag.statistic >= threshold
         )
         return [rank_zero_doubt(self.prior)] if rests_on_rank_zero else []

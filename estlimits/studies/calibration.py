@@ -11,7 +11,7 @@ from estlimits._tools.seeds import Seed, as_sequence
 from estlimits._tools.units import QuantityLike
 from estlimits.checks.background import check_thinning
 from estlimits.doubts import Doubt, raising_warnings
-from estlimits.measurements import Background
+from estlimits.measurements import Background, Search
 from estlimits.parallel import ExecutorLike
 from estlimits.significance.interface import check_probability
 from estlimits.simulation import NoiseLaw
@@ -35,10 +35,10 @@ _STAKES = (0.1, 0.5, 0.9)
 
 @raising_warnings
 def calibration(
-    noise: Background | NoiseLaw,
+    noise: Background | Search | NoiseLaw,
     tests: Tests,
     *,
-    livetime: QuantityLike,
+    livetime: QuantityLike | None = None,
     background_livetime: QuantityLike | None = None,
     backgrounds: int = 10,
     zerolags: int = 10_000,
@@ -91,7 +91,7 @@ def calibration(
         "held_out": origin.held_out,
     }
     doubts = []
-    if isinstance(noise, Background):
+    if isinstance(noise := origin.noise, Background):
         one_per_zerolag = noise.statistic_past(int(1 / noise.ratio(origin.livetime)))
         if check_thinning(noise, [np.inf, float(one_per_zerolag)]):
             message = (

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME, QuantityLike
-from estlimits.checks import check_campaign
+from estlimits.checks import check_campaigns
 from estlimits.doubts import Doubt, raising_warnings
 from estlimits.limits.finding import find_limit
 from estlimits.limits.method import Method, Work
 from estlimits.limits.problem import Problem, Question
-from estlimits.measurements import Background, Injections
-from estlimits.measurements.search import as_search
+from estlimits.measurements import Background, Search
+from estlimits.measurements.search import Campaigns, as_search
 from estlimits.parallel import ExecutorLike
 from estlimits.rate_density.population import Population
 from estlimits.rate_density.signals import Signals
@@ -27,10 +27,10 @@ _WORTHWHILE_GAIN = 0.01
 
 @raising_warnings
 def choose_k(
-    background: Background,
-    injections: Mapping[str, Injections],
+    background: Background | Search,
+    injections: Mapping[str, Campaigns],
     *,
-    livetime: QuantityLike,
+    livetime: QuantityLike | None = None,
     max_k: int = 10,
     prior: str = "jeffreys",
     fap_threshold: float = 3e-3,
@@ -48,7 +48,7 @@ def choose_k(
     search, population = as_search(background, livetime), Population.of(energy, emission)
     signals = {name: population.weigh(search, own) for name, own in injections.items()}
     for campaign in injections.values():
-        check_campaign(campaign, search.background, search.livetime)
+        check_campaigns(search, campaign)
     questions = {
         k: Question(
             search, Method(EventStackingTest(k, prior), fap_threshold, confidence, solver="exact")

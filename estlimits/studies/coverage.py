@@ -11,7 +11,7 @@ from estlimits._tools.arrays import Bools, Floats
 from estlimits._tools.errors import InputError
 from estlimits._tools.seeds import Seed, as_sequence, branch, stream
 from estlimits._tools.units import RATE_DENSITY_NAME, QuantityLike
-from estlimits.checks import check_campaign
+from estlimits.checks import check_campaigns
 from estlimits.doubts import Doubt, raising_warnings
 from estlimits.limits.criteria import NOTABLE_TIE_EFFECT, threshold_at_fap
 from estlimits.limits.exact import BinMeans
@@ -20,8 +20,8 @@ from estlimits.limits.pools import batch_of, chunk_sizes, noise_pool, signal_poo
 from estlimits.limits.problem import Problem, Question
 from estlimits.limits.robbins_monro.settings import RobbinsMonro
 from estlimits.limits.solution import solve
-from estlimits.measurements import Background, Injections, Search, ZeroLagBatch
-from estlimits.measurements.search import as_search
+from estlimits.measurements import Background, Search, ZeroLagBatch
+from estlimits.measurements.search import Campaigns, as_search
 from estlimits.parallel import ExecutorLike
 from estlimits.rate_density.population import Population
 from estlimits.rate_density.signals import Signals
@@ -48,11 +48,11 @@ class _Setting:
 
 @raising_warnings
 def coverage(
-    background: Background,
-    injections: Injections,
+    background: Background | Search,
+    injections: Campaigns,
     tests: Tests,
     *,
-    livetime: QuantityLike,
+    livetime: QuantityLike | None = None,
     rates: Sequence[float] = RATES,
     experiments: int = 4000,
     fap_threshold: float = 3e-3,
@@ -76,7 +76,7 @@ def coverage(
         )
     search = as_search(background, livetime)
     signals = Population.of(energy, emission).weigh(search, injections)
-    check_campaign(injections, search.background, search.livetime)
+    check_campaigns(search, injections)
     methods = {
         name: Method(test, fap_threshold, confidence, solver=solver)
         for name, test in named(tests).items()
@@ -143,8 +143,9 @@ def _null_limit(setting: _Setting, name: str) -> dict[str, Any]:
 
 def _rows(setting: _Setting, item: tuple[str, float, float]) -> list[dict[str, Any]]:
     name, null_limit, multiple = item
-    background, livetime = setting.search.background, setting.search.livetime
     method, rate = setting.methods[name], null_limit * multiple
+    search = Question(setting.search, method).search
+    background, livetime = search.background, search.livetime
     test, solvable = method.test, offered(method.test, Solvable)
     floor = background.quietest
     if solvable is not None:
@@ -206,13 +207,12 @@ def _exact_limits(
 ) -> Floats:
     background, livetime = setting.search.background, setting.search.livetime
     events = [zerolag.statistic for batch in batches for zerolag in batch]
-    ranks = [test.ranks_that_matter(background, statistic) for statistic in events]
-    rule, counts = test.observed_counts(background, livetime, ranks, with_ties)
-    cuts = background.cuts_at(counts)
+    own = [test.bounds_that_matter(background, statistic) for statistic in events]
+    rule, bounds = test.observed_bounds(background, livetime, own, with_ties)
+    cuts = background.cuts_at(bounds)
     if test.uses_own_statistic(with_ties):
-        cuts = np.array(
-            [np.nextafter(own[:1], np.inf) if len(own) else [background.quietest] for own in events]
-        )
+        nothing = [background.quietest]
+        cuts = np.array([background.louder_than(e[:1]) if len(e) else nothing for e in events])
     bins = BinMeans.between(cuts, rule, background, livetime, setting.signals)
     return bins.solve(confidence, relative=True)
 

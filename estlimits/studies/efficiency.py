@@ -5,14 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError
 from estlimits._tools.seeds import Seed, as_sequence, branch, stream
 from estlimits._tools.units import QuantityLike
 from estlimits.limits.pools import Pool, batch_of
-from estlimits.measurements import Background, Injections
+from estlimits.measurements import Background, Search
 from estlimits.measurements.curves import cumulative_counts
+from estlimits.measurements.search import Campaigns
 from estlimits.parallel import ExecutorLike
-from estlimits.rate_density.geometry import injection_volumes
+from estlimits.rate_density.population import Population
 from estlimits.simulation import NoiseLaw
 from estlimits.studies.counting import Design, count_detections, fap_levels
 from estlimits.studies.origins import Origin, Realisation
@@ -28,12 +30,12 @@ _MOST_SIGNALS = 10_000
 
 
 def efficiency(
-    noise: Background | NoiseLaw,
+    noise: Background | Search | NoiseLaw,
     tests: Tests,
     *,
-    livetime: QuantityLike,
+    livetime: QuantityLike | None = None,
     background_livetime: QuantityLike | None = None,
-    injections: Injections | None = None,
+    injections: Campaigns | None = None,
     signals: Sequence[float] = (1, 3, 5),
     point_signals: float = 3,
     point_statistic: float | None = None,
@@ -60,7 +62,9 @@ def efficiency(
         point_statistic = float(example[0].statistic_past(rank))
     populations = [("point", point_signals), *(("volume", mean) for mean in signals)]
     pools = [Pool(np.array([point_statistic]), np.array([float(point_signals)]))]
-    pools += [_uniform_in_volume(mean, example[0].quietest, injections) for mean in signals]
+    search = noise if isinstance(noise, Search) else Search(example[0], origin.livetime)
+    statistic, weight = _uniform_in_volume(search, example[0].quietest, injections)
+    pools += [Pool(statistic, weight * (mean / weight.sum())) for mean in signals]
 
     levels = fap_levels(faps, _LOWEST_FAP, per_decade=(1, 2, 3, 5))
     design = Design(list(by_name.values()), levels, pools, seed)
@@ -103,21 +107,20 @@ def efficiency(
     )
 
 
-def _uniform_in_volume(mean: float, quietest: float, injections: Injections | None) -> Pool:
+def _uniform_in_volume(
+    search: Search, quietest: float, injections: Campaigns | None
+) -> tuple[Floats, Floats]:
+    """Statistics, and how often each occurs compared with the others."""
     if injections is None:
-        if not 0 < quietest < np.inf:
+        if search.is_merged or not 0 < quietest < np.inf:
             raise InputError("this statistic is not like an SNR, so the study needs injections")
         share_louder = (np.arange(100_000) + 0.5) / 100_000
-        statistic, weight = quietest * share_louder ** (-1 / 3), np.ones(len(share_louder))
-    else:
-        ranked = injections.statistic >= quietest
-        if not ranked.any():
-            raise InputError("no injection is as loud as the quietest background event")
-        statistic, weight = (
-            injections.statistic[ranked],
-            injection_volumes(injections).value[ranked],
-        )
-    return Pool(statistic, weight * (mean / weight.sum()))
+        return quietest * share_louder ** (-1 / 3), np.ones(len(share_louder))
+    signals = Population.of().weigh(search, injections)
+    ranked = signals.statistic >= quietest
+    if not ranked.any():
+        raise InputError("no injection is as loud as the quietest background event")
+    return signals.statistic[ranked], signals.exposure[ranked]
 
 
 def _cumulative_rates(

@@ -1,6 +1,6 @@
 """Where a study's backgrounds come from, and the noise of the zero-lags tested against each."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -11,7 +11,9 @@ from estlimits._tools.arrays import Floats, Ints
 from estlimits._tools.errors import InputError
 from estlimits._tools.units import QuantityLike, as_livetime
 from estlimits.limits.pools import Drawable, Events, noise_pool
-from estlimits.measurements import Background
+from estlimits.measurements import Background, Part, Search
+from estlimits.measurements.merged import MergedBackground
+from estlimits.measurements.search import as_search
 from estlimits.simulation import NoiseLaw
 from estlimits.simulation.noise_events import NoiseAbove
 
@@ -24,7 +26,8 @@ class Origin:
     """A noise law gives a fresh background each time.
 
     A real background is split at random if `held_out` is above 0: zero-lags come from that share
-    of it, and are tested against the rest. Otherwise it serves as both.
+    of it, and are tested against the rest. Otherwise it serves as both. Each part of a search is
+    split on its own.
     """
 
     noise: Background | NoiseLaw
@@ -35,11 +38,14 @@ class Origin:
     @classmethod
     def of(
         cls,
-        noise: Background | NoiseLaw,
-        livetime: QuantityLike,
+        noise: Background | Search | NoiseLaw,
+        livetime: QuantityLike | None,
         background_livetime: QuantityLike | None,
         held_out: float,
     ) -> "Origin":
+        if not isinstance(noise, NoiseLaw):
+            search = as_search(noise, livetime).ending_with_its_lists()
+            noise, livetime = search.background, search.livetime
         livetime = as_livetime(livetime)
         if isinstance(noise, NoiseLaw):
             if background_livetime is None:
@@ -49,7 +55,7 @@ class Origin:
             raise InputError(
                 "`background_livetime` goes with a noise law; a background has its own"
             )
-        if held_out and noise.ratio(livetime) > held_out:
+        if held_out and max(_ratios(noise, livetime), default=0) > held_out:
             raise InputError("the held-out part of the background is shorter than one zero-lag")
         return cls(noise, livetime, noise.livetime, held_out)
 
@@ -63,16 +69,55 @@ class Origin:
             return background, partial(NoiseAbove, self.noise, self.livetime)
         if not self.held_out:
             return self.noise, partial(noise_pool, self.noise, self.livetime)
-        ladder = self.noise.ladder_from()
-        counts = -np.diff(ladder.rank_from)
-        held = np.random.default_rng(seed).binomial(counts, self.held_out)
-        kept, livetime = counts - held, self.noise.livetime * (1 - self.held_out)
-        if self.noise.weights is None:
-            background = Background(np.repeat(ladder.values, kept), livetime)
-        else:
-            background = Background(ladder.values[kept > 0], livetime, kept[kept > 0])
-        share = self.noise.ratio(self.livetime) / self.held_out
-        return background, partial(_HeldOut, ladder.values, held, share)
+        rng = np.random.default_rng(seed)
+        if not isinstance(self.noise, MergedBackground):
+            background, values, held = _split(self.noise, self.held_out, rng)
+            share = self.noise.ratio(self.livetime) / self.held_out
+            return background, partial(_HeldOut, values, held, share)
+        parts: list[Part] = []
+        sources: list[Callable[[float], Drawable]] = []
+        for part in self.noise.parts:
+            if part.background is None:
+                own = Search.of_parts([part]).background
+                sources.append(partial(noise_pool, own, part.livetime))
+            else:
+                background, values, held = _split(part.background, self.held_out, rng)
+                share = part.background.ratio(part.livetime) / self.held_out
+                part = part.changed(background=background)
+                sources.append(partial(_HeldOut, part.on_common_scale(values), held, share))
+            parts.append(part)
+        return MergedBackground(parts, self.noise.observed), partial(_Together, sources)
+
+
+def _ratios(background: Background, livetime: Quantity) -> list[float]:
+    if isinstance(background, MergedBackground):
+        return background.ratios.tolist()
+    return [background.ratio(livetime)]
+
+
+def _split(
+    background: Background, held_out: float, rng: np.random.Generator
+) -> tuple[Background, Floats, Ints]:
+    """The background that is kept; then each statistic, and how many of it are held out."""
+    ladder = background.ladder_from()
+    counts = -np.diff(ladder.rank_from)
+    held = rng.binomial(counts, held_out)
+    kept, livetime = counts - held, background.livetime * (1 - held_out)
+    if background.weights is None:
+        return Background(np.repeat(ladder.values, kept), livetime), ladder.values, held
+    return Background(ladder.values[kept > 0], livetime, kept[kept > 0]), ladder.values, held
+
+
+class _Together:
+    """The noise of several parts."""
+
+    def __init__(self, sources: Sequence[Callable[[float], Drawable]], floor: float) -> None:
+        self._parts = [source(floor) for source in sources]
+        self.mean = sum(part.mean for part in self._parts)
+
+    def events(self, rng: np.random.Generator, trials: int) -> Events:
+        statistics, numbers = zip(*(part.events(rng, trials) for part in self._parts), strict=True)
+        return np.concatenate(statistics), np.concatenate(numbers)
 
 
 class _HeldOut:

@@ -4,9 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from estlimits._tools.units import QuantityLike, as_livetime
-from estlimits.measurements import Background
-from estlimits.significance.priors import prior_named
+from estlimits._tools.units import QuantityLike
+from estlimits.measurements import Background, Search
+from estlimits.measurements.search import as_search
+from estlimits.significance.laws import count_law
 from estlimits.significance.stacking.event_stacking import check_k
 from estlimits.significance.stacking.recursion import stacked_fap
 from estlimits.studies.result import Study
@@ -16,25 +17,25 @@ _LEVELS = np.geomspace(1e-8, 0.9, 400)
 
 
 def trials_factor(
-    background: Background,
+    background: Background | Search,
     *,
-    livetime: QuantityLike,
+    livetime: QuantityLike | None = None,
     ks: Sequence[int] = (3, 5, 10),
     prior: str = "jeffreys",
 ) -> Study:
     """The effective trials factor FAP / FAP_min against FAP_min, beside Bonferroni's k."""
     check_count("the number of values of k", len(ks), 1, 20)
-    law, ratio = prior_named(prior), background.ratio(as_livetime(livetime))
+    search = as_search(background, livetime)
+    law = count_law(search.background, search.livetime, prior)
     rows, findings, largest = [], [], {}
     for k in ks:
         check_k(k)
         factors: dict[float, float] = {}
-        for level in _LEVELS:
-            counts = law.critical_counts(level, k, ratio, background.count)
+        for bounds in law.critical(_LEVELS, k):
             # A zero-lag can have only certain values of FAP_min; take the largest within the level.
-            reached = law.fap(counts[counts >= 0], np.flatnonzero(counts >= 0) + 1, ratio)
+            reached = law.fap(bounds[bounds >= 0], np.flatnonzero(bounds >= 0) + 1)
             if fap_min := float(reached.max(initial=0)):
-                factors[fap_min] = stacked_fap(counts, law, ratio) / fap_min
+                factors[fap_min] = stacked_fap(bounds, law) / fap_min
         rows += [{"k": k, "fap_min": fap_min, "etf": etf} for fap_min, etf in factors.items()]
         largest[str(k)] = max(factors.values(), default=None)
         if factors:
@@ -42,7 +43,8 @@ def trials_factor(
                 f"k = {k}: the trials factor is at most {max(factors.values()):.2f}, against "
                 f"Bonferroni's {k}"
             )
-    drop_out = float(law.fap(0, 1, ratio))
+    has_top = all(part.background is not None for part in search.parts)
+    drop_out = float(law.fap(law.after(np.array(-1)), 1)) if has_top else 0.0
     if drop_out:
         findings.append(f"threshold 1 drops out below FAP_min = {drop_out:.2g}")
     summary = {"largest_etf": largest, "first_threshold_drops_out": drop_out, "prior": prior}

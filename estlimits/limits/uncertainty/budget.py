@@ -7,7 +7,7 @@ from estlimits._tools.seeds import stream
 from estlimits.limits.problem import Problem
 from estlimits.limits.solution import Solution
 from estlimits.limits.uncertainty.expected import expected_limits
-from estlimits.limits.uncertainty.scatter import NO_SCATTER, Scatter, exact_scatter
+from estlimits.limits.uncertainty.scatter import NO_SCATTER, UNKNOWN_SCATTER, Scatter, exact_scatter
 from estlimits.limits.uncertainty.simulated_scatter import simulated_scatter
 from estlimits.rate_density.signals import Influence
 
@@ -27,7 +27,9 @@ def find_uncertainty(problem: Problem, solution: Solution) -> Uncertainty | None
     if solution.influence is None:
         return None
     scatter = NO_SCATTER
-    if solution.exact is not None and question.rests_on_ranks:
+    if all(part.background is None for part in question.search.parts):
+        scatter = UNKNOWN_SCATTER
+    elif solution.exact is not None and question.rests_on_ranks:
         scatter = exact_scatter(question, problem.signals, solution.exact)
     elif solution.exact is None and solution.root is not None:
         scatter = simulated_scatter(problem, solution.root, stream(problem.work.seed, "background"))

@@ -12,7 +12,7 @@ from scipy import special
 
 from estlimits._tools.arrays import Floats, Ints
 from estlimits.doubts import Doubt
-from estlimits.limits.exact import BinMeans
+from estlimits.limits.exact import BinMeans, exact_limit
 from estlimits.limits.problem import Question
 from estlimits.measurements import Background
 from estlimits.rate_density.signals import Signals
@@ -58,27 +58,35 @@ class Scatter:
 
 
 NO_SCATTER = Scatter(0.0, 1.0, 1.0)
+# For false-alarm rates, which do not say how well they were measured.
+UNKNOWN_SCATTER = Scatter(None, 1.0, 1.0)
 
 
 def exact_scatter(question: Question, signals: Signals, limit: float) -> Scatter:
     """For a solvable test, whose exact limit is `limit`."""
+    if question.search.is_merged:
+        question = question.as_one_search
+        confidence = question.method.confidence
+        limit = exact_limit(question.search.background, signals, question.criterion, confidence)
+        if not 0 < limit < math.inf:
+            return Scatter(None, 1.0, math.inf)
     background, criterion = question.search.background, question.criterion
     test, region = question.solvable, criterion.region
     assert test is not None
     assert region is not None
     ratio = background.ratio(criterion.livetime)
-    places = _places(region.counts, background.count)
-    size = int(np.clip(_THRESHOLDS_DRAWN // len(region.counts), _FEWEST_DRAWS, _MOST_DRAWS))
+    places = _places(region.bounds, background.count)
+    size = int(np.clip(_THRESHOLDS_DRAWN // len(region.bounds), _FEWEST_DRAWS, _MOST_DRAWS))
     # A fixed seed, so that an exact limit's every digit is the same in every run.
     gaps = np.random.default_rng(0).gamma(np.diff(places, prepend=0), size=(size, len(places)))
     draws = np.cumsum(gaps, axis=1)
 
-    rule, counts = region.whole_rule, np.tile(region.counts, (size, 1))
+    rule, counts = region.whole_rule, np.tile(region.bounds, (size, 1))
     if question.observed is not None:
-        ranks = test.ranks_that_matter(background, question.observed.statistic)
+        ranks = test.bounds_that_matter(background, question.observed.statistic)
         moved = [_ranks_in(draw, places, ranks) for draw in draws]
         with_ties = not question.method.cautious_ties
-        rule, counts = test.observed_counts(background, criterion.livetime, moved, with_ties)
+        rule, counts = test.observed_bounds(background, criterion.livetime, moved, with_ties)
 
     true_counts = np.array(
         [np.interp(own + 1, places, draw) for own, draw in zip(counts, draws, strict=True)]

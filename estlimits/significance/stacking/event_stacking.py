@@ -14,10 +14,17 @@ from estlimits._tools.errors import InputError
 from estlimits.checks.background import check_thinning, check_zerolag, ranked_part
 from estlimits.doubts import Doubt, with_doubts
 from estlimits.measurements import Background, ZeroLag
-from estlimits.significance.priors import PRIORS, TIE_SLACK, prior_named, rank_zero_doubt
+from estlimits.measurements.background import Bounds
+from estlimits.significance.laws import CountLaw, count_law
+from estlimits.significance.priors import prior_named, rank_zero_doubt
 from estlimits.significance.region import Region
 from estlimits.significance.result import Significance
-from estlimits.significance.stacking.recursion import counts_within, largest_counts, stacked_fap
+from estlimits.significance.stacking.recursion import (
+    bounds_within,
+    largest_bounds,
+    next_fap_min,
+    stacked_fap,
+)
 from estlimits.significance.stacking.rule import StackingRule
 
 MAX_K = 200
@@ -56,29 +63,25 @@ class EventStackingTest:
     def single_faps(
         self, background: Background, livetime: Quantity, statistic: Floats, events: Ints
     ) -> Floats:
-        ratio = background.ratio(livetime)
-        return prior_named(self.prior).fap(background.rank(statistic), events, ratio)
+        return self._law(background, livetime).fap(background.bounds_of(statistic), events)
 
     def of_loudest(
         self, background: Background, livetime: Quantity, loudest: Floats
     ) -> Significance:
+        law = self._law(background, livetime)
         if not len(loudest):
-            nothing = (None,) * self.k
-            return Significance(
-                fap=1.0, fap_min=1.0, etf=1.0, critical_counts=nothing, thresholds=nothing
-            )
+            nothing = self._region(np.full_like(law.critical(1.0, self.k), -1), background, law)
+            return Significance(fap=1.0, fap_min=1.0, etf=1.0, **nothing.shown)
 
-        prior, ranks = prior_named(self.prior), background.rank(loudest)
-        ratio = background.ratio(livetime)
-        single_faps = prior.fap(ranks, np.arange(1, len(ranks) + 1), ratio)
+        single_faps = law.fap(background.bounds_of(loudest), np.arange(1, len(loudest) + 1))
         fap_min = float(single_faps.min())
         stacked = int(np.flatnonzero(single_faps == fap_min)[-1]) + 1
-        counts = prior.critical_counts(fap_min, self.k, ratio, background.count)
-        region = self._region(counts, background, ratio)
+        region = self._region(law.critical(fap_min, self.k), background, law)
         doubts = check_thinning(background, region.cuts)
-        if ranks[stacked - 1] == 0:
+        is_above_all = background.is_above_all(loudest[stacked - 1])
+        if is_above_all:
             doubts.append(rank_zero_doubt(self.prior))
-        if fap_min < 1e-300 and not (prior.poisson and ranks[stacked - 1] == 0):
+        if fap_min < 1e-300 and not (prior_named(self.prior).poisson and is_above_all):
             doubts.append(
                 Doubt("fap-underflow", "the FAP is below 1e-300, too small to be computed")
             )
@@ -86,47 +89,45 @@ class EventStackingTest:
             fap=region.fap,
             fap_min=fap_min,
             etf=region.fap / fap_min if fap_min else None,
-            critical_counts=region.critical_counts,
-            thresholds=region.thresholds,
             events=tuple(loudest[:stacked].tolist()),
             doubts=tuple(doubts),
+            **region.shown,
         )
 
     def detection_region(
         self, background: Background, livetime: Quantity, fap_threshold: float
     ) -> Region:
-        ratio = background.ratio(livetime)
+        law = self._law(background, livetime)
         if fap_threshold >= 1:
-            counts = np.full(self.k, background.count)
-        else:
-            prior = prior_named(self.prior)
-            counts = counts_within(fap_threshold, self.k, prior, ratio, background.count)
-        return self._region(counts, background, ratio)
+            return self._region(np.full(self.k, law.deepest), background, law)
+        return self._region(bounds_within(fap_threshold, self.k, law), background, law)
 
     def observed_region(self, background: Background, zerolag: ZeroLag, with_ties: bool) -> Region:
-        ratio = background.ratio(zerolag.livetime)
-        ranks = self.ranks_that_matter(background, zerolag.statistic)
-        if len(ranks) and self.uses_own_statistic(with_ties):
+        law = self._law(background, zerolag.livetime)
+        own = self.bounds_that_matter(background, zerolag.statistic)
+        if len(own) and self.uses_own_statistic(with_ties):
             loudest = float(zerolag.statistic.max())
-            cut = np.nextafter(loudest, np.inf) if loudest < np.inf else np.nan
-            fap = stacked_fap(ranks, prior_named(self.prior), ratio)
-            return Region(StackingRule.up_to(1), ranks, np.array([cut]), (loudest,), fap)
-        counts = self._observed_counts(ranks, ratio, background.count, with_ties)
-        return self._region(counts, background, ratio)
+            cuts = background.louder_than([loudest if loudest < np.inf else np.nan])
+            return Region(StackingRule.up_to(1), own, cuts, (loudest,), stacked_fap(own, law))
+        bounds = self.observed_bounds(background, zerolag.livetime, [own], with_ties)[1]
+        return self._region(bounds[0], background, law)
 
-    def ranks_that_matter(self, background: Background, statistic: Floats) -> Ints:
+    def bounds_that_matter(self, background: Background, statistic: Floats) -> Bounds:
         loudest = np.sort(statistic)[::-1][: self.k]
-        return background.rank(loudest[loudest >= background.quietest])
+        return background.bounds_of(loudest[loudest >= background.quietest])
 
-    def observed_counts(
-        self, background: Background, livetime: Quantity, ranks: Sequence[Ints], with_ties: bool
-    ) -> tuple[StackingRule, Ints]:
-        ratio, keys = background.ratio(livetime), [tuple(own.tolist()) for own in ranks]
-        counts = {
-            key: self._observed_counts(np.array(key), ratio, background.count, with_ties)
-            for key in set(keys)
-        }
-        return StackingRule.up_to(self.k), np.array([counts[key] for key in keys])
+    def observed_bounds(
+        self, background: Background, livetime: Quantity, events: Sequence[Bounds], with_ties: bool
+    ) -> tuple[StackingRule, Bounds]:
+        law, lengths = self._law(background, livetime), np.array([len(own) for own in events])
+        present = np.arange(self.k) < lengths[:, None]
+        faps = np.ones(present.shape)
+        faps[present] = law.fap(np.concatenate(events), np.nonzero(present)[1] + 1)
+        fap_mins, which = np.unique(faps.min(axis=1), return_inverse=True)
+        bounds = law.critical(fap_mins, self.k, strictly=not with_ties)[which]
+        # Any event at all beats an empty zero-lag.
+        bounds[lengths == 0] = law.deepest
+        return StackingRule.up_to(self.k), bounds
 
     def uses_own_statistic(self, with_ties: bool) -> bool:
         return self.k == 1 and not with_ties
@@ -137,16 +138,15 @@ class EventStackingTest:
         livetime: Quantity,
         suffices: Callable[[Region], bool],
     ) -> tuple[Region, Region]:
-        prior, ratio, cap = prior_named(self.prior), background.ratio(livetime), background.count
+        law, rule = self._law(background, livetime), StackingRule.up_to(self.k)
 
-        def falls_short(counts: Ints) -> bool:
-            return not suffices(Region.of(StackingRule.up_to(self.k), counts, math.nan, background))
+        def falls_short(bounds: Bounds) -> bool:
+            return not suffices(Region.of(rule, bounds, math.nan, background))
 
-        counts = short = largest_counts(falls_short, self.k, prior, ratio, cap, guess=0.1)
-        if (counts < cap).any():
-            levels = prior.fap(counts + 1, np.arange(1, self.k + 1), ratio)
-            counts = prior.critical_counts(levels[counts < cap].min(), self.k, ratio, cap)
-        return self._region(short, background, ratio), self._region(counts, background, ratio)
+        short = largest_bounds(falls_short, self.k, law, guess=0.1)
+        following = next_fap_min(short, law)
+        enough = short if following is None else law.critical(following, self.k)
+        return self._region(short, background, law), self._region(enough, background, law)
 
     def livetime_ratio_needed(self, fap_threshold: float) -> float:
         # The most significant zero-lag has k events above the whole background.
@@ -164,9 +164,10 @@ class EventStackingTest:
         region: Region,
         fap_threshold: float | None,
     ) -> list[Doubt]:
-        real_fap = stacked_fap(region.counts, PRIORS["rank"], background.ratio(livetime))
+        real_fap = stacked_fap(region.bounds, count_law(background, livetime, "rank"))
         # Where the loosest threshold is the loudest background event, so is every other.
-        if region.counts[-1] == 0 and self.prior in ("ml", "jeffreys"):
+        is_at_top = len(region.cuts) and background.is_above_all(region.floor)
+        if is_at_top and self.prior in ("ml", "jeffreys"):
             message = (
                 "every detection would rest on events louder than the whole background, where the "
                 f'{self.prior} prior gives too small a FAP; prior = "rank" is exact'
@@ -181,19 +182,11 @@ class EventStackingTest:
             return []
         return [Doubt("prior-too-bold", message, "tighter")]
 
-    def _observed_counts(self, ranks: Ints, ratio: float, cap: int, with_ties: bool) -> Ints:
-        if not len(ranks):
-            return np.full(self.k, cap)
-        prior = prior_named(self.prior)
-        fap_min = float(prior.fap(ranks, np.arange(1, len(ranks) + 1), ratio).min())
-        if fap_min == 0 and not with_ties:
-            return np.full(self.k, -1)
-        level = fap_min if with_ties else fap_min * (1 - 10 * TIE_SLACK)
-        return prior.critical_counts(level, self.k, ratio, cap)
+    def _law(self, background: Background, livetime: Quantity) -> CountLaw:
+        return count_law(background, livetime, self.prior)
 
-    def _region(self, counts: Ints, background: Background, ratio: float) -> Region:
-        fap = stacked_fap(counts, prior_named(self.prior), ratio)
-        return Region.of(StackingRule.up_to(self.k), counts, fap, background)
+    def _region(self, bounds: Bounds, background: Background, law: CountLaw) -> Region:
+        return Region.of(StackingRule.up_to(self.k), bounds, stacked_fap(bounds, law), background)
 
 
 @dataclass(frozen=True)

@@ -1,30 +1,27 @@
-"""The stacking recursion, and the largest set of critical counts within a FAP threshold.
+"""The stacking recursion, and the largest set of bounds within a FAP threshold.
 
-Critical counts are arrays of length k here, with −1 for a threshold that is dropped.
+Bounds are arrays of length k here, with −1 for a threshold that is dropped.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
-from estlimits._tools.arrays import Ints
-from estlimits.significance.priors import Prior
+from estlimits.measurements.background import Bounds
+from estlimits.significance.laws import CountLaw, RankLaw
 
 UNCAPPED = 2**61
 
 
-def stacked_fap(counts: Ints, prior: Prior, ratio: float) -> float:
-    """The chance that noise puts at least i events at rank ≤ counts[i − 1], for some i."""
-    needed = np.flatnonzero(counts >= 0) + 1
+def stacked_fap(bounds: Bounds, law: CountLaw) -> float:
+    """The chance that noise puts at least i events within bounds[i − 1], for some i."""
+    needed = np.flatnonzero(bounds >= 0) + 1
     if not len(needed):
         return 0.0
-    shapes = np.diff(counts[needed - 1], prepend=0) + prior.later_bin_offset
-    shapes[0] += prior.loudest_bin_offset - prior.later_bin_offset
-    k = len(counts)
-    exactly = prior.probabilities(k, shapes, ratio)
-    at_least = prior.at_least(np.arange(1, k + 1), shapes[:, None], ratio)
+    exactly, at_least = law.in_bins(bounds[needed - 1], len(bounds))
 
     # Sum what leaves at each bin: one minus what stays would lose everything below 1e-16.
     fap, staying = 0.0, np.ones(1)
@@ -34,44 +31,53 @@ def stacked_fap(counts: Ints, prior: Prior, ratio: float) -> float:
     return min(float(fap), 1.0)
 
 
-def largest_counts(
-    accepts: Callable[[Ints], bool], k: int, prior: Prior, ratio: float, cap: int, guess: float
-) -> Ints:
-    """The critical counts of the largest FAP_min that `accepts`, which must be monotonic.
+def next_fap_min(bounds: Bounds, law: CountLaw) -> float | None:
+    """The least FAP_min that widens any of the bounds. None if they take in everything."""
+    can_widen = bounds < law.deepest
+    if not can_widen.any():
+        return None
+    return float(law.fap(law.after(bounds), np.arange(1, len(bounds) + 1))[can_widen].min())
+
+
+def largest_bounds(
+    accepts: Callable[[Bounds], bool], k: int, law: CountLaw, guess: float
+) -> Bounds:
+    """The bounds of the largest FAP_min that `accepts`, which must be monotonic.
 
     `guess` is a FAP_min near the answer.
     """
-    events = np.arange(1, k + 1)
     low, high = guess, 1.0
-    while not accepts(counts := prior.critical_counts(low, k, ratio, cap)):
+    while not accepts(bounds := law.critical(low, k)):
         if low == 0:
-            return np.full(k, -1)
+            return np.full_like(bounds, -1)
         low, high = low * min(0.25, low / high) ** 2, low
-    while (counts < cap).any():
-        next_level = float(prior.fap(counts + 1, events, ratio)[counts < cap].min())
-        wider = prior.critical_counts(next_level, k, ratio, cap)
-        if not accepts(wider):
+    while (following := next_fap_min(bounds, law)) is not None:
+        wider = law.critical(following, k)
+        # Where levels are continuous, the next one may be too close to tell apart.
+        if not accepts(wider) or (high <= low * (1 + 1e-10) and wider.dtype.kind == "f"):
             break
-        counts, low = wider, next_level
-        middle = math.sqrt(low) * math.sqrt(high)
+        bounds, low = wider, max(following, low)
+        middle = math.sqrt(max(low, 1e-300)) * math.sqrt(high)
         if middle > low:
-            wider = prior.critical_counts(middle, k, ratio, cap)
-            counts, high = (wider, high) if accepts(wider) else (counts, middle)
-    return counts
+            wider = law.critical(middle, k)
+            if accepts(wider):
+                bounds, low = wider, middle
+            else:
+                high = middle
+    return bounds
 
 
-def counts_within(threshold: float, k: int, prior: Prior, ratio: float, cap: int) -> Ints:
-    """The critical counts of the detection region "stacked FAP ≤ threshold"."""
+def bounds_within(threshold: float, k: int, law: CountLaw) -> Bounds:
+    """The bounds of the detection region "stacked FAP ≤ threshold"."""
+    if not isinstance(law, RankLaw):
+        return _search_within(threshold, k, law)
     # A deep background's region does not depend on its size, so backgrounds can share it.
-    counts = np.array(_counts_within(threshold, k, prior, ratio, UNCAPPED))
-    if counts[-1] >= cap:
-        counts = np.array(_counts_within(threshold, k, prior, ratio, cap))
-    return counts
+    counts = _remembered(threshold, k, replace(law, deepest=UNCAPPED))
+    return (counts if counts[-1] < law.deepest else _remembered(threshold, k, law)).copy()
 
 
-@lru_cache(maxsize=4096)
-def _counts_within(threshold: float, k: int, prior: Prior, ratio: float, cap: int) -> list[int]:
-    def accepts(counts: Ints) -> bool:
-        return stacked_fap(counts, prior, ratio) <= threshold
+def _search_within(threshold: float, k: int, law: CountLaw) -> Bounds:
+    return largest_bounds(lambda b: stacked_fap(b, law) <= threshold, k, law, threshold / k)
 
-    return largest_counts(accepts, k, prior, ratio, cap, threshold / k).tolist()
+
+_remembered = lru_cache(maxsize=4096)(_search_within)

@@ -1,0 +1,62 @@
+"""Checks on the zero-lags of a whole search, part by part."""
+
+import math
+
+import numpy as np
+
+from estlimits.checks.background import check_against_own, check_zerolag, ranked_part
+from estlimits.doubts import Doubt
+from estlimits.measurements import Part, Search
+
+# Noise leaves a stretch empty that should hold this many events about once in a million times.
+_NOISE_THAT_MUST_SHOW = 14
+_MOST_NAMED = 3
+
+
+def check_zerolags(search: Search) -> list[Doubt]:
+    """The doubts on the zero-lag that hold whatever the test."""
+    if search.zerolag is None:
+        return []
+    doubts = check_zerolag(search.background, search.zerolag)
+    for part in search.parts if search.is_merged else ():
+        if part.background is not None and part.zerolag is not None:
+            own = check_against_own(part.background, ranked_part(part.background, part.zerolag))
+            doubts += [doubt._at(part.label) for doubt in own]
+    return doubts
+
+
+def check_zerolag_cut(search: Search, floor: float) -> list[Doubt]:
+    """Does any list of events end above `floor`, the lowest threshold on the search's scale?"""
+    cut = [part for part in search.parts if _ends_above(search, part, floor)]
+    if not cut:
+        return []
+    whose = f" of {some_of([part.label for part in cut])}" if len(search.parts) > 1 else ""
+    cure = (
+        "List quieter events too, or give the `far_cut` up to which the list is complete"
+        if cut[0].background is None
+        else "List quieter events too, or cut the background and the injections in the same way"
+    )
+    message = (
+        f"the zero-lag{whose} lists no event as quiet as the lowest threshold. If the list was cut "
+        f"there, its FAP is too large and an observed limit too tight. {cure}"
+    )
+    return [Doubt("zerolag-cut", message, "tighter")]
+
+
+def some_of(names: list[str]) -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return "; ".join(names[:_MOST_NAMED]) + more
+
+
+def _ends_above(search: Search, part: Part, floor: float) -> bool:
+    if part.zerolag is None or part.far_cut is not None or floor == math.inf:
+        return False
+    last = float(part.zerolag.statistic.min(initial=np.inf))
+    if (part.on_common_scale([last])[0] if search.is_merged else last) <= floor:
+        return False
+    if part.background is None:
+        return True
+    background = part.background
+    below = background.total_weight - float(background.weight_from(last))
+    # An empty list has its own doubt, on the number of events.
+    return last < math.inf and below * background.ratio(part.livetime) > _NOISE_THAT_MUST_SHOW

@@ -1,0 +1,38 @@
+"""The noise of one background, whose bounds are ranks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from estlimits._tools.arrays import Floats, Ints
+from estlimits.significance.priors import TIE_SLACK, Prior
+
+
+@dataclass(frozen=True)
+class RankLaw:
+    """`ratio` is T_0 / T_b, and `deepest` the background's count."""
+
+    prior: Prior
+    ratio: float
+    deepest: int
+
+    def fap(self, bounds: ArrayLike, events: ArrayLike) -> Floats:
+        return self.prior.fap(bounds, events, self.ratio)
+
+    def critical(self, faps: ArrayLike, k: int, strictly: bool = False) -> Ints:
+        faps = np.asarray(faps, dtype=np.float64)
+        levels = faps * (1 - 10 * TIE_SLACK) if strictly else faps
+        rows = [self.prior.critical_counts(x, k, self.ratio, self.deepest) for x in levels.flat]
+        counts = np.reshape(rows, (*faps.shape, k))
+        return np.where(strictly & (faps[..., None] == 0), -1, counts)
+
+    def after(self, bounds: Ints) -> Ints:
+        return bounds + 1
+
+    def in_bins(self, bounds: Ints, k: int) -> tuple[Floats, Floats]:
+        prior = self.prior
+        shapes = np.diff(bounds, prepend=0) + prior.later_bin_offset
+        shapes[0] += prior.loudest_bin_offset - prior.later_bin_offset
+        exactly = prior.probabilities(k, shapes, self.ratio)
+        return exactly, prior.at_least(np.arange(1, k + 1), shapes[:, None], self.ratio)
