@@ -10,7 +10,7 @@ Record = TypeVar("Record")
 
 
 def to_plain(record: Any) -> Any:
-    return _adapter(cast(Any, type(record))).dump_python(record, warnings=False)
+    return _adapter(cast(Any, type(record))).dump_python(record, by_alias=True, warnings=False)
 
 
 def from_plain(kind: type[Record], plain: Any) -> Record:

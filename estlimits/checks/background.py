@@ -49,7 +49,7 @@ def check_against_own(background: Background, ranked: ZeroLag) -> list[Doubt]:
             "had the same cuts"
         )
         doubts.append(Doubt("zerolag-count", message, "either"))
-    if background.single_precision != zerolag.single_precision and _nearly_tied(background, ranked):
+    if background.single_precision != ranked.single_precision and _nearly_tied(background, ranked):
         message = (
             "mixed precision: one of the background and the zero-lag is float32 and the other is "
             "not, and a loud event is within rounding of a background event, so a tie may be missed"

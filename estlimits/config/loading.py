@@ -5,7 +5,7 @@ import glob
 import os
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -13,6 +13,7 @@ import tomli_w
 from pydantic import ValidationError
 
 from estlimits._tools.errors import InputError, located
+from estlimits.config.periods import periods_of
 from estlimits.config.schema import Config
 from estlimits.config.section import key_name
 from estlimits.readers.tables.probe import require_file
@@ -23,6 +24,10 @@ ConfigLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Config
 
 MAX_CONFIG_BYTES = 2**20
 BUILT_IN_CURVE = "O1"
+_SECTIONS_WITH_PATHS = {
+    *("period", "class", "background", "zerolag", "livetime"),
+    *("injections", "triggers", "simulation", "limit"),
+}
 
 
 def load_config(source: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Config:
@@ -46,7 +51,9 @@ def load_config(source: ConfigLike, overrides: Mapping[str, Any] | None = None) 
             ":" in test for test in plain["limit"]["tests"]
         ):
             plain["limit"]["plugin_path"] = list(dict.fromkeys([str(folder), str(Path.cwd())]))
-        return _validated(plain)
+        config = _validated(plain)
+        periods_of(config)
+        return config
 
 
 def parse_override(text: str) -> tuple[str, Any]:
@@ -141,28 +148,30 @@ def _validated(table: dict[str, Any]) -> Config:
     raise InputError(f"{place}: {cause}" if place else cause)
 
 
+def sections_in(plain: Any, key: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
+    """Every section of a config, however deep, with the key that it stands under."""
+    if isinstance(plain, list):
+        for item in plain:
+            yield from sections_in(item, key)
+    elif isinstance(plain, dict):
+        yield key, plain
+        for inner in _SECTIONS_WITH_PATHS & set(plain):
+            yield from sections_in(plain[inner], inner)
+
+
 def _anchor_paths(plain: dict[str, Any], absolute: Callable[[str], str]) -> None:
-    blocks, livetime = plain["injections"], plain["zerolag"].get("livetime")
-    for section in (
-        plain["background"],
-        plain["zerolag"],
-        plain["limit"],
-        livetime if isinstance(livetime, dict) else {},
-        *blocks,
-        *(b.get("triggers", {}) for b in blocks),
-    ):
+    def curve(name: str) -> str:
+        return BUILT_IN_CURVE if name.strip().upper() == BUILT_IN_CURVE else absolute(name)
+
+    for _, section in sections_in(plain):
         for key in set(section) & {"file", "plugin_path"}:
             section[key] = [absolute(path) for path in section[key]]
         for key in set(section) & {"waveform_file", "segments"}:
             section[key] = absolute(section[key])
-
-    def curve(name: str) -> str:
-        return BUILT_IN_CURVE if name.strip().upper() == BUILT_IN_CURVE else absolute(name)
-
-    asd = plain["simulation"]["asd"]
-    plain["simulation"]["asd"] = (
-        {d: curve(name) for d, name in asd.items()} if isinstance(asd, dict) else curve(asd)
-    )
+        if isinstance(asd := section.get("asd"), dict):
+            section["asd"] = {detector: curve(name) for detector, name in asd.items()}
+        elif asd is not None:
+            section["asd"] = curve(asd)
 
 
 def _absolute(text: str, folder: Path, may_be_here: bool) -> str:

@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, model_validator
 
 from estlimits._tools.errors import InputError, nearest_hint
 
-_OTHER_SPELLINGS = {"zero_lag": "zerolag", "live_time": "livetime"}
+_OTHER_SPELLINGS = {"zero_lag": "zerolag", "live_time": "livetime", "periods": "period", "classes": "class"}
 
 
 def key_name(key: str) -> str:
@@ -23,13 +23,11 @@ class Section(BaseModel):
     def _known_keys(cls, table: Any) -> Any:
         if not isinstance(table, dict):
             return table
-        tidy = {}
+        tidy, known = {}, [field.alias or name for name, field in cls.model_fields.items()]
         for key, value in table.items():
             name = key_name(str(key))
-            if name not in cls.model_fields:
-                raise InputError(
-                    f"unknown key {key!r}; {nearest_hint(name, cls.model_fields, most=50)}"
-                )
+            if name not in known:
+                raise InputError(f"unknown key {key!r}; {nearest_hint(name, known, most=50)}")
             if name in tidy:
                 raise InputError(f"key {name!r} is given twice")
             tidy[name] = value

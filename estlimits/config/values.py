@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer
+from pydantic import AfterValidator, BaseModel, BeforeValidator, Discriminator, Field, PlainSerializer, Tag
 
 from estlimits._tools import units
 from estlimits._tools.errors import InputError, require_choice
@@ -54,6 +54,10 @@ def _delimiter(value: str) -> str:
     if len(value) != 1 or value in '"\r\n':
         raise InputError(f'must be one character, "tab" or "space", but is {value!r}')
     return value
+
+
+def table_or_plain(value: Any) -> str:
+    return "(table)" if isinstance(value, dict | BaseModel) else "(plain)"
 
 
 def checked_by(check: Callable[[Any], object]) -> AfterValidator:
@@ -106,3 +110,4 @@ Distance = Annotated[str, quantity(units.as_distance)]
 EventRate = Annotated[str, quantity(units.as_event_rate)]
 RateDensity = Annotated[str, quantity(units.as_rate_density)]
 Unit = Annotated[str, checked_by(units.parse_unit)]
+PLAIN, TABLE, EITHER = Tag("(plain)"), Tag("(table)"), Discriminator(table_or_plain)

@@ -129,6 +129,10 @@ class Background:
         """The cuts as users see them: the statistic that an event must exceed."""
         return np.where(bounds >= 0, self.statistic_past(np.maximum(bounds, 0)), np.nan)
 
+    def ifars_at(self, bounds: Bounds) -> Floats:
+        """The whole search's inverse false-alarm rate at each bound, in years."""
+        return float(self._livetime.to_value(u.yr)) / np.where(bounds >= 0, bounds + 1, np.nan)
+
     def louder_than(self, statistic: ArrayLike) -> Floats:
         """The least statistic that is louder."""
         return np.nextafter(statistic, np.inf)

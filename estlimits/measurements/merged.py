@@ -92,6 +92,10 @@ class MergedBackground(Background):
     def thresholds_at(self, bounds: Bounds) -> Floats:
         return 1 / np.where(bounds > 0, bounds, np.nan)
 
+    def ifars_at(self, bounds: Bounds) -> Floats:
+        noise = (self.counts_at(bounds) + 1) @ self.ratios + self.noise_by_rate(bounds)
+        return float(self.observed.to_value(u.yr)) / np.where(noise > 0, noise, np.nan)
+
     def louder_than(self, statistic: ArrayLike) -> Floats:
         # Equal levels of two parts may differ in their last digit.
         return np.asarray(statistic) * (1 + 4e-15)

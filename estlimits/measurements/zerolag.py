@@ -58,7 +58,9 @@ class ZeroLag:
         return self._single_precision
 
     def select(self, keep: Bools) -> "ZeroLag":
-        return ZeroLag._unchecked(self._statistic[keep], self._livetime)
+        some = ZeroLag._unchecked(self._statistic[keep], self._livetime)
+        some._single_precision = self._single_precision
+        return some
 
 
 @dataclass(frozen=True, eq=False)

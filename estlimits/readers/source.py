@@ -12,21 +12,28 @@ from pydantic import Field
 
 from estlimits._tools.errors import InputError
 from estlimits.doubts import Doubt
+from estlimits.readers.classes import Classes
 from estlimits.readers.cuts import Cut
+from estlimits.readers.rates import Rates
 from estlimits.readers.registry import open_tables
 from estlimits.readers.segments import merged
-from estlimits.readers.tables.table import Request, Table, plain
+from estlimits.readers.tables.table import Chunk, Column, Request, Table, plain
 
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
-    """`usual_statistics` are the background's names for it. `sign` makes larger values louder."""
+    """`usual_statistics` are the background's names for it. `sign` makes larger values louder.
+
+    With `rates`, the statistic is the inverse false-alarm rate.
+    """
 
     paths: Sequence[Path]
     request: Request
     statistic: str | None = None
     usual_statistics: Sequence[str] = ()
     sign: int = 1
+    rates: Rates | None = None
+    classes: Classes = field(default_factory=Classes)
     cuts: Sequence[Cut] = ()
     background_cuts: Sequence[Cut] = ()
 
@@ -34,19 +41,30 @@ class Source:
     def tables(self) -> list[Table]:
         return open_tables(self.paths, self.request)
 
-    def statistic_in(self, table: Table) -> str:
-        """One search has one statistic, so the background's comes before the format's own."""
+    def statistic_in(self, table: Table) -> list[str]:
+        """The statistic's column; or, for false-alarm rates, each pipeline's."""
+        if self.rates is not None:
+            return [table.resolve(name) for name in self.rates.columns]
+        # One search has one statistic, so the background's comes before the format's own.
         usual = next(filter(table.find, self.usual_statistics), None)
         fallback = "stat" if table.find("stat") else [*self.usual_statistics, "stat"][0]
-        return column_for(table, "statistic", self.statistic or usual, fallback)
+        return [column_for(table, "statistic", self.statistic or usual, fallback)]
+
+    def statistic_of(self, table: Table, chunk: Chunk) -> Column:
+        """Of rows that were read with those columns. Larger is louder."""
+        if self.rates is not None:
+            return self.rates.ifars(table, chunk, may_be_missed=self.request.role != "zerolag")
+        values = chunk.columns[self.statistic_in(table)[0]]
+        return values if self.sign > 0 else -values
 
     def has_statistic(self, table: Table) -> bool:
         names = [self.statistic] if self.statistic else [*self.usual_statistics, "stat"]
-        return any(map(table.find, names))
+        return any(map(table.find, self.rates.columns if self.rates else names))
 
-    def note_statistic(self, table: Table, applied: Sequence[Cut], account: "Account") -> str:
-        """The statistic's column. Warns of a cut that the background had and these events lack."""
-        account.statistic, account.columns = self.statistic_in(table), table.columns
+    def note_statistic(self, table: Table, applied: Sequence[Cut], account: "Account") -> list[str]:
+        """As `statistic_in`. Warns of a cut that the background had and these events lack."""
+        columns = self.statistic_in(table)
+        account.statistic, account.columns = ", ".join(columns), table.columns
         own = {cut.meaning for cut in applied}
         for cut in self.background_cuts:
             if cut.is_on_quality and cut.meaning not in own:
@@ -62,7 +80,7 @@ class Source:
                             "either" if account.section == "zerolag" else "tighter",
                         )
                     )
-        return account.statistic
+        return columns
 
     @property
     def label(self) -> str:
@@ -78,9 +96,14 @@ class Removal:
 
 @dataclass(kw_only=True)
 class Account:
-    """What one part of a config gave. `livetime` is in seconds."""
+    """What one section of a config gave. `livetime` is in seconds.
+
+    `period` names the section's period, and `of_class` the class whose own section it is.
+    """
 
     section: str
+    period: str | None = None
+    of_class: str | None = None
     files: list[str] = field(default_factory=list)
     format: str
     statistic: str | None = None
@@ -97,6 +120,14 @@ class Account:
     filled: Annotated[list[str], Field(exclude=True)] = field(default_factory=list, repr=False)
     columns: Annotated[list[str], Field(exclude=True)] = field(default_factory=list, repr=False)
     segments: Annotated[Any, Field(exclude=True)] = field(default=None, repr=False)
+    times: Annotated[Any, Field(exclude=True)] = field(default=None, repr=False)
+    known_taken: Annotated[set[float], Field(exclude=True)] = field(default_factory=set, repr=False)
+
+    @property
+    def place(self) -> str:
+        """Its period and class, in words. Empty if it has neither."""
+        names = (("period", self.period), ("class", self.of_class))
+        return ", ".join(f"{word} {name!r}" for word, name in names if name)
 
     @classmethod
     def of(cls, section: str, source: Source, tables: Sequence[Table]) -> "Account":

@@ -12,6 +12,7 @@ from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits._tools.errors import InputError
 from estlimits._tools.units import parse_unit
 from estlimits.measurements.injections import hrss_fault, plausible_hrss
+from estlimits.readers.classes import NO_CLASS
 from estlimits.readers.cuts import Cut
 from estlimits.readers.injections import waveform_names
 from estlimits.readers.injections.cut_meaning import CutColumn, Subject, apply_cuts
@@ -21,6 +22,7 @@ from estlimits.readers.injections.triggers import (
     checked_times,
     recovered_by_pipeline,
     recovered_by_time,
+    recovered_in,
 )
 from estlimits.readers.segments import Segments
 from estlimits.readers.source import Account, Source, column_for
@@ -53,6 +55,7 @@ class Campaign:
     Attributes
     ----------
     amplitude : h_rss or, if there is a `distance_unit`, distance.
+    classes : the name of the class that each was found in.
     names : each one's waveform. A name may be empty.
     times, frequencies : in seconds and Hz; NaN where they were not read.
     files : the number of each one's file.
@@ -63,6 +66,7 @@ class Campaign:
     amplitude: Floats
     distance_unit: u.UnitBase | None
     statistic: Floats
+    classes: Column
     names: Column
     times: Floats
     frequencies: Floats
@@ -84,6 +88,7 @@ class _Rows:
     times: Floats
     frequencies: Floats
     statistic: Floats
+    classes: Ints
     cuts: list[CutColumn]
 
 
@@ -95,13 +100,13 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, Accou
     parts = [_rows_of(table, source, name_column, unit is not None, account) for table in tables]
     refusal = next((table.refusal for table in tables if table.refusal), None)
     files = np.repeat(np.arange(len(parts)), [len(rows.chunk) for rows in parts])
-    times, frequencies, statistic = (
+    times, frequencies, statistic, classes = (
         np.concatenate([getattr(rows, field) for rows in parts])
-        for field in ("times", "frequencies", "statistic")
+        for field in ("times", "frequencies", "statistic", "classes")
     )
     if source.triggers is not None:
         keys = [_as_text(tables, column) for column in source.triggers.match_on]
-        statistic = recovered_by_time(times, keys, files, source.triggers, account)
+        statistic, classes = recovered_by_time(times, keys, files, source.triggers, account)
 
     account.rows = len(files)
     # Jobs may share one list of injections, but they cannot share what they recovered.
@@ -111,6 +116,9 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, Accou
         if np.isfinite(rows.statistic).sum() > 1 and rows.table.triggers is None
     ]
     keep, statistic = _cut(parts, times, statistic, source, account)
+    if (stray := keep & ~np.isnan(statistic) & (classes == NO_CLASS)).any():
+        account.remove("in no class (now missed)", stray.sum())
+        statistic = np.where(stray, np.nan, statistic)
     if not keep.any():
         cause = "the cuts removed every row" if account.rows else "it has no rows"
         raise InputError(f"{source.label}: there are no injections: {cause}")
@@ -131,6 +139,7 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, Accou
         amplitude=np.concatenate(amplitudes)[keep],
         distance_unit=unit,
         statistic=statistic[keep],
+        classes=np.array([*source.classes.names, ""])[classes[keep]],
         names=names[keep],
         times=times[keep],
         frequencies=frequencies[keep],
@@ -224,7 +233,7 @@ def _rows_of(
     has_triggers = source.triggers is not None or table.triggers is not None
     all_missed = not has_triggers and _holds_only_missed(table, source)
     applied = [*source.cuts, *source.keep_cuts, *source.found_cuts]
-    statistic = None
+    statistic: list[str] = []
     if all_missed:
         account.notes.append(f"{table.path.name} has no statistic, so its injections are missed")
     elif not has_triggers:
@@ -235,7 +244,7 @@ def _rows_of(
         if has_triggers:
             # With a pipeline's own triggers, a cut on one of their columns is a cut on them.
             return "injection" if column or table.triggers is None else "recovery"
-        if column == statistic:
+        if column in statistic:
             return "recovery"
         return "injection" if column and column in (amplitude, name, time) else "unknown"
 
@@ -253,9 +262,10 @@ def _rows_of(
     }
     seen_time = time or table.defaults.get("time")
     frequency = table.defaults.get("frequency")
-    wanted: dict[str, Kind] = {column: cut.kind for cut, column in column_of.items() if column}
+    wanted: dict[str, Kind] = source.classes.columns_in(table) if statistic else {}
+    wanted |= {column: cut.kind for cut, column in column_of.items() if column}
     wanted |= {name: "text"} if name else {}
-    wanted |= dict.fromkeys(filter(None, (amplitude, statistic)), "number")
+    wanted |= dict.fromkeys((amplitude, *statistic), "number")
     wanted |= {c: "number" for c in (seen_time, frequency) if c and c in table.columns}
     wanted |= {time: "number"} if time else {}
     chunk = table.read(wanted)
@@ -271,15 +281,23 @@ def _rows_of(
         cells(name, "text"),
         checked_times(chunk, time, table) if time else cells(seen_time).astype(np.float64),
         cells(frequency).astype(np.float64),
-        source.sign * cells(statistic).astype(np.float64),
+        np.full(len(chunk), np.nan),
+        np.full(len(chunk), NO_CLASS),
         [CutColumn(cut, cells(column_of[cut], cut.kind), subject) for cut, subject in own],
     )
     if name and (rows.names == "").any() and (rows.names != "").any():
         place = table.place(chunk, int(np.argmax(rows.names == "")), name)
         raise InputError(f"{place}: the waveform's name is missing; missed injections need it too")
-    if table.triggers is not None and source.triggers is None:
+    if statistic:
+        # What a cut makes missed needs no statistic that makes sense, and no class.
+        found = np.ones(len(chunk), bool)
+        for column in rows.cuts if source.rates or not source.classes.take_everything else ():
+            found &= column.cut.passes(column.values) if column.cut in source.found_cuts else True
+        own_rows = recovered_in(table, chunk.select(found), source, account)
+        rows.statistic[found], rows.classes[found] = own_rows
+    elif table.triggers is not None and source.triggers is None:
         every_row = recovered_by_pipeline(table, source, on_triggers, account)
-        rows.statistic = every_row[np.asarray(chunk.rows) - 1]
+        rows.statistic, rows.classes = (own[np.asarray(chunk.rows) - 1] for own in every_row)
     return rows
 
 

@@ -10,6 +10,7 @@ from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits._tools.errors import InputError
 from estlimits.doubts import Doubt
 from estlimits.measurements.amplitudes import grid_points
+from estlimits.readers.classes import NO_CLASS, unsure_class
 from estlimits.readers.cuts import Cut
 from estlimits.readers.injections.matching import match_times
 from estlimits.readers.source import Account, Source, column_for
@@ -32,8 +33,15 @@ class TriggerSource(Source):
     match_files: bool = False
 
 
-class _Triggers(NamedTuple):
+class Recovered(NamedTuple):
+    """A statistic, NaN if missed, and the number of the class that it was found in."""
+
     statistic: Floats
+    classes: Ints
+
+
+class _Triggers(NamedTuple):
+    found: Recovered
     times: Floats
     window: Floats
     keys: list[Column]
@@ -41,18 +49,18 @@ class _Triggers(NamedTuple):
 
 def recovered_by_pipeline(
     table: Table, source: Source, cuts: Sequence[Cut], account: Account
-) -> Floats:
-    """The statistic for each row of a table whose own triggers name their injection."""
+) -> Recovered:
+    """For each row of a table whose own triggers name their injection."""
     assert table.triggers is not None
-    statistic, chunk = _passing(table.triggers, source, cuts, {INJECTION_ROW: "number"}, account)
+    found, chunk = _passing(table.triggers, source, cuts, {INJECTION_ROW: "number"}, account)
     injection = chunk.columns[INJECTION_ROW].astype(np.int64)
-    return _loudest_for_each(table.rows or 0, injection, statistic, account)
+    return _loudest_for_each(table.rows or 0, injection, found, account)
 
 
 def recovered_by_time(
     times: Floats, keys: list[Column], files: Ints, source: TriggerSource, account: Account
-) -> Floats:
-    """The statistic of each injection. `keys` are its `match_on` columns, as text."""
+) -> Recovered:
+    """For each injection. `keys` are its `match_on` columns, as text."""
     tables = source.tables
     account.absorb(Account.of("", source, tables))
     if source.match_files and len(tables) != files.max(initial=0) + 1:
@@ -93,9 +101,19 @@ def recovered_by_time(
         )
     if unmatched := np.sum(injection < 0):
         account.remove("triggers with no injection within the window", unmatched)
-    statistic = _loudest_for_each(len(times), injection, triggers.statistic, account)
-    _warn_of_near_misses(times, np.isnan(statistic), triggers, injection < 0, account)
-    return statistic
+    found = _loudest_for_each(len(times), injection, triggers.found, account)
+    _warn_of_near_misses(times, np.isnan(found.statistic), triggers, injection < 0, account)
+    return found
+
+
+def recovered_in(table: Table, chunk: Chunk, source: Source, account: Account) -> Recovered:
+    """Of rows that hold the statistic and what the classes cut on."""
+    statistic = source.statistic_of(table, chunk).astype(np.float64)
+    classes, is_unsure = source.classes.sort(table, chunk)
+    # A file without NaN may mark its missed injections with a low statistic, such as 0.
+    if np.any(is_unsure & (statistic > np.fmin.reduce(statistic, initial=np.inf))):
+        account.warn(unsure_class(account.section))
+    return Recovered(statistic, classes)
 
 
 def checked_times(chunk: Chunk, column: str, table: Table) -> Floats:
@@ -116,10 +134,10 @@ def _read_triggers(source: TriggerSource, account: Account) -> _Triggers:
         keys = [table.resolve(name) for name in source.match_on]
         wanted: dict[str, Kind] = dict.fromkeys(keys, "text")
         wanted |= dict.fromkeys(filter(None, (time, window)), "number")
-        statistic, chunk = _passing(table, source, source.cuts, wanted, account)
+        found, chunk = _passing(table, source, source.cuts, wanted, account)
         parts.append(
             [
-                statistic,
+                *found,
                 checked_times(chunk, time, table),
                 checked_times(chunk, window, table)
                 if window
@@ -128,25 +146,29 @@ def _read_triggers(source: TriggerSource, account: Account) -> _Triggers:
                 *([np.full(len(chunk), number)] if source.match_files else []),
             ]
         )
-    statistic, times, windows, *key_columns = map(np.concatenate, zip(*parts, strict=True))
-    return _Triggers(statistic, times, windows, key_columns)
+    statistic, classes, times, windows, *cells = map(np.concatenate, zip(*parts, strict=True))
+    return _Triggers(Recovered(statistic, classes), times, windows, cells)
 
 
 def _passing(
     table: Table, source: Source, cuts: Sequence[Cut], also: dict[str, Kind], account: Account
-) -> tuple[Floats, Chunk]:
-    """The statistics of the triggers that pass `cuts`, and their columns named in `also`."""
+) -> tuple[Recovered, Chunk]:
+    """The triggers that pass `cuts` and are in a class, and their columns named in `also`."""
     statistic = source.note_statistic(table, cuts, account)
-    wanted = also | {table.resolve(cut.column): cut.kind for cut in cuts}
-    chunk = table.read(wanted | {statistic: "number"})
+    wanted = source.classes.columns_in(table) | also
+    wanted |= {table.resolve(cut.column): cut.kind for cut in cuts}
+    chunk = table.read(wanted | dict.fromkeys(statistic, "number"))
     for cut in cuts:
         passes = cut.passes(chunk.columns[table.resolve(cut.column)])
         account.remove(f"{cut.text} (triggers)", np.sum(~passes))
         chunk = chunk.select(passes)
-    if (blank := np.isnan(chunk.columns[statistic])).any():
+    found = recovered_in(table, chunk, source, account)
+    if (blank := np.isnan(found.statistic)).any():
         account.remove("triggers with no statistic", blank.sum())
-        chunk = chunk.select(~blank)
-    return source.sign * chunk.columns[statistic].astype(np.float64), chunk
+    if (stray := ~blank & (found.classes == NO_CLASS)).any():
+        account.remove("triggers in no class", stray.sum())
+    kept = ~(blank | stray)
+    return Recovered(found.statistic[kept], found.classes[kept]), chunk.select(kept)
 
 
 def _groups(keys: list[Column], triggers: _Triggers, times: Floats) -> tuple[Ints, Ints]:
@@ -170,13 +192,28 @@ def _same_numbers(texts: Column) -> Ints:
     return np.unique(numbers, return_inverse=True)[1]
 
 
-def _loudest_for_each(count: int, injection: Ints, statistic: Floats, account: Account) -> Floats:
-    loudest = np.full(count, np.nan)
+def _loudest_for_each(
+    count: int, injection: Ints, triggers: Recovered, account: Account
+) -> Recovered:
     matched = injection >= 0
-    np.fmax.at(loudest, injection[matched], statistic[matched])
-    if spare := matched.sum() - np.sum(~np.isnan(loudest)):
+    injection, statistic, classes = (column[matched] for column in (injection, *triggers))
+    loudest, its_class = np.full(count, np.nan), np.full(count, NO_CLASS)
+    np.fmax.at(loudest, injection, statistic)
+    is_loudest = statistic == loudest[injection]
+    its_class[injection[is_loudest]] = classes[is_loudest]
+    if spare := len(injection) - np.sum(~np.isnan(loudest)):
         account.remove("triggers beside a louder one of the same injection", spare)
-    return loudest
+    if twice := len(np.unique(injection[classes != its_class[injection]])):
+        account.warn(
+            Doubt(
+                "found-in-two-classes",
+                f"{twice} injections of {account.section} have triggers in two classes. Each "
+                "counts once, in the class of its loudest trigger. The other may have been more "
+                "significant, so the limit may be too loose",
+                "looser",
+            )
+        )
+    return Recovered(loudest, its_class)
 
 
 def _warn_of_near_misses(

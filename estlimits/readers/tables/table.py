@@ -79,6 +79,7 @@ class Table(ABC):
     Attributes
     ----------
     defaults : the column for each config key, such as "statistic", where the format fixes it.
+    times : the columns of an event's time in each detector, where the format fixes them.
     livetime : in seconds, where the file gives it.
     triggers : for a pipeline's injections, the triggers, with a column INJECTION_ROW.
     refusal : why no limit can come from these injections.
@@ -95,6 +96,7 @@ class Table(ABC):
     format: str = ""
     defaults: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
+    times: list[str] = field(default_factory=list)
     attributes: Mapping[str, Any] = field(default_factory=dict)
     livetime: float | None = None
     triggers: "Table | None" = None

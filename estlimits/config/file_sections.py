@@ -1,0 +1,252 @@
+"""The sections of a config that name files: the background, the zero-lag and the injections."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+import astropy.units as u
+from pydantic import Discriminator, Field, Tag, field_validator, model_validator
+
+from estlimits._tools.errors import InputError
+from estlimits._tools.units import parse_unit
+from estlimits.config import values as v
+from estlimits.config.section import Section, key_name
+from estlimits.measurements.injections import DISTRIBUTIONS, EMISSION_FACTORS
+from estlimits.readers.registry import ALIASES, FORMATS
+from waveforms.base import CONVENTIONS
+
+_LOUDER_WORDS = {"larger": "higher", "smaller": "lower"}
+
+Emission = Annotated[str, v.choice("emission pattern", EMISSION_FACTORS)]
+ColumnNames = Annotated[list[v.ColumnName], *v.ONE_OR_MORE]
+
+
+def _kind_of_livetime(value: Any) -> str:
+    if isinstance(value, LivetimeSegments) or (
+        isinstance(value, dict) and "segments" in map(key_name, value)
+    ):
+        return "(segments)"
+    return v.table_or_plain(value)
+
+
+class LivetimeAttribute(Section):
+    attribute: str
+    unit: v.Unit
+
+    @model_validator(mode="after")
+    def _is_a_time(self) -> Self:
+        if not parse_unit(self.unit).is_equivalent(u.s):
+            raise InputError(f"{self.unit!r} is not a unit of time")
+        return self
+
+
+class LivetimeSegments(Section):
+    segments: str
+
+
+class FileKeys(Section):
+    """The keys of every section that reads a file."""
+
+    file: v.Files | None = None
+    format: Annotated[str, v.choice("format", FORMATS, ALIASES)] | None = None
+    statistic: v.ColumnName | None = None
+    where: v.Cuts = Field(default_factory=list)
+    table: str | None = None
+    columns: list[str] | None = None
+    delimiter: v.Delimiter | None = None
+    decimal: Literal[".", ","] | None = None
+    encoding: str | None = None
+    combination: str | None = None
+
+
+class RankedKeys(FileKeys):
+    """The keys that rank events by false-alarm rate, in place of `statistic`."""
+
+    far: ColumnNames | None = None
+    far_unit: v.Unit | None = None
+    ifar: ColumnNames | None = None
+    ifar_unit: v.Unit | None = None
+
+    @model_validator(mode="after")
+    def _has_one_ranking(self) -> Self:
+        given = [key for key in ("statistic", "far", "ifar") if getattr(self, key) is not None]
+        if len(given) > 1:
+            raise InputError(f"give `{given[0]}` or `{given[1]}`, not both")
+        for key, kind, example in (("far", 1 / u.s, "1/yr"), ("ifar", u.s, "yr")):
+            unit = getattr(self, f"{key}_unit")
+            if unit is not None and getattr(self, key) is None:
+                raise InputError(f"`{key}_unit` needs `{key}`, the name of the column")
+            if unit is not None and not parse_unit(unit).is_equivalent(kind):
+                raise InputError(f'`{key}_unit` must be a unit such as "{example}", not {unit!r}')
+        columns = [name.casefold() for name in self.far or self.ifar or ()]
+        if len(set(columns)) < len(columns):
+            raise InputError(f"a column is listed twice in `{given[0]}`")
+        return self
+
+    @property
+    def is_by_rate(self) -> bool:
+        return self.far is not None or self.ifar is not None
+
+
+class EventKeys(FileKeys):
+    """The keys that a background and a zero-lag have in common."""
+
+    time: ColumnNames | None = None
+    weight: v.ColumnName | None = None
+    livetime: (
+        Annotated[
+            Annotated[v.Livetime, v.PLAIN]
+            | Annotated[LivetimeAttribute, v.TABLE]
+            | Annotated[LivetimeSegments, Tag("(segments)")],
+            Discriminator(_kind_of_livetime),
+        ]
+        | None
+    ) = None
+    drop_missing: bool = False
+    simulated: bool = False
+
+    @field_validator("livetime", mode="before")
+    @classmethod
+    def _file_name_means_segments(cls, value: Any) -> Any:
+        is_file_name = isinstance(value, str) and re.search(
+            r"\.(txt|dat|csv|seg\w*|xml|gz)$", value
+        )
+        return {"segments": value} if is_file_name else value
+
+
+class ZeroLagSection(EventKeys, RankedKeys):
+    far_cut: v.EventRate | None = None
+    known: Annotated[list[v.Positive], v.ONE_OR_MORE[0], Field(max_length=10_000)] | None = None
+    window: v.Livetime | None = None
+
+    @model_validator(mode="after")
+    def _is_usable(self) -> Self:
+        if self.file is None and not isinstance(self.livetime, str | LivetimeSegments):
+            raise InputError('needs a `file`, or else a livetime, as in livetime = "1 yr"')
+        if self.is_by_rate and self.file is None and self.simulated:
+            raise InputError("a zero-lag that is simulated here has no false-alarm rates")
+        return self
+
+
+class BackgroundSection(EventKeys):
+    louder: Annotated[str, v.choice("choice", ("higher", "lower"), _LOUDER_WORDS)] | None = None
+    exclusive: bool = False
+    rate: v.ColumnName | None = None
+    rate_unit: str | None = None
+
+    @model_validator(mode="after")
+    def _is_usable(self) -> Self:
+        if self.file is None and self.simulated and not isinstance(self.livetime, str):
+            raise InputError('needs a `file`, or else a livetime, as in livetime = "1 yr"')
+        if self.louder == "lower" and (self.format == "cumulative" or self.rate is not None):
+            raise InputError(
+                'a cumulative curve counts larger values, so louder = "lower" cannot be'
+            )
+        if isinstance(self.livetime, LivetimeSegments):
+            raise InputError(
+                "segments give the zero-lag's livetime; a background's is the sum over its slides"
+            )
+        return self
+
+    @property
+    def has_events(self) -> bool:
+        return self.file is not None or self.simulated
+
+
+class TriggersSection(RankedKeys):
+    file: v.Files
+    time: v.ColumnName | None = None
+    window: v.Livetime | None = None
+    window_column: v.ColumnName | None = None
+    match_on: Annotated[list[v.ColumnName], *v.ONE_OR_MORE] | None = None
+    match_files: bool = False
+
+    @model_validator(mode="after")
+    def _has_one_window(self) -> Self:
+        if (self.window is None) == (self.window_column is None):
+            raise InputError('needs either a window, as in window = "0.1 s", or a window_column')
+        return self
+
+
+class InjectionsSection(RankedKeys):
+    keep_where: v.Cuts = Field(default_factory=list)
+    found_where: v.Cuts = Field(default_factory=list)
+    hrss: v.ColumnName | None = None
+    hrss_scale: v.Positive = 1.0
+    distance: v.ColumnName | None = None
+    distance_unit: v.Unit | None = None
+    distribution: Annotated[str, v.choice("distribution", DISTRIBUTIONS)] | None = None
+    index: v.Number | None = None
+    range: Annotated[list[v.Number], Field(min_length=2, max_length=2)] | None = None
+    injected: (
+        Annotated[Annotated[v.Whole, v.PLAIN] | Annotated[dict[str, v.Whole], v.TABLE], v.EITHER]
+        | None
+    ) = None
+    amplitudes: Annotated[list[v.Positive], *v.ONE_OR_MORE] | None = None
+    injected_each: Annotated[list[v.Whole], *v.ONE_OR_MORE] | None = None
+    emission: (
+        Annotated[Annotated[Emission, v.PLAIN] | Annotated[dict[str, Emission], v.TABLE], v.EITHER]
+        | None
+    ) = None
+    waveform: Annotated[list[Annotated[str, Field(min_length=1)]], *v.ONE_OR_MORE] | None = None
+    waveform_column: v.ColumnName | None = None
+    waveform_file: str | None = None
+    convention: Annotated[str, v.choice("convention", CONVENTIONS)] = "cwb"
+    frequency: (
+        Annotated[
+            Annotated[v.Frequency, v.PLAIN] | Annotated[dict[str, v.Frequency], v.TABLE], v.EITHER
+        ]
+        | None
+    ) = None
+    time: v.ColumnName | None = None
+    window: v.Livetime | None = None
+    segments: str | None = None
+    triggers: TriggersSection | None = None
+    simulated: bool = False
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if self.hrss is not None and self.distance is not None:
+            raise InputError("give `hrss` or `distance`, not both")
+        if self.waveform_file is not None and len(self.waveform or ()) > 1:
+            raise InputError("a `waveform_file` holds one waveform, so `waveform` is one name")
+        if self.file is not None:
+            if self.distribution is None:
+                raise InputError(f"`distribution` is required: one of {', '.join(DISTRIBUTIONS)}")
+            of_triggers = self.window or self.statistic or self.is_by_rate or self.found_where
+            if self.triggers is not None and of_triggers:
+                raise InputError(
+                    "with [injections.triggers], `statistic`, `far`, `ifar`, `window` and cuts on "
+                    "triggers belong there"
+                )
+        elif not self.simulated:
+            raise InputError("needs a `file`, or simulated = true")
+        elif self.waveform is None and self.waveform_file is None:
+            raise InputError("simulated injections need a `waveform` or a `waveform_file`")
+        elif unused := [
+            key
+            for key in ("distribution", "range", "index", "injected", "distance", "triggers")
+            if getattr(self, key) is not None
+        ]:
+            raise InputError(f"`{unused[0]}` describes a file; a simulated campaign sets its own")
+        return self
+
+    @property
+    def ranked(self) -> RankedKeys:
+        """The section that says how the found injections are ranked."""
+        return self.triggers or self
+
+    @model_validator(mode="after")
+    def _counts_fit_the_grid(self) -> Self:
+        if self.amplitudes is None and self.injected_each is None:
+            return self
+        if self.distribution != "grid" or self.injected is not None:
+            raise InputError('`injected_each` goes with distribution = "grid", without `injected`')
+        if self.injected_each is None:
+            raise InputError("`amplitudes` needs `injected_each`, the number made at each")
+        if len(self.injected_each) not in (1, len(self.amplitudes or ())):
+            raise InputError("`injected_each` is one number, or one for each of the `amplitudes`")
+        if len(set(self.amplitudes or ())) < len(self.amplitudes or ()):
+            raise InputError("an amplitude is listed twice in `amplitudes`")
+        return self
+
+

@@ -1,0 +1,162 @@
+"""A config as a list of periods, whether or not it has [[period]]; and whether each is complete."""
+
+from dataclasses import dataclass, replace
+
+from estlimits._tools.errors import InputError
+from estlimits.config.file_sections import BackgroundSection, InjectionsSection, ZeroLagSection
+from estlimits.config.schema import (
+    ClassSection,
+    Config,
+    LimitSection,
+    SearchKeys,
+    SimulationSection,
+)
+from estlimits.measurements.search import MAX_PARTS
+
+
+@dataclass(frozen=True, eq=False)
+class Period:
+    """`background` and `zerolag` are the period's own or, if it has none, its first class's."""
+
+    name: str
+    weight: float
+    background: BackgroundSection
+    zerolag: ZeroLagSection
+    injections: list[InjectionsSection]
+    classes: list[ClassSection]
+    simulation: SimulationSection
+    limit: LimitSection
+
+    @property
+    def is_by_rate(self) -> bool:
+        """Whether its events are ranked by the pipeline's false-alarm rates."""
+        return self.zerolag.is_by_rate or any(b.ranked.is_by_rate for b in self.injections)
+
+    @property
+    def sign(self) -> int:
+        """Times the files' statistic, this gives one for which larger is louder."""
+        return -1 if self.background.louder == "lower" and not self.is_by_rate else 1
+
+    @property
+    def has_events(self) -> bool:
+        return all(own.zerolag.file or own.zerolag.simulated for own in self.of_classes.values())
+
+    @property
+    def of_classes(self) -> dict[str, "Period"]:
+        """The period as each class sees it, by the class's name. That is "" without classes."""
+        return {
+            own.name: replace(
+                self,
+                background=own.background or self.background,
+                zerolag=own.zerolag or self.zerolag,
+            )
+            for own in self.classes
+        } or {"": self}
+
+    def at(self, place: str) -> str:
+        """A section's name, for a message."""
+        return f"period {self.name!r}, {place}" if self.name else place
+
+
+def periods_of(config: Config) -> list[Period]:
+    if config.period is None:
+        periods = [_period(config, "", None, config.limit)]
+    else:
+        _refuse_twins("periods", [own.name for own in config.period])
+        periods = [_period(own, own.name, own.weight, config.limit) for own in config.period]
+    if sum(len(period.classes) or 1 for period in periods) > MAX_PARTS:
+        raise InputError(f"a search may have up to {MAX_PARTS} parts")
+    return periods
+
+
+def sign_of(periods: list[Period]) -> int:
+    """That of a search's results. The common scale of several parts is always louder upwards."""
+    return periods[0].sign if len(periods) == 1 and len(periods[0].classes) <= 1 else 1
+
+
+def _period(keys: SearchKeys, name: str, weight: float | None, limit: LimitSection) -> Period:
+    classes, place = keys.classes or [], f"period {name!r}: " if name else ""
+    _refuse_twins("classes", [own.name for own in classes])
+    if weight is not None and limit.weights == "volume":
+        raise InputError(f'{place}give its `weight` or limit.weights = "volume", not both')
+    background = keys.background or next((c.background for c in classes if c.background), None)
+    zerolag = keys.zerolag or next((own.zerolag for own in classes if own.zerolag), None)
+    if zerolag is None:
+        lacking = "zerolag" if background or keys.injections else "background"
+        raise InputError(f"{place}the section [{lacking}] is missing")
+    period = Period(
+        name,
+        weight or 1.0,
+        background or BackgroundSection(),
+        zerolag,
+        keys.injections,
+        classes,
+        keys.simulation,
+        limit,
+    )
+    for own in classes or [ClassSection.model_construct(name="")]:
+        at = period.at(f"class {own.name!r}: ") if own.name else place
+        if (own.zerolag or keys.zerolag) is None:
+            raise InputError(f"{at}it has no zero-lag; give it a [class.zerolag]")
+        if fault := _fault(period, own.background or keys.background, own.zerolag or zerolag):
+            raise InputError(at + fault)
+    if fault := _fault_of_classes(period):
+        raise InputError(place + fault)
+    return period
+
+
+def _fault(
+    period: Period, background: BackgroundSection | None, zerolag: ZeroLagSection
+) -> str | None:
+    """Why one class cannot be ranked."""
+    is_made_here = any(block.file is None for block in period.injections)
+    is_made_here |= zerolag.simulated and zerolag.file is None
+    if period.is_by_rate:
+        by_statistic = any(block.ranked.statistic for block in period.injections)
+        if is_made_here or by_statistic or (zerolag.file and not zerolag.is_by_rate):
+            return (
+                "the zero-lag and the injections must be ranked alike: give each `far` or `ifar`, "
+                "or give each a `statistic` and name a background"
+            )
+        return None
+    if zerolag.far_cut is not None:
+        return "zerolag.far_cut goes with `far` or `ifar`"
+    if background is None:
+        lack = "it has no background; give it a [class.background]"
+        return lack if period.classes else "the section [background] is missing"
+    if not background.has_events:
+        return "background: needs a `file`, or simulated = true"
+    if background.louder == "lower" and (is_made_here or background.file is None):
+        return 'louder = "lower" cannot go with the simulated search, an SNR'
+    if (background.louder == "lower") != (period.sign < 0):
+        return "the classes of a period share one statistic, so they must agree on `louder`"
+    return None
+
+
+def _fault_of_classes(period: Period) -> str | None:
+    classes = period.classes
+    if len(classes) <= 1 and not any(own.where for own in classes):
+        return None
+    if any(block.file is None for block in period.injections):
+        return "the simulated search cannot sort its injections into classes"
+    takes_all = None
+    for own, seen in zip(classes, period.of_classes.values(), strict=True):
+        for key in ("zerolag",) if period.is_by_rate else ("background", "zerolag"):
+            section, is_shared = getattr(seen, key), getattr(own, key) is None
+            if is_shared and section.file is None and section.simulated:
+                return f"the {key} is simulated here, so it has no columns to sort into classes"
+            if is_shared and section.file is not None and takes_all is not None:
+                return (
+                    f"class {own.name!r} has no {key}: class {takes_all!r} has no cuts, so it "
+                    "takes every event. List the class without cuts last"
+                )
+        takes_all = takes_all or (None if own.where else own.name)
+    return None
+
+
+def _refuse_twins(what: str, names: list[str]) -> None:
+    seen = set()
+    for name in names:
+        if name in seen:
+            raise InputError(f"two {what} are both named {name!r}")
+        seen.add(name)

@@ -1,0 +1,102 @@
+"""Keys that a config states once are copied to each period and class, before it is validated.
+
+The nearer section wins, except that cuts add up. A value of the wrong type is passed on as it is,
+for the validation to name.
+"""
+
+from typing import Any
+
+from estlimits._tools.errors import InputError
+from estlimits.config.section import key_name
+
+_CUTS = ("where", "keep_where", "found_where")
+# A section that gives one of these keys takes none of the others from the shared section.
+_ALTERNATIVES = (("statistic", "far", "ifar"), ("hrss", "distance"))
+_UNIT_OF = {"far": "far_unit", "ifar": "ifar_unit", "distance": "distance_unit"}
+_OF_A_PERIOD = ("background", "zerolag", "injections", "class", "simulation")
+
+
+def share_keys(config: dict[str, Any]) -> dict[str, Any]:
+    config = _tidy(config)
+    if "period" not in config:
+        return _share_with_classes(config)
+    shared = {key: config.pop(key) for key in _OF_A_PERIOD if key in config}
+    periods = _listed(config["period"])
+    if len(periods) > 1:
+        _refuse_files_of_shared_classes(shared)
+    config["period"] = [_period(shared, _tidy(p)) if isinstance(p, dict) else p for p in periods]
+    return config
+
+
+def _period(shared: dict[str, Any], own: dict[str, Any]) -> dict[str, Any]:
+    period = shared | own
+    for key in {"background", "zerolag", "simulation"} & set(shared) & set(own):
+        period[key] = _joined(shared[key], own[key])
+    if shared.get("injections") and own.get("injections"):
+        period["injections"] = _blocks(_listed(shared["injections"]), _listed(own["injections"]))
+    return _share_with_classes(period)
+
+
+def _blocks(shared: list[Any], own: list[Any]) -> list[Any]:
+    if len(shared) == 1:
+        shared = shared * len(own)
+    elif len(own) == 1:
+        own = own * len(shared)
+    elif len(shared) != len(own):
+        raise InputError(
+            f"the {len(shared)} [[injections]] blocks cannot be paired with a period's {len(own)}; "
+            "state the shared keys in one block"
+        )
+    return [_joined(*pair) for pair in zip(shared, own, strict=True)]
+
+
+def _share_with_classes(period: dict[str, Any]) -> dict[str, Any]:
+    classes = _listed(period.get("class", []))
+    if not classes or not all(isinstance(own, dict) for own in classes):
+        return period
+    period = period | {"class": [_tidy(own) for own in classes]}
+    for key in {"background", "zerolag"} & set(period):
+        for own in period["class"]:
+            if key in own:
+                own[key] = _joined(period[key], own[key])
+        if all(key in own for own in period["class"]):
+            del period[key]
+    return period
+
+
+def _joined(shared: Any, own: Any) -> Any:
+    if not isinstance(shared, dict) or not isinstance(own, dict):
+        return own if isinstance(shared, dict) else shared
+    shared, own = _tidy(shared), _tidy(own)
+    for keys in _ALTERNATIVES:
+        for key in set(keys) - set(own) if set(keys) & set(own) else ():
+            shared.pop(key, None)
+            shared.pop(_UNIT_OF.get(key, key), None)
+    joined = shared | own
+    for key in set(_CUTS) & set(shared) & set(own):
+        cuts = _listed(shared[key])
+        joined[key] = cuts + [cut for cut in _listed(own[key]) if cut not in cuts]
+    if "triggers" in shared and "triggers" in own:
+        joined["triggers"] = _joined(shared["triggers"], own["triggers"])
+    return joined
+
+
+def _refuse_files_of_shared_classes(shared: dict[str, Any]) -> None:
+    for own in _listed(shared.get("class", [])):
+        for key, section in _tidy(own).items() if isinstance(own, dict) else ():
+            if isinstance(section, dict) and "file" in _tidy(section):
+                raise InputError(
+                    f"[class.{key}] names one file for every period; give each period its own "
+                    f"[[period.class]], with a [period.class.{key}]"
+                )
+
+
+def _tidy(table: dict[str, Any]) -> dict[str, Any]:
+    """With each key in its usual spelling. A key that is given twice is left for the validation."""
+    names = [key_name(str(key)) for key in table]
+    is_clear = len(set(names)) == len(names)
+    return dict(zip(names, table.values(), strict=True)) if is_clear else dict(table)
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]

@@ -1,0 +1,183 @@
+"""The rows of a background or a zero-lag that pass its cuts, in chunks and class by class."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from astropy.units import Quantity
+
+from estlimits._tools.arrays import Bools, Floats
+from estlimits._tools.errors import InputError
+from estlimits._tools.progress import progress_bar
+from estlimits.doubts import Doubt
+from estlimits.readers.classes import NO_CLASS, unsure_class
+from estlimits.readers.events.known import Known, time_columns
+from estlimits.readers.events.livetime import Attribute
+from estlimits.readers.source import Account, Source
+from estlimits.readers.tables.table import Chunk, Column, Kind, Table
+
+LIKELY_WEIGHTS = ("weight", "weights", "count", "counts", "decimation_factor")
+
+
+@dataclass(frozen=True, kw_only=True)
+class EventSource(Source):
+    """`wanted` names the classes that take their events from here.
+
+    `times` are the columns of an event's time, and `usual_times` the zero-lag's names for them.
+    With `wants_times`, they are read even if there are no `known` signals.
+    """
+
+    wanted: Sequence[str] = ("",)
+    weight: str | None = None
+    livetime: Quantity | Attribute | None = None
+    drop_missing: bool = False
+    known: Known | None = None
+    times: Sequence[str] = ()
+    usual_times: Sequence[str] = ()
+    wants_times: bool = False
+
+
+class Events(NamedTuple):
+    of_class: str
+    statistic: Column
+    weights: Floats | None
+    times: Column | None
+
+
+def events_of(source: EventSource, account: Account, progress: bool) -> Iterator[Events]:
+    tables = source.tables
+    for cut in source.cuts:
+        account.remove(cut.text, 0)
+    with progress_bar(f"reading the {account.section}", None, "rows", progress) as bar:
+        for table in tables:
+            statistic = source.note_statistic(table, source.cuts, account)
+            weight = source.weight or table.defaults.get("weight")
+            weight = weight and table.resolve(weight)
+            times = _times_to_read(table, source, account)
+            wanted: dict[str, Kind] = source.classes.columns_in(table)
+            wanted |= {table.resolve(cut.column): cut.kind for cut in source.cuts}
+            wanted |= dict.fromkeys(filter(None, (*statistic, weight, *times)), "number")
+            _warn_of_unused_weights(table, weight, account)
+            rows_before = account.rows
+            for chunk in table.chunks(wanted):
+                account.rows += len(chunk)
+                bar.total = table.rows if len(tables) == 1 else None
+                bar.update(len(chunk))
+                chunk = _passing(chunk, table, source, account)
+                chunk = _without_missing(chunk, statistic, table, source, account)
+                chunk = _without_known(chunk, times, table, source, account)
+                for name, own in _by_class(chunk, table, source, account):
+                    yield Events(
+                        name,
+                        source.statistic_of(table, own),
+                        _weights(own, weight, table) if weight else None,
+                        np.fmax.reduce([own.columns[c] for c in times]) if times else None,
+                    )
+            # Two jobs may each have found one event, of the same rounded statistic.
+            if account.rows - rows_before > 1:
+                account.filled.append(str(table.path))
+
+
+def _times_to_read(table: Table, source: EventSource, account: Account) -> list[str]:
+    if source.known is None:
+        return time_columns(table, source.times) if source.wants_times else []
+    columns = time_columns(table, source.times, source.usual_times)
+    if not columns and account.section == "zerolag":
+        raise InputError(
+            f"{table.path}: `known` needs each event's time; set `time` to one of "
+            + ", ".join(table.columns[:60])
+        )
+    if not columns and (note := "it has no times, so known signals stay in") not in account.notes:
+        account.notes.append(note)
+    return columns
+
+
+def _passing(chunk: Chunk, table: Table, source: EventSource, account: Account) -> Chunk:
+    for cut in source.cuts:
+        column = table.resolve(cut.column)
+        if cut.kind == "number":
+            chunk = _without_missing(chunk, [column], table, source, account)
+        passes = cut.passes(chunk.columns[column])
+        account.remove(cut.text, len(passes) - np.count_nonzero(passes))
+        chunk = chunk.select(passes)
+    return chunk
+
+
+def _without_known(
+    chunk: Chunk, times: list[str], table: Table, source: EventSource, account: Account
+) -> Chunk:
+    if source.known is None or not times:
+        return chunk
+    signal = source.known.nearest(table, chunk, times)
+    for index in np.unique(signal[signal >= 0]):
+        time = source.known.times[index]
+        account.remove(f"known signal at {time:.15g}", np.sum(signal == index))
+        account.known_taken.add(time)
+    return chunk.select(signal < 0)
+
+
+def _by_class(
+    chunk: Chunk, table: Table, source: EventSource, account: Account
+) -> Iterator[tuple[str, Chunk]]:
+    if source.classes.take_everything:
+        yield source.wanted[0], chunk
+        return
+    number, is_unsure = source.classes.sort(table, chunk)
+    if is_unsure.any():
+        account.warn(unsure_class(f"the {account.section}"))
+    if strays := np.sum(number == NO_CLASS):
+        account.remove("in no class", strays)
+    for index, name in enumerate(source.classes.names):
+        is_own = number == index
+        if name in source.wanted:
+            yield name, chunk.select(is_own)
+        elif is_own.any():
+            account.remove(f"in class {name!r}, which is read elsewhere", is_own.sum())
+
+
+def _without_missing(
+    chunk: Chunk, columns: list[str], table: Table, source: EventSource, account: Account
+) -> Chunk:
+    """A row is missing if it has a value in none of the columns."""
+    column = columns[0]
+    missing: Bools = np.isnan(chunk.columns[column])
+    for other in columns[1:]:
+        missing &= np.isnan(chunk.columns[other])
+    if not missing.any():
+        return chunk
+    if not source.drop_missing:
+        raise InputError(
+            f"{table.place(chunk, int(missing.argmax()), column)}: the value is NaN or missing; "
+            "set drop_missing = true to leave such rows out"
+        )
+    account.remove(f"{column} is missing", missing.sum())
+    return chunk.select(~missing)
+
+
+def _weights(chunk: Chunk, column: str, table: Table) -> Floats:
+    weights = chunk.columns[column].astype(np.float64)
+    faulty = ~(np.isfinite(weights) & (weights > 0))
+    if faulty.any():
+        index = int(faulty.argmax())
+        place = table.place(chunk, index, column)
+        raise InputError(
+            f"{place}: a weight must be positive and finite, but is {weights[index]:g}"
+        )
+    return weights
+
+
+def _warn_of_unused_weights(table: Table, weight: str | None, account: Account) -> None:
+    """Forgetting them makes every rank far too small."""
+    if weight or account.section != "background":
+        return
+    for name in table.columns:
+        if name.rpartition("/")[2].lower() in LIKELY_WEIGHTS:
+            account.warn(
+                Doubt(
+                    "unused-weights",
+                    f'the background has a column {name!r} that is not used; is weight = "{name}" '
+                    "meant? Without it, FAPs are too small and the limit too tight",
+                    "tighter",
+                )
+            )

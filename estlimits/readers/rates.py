@@ -1,0 +1,68 @@
+"""Events that a pipeline has ranked by false-alarm rate. Their statistic is the IFAR in years."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import astropy.units as u
+import numpy as np
+
+from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import InputError
+from estlimits._tools.units import parse_unit
+from estlimits.readers.tables.table import Chunk, Table
+
+
+@dataclass(frozen=True)
+class Rates:
+    """`key` is "far" or "ifar", and there is a column for each pipeline.
+
+    `longest` is the background's livetime in years, which is the IFAR of a FAR of 0.
+    """
+
+    key: str
+    columns: Sequence[str]
+    unit: str | None = None
+    longest: float | None = None
+
+    def ifars(self, table: Table, chunk: Chunk, may_be_missed: bool) -> Floats:
+        """With N pipelines, an event's FAR is N times its smallest. NaN if no pipeline has it."""
+        each = [self._of(table, chunk, table.resolve(c), may_be_missed) for c in self.columns]
+        return np.fmax.reduce(each) / len(each)
+
+    def _of(self, table: Table, chunk: Chunk, column: str, may_be_missed: bool) -> Floats:
+        values = chunk.columns[column].astype(np.float64) * self._scale(table, column)
+        with np.errstate(divide="ignore", over="ignore"):
+            ifars = 1 / np.abs(values) if self.key == "far" else values
+        if may_be_missed:
+            # Missed injections are marked by a FAR of infinity, an IFAR of 0, or by −1.
+            ifars = np.where((values < 0) | (ifars == 0), np.nan, ifars)
+        elif (values < 0).any():
+            place = table.place(chunk, int(np.argmax(values < 0)), column)
+            raise InputError(f"{place}: a false-alarm rate cannot be negative")
+        if not (unmeasured := ifars == np.inf).any():
+            return ifars
+        if self.longest is None:
+            marker = " If it marks missed injections, cut those with `found_where`." * may_be_missed
+            raise InputError(
+                f"{table.place(chunk, int(unmeasured.argmax()), column)}: a false-alarm rate of 0 "
+                "counts as one in the background's livetime; give that in [background], as in "
+                f'livetime = "1000 yr".{marker}'
+            )
+        return np.where(unmeasured, self.longest, ifars)
+
+    def _scale(self, table: Table, column: str) -> float:
+        """From the column's unit to years, or to events a year."""
+        wanted, example = (u.yr**-1, "1/yr") if self.key == "far" else (u.yr, "yr")
+        recorded = parse_unit(table.units[column]) if table.units.get(column) else None
+        unit = recorded if self.unit is None else parse_unit(self.unit)
+        if unit is None:
+            raise InputError(
+                f'{table.path}: column {column!r} needs a unit, as in {self.key}_unit = "{example}"'
+            )
+        if recorded is not None and recorded != unit:
+            raise InputError(
+                f"{table.path}: column {column!r} is in {recorded}, but {self.key}_unit is {unit}"
+            )
+        if not unit.is_equivalent(wanted):
+            raise InputError(f"{table.path}: column {column!r} is in {unit}, so it is no {self.key}")
+        return float(unit.to(wanted))
