@@ -7,7 +7,7 @@ import astropy.units as u
 import numpy as np
 
 import estlimits as el
-from estlimits.checks import check_campaign
+from estlimits.checks import check_campaigns
 from estlimits.checks.efficiency import check_stretches_of_time
 from estlimits.checks.events import check_events
 from estlimits.checks.pooling import check_groups
@@ -59,7 +59,7 @@ def warnings_on(seed: int) -> list[str]:
     try:
         doubts = [
             *check_events(background, zerolag.livetime, zerolag),
-            *check_campaign(injections, background, zerolag.livetime),
+            *check_campaigns(el.Search(background, zerolag.livetime), injections),
             *check_stretches_of_time(injections, rng.uniform(0, 1e6, count)),
             *check_groups(injections, rng.integers(5, size=count), "files", ""),
         ]

@@ -17,6 +17,7 @@ _FOUND = "Which injections are found"
 _REACH = "The reach of the injections"
 _WAVEFORMS = "Waveforms"
 _PIPELINES = "Particular pipelines"
+_PARTS = "Periods and classes"
 _TESTS = "Significance"
 _LIMITS = "Solving for the limit"
 
@@ -410,5 +411,52 @@ CODES: dict[str, Explanation] = {
         _LIMITS,
         "A waveform or a test has no limit.",
         "Run `estlimits run` on the config, and mend the cause that the limit's `reason` gives.",
+    ),
+    "zerolag-cut": Explanation(
+        _EVENTS,
+        "The list of zero-lag events ends above the lowest threshold. If it was cut there, "
+        "events that matter are missing.",
+        "List quieter events too. For false-alarm rates, give the `far_cut` up to which the "
+        "list is complete.",
+    ),
+    "known-unmatched": Explanation(
+        _EVENTS,
+        "A time in `zerolag.known` matches no zero-lag event, so nothing was taken out for it.",
+        "Check the time, the `time` column and the `window`. Leave out a signal that this "
+        "search did not find.",
+    ),
+    "period-lacks-waveform": Explanation(
+        _PARTS,
+        "A period has no injections of a waveform. For that waveform it adds noise and no "
+        "volume, which is cautious.",
+        "Inject the waveform in that period too, or check that both periods give it one name.",
+    ),
+    "weak-period": Explanation(
+        _PARTS,
+        "One period alone gives a tighter limit than the whole search, because weaker periods "
+        "spend false alarms and add little volume.",
+        'Set `weights = "volume"` in `[limit]`. Choose the weights before you look at the '
+        "zero-lag.",
+    ),
+    "overlapping-periods": Explanation(
+        _PARTS,
+        "Two periods have more livetime than fits in the time that their events span.",
+        "Give each stretch of time to one period, and check both livetimes.",
+    ),
+    "shared-file": Explanation(
+        _PARTS,
+        "Two periods or classes read the same rows of a background, or the same injections.",
+        "Give each its own file, or a cut that picks its rows.",
+    ),
+    "unsure-class": Explanation(
+        _PARTS,
+        "Some events have no value in a column that a class cuts on, so they fail that cut.",
+        "Fill in the values, or cut those events in every section.",
+    ),
+    "found-in-two-classes": Explanation(
+        _PARTS,
+        "An injection has triggers in two classes. It counts once, in the class of its loudest "
+        "trigger.",
+        "Cluster the triggers across the classes, as the search does for its zero-lag.",
     ),
 }

@@ -96,7 +96,8 @@ def config_keys(section=Config, path="config"):
     """Each section's keys, in the form that `parameters` gives."""
     section.model_rebuild()
     described = {path: []}
-    for key, field in section.model_fields.items():
+    for name, field in section.model_fields.items():
+        key = field.alias or name
         described[path].append(f"{key} KEY {'required' if field.is_required() else 'optional'}")
         for inner in sections_in(field.annotation):
             # A key may take one of several kinds of table, which their first keys tell apart.

@@ -2,30 +2,33 @@
 
 from estlimits.analysis import sources
 from estlimits.config import load_config
-from estlimits.readers.events.reading import read_background, read_zerolag
+from estlimits.config.periods import periods_of
+from estlimits.readers.events.reading import read_backgrounds, read_zerolags
 from estlimits.readers.injections.reading import read_campaign
 
 _FILLER = {"background": {"simulated": True, "livetime": "1 yr"}, "zerolag": {"livetime": "1 yr"}}
 
 
-def _config(section, file, keys):
+def _period(section, file, keys):
     files = [str(path) for path in file] if isinstance(file, list) else str(file)
-    return load_config(_FILLER | {section: {"file": files, **keys}})
+    return periods_of(load_config(_FILLER | {section: {"file": files, **keys}}))[0]
 
 
 def background(file, **keys):
-    config = _config("background", file, keys)
-    return read_background(sources.event_source(config, config.background))
+    period = _period("background", file, keys)
+    by_class, account = read_backgrounds(sources.event_source(period, period.background))
+    return by_class[""], account
 
 
 def zerolag(file, **keys):
-    config = _config("zerolag", file, keys)
-    return read_zerolag(sources.event_source(config, config.zerolag))
+    period = _period("zerolag", file, keys)
+    by_class, account = read_zerolags(sources.event_source(period, period.zerolag))
+    return by_class[""], account
 
 
 def campaign(file, **keys):
-    config = _config("injections", file, {"distribution": "log-uniform"} | keys)
-    return read_campaign(sources.campaign_source(config, config.injections[0]), "injections")
+    period = _period("injections", file, {"distribution": "log-uniform"} | keys)
+    return read_campaign(sources.campaign_source(period, period.injections[0]), "injections")
 
 
 def removed(account):

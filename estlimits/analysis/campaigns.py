@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.random import SeedSequence
 
 import waveforms
 from estlimits._tools.arrays import Bools, Floats
@@ -19,8 +20,10 @@ from estlimits.analysis.waveform_facts import (
 )
 from estlimits.checks.efficiency import check_stretches_of_time
 from estlimits.checks.pooling import check_groups
+from estlimits.config.file_sections import InjectionsSection
 from estlimits.config.loading import BUILT_IN_CURVE
-from estlimits.config.schema import MAX_WAVEFORMS, Config, InjectionsSection
+from estlimits.config.periods import Period
+from estlimits.config.schema import MAX_WAVEFORMS
 from estlimits.doubts import Doubt
 from estlimits.measurements import Injections
 from estlimits.measurements.amplitudes import grid_points
@@ -30,12 +33,12 @@ from estlimits.readers.segments import Segments
 from estlimits.readers.source import Account
 
 _MOST_GROUPS = 50
-_UNLIKE_DATA = "Two observing runs, or two networks, each need a config of their own"
+_UNLIKE_DATA = "Two observing runs, or two networks, each need a [[period]] of their own"
 
 
 @dataclass(frozen=True, eq=False)
 class NamedCampaign:
-    """`doubts` are those on this waveform's injections, which each of its limits carries."""
+    """One waveform's injections in one period, and the doubts on them."""
 
     name: str
     shape: waveforms.Waveform | None
@@ -46,16 +49,16 @@ class NamedCampaign:
 
 
 def load_campaigns(
-    config: Config, seed: int, analysed: Segments | None = None
+    period: Period, seed: SeedSequence, analysed: Segments | None = None
 ) -> tuple[list[NamedCampaign], list[Account]]:
     """`analysed` is the zero-lag's time, where its file gives it."""
     campaigns, accounts = [], []
-    for index, block in enumerate(config.injections):
+    for index, block in enumerate(period.injections):
         section = f"injections[{index}]"
         found, account = (
-            _simulate(config, block, section, seed)
+            _simulate(period, block, section, seed)
             if block.file is None
-            else _read(config, block, section, analysed)
+            else _read(period, block, section, analysed)
         )
         account.files += filter(None, (block.segments, block.waveform_file))
         campaigns += found
@@ -72,13 +75,13 @@ def load_campaigns(
 
 
 def _simulate(
-    config: Config, block: InjectionsSection, section: str, seed: int
+    period: Period, block: InjectionsSection, section: str, seed: SeedSequence
 ) -> tuple[list[NamedCampaign], Account]:
-    search, campaigns = sources.simulated_search(config.simulation), []
+    search, campaigns = sources.simulated_search(period.simulation), []
     names = block.waveform or [Path(str(block.waveform_file)).stem]
     _check_number(len(names))
-    count = len(names) * config.simulation.injections
-    curves = sources.curve_names(config.simulation)
+    count = len(names) * period.simulation.injections
+    curves = sources.curve_names(period.simulation)
     network = ", ".join(f"{detector} ({Path(curve).name})" for detector, curve in curves.items())
     account = Account(
         section=section,
@@ -92,24 +95,24 @@ def _simulate(
         with located(section):
             _check_names_in_tables(block, names)
             shape = shape_of(name, block, required=True)
-            frequency, origin = frequency_of(name, shape, block, config)
+            frequency, origin = frequency_of(name, shape, block, period.limit)
             assert shape is not None
             injections = search.injections(
                 shape,
-                config.simulation.injections,
+                period.simulation.injections,
                 frequency=frequency,
                 rng=branch(seed, "injections", name),
             )
-        emission, doubts = emission_of(name, shape, True, block, config)
+        emission, doubts = emission_of(name, shape, True, block, period.limit)
         account.warn(*frequency_doubts(name, shape, frequency, origin), *doubts)
         campaigns.append(NamedCampaign(name, shape, origin, replace(injections, emission=emission)))
     return campaigns, account
 
 
 def _read(
-    config: Config, block: InjectionsSection, section: str, analysed: Segments | None
+    period: Period, block: InjectionsSection, section: str, analysed: Segments | None
 ) -> tuple[list[NamedCampaign], Account]:
-    source = sources.campaign_source(config, block, analysed)
+    source = sources.campaign_source(period, block, analysed)
     campaign, account = read_campaign(source, section)
     if campaign.refusal is not None:
         raise InputError(f"{source.label}: {campaign.refusal}")
@@ -133,6 +136,7 @@ def _read(
             "distribution": block.distribution,
             "index": block.index,
             "injected": _injected(block, name, campaign.amplitude[rows], left_out, account),
+            "classes": campaign.classes[rows] if period.classes else None,
             "range": block.range and (block.range[0] * unit, block.range[1] * unit),
         }
         amplitude, statistic = campaign.amplitude[rows] * unit, campaign.statistic[rows]
@@ -140,9 +144,11 @@ def _read(
             shape, origin = shape_of(name, block, required=False), None
             if campaign.distance_unit is None:
                 frequency, origin = frequency_of(
-                    name, shape, block, config, campaign.frequencies[rows]
+                    name, shape, block, period.limit, campaign.frequencies[rows]
                 )
-                emission, doubts = emission_of(name, shape, campaign.face_on_hrss, block, config)
+                emission, doubts = emission_of(
+                    name, shape, campaign.face_on_hrss, block, period.limit
+                )
                 account.warn(*frequency_doubts(name, shape, frequency, origin), *doubts)
                 injections = Injections.from_hrss(
                     amplitude, statistic, frequency=frequency, emission=emission, **keys
@@ -162,7 +168,10 @@ def _check_rows(injections: Injections, campaign: Campaign, rows: Bools) -> list
     """The checks that need more of the file than amplitudes and statistics."""
     listed = int(rows.sum())
     injections = replace(
-        injections, amplitude=injections.amplitude[:listed], statistic=injections.statistic[:listed]
+        injections,
+        amplitude=injections.amplitude[:listed],
+        statistic=injections.statistic[:listed],
+        classes=None,
     )
     doubts = check_stretches_of_time(injections, campaign.times[rows])
     doubts += check_groups(

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from estlimits._tools.errors import InputError
-from estlimits.config import Config
+from estlimits.config.periods import Period
 from estlimits.doubts import Direction, Doubt
 from estlimits.readers.cuts import Cut
 from estlimits.readers.pipelines.cwb_trees import veto_branches
@@ -21,10 +21,14 @@ _SMALLER_IS_LOUDER = re.compile(
 )
 
 
-def check_sections(config: Config, background: Account, others: Sequence[Account]) -> list[Doubt]:
+def check_sections(period: Period, background: Account, others: Sequence[Account]) -> list[Doubt]:
     """`others` holds the zero-lag's account, and then each campaign's."""
     zerolag, *campaigns = others
-    doubts = _check_direction(config, background) + _check_shared_file(config, background, zerolag)
+    if period.is_by_rate:
+        for account in campaigns:
+            _refuse_other_detectors(zerolag, account)
+        return [doubt for account in campaigns for doubt in _check_time(zerolag, account)]
+    doubts = _check_direction(period, background) + _check_shared_file(period, background, zerolag)
     for account in others:
         _refuse_other_detectors(background, account)
         doubts += _check_statistic(background, account) + _check_vetoes(background, account)
@@ -33,15 +37,16 @@ def check_sections(config: Config, background: Account, others: Sequence[Account
     return doubts
 
 
-def _check_direction(config: Config, background: Account) -> list[Doubt]:
+def _check_direction(period: Period, background: Account) -> list[Doubt]:
     name = _quantity(background.statistic or "")
-    if config.background.louder is None and _SMALLER_IS_LOUDER.fullmatch(name):
+    if period.background.louder is None and _SMALLER_IS_LOUDER.fullmatch(name):
         return [
             Doubt(
                 "statistic-direction",
                 f"events are ranked by {background.statistic!r} with larger values as louder, but "
                 "its name suggests that smaller is louder. If so, FAPs and limits are "
-                'meaningless: set louder = "lower" in [background], or else louder = "higher"',
+                'meaningless: set louder = "lower" in [background], or else louder = "higher". '
+                "A false-alarm rate can also stand alone: see `far`",
                 "either",
             )
         ]
@@ -52,7 +57,7 @@ def _refuse_other_detectors(background: Account, other: Account) -> None:
     if background.detectors and other.detectors and background.detectors != other.detectors:
         raise InputError(
             f"{other.files[0]}: {other.section} is from the detectors {' '.join(other.detectors)}, "
-            f"but the background is from {' '.join(background.detectors)}; give all sections the "
+            f"but the {background.section} is from {' '.join(background.detectors)}; give all sections the "
             "files of one combination"
         )
 
@@ -130,17 +135,17 @@ def _check_time(zerolag: Account, campaign: Account) -> list[Doubt]:
     ]
 
 
-def _check_shared_file(config: Config, background: Account, zerolag: Account) -> list[Doubt]:
+def _check_shared_file(period: Period, background: Account, zerolag: Account) -> list[Doubt]:
     is_one_table = (
         set(background.files) & set(zerolag.files)
         and zerolag.format in _PLAIN_TABLES
-        and config.background.table == config.zerolag.table
+        and period.background.table == period.zerolag.table
     )
     if not is_one_table:
         return []
     of_background, of_zerolag = (
         {Cut.parse(text).meaning for text in section.where}
-        for section in (config.background, config.zerolag)
+        for section in (period.background, period.zerolag)
     )
     if of_background <= of_zerolag:
         return [

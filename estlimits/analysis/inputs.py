@@ -4,58 +4,63 @@ import hashlib
 import json
 import math
 import secrets
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy
-from astropy.units import Quantity
 
 from estlimits._tools.errors import InputError, located
 from estlimits._tools.files import Hashes
-from estlimits._tools.seeds import branch
+from estlimits._tools.units import as_livetime
 from estlimits._tools.version import __version__
 from estlimits.analysis import sources
-from estlimits.analysis.campaigns import NamedCampaign, load_campaigns
-from estlimits.analysis.consistency import check_sections
-from estlimits.checks import check_campaign
-from estlimits.checks.events import check_events
+from estlimits.analysis.overlaps import check_known, check_overlaps
+from estlimits.analysis.parts import Needs, Users, load_period
+from estlimits.analysis.waveform_campaigns import WaveformCampaigns, by_waveform
+from estlimits.analysis.weights import with_volume_weights
 from estlimits.config import Config
-from estlimits.config.schema import LivetimeSegments
+from estlimits.config.loading import sections_in
+from estlimits.config.periods import Period, periods_of, sign_of
+from estlimits.config.schema import LimitSection
 from estlimits.doubts import Doubt
-from estlimits.measurements import Background, Search, ZeroLag
+from estlimits.measurements import Search
 from estlimits.parallel import Checkpoints
-from estlimits.readers.events.reading import (
-    EventSource,
-    read_background,
-    read_livetime,
-    read_zerolag,
-)
+from estlimits.rate_density.population import Population
 from estlimits.readers.source import Account
-from estlimits.significance.protocols import ConsistencyTest, Solvable, offered
+from estlimits.significance.protocols import ConsistencyTest
 from estlimits.significance.registry import Options, PlugIn, load_test
 
 
 @dataclass(kw_only=True, eq=False)
 class Inputs:
     config: Config
+    periods: list[Period]
     seed: int
+    fap_threshold: float
     tests: dict[str, ConsistencyTest]
     search: Search
-    campaigns: list[NamedCampaign] = field(default_factory=list)
+    campaigns: list[WaveformCampaigns] = field(default_factory=list)
     accounts: list[Account]
     hashes: dict[str, str] = field(default_factory=dict)
     mismatches: list[Doubt] = field(default_factory=list)
 
     @property
+    def sign(self) -> int:
+        """Times the search's statistic, this gives the user's own."""
+        return sign_of(self.periods)
+
+    @property
     def simulated(self) -> list[str]:
+        seen = [own for period in self.periods for own in period.of_classes.values()]
         parts = {
-            "background": self.config.background.simulated,
-            "zerolag": self.search.zerolag is not None and self.config.zerolag.simulated,
-            "injections": bool(self.campaigns) and any(b.simulated for b in self.config.injections),
+            "background": any(own.background.simulated for own in seen),
+            "zerolag": self.search.zerolag is not None
+            and any(own.zerolag.simulated for own in seen),
+            "injections": bool(self.campaigns)
+            and any(b.simulated for own in seen for b in own.injections),
         }
         return [part for part, is_simulated in parts.items() if is_simulated]
 
@@ -110,18 +115,18 @@ class Inputs:
                     f"this is {__version__}",
                 )
             )
-        return doubts + [doubt for account in self.accounts for doubt in account.doubts]
+        for account in self.accounts:
+            doubts += [d._at(account.place) if account.place else d for d in account.doubts]
+        return doubts
 
     @cached_property
     def provenance(self) -> dict[str, Any]:
         resolved = self.config.plain()
         resolved["limit"]["seed"] = self.seed
         resolved["provenance"] = {"version": __version__, "sha256": self.hashes}
-        for section in ("background", "zerolag"):
-            if "file" in resolved[section]:
-                resolved[section]["file"] = [
-                    str(path) for path in sources.expand(resolved[section]["file"])
-                ]
+        for key, section in sections_in(resolved):
+            if key in ("background", "zerolag") and "file" in section:
+                section["file"] = [str(path) for path in sources.expand(section["file"])]
         return {
             "version": __version__,
             "seed": self.seed,
@@ -160,38 +165,24 @@ def load_inputs(
         seed = Checkpoints(folder).peek("seed")
         seed = secrets.randbelow(2**31) if seed is None else seed
 
-    hashes = Hashes(early=sources.expand(config.background.file or []))
-    source = sources.event_source(config, config.background)
-    if config.background.file is not None:
-        # The other sections take their statistic from this one, so a slip in it is named first.
-        source.statistic_in(source.tables[0])
-    zerolag, livetime, accounts = _zerolag(config, seed, with_zerolag)
-    if isinstance(config.zerolag.livetime, LivetimeSegments):
-        accounts[0].files.append(config.zerolag.livetime.segments)
-    campaigns, campaign_accounts = (
-        load_campaigns(config, seed, accounts[0].segments) if with_injections else ([], [])
+    periods = periods_of(config)
+    users: Users = (
+        dict(tests) if deepest_k is None else {"est": load_test("est", Options(deepest_k))}
     )
-    deciding = (
-        list(tests.items())
-        if deepest_k is None
-        else [("est", load_test("est", Options(deepest_k)))]
+    by_volume = limit.weights == "volume" and len(periods) > 1
+    needs = Needs(
+        seed=seed,
+        users={"this study": None} if whole_background else users,
+        zerolag_events=with_zerolag,
+        zerolag_times=len(periods) > 1 or periods[0].is_by_rate or bool(periods[0].classes),
+        injections=with_injections or by_volume,
+        progress=progress,
     )
-    background, account = _background(
-        config,
-        source,
-        seed,
-        livetime,
-        [("this study", None)] if whole_background else deciding,
-        progress,
-    )
-    accounts = [account, *accounts, *campaign_accounts]
-    mismatches = check_sections(config, account, accounts[1:])
-    with located(accounts[1].files[0] if accounts[1].files else "zerolag"):
-        mismatches += check_events(background, livetime, zerolag)
-    for campaign in campaigns:
-        with located(campaign.label):
-            faults = check_campaign(campaign.injections, background, livetime)
-        campaign.doubts[:0] = [replace(doubt, waveform=campaign.name) for doubt in faults]
+    largest = [own.background.file or [] for p in periods for own in p.of_classes.values()]
+    hashes = Hashes(early=list(dict.fromkeys(p for own in largest for p in sources.expand(own))))
+    loaded = [load_period(period, needs) for period in periods]
+
+    accounts = [account for own in loaded for account in own.accounts]
     files = [path for account in accounts for path in account.files]
     files += [
         test.source_file for test in tests.values() if isinstance(test, PlugIn) and test.source_file
@@ -199,14 +190,25 @@ def load_inputs(
     digests = {path: hashes.of(Path(path)) for path in dict.fromkeys(files)}
     for account in accounts:
         _refuse_copies(account, digests)
+    mismatches = [doubt for own in loaded for doubt in own.mismatches]
+    mismatches += check_overlaps(loaded, digests) + check_known(loaded)
+
+    search = Search.of_parts(part for own in loaded for part in own.parts)
+    fap_threshold = _fap_threshold(limit, search)
+    campaigns = by_waveform({own.period.name: own.campaigns for own in loaded}, search)
+    if by_volume:
+        population = Population.of(limit.energy)
+        search = with_volume_weights(search, campaigns, population, fap_threshold, limit.prior)
     if limit.seed is None:
         Checkpoints(folder).keep("seed", seed)
     return Inputs(
         config=config,
+        periods=periods,
         seed=seed,
+        fap_threshold=fap_threshold,
         tests=tests,
-        search=Search(background, livetime, zerolag),
-        campaigns=campaigns,
+        search=search,
+        campaigns=campaigns if with_injections else [],
         accounts=accounts,
         hashes=digests,
         mismatches=mismatches,
@@ -214,9 +216,21 @@ def load_inputs(
 
 
 def options_of(config: Config, prior: str | None = None) -> Options:
-    limit = config.limit
-    threshold = None if limit.tail_threshold is None else config.sign * limit.tail_threshold
+    limit, sign = config.limit, sign_of(periods_of(config))
+    threshold = None if limit.tail_threshold is None else sign * limit.tail_threshold
     return Options(limit.k, prior or limit.prior, threshold)
+
+
+def _fap_threshold(limit: LimitSection, search: Search) -> float:
+    if limit.fap_threshold is not None:
+        return limit.fap_threshold
+    noise = float(search.livetime / as_livetime(limit.ifar_threshold))
+    if not 0 < -math.expm1(-noise) < 1 - 1e-9:
+        raise InputError(
+            f"limit.ifar_threshold: one false alarm in {limit.ifar_threshold} means {noise:.3g} of "
+            "them in the livetime, which is no threshold; check its unit"
+        )
+    return -math.expm1(-noise)
 
 
 def _refuse_copies(account: Account, digests: dict[str, str]) -> None:
@@ -226,69 +240,6 @@ def _refuse_copies(account: Account, digests: dict[str, str]) -> None:
             raise InputError(
                 f"{path}: it is a copy of {twin}, so its rows would count twice; list only one"
             )
-
-
-def _zerolag(
-    config: Config, seed: int, with_events: bool
-) -> tuple[ZeroLag | None, Quantity, list[Account]]:
-    section = config.zerolag
-    if section.file is not None and with_events:
-        zerolag, account = read_zerolag(sources.event_source(config, section))
-        return zerolag, zerolag.livetime, [account]
-    if not isinstance(section.livetime, str | LivetimeSegments):
-        livetime, account = read_livetime(sources.event_source(config, section))
-        return None, livetime, [account]
-    livetime = sources.stated_livetime(section)
-    if not (section.simulated and with_events):
-        return (
-            None,
-            livetime,
-            [Account(section="zerolag", format="livetime only", livetime=livetime.to_value("s"))],
-        )
-    with located("zerolag"):
-        zerolag = sources.noise_law(config.simulation).zerolag(livetime, branch(seed, "zerolag"))
-    return zerolag, livetime, [_simulated_account("zerolag", len(zerolag), livetime, config)]
-
-
-def _background(
-    config: Config,
-    source: EventSource,
-    seed: int,
-    livetime: Quantity,
-    users: Sequence[tuple[str, Any]],
-    progress: bool,
-) -> tuple[Background, Account]:
-    """`users` are the named tests that will look at it; only solvable tests can do with its top."""
-    section = config.background
-    if section.file is None:
-        with located("background"):
-            background = sources.noise_law(config.simulation).background(
-                str(section.livetime), branch(seed, "background")
-            )
-        return background, _simulated_account(
-            "background", background.count, background.livetime, config
-        )
-    solvable = {name: offered(test, Solvable) for name, test in users}
-    needs_whole = [name for name, test in solvable.items() if test is None]
-
-    def depth_for(background_livetime: Quantity) -> float:
-        ratio = float(livetime / background_livetime)
-        return max(math.inf if test is None else test.depth(ratio) for test in solvable.values())
-
-    who = " and ".join(needs_whole) or "so long a background against so short a zero-lag"
-    return read_background(source, depth_for, who, progress)
-
-
-def _simulated_account(section: str, events: int, livetime: Quantity, config: Config) -> Account:
-    notes = [f"{config.simulation.noise} noise at {config.simulation.noise_rate}"]
-    return Account(
-        section=section,
-        format="simulated",
-        rows=events,
-        events=events,
-        livetime=livetime.to_value("s"),
-        notes=notes,
-    )
 
 
 def _digest(value: Any) -> str:

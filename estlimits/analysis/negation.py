@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any, TypeVar
 
-from estlimits.analysis.results import Curves, Results, TestResult, WaveformSummary
+from estlimits.analysis.results import Results, TestResult, WaveformSummary
 from estlimits.significance.result import Significance
 
 Result = TypeVar("Result", bound=Significance)
@@ -17,7 +17,7 @@ def negated(results: Results) -> Results:
         waveforms=[_negated_summary(summary) for summary in results.waveforms],
         tests=[negated_test(test) for test in results.tests],
         curves=curves
-        and Curves(_minus(curves.statistic), curves.background_count, _minus(curves.zerolag)),
+        and replace(curves, statistic=_minus(curves.statistic), zerolag=_minus(curves.zerolag)),
     )
 
 

@@ -3,7 +3,9 @@
 import dataclasses
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Annotated, Any
+
+from pydantic import Field
 
 from estlimits._tools.errors import InputError, nearest_hint
 from estlimits._tools.units import Duration, Energy, Frequency, QuantityLike, as_energy
@@ -19,7 +21,8 @@ class Settings:
     """What a table's caption must state.
 
     `energy` is None if every campaign is in distance. `emission` is "mixed" if it differs between
-    the waveforms.
+    the waveforms. `background_livetime` is summed over the periods, each with its shortest class's;
+    it is None if any is ranked by false-alarm rate. `weights` is "given" or "volume".
     """
 
     tests: list[str]
@@ -32,9 +35,30 @@ class Settings:
     kind: str
     cautious_ties: bool
     calibration_error: float
-    background_livetime: Duration
+    background_livetime: Duration | None
     zerolag_livetime: Duration
     louder: str = "higher"
+    ifar_threshold: Duration | None = None
+    weights: str = "given"
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PartSummary:
+    """One class of one period. In the JSON, `name` is "class".
+
+    `thresholds` and `loudest` are in the part's own statistic. Without a background, that is the
+    inverse false-alarm rate in years.
+    """
+
+    period: str | None
+    name: Annotated[str | None, Field(alias="class")]
+    weight: float
+    background_livetime: Duration | None
+    zerolag_livetime: Duration
+    background_events: int | None
+    zerolag_events: int | None
+    loudest: float | None
+    thresholds: dict[str, tuple[float | None, ...]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -65,11 +89,15 @@ class TestResult(Significance):
 
 @dataclass(frozen=True)
 class Curves:
-    """The background's cumulative count, and the zero-lag's loudest events if it was given."""
+    """The background's cumulative count, and the zero-lag's loudest events if it was given.
+
+    `zerolag_ifars` holds those events' inverse false-alarm rates in the whole search, in years.
+    """
 
     statistic: tuple[float, ...]
     background_count: tuple[float, ...]
     zerolag: tuple[float, ...] | None
+    zerolag_ifars: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -87,6 +115,8 @@ class Results:
     inputs: list[Account]
     provenance: dict[str, Any]
     curves: Curves | None = None
+    parts: list[PartSummary] = field(default_factory=list)
+    threshold_ifars: dict[str, tuple[float | None, ...]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not self.warnings:
@@ -149,6 +179,7 @@ class ZeroLagResults:
     tests: list[TestResult]
     inputs: list[Account]
     provenance: dict[str, Any] = field(repr=False)
+    parts: list[PartSummary] = field(default_factory=list)
 
 
 def doubts_of(limits: list[Limit]) -> list[Doubt]:

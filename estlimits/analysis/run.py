@@ -12,9 +12,16 @@ from estlimits._tools.seeds import branch
 from estlimits.analysis.inputs import Inputs, job_folder, load_inputs
 from estlimits.analysis.negation import negated
 from estlimits.analysis.results import Results, doubts_of
-from estlimits.analysis.summaries import curves_of, settings_of, summary_of
+from estlimits.analysis.summaries import (
+    curves_of,
+    parts_of,
+    settings_of,
+    summaries_of,
+    threshold_ifars,
+)
 from estlimits.analysis.zerolag_tests import own_doubts, significances
 from estlimits.config import Config, ConfigLike, load_config
+from estlimits.config.periods import periods_of
 from estlimits.doubts import Doubt, raising_warnings
 from estlimits.limits.finding import find_limit
 from estlimits.limits.method import Method, Work
@@ -53,33 +60,37 @@ def run_config(config: Config, workers: Workers, resume_in: Path | None, progres
     inputs = load_inputs(config, folder, progress=progress)
 
     population = Population.of(config.limit.energy)
-    signals = {c.name: population.weigh(inputs.search, c.injections) for c in inputs.campaigns}
+    signals = {c.name: population.weigh_each(inputs.search, c.by_period) for c in inputs.campaigns}
+    alone = {c.name: population.weigh_alone(inputs.search, c.by_period) for c in inputs.campaigns}
 
     questions = _questions(inputs)
     tests = significances(questions)
-    job = _Job(questions, signals, {c.name: c.doubts for c in inputs.campaigns}, inputs.seed)
+    joined = {name: Signals.joined(list(own.values())) for name, own in signals.items()}
+    job = _Job(questions, joined, alone, {c.name: c.doubts for c in inputs.campaigns}, inputs.seed)
     limits = _limits(job, workers, inputs.checkpoints(folder), progress)
 
     results = Results(
         title=config.title,
         simulated=inputs.simulated,
         doubts=(*inputs.doubts, *own_doubts(tests, _shared(questions)), *doubts_of(limits)),
+        parts=parts_of(inputs, questions),
+        threshold_ifars=threshold_ifars(questions),
         settings=settings_of(inputs),
         limits=limits,
-        waveforms=[summary_of(campaign, inputs) for campaign in inputs.campaigns],
+        waveforms=summaries_of(inputs, population, signals),
         tests=tests,
         inputs=inputs.accounts,
         provenance=inputs.provenance,
         curves=curves_of(inputs),
     )
-    return results if config.sign > 0 else negated(results)
+    return results if inputs.sign > 0 else negated(results)
 
 
 def _require_inputs(config: Config) -> None:
-    if not config.injections:
+    periods = periods_of(config)
+    if not any(period.injections for period in periods):
         raise InputError("limits need an [[injections]] block; `estlimits test` runs without one")
-    has_events = config.zerolag.file is not None or config.zerolag.simulated
-    if config.limit.kind == "observed" and not has_events:
+    if config.limit.kind == "observed" and not all(period.has_events for period in periods):
         raise InputError(
             'limit.kind: "observed" needs the zero-lag\'s events; give [zerolag] a `file`'
         )
@@ -88,11 +99,13 @@ def _require_inputs(config: Config) -> None:
 def _questions(inputs: Inputs) -> dict[str, Question]:
     section = inputs.config.limit
     solver = "exact" if section.solver == "exact" else inputs.config.robbins_monro.settings()
-    keys = ("fap_threshold", "confidence", "kind", "cautious_ties", "calibration_error")
+    keys = ("confidence", "kind", "cautious_ties", "calibration_error")
     choices = {key: getattr(section, key) for key in keys}
     with located("limit.solver"):
         return {
-            name: Question(inputs.search, Method(test, solver=solver, **choices))
+            name: Question(
+                inputs.search, Method(test, inputs.fap_threshold, solver=solver, **choices)
+            )
             for name, test in inputs.tests.items()
         }
 
@@ -108,6 +121,7 @@ class _Job:
 
     questions: dict[str, Question]
     signals: dict[str, Signals]
+    alone: dict[str, dict[str, Signals]]
     campaign_doubts: dict[str, list[Doubt]]
     seed: int
     trial_workers: Workers | None = None
@@ -132,6 +146,6 @@ def _limit(job: _Job, pair: tuple[str, str]) -> Any:
     waveform, test = pair
     seed = branch(job.seed, "limit", waveform, test)
     work = Work(seed, job.trial_workers or Workers(), job.progress)
-    problem = Problem(job.questions[test], job.signals[waveform], work)
+    problem = Problem(job.questions[test], job.signals[waveform], work, job.alone[waveform])
     limit = find_limit(problem, job.campaign_doubts[waveform])
     return to_plain(replace(limit, waveform=waveform, test=test))

@@ -1,5 +1,6 @@
 """A config's sections, as the readers and the simulated search take them."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,30 +9,44 @@ from astropy.units import Quantity
 
 from estlimits._tools.errors import InputError, located
 from estlimits._tools.units import as_livetime, parse_unit
-from estlimits.config.loading import BUILT_IN_CURVE
-from estlimits.config.schema import (
+from estlimits.config.file_sections import (
     BackgroundSection,
-    Config,
+    EventKeys,
     FileKeys,
     InjectionsSection,
     LivetimeAttribute,
     LivetimeSegments,
-    SimulationSection,
-    ZeroLagSection,
+    RankedKeys,
 )
+from estlimits.config.loading import BUILT_IN_CURVE
+from estlimits.config.periods import Period
+from estlimits.config.schema import SimulationSection
+from estlimits.readers.classes import Classes, EventClass
 from estlimits.readers.columns import read_columns
 from estlimits.readers.cuts import Cut
+from estlimits.readers.events.known import Known
 from estlimits.readers.events.livetime import Attribute
-from estlimits.readers.events.reading import EventSource
+from estlimits.readers.events.rows import EventSource
 from estlimits.readers.injections.reading import CampaignSource
 from estlimits.readers.injections.triggers import TriggerSource
+from estlimits.readers.rates import Rates
 from estlimits.readers.segments import Segments, duration, read_segments
 from estlimits.readers.source import expand
 from estlimits.readers.tables.table import Request, Role
 from estlimits.simulation import NoiseCurve, NoiseLaw, SimulatedSearch
 
+_KNOWN_WINDOW = "1 s"
 
-def event_source(config: Config, section: ZeroLagSection) -> EventSource:
+
+def event_source(
+    period: Period,
+    section: EventKeys,
+    wanted: Sequence[str] = ("",),
+    owner: str | None = None,
+    wants_times: bool = False,
+) -> EventSource:
+    """For the classes in `wanted`. `owner` names the class whose own section it is."""
+    known = period.zerolag.known
     livetime: Any = section.livetime
     if isinstance(livetime, LivetimeAttribute):
         livetime = Attribute(livetime.attribute, parse_unit(livetime.unit))
@@ -50,14 +65,19 @@ def event_source(config: Config, section: ZeroLagSection) -> EventSource:
             _seconds(section.livetime) if isinstance(section.livetime, str) else None
         )
     return EventSource(
-        **_common(config, section, role, **extra),
+        **_common(period, section, role, owner, **extra),
+        wanted=wanted,
+        known=Known(known, _seconds(period.zerolag.window or _KNOWN_WINDOW)) if known else None,
+        times=section.time or (),
+        usual_times=period.zerolag.time or (),
+        wants_times=wants_times,
         weight=section.weight,
         livetime=livetime,
         drop_missing=section.drop_missing,
     )
 
 
-def stated_livetime(section: ZeroLagSection) -> Quantity:
+def stated_livetime(section: EventKeys) -> Quantity:
     """Of a section that gives it as a time, or as a file of segments."""
     if not isinstance(section.livetime, LivetimeSegments):
         return as_livetime(section.livetime)
@@ -67,12 +87,12 @@ def stated_livetime(section: ZeroLagSection) -> Quantity:
 
 
 def campaign_source(
-    config: Config, block: InjectionsSection, analysed: Segments | None = None
+    period: Period, block: InjectionsSection, analysed: Segments | None = None
 ) -> CampaignSource:
     triggers = None
     if block.triggers is not None:
         triggers = TriggerSource(
-            **_common(config, block.triggers, "other"),
+            **_common(period, block.triggers, "other"),
             time=block.triggers.time,
             window=block.triggers.window_column or _seconds(str(block.triggers.window)),
             match_on=block.triggers.match_on or (),
@@ -83,7 +103,7 @@ def campaign_source(
     segments = None if block.segments is None else read_segments(Path(block.segments))
     request = {"window": window, "anchor": anchor, "analysed": analysed, "segments": segments}
     return CampaignSource(
-        **_common(config, block, "injections", **request),
+        **_common(period, block, "injections", **request),
         hrss=block.hrss,
         hrss_scale=block.hrss_scale,
         distance=block.distance or (block.distance_unit and "distance"),
@@ -137,25 +157,47 @@ def _noise_curve(name: str) -> NoiseCurve:
         return NoiseCurve(*columns)
 
 
-def _common(config: Config, section: FileKeys, role: Role, **request: Any) -> dict[str, Any]:
-    usual = (config.background.statistic or "stat").rpartition("/")[2]
-    usual_names = [usual] if config.background.statistic else []
-    if config.background.exclusive and role != "background":
+def rates_of(period: Period, section: FileKeys) -> Rates | None:
+    """Injections that say nothing of their ranking have the zero-lag's."""
+    if not period.is_by_rate or not isinstance(section, RankedKeys):
+        return None
+    ranked = [section, period.zerolag, *(block.ranked for block in period.injections)]
+    keys = next(own for own in ranked if own.is_by_rate)
+    livetime = period.background.livetime
+    longest = float(as_livetime(livetime).to_value(u.yr)) if isinstance(livetime, str) else None
+    if keys.far is not None:
+        return Rates("far", keys.far, keys.far_unit, longest)
+    return Rates("ifar", keys.ifar or (), keys.ifar_unit, longest)
+
+
+def _common(
+    period: Period, section: FileKeys, role: Role, owner: str | None = None, **request: Any
+) -> dict[str, Any]:
+    background, rates = period.background, rates_of(period, section)
+    usual = (background.statistic or "stat").rpartition("/")[2]
+    usual_names = [usual] if background.statistic else []
+    if background.exclusive and role != "background":
         # PyCBC adds _exc to a quantity that it measured on the exclusive background.
         usual_names[:0] = [f"{name}_exc" for name in usual_names]
-    request.setdefault("anchor", section.statistic or usual)
+    request.setdefault("anchor", rates.columns[0] if rates else section.statistic or usual)
+    classes = [EventClass(c.name, [Cut.parse(text) for text in c.where]) for c in period.classes]
     keys = ("format", "table", "columns", "delimiter", "decimal", "encoding")
     request |= {key: getattr(section, key) for key in keys}
     return {
         "paths": expand(section.file or []),
         "request": Request(
-            role=role, combination=section.combination or config.background.combination, **request
+            role=role,
+            by_rate=period.is_by_rate,
+            combination=section.combination or background.combination,
+            **request,
         ),
         "statistic": section.statistic,
         "usual_statistics": usual_names,
-        "sign": config.sign,
+        "sign": period.sign,
+        "rates": rates,
+        "classes": Classes(classes, owner) if classes else Classes(),
         "cuts": [Cut.parse(text) for text in section.where],
-        "background_cuts": [Cut.parse(text) for text in config.background.where],
+        "background_cuts": [Cut.parse(text) for text in background.where],
     }
 
 

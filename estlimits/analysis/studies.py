@@ -11,6 +11,7 @@ from estlimits._tools.seeds import branch
 from estlimits.analysis import sources
 from estlimits.analysis.inputs import Inputs, job_folder, load_inputs, options_of
 from estlimits.config import Config, ConfigLike, load_config
+from estlimits.config.periods import periods_of
 from estlimits.doubts import LimitWarning, raising_warnings, with_doubts
 from estlimits.measurements import Injections
 from estlimits.parallel import ExecutorLike, Workers, as_workers
@@ -41,7 +42,7 @@ def study_config(
 ) -> Study:
     require_choice("study", name, STUDIES)
     plan = STUDIES[name]
-    if plan.needs_injections and not config.injections:
+    if plan.needs_injections and not any(period.injections for period in periods_of(config)):
         raise InputError(f"the {name} study needs an [[injections]] block")
     folder = resume_in and job_folder(resume_in, config, name)
     inputs = load_inputs(
@@ -90,7 +91,7 @@ def _efficiency(inputs: Inputs, work: dict[str, Any]) -> Study:
         point_signals=section.point_signals,
         point_statistic=None
         if section.point_statistic is None
-        else inputs.config.sign * section.point_statistic,
+        else inputs.sign * section.point_statistic,
         **_noise(inputs),
         **work,
     )
@@ -98,18 +99,13 @@ def _efficiency(inputs: Inputs, work: dict[str, Any]) -> Study:
 
 def _trials_factor(inputs: Inputs, work: dict[str, Any]) -> Study:
     config = inputs.config
-    return trials_factor(
-        inputs.search.background,
-        livetime=inputs.search.livetime,
-        ks=config.study.ks,
-        prior=config.limit.prior,
-    )
+    return trials_factor(inputs.search, ks=config.study.ks, prior=config.limit.prior)
 
 
 def _choose_k(inputs: Inputs, work: dict[str, Any]) -> Study:
     return choose_k(
-        inputs.search.background,
-        {campaign.name: campaign.injections for campaign in inputs.campaigns},
+        inputs.search,
+        {campaign.name: campaign.by_period for campaign in inputs.campaigns},
         max_k=inputs.config.study.max_k,
         prior=inputs.config.limit.prior,
         **_limit_arguments(inputs),
@@ -121,7 +117,7 @@ def _coverage(inputs: Inputs, work: dict[str, Any]) -> Study:
     config = inputs.config
     name, injections = _one_campaign(inputs)
     study = coverage(
-        inputs.search.background,
+        inputs.search,
         injections,
         inputs.tests,
         experiments=config.study.experiments,
@@ -135,30 +131,29 @@ def _coverage(inputs: Inputs, work: dict[str, Any]) -> Study:
 
 
 def _noise(inputs: Inputs) -> dict[str, Any]:
-    config, section = inputs.config, inputs.config.study
-    arguments: dict[str, Any] = {"noise": inputs.search.background}
-    if config.background.file is None:
+    section, search, period = inputs.config.study, inputs.search, inputs.periods[0]
+    arguments: dict[str, Any] = {"noise": search}
+    if not search.is_merged and period.background.file is None:
         arguments = {
-            "noise": sources.noise_law(config.simulation),
-            "background_livetime": inputs.search.background.livetime,
+            "noise": sources.noise_law(period.simulation),
+            "background_livetime": search.background.livetime,
+            "livetime": search.livetime,
         }
     sizes = {"backgrounds": section.backgrounds, "zerolags": section.zerolags, "faps": section.faps}
-    return (
-        arguments
-        | sizes
-        | {"livetime": inputs.search.livetime, "rng": branch(inputs.seed, "study")}
-    )
+    return arguments | sizes | {"rng": branch(inputs.seed, "study")}
 
 
 def _limit_arguments(inputs: Inputs) -> dict[str, Any]:
-    keys = ("fap_threshold", "confidence", "energy")
-    return {key: getattr(inputs.config.limit, key) for key in keys} | {
-        "livetime": inputs.search.livetime
+    limit = inputs.config.limit
+    return {
+        "fap_threshold": inputs.fap_threshold,
+        "confidence": limit.confidence,
+        "energy": limit.energy,
     }
 
 
-def _one_campaign(inputs: Inputs) -> tuple[str, Injections]:
-    by_name = {campaign.name: campaign.injections for campaign in inputs.campaigns}
+def _one_campaign(inputs: Inputs) -> tuple[str, dict[str, Injections]]:
+    by_name = {campaign.name: campaign.by_period for campaign in inputs.campaigns}
     name = inputs.config.study.waveform or next(iter(by_name))
     if name not in by_name:
         hint = nearest_hint(name, by_name) if by_name else "the config has no injections"

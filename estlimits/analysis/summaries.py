@@ -1,81 +1,168 @@
 """What a run's results hold beside the limits: settings, sensitivities and curves."""
 
+from collections.abc import Mapping
+
+import astropy.units as u
 import numpy as np
 
-from estlimits._tools.units import as_energy
-from estlimits.analysis.campaigns import NamedCampaign
+from estlimits._tools.arrays import Floats
+from estlimits._tools.units import as_distance, as_energy, as_livetime
 from estlimits.analysis.inputs import Inputs
-from estlimits.analysis.results import Curves, Settings, WaveformSummary
-from estlimits.measurements.background import LoudestOfBackground
+from estlimits.analysis.results import Curves, PartSummary, Settings, WaveformSummary
+from estlimits.analysis.waveform_campaigns import WaveformCampaigns
+from estlimits.limits.problem import Question
+from estlimits.measurements import Part, Search
+from estlimits.measurements.background import Bounds, LoudestOfBackground
 from estlimits.measurements.curves import cumulative_counts
-from estlimits.sensitivities.levels import sensitivity
+from estlimits.measurements.merged import MergedBackground
+from estlimits.rate_density.population import Population
+from estlimits.rate_density.signals import Signals
+from estlimits.sensitivities.levels import sensitivity_of, single_event_threshold
 
 _ZEROLAG_EVENTS_KEPT = 1000
 _LARGEST_BACKGROUND_DRAWN_WHOLE = 2_000_000
 
 
-def summary_of(campaign: NamedCampaign, inputs: Inputs) -> WaveformSummary:
-    config, injections, shape = inputs.config, campaign.injections, campaign.shape
-    threshold = config.sensitivity.threshold
+def summaries_of(
+    inputs: Inputs, population: Population, signals: Mapping[str, Mapping[str, Signals]]
+) -> list[WaveformSummary]:
+    """`signals` are by waveform, and then by period."""
+    config, given = inputs.config, inputs.config.sensitivity.threshold
+    if given is None:
+        threshold = single_event_threshold(inputs.search, inputs.fap_threshold, config.limit.prior)
+    else:
+        threshold = inputs.sign * given
+    return [_summary(c, inputs, population, signals[c.name], threshold) for c in inputs.campaigns]
+
+
+def _summary(
+    campaign: WaveformCampaigns,
+    inputs: Inputs,
+    population: Population,
+    signals: Mapping[str, Signals],
+    threshold: float,
+) -> WaveformSummary:
+    search, first, shape = inputs.search, campaign.first, campaign.shape
+    statistic = np.concatenate([own.statistic for own in signals.values()])
+    emissions = {own.emission for own in campaign.by_period.values()}
+    distance = as_distance(inputs.config.sensitivity.distance)
     return WaveformSummary(
         name=campaign.name,
         family="Other" if shape is None else shape.family,
         label=campaign.name if shape is None else shape.label,
         latex_label=None if shape is None else shape.latex_label,
-        frequency=injections.frequency,
+        frequency=first.frequency,
         frequency_from=campaign.frequency_from,
-        emission=None if injections.in_distance else injections.emission,
-        injected=injections.injected,
-        found=int(np.sum(injections.statistic >= inputs.search.background.quietest)),
-        unranked=int(np.sum(injections.statistic < inputs.search.background.quietest)),
-        sensitivity=sensitivity(
-            inputs.search,
-            injections,
-            fap_threshold=config.limit.fap_threshold,
-            prior=config.limit.prior,
-            threshold=None if threshold is None else config.sign * threshold,
-            energy=config.limit.energy,
-            distance=config.sensitivity.distance,
+        emission=None if first.in_distance else "mixed" if len(emissions) > 1 else first.emission,
+        injected=sum(own.injected for own in campaign.by_period.values()),
+        found=int(np.sum(statistic >= search.background.quietest)),
+        unranked=int(np.sum(statistic < search.background.quietest)),
+        sensitivity=sensitivity_of(
+            search, population, campaign.by_period, signals, threshold, distance
         ),
     )
 
 
+def parts_of(inputs: Inputs, questions: Mapping[str, Question]) -> list[PartSummary]:
+    search, bounds = inputs.search, _null_bounds(questions)
+    signs = {period.name: period.sign for period in inputs.periods}
+    summaries = []
+    for part in search.parts:
+        background, zerolag, sign = part.background, part.zerolag, signs[part.period]
+        summaries.append(
+            PartSummary(
+                period=part.period or None,
+                name=part.name or None,
+                weight=part.weight,
+                background_livetime=None if background is None else background.livetime,
+                zerolag_livetime=part.livetime,
+                background_events=None if background is None else background.count,
+                zerolag_events=None if zerolag is None else len(zerolag),
+                loudest=sign * float(zerolag.statistic.max()) if zerolag else None,
+                thresholds={
+                    test: _shown(sign * _own_thresholds(search, part, own))
+                    for test, own in bounds.items()
+                },
+            )
+        )
+    return summaries
+
+
+def threshold_ifars(questions: Mapping[str, Question]) -> dict[str, tuple[float | None, ...]]:
+    return {
+        test: _shown(questions[test].search.background.ifars_at(bounds))
+        for test, bounds in _null_bounds(questions).items()
+    }
+
+
+def _null_bounds(questions: Mapping[str, Question]) -> dict[str, Bounds]:
+    regions = {test: question.null_criterion.region for test, question in questions.items()}
+    return {test: region.bounds for test, region in regions.items() if region is not None}
+
+
+def _own_thresholds(search: Search, part: Part, bounds: Bounds) -> Floats:
+    merged = search.background
+    if not isinstance(merged, MergedBackground):
+        return merged.thresholds_at(bounds)
+    if part.background is None:
+        return np.maximum(merged.thresholds_at(bounds) / part.weight, part.quietest)
+    ranked = [own for own in merged.parts if own.background is not None]
+    return part.background.thresholds_at(merged.counts_at(bounds)[:, ranked.index(part)])
+
+
+def _shown(values: Floats) -> tuple[float | None, ...]:
+    return tuple(None if np.isnan(value) else float(value) for value in values)
+
+
 def settings_of(inputs: Inputs) -> Settings:
     section = inputs.config.limit
-    uses_energy = not all(campaign.injections.in_distance for campaign in inputs.campaigns)
+    uses_energy = not all(campaign.first.in_distance for campaign in inputs.campaigns)
     keys = (
         "tests",
         "confidence",
-        "fap_threshold",
         "k",
         "prior",
         "kind",
         "cautious_ties",
         "calibration_error",
     )
-    emissions = {c.injections.emission for c in inputs.campaigns if not c.injections.in_distance}
+    every = [own for campaign in inputs.campaigns for own in campaign.by_period.values()]
+    emissions = {own.emission for own in every if not own.in_distance}
     return Settings(
         emission="mixed" if len(emissions) > 1 else next(iter(emissions), "isotropic"),
-        louder=inputs.config.background.louder or "higher",
+        louder="higher" if inputs.sign > 0 else "lower",
+        fap_threshold=inputs.fap_threshold,
+        ifar_threshold=section.ifar_threshold and as_livetime(section.ifar_threshold),
+        weights=section.weights or "given",
         energy=as_energy(section.energy) if uses_energy else None,
-        background_livetime=inputs.search.background.livetime,
+        background_livetime=_background_livetime(inputs.search),
         zerolag_livetime=inputs.search.livetime,
         **{key: getattr(section, key) for key in keys},
     )
+
+
+def _background_livetime(search: Search) -> u.Quantity | None:
+    shortest = []
+    for parts in search.periods.values():
+        livetimes = [part.background.livetime for part in parts if part.background is not None]
+        if len(livetimes) < len(parts):
+            return None
+        shortest.append(min(livetimes))
+    return u.Quantity(shortest).sum()
 
 
 def curves_of(inputs: Inputs) -> Curves:
     background, zerolag = inputs.search.background, inputs.search.zerolag
     deepest = background.count
     if (
-        isinstance(background, LoudestOfBackground)
+        any(isinstance(part.background, LoudestOfBackground | None) for part in inputs.search.parts)
         or background.rows > _LARGEST_BACKGROUND_DRAWN_WHOLE
     ):
         deepest = int((inputs.config.limit.k + 5) / background.ratio(inputs.search.livetime))
     statistic, counts = cumulative_counts(background, deepest)
-    loudest = None if zerolag is None else np.sort(zerolag.statistic)[::-1][:_ZEROLAG_EVENTS_KEPT]
-    return Curves(
-        tuple(statistic.tolist()),
-        tuple(counts.tolist()),
-        None if loudest is None else tuple(loudest.tolist()),
-    )
+    curve = tuple(statistic.tolist()), tuple(counts.tolist())
+    if zerolag is None:
+        return Curves(*curve, None)
+    loudest = np.sort(zerolag.statistic)[::-1][:_ZEROLAG_EVENTS_KEPT]
+    ifars = background.ifars_at(background.bounds_of(loudest[loudest >= background.quietest]))
+    return Curves(*curve, tuple(loudest.tolist()), tuple(ifars.tolist()))

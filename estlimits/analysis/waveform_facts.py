@@ -10,7 +10,8 @@ import waveforms
 from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError
 from estlimits._tools.units import as_frequency
-from estlimits.config.schema import Config, InjectionsSection
+from estlimits.config.file_sections import InjectionsSection
+from estlimits.config.schema import LimitSection
 from estlimits.doubts import Doubt
 from estlimits.measurements.injections import EMISSION_FACTORS
 from estlimits.readers.columns import read_columns
@@ -37,7 +38,7 @@ def frequency_of(
     name: str,
     shape: waveforms.Waveform | None,
     block: InjectionsSection,
-    config: Config,
+    limit: LimitSection,
     in_file: Floats | None = None,
 ) -> tuple[Quantity, str]:
     """The frequency that turns h_rss into distance, and where it is from."""
@@ -52,7 +53,7 @@ def frequency_of(
         except InputError as error:
             raise InputError(f'{error}; set its frequency, as in frequency = "153 Hz"') from error
     assert shape is not None
-    if shape.central_frequency is None or config.limit.distance_from == "spectrum":
+    if shape.central_frequency is None or limit.distance_from == "spectrum":
         return shape.rms_frequency * u.Hz, "spectrum"
     return shape.central_frequency * u.Hz, "name"
 
@@ -93,7 +94,7 @@ def emission_of(
     shape: waveforms.Waveform | None,
     face_on_hrss: bool | None,
     block: InjectionsSection,
-    config: Config,
+    limit: LimitSection,
 ) -> tuple[str, list[Doubt]]:
     """What the waveform's h_rss means, and any doubts. `face_on_hrss` comes from its file."""
     own = block.emission.get(name) if isinstance(block.emission, dict) else block.emission
@@ -101,7 +102,7 @@ def emission_of(
         return own, []
     is_elliptical = shape is not None and shape.awaits_inclination
     implied = "circular" if is_elliptical and face_on_hrss else "isotropic"
-    used = config.limit.emission or implied
+    used = limit.emission or implied
     factor = (EMISSION_FACTORS[used] / EMISSION_FACTORS[implied]) ** 1.5
     if used != implied and (implied == "circular" or face_on_hrss is False):
         meaning = "of the source seen face-on" if implied == "circular" else "that arrives"
@@ -118,7 +119,7 @@ def emission_of(
                 waveform=name,
             )
         ]
-    if is_elliptical and face_on_hrss is None and config.limit.emission is None:
+    if is_elliptical and face_on_hrss is None and limit.emission is None:
         return used, [
             Doubt(
                 "emission-assumed",

@@ -8,8 +8,10 @@ from estlimits._tools.errors import InputError
 from estlimits.analysis.inputs import load_inputs
 from estlimits.analysis.negation import negated_test
 from estlimits.analysis.results import TestResult, ZeroLagResults, merged
-from estlimits.checks.background import check_zerolag
+from estlimits.analysis.summaries import parts_of
+from estlimits.checks.parts import check_zerolags
 from estlimits.config import Config, ConfigLike, load_config
+from estlimits.config.periods import periods_of
 from estlimits.doubts import Doubt, messages, raising_warnings
 from estlimits.limits.method import Method
 from estlimits.limits.problem import Question
@@ -26,15 +28,12 @@ def run_tests(
 
 
 def zerolag_results(config: Config, progress: bool) -> ZeroLagResults:
-    if config.zerolag.file is None and not config.zerolag.simulated:
+    if not all(period.has_events for period in periods_of(config)):
         raise InputError("zerolag: a test needs the zero-lag's events; give its `file`")
     inputs = load_inputs(config, with_injections=False, progress=progress)
-    search, threshold = inputs.search, config.limit.fap_threshold
-    assert search.zerolag is not None
-    tests = significances(
-        {name: Question(search, Method(test, threshold)) for name, test in inputs.tests.items()}
-    )
-    shared = check_zerolag(search.background, search.zerolag)
+    search, threshold = inputs.search, inputs.fap_threshold
+    questions = {name: Question(search, Method(t, threshold)) for name, t in inputs.tests.items()}
+    tests, shared = significances(questions), check_zerolags(search)
     doubts = (*inputs.doubts, *shared, *own_doubts(tests, shared))
     return ZeroLagResults(
         title=config.title,
@@ -42,9 +41,10 @@ def zerolag_results(config: Config, progress: bool) -> ZeroLagResults:
         warnings=list(messages(merged(doubts, []))),
         doubts=doubts,
         fap_threshold=threshold,
-        tests=tests if config.sign > 0 else [negated_test(test) for test in tests],
+        tests=tests if inputs.sign > 0 else [negated_test(test) for test in tests],
         inputs=inputs.accounts,
         provenance=inputs.provenance,
+        parts=parts_of(inputs, questions),
     )
 
 

@@ -248,5 +248,3 @@ class InjectionsSection(RankedKeys):
         if len(set(self.amplitudes or ())) < len(self.amplitudes or ()):
             raise InputError("an amplitude is listed twice in `amplitudes`")
         return self
-
-

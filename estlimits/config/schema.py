@@ -1,27 +1,25 @@
 """A whole config, and its sections of settings. docs/config.md describes every key."""
 
-import re
 from functools import partial
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
-import astropy.units as u
-from pydantic import BeforeValidator, Discriminator, Field, Tag, field_validator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from estlimits._tools.errors import InputError, require_choice
-from estlimits._tools.units import parse_unit
 from estlimits.config import values as v
 from estlimits.config.file_sections import (
-    BackgroundSection, Emission, InjectionsSection, ZeroLagSection,
+    BackgroundSection,
+    Emission,
+    InjectionsSection,
+    ZeroLagSection,
 )
 from estlimits.config.section import Section
 from estlimits.config.sharing import share_keys
-from estlimits.measurements.part import check_weight
-from estlimits.measurements.search import MAX_PARTS
 from estlimits.doubt_codes import CODES
 from estlimits.limits.method import KINDS, SOLVERS, check_calibration_error
 from estlimits.limits.robbins_monro.settings import SCHEDULES, RobbinsMonro
-from estlimits.measurements.injections import DISTRIBUTIONS, EMISSION_FACTORS
-from estlimits.readers.registry import ALIASES, FORMATS
+from estlimits.measurements.part import check_weight
+from estlimits.measurements.search import MAX_PARTS
 from estlimits.significance.interface import check_probability
 from estlimits.significance.priors import PRIORS
 from estlimits.significance.registry import BUILT_IN
@@ -29,7 +27,6 @@ from estlimits.significance.stacking.event_stacking import check_k
 from estlimits.simulation.detectors import SITES
 from estlimits.simulation.simulated_search import MATCHES, MAX_INJECTIONS
 from estlimits.studies.coverage import RATES
-from waveforms.base import CONVENTIONS
 
 USUAL_FAP_THRESHOLD = 3e-3
 MAX_TESTS = 50
@@ -122,7 +119,9 @@ class SensitivitySection(Section):
 
 class SimulationSection(Section):
     detectors: Annotated[list[Detector], *v.ONE_OR_MORE] = ["H1", "L1"]
-    asd: Annotated[Annotated[str, v.PLAIN] | Annotated[dict[Detector, str], v.TABLE], v.EITHER] = "O1"
+    asd: Annotated[Annotated[str, v.PLAIN] | Annotated[dict[Detector, str], v.TABLE], v.EITHER] = (
+        "O1"
+    )
     match: Annotated[str, v.choice("match", MATCHES)] = "sine-gaussian"
     threshold: v.Positive = 8.0
     statistic_scale: v.Positive = 1.0

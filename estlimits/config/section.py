@@ -7,7 +7,12 @@ from pydantic import BaseModel, ConfigDict, model_validator
 
 from estlimits._tools.errors import InputError, nearest_hint
 
-_OTHER_SPELLINGS = {"zero_lag": "zerolag", "live_time": "livetime", "periods": "period", "classes": "class"}
+_OTHER_SPELLINGS = {
+    "zero_lag": "zerolag",
+    "live_time": "livetime",
+    "periods": "period",
+    "classes": "class",
+}
 
 
 def key_name(key: str) -> str:

@@ -5,8 +5,12 @@ import math
 import numpy as np
 
 from estlimits._tools.arrays import Floats
+from estlimits.doubts import Doubt
 from estlimits.limits.exact import exact_limit
 from estlimits.limits.problem import Problem
+
+# Less than this is the play of the thresholds' steps.
+_NOTABLE_LOOSENING = 1.02
 
 
 def classical_limit(problem: Problem) -> float | None:
@@ -31,3 +35,18 @@ def period_limits(problem: Problem) -> Floats | None:
                 question.method.confidence,
             )
     return np.where((limits > 0) & np.isfinite(limits), limits, np.nan)
+
+
+def check_weak_period(problem: Problem, limit: float | None, alone: Floats | None) -> list[Doubt]:
+    """An observed limit may be looser than a period's by chance, so only null limits are asked."""
+    if limit is None or alone is None or problem.question.observed is not None:
+        return []
+    best = int(np.argmin(np.where(np.isnan(alone), np.inf, alone)))
+    if not limit > _NOTABLE_LOOSENING * alone[best]:
+        return []
+    message = (
+        f"period {list(problem.question.search.periods)[best]!r} alone gives a tighter limit than "
+        "the whole search, as weaker periods spend false alarms and add little volume. With "
+        'weights = "volume" in [limit], they spend fewer'
+    )
+    return [Doubt("weak-period", message, "looser")]

@@ -10,7 +10,7 @@ from astropy.units import Quantity
 from estlimits._tools.units import RATE_DENSITY
 from estlimits.checks.reach import check_distance, check_range, check_sampling
 from estlimits.doubts import Doubt, with_doubts
-from estlimits.limits.companions import classical_limit, period_limits
+from estlimits.limits.companions import check_weak_period, classical_limit, period_limits
 from estlimits.limits.problem import Problem
 from estlimits.limits.result import Limit, scaled
 from estlimits.limits.solution import Solution, solve
@@ -25,7 +25,8 @@ def find_limit(problem: Problem, campaign_doubts: Sequence[Doubt] = ()) -> Limit
     """Solve, find the uncertainties, and gather every doubt."""
     solution = solve(problem)
     uncertainty = find_uncertainty(problem, solution)
-    limit = _limit_of(problem, solution)
+    alone = period_limits(problem)
+    limit = replace(_limit_of(problem, solution), period_limits=_with_unit(alone))
     doubts = [*campaign_doubts, *solution.doubts]
     if uncertainty is not None:
         limit = _with_uncertainty(limit, uncertainty, problem.question.search)
@@ -33,6 +34,7 @@ def find_limit(problem: Problem, campaign_doubts: Sequence[Doubt] = ()) -> Limit
         # Advice to inject more would mislead while the campaign itself is in doubt.
         doubts += [] if campaign_doubts else check_range(uncertainty.influence)
         doubts += check_sampling(uncertainty.influence) + check_distance(limit.sensitive_distance)
+    doubts += check_weak_period(problem, solution.exact or solution.rate, alone)
     doubts += problem.question.zerolag_doubts
     doubts += [] if problem.question.observed is None else problem.question.cut_doubts
     return scaled(with_doubts(limit, doubts), limit.calibration_factor)
@@ -59,7 +61,6 @@ def _limit_of(problem: Problem, solution: Solution) -> Limit:
         signal_events=content.signal_events if content else None,
         noise_events=content.noise_events if content else None,
         classical_limit=_with_unit(classical_limit(problem)),
-        period_limits=_with_unit(period_limits(problem)),
         **(region.shown if region else {}),
     )
 

@@ -64,7 +64,12 @@ class Question:
         method, background = self.method, self.search.background
         if self.observed is not None:
             return observed_criterion(method.test, background, self.observed, method.cautious_ties)
-        return null_criterion(method.test, background, self.search.livetime, method.fap_threshold)
+        return self.null_criterion
+
+    @cached_property
+    def null_criterion(self) -> Criterion:
+        search, method = self.search, self.method
+        return null_criterion(method.test, search.background, search.livetime, method.fap_threshold)
 
     @cached_property
     def cautious_criterion(self) -> Criterion | None:
@@ -110,11 +115,10 @@ class Question:
     @cached_property
     def cut_doubts(self) -> list[Doubt]:
         """Whether a list of zero-lag events ends before the thresholds do."""
-        search, method = self.search, self.method
+        search = self.search
         if self.solvable is None or search.zerolag is None:
             return []
-        null = null_criterion(method.test, search.background, search.livetime, method.fap_threshold)
-        regions = [null.region, self.criterion.region]
+        regions = [self.null_criterion.region, self.criterion.region]
         return check_zerolag_cut(search, min(r.floor for r in regions if r is not None))
 
     @cached_property

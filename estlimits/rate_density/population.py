@@ -32,8 +32,11 @@ class Population:
         return cls(as_energy(energy), emission)
 
     def weigh(self, search: Search, campaigns: Campaigns) -> Signals:
+        return Signals.joined(list(self.weigh_each(search, campaigns).values()))
+
+    def weigh_each(self, search: Search, campaigns: Campaigns) -> dict[str, Signals]:
         by_period = search.by_period(campaigns)
-        return Signals.joined([self.weigh_period(search, *pair) for pair in by_period.items()])
+        return {name: self.weigh_period(search, name, own) for name, own in by_period.items()}
 
     def weigh_alone(self, search: Search, campaigns: Campaigns) -> dict[str, Signals]:
         """Each period's signals in a search of that period alone. Empty for a single period."""

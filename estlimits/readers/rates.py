@@ -64,5 +64,7 @@ class Rates:
                 f"{table.path}: column {column!r} is in {recorded}, but {self.key}_unit is {unit}"
             )
         if not unit.is_equivalent(wanted):
-            raise InputError(f"{table.path}: column {column!r} is in {unit}, so it is no {self.key}")
+            raise InputError(
+                f"{table.path}: column {column!r} is in {unit}, so it is no {self.key}"
+            )
         return float(unit.to(wanted))

@@ -89,7 +89,7 @@ def sensitivity(
     if threshold is None:
         threshold = single_event_threshold(search, fap_threshold, prior)
     by_period = search.by_period(injections)
-    signals = {name: population.weigh_period(search, name, own) for name, own in by_period.items()}
+    signals = population.weigh_each(search, by_period)
     return sensitivity_of(search, population, by_period, signals, threshold, as_distance(distance))
 
 
@@ -104,6 +104,13 @@ def single_event_threshold(search: Search, fap_threshold: float, prior: str) -> 
     return float(background.statistic_past(0))
 
 
+def least_within(search: Search, threshold: float) -> float:
+    """The least statistic that counts as found at this threshold."""
+    # On the common scale a threshold is a level, and the events at that level are within it.
+    least = threshold / (1 + LEVEL_SLACK) if search.is_merged else np.nextafter(threshold, np.inf)
+    return max(float(least), search.background.quietest)
+
+
 def sensitivity_of(
     search: Search,
     population: Population,
@@ -113,9 +120,7 @@ def sensitivity_of(
     distance: Quantity,
 ) -> Sensitivity:
     """From each period's injections, and the signals that they were weighed into."""
-    # On the common scale a threshold is a level, and the events at that level are within it.
-    least = threshold / (1 + LEVEL_SLACK) if search.is_merged else np.nextafter(threshold, np.inf)
-    least = max(least, search.background.quietest)
+    least = least_within(search, threshold)
     periods, efficiencies = {}, []
     for name, injections in by_period.items():
         own, livetime = signals[name], search.periods[name][0].livetime

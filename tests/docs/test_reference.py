@@ -8,7 +8,7 @@ import re
 import pytest
 
 import estlimits as el
-from estlimits.config import schema
+from estlimits.config import file_sections, schema
 from estlimits.config.section import Section
 from estlimits.sensitivities.levels import Sensitivity
 from helpers import ROOT
@@ -27,8 +27,10 @@ def names_in(page):
 
 
 def test_every_config_key_is_described():
-    sections = [s for s in vars(schema).values() if isinstance(s, type) and issubclass(s, Section)]
-    assert {key for section in sections for key in section.model_fields} <= names_in("config.md")
+    defined = [*vars(schema).values(), *vars(file_sections).values()]
+    sections = [s for s in defined if isinstance(s, type) and issubclass(s, Section)]
+    keys = {field.alias or name for s in sections for name, field in s.model_fields.items()}
+    assert keys <= names_in("config.md")
 
 
 @pytest.mark.parametrize("record", [el.Limit, el.Significance, Sensitivity])

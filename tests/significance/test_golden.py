@@ -23,5 +23,5 @@ def test_significance(case):
 def test_detection_region(case):
     test = el.EventStackingTest(case["k"], case["prior"])
     region = test.detection_region(ladder(100_000, case["ratio"]), 1 * u.yr, case["fap_threshold"])
-    assert list(region.critical_counts) == case["critical_counts"]
+    assert list(region.shown["critical_counts"]) == case["critical_counts"]
     assert region.fap == pytest.approx(case["fap"], rel=1e-8, abs=0)

@@ -289,10 +289,13 @@ def _rows_of(
         place = table.place(chunk, int(np.argmax(rows.names == "")), name)
         raise InputError(f"{place}: the waveform's name is missing; missed injections need it too")
     if statistic:
-        # What a cut makes missed needs no statistic that makes sense, and no class.
+        # An injection that `found_where` makes missed may have any marker for its FAR, even 0.
         found = np.ones(len(chunk), bool)
-        for column in rows.cuts if source.rates or not source.classes.take_everything else ():
-            found &= column.cut.passes(column.values) if column.cut in source.found_cuts else True
+        for column in (c for c in rows.cuts if source.rates and c.cut in source.found_cuts):
+            fails = found & ~column.cut.passes(column.values)
+            has_rate = ~np.isnan(cells(statistic[0]))
+            account.remove(f"{column.cut.text} (now missed)", np.sum(fails & has_rate))
+            found &= ~fails
         own_rows = recovered_in(table, chunk.select(found), source, account)
         rows.statistic[found], rows.classes[found] = own_rows
     elif table.triggers is not None and source.triggers is None:

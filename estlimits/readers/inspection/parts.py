@@ -10,7 +10,7 @@ import numpy as np
 
 from estlimits._tools.errors import InputError
 from estlimits.doubts import messages
-from estlimits.readers.events.reading import LIKELY_WEIGHTS
+from estlimits.readers.events.rows import LIKELY_WEIGHTS
 from estlimits.readers.inspection import guesses
 from estlimits.readers.inspection.summaries import Summary, summarise
 from estlimits.readers.pipelines import pycbc

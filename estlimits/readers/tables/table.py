@@ -30,6 +30,7 @@ class Request:
     """What the file is wanted for, and what the user has said about reading it.
 
     `anchor` is a column known to be wanted. It helps to find a header, or an HDF5 group.
+    `by_rate` says that events are ranked by the pipeline's own false-alarm rates.
     `analysed` holds the starts and ends of the zero-lag's segments, where its file gives them.
     `segments` holds those that the user gave for the injections.
     """
@@ -44,6 +45,7 @@ class Request:
     encoding: str | None = None
     combination: str | None = None
     exclusive: bool = False
+    by_rate: bool = False
     window: float | None = None
     livetime: float | None = None
     rate: str | None = None
