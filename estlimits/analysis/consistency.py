@@ -57,8 +57,8 @@ def _refuse_other_detectors(background: Account, other: Account) -> None:
     if background.detectors and other.detectors and background.detectors != other.detectors:
         raise InputError(
             f"{other.files[0]}: {other.section} is from the detectors {' '.join(other.detectors)}, "
-            f"but the {background.section} is from {' '.join(background.detectors)}; give all sections the "
-            "files of one combination"
+            f"but the {background.section} is from {' '.join(background.detectors)}; give all "
+            "sections the files of one combination"
         )
 
 

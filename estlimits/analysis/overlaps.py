@@ -78,7 +78,7 @@ def _check_shared_files(loaded: Sequence[LoadedPeriod], digests: Mapping[str, st
                     )
                 message = (
                     f"{path}: {both}. That holds only if the detectors were alike in both; if not, "
-                    "the limit may be too tight or too loose, and either way its errors are too small"
+                    "the limit may be too tight or too loose. Either way its errors are too small"
                 )
                 doubts.setdefault(kind, Doubt("shared-file", message, "either"))
     return list(doubts.values())
@@ -97,9 +97,9 @@ def _refuse_shared_time(one: Account, other: Account) -> None:
     shared = overlap(one.segments, other.segments)
     if shared > 1e-3 * min(duration(*one.segments), duration(*other.segments)):
         raise InputError(
-            f"{other.files[0]}: periods {one.period!r} and {other.period!r} share {shared:.6g} s of "
-            "data, which would count twice and make the limit too tight; give each stretch of time "
-            "to one period"
+            f"{other.files[0]}: periods {one.period!r} and {other.period!r} share {shared:.6g} s "
+            "of data, which would count twice and make the limit too tight; give each stretch of "
+            "time to one period"
         )
 
 
@@ -122,8 +122,8 @@ def _check_span(one: Account, other: Account) -> list[Doubt]:
     if one.livetime + other.livetime <= span + unseen:
         return []
     message = (
-        f"periods {one.period!r} and {other.period!r} have {one.livetime + other.livetime:.4g} s of "
-        f"livetime, but their events span only {span:.4g} s. If they overlap, that time counts "
+        f"periods {one.period!r} and {other.period!r} have {one.livetime + other.livetime:.4g} s "
+        f"of livetime, but their events span only {span:.4g} s. If they overlap, that time counts "
         "twice and the limit is too tight"
     )
     return [Doubt("overlapping-periods", message, "tighter")]

@@ -103,7 +103,7 @@ def campaign_source(
     segments = None if block.segments is None else read_segments(Path(block.segments))
     request = {"window": window, "anchor": anchor, "analysed": analysed, "segments": segments}
     return CampaignSource(
-        **_common(period, block, "injections", **request),
+        **_common(period, block, "injections", None, **request),
         hrss=block.hrss,
         hrss_scale=block.hrss_scale,
         distance=block.distance or (block.distance_unit and "distance"),

@@ -2,6 +2,7 @@
 
 import math
 from numbers import Real
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -89,7 +90,7 @@ class Part:
             return self.background.quietest
         return 0.0 if self.far_cut is None else float((1 / self.far_cut).to_value(u.yr))
 
-    def changed(self, **changes: object) -> "Part":
+    def changed(self, **changes: Any) -> "Part":
         return Part(**(vars(self) | changes))
 
     def on_common_scale(self, statistic: ArrayLike) -> Floats:

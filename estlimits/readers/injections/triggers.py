@@ -196,7 +196,8 @@ def _loudest_for_each(
     count: int, injection: Ints, triggers: Recovered, account: Account
 ) -> Recovered:
     matched = injection >= 0
-    injection, statistic, classes = (column[matched] for column in (injection, *triggers))
+    injection = injection[matched]
+    statistic, classes = triggers.statistic[matched], triggers.classes[matched]
     loudest, its_class = np.full(count, np.nan), np.full(count, NO_CLASS)
     np.fmax.at(loudest, injection, statistic)
     is_loudest = statistic == loudest[injection]
