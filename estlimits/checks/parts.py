@@ -43,6 +43,22 @@ def check_zerolag_cut(search: Search, floor: float) -> list[Doubt]:
     return [Doubt("zerolag-cut", message, "tighter")]
 
 
+def check_far_cuts(search: Search, floor: float) -> list[Doubt]:
+    """Does a stated `far_cut` hold back `floor`, the lowest threshold on the search's scale?"""
+    cut = [
+        part.label
+        for part in search.parts
+        if part.far_cut is not None and part.quietest * part.weight >= floor * (1 - 1e-6)
+    ]
+    if not cut:
+        return []
+    message = (
+        f"the test would use events past the `far_cut` of {some_of(cut)}. It does without them, so "
+        "the limit holds, but a longer list may make it tighter"
+    )
+    return [Doubt("zerolag-cut", message, "looser")]
+
+
 def some_of(names: list[str]) -> str:
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return "; ".join(names[:_MOST_NAMED]) + more

@@ -8,7 +8,7 @@ from estlimits._tools.errors import InputError
 from estlimits._tools.progress import progress_bar
 from estlimits._tools.seeds import branch
 from estlimits.checks.background import check_thinning
-from estlimits.checks.parts import check_zerolag_cut, check_zerolags
+from estlimits.checks.parts import check_far_cuts, check_zerolag_cut, check_zerolags
 from estlimits.doubts import Doubt, with_doubts
 from estlimits.limits.criteria import (
     Criterion,
@@ -131,6 +131,7 @@ class Question:
             return []
         threshold = self.method.fap_threshold if self.observed is None else None
         doubts = self.solvable.region_doubts(background, self.search.livetime, region, threshold)
+        doubts += check_far_cuts(self.search, region.floor)
         return doubts + check_thinning(background, region.cuts)
 
     @cached_property

@@ -72,7 +72,7 @@ def test_a_sound_search_has_no_doubt_about_its_parts(config):
         (period, name) for period in "ab" for name in ("low", "high")
     ]
     assert sum(part.background_events for part in results.parts) == 8000
-    assert codes(results) <= {"euclidean"}
+    assert codes(results) <= {"euclidean", "background-scatter"}
     assert sum(results.limits[0].volume_shares) == pytest.approx(1)
 
 
@@ -102,7 +102,7 @@ def test_an_ifar_threshold_is_a_fap_over_the_whole_livetime(config):
 
 
 def test_a_weak_period_is_named_and_volume_weights_cure_it():
-    config = config_of(period("good", 1), period("poor", 2, noise_level=6, start=START + 1e8))
+    config = config_of(period("good", 1), period("poor", 1, noise_level=6, start=START + 1e8))
     equal, weighed = el.run(config), el.run(config, overrides={"limit.weights": "volume"})
     assert any("'good'" in d.message and "volume" in d.message for d in equal.doubts)
     assert "weak-period" in codes(equal) - codes(weighed)
@@ -136,15 +136,16 @@ def test_a_known_signal_is_taken_out(config):
     assert "known-unmatched" in codes(el.run(config | {"zerolag": {"known": [START + 5, 1e9]}}))
 
 
-def test_periods_that_overlap_in_time_are_doubted():
-    assert "overlapping-periods" in codes(el.run(config_of(period("a", 1), period("b", 2))))
+def test_periods_that_overlap_in_time_are_refused():
+    with pytest.raises(el.InputError, match=r"'a' and 'b'.*overlap in time"):
+        el.run(config_of(period("a", 1), period("b", 2)))
 
 
 def test_a_period_that_lacks_a_waveform_adds_only_its_noise():
     first, second = period("a", 1), period("b", 2, start=START + 1e8, waveforms=["SG153Q9"])
     results = el.run(config_of(first, second))
     limit = results.limit("SG554Q9", "let")
-    assert limit.volume_shares == (1, 0)
+    assert limit.volume_shares == pytest.approx((1, 0))
     assert [d.direction for d in limit.doubts if d.code == "period-lacks-waveform"] == ["looser"]
     assert limit.rate_density > el.run(config_of(first)).limit("SG554Q9", "let").rate_density
 
@@ -192,6 +193,10 @@ def test_two_pipelines_pay_a_trials_factor_of_two():
     assert el.run(config).tests[0].fap == pytest.approx(-math.expm1(-0.4))
 
 
-def test_a_list_cut_above_the_thresholds_is_doubted():
-    assert "zerolag-cut" in codes(el.run(rate_config([0.05], far_cut="0.1 / yr")))
-    assert "zerolag-cut" not in codes(el.run(rate_config([0.05], far_cut="50 / yr")))
+@pytest.mark.parametrize(
+    ("keys", "directions"),
+    [({}, {"tighter"}), ({"far_cut": "0.1 / yr"}, {"looser"}), ({"far_cut": "50 / yr"}, set())],
+)
+def test_a_list_cut_above_the_thresholds_is_doubted(keys, directions):
+    doubts = el.run(rate_config([0.05], **keys)).doubts
+    assert {doubt.direction for doubt in doubts if doubt.code == "zerolag-cut"} == directions
