@@ -1,7 +1,7 @@
 """Each figure as a function that returns a matplotlib Figure."""
 
+from estlimits.reporting.figures.events import cumulative_ifar, cumulative_rate
 from estlimits.reporting.figures.runs import (
-    cumulative_rate,
     efficiency,
     limits_against_energy,
     limits_against_frequency,
@@ -10,6 +10,7 @@ from estlimits.reporting.figures.runs import (
 from estlimits.reporting.figures.studies import study_figure as study
 
 __all__ = [
+    "cumulative_ifar",
     "cumulative_rate",
     "efficiency",
     "limits_against_energy",

@@ -23,6 +23,7 @@ class Settings:
     `energy` is None if every campaign is in distance. `emission` is "mixed" if it differs between
     the waveforms. `background_livetime` is summed over the periods, each with its shortest class's;
     it is None if any is ranked by false-alarm rate. `weights` is "given" or "volume".
+    `known_signals` are the times of those that were taken out of the zero-lag.
     """
 
     tests: list[str]
@@ -40,6 +41,7 @@ class Settings:
     louder: str = "higher"
     ifar_threshold: Duration | None = None
     weights: str = "given"
+    known_signals: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -91,13 +93,16 @@ class TestResult(Significance):
 class Curves:
     """The background's cumulative count, and the zero-lag's loudest events if it was given.
 
-    `zerolag_ifars` holds those events' inverse false-alarm rates in the whole search, in years.
+    A search on the common scale has no one background, so the first two are empty.
+    `zerolag_ifars` holds the events' inverse false-alarm rates in the whole search, in years.
+    Those in `lower_bounds` are of events above their whole background, so the truth may be larger.
     """
 
     statistic: tuple[float, ...]
     background_count: tuple[float, ...]
     zerolag: tuple[float, ...] | None
     zerolag_ifars: tuple[float, ...] | None = None
+    lower_bounds: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -180,6 +185,21 @@ class ZeroLagResults:
     inputs: list[Account]
     provenance: dict[str, Any] = field(repr=False)
     parts: list[PartSummary] = field(default_factory=list)
+
+
+def period_names(parts: Iterable[PartSummary]) -> list[str]:
+    """In the order of `Limit.period_limits`."""
+    return list(dict.fromkeys(part.period for part in parts if part.period))
+
+
+def is_by_rate(parts: list[PartSummary]) -> bool:
+    """Whether false-alarm rates rank every event, so that there is no background at all."""
+    return bool(parts) and all(part.background_livetime is None for part in parts)
+
+
+def is_on_common_scale(parts: list[PartSummary]) -> bool:
+    """Whether statistics are weighted inverse false-alarm rates, and not one background's."""
+    return len(parts) > 1 or is_by_rate(parts)
 
 
 def doubts_of(limits: list[Limit]) -> list[Doubt]:

@@ -128,7 +128,9 @@ def settings_of(inputs: Inputs) -> Settings:
     )
     every = [own for campaign in inputs.campaigns for own in campaign.by_period.values()]
     emissions = {own.emission for own in every if not own.in_distance}
+    known = [account.known_taken for account in inputs.accounts if account.section == "zerolag"]
     return Settings(
+        known_signals=tuple(sorted(set().union(*known))),
         emission="mixed" if len(emissions) > 1 else next(iter(emissions), "isotropic"),
         louder="higher" if inputs.sign > 0 else "lower",
         fap_threshold=inputs.fap_threshold,
@@ -152,17 +154,39 @@ def _background_livetime(search: Search) -> u.Quantity | None:
 
 
 def curves_of(inputs: Inputs) -> Curves:
-    background, zerolag = inputs.search.background, inputs.search.zerolag
+    search = inputs.search
+    curve = ((), ()) if search.is_merged else _background_curve(search, inputs.config.limit.k)
+    if search.zerolag is None:
+        return Curves(*curve, None)
+    loudest = np.sort(search.zerolag.statistic)[::-1][:_ZEROLAG_EVENTS_KEPT]
+    unbounded = np.concatenate([_above_background(search, part) for part in search.parts])
+    unbounded = np.sort(unbounded[unbounded >= loudest.min(initial=np.inf)])[::-1]
+    return Curves(
+        *curve, tuple(loudest.tolist()), _ifars(search, loudest), _ifars(search, unbounded)
+    )
+
+
+def _background_curve(search: Search, k: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    background = search.background
     deepest = background.count
     if (
-        any(isinstance(part.background, LoudestOfBackground | None) for part in inputs.search.parts)
+        isinstance(background, LoudestOfBackground)
         or background.rows > _LARGEST_BACKGROUND_DRAWN_WHOLE
     ):
-        deepest = int((inputs.config.limit.k + 5) / background.ratio(inputs.search.livetime))
+        deepest = int((k + 5) / background.ratio(search.livetime))
     statistic, counts = cumulative_counts(background, deepest)
-    curve = tuple(statistic.tolist()), tuple(counts.tolist())
-    if zerolag is None:
-        return Curves(*curve, None)
-    loudest = np.sort(zerolag.statistic)[::-1][:_ZEROLAG_EVENTS_KEPT]
-    ifars = background.ifars_at(background.bounds_of(loudest[loudest >= background.quietest]))
-    return Curves(*curve, tuple(loudest.tolist()), tuple(ifars.tolist()))
+    return tuple(statistic.tolist()), tuple(counts.tolist())
+
+
+def _above_background(search: Search, part: Part) -> Floats:
+    """The part's events that are louder than its whole background, on the search's scale."""
+    if part.background is None or part.zerolag is None:
+        return np.empty(0)
+    events = part.zerolag.statistic[part.zerolag.statistic > part.background.statistic_past(0)]
+    return part.on_common_scale(events) if search.is_merged else events
+
+
+def _ifars(search: Search, events: Floats) -> tuple[float, ...]:
+    background = search.background
+    ranked = events[events >= background.quietest]
+    return tuple(background.ifars_at(background.bounds_of(ranked)).tolist())

@@ -156,6 +156,12 @@ def table(
     sensitivity: Annotated[
         bool, Option("--sensitivity", help="Add h_rss levels, distance, volume-time and energy.")
     ] = False,
+    periods: Annotated[
+        bool, Option("--periods", help="Add a column for each period beside the combined one.")
+    ] = False,
+    classical: Annotated[
+        bool, Option("--classical", help="Add the classical limit, 2.303 / VT at 90%.")
+    ] = False,
     labels: Annotated[
         list[str] | None,
         Option("--label", metavar="TEXT", help="A run's heading; give one for each run."),
@@ -177,6 +183,8 @@ def table(
         "unit": unit,
         "errors": errors,
         "sensitivity": sensitivity,
+        "periods": periods,
+        "classical": classical,
     }
     choices["labels"] = labels or (titles if titles_will_do else folders)
     format = format or _FORMAT_OF_SUFFIX.get(output.suffix.lower() if output else "", "markdown")

@@ -8,15 +8,27 @@ import astropy.units as u
 from astropy.units import Quantity
 
 from estlimits._tools.units import RATE_DENSITY
-from estlimits.analysis.results import Results, TestResult
+from estlimits.analysis.results import (
+    PartSummary,
+    Results,
+    TestResult,
+    WaveformSummary,
+    is_by_rate,
+    is_on_common_scale,
+    period_names,
+)
 from estlimits.limits.result import Limit
 from estlimits.readers.source import Account
 from estlimits.reporting.rounding import plain_number, rounded
+from estlimits.reporting.tables.caption import heading_of_test
+from estlimits.reporting.tables.columns import sensitivity_in
+from estlimits.reporting.tables.search_caption import duration_text
 from estlimits.reporting.text import one_line
 from estlimits.significance.result import Significance
 
 _NOTHING = "-"
 _MOST_ROUNDS_SHOWN = 5
+_SENSITIVITIES = ["hrss 10%", "hrss 50%", "hrss 90%", "distance (Mpc)", "VT (Gpc3 yr)"]
 
 
 class Grid(NamedTuple):
@@ -56,6 +68,7 @@ def background_scatter(results: Results) -> Grid:
             else " to ".join(_rate(end, 4) for end in limit.background_range),
         ]
         for limit in results.limits
+        if not is_by_rate(results.parts)
     ]
     return Grid(["waveform", "test", "scatter", "95% range"], rows, 2)
 
@@ -106,49 +119,92 @@ def detection_content(results: Results) -> Grid:
 
 
 def waveform_details(results: Results) -> Grid:
-    header = [
-        "waveform",
-        "f (Hz)",
-        "injected",
-        "found",
-        "unranked",
-        "hrss 10%",
-        "hrss 50%",
-        "hrss 90%",
-        "distance (Mpc)",
-        "VT (Gpc3 yr)",
-    ]
     rows = []
     for summary in results.waveforms:
-        figures = [
-            getattr(summary.sensitivity, name, None) for name in ("hrss_10", "hrss_50", "hrss_90")
-        ]
-        if summary.sensitivity is not None:
-            figures += [
-                summary.sensitivity.sensitive_distance.to_value(u.Mpc),
-                summary.sensitivity.volume_time.to_value(u.Gpc**3 * u.yr),
-            ]
         frequency = (
             _NOTHING if summary.frequency is None else f"{summary.frequency.to_value(u.Hz):.5g}"
         )
         frequency += " (rms)" if summary.frequency_from == "spectrum" else ""
-        cells = [
+        counts = map(str, (summary.injected, summary.found, summary.unranked))
+        rows.append([summary.name, frequency, *counts, *_sensitivities(summary, None)])
+    return Grid(["waveform", "f (Hz)", "injected", "found", "unranked", *_SENSITIVITIES], rows, 1)
+
+
+def period_details(results: Results) -> Grid:
+    """Each period's own limits and sensitivities. There are no rows for a single period."""
+    periods = period_names(results.parts)
+    alone = {
+        (limit.waveform, limit.test): limit.period_limits
+        for limit in results.limits
+        if limit.period_limits is not None
+    }
+    tests = list(dict.fromkeys(test for _, test in alone))
+    rows = [
+        [
             summary.name,
-            frequency,
-            *map(str, (summary.injected, summary.found, summary.unranked)),
-            *map(_figure, figures),
+            period,
+            *(
+                _rate(alone[key][index], 3) if (key := (summary.name, test)) in alone else _NOTHING
+                for test in tests
+            ),
+            *_sensitivities(summary, period),
         ]
-        rows.append(cells + [_NOTHING] * (len(header) - len(cells)))
-    return Grid(header, rows, 1)
+        for summary in results.waveforms
+        for index, period in enumerate(periods if len(periods) > 1 else [])
+    ]
+    return Grid(["waveform", "period", *map(heading_of_test, tests), *_SENSITIVITIES], rows, 2)
 
 
-def significances(tests: list[TestResult], fap_threshold: float) -> Grid:
+def _sensitivities(summary: WaveformSummary, period: str | None) -> list[str]:
+    own = sensitivity_in(summary, period)
+    if own is None:
+        return [_NOTHING] * len(_SENSITIVITIES)
+    reach = own.sensitive_distance.to_value(u.Mpc), own.volume_time.to_value(u.Gpc**3 * u.yr)
+    return list(map(_figure, (own.hrss_10, own.hrss_50, own.hrss_90, *reach)))
+
+
+def search_parts(parts: list[PartSummary]) -> Grid:
+    """There are no rows for a search that is one part with no name."""
+    rows = [
+        [
+            part.period or _NOTHING,
+            part.name or _NOTHING,
+            f"{part.weight:.3g}",
+            duration_text(part.zerolag_livetime).plain,
+            _NOTHING if part.zerolag_events is None else f"{part.zerolag_events:,}",
+            _NOTHING if part.loudest is None else f"{part.loudest:.6g}",
+            "by FAR"
+            if part.background_livetime is None
+            else duration_text(part.background_livetime).plain,
+            _NOTHING if part.background_events is None else f"{part.background_events:,}",
+        ]
+        for part in parts
+        if part.period or part.name
+    ]
+    header = [
+        "period",
+        "class",
+        "weight",
+        "livetime",
+        "events",
+        "loudest",
+        "background",
+        "its events",
+    ]
+    return Grid(header, rows, 2)
+
+
+def significances(tests: list[TestResult], fap_threshold: float, parts: list[PartSummary]) -> Grid:
+    by_level = is_on_common_scale(parts)
+
     def row(name: str, result: Significance) -> list[str]:
+        bounds = (result.critical_levels if by_level else result.critical_counts) or ()
         counts = " ".join(
-            _NOTHING if count is None else str(count) for count in result.critical_counts or ()
+            _NOTHING if bound is None else f"{bound:.3g}" if by_level else str(bound)
+            for bound in bounds
         )
         verdict = "detection" if result.fap <= fap_threshold else "not significant"
-        events = " ".join(f"{event:.6g}" for event in result.events)
+        events = " ".join(f"{event:.{3 if by_level else 6}g}" for event in result.events)
         return [
             name,
             verdict,
@@ -168,9 +224,10 @@ def significances(tests: list[TestResult], fap_threshold: float) -> Grid:
                 [f"  {hidden} more rounds", "detection", *[""] * 5]
             ]
         rows += [row(test.test, test), *later]
-    return Grid(
-        ["test", "verdict", "FAP", "FAP_min", "trials factor", "events", "critical counts"], rows, 2
-    )
+    last = ["events", "critical counts"]
+    if by_level:
+        last = ["events (weight x IFAR, yr)", "critical levels (1/yr)"]
+    return Grid(["test", "verdict", "FAP", "FAP_min", "trials factor", *last], rows, 2)
 
 
 def what_was_read(accounts: list[Account]) -> list[str]:
@@ -194,8 +251,17 @@ def what_was_read(accounts: list[Account]) -> list[str]:
                 f"livetime {account.livetime:.10g} s = {(account.livetime * u.s).to(u.yr):.4g}"
             )
         parts += [f"{removal.reason}: removed {removal.rows:,}" for removal in account.removed]
-        lines.append(one_line(f"{account.section}: {'; '.join(parts + account.notes)}"))
+        whose = account.section + (f" of {account.place}" if account.place else "")
+        lines.append(one_line(f"{whose}: {'; '.join(parts + account.notes)}"))
     return lines
+
+
+def unranked_means(parts: list[PartSummary]) -> str:
+    """What is true of the injections that were recovered, but have no rank."""
+    by_rate = [part.background_livetime is None for part in parts]
+    reasons = ["quieter than the whole background"] * (not is_by_rate(parts))
+    reasons += ["beyond the largest false-alarm rate that counts"] * any(by_rate)
+    return " or ".join(reasons)
 
 
 def _counted(count: int, noun: str) -> str:

@@ -9,7 +9,7 @@ from estlimits.analysis.results import Results
 from estlimits.config import to_toml
 from estlimits.reporting import grids
 from estlimits.reporting.rounding import plain_number
-from estlimits.reporting.tables.building import build_table
+from estlimits.reporting.tables.building import build_table, possible_extras
 
 _CAPTIONS = {
     "limits-frequency": "Each limit against the frequency that turned its h_rss into distance.",
@@ -17,6 +17,11 @@ _CAPTIONS = {
     "cumulative-rate": (
         "The rate of events above each statistic, with the bands of noise alone and the "
         "thresholds of a detection."
+    ),
+    "cumulative-ifar": (
+        "The number of events at or above each inverse false-alarm rate of the whole search, with "
+        "the Poisson bands of noise alone. A zero-lag that reaches one of a test's thresholds is "
+        "a detection."
     ),
     "efficiency": "The share of injections that would be a detection alone, with 68% intervals.",
     "trace": (
@@ -36,7 +41,7 @@ def report_html(results: Results, images: dict[str, bytes]) -> str:
     )
     return environment.from_string(template).render(
         results=results,
-        table=build_table([results]),
+        table=build_table([results], classical=possible_extras(results)["classical"]),
         figures=[
             (name, _CAPTIONS[name], base64.b64encode(image).decode())
             for name, image in images.items()
@@ -46,7 +51,12 @@ def report_html(results: Results, images: dict[str, bytes]) -> str:
         expected=grids.expected_limits(results),
         content=grids.detection_content(results),
         waveforms=grids.waveform_details(results),
-        significances=grids.significances(results.tests, results.settings.fap_threshold),
+        significances=grids.significances(
+            results.tests, results.settings.fap_threshold, results.parts
+        ),
+        parts=grids.search_parts(results.parts),
+        periods=grids.period_details(results),
+        unranked=grids.unranked_means(results.parts),
         read=grids.what_was_read(results.inputs),
         config=to_toml(results.provenance["config"]),
     )

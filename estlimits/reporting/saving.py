@@ -9,10 +9,18 @@ from estlimits.config import to_toml
 from estlimits.reporting import stored
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.tables import table
+from estlimits.reporting.tables.building import possible_extras
 from estlimits.reporting.text import csv_text
 from estlimits.studies import Study
 
-_FIGURES = ("limits-frequency", "limits-energy", "cumulative-rate", "efficiency", "trace")
+_FIGURES = (
+    "limits-frequency",
+    "limits-energy",
+    "cumulative-rate",
+    "cumulative-ifar",
+    "efficiency",
+    "trace",
+)
 _NUMBER_FILES = (
     "resolved.toml",
     "limits.csv",
@@ -47,7 +55,9 @@ def save(results: Results | Study, folder: str | os.PathLike[str], *, report: bo
         "resolved.toml": to_toml(results.provenance["config"]),
         "limits.csv": table(results, "csv", errors=True),
         "limits.tex": table(results, "latex"),
-        "macros.tex": table(results, "macros", errors=True, sensitivity=True),
+        "macros.tex": table(
+            results, "macros", errors=True, sensitivity=True, **possible_extras(results)
+        ),
     }
     files |= {name: text.encode() for name, text in texts.items()}
     files |= {

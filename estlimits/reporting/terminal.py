@@ -31,11 +31,8 @@ def run_text(results: Results) -> str:
     limits = grids.Grid(
         ["waveform", *(model.heading(column).plain for column in model.columns)], rows, 1
     )
-    sections = [one_line(results.title), _what_was_read(results)]
-    if results.tests:
-        sections.append(
-            _aligned(grids.significances(results.tests, results.settings.fap_threshold), "Zero-lag")
-        )
+    tests = grids.significances(results.tests, results.settings.fap_threshold, results.parts)
+    sections = [*_opening(results), _aligned(tests, "Zero-lag")]
     sections.append(
         _aligned(grids.error_budget(results), "Error budget, as one standard deviation")
     )
@@ -45,9 +42,8 @@ def run_text(results: Results) -> str:
             "Background scatter: how far the limit would move with another background",
         )
     )
-    if results.settings.kind == "observed":
-        sections.append(_aligned(grids.expected_limits(results), "Expected under noise alone"))
     sections += [
+        _aligned(grids.expected_limits(results), "Expected under noise alone"),
         _aligned(limits, f"Upper limits, in {model.unit.plain}"),
         textwrap.fill(model.caption.plain, _WIDTH),
     ]
@@ -59,8 +55,8 @@ def zerolag_text(results: ZeroLagResults) -> str:
         f"Zero-lag{' (simulated input)' * bool(results.simulated)}, where a detection is FAP <= "
         f"{results.fap_threshold:g}"
     )
-    table = _aligned(grids.significances(results.tests, results.fap_threshold), heading)
-    return "\n\n".join(filter(None, [one_line(results.title), _what_was_read(results), table]))
+    tests = grids.significances(results.tests, results.fap_threshold, results.parts)
+    return "\n\n".join(filter(None, [*_opening(results), _aligned(tests, heading)]))
 
 
 def study_text(study: Study) -> str:
@@ -98,13 +94,18 @@ def inspection_text(path: Path, format: str, parts: list[Part]) -> str:
     return "\n".join(map(one_line, lines))
 
 
+def _opening(results: Results | ZeroLagResults) -> list[str]:
+    parts = _aligned(grids.search_parts(results.parts), "Parts of the search")
+    return [one_line(results.title), _what_was_read(results), parts]
+
+
 def _what_was_read(results: Results | ZeroLagResults) -> str:
     lines = grids.what_was_read(results.inputs)
     if isinstance(results, Results) and (
         unranked := sum(summary.unranked for summary in results.waveforms)
     ):
         lines.append(
-            f"{unranked:,} recovered injections are quieter than the whole background, and "
+            f"{unranked:,} recovered injections are {grids.unranked_means(results.parts)}, and "
             "count as missed"
         )
     return "\n".join(
@@ -119,6 +120,9 @@ def _what_was_read(results: Results | ZeroLagResults) -> str:
 
 
 def _aligned(grid: grids.Grid, heading: str) -> str:
+    """Empty if the grid has no rows."""
+    if not grid.rows:
+        return ""
     lines = [[one_line(cell) for cell in row] for row in (grid.header, *grid.rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     lines.insert(1, ["-" * width for width in widths])

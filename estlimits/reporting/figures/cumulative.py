@@ -16,9 +16,9 @@ _BANDS = ((3, "0.92"), (2, "0.83"), (1, "0.72"))
 _BACKGROUND_LINE: dict[str, Any] = {"color": "black", "linewidth": 1.0}
 
 
-def background_legend() -> list[tuple[str, Artist]]:
+def background_legend(name: str = "background") -> list[tuple[str, Artist]]:
     return [
-        ("background", sample(**_BACKGROUND_LINE)),
+        (name, sample(**_BACKGROUND_LINE)),
         *((f"noise, {sigmas}σ", Patch(color=grey)) for sigmas, grey in _BANDS[::-1]),
     ]
 
@@ -30,13 +30,24 @@ def draw_background(axes: Axes, statistic: Floats, expected: Floats, years: floa
     """
     if len(statistic):
         fine = np.union1d(statistic, np.linspace(statistic[0], statistic[-1], 400))
-        means = expected[statistic.searchsorted(fine)]
-        for sigmas, grey in _BANDS:
-            counts = np.ceil(special.pdtrik(special.ndtr([[-sigmas], [sigmas]]), means))
-            low, high = np.maximum(counts, expected[-1] / 2) / years
-            axes.fill_between(fine, low, high, step="pre", color=grey, linewidth=0)
+        _draw_bands(axes, fine, expected[statistic.searchsorted(fine)], expected[-1] / 2, years)
         axes.margins(x=0.03, y=0.02)
     axes.plot(statistic, expected / years, drawstyle="steps-pre", zorder=3, **_BACKGROUND_LINE)
+
+
+def draw_noise_by_ifar(axes: Axes, shortest: float, longest: float, years: float) -> None:
+    """By its definition, an IFAR is reached by `years` / IFAR noise events on average."""
+    ifars = np.geomspace(shortest, longest, 1500)
+    _draw_bands(axes, ifars, years / ifars, years / longest / 2, 1)
+    axes.plot(ifars[[0, -1]], years / ifars[[0, -1]], zorder=3, **_BACKGROUND_LINE)
+
+
+def _draw_bands(axes: Axes, at: Floats, means: Floats, least: float, years: float) -> None:
+    """A count of 0 is drawn as `least`, for the logarithmic axis."""
+    for sigmas, grey in _BANDS:
+        counts = np.ceil(special.pdtrik(special.ndtr([[-sigmas], [sigmas]]), means))
+        low, high = np.maximum(counts, least) / years
+        axes.fill_between(at, low, high, step="pre", color=grey, linewidth=0)
 
 
 def draw_zerolag(axes: Axes, events: Sequence[float], years: float, **line: Any) -> None:

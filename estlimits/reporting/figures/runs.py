@@ -1,22 +1,20 @@
 """The figures of a run."""
 
 import contextlib
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 import astropy.units as u
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 
-from estlimits._tools.errors import InputError
 from estlimits._tools.units import RATE_DENSITY, in_solar_masses
-from estlimits.analysis.results import Curves, Results
+from estlimits.analysis.results import Results
 from estlimits.limits.result import Limit
-from estlimits.reporting.figures import cumulative
+from estlimits.reporting.figures.events import cumulative_ifar, cumulative_rate
 from estlimits.reporting.figures.style import (
     RATE_DENSITY_LABEL,
+    NothingToDraw,
     canvas,
     label,
     logarithmic,
@@ -26,10 +24,6 @@ from estlimits.reporting.figures.style import (
 from estlimits.reporting.tables.caption import heading_of_test
 
 _ENERGIES = np.array([1e-9, 10.0])
-
-
-class NothingToDraw(InputError):
-    """These results lack what the figure shows."""
 
 
 def limits_against_frequency(results: Results) -> Figure:
@@ -109,93 +103,11 @@ def limits_against_energy(results: Results, test: str | None = None) -> Figure:
     return figure
 
 
-def cumulative_rate(results: Results) -> Figure:
-    """The zero-lag's cumulative rate over the background's, with the thresholds of a detection."""
-    if results.curves is None:
-        raise NothingToDraw("the background's curve is in results.h5, which was not loaded")
-    if results.settings.louder == "lower":
-        return _cumulative_rate_of_falling_statistic(results)
-    curves, settings = results.curves, results.settings
-    years = settings.zerolag_livetime.to_value(u.yr)
-    corners = {
-        limit.test: [
-            (at, count + 1)
-            for count, at in enumerate(limit.thresholds)
-            if at is not None and np.isfinite(at)
-        ]
-        for limit in results.limits
-        if limit.thresholds
-    }
-    zerolag_line = look(
-        1, linestyle="-", markevery=slice(0, 10), markersize=2.5, marker="o", zorder=4
-    )
-    styles = {
-        test: look(
-            2 + j % 2,
-            linestyle="",
-            marker="Ds"[j % 2],
-            markersize=7 - 3.5 * (j % 2),
-            markerfacecolor="none" if j % 2 == 0 else look(3)["color"],
-            zorder=5,
-        )
-        for j, test in enumerate(corners)
-    }
-    legend: list[tuple[str, Artist]] = cumulative.background_legend()
-    legend += [("zero-lag", sample(**zerolag_line))] if curves.zerolag else []
-    legend += [
-        (f"{heading_of_test(test)} threshold", sample(**styles[test]))
-        for test in corners
-        if corners[test]
-    ]
-    figure, [axes] = canvas(results.simulated, legend)
-
-    statistic = np.array(curves.statistic)
-    expected = np.array(curves.background_count) * float(
-        settings.zerolag_livetime / settings.background_livetime
-    )
-    cumulative.draw_background(axes, statistic, expected, years)
-    if curves.zerolag:
-        lowest = statistic.min(initial=np.inf)
-        cumulative.draw_zerolag(
-            axes, [event for event in curves.zerolag if event >= lowest], years, **zerolag_line
-        )
-    for test, points in corners.items():
-        axes.plot([at for at, _ in points], [count / years for _, count in points], **styles[test])
-    if not np.isfinite(axes.dataLim.extents).all():
-        raise NothingToDraw("the background has no finite statistic")
-    cumulative.finish(axes, statistic)
-    return figure
-
-
-def _cumulative_rate_of_falling_statistic(results: Results) -> Figure:
-    """Such a statistic, as a false-alarm rate, spans decades: show minus its logarithm."""
-    assert results.curves is not None
-    is_positive = min(results.curves.statistic, default=0) > 0
-
-    def rising(values: Sequence[float | None] | None) -> Any:
-        if values is None:
-            return None
-        with np.errstate(divide="ignore", invalid="ignore"):
-            numbers = np.array(values, float)
-            return tuple((-np.log10(numbers) if is_positive else -numbers).tolist())
-
-    curves = results.curves
-    figure = cumulative_rate(
-        replace(
-            results,
-            settings=replace(results.settings, louder="higher"),
-            limits=[replace(one, thresholds=rising(one.thresholds)) for one in results.limits],
-            curves=Curves(
-                rising(curves.statistic), curves.background_count, rising(curves.zerolag)
-            ),
-        )
-    )
-    figure.axes[0].set_xlabel("−log₁₀ of the statistic" if is_positive else "Minus the statistic")
-    return figure
-
-
 def efficiency(results: Results) -> Figure:
-    """The share of injections that would be a detection alone, against h_rss or distance."""
+    """The share of injections that would be a detection alone, against h_rss or distance.
+
+    With several periods it is their mean, weighted by livetime.
+    """
     summaries = [summary for summary in results.waveforms if summary.sensitivity is not None]
     if not summaries:
         raise NothingToDraw("these results have no efficiencies")
@@ -267,6 +179,7 @@ def run_figures(results: Results) -> dict[str, Figure]:
         "limits-frequency": limits_against_frequency,
         "limits-energy": limits_against_energy,
         "cumulative-rate": cumulative_rate,
+        "cumulative-ifar": cumulative_ifar,
         "efficiency": efficiency,
         "trace": trace,
     }

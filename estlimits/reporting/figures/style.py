@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from estlimits._tools.errors import InputError
 from estlimits.reporting.text import one_line
 
 COLUMN_INCHES = 3.4
@@ -37,6 +38,10 @@ _LONGEST_NAME = 40
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _LEFT, _RIGHT, _BOTTOM, _TOP, _GAP = 0.6, 0.1, 0.42, 0.2, 0.24
 _LEGEND_LINE = 0.14
+
+
+class NothingToDraw(InputError):
+    """These results lack what the figure shows."""
 
 
 def look(index: int, **changes: Any) -> dict[str, Any]:

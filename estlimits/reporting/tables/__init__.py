@@ -39,6 +39,8 @@ def table(
     unit: str = "Gpc",
     errors: bool = False,
     sensitivity: bool = False,
+    periods: bool = False,
+    classical: bool = False,
     labels: Sequence[str] | None = None,
 ) -> str:
     """The table of limits, as text. Limits and their errors are rounded up.
@@ -51,6 +53,8 @@ def table(
     energy : rescale to this E_GW.
     unit : "Gpc" or "Mpc", for limits per Gpc³ or Mpc³ and year.
     errors, sensitivity : add those columns.
+    periods : add each period's own limit, and with `sensitivity` its own sensitivities.
+    classical : add the classical limit, which at 90% confidence is 2.303 / VT.
     labels : a heading for each run. Default: its title.
     """
     if format == "hepdata":
@@ -64,6 +68,8 @@ def table(
         unit=unit,
         errors=errors,
         sensitivity=sensitivity,
+        periods=periods,
+        classical=classical,
         labels=labels,
     )
     return WRITERS[format](model)

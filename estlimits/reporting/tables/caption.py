@@ -1,13 +1,20 @@
 """The caption: all that a reader must know to use the numbers."""
 
+import math
 from decimal import Decimal
 
-import astropy.units as u
-from astropy.units import Quantity
+import numpy as np
 
 from estlimits._tools.units import in_solar_masses
-from estlimits.analysis.results import Results
+from estlimits.analysis.results import Results, is_by_rate, period_names
 from estlimits.reporting.rounding import latex_number, plain_number, shortest
+from estlimits.reporting.tables.model import Extras
+from estlimits.reporting.tables.search_caption import (
+    Sentence,
+    number_text,
+    search_facts,
+    search_sentences,
+)
 from estlimits.reporting.text import Text
 
 _TEST_NAMES = {
@@ -33,6 +40,11 @@ def heading_of_test(name: str) -> str:
     return _TEST_NAMES[name][0] if name in _TEST_NAMES else name
 
 
+def classical_formula(results: Results) -> Text:
+    events = plain_number(shortest(-math.log1p(-results.settings.confidence), 4))
+    return Text(f"{events}/VT", f"${events}/VT$")
+
+
 def settings_of(results: Results) -> dict[str, Decimal | str]:
     """The caption's facts, for formats that take them one by one."""
     settings = results.settings
@@ -49,16 +61,13 @@ def settings_of(results: Results) -> dict[str, Decimal | str]:
         "fap_threshold": shortest(settings.fap_threshold),
         "k": Decimal(settings.k),
         "prior": settings.prior,
-        "zerolag_livetime_yr": shortest(settings.zerolag_livetime.to_value(u.yr)),
-        "background_livetime_yr": shortest(settings.background_livetime.to_value(u.yr)),
+        **search_facts(results),
         "simulated": " and ".join(results.simulated) or "nothing",
     }
 
 
-def caption(
-    runs: list[Results], labels: list[Text], unit: Text, errors: bool, sensitivity: bool
-) -> Text:
-    described = [_sentences(run) for run in runs]
+def caption(runs: list[Results], labels: list[Text], unit: Text, extras: Extras) -> Text:
+    described = [_sentences(run) + _extra_sentences(run, extras) for run in runs]
     shared = [
         sentence for sentence in described[0] if all(sentence in other for other in described)
     ]
@@ -69,15 +78,18 @@ def caption(
     for label, own in zip(labels, described, strict=True):
         if rest := [sentence for sentence in own if sentence not in shared]:
             sentences += [Text.join([label, ":"]), *rest]
-    if errors:
+    if extras.errors:
+        sentences.append(
+            Text.of("Errors are one standard deviation, from the solver and the finite injections.")
+        )
+    if extras.errors and not all(is_by_rate(run.parts) for run in runs):
         sentences.append(
             Text.of(
-                "Errors are one standard deviation, from the solver and the finite injections. "
                 "The scatter is the standard deviation between backgrounds of this size, and is "
                 "not an error on the limit."
             )
         )
-    if sensitivity:
+    if extras.sensitivity:
         sentences.append(Text.of("Sensitivities are for single events."))
     statuses = dict.fromkeys(
         limit.status for run in runs for limit in run.limits if limit.status != "ok"
@@ -91,8 +103,8 @@ def caption(
 
 def _sentences(results: Results) -> list[Text]:
     settings = results.settings
-    parts: list[list[Text | str]] = [
-        ["The confidence is ", _number(100 * settings.confidence, 12), "%."]
+    parts: list[Sentence] = [
+        ["The confidence is ", number_text(100 * settings.confidence, 12), "%."]
     ]
     if settings.energy is not None:
         energy = shortest(in_solar_masses(settings.energy), 4)
@@ -118,7 +130,7 @@ def _sentences(results: Results) -> list[Text]:
             parts.append([f"{_TEST_NAMES[test][0]} is the {_TEST_NAMES[test][1]}", *k, "."])
         elif k:
             parts.append(["The binomial test is made", *k, "."])
-    if {"let", "est", "tail"} & set(settings.tests):
+    if {"let", "est", "tail"} & set(settings.tests) and not is_by_rate(results.parts):
         parts.append([f"The prior is {_PRIOR_NAMES.get(settings.prior, settings.prior)}."])
     if settings.kind == "observed":
         parts.append(
@@ -127,27 +139,12 @@ def _sentences(results: Results) -> list[Text]:
                 + (", with ties counted as less significant." if settings.cautious_ties else ".")
             ]
         )
-    parts.append(
-        [
-            "A detection is a false-alarm probability of at most ",
-            _number(settings.fap_threshold),
-            ".",
-        ]
-    )
-    parts.append(
-        [
-            "The livetime is ",
-            _duration(settings.zerolag_livetime),
-            ", against ",
-            _duration(settings.background_livetime),
-            " of background.",
-        ]
-    )
+    parts += search_sentences(results)
     if settings.calibration_error:
         parts.append(
             [
                 "Limits allow for a calibration error of ",
-                _number(100 * settings.calibration_error),
+                number_text(100 * settings.calibration_error),
                 "% in amplitude.",
             ]
         )
@@ -168,11 +165,34 @@ def _sentences(results: Results) -> list[Text]:
     return [Text.join(sentence) for sentence in parts]
 
 
-def _number(value: float, digits: int = 6) -> Text:
-    number = shortest(value, digits)
-    return Text(plain_number(number), f"${latex_number(number)}$")
-
-
-def _duration(time: Quantity) -> Text:
-    unit = u.yr if time >= 0.99 * u.yr else u.d if time >= 1 * u.d else u.s
-    return Text.join([_number(time.to_value(unit), 4), Text(f" {unit}", f"~{unit}")])
+def _extra_sentences(results: Results, extras: Extras) -> list[Text]:
+    sentences: list[Sentence] = []
+    if extras.periods and len(period_names(results.parts)) > 1:
+        alone = [limit.period_limits for limit in results.limits if limit.period_limits is not None]
+        if alone:
+            null = ", and presumes a null result there" * (results.settings.kind != "observed")
+            sentences.append(
+                [
+                    "A period's limit is that of the period alone, at the same false-alarm "
+                    f"probability{null}."
+                ]
+            )
+        if not all(np.isfinite(limits).all() for limits in alone):
+            sentences.append(["Some periods alone set no limit."])
+        if extras.sensitivity:
+            sentences.append(
+                [
+                    "A period's sensitivities are at the threshold of the whole search, so its "
+                    "volume is 0 if none of its injections reaches that."
+                ]
+            )
+    if extras.classical:
+        sentences.append(
+            [
+                "The classical limit, ",
+                classical_formula(results),
+                ", takes the volume-time in which one event alone is a detection, and presumes "
+                "that there was no such event.",
+            ]
+        )
+    return [Text.join(sentence) for sentence in sentences]

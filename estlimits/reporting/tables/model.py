@@ -11,6 +11,16 @@ from estlimits.reporting.text import Text
 UNKNOWN_FAMILY = "Other"
 
 
+@dataclass(frozen=True, kw_only=True)
+class Extras:
+    """The columns that are wanted beside the limits."""
+
+    errors: bool
+    sensitivity: bool
+    periods: bool
+    classical: bool
+
+
 @dataclass(frozen=True)
 class Column:
     """`kind` is "frequency", "limit", "error", "scatter", "ratio" or "extra".
