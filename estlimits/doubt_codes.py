@@ -419,6 +419,12 @@ CODES: dict[str, Explanation] = {
         "List quieter events too. For false-alarm rates, give the `far_cut` up to which the "
         "list is complete.",
     ),
+    "no-trials-factor": Explanation(
+        _PARTS,
+        "Events of several cWB bins are ranked together by an `ifar` that was measured in each bin "
+        "alone.",
+        "Give each bin its own `[[class]]`.",
+    ),
     "known-unmatched": Explanation(
         _EVENTS,
         "A time in `zerolag.known` matches no zero-lag event, so nothing was taken out for it.",

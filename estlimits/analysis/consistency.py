@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from estlimits._tools.errors import InputError
+from estlimits.checks.parts import some_of
 from estlimits.config.periods import Period
 from estlimits.doubts import Direction, Doubt
 from estlimits.readers.cuts import Cut
@@ -27,7 +28,11 @@ def check_sections(period: Period, background: Account, others: Sequence[Account
     if period.is_by_rate:
         for account in campaigns:
             _refuse_other_detectors(zerolag, account)
-        return [doubt for account in campaigns for doubt in _check_time(zerolag, account)]
+        doubts = _check_bins(others)
+        for account in campaigns:
+            doubts += _check_time(zerolag, account) + _check_exclusive(zerolag, account)
+            doubts += _check_vetoes(zerolag, account)
+        return doubts
     doubts = _check_direction(period, background) + _check_shared_file(period, background, zerolag)
     for account in others:
         _refuse_other_detectors(background, account)
@@ -51,6 +56,31 @@ def _check_direction(period: Period, background: Account) -> list[Doubt]:
             )
         ]
     return []
+
+
+def _check_bins(accounts: Sequence[Account]) -> list[Doubt]:
+    """A rate that was measured in one bin lacks the trials factor, which only classes give it."""
+    seen = {pair for account in accounts for pair in account.bins}
+    for name in sorted({name for name, _ in seen}):
+        bins = sorted(own for of_class, own in seen if of_class == name)
+        if len(bins) > 1:
+            message = (
+                f"{f'class {name!r}' if name else 'the search'} holds the bins {some_of(bins)}, "
+                "whose false-alarm rates have no trials factor, so FAPs are too small and the "
+                f"limit too tight; give each bin a [[class]], as in where = \"bin == '{bins[0]}'\""
+            )
+            return [Doubt("no-trials-factor", message, "tighter")]
+    return []
+
+
+def _check_exclusive(zerolag: Account, campaign: Account) -> list[Doubt]:
+    if (zerolag.statistic, campaign.statistic) != ("ifar", "ifar_exc"):
+        return []
+    message = (
+        f"the zero-lag is ranked by 'ifar' and {campaign.section} by 'ifar_exc', which is larger "
+        'for loud events, so an observed limit may be too tight; set ifar = "ifar_exc" in [zerolag]'
+    )
+    return [Doubt("different-statistics", message, "tighter")]
 
 
 def _refuse_other_detectors(background: Account, other: Account) -> None:
@@ -99,7 +129,8 @@ def _check_vetoes(background: Account, other: Account) -> list[Doubt]:
         return [
             Doubt(
                 "uneven-vetoes",
-                f"{other.section} lacks the background's vetoes {lacking}, so {effect}; {advice}",
+                f"{other.section} lacks the {background.section}'s vetoes {lacking}, so {effect}; "
+                + advice,
                 direction,
             )
         ]
@@ -107,8 +138,9 @@ def _check_vetoes(background: Account, other: Account) -> list[Doubt]:
         return [
             Doubt(
                 "uneven-vetoes",
-                f"the background lacks the vetoes {lacking} of {other.section}, so FAPs are too "
-                f"large and the limit too loose; {advice}",
+                f"the {background.section} lacks the vetoes {lacking} of {other.section}, so "
+                f"{'FAPs are too large and ' * (background.section == 'background')}the limit is "
+                f"too loose; {advice}",
                 "looser",
             )
         ]

@@ -105,7 +105,7 @@ def _refuse_shared_time(one: Account, other: Account) -> None:
 
 def _gps_times(account: Account) -> Floats:
     times = np.empty(0) if account.times is None else account.times
-    return times[times > _FIRST_GPS]
+    return times[np.isfinite(times) & (times > _FIRST_GPS)]
 
 
 def _check_span(one: Account, other: Account) -> list[Doubt]:

@@ -16,6 +16,7 @@ from estlimits._tools.units import as_event_rate
 from estlimits.analysis import sources
 from estlimits.analysis.campaigns import NamedCampaign, load_campaigns
 from estlimits.analysis.consistency import check_sections
+from estlimits.analysis.networks import ranked_as_network
 from estlimits.checks.events import check_events
 from estlimits.config.file_sections import EventKeys, LivetimeSegments
 from estlimits.config.periods import Period
@@ -77,6 +78,7 @@ class _Observed(NamedTuple):
 
 def load_period(period: Period, needs: Needs) -> LoadedPeriod:
     """The small files come first, so that a slip in them is named before a long wait."""
+    period = ranked_as_network(period)
     seed = branch(needs.seed, "period", period.name) if period.name else as_sequence(needs.seed)
     of_backgrounds = [] if period.is_by_rate else list(_readings(period, "background"))
     opened = [reading.source() for reading in of_backgrounds]

@@ -183,11 +183,13 @@ def _common(
     classes = [EventClass(c.name, [Cut.parse(text) for text in c.where]) for c in period.classes]
     keys = ("format", "table", "columns", "delimiter", "decimal", "encoding")
     request |= {key: getattr(section, key) for key in keys}
+    cuts = [Cut.parse(text) for text in section.where]
     return {
         "paths": expand(section.file or []),
         "request": Request(
             role=role,
             by_rate=period.is_by_rate,
+            cuts=cuts,
             combination=section.combination or background.combination,
             **request,
         ),
@@ -196,7 +198,7 @@ def _common(
         "sign": period.sign,
         "rates": rates,
         "classes": Classes(classes, owner) if classes else Classes(),
-        "cuts": [Cut.parse(text) for text in section.where],
+        "cuts": cuts,
         "background_cuts": [Cut.parse(text) for text in background.where],
     }
 

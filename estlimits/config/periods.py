@@ -123,7 +123,9 @@ def _fault(
         return "zerolag.far_cut goes with `far` or `ifar`"
     if background is None:
         lack = "it has no background; give it a [class.background]"
-        return lack if period.classes else "the section [background] is missing"
+        if period.classes:
+            return lack
+        return "the section [background] is missing; to do without, give [zerolag] `far` or `ifar`"
     if not background.has_events:
         return "background: needs a `file`, or simulated = true"
     if background.louder == "lower" and (is_made_here or background.file is None):

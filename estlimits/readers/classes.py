@@ -50,8 +50,10 @@ class Classes:
         for index, own in self._that_apply(table):
             passes = number == NO_CLASS
             for cut in own.cuts:
-                values = chunk.columns[table.resolve(cut.column)]
-                is_unsure |= passes & (values == "" if cut.kind == "text" else np.isnan(values))
+                column = table.resolve(cut.column)
+                values = chunk.columns[column]
+                if column != table.bins:
+                    is_unsure |= passes & (values == "" if cut.kind == "text" else np.isnan(values))
                 passes &= cut.passes(values)
             number[passes] = index
         return number, is_unsure

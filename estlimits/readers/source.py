@@ -17,7 +17,7 @@ from estlimits.readers.cuts import Cut
 from estlimits.readers.rates import Rates
 from estlimits.readers.registry import open_tables
 from estlimits.readers.segments import merged
-from estlimits.readers.tables.table import Chunk, Column, Request, Table, plain
+from estlimits.readers.tables.table import Chunk, Column, Kind, Request, Table, plain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +56,16 @@ class Source:
             return self.rates.ifars(table, chunk, may_be_missed=self.request.role != "zerolag")
         values = chunk.columns[self.statistic_in(table)[0]]
         return values if self.sign > 0 else -values
+
+    def columns_to_sort(self, table: Table) -> dict[str, Kind]:
+        """Those that the classes cut on, and the one that `note_bins` reads."""
+        wanted = self.classes.columns_in(table)
+        return wanted | {table.bins: "text"} if self.rates and table.bins else wanted
+
+    def note_bins(self, table: Table, chunk: Chunk, of_class: str, account: "Account") -> None:
+        if self.rates and table.bins:
+            names = np.unique(chunk.columns[table.bins]).tolist()
+            account.bins |= {(of_class, name) for name in names if name}
 
     def has_statistic(self, table: Table) -> bool:
         names = [self.statistic] if self.statistic else [*self.usual_statistics, "stat"]
@@ -121,6 +131,10 @@ class Account:
     columns: Annotated[list[str], Field(exclude=True)] = field(default_factory=list, repr=False)
     segments: Annotated[Any, Field(exclude=True)] = field(default=None, repr=False)
     times: Annotated[Any, Field(exclude=True)] = field(default=None, repr=False)
+    # Each class, paired with each of the pipeline's bins that it has events of.
+    bins: Annotated[set[tuple[str, str]], Field(exclude=True)] = field(
+        default_factory=set, repr=False
+    )
     known_taken: Annotated[set[float], Field(exclude=True)] = field(default_factory=set, repr=False)
 
     @property

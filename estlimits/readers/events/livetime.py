@@ -32,9 +32,8 @@ def livetime_of(
     elif given is not None:
         livetime = given
     elif recorded is None:
-        raise InputError(
-            f'{source.label}: the file gives no livetime, so set one, as in livetime = "1 yr"'
-        )
+        cause = next(table.why_no_livetime for table in tables if table.livetime is None)
+        raise InputError(f'{source.label}: {cause}, so set one, as in livetime = "1 yr"')
     else:
         livetime = recorded
     if not 0 < livetime.value < math.inf:

@@ -1,5 +1,6 @@
 """The rows of a background or a zero-lag that pass its cuts, in chunks and class by class."""
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -54,8 +55,8 @@ def events_of(source: EventSource, account: Account, progress: bool) -> Iterator
             statistic = source.note_statistic(table, source.cuts, account)
             weight = source.weight or table.defaults.get("weight")
             weight = weight and table.resolve(weight)
-            times = _times_to_read(table, source, account)
-            wanted: dict[str, Kind] = source.classes.columns_in(table)
+            times = _times_to_read(table, source, statistic, account)
+            wanted: dict[str, Kind] = source.columns_to_sort(table)
             wanted |= {table.resolve(cut.column): cut.kind for cut in source.cuts}
             wanted |= dict.fromkeys(filter(None, (*statistic, weight, *times)), "number")
             _warn_of_unused_weights(table, weight, account)
@@ -68,6 +69,7 @@ def events_of(source: EventSource, account: Account, progress: bool) -> Iterator
                 chunk = _without_missing(chunk, statistic, table, source, account)
                 chunk = _without_known(chunk, times, table, source, account)
                 for name, own in _by_class(chunk, table, source, account):
+                    source.note_bins(table, own, name, account)
                     yield Events(
                         name,
                         source.statistic_of(table, own),
@@ -79,9 +81,18 @@ def events_of(source: EventSource, account: Account, progress: bool) -> Iterator
                 account.filled.append(str(table.path))
 
 
-def _times_to_read(table: Table, source: EventSource, account: Account) -> list[str]:
+def _times_to_read(
+    table: Table, source: EventSource, statistic: list[str], account: Account
+) -> list[str]:
     if source.known is None:
-        return time_columns(table, source.times) if source.wants_times else []
+        columns = time_columns(table, source.times) if source.wants_times else []
+        if source.times or not columns:
+            return columns
+        # Nobody asked for these times, so they must not stop the run.
+        as_text = {table.find(cut.column) for cut in source.cuts if cut.kind == "text"}
+        as_text |= {c for c, kind in source.classes.columns_in(table).items() if kind == "text"}
+        is_usable = as_text.isdisjoint(columns) and _holds_numbers(table, [*columns, *statistic])
+        return columns if is_usable else []
     columns = time_columns(table, source.times, source.usual_times)
     if not columns and account.section == "zerolag":
         raise InputError(
@@ -91,6 +102,14 @@ def _times_to_read(table: Table, source: EventSource, account: Account) -> list[
     if not columns and (note := "it has no times, so known signals stay in") not in account.notes:
         account.notes.append(note)
     return columns
+
+
+def _holds_numbers(table: Table, columns: list[str]) -> bool:
+    try:
+        deque(table.chunks(dict.fromkeys(columns, "number")), maxlen=0)
+    except InputError:
+        return False
+    return True
 
 
 def _passing(chunk: Chunk, table: Table, source: EventSource, account: Account) -> Chunk:

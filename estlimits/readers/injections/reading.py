@@ -262,7 +262,7 @@ def _rows_of(
     }
     seen_time = time or table.defaults.get("time")
     frequency = table.defaults.get("frequency")
-    wanted: dict[str, Kind] = source.classes.columns_in(table) if statistic else {}
+    wanted: dict[str, Kind] = source.columns_to_sort(table) if statistic else {}
     wanted |= {column: cut.kind for cut, column in column_of.items() if column}
     wanted |= {name: "text"} if name else {}
     wanted |= dict.fromkeys((amplitude, *statistic), "number")

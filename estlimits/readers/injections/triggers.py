@@ -110,6 +110,8 @@ def recovered_in(table: Table, chunk: Chunk, source: Source, account: Account) -
     """Of rows that hold the statistic and what the classes cut on."""
     statistic = source.statistic_of(table, chunk).astype(np.float64)
     classes, is_unsure = source.classes.sort(table, chunk)
+    for number, name in enumerate(source.classes.names if table.bins else ()):
+        source.note_bins(table, chunk.select(classes == number), name, account)
     # A file without NaN may mark its missed injections with a low statistic, such as 0.
     if np.any(is_unsure & (statistic > np.fmin.reduce(statistic, initial=np.inf))):
         account.warn(unsure_class(account.section))
@@ -155,7 +157,7 @@ def _passing(
 ) -> tuple[Recovered, Chunk]:
     """The triggers that pass `cuts` and are in a class, and their columns named in `also`."""
     statistic = source.note_statistic(table, cuts, account)
-    wanted = source.classes.columns_in(table) | also
+    wanted = source.columns_to_sort(table) | also
     wanted |= {table.resolve(cut.column): cut.kind for cut in cuts}
     chunk = table.read(wanted | dict.fromkeys(statistic, "number"))
     for cut in cuts:

@@ -67,7 +67,16 @@ def _events(table: ArrayTable, request: Request) -> Table:
             raise InputError(
                 f"{table.path}: all its events are of time slides; the zero-lag is in 0lag.hdf5"
             )
+    # In a slide, each detector's data are those of the detection time plus its shift.
+    slid = {f"{_GROUP}/detector_time[{j}]": _shifted(table, own) for j, own in enumerate(shifts)}
+    table.data |= slid
+    table.times = [_DETECTED_AT, *slid]
     return table
+
+
+def _shifted(table: ArrayTable, shift: Sliceable) -> Sliceable:
+    times = table.data[_DETECTED_AT]
+    return Sliceable(times.length, lambda rows: times.read(rows) + shift.read(rows))
 
 
 def _campaign(files: list[ArrayTable], window: float | None) -> Table:

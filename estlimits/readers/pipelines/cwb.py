@@ -18,9 +18,9 @@ from estlimits.readers.pipelines import cwb_trees
 from estlimits.readers.pipelines.cwb_injections import campaign
 from estlimits.readers.pipelines.cwb_trees import Tree, first_shared, pieces, whole
 from estlimits.readers.pipelines.repeats import Keys, distinct, row_keys, sharing, time_held_twice
-from estlimits.readers.tables.array_table import ArrayTable, joined
+from estlimits.readers.tables.array_table import joined
 from estlimits.readers.tables.probe import Probe
-from estlimits.readers.tables.table import Request, Table
+from estlimits.readers.tables.table import Request, Table, plain
 
 _TREES = ("waveburst", "liveTime", "mdc")
 # A file of livetimes that should have this many triggers, and has none, has lost them.
@@ -42,7 +42,7 @@ def read(probes: Sequence[Probe], request: Request) -> list[Table]:
     if len(set(map(cwb_trees.detector_count, trees["waveburst"].values()))) > 1:
         raise InputError(f"{probes[0].path}: the files are of networks of different sizes")
     if request.role == "injections":
-        return [campaign(trees["mdc"], trees["waveburst"], request.window)]
+        return [campaign(trees["mdc"], trees["waveburst"], request)]
     if request.role != "other" and any(tree["type"].length for tree in trees["mdc"].values()):
         raise InputError(
             f"{next(iter(trees['mdc']))}: this is a simulation run, whose triggers are injected "
@@ -59,6 +59,7 @@ class _Run:
         self.path = next(iter(triggers))
         self.detectors = cwb_trees.detector_count(triggers[self.path])
         self.slide = ["run", f"slag[{self.detectors}]", f"lag[{self.detectors}]"]
+        self.cuts_on_time = [c for c in request.cuts if plain(c.column) in (*self.slide, "chunk")]
 
     def tables(self) -> list[Table]:
         tables = [self._table(path, tree) for path, tree in self.triggers.items()]
@@ -78,16 +79,32 @@ class _Run:
             times = joined(list(self.live.values()))
             self._check_no_slide_repeats(times)
             first.doubts += self._check_slides_match(times)
-            in_role = self._in_role(times, slice(None))
-            for table in tables:
-                table.livetime = 0.0
-            first.livetime = float(whole(times, "live")[in_role].sum())
-            if self.role == "zerolag":
-                first.segments = self._segments(times, in_role)
+            self._give_livetime(tables, times)
         return tables
 
+    def _give_livetime(self, tables: list[Table], times: Tree) -> None:
+        """A cut on chunks, jobs or lags leaves out their livetime with their triggers."""
+        first, used = tables[0], self._in_role(times, slice(None))
+        for cut in self.cuts_on_time:
+            if plain(cut.column) not in times:
+                first.why_no_livetime = (
+                    f"`liveTime` has no `{cut.column}` branch to give the livetime of {cut.text!r}"
+                )
+                return
+            passes = cut.passes(whole(times, plain(cut.column)).astype(float))
+            if used.any() and not (used & passes).any():
+                raise InputError(f"{self.path}: the cut {cut.text!r} leaves no livetime")
+            if (used & ~passes).any():
+                first.notes.append(f"the livetime is cut by {cut.text} too")
+            used &= passes
+        for table in tables:
+            table.livetime = 0.0
+        first.livetime = float(whole(times, "live")[used].sum())
+        if self.role == "zerolag":
+            first.segments = self._segments(times, used)
+
     def _table(self, path: Path, tree: Tree) -> Table:
-        table = ArrayTable(path=path, data=tree, keep=partial(self._keep, tree))
+        table = cwb_trees.trigger_table(path, tree, partial(self._keep, tree))
         if cwb_trees.veto_branches(tree):
             table.removed[cwb_trees.VETOED] = sum(
                 int(np.sum(self._in_role(tree, rows) & ~cwb_trees.passes_vetoes(tree, rows)))

@@ -84,6 +84,7 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
         data=in_memory(columns),
         keep=(keep & ~is_vetoed).__getitem__,
         defaults={"statistic": "rho"},
+        times=[name for name in columns if re.fullmatch(r"time_[A-Za-z]\d", name)],
         removed={VETOED: int(np.sum(keep & is_vetoed))} if is_vetoed.any() else {},
     )
 

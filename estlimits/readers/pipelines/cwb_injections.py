@@ -13,7 +13,7 @@ from estlimits.readers.pipelines import cwb_trees
 from estlimits.readers.pipelines.cwb_trees import Tree, whole
 from estlimits.readers.pipelines.repeats import row_keys
 from estlimits.readers.tables.array_table import ArrayTable, in_memory, joined
-from estlimits.readers.tables.table import INJECTION_ROW, Table
+from estlimits.readers.tables.table import INJECTION_ROW, Request, Table, plain
 
 SNR_REFUSAL = (
     "this campaign was scaled to a fixed SNR and not to an h_rss, so the volume that its "
@@ -25,9 +25,14 @@ _NOTABLE_SHARE = 0.03
 _UNLIKELY = 1e-6
 
 
-def campaign(injected: dict[Path, Tree], found: dict[Path, Tree], window: float | None) -> Table:
-    path, window = next(iter(injected)), window or _DEFAULT_WINDOW
+def campaign(injected: dict[Path, Tree], found: dict[Path, Tree], request: Request) -> Table:
+    path, window = next(iter(injected)), request.window or _DEFAULT_WINDOW
     mdc, triggers = _joined(injected), _joined(found)
+    if "chunk" not in mdc and any(plain(cut.column) == "chunk" for cut in request.cuts):
+        raise InputError(
+            f"{path}: `mdc` has no `chunk` branch, so the injections of other chunks would count "
+            "as missed; list the `mdc` files that cwb_setchunk wrote"
+        )
     detectors = cwb_trees.detector_count(triggers)
     identity = row_keys([whole(mdc, name) for name in ("time[0]", "factor", "type")])
     if len(np.unique(identity)) < len(identity):
@@ -60,10 +65,8 @@ def campaign(injected: dict[Path, Tree], found: dict[Path, Tree], window: float 
         path=path,
         data=mdc,
         defaults={"hrss": "strain", "waveform": "name", "time": "time[0]"},
-        triggers=ArrayTable(
-            path=next(iter(found)),
-            data=triggers | in_memory({INJECTION_ROW: link}),
-            keep=keep.__getitem__,
+        triggers=cwb_trees.trigger_table(
+            next(iter(found)), triggers | in_memory({INJECTION_ROW: link}), keep.__getitem__
         ),
         refusal=SNR_REFUSAL if _is_scaled_to_snr(mdc, detectors) else None,
         notes=cwb_trees.veto_notes(found),

@@ -1,7 +1,7 @@
 """What the trees of a cWB run have in common: detectors, jobs and veto flags."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from estlimits._tools.arrays import Bools
 from estlimits.doubts import Direction, Doubt
-from estlimits.readers.tables.array_table import Sliceable
+from estlimits.readers.tables.array_table import ArrayTable, Sliceable
 from estlimits.readers.tables.table import ROWS_PER_CHUNK
 
 Tree = dict[str, Sliceable]
@@ -20,6 +20,18 @@ _VETO = re.compile(r"veto_(cat2|cat3|hveto)_\w+")
 def detector_count(triggers: Tree) -> int:
     """From the length of `time`, which an empty tree has too; `liveTime`'s arrays are padded."""
     return sum(name.startswith("time[") for name in triggers) // 2
+
+
+def trigger_table(path: Path, triggers: Tree, keep: Callable[[slice], Bools]) -> ArrayTable:
+    """`cwb_setifar` adds `bin`, and an `ifar` in seconds. The later times are those injected."""
+    return ArrayTable(
+        path=path,
+        data=triggers,
+        keep=keep,
+        units={"ifar": "s"},
+        times=[f"time[{j}]" for j in range(detector_count(triggers))],
+        bins="bin" if "bin" in triggers else None,
+    )
 
 
 def length(tree: Tree) -> int:

@@ -45,6 +45,7 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
     for name in _TIME_COLUMNS:
         if {name, f"{name}_ns"} <= set(columns):
             columns["time"] = columns[name] + 1e-9 * columns[f"{name}_ns"]
+            table.times = ["time"]
     if names[0] == "sim_burst" and {"waveform", "frequency", "hrss"} <= set(columns):
         table.defaults["waveform"], table.face_on_hrss = "name", False
     if names[0] in _COINCIDENCE_TABLES and "coinc_event" in tables and "coinc_event_id" in columns:

@@ -1,7 +1,7 @@
 """PyCBC's offline search: statmap files, and HDFINJFIND files of found and missed injections."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,13 @@ from estlimits.readers.pipelines.pycbc_lists import check_injections_differ, che
 from estlimits.readers.pipelines.repeats import Segments, time_covered
 from estlimits.readers.tables.array_table import ArrayTable, Sliceable, in_memory
 from estlimits.readers.tables.probe import Probe
-from estlimits.readers.tables.table import INJECTION_ROW, ROWS_PER_CHUNK, Request, Table
+from estlimits.readers.tables.table import INJECTION_ROW, ROWS_PER_CHUNK, Request, Table, plain
 
+# Injections are ranked on the exclusive background alone, so this is what all the files share.
+NETWORK_IFAR = "ifar_exc"
 _DETECTOR = re.compile(r"[A-Z]\d")
+_TIME = re.compile(r"[A-Z]\d/time")
+_UNITS = {"ifar": "yr", "ifar_exc": "yr"}
 
 
 def recognises(probe: Probe, request: Request) -> bool:
@@ -47,11 +51,21 @@ def combinations_in(path: Path) -> list[str]:
         )
 
 
+class _Found(ArrayTable):
+    """The triggers of injections, whose only IFAR may be the exclusive one."""
+
+    def _matches(self, name: str) -> Iterator[list[str]]:
+        yield from super()._matches(name)
+        if plain(name) == "ifar":
+            yield from super()._matches(NETWORK_IFAR)
+
+
 class _Output:
     def __init__(self, path: Path, request: Request) -> None:
         self.path, self.request = path, request
         self.columns, self.attributes = hdf5.contents(path)
         self.combinations = combinations_in(path)
+        self.is_network = request.by_rate and not request.combination and len(self.combinations) > 1
 
     def table(self) -> Table:
         is_injfind = "found_after_vetoes/injection_index" in self.columns
@@ -87,6 +101,9 @@ class _Output:
             f"{combination}/{side}_time{suffix}" if combination else f"{side}_time{suffix}"
         )
         notes = [f"group {side}{suffix}" + (f", combination {combination}" if combination else "")]
+        if self.is_network:
+            notes.append(f"the network of {', '.join(self.combinations)}, ranked by IFAR")
+            livetime = self._shortest_background(suffix) if is_background else livetime
         is_own, removed = _in_combination(data, combination), {}
         if is_own is not None:
             removed["of another combination"] = sum(
@@ -100,6 +117,8 @@ class _Output:
             removed=removed,
             defaults={"statistic": "stat"}
             | ({"weight": "decimation_factor"} if is_background else {}),
+            units=dict(_UNITS),
+            times=list(filter(_TIME.fullmatch, data)),
             attributes=self.attributes,
             livetime=None if livetime is None else float(livetime),
             notes=notes,
@@ -107,6 +126,10 @@ class _Output:
             detectors=self._network(combination),
             segments=self._segments(combination),
         )
+
+    def _shortest_background(self, suffix: str) -> float | None:
+        names = [f"{combination}/background_time{suffix}" for combination in self.combinations]
+        return min((self.attributes[n] for n in names if n in self.attributes), default=None)
 
     def _outranked(self, foreground: dict[str, Sliceable], combination: str | None) -> list[Doubt]:
         """A combined zero-lag keeps only the best of the combinations' events at any one time."""
@@ -134,7 +157,7 @@ class _Output:
     def _segments(self, combination: str | None) -> Segments | None:
         groups = [name.split("/")[1] for name in self.columns if name.startswith("segments/")]
         own = [name for name in groups if _detectors(name) == self._network(combination)]
-        if own:
+        if own and not self.is_network:
             return self._spans(f"segments/{own[0]}")
         return None if combination else self._spans("segments/coinc")
 
@@ -183,11 +206,12 @@ class _Output:
             keep=analysed.__getitem__,
             defaults={"distance": "distance", "time": time},
             units={"distance": "Mpc"},
-            triggers=ArrayTable(
+            triggers=(_Found if self.request.by_rate else ArrayTable)(
                 path=self.path,
                 data=found | in_memory({INJECTION_ROW: found_rows}),
                 keep=is_own,
                 defaults={"statistic": "stat"},
+                units=dict(_UNITS),
             ),
             removed=removed,
             detectors=self._network(combination),
@@ -246,7 +270,9 @@ class _Output:
         return group
 
     def _combination(self) -> str | None:
-        """The chosen one in a combined file; None in a file of one combination."""
+        """The chosen one in a combined file; None for a file that is taken whole."""
+        if self.is_network:
+            return None
         chosen = self.request.combination
         own = _text(self.attributes.get("ifos", ""))
         if not self.combinations:
@@ -259,7 +285,8 @@ class _Output:
         if len(matching) != 1:
             raise InputError(
                 f"{self.path}: each detector combination has its own background and livetime; set "
-                f"`combination` to one of {', '.join(self.combinations)}"
+                f"`combination` to one of {', '.join(self.combinations)}. Or rank the whole "
+                f'network by ifar = "{NETWORK_IFAR}" in [zerolag], with no `statistic`'
             )
         return matching[0]
 
@@ -268,9 +295,7 @@ def _in_combination(
     group: dict[str, Sliceable], combination: str | None
 ) -> Callable[[slice], Bools] | None:
     """A detector that took no part in an event has the time −1."""
-    times = {
-        name[:2]: column for name, column in group.items() if re.fullmatch(r"[A-Z]\d/time", name)
-    }
+    times = {name[:2]: column for name, column in group.items() if _TIME.fullmatch(name)}
     if combination is None or not times:
         return None
     wanted = _detectors(combination)

@@ -1,6 +1,7 @@
 """PycWB 1.x: a Parquet catalog, with the progress, job and simulation tables beside it."""
 
 import json
+import re
 import zlib
 from collections.abc import Sequence
 
@@ -51,6 +52,7 @@ def _events(run: Run, request: Request) -> Table:
     if any(job.get("injections") for job in run.jobs):
         raise InputError(f"{run.path}: this is a simulation run, not a background or a zero-lag")
     catalog.detectors = run.detectors or None
+    catalog.times = [c for c in catalog.columns if re.fullmatch(r"gps_time|time_[A-Z]\d", c)]
     unique = _last_of_duplicates(run)
     if not unique.all():
         in_role = _in_role(run, read_columns(catalog, ["job_id", "lag_idx"]), request)

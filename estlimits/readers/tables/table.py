@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,9 @@ from estlimits._tools.arrays import Floats, Ints
 from estlimits._tools.errors import InputError, nearest_hint
 from estlimits.doubts import Doubt
 from estlimits.readers.text.numbers import parse_numbers
+
+if TYPE_CHECKING:
+    from estlimits.readers.cuts import Cut
 
 Role: TypeAlias = Literal["background", "zerolag", "injections", "other"]
 Kind: TypeAlias = Literal["number", "text"]
@@ -31,6 +34,7 @@ class Request:
 
     `anchor` is a column known to be wanted. It helps to find a header, or an HDF5 group.
     `by_rate` says that events are ranked by the pipeline's own false-alarm rates.
+    `cuts` will be applied to the rows. Some of them may leave out livetime too.
     `analysed` holds the starts and ends of the zero-lag's segments, where its file gives them.
     `segments` holds those that the user gave for the injections.
     """
@@ -46,6 +50,7 @@ class Request:
     combination: str | None = None
     exclusive: bool = False
     by_rate: bool = False
+    cuts: Sequence["Cut"] = ()
     window: float | None = None
     livetime: float | None = None
     rate: str | None = None
@@ -82,7 +87,9 @@ class Table(ABC):
     ----------
     defaults : the column for each config key, such as "statistic", where the format fixes it.
     times : the columns of an event's time in each detector, where the format fixes them.
-    livetime : in seconds, where the file gives it.
+    bins : the column that names the bin in which an event's false-alarm rate was measured. It is
+        blank for an event in no bin.
+    livetime : in seconds, where the file gives it. If not, `why_no_livetime` may say why.
     triggers : for a pipeline's injections, the triggers, with a column INJECTION_ROW.
     refusal : why no limit can come from these injections.
     sources : every file that was read for this table.
@@ -99,8 +106,10 @@ class Table(ABC):
     defaults: dict[str, str] = field(default_factory=dict)
     units: dict[str, str] = field(default_factory=dict)
     times: list[str] = field(default_factory=list)
+    bins: str | None = None
     attributes: Mapping[str, Any] = field(default_factory=dict)
     livetime: float | None = None
+    why_no_livetime: str = "the file gives no livetime"
     triggers: "Table | None" = None
     refusal: str | None = None
     notes: list[str] = field(default_factory=list)
