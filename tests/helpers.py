@@ -28,6 +28,7 @@ HOSTILE_NAMES = [
     "_é α 波",
     "$\\bad$",
 ]
+HOSTILE_PERIODS, HOSTILE_CLASSES = HOSTILE_NAMES[2:8], HOSTILE_NAMES[8:]
 
 
 def golden(name):

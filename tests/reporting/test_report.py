@@ -12,7 +12,7 @@ from playwright.sync_api import sync_playwright
 
 from estlimits import figures
 from estlimits.reporting.figures import rendered
-from helpers import HOSTILE_NAMES, require, value
+from helpers import HOSTILE_CLASSES, HOSTILE_NAMES, HOSTILE_PERIODS, require, value
 
 QUIET_BROWSER = [
     "--disable-gpu",
@@ -25,8 +25,7 @@ QUIET_BROWSER = [
 
 
 @pytest.fixture(scope="module")
-def visit(hostile_folder):
-    """The open page, and the address of each request that it made."""
+def browser():
     program = (
         shutil.which("chromium")
         or shutil.which("chromium-browser")
@@ -35,12 +34,22 @@ def visit(hostile_folder):
     require(program, "Chromium is not installed")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program, args=QUIET_BROWSER)
-        # Without the page's own policy, so that escaping alone must keep it safe.
-        page, requests = browser.new_page(bypass_csp=True), []
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto((hostile_folder / "report.html").as_uri())
-        yield page, requests
+        yield browser
         browser.close()
+
+
+def opened(browser, folder):
+    """The open page, and the address of each request that it made."""
+    # Without the page's own policy, so that escaping alone must keep it safe.
+    page, requests = browser.new_page(bypass_csp=True), []
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto((folder / "report.html").as_uri())
+    return page, requests
+
+
+@pytest.fixture(scope="module")
+def visit(browser, hostile_folder):
+    return opened(browser, hostile_folder)
 
 
 def test_it_makes_no_request_and_its_figures_load(visit, hostile_folder):
@@ -72,6 +81,23 @@ def test_users_text_stays_text(visit, hostile):
     assert page.locator("script").count() == 0
     assert page.title() == page.locator("h1").text_content() == hostile.title
     assert page.locator("#waveforms tbody td:first-child").all_text_contents() == HOSTILE_NAMES
+
+
+def test_periods_and_classes_are_listed_as_text(browser, whole_folder, whole):
+    page, _ = opened(browser, whole_folder)
+
+    def column(table, number):
+        return page.locator(f"#{table} tbody td:nth-child({number})").all_text_contents()
+
+    assert page.locator("script").count() == 0
+    assert list(zip(column("parts", 1), column("parts", 2), strict=True)) == [
+        (period, name) for period in HOSTILE_PERIODS for name in HOSTILE_CLASSES
+    ]
+    assert column("periods", 2) == HOSTILE_PERIODS
+    assert [float(cell) for cell in column("periods", 4)] == pytest.approx(
+        value(whole.limit("SG153Q9", "est").period_limits), rel=0.01
+    )
+    assert page.locator("#cumulative-ifar").count() == 1
 
 
 @pytest.mark.parametrize("width", [360, 1280])

@@ -118,14 +118,14 @@ DOCUMENTS = {
 }
 
 
-@pytest.mark.parametrize("layout", ["plain", "wide", "side by side", "long"])
+@pytest.mark.parametrize("layout", ["plain", "wide", "side by side", "long", "periods"])
 @pytest.mark.parametrize(
     ("form", "document"), [("latex", "latex"), ("aastex", "aastex"), ("latex", "aastex")]
 )
-def test_latex_compiles_and_keeps_names_as_text(hostile, tmp_path, form, document, layout):
+def test_latex_compiles_and_keeps_names_as_text(hostile, whole, tmp_path, form, document, layout):
     require(shutil.which("pdflatex") and shutil.which("pdftotext"), "LaTeX is not installed")
-    options = WIDE if layout == "wide" else {}
-    runs = {"side by side": [hostile] * 2, "long": [renamed(hostile, copies=8)]}
+    options = {"wide": WIDE, "periods": {"periods": True, "classical": True}}.get(layout, {})
+    runs = {"side by side": [hostile] * 2, "long": [renamed(hostile, copies=8)], "periods": whole}
     el.write_table(runs.get(layout, hostile), tmp_path / "table.tex", form, **options)
     el.write_table(hostile, tmp_path / "macros.tex", "macros")
     body = (

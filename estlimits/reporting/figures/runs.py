@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from estlimits._tools.units import RATE_DENSITY, in_solar_masses
-from estlimits.analysis.results import Results
+from estlimits.analysis.results import Results, period_names
 from estlimits.limits.result import Limit
 from estlimits.reporting.figures.events import cumulative_ifar, cumulative_rate
 from estlimits.reporting.figures.style import (
@@ -134,6 +134,7 @@ def efficiency(results: Results) -> Figure:
             axes,
             "Distance (Mpc)" if in_distance else r"$h_\mathrm{rss}$ (Hz$^{-1/2}$)",
             "Efficiency",
+            "Mean of the periods, by livetime" if len(period_names(results.parts)) > 1 else "",
         )
     return figure
 
