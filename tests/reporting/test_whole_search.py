@@ -91,6 +91,7 @@ def test_the_caption_describes_the_search(whole, tmp_path):
     ):
         assert words in meta["caption"]
     assert (meta["ifar_threshold_yr"], meta["known_signals"]) == (100, 6)
+    assert "not every period has each" in el.table(replace(whole, parts=whole.parts[1:]))
 
 
 def test_a_search_by_rate_claims_no_background(by_rate):

@@ -61,12 +61,10 @@ def cumulative_ifar(results: Results) -> Figure:
     most = max(len(events), years / shortest, *(points[-1][1] for points in corners.values()))
     axes.set(xlim=(shortest, longest), ylim=(_FEWEST_EVENTS, _MARGIN * max(most, 5)))
     logarithmic(axes, "xy")
-    label(
-        axes,
-        "Inverse false-alarm rate (yr)",
-        "Cumulative number of events",
-        "Known signals taken out" if results.settings.known_signals else "",
-    )
+    notes = ["no events"] * (not events)
+    notes += ["known signals taken out"] * bool(results.settings.known_signals)
+    title = "; ".join(notes).capitalize()
+    label(axes, "Inverse false-alarm rate (yr)", "Cumulative number of events", title)
     return figure
 
 

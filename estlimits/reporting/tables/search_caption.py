@@ -39,7 +39,9 @@ def search_sentences(results: Results) -> list[Sentence]:
     if periods := period_names(parts):
         sentences.append(["The search spans ", *_named(periods, "period", "periods"), "."])
     if classes := _class_names(parts):
-        sentences.append(["Events are sorted into ", *_named(classes, "class", "classes"), "."])
+        everywhere = sum(bool(part.name) for part in parts) == len(classes) * max(len(periods), 1)
+        end = "." if everywhere else ", though not every period has each."
+        sentences.append(["Events are sorted into ", *_named(classes, "class", "classes"), end])
     if settings.weights == "volume" and len(periods) > 1:
         sentences.append(["Periods are weighted by their sensitive volumes."])
     if len({part.weight for part in parts}) > 1:
