@@ -419,6 +419,12 @@ CODES: dict[str, Explanation] = {
         "List quieter events too. For false-alarm rates, give the `far_cut` up to which the "
         "list is complete.",
     ),
+    "events-without-rate": Explanation(
+        _PARTS,
+        "Some zero-lag events have −1 for a false-alarm rate, so they cannot be ranked and are "
+        "left out.",
+        "Check that such injections count as missed. Then leave the events out with `where`.",
+    ),
     "no-trials-factor": Explanation(
         _PARTS,
         "Events of several cWB bins are ranked together by an `ifar` that was measured in each bin "

@@ -54,7 +54,10 @@ def _repeated(values, width):
     return np.tile(np.asarray(values, float)[:, None], width)
 
 
-def _cwb():
+def _cwb(has_chunks=False):
+    def chunks(count):
+        return {"chunk": 1 + np.arange(count) % 2} if has_chunks else {}
+
     def slides(lags):
         return {
             "run": np.ones_like(lags),
@@ -64,10 +67,16 @@ def _cwb():
 
     def triggers(rho, times):
         netcc = np.full((len(rho), 2), 0.9)
-        return {"rho": _repeated(rho, 2), "netcc": netcc, "time": _repeated(times, 4)}
+        branches = {"rho": _repeated(rho, 2), "netcc": netcc, "time": _repeated(times, 4)}
+        if has_chunks:
+            branches["bin"] = np.where(np.arange(len(rho)) % 3, "low", "high")
+            branches["ifar"] = 1e9 / (1 + np.sum(rho[:, None] <= NOISE, axis=1))
+        return branches | chunks(len(rho))
 
     write_tree("wave_bkg.root", "waveburst", **slides(_LAGS), **triggers(_EVENTS, _LAGS))
-    write_tree("live_bkg.root", "liveTime", **slides(np.array([0, 1])), live=[1e6, 1e9])
+    lags = np.repeat([0, 1], 1 + has_chunks)
+    live = np.where(lags, 1e9, 1e6) / (1 + has_chunks)
+    write_tree("live_bkg.root", "liveTime", **slides(lags), **chunks(len(lags)), live=live)
     kind, factor = np.ones(len(HRSS), int), HRSS / 1e-22
     write_tree(
         "mdc_sim.root",
@@ -77,6 +86,7 @@ def _cwb():
         type=kind,
         strain=HRSS,
         name=["SG153Q9"] * len(HRSS),
+        **({"chunk": 1 + np.arange(len(HRSS)) // (len(HRSS) // 2)} if has_chunks else {}),
     )
     write_tree(
         "wave_sim.root",
@@ -160,6 +170,7 @@ def _matched():
 
 WRITERS = {
     "cwb": _cwb,
+    "cwb-chunks": lambda: _cwb(has_chunks=True),
     "cwb-report": _cwb_report,
     "pycwb": _pycwb,
     "pycbc": _pycbc,

@@ -11,6 +11,9 @@ from estlimits._tools.errors import InputError
 from estlimits._tools.units import parse_unit
 from estlimits.readers.tables.table import Chunk, Table
 
+# Catalogs give this to an event that has no false-alarm rate, such as one in a single detector.
+_NO_RATE = -1
+
 
 @dataclass(frozen=True)
 class Rates:
@@ -30,11 +33,12 @@ class Rates:
         return np.fmax.reduce(each) / len(each)
 
     def _of(self, table: Table, chunk: Chunk, column: str, may_be_missed: bool) -> Floats:
-        values = chunk.columns[column].astype(np.float64) * self._scale(table, column)
+        values = chunk.columns[column].astype(np.float64)
+        values = np.where(values == _NO_RATE, np.nan, values) * self._scale(table, column)
         with np.errstate(divide="ignore", over="ignore"):
             ifars = 1 / np.abs(values) if self.key == "far" else values
         if may_be_missed:
-            # Missed injections are marked by a FAR of infinity, an IFAR of 0, or by −1.
+            # Missed injections are marked by a FAR of infinity, an IFAR of 0, or a negative one.
             ifars = np.where((values < 0) | (ifars == 0), np.nan, ifars)
         elif (values < 0).any():
             place = table.place(chunk, int(np.argmax(values < 0)), column)

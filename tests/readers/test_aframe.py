@@ -7,6 +7,8 @@ import pytest
 
 import estlimits as el
 import reading
+from estlimits.analysis.inputs import load_inputs
+from estlimits.config import load_config
 from pipeline_files import write_hdf5
 
 
@@ -63,3 +65,17 @@ def test_neither_the_foreground_nor_the_slides_are_a_zero_lag(foreground):
 def test_inspect_offers_a_foreground_as_injections_alone(foreground, cli):
     config = tomllib.loads(cli("inspect", foreground).out)
     assert (list(config), config["injections"][0]["window"]) == (["injections"], "?")
+
+
+def test_a_known_signal_leaves_the_slides_of_each_detector(tmp_path):
+    def section(name, times, shifts):
+        columns = {"detection_statistic": np.arange(len(times)) + 5.0, "shift": shifts}
+        path = ledger(tmp_path / name, {"Tb": 1e4}, detection_time=1e9 + np.array(times), **columns)
+        return {"file": str(path)}
+
+    config = {
+        "background": section("background.hdf5", [100, 70, 130], [[0, 30.0]] * 3),
+        "zerolag": section("0lag.hdf5", [100, 200], [[0, 0.0]] * 2) | {"known": 1e9 + 100},
+    }
+    search = load_inputs(load_config(config)).search
+    assert (search.background.statistic.tolist(), search.zerolag.statistic.tolist()) == ([7], [6])

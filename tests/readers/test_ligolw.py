@@ -61,3 +61,10 @@ def test_coincidences_are_split_by_their_slides_offsets(tmp_path):
     keys = {"statistic": "snr", "livetime": "1 d"}
     assert sorted(reading.background(path, **keys)[0].statistic) == [5, 7]
     assert reading.zerolag(path, **keys)[0].statistic.tolist() == [6]
+
+
+def test_a_known_signal_is_matched_to_the_nanosecond_column_too(tmp_path):
+    columns = {"peak_time": [10**9] * 2, "peak_time_ns": [0, 900_000_000], "snr": [6.0, 7.0]}
+    path = write_xml(tmp_path / "events.xml", sngl_burst=columns)
+    keys = {"statistic": "snr", "livetime": "1 d", "window": "0.1 s"}
+    assert reading.zerolag(path, known=1e9 + 0.9, **keys)[0].statistic.tolist() == [6]

@@ -68,6 +68,7 @@ def events_of(source: EventSource, account: Account, progress: bool) -> Iterator
                 chunk = _passing(chunk, table, source, account)
                 chunk = _without_missing(chunk, statistic, table, source, account)
                 chunk = _without_known(chunk, times, table, source, account)
+                chunk = _with_rates(chunk, table, source, account)
                 for name, own in _by_class(chunk, table, source, account):
                     source.note_bins(table, own, name, account)
                     yield Events(
@@ -134,6 +135,20 @@ def _without_known(
         account.remove(f"known signal at {time:.15g}", np.sum(signal == index))
         account.known_taken.add(time)
     return chunk.select(signal < 0)
+
+
+def _with_rates(chunk: Chunk, table: Table, source: EventSource, account: Account) -> Chunk:
+    if source.rates is None:
+        return chunk
+    lacks = np.isnan(source.statistic_of(table, chunk))
+    if lacks.any():
+        account.remove("no false-alarm rate", lacks.sum())
+        message = (
+            f"{table.path.name} gives some events −1 for a false-alarm rate, and they are left "
+            "out. Unless injections like them count as missed, an observed limit may be too tight"
+        )
+        account.warn(Doubt("events-without-rate", message, "tighter"))
+    return chunk.select(~lacks)
 
 
 def _by_class(

@@ -72,8 +72,13 @@ def unit_of(table: Table, attribute: str) -> str | None:
     """From an attribute such as `livetime_unit`, or from a name such as `livetime_yr`."""
     said = [table.attributes.get(f"{attribute}{end}") for end in ("_unit", "_units", "/units")]
     words = [w.decode(errors="replace") if isinstance(w, bytes) else str(w) for w in said]
-    for word in [*words, plain(attribute).rpartition("_")[2]]:
-        for unit, spellings in _UNITS.items():
-            if re.fullmatch(spellings, word.strip().casefold()):
-                return unit
-    return None
+    return next(filter(None, map(time_unit, [*words, plain(attribute).rpartition("_")[2]])), None)
+
+
+def time_unit(word: str) -> str | None:
+    word = word.strip().casefold()
+    return next((unit for unit, spelt in _UNITS.items() if re.fullmatch(spelt, word)), None)
+
+
+def names_its_statistic(columns: Sequence[str]) -> bool:
+    return bool(named(columns, _STATISTICS))

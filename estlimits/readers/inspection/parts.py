@@ -12,6 +12,7 @@ from estlimits._tools.errors import InputError
 from estlimits.doubts import messages
 from estlimits.readers.events.rows import LIKELY_WEIGHTS
 from estlimits.readers.inspection import guesses
+from estlimits.readers.inspection.rate_columns import RateColumn, rate_columns
 from estlimits.readers.inspection.summaries import Summary, summarise
 from estlimits.readers.pipelines import pycbc
 from estlimits.readers.registry import format_of, open_tables
@@ -51,6 +52,23 @@ class _View:
     @property
     def first(self) -> Table:
         return self.tables[0]
+
+    @property
+    def rates(self) -> list[RateColumn]:
+        if self.first.triggers is not None:
+            return rate_columns(self.first.triggers, self.first.triggers.columns)
+        return rate_columns(self.first, self.columns)
+
+    @property
+    def is_catalog(self) -> bool:
+        """Whether a plain table has false-alarm rates, and no sign of a background of its own."""
+        return (
+            self.first.format in _PLAIN
+            and self.first.format != "cumulative"
+            and bool(self.rates)
+            and not guesses.names_its_statistic(self.columns)
+            and not self.named("lag", *LIKELY_WEIGHTS)
+        )
 
     def named(self, *names: str) -> str | None:
         return next(iter(guesses.named(self.columns, names)), None)
@@ -94,7 +112,8 @@ def _requests(format: str, path: Path, table_name: str | None) -> list[Request]:
         # Any window will do to describe the file, and the config asks for the real one.
         return [Request(role=role, format=format, window=1.0) for role in roles]
     combinations = pycbc.combinations_in(path) if format == "pycbc" else []
-    return [
+    of_network = roles[1:] if len(combinations) > 1 else ()
+    return [Request(role=role, by_rate=True) for role in of_network] + [
         Request(role=role, combination=combination, table=table_name)
         for combination in ([*combinations] if combinations else (None,))
         for role in roles
@@ -131,7 +150,9 @@ def _role(view: _View) -> Role:
     if said is None and view.is_only_group:
         stems = {guesses.role_named(table.path.name) for table in view.tables}
         said = stems.pop() if len(stems) == 1 else None
-    return said or ("injections" if view.named("hrss", "distance") else "background")
+    if said is None and view.named("hrss", "distance"):
+        return "injections"
+    return said or ("zerolag" if view.is_catalog else "background")
 
 
 def _part(view: _View) -> Part:
@@ -195,10 +216,23 @@ def _config(
     lines = ["[[injections]]" if role == "injections" else f"[{role}]", _line("file", files)]
     for key in ("table", "combination"):
         lines += [_line(key, value)] if (value := getattr(view.request, key)) else []
-    statistic = _statistic_lines(view, role, summaries)
-    candidates = guesses.statistic_candidates(view.columns)
-    needs_triggers = role == "injections" and bool(statistic) and not candidates
-    lines += [] if needs_triggers else statistic
+    needs_triggers = False
+    if view.request.by_rate:
+        lines.append(_line("ifar", pycbc.NETWORK_IFAR, "the whole network; needs no [background]"))
+    elif view.is_catalog and role != "background":
+        lines += _rate_lines(view, "needs no [background]")
+    else:
+        statistic = _statistic_lines(view, role, summaries)
+        candidates = guesses.statistic_candidates(view.columns)
+        needs_triggers = role == "injections" and bool(statistic) and not candidates
+        lines += [] if needs_triggers else statistic
+        if view.rates and role != "background" and table.format != "pycbc":
+            remark = "in place of `statistic` and [background]"
+            lines += [f"# {line}" for line in _rate_lines(view, remark)]
+    if table.format == "cwb" and view.named("chunk"):
+        lines.append('# For a [[period]] of one chunk, add "chunk == 1" to `where`.')
+    if (table.triggers or table).bins:
+        lines.append("# Give each bin a [[class]], as in where = \"bin == 'name'\".")
     if table.format in ("cwb", "pycwb"):
         cut = "netcc[0]" if table.format == "cwb" else "net_cc"
         key = "found_where" if role == "injections" else "where"
@@ -225,6 +259,20 @@ def _statistic_lines(view: _View, role: Role, summaries: dict[str, Summary]) -> 
     candidates = [c for c in guesses.statistic_candidates(view.columns) if summaries[c].could_rank]
     hint = f", perhaps {' or '.join(map(view.short, candidates))}" if candidates else ""
     return [_line("statistic", "?", f"the search's ranking statistic{hint}")]
+
+
+def _rate_lines(view: _View, remark: str) -> list[str]:
+    first, *others = view.rates
+    name = view.short(first.name)
+    if others:
+        names = " or ".join(view.short(rate.name) for rate in view.rates)
+        name, remark = "?", f"perhaps {names}; a list means several pipelines"
+    lines = [_line(first.key, name, remark)]
+    unit = first.unit if all(rate.unit == first.unit for rate in others) else None
+    if unit is None:
+        example = '"yr" or "s"' if first.key == "ifar" else '"1/yr" or "Hz"'
+        return [*lines, _line(f"{first.key}_unit", "?", f"such as {example}")]
+    return [*lines, _line(f"{first.key}_unit", unit)]
 
 
 def _injection_lines(view: _View, needs_triggers: bool) -> list[str]:
