@@ -55,8 +55,8 @@ def _repeated(values, width):
 
 
 def _cwb(has_chunks=False):
-    def chunks(count):
-        return {"chunk": 1 + np.arange(count) % 2} if has_chunks else {}
+    def chunks(rows):
+        return {"chunk": 1 + rows % 2} if has_chunks else {}
 
     def slides(lags):
         return {
@@ -71,12 +71,20 @@ def _cwb(has_chunks=False):
         if has_chunks:
             branches["bin"] = np.where(np.arange(len(rho)) % 3, "low", "high")
             branches["ifar"] = 1e9 / (1 + np.sum(rho[:, None] <= NOISE, axis=1))
-        return branches | chunks(len(rho))
+        return branches
 
-    write_tree("wave_bkg.root", "waveburst", **slides(_LAGS), **triggers(_EVENTS, _LAGS))
+    write_tree(
+        "wave_bkg.root",
+        "waveburst",
+        **slides(_LAGS),
+        **triggers(_EVENTS, _LAGS),
+        **chunks(np.arange(len(_LAGS))),
+    )
     lags = np.repeat([0, 1], 1 + has_chunks)
     live = np.where(lags, 1e9, 1e6) / (1 + has_chunks)
-    write_tree("live_bkg.root", "liveTime", **slides(lags), **chunks(len(lags)), live=live)
+    write_tree(
+        "live_bkg.root", "liveTime", **slides(lags), **chunks(np.arange(len(lags))), live=live
+    )
     kind, factor = np.ones(len(HRSS), int), HRSS / 1e-22
     write_tree(
         "mdc_sim.root",
@@ -86,7 +94,7 @@ def _cwb(has_chunks=False):
         type=kind,
         strain=HRSS,
         name=["SG153Q9"] * len(HRSS),
-        **({"chunk": 1 + np.arange(len(HRSS)) // (len(HRSS) // 2)} if has_chunks else {}),
+        **chunks(np.arange(len(HRSS)) // 20),
     )
     write_tree(
         "wave_sim.root",
@@ -94,6 +102,7 @@ def _cwb(has_chunks=False):
         factor=factor[FOUND],
         type=_repeated(kind[FOUND], 2),
         **triggers(STATISTIC[FOUND], TIMES[FOUND]),
+        **chunks(FOUND // 20),
     )
 
 

@@ -77,10 +77,15 @@ def test_each_recipe_gives_the_same_search(recipe, cli, tmp_path, monkeypatch):
     Path(name).write_text(recipe, encoding="utf-8")
     has_injections = "[[injections]]" in recipe
     results = cli(*(("run", "--no-report") if has_injections else ("test",)), name, "--json").json
-    background, zerolag = results["inputs"][:2]
-    assert background["events"] == len(pipeline_files.NOISE)
-    assert (background["livetime"], zerolag["livetime"]) == pytest.approx((1e9, 1e6))
-    assert zerolag["events"] == (0 if name == "matched.toml" else len(pipeline_files.ZEROLAG))
+
+    def total(section):
+        accounts = [account for account in results["inputs"] if account["section"] == section]
+        return [sum(account[key] for account in accounts) for key in ("events", "livetime")]
+
+    if "[background]" in recipe:
+        assert total("background") == pytest.approx([len(pipeline_files.NOISE), 1e9])
+    events = 0 if name == "matched.toml" else len(pipeline_files.ZEROLAG)
+    assert total("zerolag") == pytest.approx([events, 1e6])
     if has_injections:
         [waveform] = results["waveforms"]
         assert (waveform["injected"], waveform["found"]) == pipeline_files.INJECTED_AND_FOUND
