@@ -233,3 +233,13 @@ def test_a_stray_byte_leaves_the_utf8_around_it_whole(tmp_path):
     (tmp_path / "events").write_bytes(b"id,\xe9t\xc3\xa9\n1,8.5\n")
     events = reading.zerolag(tmp_path / "events", statistic="été", livetime="1 yr")[0]
     assert events.statistic.tolist() == [8.5]
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#VALUE!", "#NAME?"])
+@pytest.mark.parametrize("line", [2, 3])
+def test_a_spreadsheets_error_in_the_first_column_is_no_comment(tmp_path, cell, line):
+    rows = ["stat,note", "8.5,a", "9.5,b", "7.5,c"]
+    rows[line - 1] = f"{cell},d"
+    (tmp_path / "events.csv").write_text("\n".join(rows))
+    with pytest.raises(el.InputError, match=rf"line {line}: .* is not a number"):
+        reading.background(tmp_path / "events.csv", livetime="1 yr")

@@ -4,7 +4,9 @@ import csv
 import re
 
 SPACES = " "
-_COMMENT = re.compile(r"\s*(#(?!N/A)|%|//)+")
+# A spreadsheet's error in the first column starts with # too, and its row must not vanish.
+_ERROR_CELL = r"N/A|NAME\?|(?:DIV/0|VALUE|REF|NUM|NULL|SPILL|CALC|ERROR)!"
+_COMMENT = re.compile(rf"\s*(#(?!{_ERROR_CELL})|%|//)+")
 
 
 def is_comment(line: str) -> bool:
