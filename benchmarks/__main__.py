@@ -9,6 +9,7 @@ from benchmarks import (
     large_background,
     ranking,
     redrawn,
+    redrawn_parts,
     scaling,
     solvers,
     sound_searches,
@@ -25,6 +26,9 @@ BENCHMARKS = {
     "help": commands.help_text,
     "coverage": redrawn.coverage,
     "scatter": redrawn.scatter,
+    "parts-calibration": redrawn_parts.calibration,
+    "parts-coverage": redrawn_parts.coverage,
+    "parts-scatter": redrawn_parts.scatter,
 }
 
 

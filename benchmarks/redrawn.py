@@ -45,11 +45,12 @@ def scatter() -> Iterator[str]:
 def scatter_figures(
     law: NoiseLaw, test: el.EventStackingTest, injections: el.Injections, backgrounds: int
 ) -> tuple[float, Floats, float]:
+    drawn = (law.background(BACKGROUND_LIVETIME, rng=seed) for seed in range(backgrounds))
+    return scatter_of([_limit(background, injections, test) for background in drawn])
+
+
+def scatter_of(limits: list[el.Limit]) -> tuple[float, Floats, float]:
     """How often the range holds the median limit, each reported scatter, and the true one."""
-    limits = [
-        _limit(law.background(BACKGROUND_LIVETIME, rng=seed), injections, test)
-        for seed in range(backgrounds)
-    ]
     rates, deviations, ranges = (
         u.Quantity([getattr(limit, field) for limit in limits]).value
         for field in ("rate_density", "background_error", "background_range")

@@ -21,8 +21,8 @@ from estlimits.limits.expected_criteria import exact_quantiles
 from estlimits.limits.method import Method, Work
 from estlimits.limits.robbins_monro.trials import Experiment, TrialRunner
 from estlimits.limits.robbins_monro.walk import Walk
+from estlimits.limits.uncertainty.redrawing import Redrawn, redraw
 from estlimits.measurements import Search, ZeroLag
-from estlimits.measurements.merged import MergedBackground
 from estlimits.rate_density.signals import Signals
 from estlimits.significance.interface import significance_of
 from estlimits.significance.protocols import ChecksBackground, Solvable, offered
@@ -104,13 +104,13 @@ class Question:
         return {name: replace(self, search=own) for name, own in self.search.alone.items()}
 
     @cached_property
-    def as_one_search(self) -> "Question":
-        """The same question, put to a single background that resembles the merged one."""
-        search = self.search
-        if not isinstance(search.background, MergedBackground):
-            return self
-        one = Search(search.background.as_one_search(), search.livetime, search.zerolag)
-        return replace(self, search=one)
+    def redrawn(self) -> Redrawn:
+        """A solvable test's thresholds in other backgrounds."""
+        test, region = self.solvable, self.criterion.region
+        assert test is not None
+        assert region is not None
+        with_ties = None if self.observed is None else not self.method.cautious_ties
+        return redraw(self.search, test, region, with_ties)
 
     @cached_property
     def cut_doubts(self) -> list[Doubt]:

@@ -19,6 +19,7 @@ from estlimits.measurements.part import TIE_BREAK, Part
 
 # Levels this close are one level, whatever rounding and the tie-break did to them.
 LEVEL_SLACK = 2 * TIE_BREAK
+_MOST_LEAD = 1 + TIE_BREAK
 # A list of false-alarm rates with no stated cut is followed until it holds this much noise.
 _NOISE_WITHOUT_A_CUT = 1000.0
 # Noise that is known only by its rate is drawn from a grid with this step in ln FAR.
@@ -66,9 +67,6 @@ class MergedBackground(Background):
     def _lowest_row(self) -> float:
         return self._quietest
 
-    def as_one_search(self) -> Background:
-        return Background(self._statistic, self._livetime, self._weights)
-
     def share_of(self, livetime: Quantity) -> float:
         """The factor on each part's livetime, for a zero-lag of this livetime in all."""
         return float(livetime.to_value(u.s) / self.observed.to_value(u.s))
@@ -101,8 +99,10 @@ class MergedBackground(Background):
         return np.asarray(statistic) * (1 + 4e-15)
 
     def is_above_all(self, statistic: float) -> bool:
+        """Of every part that reaches this level; or, for an event, of its own part."""
         counts = self.counts_at(self.bounds_of(statistic))
-        return bool(len(counts) and counts.max() == 0)
+        leads = (statistic > self.louder_than(self.tops)) & (statistic <= self.tops * _MOST_LEAD)
+        return bool(leads.any() or (len(counts) and counts.max() == 0))
 
     def noise_from(self, cuts: Floats, livetime: Quantity) -> Floats:
         reachable = np.where(np.isnan(cuts), np.inf, cuts)
@@ -133,7 +133,7 @@ class MergedBackground(Background):
 
     def _as_one_search(self, ratio: float) -> tuple[Floats, Floats | None]:
         # The 1 in each part's rank + 1 stands as one more event, at the part's top.
-        ones = self.tops * (1 + TIE_BREAK), self.ratios
+        ones = self.tops * _MOST_LEAD, self.ratios
         values, means = _rising([(self._values, self._means), ones, self._grid(math.inf)])
         running = np.cumsum(means[::-1], dtype=np.longdouble).astype(np.float64) / ratio
         rank = np.maximum(whole_count(running) - 1, 0)

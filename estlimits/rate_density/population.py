@@ -57,6 +57,7 @@ class Population:
             farthest = float(distance.max())
         return Signals(
             statistic=statistic,
+            own_statistic=injections.statistic,
             part=part,
             exposure=volumes.to_value(u.Gpc**3) * years,
             stratum=stratum,

@@ -1,9 +1,9 @@
 """Injections weighed as sources in space, and how much each one moves a limit."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from astropy.units import Quantity
@@ -18,6 +18,7 @@ class Signals:
     Attributes
     ----------
     statistic : what each injection was recovered with, on the search's scale; NaN if it was missed.
+    own_statistic : the same in the statistic of its own part.
     exposure : the volume that each stands for, times T_0, in Gpc³ yr. This is the mean number of
         events like it at a rate density of 1 Gpc⁻³ yr⁻¹, the unit of rates inside this package.
     stratum, stratum_sizes : the group that each was drawn in, and how many were drawn in each
@@ -29,6 +30,7 @@ class Signals:
     """
 
     statistic: Floats
+    own_statistic: Floats
     exposure: Floats
     stratum: Ints
     stratum_sizes: Ints
@@ -45,7 +47,7 @@ class Signals:
         if len(periods) == 1:
             return periods[0]
         firsts = np.cumsum([0, *(len(own.stratum_sizes) for own in periods[:-1])])
-        arrays = ("statistic", "exposure", "stratum_sizes", "part", "at_faint_end")
+        arrays = ("statistic", "own_statistic", "exposure", "stratum_sizes", "part", "at_faint_end")
         return replace(
             periods[0],
             stratum=np.concatenate([s.stratum + n for s, n in zip(periods, firsts, strict=True)]),
@@ -56,7 +58,19 @@ class Signals:
 
     def exposure_from(self, cuts: Floats) -> Floats:
         """The exposure of the signals that reach each cut."""
-        return self._exposure_from[self.rising[0].searchsorted(cuts)]
+        return _looked_up(self.rising[0], self._exposure_from, cuts)
+
+    def exposures_by_part(self, parts: int) -> list[Callable[[Floats], Floats]]:
+        """`exposure_from` for the signals of each part."""
+        if parts == 1:
+            return [self.exposure_from]
+        order = np.argsort(self.part.astype(np.int16), kind="stable")
+        _missed, *groups = np.split(order, self.part[order].searchsorted(np.arange(parts)))
+        rising = [rows[np.argsort(self.statistic[rows])] for rows in groups]
+        return [
+            partial(_looked_up, self.statistic[rows], _summed_from_the_end(self.exposure[rows]))
+            for rows in rising
+        ]
 
     @cached_property
     def rising(self) -> tuple[Floats, Floats]:
@@ -68,7 +82,15 @@ class Signals:
 
     @cached_property
     def _exposure_from(self) -> Floats:
-        return np.append(np.cumsum(self.rising[1][::-1])[::-1], 0.0)
+        return _summed_from_the_end(self.rising[1])
+
+
+def _summed_from_the_end(exposure: Floats) -> Floats:
+    return np.append(np.cumsum(exposure[::-1])[::-1], 0.0)
+
+
+def _looked_up(rising: Floats, exposure_from: Floats, cuts: Floats) -> Floats:
+    return exposure_from[rising.searchsorted(cuts)]
 
 
 @dataclass(frozen=True, eq=False)

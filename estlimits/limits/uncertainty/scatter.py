@@ -1,25 +1,22 @@
-"""How far a limit would move with another background of the same size.
-
-The true expected count above a background's j-th loudest event is a sum of j unit exponentials,
-whatever the noise's law. So another background is a draw of such Gamma sums.
-"""
+"""How far a limit would move with other backgrounds of the same size."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
 
 from estlimits._tools.arrays import Floats, Ints
 from estlimits.doubts import Doubt
-from estlimits.limits.exact import BinMeans, exact_limit
+from estlimits.limits.exact import BinMeans
 from estlimits.limits.problem import Question
-from estlimits.measurements import Background
+from estlimits.limits.uncertainty.redrawing import DrawnPart
+from estlimits.measurements import Search
+from estlimits.measurements.merged import LEVEL_SLACK
 from estlimits.rate_density.signals import Signals
 
-_MOST_DRAWS, _FEWEST_DRAWS = 400, 100
-# A draw's cost grows with the number of thresholds, so many thresholds take fewer draws.
-_THRESHOLDS_DRAWN = 10_000
 # A local line spans this many standard deviations of its rank each way, up to a factor 10.
 _LINE_SIGMAS, _WIDEST_LINE = 4, math.log(10)
 _POINTS_ON_A_LINE = 17
@@ -58,90 +55,71 @@ class Scatter:
 
 
 NO_SCATTER = Scatter(0.0, 1.0, 1.0)
-# For false-alarm rates, which do not say how well they were measured.
 UNKNOWN_SCATTER = Scatter(None, 1.0, 1.0)
 
 
 def exact_scatter(question: Question, signals: Signals, limit: float) -> Scatter:
     """For a solvable test, whose exact limit is `limit`."""
-    if question.search.is_merged:
-        question = question.as_one_search
-        confidence = question.method.confidence
-        limit = exact_limit(question.search.background, signals, question.criterion, confidence)
-        if not 0 < limit < math.inf:
-            return Scatter(None, 1.0, math.inf)
-    background, criterion = question.search.background, question.criterion
-    test, region = question.solvable, criterion.region
-    assert test is not None
-    assert region is not None
-    ratio = background.ratio(criterion.livetime)
-    places = _places(region.bounds, background.count)
-    size = int(np.clip(_THRESHOLDS_DRAWN // len(region.bounds), _FEWEST_DRAWS, _MOST_DRAWS))
-    # A fixed seed, so that an exact limit's every digit is the same in every run.
-    gaps = np.random.default_rng(0).gamma(np.diff(places, prepend=0), size=(size, len(places)))
-    draws = np.cumsum(gaps, axis=1)
-
-    rule, counts = region.whole_rule, np.tile(region.bounds, (size, 1))
-    if question.observed is not None:
-        ranks = test.bounds_that_matter(background, question.observed.statistic)
-        moved = [_ranks_in(draw, places, ranks) for draw in draws]
-        with_ties = not question.method.cautious_ties
-        rule, counts = test.observed_bounds(background, criterion.livetime, moved, with_ties)
-
-    true_counts = np.array(
-        [np.interp(own + 1, places, draw) for own, draw in zip(counts, draws, strict=True)]
-    )
-    exposure = _exposure_within(true_counts, places, background, signals)
-    # A threshold that takes in the whole background lies at the search's cut, which does not move.
-    exposure[counts >= background.count] = signals.exposure_from(np.array(background.quietest))
-    exposure[counts < 0] = 0.0
+    search, redrawn = question.search, question.redrawn
+    exposure = np.zeros(redrawn.bounds.shape)
+    for number, exposure_from in enumerate(signals.exposures_by_part(len(search.parts))):
+        if number in redrawn.parts:
+            exposure += _drawn_exposure(search, number, redrawn.parts[number], exposure_from)
+        else:
+            exposure += exposure_from(search.background.cuts_at(redrawn.bounds))
     bins = BinMeans(
-        rule,
-        np.diff(ratio * np.maximum(counts, 0), prepend=0.0),
-        np.diff(np.maximum.accumulate(exposure, axis=1), prepend=0.0),
+        redrawn.rule, np.diff(redrawn.noise, prepend=0.0), np.diff(exposure, prepend=0.0)
     )
-    return Scatter.of(bins.solve(question.method.confidence, criterion.relative) / limit)
+    return Scatter.of(bins.solve(question.method.confidence, question.criterion.relative) / limit)
 
 
-def _places(counts: Ints, total: int) -> Ints:
-    """Which events to draw, with 1 the loudest: some at every depth, and more at the thresholds."""
-    own = counts[(counts >= 0) & (counts < total)] + 1
-    deepest = 2 * int(own.max(initial=0)) + 100
-    spread = np.geomspace(1, deepest, int(20 * math.log(deepest)))
-    near = own + np.sqrt(own) * np.array([[-2], [0], [2]])
-    return np.unique(np.clip(np.rint(np.append(spread, near)), 1, total)).astype(np.int64)
+def _drawn_exposure(
+    search: Search, number: int, drawn: DrawnPart, exposure_from: Callable[[Floats], Floats]
+) -> Floats:
+    """One part's exposure within each threshold, in each draw."""
+    part, background = search.parts[number], search.parts[number].background
+    assert background is not None
+
+    def within(ranks: Ints) -> Floats:
+        if search.is_merged:
+            return exposure_from(part.top / (1 + LEVEL_SLACK) / (ranks + 1))
+        return exposure_from(background.cuts_at(ranks))
+
+    exposure = _exposure_at(drawn.true_counts, drawn.places, background.count, within)
+    # A threshold that takes in the whole background lies at the search's cut, which does not move.
+    exposure[drawn.counts >= background.count] = within(np.array(background.count))
+    exposure[drawn.counts < 0] = 0.0
+    return np.maximum.accumulate(exposure, axis=1)
 
 
-def _ranks_in(draw: Floats, places: Ints, ranks: Ints) -> Ints:
-    """The ranks that the zero-lag's events would have in a drawn background."""
-    shift = np.interp(ranks + 0.5, np.append(0, draw), np.append(0, places - draw))
-    return np.floor(ranks + 0.5 + shift).astype(np.int64)
-
-
-def _exposure_within(
-    true_counts: Floats, places: Ints, background: Background, signals: Signals
+def _exposure_at(
+    true_counts: Floats, places: Ints, total: int, within: Callable[[Ints], Floats]
 ) -> Floats:
     """The exposure above the statistics at which noise has these expected counts."""
-    seen = places[signals.exposure_from(background.cuts_at(places - 1)) > 0]
+    seen = places[within(places - 1) > 0]
     if not len(seen):
         return np.zeros(true_counts.shape)
-    heights, slopes = _local_lines(seen, background, signals)
+    # At each place, a line through ln exposure against ln rank.
+    points, to_height, to_slope = _local_lines(tuple(seen.tolist()), total)
+    log_exposure = np.log(within(points - 1))
+    heights, top_slope = np.sum(to_height * log_exposure, axis=0), to_slope @ log_exposure[:, 0]
     centres, log_counts = special.digamma(seen), np.log(true_counts)
-    above_the_top = slopes[0] * np.minimum(log_counts - centres[0], 0)
+    above_the_top = top_slope * np.minimum(log_counts - centres[0], 0)
     exposure = np.exp(np.interp(log_counts, centres, heights) + above_the_top)
     # No injection is louder than the events before the first of `seen`.
     return np.where(true_counts > seen[0] - 1, exposure, 0.0)
 
 
-def _local_lines(places: Ints, background: Background, signals: Signals) -> tuple[Floats, Floats]:
-    """At each place, the height and slope of a line through ln exposure against ln rank."""
+@lru_cache(maxsize=512)
+def _local_lines(at: tuple[int, ...], total: int) -> tuple[Ints, Floats, Floats]:
+    """The points of each place's line, in a column; and their least-squares weights for each
+    line's height and for the first one's slope. Most waveforms share them."""
+    places = np.array(at)
     reach = np.minimum(_LINE_SIGMAS / np.sqrt(places), _WIDEST_LINE)
     first = np.maximum(places * np.exp(-reach), places[0])
-    last = np.minimum(places * np.exp(reach), background.count)
+    last = np.minimum(places * np.exp(reach), total)
     points = np.rint(np.geomspace(first, last, _POINTS_ON_A_LINE)).astype(np.int64)
     # The mean of ln(true count) at the j-th loudest event is digamma(j).
     x = special.digamma(points) - special.digamma(places)
-    y = np.log(signals.exposure_from(background.cuts_at(points - 1)))
-    covariance = np.mean((x - x.mean(axis=0)) * (y - y.mean(axis=0)), axis=0)
-    slopes = covariance / np.maximum(x.var(axis=0), 1e-30)
-    return y.mean(axis=0) - slopes * x.mean(axis=0), slopes
+    to_slope = (x - x.mean(axis=0)) / len(x) / np.maximum(x.var(axis=0), 1e-30)
+    return points, 1 / len(x) - to_slope * x.mean(axis=0), to_slope[:, 0]

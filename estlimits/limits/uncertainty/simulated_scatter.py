@@ -7,11 +7,12 @@ from scipy import special
 
 from estlimits._tools.arrays import Floats
 from estlimits.limits.criteria import observed_criterion
-from estlimits.limits.pools import batch_of, noise_pool, signal_pool
-from estlimits.limits.problem import Problem
+from estlimits.limits.pools import Pool, batch_of, noise_pool, signal_pool
+from estlimits.limits.problem import Problem, Question
 from estlimits.limits.robbins_monro.walk import Root
 from estlimits.limits.uncertainty.scatter import Scatter
-from estlimits.measurements import Background
+from estlimits.measurements import Background, Search
+from estlimits.rate_density.signals import Signals
 from estlimits.significance.interface import Decider
 
 _BACKGROUNDS = 16
@@ -21,28 +22,30 @@ _EVENTS_ON_THE_TOP_LINE = 10
 
 def simulated_scatter(problem: Problem, root: Root, rng: np.random.Generator) -> Scatter:
     """Judges the same trials against each drawn background."""
-    experiment, observed = problem.experiment, problem.question.observed
-    cautious_ties = problem.question.method.cautious_ties
-    background, criterion = experiment.background, experiment.criterion
-    deciders = []
-    for _ in range(_BACKGROUNDS):
-        other, threshold = _another_background(background, rng), criterion.fap_threshold
-        if observed is not None:
-            threshold = observed_criterion(
-                criterion.test, other, observed, cautious_ties
-            ).fap_threshold
-        deciders.append(Decider(criterion.test, other, criterion.livetime, [threshold]))
-
+    experiment, signals = problem.experiment, problem.signals
+    criterion, search = experiment.criterion, problem.question.search
+    others = [_another_search(search, rng) for _ in range(_BACKGROUNDS)]
+    deciders = [_decider(problem.question, other) for other in others]
     floor = min(decider.floor for decider in deciders)
-    signals = signal_pool(problem.signals, floor)
-    noise = noise_pool(background, criterion.livetime, floor)
+    noise = noise_pool(search.background, criterion.livetime, floor)
+    if search.is_merged:
+        # Each draw has its own common scale, so a signal is drawn by its row, and looked up there.
+        scaled = np.array([_on_scale_of(other, signals) for other in others])
+        rows = np.flatnonzero(np.any(scaled >= floor, axis=0))
+        pool = Pool(rows.astype(np.float64), signals.exposure[rows])
+    else:
+        pool = signal_pool(signals, floor)
 
     def undetected(rate: float) -> Floats:
         totals = np.zeros(len(deciders))
         for size in experiment.chunks(rate, _TRIALS):
-            parts = [signals.events(rng, size, rate), noise.events(rng, size)]
-            zerolags = batch_of(parts, size, criterion.livetime)
-            totals += [np.sum(~d.detects(zerolags.from_floor(d.floor))) for d in deciders]
+            (drawn, trial), noise_events = pool.events(rng, size, rate), noise.events(rng, size)
+            zerolags = batch_of([(drawn, trial), noise_events], size, criterion.livetime)
+            for index, decider in enumerate(deciders):
+                if search.is_merged:
+                    own = scaled[index, drawn.astype(np.int64)], trial
+                    zerolags = batch_of([own, noise_events], size, criterion.livetime)
+                totals[index] += np.sum(~decider.detects(zerolags.from_floor(decider.floor)))
         return (totals + 0.5) / (_TRIALS + 1)
 
     chance = undetected(root.rate) / (undetected(0.0) if criterion.relative else 1.0)
@@ -50,6 +53,31 @@ def simulated_scatter(problem: Problem, root: Root, rng: np.random.Generator) ->
     power = root.slope / root.target.gentlest_slope
     error = float(np.std(np.log(-np.log(np.minimum(chance, 0.999))), ddof=1)) / power
     return Scatter(error, math.exp(-1.96 * error), math.exp(1.96 * error))
+
+
+def _another_search(search: Search, rng: np.random.Generator) -> Search:
+    return Search.of_parts(
+        part.changed(background=part.background and _another_background(part.background, rng))
+        for part in search.parts
+    )
+
+
+def _decider(question: Question, other: Search) -> Decider:
+    test, threshold = question.method.test, question.criterion.fap_threshold
+    if question.observed is not None and other.zerolag is not None:
+        cautious = question.method.cautious_ties
+        threshold = observed_criterion(
+            test, other.background, other.zerolag, cautious
+        ).fap_threshold
+    return Decider(test, other.background, other.livetime, [threshold])
+
+
+def _on_scale_of(search: Search, signals: Signals) -> Floats:
+    scaled = np.full(len(signals.part), np.nan)
+    for number, part in enumerate(search.parts):
+        rows = signals.part == number
+        scaled[rows] = part.on_common_scale(signals.own_statistic[rows])
+    return scaled
 
 
 def _another_background(background: Background, rng: np.random.Generator) -> Background:
