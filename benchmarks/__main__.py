@@ -7,6 +7,7 @@ import platform
 from benchmarks import (
     commands,
     large_background,
+    many_parts,
     ranking,
     redrawn,
     redrawn_parts,
@@ -21,6 +22,7 @@ BENCHMARKS = {
     "ranking": ranking.arrays_to_fap,
     "large": large_background.run,
     "scaling": scaling.tenfold,
+    "parts": many_parts.run,
     "jobs": commands.two_jobs,
     "sound": sound_searches.false_warnings,
     "help": commands.help_text,

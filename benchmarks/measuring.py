@@ -7,14 +7,16 @@ import time
 from collections.abc import Callable
 
 
-def fastest(*works: Callable[[], object], repeats: int = 5) -> list[float]:
+def fastest(
+    *works: Callable[[], object], repeats: int = 5, clock: Callable[[], float] = time.perf_counter
+) -> list[float]:
     """Each one's least time in seconds. They take turns, so a busy spell slows all alike."""
     best = [float("inf")] * len(works)
     for _ in range(repeats):
         for index, work in enumerate(works):
-            start = time.perf_counter()
+            start = clock()
             work()
-            best[index] = min(best[index], time.perf_counter() - start)
+            best[index] = min(best[index], clock() - start)
     return best
 
 
