@@ -264,8 +264,8 @@ CODES: dict[str, Explanation] = {
     ),
     "euclidean": Explanation(
         _REACH,
-        "The sensitive distance is past 1 Gpc, where Euclidean space overstates the volume.",
-        "Quote the limit at a smaller `energy`, or say that it ignores cosmology.",
+        "Space is taken to be Euclidean, and that makes a limit too tight by over 5%.",
+        'Set `cosmology = "Planck15"` in `[limit]`, or say that the limits ignore cosmology.',
     ),
     "waveform-name": Explanation(
         _WAVEFORMS,
@@ -417,7 +417,7 @@ CODES: dict[str, Explanation] = {
         "The list of zero-lag events ends above the lowest threshold. If it was cut there, "
         "events that matter are missing.",
         "List quieter events too. For false-alarm rates, give the `far_cut` up to which the "
-        "list is complete.",
+        "list is complete. A limit then holds, but may be looser than with a longer list.",
     ),
     "events-without-rate": Explanation(
         _PARTS,

@@ -197,7 +197,7 @@ def load_inputs(
     fap_threshold = _fap_threshold(limit, search)
     campaigns = by_waveform({own.period.name: own.campaigns for own in loaded}, search)
     if by_volume:
-        population = Population.of(limit.energy)
+        population = population_of(config)
         search = with_volume_weights(search, campaigns, population, fap_threshold, limit.prior)
     if limit.seed is None:
         Checkpoints(folder).keep("seed", seed)
@@ -213,6 +213,10 @@ def load_inputs(
         hashes=digests,
         mismatches=mismatches,
     )
+
+
+def population_of(config: Config) -> Population:
+    return Population.of(config.limit.energy, cosmology=config.limit.cosmology)
 
 
 def options_of(config: Config, prior: str | None = None) -> Options:

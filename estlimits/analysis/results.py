@@ -9,8 +9,10 @@ from pydantic import Field
 
 from estlimits._tools.errors import InputError, nearest_hint
 from estlimits._tools.units import Duration, Energy, Frequency, QuantityLike, as_energy
+from estlimits.checks.reach import check_euclidean
 from estlimits.doubts import Doubt, messages
 from estlimits.limits.result import Limit
+from estlimits.rate_density.cosmology import EUCLIDEAN
 from estlimits.readers.source import Account
 from estlimits.sensitivities.levels import Sensitivity
 from estlimits.significance.result import Significance
@@ -41,6 +43,7 @@ class Settings:
     louder: str = "higher"
     ifar_threshold: Duration | None = None
     weights: str = "given"
+    cosmology: str = EUCLIDEAN
     known_signals: tuple[float, ...] = ()
 
 
@@ -203,14 +206,19 @@ def is_on_common_scale(parts: list[PartSummary]) -> bool:
 
 
 def doubts_of(limits: list[Limit]) -> list[Doubt]:
-    """Each limit's doubts, with its waveform and test. That there is no limit is a doubt too."""
+    """Each limit's doubts, with its waveform and test. That there is no limit is a doubt too.
+
+    The doubt on Euclidean space stands once, for the limit that it moves most.
+    """
     doubts = []
     for limit in limits:
-        own = list(limit.doubts)
+        own = [d for d in limit.doubts if d.code != "euclidean" or limit.euclidean_reach is None]
         if limit.status != "ok":
             own.insert(0, Doubt("no-limit", f"no limit ({limit.status}): {limit.reason}"))
         doubts += [dataclasses.replace(d, waveform=limit.waveform, test=limit.test) for d in own]
-    return doubts
+    worst = max(limits, key=lambda limit: limit._euclidean_excess)
+    whose = f"the limit of {worst.waveform} ({worst.test}), which it moves most,"
+    return doubts + check_euclidean(worst._euclidean_excess, whose)
 
 
 def merged_doubts(results: Results | ZeroLagResults) -> list[Doubt]:

@@ -9,7 +9,7 @@ from estlimits._tools.errors import InputError, located
 from estlimits._tools.progress import progress_bar
 from estlimits._tools.records import from_plain, to_plain
 from estlimits._tools.seeds import branch
-from estlimits.analysis.inputs import Inputs, job_folder, load_inputs
+from estlimits.analysis.inputs import Inputs, job_folder, load_inputs, population_of
 from estlimits.analysis.negation import negated
 from estlimits.analysis.results import Results, doubts_of
 from estlimits.analysis.summaries import (
@@ -28,7 +28,6 @@ from estlimits.limits.method import Method, Work
 from estlimits.limits.problem import Problem, Question
 from estlimits.limits.result import Limit
 from estlimits.parallel import Checkpoints, ExecutorLike, Workers, as_workers
-from estlimits.rate_density.population import Population
 from estlimits.rate_density.signals import Signals
 from estlimits.significance.interface import is_batched
 
@@ -59,7 +58,7 @@ def run_config(config: Config, workers: Workers, resume_in: Path | None, progres
     folder = resume_in and job_folder(resume_in, config, "run")
     inputs = load_inputs(config, folder, progress=progress)
 
-    population = Population.of(config.limit.energy)
+    population = population_of(config)
     signals = {c.name: population.weigh_each(inputs.search, c.by_period) for c in inputs.campaigns}
     alone = {c.name: population.weigh_alone(inputs.search, c.by_period) for c in inputs.campaigns}
 

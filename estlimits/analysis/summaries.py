@@ -125,6 +125,7 @@ def settings_of(inputs: Inputs) -> Settings:
         "kind",
         "cautious_ties",
         "calibration_error",
+        "cosmology",
     )
     every = [own for campaign in inputs.campaigns for own in campaign.by_period.values()]
     emissions = {own.emission for own in every if not own.in_distance}

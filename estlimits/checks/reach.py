@@ -4,10 +4,12 @@ import astropy.units as u
 from astropy.units import Quantity
 
 from estlimits.doubts import Doubt
+from estlimits.rate_density.cosmology import rough_planck15
 from estlimits.rate_density.signals import Influence
 
 _NEGLIGIBLE_SHARE = 0.01
 _FEWEST_EFFECTIVE_INJECTIONS = 100
+_NOTABLE_EXCESS = 1.05
 
 
 def check_range(influence: Influence) -> list[Doubt]:
@@ -46,11 +48,18 @@ def check_sampling(influence: Influence) -> list[Doubt]:
     return doubts
 
 
-def check_distance(sensitive_distance: Quantity | None) -> list[Doubt]:
-    if sensitive_distance is None or sensitive_distance <= 1 * u.Gpc:
+def euclidean_excess(reach: Quantity | None, in_distance: bool) -> float:
+    """The factor by which Euclidean space overstates the volume within a reach."""
+    if reach is None:
+        return 1.0
+    return 1 / rough_planck15(in_distance).sphere_factor(float(reach.to_value(u.Gpc)))
+
+
+def check_euclidean(excess: float, whose: str = "this limit") -> list[Doubt]:
+    if excess <= _NOTABLE_EXCESS:
         return []
     message = (
-        "the sensitive distance is past 1 Gpc, where the Euclidean volume used here overstates the "
-        "real one"
+        f"space is taken to be Euclidean, which makes {whose} too tight by a factor of about "
+        f'{excess:.3g}; to allow for its expansion, set limit.cosmology = "Planck15"'
     )
     return [Doubt("euclidean", message, "tighter")]

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from estlimits._tools.errors import InputError, require_choice
 from estlimits.config import values as v
@@ -20,6 +20,7 @@ from estlimits.limits.method import KINDS, SOLVERS, check_calibration_error
 from estlimits.limits.robbins_monro.settings import SCHEDULES, RobbinsMonro
 from estlimits.measurements.part import check_weight
 from estlimits.measurements.search import MAX_PARTS
+from estlimits.rate_density.cosmology import EUCLIDEAN, cosmology_named
 from estlimits.significance.interface import check_probability
 from estlimits.significance.priors import PRIORS
 from estlimits.significance.registry import BUILT_IN
@@ -70,6 +71,7 @@ class LimitSection(Section):
     confidence: Probability = 0.9
     energy: v.Energy = "1 Msun"
     emission: Emission | None = None
+    cosmology: Annotated[str, AfterValidator(cosmology_named)] = EUCLIDEAN
     distance_from: Annotated[str, v.choice("choice", ("central-frequency", "spectrum"))] = (
         "central-frequency"
     )

@@ -8,8 +8,9 @@ import numpy as np
 from astropy.units import Quantity
 
 from estlimits._tools.units import RATE_DENSITY
-from estlimits.checks.reach import check_distance, check_range, check_sampling
+from estlimits.checks.reach import check_euclidean, check_range, check_sampling
 from estlimits.doubts import Doubt, with_doubts
+from estlimits.limits.against_energy import energy_curves
 from estlimits.limits.companions import check_weak_period, classical_limit, period_limits
 from estlimits.limits.problem import Problem
 from estlimits.limits.result import Limit, scaled
@@ -33,7 +34,7 @@ def find_limit(problem: Problem, campaign_doubts: Sequence[Doubt] = ()) -> Limit
         doubts += uncertainty.scatter.doubts
         # Advice to inject more would mislead while the campaign itself is in doubt.
         doubts += [] if campaign_doubts else check_range(uncertainty.influence)
-        doubts += check_sampling(uncertainty.influence) + check_distance(limit.sensitive_distance)
+        doubts += check_sampling(uncertainty.influence) + check_euclidean(limit._euclidean_excess)
     doubts += check_weak_period(problem, solution.exact or solution.rate, alone)
     doubts += problem.question.zerolag_doubts
     doubts += [] if problem.question.observed is None else problem.question.cut_doubts
@@ -46,6 +47,8 @@ def _limit_of(problem: Problem, solution: Solution) -> Limit:
     return Limit(
         frequency=problem.signals.frequency,
         energy=problem.signals.energy,
+        cosmology=problem.signals.cosmology,
+        energy_curves=energy_curves(problem, solution.influence),
         test=name_of(method.test),
         kind=method.kind,
         confidence=method.confidence,
@@ -75,6 +78,7 @@ def _with_uncertainty(limit: Limit, uncertainty: Uncertainty, search: Search) ->
         injection_error=rate * influence.relative_error,
         effective_injections=influence.effective_count,
         sensitive_distance=sphere_radius(influence.total * u.Gpc**3 * u.yr / search.livetime),
+        euclidean_reach=None if influence.signals.expansion else influence.reach * 1e3 * u.Mpc,
         volume_shares=tuple(influence.part_shares(len(search.parts)).tolist()),
         background_error=None if scatter.deviation is None else centre * scatter.deviation,
         # NaN stands for an unbounded end, as it is what a saved result can hold.

@@ -5,8 +5,10 @@ from dataclasses import dataclass, field
 
 from estlimits._tools.errors import InputError
 from estlimits._tools.units import Distance, Energy, Frequency, QuantityLike, RateDensity, as_energy
-from estlimits.checks.reach import check_distance
+from estlimits.checks.reach import check_euclidean, euclidean_excess
 from estlimits.doubts import Doubt, align, with_doubts
+from estlimits.rate_density.cosmology import EUCLIDEAN
+from estlimits.rate_density.energy_curves import EnergyCurves, at_new_energy
 from estlimits.rate_density.geometry import energy_scaling
 
 _RATE_DENSITY_FIELDS = (
@@ -20,6 +22,16 @@ _RATE_DENSITY_FIELDS = (
     "period_limits",
     "classical_limit",
 )
+# The fields that have an energy curve of their own. The other rate densities follow the limit.
+_POWERS_OF_ENERGY = {
+    "injection_error": -1.5,
+    "expected": -1.5,
+    "period_limits": -1.5,
+    "classical_limit": -1.5,
+    "effective_injections": 0.0,
+    "sensitive_distance": 0.5,
+    "euclidean_reach": 0.5,
+}
 
 
 class NoLimit(Exception):
@@ -72,12 +84,15 @@ class Limit:
     signal_events: float | None = None
     noise_events: float | None = None
     sensitive_distance: Distance | None = None
+    euclidean_reach: Distance | None = None
     volume_shares: tuple[float, ...] | None = None
     period_limits: RateDensity | None = None
     classical_limit: RateDensity | None = None
     kind: str
     confidence: float
     energy: Energy | None = None
+    cosmology: str = EUCLIDEAN
+    energy_curves: EnergyCurves | None = field(default=None, repr=False)
     warnings: tuple[str, ...] = ()
     trace: Trace | None = field(default=None, repr=False)
     doubts: tuple[Doubt, ...] = field(default=(), repr=False)
@@ -86,18 +101,26 @@ class Limit:
         align(self)
 
     def at_energy(self, energy: QuantityLike) -> "Limit":
-        """The same limit for sources of another E_GW. It scales as E_GW^(-3/2)."""
+        """The same limit for sources of another E_GW.
+
+        In Euclidean space it scales as E_GW^(-3/2). With a cosmology it follows `energy_curves`.
+        """
         if self.energy is None:
             raise InputError("a limit from a campaign in distance does not depend on E_GW")
-        factor = energy_scaling(self.energy, energy)
-        distance = (
-            None if self.sensitive_distance is None else self.sensitive_distance / factor ** (1 / 3)
-        )
-        moved = dataclasses.replace(
-            scaled(self, factor), energy=as_energy(energy), sensitive_distance=distance
-        )
+        old, new, curves = self.energy, as_energy(energy), self.energy_curves
+        factor = energy_scaling(old, new)
+        if curves is not None and self.rate_density is not None:
+            factor *= float(curves.factor("rate_density", old, new))
+        fields = at_new_energy(self, _POWERS_OF_ENERGY, old, new)
+        if curves is None and self.euclidean_reach is None:  # as in format version 1
+            fields["euclidean_reach"] = fields.get("sensitive_distance")
+        moved = dataclasses.replace(scaled(self, factor), energy=new, **fields)
         others = [doubt for doubt in self.doubts if doubt.code != "euclidean"]
-        return with_doubts(moved, others + check_distance(distance))
+        return with_doubts(moved, others + check_euclidean(moved._euclidean_excess))
+
+    @property
+    def _euclidean_excess(self) -> float:
+        return euclidean_excess(self.euclidean_reach, in_distance=self.energy is None)
 
 
 def scaled(limit: Limit, factor: float) -> Limit:

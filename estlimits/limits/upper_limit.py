@@ -12,6 +12,7 @@ from estlimits.limits.robbins_monro.settings import RobbinsMonro
 from estlimits.measurements import Background, Search, ZeroLag
 from estlimits.measurements.search import Campaigns, as_search
 from estlimits.parallel import ExecutorLike, as_workers
+from estlimits.rate_density.cosmology import EUCLIDEAN, CosmologyLike
 from estlimits.rate_density.population import Population
 from estlimits.significance.protocols import ConsistencyTest
 from estlimits.significance.stacking.event_stacking import EventStackingTest
@@ -29,6 +30,7 @@ def upper_limit(
     confidence: float = 0.9,
     energy: QuantityLike = "1 Msun",
     emission: str | None = None,
+    cosmology: CosmologyLike = EUCLIDEAN,
     kind: str = "null",
     cautious_ties: bool = True,
     calibration_error: float = 0.0,
@@ -47,6 +49,7 @@ def upper_limit(
     zerolag : needed for `kind="observed"`; otherwise only checked for a detection.
     test : any callable `(background, zerolag)` that returns a FAP. Default: the EST with k = 5.
     emission : what the injections' h_rss means. By default, what they say themselves.
+    cosmology : "euclidean", the name of one of astropy's such as "Planck15", or an astropy object.
     kind : "null" presumes that nothing reached `fap_threshold`; "observed" uses the zero-lag's
         own significance (CLs), and gives the expected limit beside it.
     cautious_ties : in an observed limit, count a trial that is exactly as significant as the
@@ -64,7 +67,7 @@ def upper_limit(
     method = Method(test, fap_threshold, confidence, kind, cautious_ties, calibration_error, solver)
     search = as_search(background, livetime, zerolag)
     question = Question(search, method)
-    population = Population.of(energy, emission)
+    population = Population.of(energy, emission, cosmology)
     signals, alone = (
         population.weigh(search, injections),
         population.weigh_alone(search, injections),

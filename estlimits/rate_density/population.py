@@ -10,6 +10,7 @@ from estlimits._tools.units import QuantityLike, as_energy
 from estlimits.measurements import Injections, Search
 from estlimits.measurements.amplitudes import grid_points
 from estlimits.measurements.search import Campaigns
+from estlimits.rate_density.cosmology import EUCLIDEAN, CosmologyLike, Expansion, expansions_of
 from estlimits.rate_density.geometry import injection_distances, injection_volumes, sphere_volume
 from estlimits.rate_density.signals import Signals
 
@@ -26,10 +27,19 @@ class Population:
 
     energy: Quantity
     emission: str | None = None
+    expansions: tuple[Expansion, Expansion] | None = None
 
     @classmethod
-    def of(cls, energy: QuantityLike = "1 Msun", emission: str | None = None) -> "Population":
-        return cls(as_energy(energy), emission)
+    def of(
+        cls,
+        energy: QuantityLike = "1 Msun",
+        emission: str | None = None,
+        cosmology: CosmologyLike = EUCLIDEAN,
+    ) -> "Population":
+        return cls(as_energy(energy), emission, expansions_of(cosmology))
+
+    def expansion_for(self, injections: Injections) -> Expansion | None:
+        return None if self.expansions is None else self.expansions[injections.in_distance]
 
     def weigh(self, search: Search, campaigns: Campaigns) -> Signals:
         return Signals.joined(list(self.weigh_each(search, campaigns).values()))
@@ -55,15 +65,21 @@ class Population:
             sizes = np.bincount(stratum)
         if injections.injected == len(injections):
             farthest = float(distance.max())
+        exposure, unseen = volumes.to_value(u.Gpc**3) * years, sphere_volume(nearest) * years
+        if expansion := self.expansion_for(injections):
+            exposure *= expansion.volume_factor(distance)
+            unseen *= expansion.sphere_factor(nearest)
         return Signals(
             statistic=statistic,
             own_statistic=injections.statistic,
             part=part,
-            exposure=volumes.to_value(u.Gpc**3) * years,
+            exposure=exposure,
+            distance=distance,
+            expansion=expansion,
             stratum=stratum,
             stratum_sizes=sizes,
             at_faint_end=distance > _FAINT_END * farthest,
-            unseen_exposure=sphere_volume(nearest) * years,
+            unseen_exposure=unseen,
             on_grid=on_grid,
             frequency=injections.frequency,
             energy=None if injections.in_distance else self.energy,

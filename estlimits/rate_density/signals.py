@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 from astropy.units import Quantity
 
 from estlimits._tools.arrays import Bools, Floats, Ints
+from estlimits.rate_density.cosmology import EUCLIDEAN, Expansion
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -21,17 +23,20 @@ class Signals:
     own_statistic : the same in the statistic of its own part.
     exposure : the volume that each stands for, times T_0, in Gpc³ yr. This is the mean number of
         events like it at a rate density of 1 Gpc⁻³ yr⁻¹, the unit of rates inside this package.
+    distance : the Euclidean distance that each implies, in Gpc.
     stratum, stratum_sizes : the group that each was drawn in, and how many were drawn in each
         group. Each amplitude of a grid is a group; any other campaign is one.
     part : the number of the search's part that each was found in; −1 if it was missed.
     at_faint_end : which are about as faint as the campaign goes.
     unseen_exposure : that of the volume nearer than the loudest injection.
     frequency, energy : what turned h_rss into distance; None for a campaign in distance.
+    expansion : the cosmology that the exposures allow for; None in Euclidean space.
     """
 
     statistic: Floats
     own_statistic: Floats
     exposure: Floats
+    distance: Floats
     stratum: Ints
     stratum_sizes: Ints
     part: Ints
@@ -40,6 +45,7 @@ class Signals:
     on_grid: bool
     frequency: Quantity | None
     energy: Quantity | None
+    expansion: Expansion | None = None
 
     @classmethod
     def joined(cls, periods: Sequence["Signals"]) -> "Signals":
@@ -47,14 +53,29 @@ class Signals:
         if len(periods) == 1:
             return periods[0]
         firsts = np.cumsum([0, *(len(own.stratum_sizes) for own in periods[:-1])])
-        arrays = ("statistic", "own_statistic", "exposure", "stratum_sizes", "part", "at_faint_end")
+        arrays = (
+            "statistic",
+            "own_statistic",
+            "exposure",
+            "distance",
+            "stratum_sizes",
+            "part",
+            "at_faint_end",
+        )
+        joined: dict[str, Any] = {
+            name: np.concatenate([getattr(own, name) for own in periods]) for name in arrays
+        }
         return replace(
             periods[0],
             stratum=np.concatenate([s.stratum + n for s, n in zip(periods, firsts, strict=True)]),
             unseen_exposure=sum(own.unseen_exposure for own in periods),
             on_grid=any(own.on_grid for own in periods),
-            **{name: np.concatenate([getattr(own, name) for own in periods]) for name in arrays},
+            **joined,
         )
+
+    @property
+    def cosmology(self) -> str:
+        return EUCLIDEAN if self.expansion is None else self.expansion.name
 
     def exposure_from(self, cuts: Floats) -> Floats:
         """The exposure of the signals that reach each cut."""
@@ -113,6 +134,11 @@ class Influence:
     @property
     def total(self) -> float:
         return float(self.exposure.sum())
+
+    @property
+    def reach(self) -> float:
+        """The radius of the sphere whose sources have the same mean distance, in Gpc."""
+        return 4 / 3 * float(self.exposure @ self.signals.distance) / self.total
 
     @property
     def effective_count(self) -> float:

@@ -57,6 +57,7 @@ class MeanEfficiency:
 
     def __init__(self, periods: Sequence[Efficiency], livetimes: Sequence[float]) -> None:
         self._periods, self._shares = periods, np.array(livetimes) / sum(livetimes)
+        self.injections = periods[0].injections
         curves = [period.curve for period in periods]
         x = _shared_points([np.log(curve.amplitude) for curve in curves])
         x = x[:: max(1, len(x) // min(_MOST_POINTS, max(len(c.amplitude) for c in curves)))]
@@ -70,7 +71,7 @@ class MeanEfficiency:
         self.curve = EfficiencyCurve(*(tuple(column.tolist()) for column in columns))
 
     def crossing(self, level: float) -> float | None:
-        periods, first = self._periods, self._periods[0].injections
+        periods, first = self._periods, self.injections
         x = np.unique(np.concatenate([period.log_loudness for period in periods]))
         mean = self._shares @ [np.interp(x, p.log_loudness, p.rising) for p in periods]
         amplitude = _crossing(x, mean, level, first, math.inf)

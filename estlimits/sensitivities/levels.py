@@ -21,8 +21,9 @@ from estlimits._tools.units import (
 from estlimits.measurements import Background, Injections, Search
 from estlimits.measurements.merged import LEVEL_SLACK
 from estlimits.measurements.search import Campaigns, as_search
+from estlimits.rate_density.cosmology import EUCLIDEAN, CosmologyLike
+from estlimits.rate_density.energy_curves import EnergyCurves, EnergyScan, at_new_energy
 from estlimits.rate_density.geometry import (
-    energy_scaling,
     hrss_to_distance,
     sphere_radius,
 )
@@ -31,6 +32,13 @@ from estlimits.rate_density.signals import Influence, Signals
 from estlimits.sensitivities.efficiency import Efficiency, EfficiencyCurve, MeanEfficiency
 from estlimits.significance.interface import check_probability
 from estlimits.significance.stacking.event_stacking import LoudestEventTest
+
+_POWERS_OF_ENERGY = {
+    "distance_50": 0.5,
+    "volume_time": 1.5,
+    "volume_time_error": 1.5,
+    "sensitive_distance": 0.5,
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -51,15 +59,12 @@ class Sensitivity:
     energy_50: Energy | None = None
     energy_50_distance: Distance | None = None
     periods: "dict[str, Sensitivity] | None" = None
+    energy_curves: EnergyCurves | None = dataclasses.field(default=None, repr=False)
 
     def _at_energy(self, old: Quantity, new: Quantity) -> "Sensitivity":
-        factor = 1 / energy_scaling(old, new)
         return dataclasses.replace(
             self,
-            distance_50=None if self.distance_50 is None else self.distance_50 * factor ** (1 / 3),
-            volume_time=self.volume_time * factor,
-            volume_time_error=self.volume_time_error * factor,
-            sensitive_distance=self.sensitive_distance * factor ** (1 / 3),
+            **at_new_energy(self, _POWERS_OF_ENERGY, old, new),
             periods=self.periods
             and {p: own._at_energy(old, new) for p, own in self.periods.items()},
         )
@@ -75,6 +80,7 @@ def sensitivity(
     threshold: float | None = None,
     energy: QuantityLike = "1 Msun",
     emission: str | None = None,
+    cosmology: CosmologyLike = EUCLIDEAN,
     distance: QuantityLike = "10 kpc",
 ) -> Sensitivity:
     """Efficiency, h_rss at 10%, 50% and 90%, sensitive volume, and the energy seen at `distance`.
@@ -83,7 +89,7 @@ def sensitivity(
     alone has a FAP of `fap_threshold` or, if none can, the loudest background event.
     """
     check_probability("fap_threshold", fap_threshold)
-    search, population = as_search(background, livetime), Population.of(energy, emission)
+    search, population = as_search(background, livetime), Population.of(energy, emission, cosmology)
     if threshold is not None and math.isnan(threshold):
         raise InputError("the sensitivity's threshold cannot be NaN")
     if threshold is None:
@@ -121,53 +127,78 @@ def sensitivity_of(
 ) -> Sensitivity:
     """From each period's injections, and the signals that they were weighed into."""
     least = least_within(search, threshold)
-    periods, efficiencies = {}, []
-    for name, injections in by_period.items():
-        own, livetime = signals[name], search.periods[name][0].livetime
-        found = own.statistic >= least
-        influence = Influence(own, found * own.exposure)
+
+    def figures(own: Signals, efficiency: Efficiency | MeanEfficiency, years: float) -> Sensitivity:
+        influence = Influence(own, (own.statistic >= least) * own.exposure)
         volume_time = influence.total * u.Gpc**3 * u.yr
-        efficiencies.append(Efficiency(injections, found))
-        periods[name] = Sensitivity(
+        reach = _reach(efficiency, population)
+        return Sensitivity(
             threshold=threshold,
             volume_time=volume_time,
-            volume_time_error=volume_time * (influence.relative_error if found.any() else 0),
-            sensitive_distance=sphere_radius(volume_time / livetime),
-            **_levels(efficiencies[-1], injections, population, distance),
+            volume_time_error=volume_time * (influence.relative_error if influence.total else 0),
+            sensitive_distance=sphere_radius(volume_time / (years * u.yr)),
+            energy_curves=_energy_curves(influence, reach),
+            **_levels(efficiency, reach, own, distance),
         )
+
+    years = {name: search.periods[name][0].years for name in by_period}
+    efficiencies = {
+        name: Efficiency(own, search.sorted_into_parts(name, own)[0] >= least)
+        for name, own in by_period.items()
+    }
+    periods = {name: figures(signals[name], efficiencies[name], years[name]) for name in by_period}
     if len(search.periods) == 1:
         return periods.popitem()[1]
-    mean = MeanEfficiency(efficiencies, [search.periods[name][0].years for name in by_period])
-    volume_time = Quantity([own.volume_time for own in periods.values()]).sum()
-    errors = Quantity([own.volume_time_error for own in periods.values()])
-    return Sensitivity(
-        threshold=threshold,
-        volume_time=volume_time,
-        volume_time_error=np.sqrt(np.sum(errors**2)),
-        sensitive_distance=sphere_radius(volume_time / search.livetime),
-        periods=periods,
-        **_levels(mean, efficiencies[0].injections, population, distance),
-    )
+    mean = MeanEfficiency(list(efficiencies.values()), list(years.values()))
+    whole = figures(Signals.joined(list(signals.values())), mean, search.livetime.to_value(u.yr))
+    return dataclasses.replace(whole, periods=periods)
+
+
+def _reach(efficiency: Efficiency | MeanEfficiency, population: Population) -> float | None:
+    """The Euclidean distance at which half the sources are found, in Gpc."""
+    half, like = efficiency.crossing(0.5), efficiency.injections
+    if half is None or like.frequency is None:
+        return None if half is None else half / 1e3
+    energy, emission = population.energy, population.emission or like.emission
+    reach = hrss_to_distance(half, like.frequency, energy=energy, emission=emission)
+    return float(reach.to_value(u.Gpc))
 
 
 def _levels(
     efficiency: Efficiency | MeanEfficiency,
-    like: Injections,
-    population: Population,
+    reach: float | None,
+    signals: Signals,
     distance: Quantity,
 ) -> dict[str, Any]:
     """The fields of a Sensitivity that come from the efficiency."""
-    half = efficiency.crossing(0.5)
     fields: dict[str, Any] = {"curve": efficiency.curve}
-    if like.frequency is None:
-        return fields | {"distance_50": None if half is None else half * u.Mpc}
-    fields |= {f"hrss_{level}": efficiency.crossing(level / 100) for level in (10, 50, 90)}
-    if half is None:
+    if signals.energy is not None:
+        fields |= {f"hrss_{level}": efficiency.crossing(level / 100) for level in (10, 50, 90)}
+    if reach is None:
         return fields
-    energy, emission = population.energy, population.emission or like.emission
-    reach = hrss_to_distance(half, like.frequency, energy=energy, emission=emission)
-    return fields | {
-        "distance_50": reach,
-        "energy_50": energy * float(distance / reach) ** 2,
-        "energy_50_distance": distance,
-    }
+    luminosity_distance, quoted_at = reach, float(distance.to_value(u.Gpc))
+    if signals.expansion is not None:
+        luminosity_distance = float(signals.expansion.luminosity_distance(reach))
+        quoted_at = signals.expansion.euclidean_distance(quoted_at)
+    fields["distance_50"] = luminosity_distance * 1e3 * u.Mpc
+    if signals.energy is None:
+        return fields
+    energy_50 = signals.energy * (quoted_at / reach) ** 2
+    return fields | {"energy_50": energy_50, "energy_50_distance": distance}
+
+
+def _energy_curves(influence: Influence, reach: float | None) -> EnergyCurves | None:
+    signals = influence.signals
+    if signals.expansion is None or (scan := EnergyScan.of(signals)) is None:
+        return None
+    volume, squares = (scan.total(signals, influence.exposure, power) for power in (1, 2))
+    errors = scan.relative_errors(influence, volume, squares) if influence.total else 0
+    reaches = np.maximum((reach or 0) * scan.stretches, np.finfo(float).tiny)
+    return scan.curves(
+        {
+            "distance_50": signals.expansion.luminosity_distance(reaches) / reaches,
+            "volume_time": volume,
+            "volume_time_error": volume * errors,
+            "sensitive_distance": np.cbrt(volume),
+        }
+    )

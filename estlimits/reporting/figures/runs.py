@@ -84,11 +84,13 @@ def limits_against_energy(results: Results, test: str | None = None) -> Figure:
     )
     own_energy = in_solar_masses(results.settings.energy)
     ends = min(_ENERGIES[0], own_energy), max(_ENERGIES[1], own_energy)
+    known = [limit.energy_curves.energies[-1] for limit in limits if limit.energy_curves]
+    ends = ends[0], min([ends[1], *(0.99 * largest for largest in known)])
     energies = np.geomspace(*ends, 31)
     for index, limit in enumerate(limits):
         axes.plot(
             energies,
-            _rate(limit) * (own_energy / energies) ** 1.5,
+            [_rate(limit.at_energy(energy * u.Msun)) for energy in energies],
             markevery=(1 + index % 6, 6),
             **styles[limit.waveform],
         )

@@ -7,6 +7,7 @@ import numpy as np
 
 from estlimits._tools.units import in_solar_masses
 from estlimits.analysis.results import Results, is_by_rate, period_names
+from estlimits.rate_density.cosmology import EUCLIDEAN
 from estlimits.reporting.rounding import latex_number, plain_number, shortest
 from estlimits.reporting.tables.model import Extras
 from estlimits.reporting.tables.search_caption import (
@@ -57,6 +58,7 @@ def settings_of(results: Results) -> dict[str, Decimal | str]:
             "emission": settings.emission,
         }
     return facts | {
+        "cosmology": settings.cosmology,
         "kind": settings.kind,
         "fap_threshold": shortest(settings.fap_threshold),
         "k": Decimal(settings.k),
@@ -120,6 +122,7 @@ def _sentences(results: Results) -> list[Text]:
                 f" {_EMISSION[settings.emission]}.",
             ]
         )
+    parts.append([_space(results)])
     for test in settings.tests:
         k: list[Text | str] = (
             [" with ", Text(f"k = {settings.k}", f"$k = {settings.k}$")]
@@ -163,6 +166,17 @@ def _sentences(results: Results) -> list[Text]:
             [f"Simulated input: {', '.join(results.simulated).replace('zerolag', 'zero-lag')}."]
         )
     return [Text.join(sentence) for sentence in parts]
+
+
+def _space(results: Results) -> str:
+    if results.settings.cosmology == EUCLIDEAN:
+        return "Space is taken to be Euclidean."
+    in_distance = {summary.frequency is None for summary in results.waveforms}
+    observed = [("frequencies", "masses")[kind] for kind in sorted(in_distance)]
+    return (
+        f"Rates are per comoving volume and source-frame time, in the {results.settings.cosmology} "
+        f"cosmology; {' and '.join(observed)} are those observed at the detector."
+    )
 
 
 def _extra_sentences(results: Results, extras: Extras) -> list[Text]:

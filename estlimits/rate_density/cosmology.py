@@ -1,0 +1,132 @@
+"""An expanding universe: how much less volume and time it holds than Euclidean space.
+
+Everywhere else, a distance is the Euclidean one that an injection implies. For a campaign in
+distance that is the luminosity distance D_L. For one in h_rss it is D_L / √(1 + z), if the
+frequency is the observed one and the energy is that in the source's frame.
+"""
+
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, TypeAlias
+
+import astropy.units as u
+import numpy as np
+from astropy.constants import c
+from numpy.typing import ArrayLike
+from scipy.integrate import cumulative_simpson
+from scipy.interpolate import CubicSpline
+
+from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import InputError, nearest_hint
+
+EUCLIDEAN = "euclidean"
+# A name, or one of astropy's FLRW cosmologies.
+CosmologyLike: TypeAlias = Any
+_REDSHIFTS = np.geomspace(1e-7, 1e5, 241)
+# H_0 in km/s/Mpc, and Ω_m with the neutrinos.
+_PLANCK15 = (67.74, 0.3089)
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """What a cosmology does to one kind of campaign. Distances are in Gpc."""
+
+    name: str
+    _log_factor: CubicSpline
+    _log_stretch: CubicSpline
+
+    @classmethod
+    def tabulated(
+        cls, name: str, in_distance: bool, transverse: Floats, slope: Floats, depth: Floats
+    ) -> "Expansion":
+        """At each of the redshifts: the transverse comoving distance, its slope, and c / H."""
+        stretch, power = 1 + _REDSHIFTS, 1.0 if in_distance else 0.5
+        growth = slope + power * transverse / stretch
+        if not np.all((growth > 0) & (transverse > 0)):
+            raise InputError(f"in the cosmology {name!r}, distance does not grow with redshift")
+        log_distance = np.log(transverse * stretch**power)
+        factor = depth / (growth * stretch ** (1 + 3 * power))
+        return cls(
+            name,
+            CubicSpline(log_distance, np.log(factor)),
+            CubicSpline(log_distance, (1 - power) * np.log(stretch)),
+        )
+
+    def volume_factor(self, distance: ArrayLike) -> Floats:
+        """A shell's comoving volume and source-frame time, over the Euclidean ones."""
+        return _exp_of(self._log_factor, distance)
+
+    def sphere_factor(self, radius: float) -> float:
+        """The same for all the volume within a radius."""
+        nodes, weights = np.polynomial.legendre.leggauss(32)
+        shells = (nodes + 1) / 2
+        return float(1.5 * np.sum(weights * shells**2 * self.volume_factor(radius * shells)))
+
+    def luminosity_distance(self, distance: ArrayLike) -> Floats:
+        return np.asarray(distance) * _exp_of(self._log_stretch, distance)
+
+    def euclidean_distance(self, luminosity_distance: float) -> float:
+        log_distance = self._log_stretch.x
+        stretch = self._log_stretch(log_distance)
+        inverse = CubicSpline(log_distance + stretch, -stretch)
+        return luminosity_distance * float(_exp_of(inverse, luminosity_distance))
+
+
+def cosmology_named(name: str) -> str:
+    """The name as astropy spells it."""
+    tidy = "".join(name.split()).casefold()
+    if tidy == EUCLIDEAN:
+        return EUCLIDEAN
+    from astropy.cosmology import realizations  # slow to import
+
+    names = [EUCLIDEAN, *realizations.available]
+    for known in names:
+        if known.casefold() == tidy:
+            return str(known)
+    raise InputError(f"unknown cosmology {name!r}; {nearest_hint(name, names)}")
+
+
+def expansions_of(cosmology: CosmologyLike) -> tuple[Expansion, Expansion] | None:
+    """For campaigns in h_rss, and for those in distance. None for Euclidean space."""
+    if isinstance(cosmology, str):
+        name = cosmology_named(cosmology)
+        return None if name == EUCLIDEAN else _of_name(name)
+    from astropy.cosmology import FLRW
+
+    if not isinstance(cosmology, FLRW):
+        raise InputError(
+            f"a cosmology is a name or one of astropy's FLRW classes, not {cosmology!r:.60}"
+        )
+    transverse = cosmology.comoving_transverse_distance(_REDSHIFTS).to_value(u.Gpc)
+    hubble = cosmology.hubble_distance.to_value(u.Gpc)
+    depth = hubble * cosmology.inv_efunc(_REDSHIFTS)
+    slope = depth * np.sqrt(np.maximum(1 + cosmology.Ok0 * (transverse / hubble) ** 2, 0))
+    table = (transverse, slope, depth)
+    name = cosmology.name or type(cosmology).__name__
+    return Expansion.tabulated(name, False, *table), Expansion.tabulated(name, True, *table)
+
+
+@cache
+def rough_planck15(in_distance: bool) -> Expansion:
+    """For a warning: good to 0.1% within 10 Gpc, and without astropy's slow import."""
+    hubble_constant, matter = _PLANCK15
+    hubble = (c / (hubble_constant * u.km / u.s / u.Mpc)).to_value(u.Gpc)
+    depth = hubble / np.sqrt(matter * (1 + _REDSHIFTS) ** 3 + 1 - matter)
+    steps = depth * _REDSHIFTS
+    transverse = cumulative_simpson(steps, x=np.log(_REDSHIFTS), initial=steps[0])
+    return Expansion.tabulated("Planck15", in_distance, transverse, depth, depth)
+
+
+@cache
+def _of_name(name: str) -> tuple[Expansion, Expansion] | None:
+    from astropy.cosmology import realizations
+
+    return expansions_of(getattr(realizations, name))
+
+
+def _exp_of(spline: CubicSpline, distance: ArrayLike) -> Floats:
+    """Nearer than the table, space is Euclidean. Beyond it, the last power law goes on."""
+    first, last = spline.x[[0, -1]]
+    log_distance = np.log(np.maximum(distance, np.exp(first)))
+    beyond = np.maximum(log_distance - last, 0)
+    return np.exp(spline(log_distance - beyond) + beyond * spline(last, 1))
