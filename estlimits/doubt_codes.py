@@ -415,7 +415,8 @@ CODES: dict[str, Explanation] = {
     "zerolag-cut": Explanation(
         _EVENTS,
         "The list of zero-lag events ends above the lowest threshold. If it was cut there, "
-        "events that matter are missing.",
+        "events that matter are missing. Or a test looks at every event, and the list's end had "
+        "to be guessed.",
         "List quieter events too. For false-alarm rates, give the `far_cut` up to which the "
         "list is complete. A limit then holds, but may be looser than with a longer list.",
     ),
@@ -442,6 +443,12 @@ CODES: dict[str, Explanation] = {
         "A period has no injections of a waveform. For that waveform it adds noise and no "
         "volume, which is cautious.",
         "Inject the waveform in that period too, or check that both periods give it one name.",
+    ),
+    "shallow-part": Explanation(
+        _PARTS,
+        "One part's background ends above the lowest threshold. Its quieter "
+        "events and injections are left out, and the result holds for what is left.",
+        "Keep more of that part's background. Do so before you look at the zero-lag.",
     ),
     "weak-period": Explanation(
         _PARTS,

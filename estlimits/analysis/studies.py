@@ -50,7 +50,7 @@ def study_config(
         folder,
         with_zerolag=False,
         with_injections=plan.needs_injections
-        or (name == "efficiency" and config.study.waveform is not None),
+        or (name == "efficiency" and _efficiency_needs_injections(config)),
         whole_background=plan.needs_whole_background,
         deepest_k=None if plan.needs_whole_background else config.study.max_k,
         progress=progress,
@@ -66,6 +66,13 @@ def study_config(
         inputs=inputs.accounts,
         provenance=inputs.provenance,
     )
+
+
+def _efficiency_needs_injections(config: Config) -> bool:
+    """The common scale of parts and false-alarm rates says nothing of how signals spread on it."""
+    first, *others = periods_of(config)
+    is_merged = bool(others) or len(first.classes) > 1 or first.is_by_rate
+    return is_merged or config.study.waveform is not None
 
 
 def _calibration(inputs: Inputs, work: dict[str, Any]) -> Study:

@@ -7,10 +7,20 @@ import numpy as np
 from estlimits.checks.background import check_against_own, check_zerolag, ranked_part
 from estlimits.doubts import Doubt
 from estlimits.measurements import Part, Search
+from estlimits.measurements.part import UNRANKED
+from estlimits.rate_density.signals import Influence
 
 # Noise leaves a stretch empty that should hold this many events about once in a million times.
 _NOISE_THAT_MUST_SHOW = 14
 _MOST_NAMED = 3
+_NEGLIGIBLE_SHARE = 0.01
+
+GUESSED_CUT = Doubt(
+    "zerolag-cut",
+    "this test depends on where the list of false-alarm rates ends, which had to be guessed: give "
+    "the `far_cut` up to which the list is complete",
+    "either",
+)
 
 
 def check_zerolags(search: Search) -> list[Doubt]:
@@ -57,6 +67,45 @@ def check_far_cuts(search: Search, floor: float) -> list[Doubt]:
         "the limit holds, but a longer list may make it tighter"
     )
     return [Doubt("zerolag-cut", message, "looser")]
+
+
+def check_events_left_out(search: Search, floor: float) -> list[Doubt]:
+    """Has a part zero-lag events that might reach `floor`, had its ranks gone that deep?"""
+    shallow = _shallow_parts(search, floor).values()
+    losing = [p for p in shallow if p.zerolag and p.zerolag.statistic.min() < p.quietest]
+    return _shallow_doubts(losing)
+
+
+def check_signals_left_out(search: Search, floor: float, influence: Influence) -> list[Doubt]:
+    """The same for found injections."""
+    if not (shallow := _shallow_parts(search, floor)):
+        return []
+    signals = influence.signals
+    unranked = signals.statistic == UNRANKED
+    lost = np.bincount(signals.part[unranked], signals.exposure[unranked], len(search.parts))
+    if lost[list(shallow)].sum() <= _NEGLIGIBLE_SHARE * influence.total:
+        return []
+    return _shallow_doubts([part for number, part in shallow.items() if lost[number]])
+
+
+def _shallow_parts(search: Search, floor: float) -> dict[int, Part]:
+    """Those whose backgrounds end above `floor`, by their numbers."""
+    return {
+        number: part
+        for number, part in enumerate(search.parts if search.is_merged else ())
+        if part.background is not None and part.top / (part.background.count + 1) > floor
+    }
+
+
+def _shallow_doubts(parts: list[Part]) -> list[Doubt]:
+    if not parts:
+        return []
+    message = (
+        f"the background of {some_of([part.label for part in parts])} ends above the lowest "
+        "threshold, so quieter events and injections there are left out. The FAP and the limit "
+        "hold for what is left; a deeper background would let them count"
+    )
+    return [Doubt("shallow-part", message, "looser")]
 
 
 def some_of(names: list[str]) -> str:

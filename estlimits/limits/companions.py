@@ -6,8 +6,9 @@ import numpy as np
 
 from estlimits._tools.arrays import Floats
 from estlimits.doubts import Doubt
-from estlimits.limits.exact import exact_limit
+from estlimits.limits.exact import BinMeans
 from estlimits.limits.problem import Problem
+from estlimits.significance.region import Rule
 
 # Less than this is the play of the thresholds' steps.
 _NOTABLE_LOOSENING = 1.02
@@ -24,16 +25,21 @@ def period_limits(problem: Problem) -> Floats | None:
     """The exact limit of each period as a search of its own; NaN where there is none."""
     if not problem.alone or problem.question.solvable is None:
         return None
-    limits = np.full(len(problem.question.search.periods), np.nan)
-    for index, period in enumerate(problem.question.search.periods):
-        if period in problem.alone:
-            question = problem.question.of_period[period]
-            limits[index] = exact_limit(
-                question.search.background,
-                problem.alone[period],
-                question.criterion,
-                question.method.confidence,
+    question = problem.question
+    by_rule: dict[Rule, dict[int, BinMeans]] = {}
+    for index, (period, own) in enumerate(question.of_period.items()):
+        if period in problem.alone and (region := own.criterion.region) is not None:
+            rule, search = region.whole_rule, own.search
+            by_rule.setdefault(rule, {})[index] = BinMeans.between(
+                region.whole_cuts, rule, search.background, search.livetime, problem.alone[period]
             )
+    # Periods that share a rule are solved at once, which costs little more than one.
+    limits = np.full(len(question.of_period), np.nan)
+    for rule, bins in by_rule.items():
+        noise, exposure = np.stack([(own.noise, own.exposure) for own in bins.values()], axis=1)
+        limits[list(bins)] = BinMeans(rule, noise, exposure).solve(
+            question.method.confidence, question.criterion.relative
+        )
     return np.where((limits > 0) & np.isfinite(limits), limits, np.nan)
 
 

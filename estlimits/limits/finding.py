@@ -8,6 +8,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from estlimits._tools.units import RATE_DENSITY
+from estlimits.checks.parts import check_signals_left_out
 from estlimits.checks.reach import check_euclidean, check_range, check_sampling
 from estlimits.doubts import Doubt, with_doubts
 from estlimits.limits.against_energy import energy_curves
@@ -35,9 +36,14 @@ def find_limit(problem: Problem, campaign_doubts: Sequence[Doubt] = ()) -> Limit
         # Advice to inject more would mislead while the campaign itself is in doubt.
         doubts += [] if campaign_doubts else check_range(uncertainty.influence)
         doubts += check_sampling(uncertainty.influence) + check_euclidean(limit._euclidean_excess)
+        if (region := problem.question.null_criterion.region) is not None:
+            doubts += check_signals_left_out(
+                problem.question.search, region.floor, uncertainty.influence
+            )
     doubts += check_weak_period(problem, solution.exact or solution.rate, alone)
     doubts += problem.question.zerolag_doubts
-    doubts += [] if problem.question.observed is None else problem.question.cut_doubts
+    if problem.question.observed is not None or problem.question.guessed_cut:
+        doubts += [doubt for doubt in problem.question.cut_doubts if doubt not in doubts]
     return scaled(with_doubts(limit, doubts), limit.calibration_factor)
 
 

@@ -8,7 +8,13 @@ from estlimits._tools.errors import InputError
 from estlimits._tools.progress import progress_bar
 from estlimits._tools.seeds import branch
 from estlimits.checks.background import check_thinning
-from estlimits.checks.parts import check_far_cuts, check_zerolag_cut, check_zerolags
+from estlimits.checks.parts import (
+    GUESSED_CUT,
+    check_events_left_out,
+    check_far_cuts,
+    check_zerolag_cut,
+    check_zerolags,
+)
 from estlimits.doubts import Doubt, with_doubts
 from estlimits.limits.criteria import (
     Criterion,
@@ -35,12 +41,14 @@ class Question:
 
     search: Search
     method: Method
+    guessed_cut: bool = field(default=False, init=False)
 
     def __post_init__(self) -> None:
         if self.method.kind == "observed" and self.search.zerolag is None:
             raise InputError('kind = "observed" needs the zero-lag\'s events')
         # Any other test may look at every event, so it must know where the lists end.
-        if self.solvable is None:
+        if self.solvable is None and self.search.open_ended:
+            object.__setattr__(self, "guessed_cut", True)
             object.__setattr__(self, "search", self.search.ending_with_its_lists())
 
     @property
@@ -114,12 +122,13 @@ class Question:
 
     @cached_property
     def cut_doubts(self) -> list[Doubt]:
-        """Whether a list of zero-lag events ends before the thresholds do."""
+        """Whether a list of zero-lag events, or a part's ranks, end before the thresholds do."""
         search = self.search
         if self.solvable is None or search.zerolag is None:
-            return []
+            return [GUESSED_CUT] if self.guessed_cut else []
         regions = [self.null_criterion.region, self.criterion.region]
-        return check_zerolag_cut(search, min(r.floor for r in regions if r is not None))
+        floors = [region.floor for region in regions if region is not None]
+        return check_zerolag_cut(search, min(floors)) + check_events_left_out(search, floors[0])
 
     @cached_property
     def background_doubts(self) -> list[Doubt]:

@@ -20,8 +20,8 @@ from estlimits.measurements.zerolag import ZeroLag
 MAX_PARTS = 1000
 # One waveform's injections: for a search of several periods, each period's by its name.
 Campaigns: TypeAlias = Injections | Mapping[str, Injections]
-# A list with no events and no stated cut is taken to end where it would hold this much noise.
-_NOISE_IN_AN_EMPTY_LIST = 1.0
+# With no stated cut and no event to show it, lists end where together they hold this much noise.
+_NOISE_IN_EMPTY_LISTS, _NOISE_WITHOUT_LISTS = 1.0, 20.0
 
 
 class Search:
@@ -93,18 +93,23 @@ class Search:
             return dict.fromkeys(self.periods, self)
         return {name: Search.of_parts(parts) for name, parts in self.periods.items()}
 
+    @property
+    def open_ended(self) -> list[Part]:
+        """The parts that are ranked by false-alarm rate, and state no cut."""
+        return [part for part in self.parts if part.background is None and part.far_cut is None]
+
     def ending_with_its_lists(self) -> "Search":
-        """Each list of false-alarm rates that states no cut is taken to end at its last event."""
-
-        def ended(part: Part) -> Part:
-            if part.background is not None or part.far_cut is not None:
-                return part
-            ifars = np.empty(0) if part.zerolag is None else part.zerolag.statistic
-            last = ifars[ifars > 0].min(initial=part.years / _NOISE_IN_AN_EMPTY_LIST)
-            return part.changed(far_cut=1 / (last * u.yr))
-
-        parts = tuple(map(ended, self.parts))
-        return self if parts == self.parts else Search.of_parts(parts)
+        """The lists that state no cut are taken to share one, at the quietest event in any."""
+        if not (open_ended := self.open_ended):
+            return self
+        lists = [part.zerolag.statistic for part in open_ended if part.zerolag is not None]
+        ifars = np.concatenate([np.empty(0), *lists])
+        noise = _NOISE_IN_EMPTY_LISTS if lists else _NOISE_WITHOUT_LISTS
+        last = min(ifars[ifars > 0], default=sum(part.years for part in open_ended) / noise)
+        return Search.of_parts(
+            part.changed(far_cut=1 / (last * u.yr)) if part in open_ended else part
+            for part in self.parts
+        )
 
     def by_period(self, campaigns: Campaigns) -> dict[str, Injections]:
         """In the search's order. A period may be missing."""

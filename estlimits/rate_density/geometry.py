@@ -1,6 +1,7 @@
 """From amplitude to distance, volume and rate density, in Euclidean space."""
 
 import math
+from functools import lru_cache
 
 import astropy.units as u
 import numpy as np
@@ -130,5 +131,12 @@ def _grid_log_widths(distance: Floats) -> Floats:
 def _distance_times_hrss(frequency: QuantityLike, energy: QuantityLike, emission: str) -> float:
     """In Mpc Hz^-1/2."""
     require_choice("emission pattern", emission, EMISSION_FACTORS)
-    flux_factor = EMISSION_FACTORS[emission] * math.pi**2 * c**3 * as_frequency(frequency) ** 2
-    return float(np.sqrt(G * as_energy(energy) / flux_factor).to_value(u.Mpc * HRSS_UNIT))
+    hertz, joules = as_frequency(frequency).to_value(u.Hz), as_energy(energy).to_value(u.J)
+    return _distance_times_hrss_in_si(float(hertz), float(joules), emission)
+
+
+# Every period of a waveform asks the same, and arithmetic on units is slow.
+@lru_cache(maxsize=1024)
+def _distance_times_hrss_in_si(hertz: float, joules: float, emission: str) -> float:
+    flux_factor = EMISSION_FACTORS[emission] * math.pi**2 * c**3 * (hertz * u.Hz) ** 2
+    return float(np.sqrt(G * (joules * u.J) / flux_factor).to_value(u.Mpc * HRSS_UNIT))

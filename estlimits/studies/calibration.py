@@ -84,6 +84,11 @@ def calibration(
         refuted = odds > np.log(len(levels) / _FALSE_VERDICT_CHANCE)
         verdicts[name], finding = _verdict(reported, seen, sigmas * errors, refuted, trials)
         findings.append(f"{name}: {finding}")
+    if origin.trusts_rates:
+        findings.append(
+            "without a background, noise is drawn from the false-alarm rates themselves, so this "
+            "study cannot show whether they are right"
+        )
     summary: dict[str, Any] = {
         "verdicts": verdicts,
         "backgrounds": backgrounds,

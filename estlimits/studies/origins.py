@@ -19,6 +19,7 @@ from estlimits.simulation.noise_events import NoiseAbove
 
 # A background, and for any floor the noise events above it.
 Realisation = tuple[Background, Callable[[float], Drawable]]
+_TOO_FEW = "the background has too few events to hold some of them out"
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,15 +64,22 @@ class Origin:
     def is_simulated(self) -> bool:
         return isinstance(self.noise, NoiseLaw)
 
+    @property
+    def trusts_rates(self) -> bool:
+        """Whether some noise is drawn from false-alarm rates, which nothing here can check."""
+        return isinstance(self.noise, MergedBackground) and len(self.noise.rates) > 0
+
     def realise(self, seed: np.random.SeedSequence) -> Realisation:
         if isinstance(self.noise, NoiseLaw):
-            background = self.noise.background(self.background_livetime, seed)
-            return background, partial(NoiseAbove, self.noise, self.livetime)
+            fresh = self.noise.background(self.background_livetime, seed)
+            return fresh, partial(NoiseAbove, self.noise, self.livetime)
         if not self.held_out:
             return self.noise, partial(noise_pool, self.noise, self.livetime)
         rng = np.random.default_rng(seed)
         if not isinstance(self.noise, MergedBackground):
             background, values, held = _split(self.noise, self.held_out, rng)
+            if background is None:
+                raise InputError(_TOO_FEW)
             share = self.noise.ratio(self.livetime) / self.held_out
             return background, partial(_HeldOut, values, held, share)
         parts: list[Part] = []
@@ -82,10 +90,14 @@ class Origin:
                 sources.append(partial(noise_pool, own, part.livetime))
             else:
                 background, values, held = _split(part.background, self.held_out, rng)
+                if background is None:  # a rare class may keep nothing, and then ranks nothing
+                    continue
                 share = part.background.ratio(part.livetime) / self.held_out
                 part = part.changed(background=background)
                 sources.append(partial(_HeldOut, part.on_common_scale(values), held, share))
             parts.append(part)
+        if not parts:
+            raise InputError(_TOO_FEW)
         return MergedBackground(parts, self.noise.observed), partial(_Together, sources)
 
 
@@ -97,12 +109,14 @@ def _ratios(background: Background, livetime: Quantity) -> list[float]:
 
 def _split(
     background: Background, held_out: float, rng: np.random.Generator
-) -> tuple[Background, Floats, Ints]:
+) -> tuple[Background | None, Floats, Ints]:
     """The background that is kept; then each statistic, and how many of it are held out."""
     ladder = background.ladder_from()
     counts = -np.diff(ladder.rank_from)
     held = rng.binomial(counts, held_out)
     kept, livetime = counts - held, background.livetime * (1 - held_out)
+    if not kept.any():
+        return None, ladder.values, held
     if background.weights is None:
         return Background(np.repeat(ladder.values, kept), livetime), ladder.values, held
     return Background(ladder.values[kept > 0], livetime, kept[kept > 0]), ladder.values, held

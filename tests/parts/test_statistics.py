@@ -10,7 +10,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import estlimits as el
-from benchmarks import unequal_parts
+from benchmarks import redrawn, redrawn_parts, unequal_parts
+from estlimits import studies
+from estlimits.significance.interface import significance_of
 from helpers import campaign, noise_background, value
 
 INJECTIONS = unequal_parts.injections(3000)
@@ -27,7 +29,7 @@ def ladder_part(count, years, ranks, **keys):
 
 def fap(test, parts):
     search = el.Search.of_parts(parts)
-    return test(search.background, search.zerolag).fap
+    return significance_of(test, search.background, search.zerolag).fap
 
 
 @st.composite
@@ -117,6 +119,108 @@ def test_the_solvers_agree(kind, k):
     )
     assert limit.trials > 1000
     assert abs(value(limit.rate_density - limit.exact)) < 3.5 * value(limit.solver_error)
+
+
+def test_the_fap_is_calibrated_when_every_background_is_redrawn():
+    tests = [redrawn_parts.TESTS["EST"]]
+    claimed, found, error = redrawn_parts.false_alarms(tests, [0.1], backgrounds=100, zerolags=1000)
+    assert error < 0.04 * claimed
+    assert abs(found - claimed) < 3 * error
+
+
+def test_the_reported_scatter_is_the_real_one():
+    test = redrawn_parts.TESTS["LET"]
+    drawn = (el.Search.of_parts(unequal_parts.search(seed).periods["late"]) for seed in range(25))
+    keys = {"test": test, "fap_threshold": 0.05, "solver": "exact"}
+    limits = [el.upper_limit(search, INJECTIONS["late"], **keys) for search in drawn]
+    _, reported, real = redrawn.scatter_of(limits)
+    assert np.mean(reported) == pytest.approx(real, rel=0.4)
+
+
+def plug_in(background, zerolag):
+    """A loudest-event test that knows nothing of parts."""
+    louder = np.sum(background.statistic >= zerolag.statistic.max(initial=-np.inf))
+    return -math.expm1(-(louder + 1) * zerolag.livetime.value / background.livetime.value)
+
+
+def test_a_plug_in_sees_one_background_with_the_noise_of_all_the_parts():
+    parts = [ladder_part(300, 100, [20], name="a"), ladder_part(900, 300, [], name="b", weight=2)]
+    # At the event's level, class a expects 21 / 100 noise events, and class b twice as many.
+    assert fap(plug_in, parts) == pytest.approx(-math.expm1(-0.63), rel=0.01)
+
+
+class SimulatedLoudestEvent:
+    """The LET, without the form that lets it be solved exactly."""
+
+    def __call__(self, background, zerolag):
+        return float(self.batch(background, el.ZeroLagBatch.of(zerolag))[0])
+
+    def batch(self, background, zerolags):
+        loudest = np.nan_to_num(zerolags.loudest_first[:, 0])
+        return -np.expm1(-(background.rank(loudest) + 1) * background.ratio(zerolags.livetime))
+
+
+def test_a_simulated_scatter_is_near_the_exact_one():
+    keys = {"fap_threshold": 0.05, "solver": el.RobbinsMonro(tolerance=0.03), "rng": 1}
+    simulated, exact = (
+        el.upper_limit(WHOLE, INJECTIONS, test=test, **keys)
+        for test in (SimulatedLoudestEvent(), redrawn_parts.TESTS["LET"])
+    )
+    assert 0.5 < simulated.background_error / exact.background_error < 2
+
+
+def codes(result):
+    return {doubt.code for doubt in result.doubts}
+
+
+@pytest.mark.parametrize(("kept", "is_shallow"), [(3, True), (1000, False)])
+def test_a_part_that_ends_above_the_thresholds_is_named(kept, is_shallow):
+    clean, glitchy = WHOLE.periods["late"]
+    top = el.Background(np.sort(clean.background.statistic)[-kept:], clean.background.livetime)
+    search = el.Search.of_parts([clean.changed(background=top), glitchy])
+    limit = el.upper_limit(search, INJECTIONS["late"], fap_threshold=0.05, solver="exact")
+    assert ("shallow-part" in codes(limit)) == is_shallow
+    assert any("class 'clean' ends above" in doubt.message for doubt in limit.doubts) == is_shallow
+
+
+def test_an_event_above_its_own_background_is_flagged_beside_a_longer_one():
+    def flags(rank):
+        parts = [ladder_part(50, 10, [rank], name="short"), ladder_part(500, 100, [], name="long")]
+        search = el.Search.of_parts(parts)
+        return codes(el.LoudestEventTest()(search.background, search.zerolag))
+
+    assert flags(0) - flags(1) == {"rank-zero"}
+
+
+def test_lists_of_rates_with_no_stated_cut_share_their_last_event_as_one():
+    lists = {"a": [50.0, 4.0], "b": [9.0], "c": []}
+    search = el.Search.of_parts(
+        el.Part(None, zerolag=el.ZeroLag(ifars, "1 yr"), period=name)
+        for name, ifars in lists.items()
+    )
+    assert [part.quietest for part in search.ending_with_its_lists().parts] == pytest.approx(
+        [4] * 3
+    )
+    keys = {"test": el.TailTest(), "solver": el.RobbinsMonro(tolerance=0.1), "rng": 1}
+    limit = el.upper_limit(search, dict.fromkeys(lists, campaign(500)), **keys)
+    assert "zerolag-cut" in codes(limit)
+
+
+def test_the_calibration_study_copes_with_a_class_of_one_event():
+    parts = [ladder_part(1, 100, [], name="rare"), ladder_part(2000, 100, [], name="usual")]
+    tests = [redrawn_parts.TESTS["LET"]]
+    study = studies.calibration(el.Search.of_parts(parts), tests, zerolags=300, faps=[0.3], rng=1)
+    assert study.summary["verdicts"] == {"let": "calibrated"}
+
+
+def test_the_efficiency_study_takes_its_signals_from_the_injections(samples):
+    """Reads two-periods/limits.toml and the files that it names."""
+    sizes = {"study.backgrounds": 1, "study.zerolags": 500, "study.faps": [0.05]}
+    study = el.run_study("efficiency", samples / "two-periods/limits.toml", overrides=sizes)
+    found = [
+        r["efficiency"] for r in study.rows if (r["population"], r["test"]) == ("volume", "est")
+    ]
+    assert 0.05 < found[0] < found[1] < found[2]
 
 
 def test_gw150914_in_the_constrained_of_two_real_classes(data):

@@ -40,10 +40,12 @@ class LevelLaw:
 
     def fap(self, bounds: ArrayLike, events: ArrayLike) -> Floats:
         levels, events = np.broadcast_arrays(np.asarray(bounds, dtype=np.float64), events)
-        counts, means = self._within(levels.ravel())
+        # Simulated events share few levels.
+        distinct, row = np.unique(levels.ravel(), return_inverse=True)
+        counts, means = self._within(distinct)
         shapes = np.where(counts >= 0, counts + self.prior.loudest_bin_offset, 0.0)
         at_least = self._sum_of_parts(shapes, means, int(events.max(initial=1)))[1]
-        return at_least[np.arange(levels.size), events.ravel() - 1].reshape(levels.shape)
+        return at_least[row, events.ravel() - 1].reshape(levels.shape)
 
     def critical(self, faps: ArrayLike, k: int, strictly: bool = False) -> Floats:
         faps = np.asarray(faps, dtype=np.float64)[..., None]

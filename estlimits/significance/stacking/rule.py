@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -17,6 +18,7 @@ class StackingRule:
     needed: Ints
 
     @classmethod
+    @cache
     def up_to(cls, k: int) -> "StackingRule":
         return cls(np.arange(1, k + 1))
 
