@@ -267,6 +267,11 @@ CODES: dict[str, Explanation] = {
         "Space is taken to be Euclidean, and that makes a limit too tight by over 5%.",
         'Set `cosmology = "Planck15"` in `[limit]`, or say that the limits ignore cosmology.',
     ),
+    "rough-rescaling": Explanation(
+        _REACH,
+        "With a cosmology, a test that has no exact solver was moved to another energy.",
+        "Run again, with that `energy` in `[limit]`.",
+    ),
     "waveform-name": Explanation(
         _WAVEFORMS,
         "The file and the config give a waveform different names. The config's is used.",

@@ -94,6 +94,8 @@ def _efficiency(inputs: Inputs, work: dict[str, Any]) -> Study:
     return efficiency(
         tests=inputs.tests,
         injections=_one_campaign(inputs)[1] if inputs.campaigns or section.waveform else None,
+        energy=inputs.config.limit.energy,
+        cosmology=inputs.config.limit.cosmology,
         signals=section.signals,
         point_signals=section.point_signals,
         point_statistic=None
@@ -156,6 +158,7 @@ def _limit_arguments(inputs: Inputs) -> dict[str, Any]:
         "fap_threshold": inputs.fap_threshold,
         "confidence": limit.confidence,
         "energy": limit.energy,
+        "cosmology": limit.cosmology,
     }
 
 

@@ -32,6 +32,13 @@ _POWERS_OF_ENERGY = {
     "sensitive_distance": 0.5,
     "euclidean_reach": 0.5,
 }
+_NOTABLE_BEND = 0.1
+_ROUGH = Doubt(
+    "rough-rescaling",
+    "with a cosmology, this test's limit at another energy may be off by a few per cent; to be "
+    "sure of it, run again at that energy",
+    "either",
+)
 
 
 class NoLimit(Exception):
@@ -109,14 +116,17 @@ class Limit:
             raise InputError("a limit from a campaign in distance does not depend on E_GW")
         old, new, curves = self.energy, as_energy(energy), self.energy_curves
         factor = energy_scaling(old, new)
+        doubts = [doubt for doubt in self.doubts if doubt.code != "euclidean"]
         if curves is not None and self.rate_density is not None:
-            factor *= float(curves.factor("rate_density", old, new))
+            bend = float(curves.factor("rate_density", old, new))
+            factor *= bend
+            if self.exact is None and abs(bend - 1) > _NOTABLE_BEND and _ROUGH not in doubts:
+                doubts.append(_ROUGH)
         fields = at_new_energy(self, _POWERS_OF_ENERGY, old, new)
         if curves is None and self.euclidean_reach is None:  # as in format version 1
             fields["euclidean_reach"] = fields.get("sensitive_distance")
         moved = dataclasses.replace(scaled(self, factor), energy=new, **fields)
-        others = [doubt for doubt in self.doubts if doubt.code != "euclidean"]
-        return with_doubts(moved, others + check_euclidean(moved._euclidean_excess))
+        return with_doubts(moved, doubts + check_euclidean(moved._euclidean_excess))
 
     @property
     def _euclidean_excess(self) -> float:

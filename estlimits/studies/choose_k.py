@@ -15,6 +15,7 @@ from estlimits.limits.problem import Problem, Question
 from estlimits.measurements import Background, Search
 from estlimits.measurements.search import Campaigns, as_search
 from estlimits.parallel import ExecutorLike
+from estlimits.rate_density.cosmology import EUCLIDEAN, CosmologyLike
 from estlimits.rate_density.population import Population
 from estlimits.rate_density.signals import Signals
 from estlimits.significance.stacking.event_stacking import EventStackingTest, check_k
@@ -37,6 +38,7 @@ def choose_k(
     confidence: float = 0.9,
     energy: QuantityLike = "1 Msun",
     emission: str | None = None,
+    cosmology: CosmologyLike = EUCLIDEAN,
     executor: ExecutorLike = None,
     progress: bool = False,
 ) -> Study:
@@ -45,7 +47,7 @@ def choose_k(
     That is the smallest k within 1% of the best geometric mean over the waveforms.
     """
     check_k(max_k)
-    search, population = as_search(background, livetime), Population.of(energy, emission)
+    search, population = as_search(background, livetime), Population.of(energy, emission, cosmology)
     signals = {name: population.weigh(search, own) for name, own in injections.items()}
     for campaign in injections.values():
         check_campaigns(search, campaign)

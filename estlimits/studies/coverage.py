@@ -23,6 +23,7 @@ from estlimits.limits.solution import solve
 from estlimits.measurements import Background, Search, ZeroLagBatch
 from estlimits.measurements.search import Campaigns, as_search
 from estlimits.parallel import ExecutorLike
+from estlimits.rate_density.cosmology import EUCLIDEAN, CosmologyLike
 from estlimits.rate_density.population import Population
 from estlimits.rate_density.signals import Signals
 from estlimits.significance.interface import Decider, faps_of
@@ -59,6 +60,7 @@ def coverage(
     confidence: float = 0.9,
     energy: QuantityLike = "1 Msun",
     emission: str | None = None,
+    cosmology: CosmologyLike = EUCLIDEAN,
     solver: str | RobbinsMonro = "robbins-monro",
     rng: Seed = None,
     executor: ExecutorLike = None,
@@ -75,7 +77,7 @@ def coverage(
             "`rates` are up to 100 multiples of the limit, each above 0 and within 100"
         )
     search = as_search(background, livetime)
-    signals = Population.of(energy, emission).weigh(search, injections)
+    signals = Population.of(energy, emission, cosmology).weigh(search, injections)
     check_campaigns(search, injections)
     methods = {
         name: Method(test, fap_threshold, confidence, solver=solver)

@@ -14,6 +14,7 @@ from estlimits.measurements import Background, Search
 from estlimits.measurements.curves import cumulative_counts
 from estlimits.measurements.search import Campaigns
 from estlimits.parallel import ExecutorLike
+from estlimits.rate_density.cosmology import EUCLIDEAN, CosmologyLike
 from estlimits.rate_density.population import Population
 from estlimits.simulation import NoiseLaw
 from estlimits.studies.counting import Design, count_detections, fap_levels
@@ -36,6 +37,8 @@ def efficiency(
     livetime: QuantityLike | None = None,
     background_livetime: QuantityLike | None = None,
     injections: Campaigns | None = None,
+    energy: QuantityLike = "1 Msun",
+    cosmology: CosmologyLike = EUCLIDEAN,
     signals: Sequence[float] = (1, 3, 5),
     point_signals: float = 3,
     point_statistic: float | None = None,
@@ -63,7 +66,8 @@ def efficiency(
     populations = [("point", point_signals), *(("volume", mean) for mean in signals)]
     pools = [Pool(np.array([point_statistic]), np.array([float(point_signals)]))]
     search = noise if isinstance(noise, Search) else Search(example[0], origin.livetime)
-    statistic, weight = _uniform_in_volume(search, example[0].quietest, injections)
+    population = Population.of(energy, cosmology=cosmology)
+    statistic, weight = _uniform_in_volume(search, example[0].quietest, injections, population)
     pools += [Pool(statistic, weight * (mean / weight.sum())) for mean in signals]
 
     levels = fap_levels(faps, _LOWEST_FAP, per_decade=(1, 2, 3, 5))
@@ -108,7 +112,7 @@ def efficiency(
 
 
 def _uniform_in_volume(
-    search: Search, quietest: float, injections: Campaigns | None
+    search: Search, quietest: float, injections: Campaigns | None, population: Population
 ) -> tuple[Floats, Floats]:
     """Statistics, and how often each occurs compared with the others."""
     if injections is None:
@@ -116,7 +120,7 @@ def _uniform_in_volume(
             raise InputError("this statistic is not like an SNR, so the study needs injections")
         share_louder = (np.arange(100_000) + 0.5) / 100_000
         return quietest * share_louder ** (-1 / 3), np.ones(len(share_louder))
-    signals = Population.of().weigh(search, injections)
+    signals = population.weigh(search, injections)
     ranked = signals.statistic >= quietest
     if not ranked.any():
         raise InputError("no injection is as loud as the quietest background event")

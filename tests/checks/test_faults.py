@@ -61,7 +61,8 @@ def assert_warns(results, *words):
 
 
 def assert_no_fault(results):
-    assert [w for w in results.warnings if "background" not in w and "effective" not in w] == []
+    not_of_the_input = ("background", "effective", "Euclidean")
+    assert [w for w in results.warnings if not any(word in w for word in not_of_the_input)] == []
 
 
 def test_the_sound_search_is_quiet():

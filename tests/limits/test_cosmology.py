@@ -136,3 +136,17 @@ def test_an_unknown_cosmology_is_refused(run):
     run(limit__cosmology="Plank15").assert_refused("limit.cosmology", "Plank15", "Planck15")
     with pytest.raises(el.InputError, match="FLRW"):
         limit_of(cosmology=3)
+
+
+def test_the_studies_use_the_cosmology(search):
+    keys = {"limit.solver": "exact", "limit.cosmology": "Planck15", "study.max_k": 1}
+    [row, _] = el.run_study("choose-k", "limits.toml", overrides=keys).rows
+    limit = el.run("limits.toml", overrides=keys).limit(row["waveform"], "let")
+    assert row["rate_density"] == pytest.approx(value(limit.rate_density))
+
+
+def test_a_test_without_an_exact_solver_is_moved_with_a_warning():
+    choices = {"test": el.TailTest(), "solver": el.RobbinsMonro(tolerance=0.01), "rng": 1}
+    moved = limit_of(**choices).at_energy("30 Msun")
+    assert u.isclose(moved.rate_density, limit_of(energy="30 Msun", **choices).rate_density, 0.04)
+    assert "rough-rescaling" in [doubt.code for doubt in moved.doubts]

@@ -133,7 +133,7 @@ def test_rescaling_equals_a_new_run():
         for field in ("rate_density", "injection_error", "background_range", "sensitive_distance"):
             assert u.allclose(getattr(rescaled, field), getattr(fresh, field), rtol=1e-6)
         assert rescaled.warnings == fresh.warnings
-    assert any("past 1 Gpc" in warning for warning in fresh.warnings)
+    assert any("Euclidean" in warning for warning in fresh.warnings)
 
 
 @pytest.mark.parametrize(
