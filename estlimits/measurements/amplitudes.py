@@ -11,6 +11,8 @@ if TYPE_CHECKING:
 
 # Amplitudes closer than this, in ln, are one point of a grid: files round them.
 GRID_RESOLUTION = 1e-3
+# An injection beyond this share of the largest distance is at the campaign's faint end.
+_FAINT_END = 0.9
 
 
 def grid_points(amplitude: Floats) -> tuple[Floats, Ints]:
@@ -18,6 +20,13 @@ def grid_points(amplitude: Floats) -> tuple[Floats, Ints]:
     distinct, group = np.unique(amplitude, return_inverse=True)
     starts_point = np.diff(np.log(distinct), prepend=-np.inf) > GRID_RESOLUTION
     return distinct[starts_point], (np.cumsum(starts_point) - 1)[group]
+
+
+def at_faint_end(injections: "Injections") -> Bools:
+    """Which are about as faint as the campaign goes, whatever their mass or frequency."""
+    drawn, lists_all = injections.drawn, injections.injected == len(injections)
+    low, high = (drawn.min(), drawn.max()) if lists_all else injections.range
+    return drawn > _FAINT_END * high if injections.in_distance else _FAINT_END * drawn < low
 
 
 def counts_by_amplitude(

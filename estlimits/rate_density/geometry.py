@@ -84,13 +84,28 @@ def sphere_radius(volume: Quantity) -> Quantity:
 def injection_distances(
     injections: Injections, energy: QuantityLike, emission: str | None
 ) -> tuple[Floats, float, float]:
-    """Each injection's distance, then the nearest and farthest of the range; all in Gpc."""
+    """Each injection's distance, then the nearest and farthest of the range; all in Gpc.
+
+    Where the range's distances differ with a source's frequency or mass, each is the radius of
+    the population's mean sphere.
+    """
     low, high = injections.range
+    scale: Floats | float
     if injections.frequency is None:
-        return injections.amplitude / 1e3, low / 1e3, high / 1e3
-    emission = emission or injections.emission
-    product = _distance_times_hrss(injections.frequency, energy, emission) / 1e3
-    return product / injections.amplitude, product / high, product / low if low else math.inf
+        distance, ends = injections.amplitude / 1e3, (low / 1e3, high / 1e3)
+        scale = (
+            1.0 if injections.chirp_distance is None else injections.amplitude / injections.drawn
+        )
+    else:
+        emission = emission or injections.emission
+        product = _distance_times_hrss(injections.frequency, energy, emission) / 1e3
+        each = injections.frequencies
+        scale = 1.0 if each is None else injections.frequency.to_value(u.Hz) / each
+        distance = scale * product / injections.amplitude
+        ends = (product / high, product / low if low else math.inf)
+    if not isinstance(scale, float):
+        scale = float(np.cbrt(np.average(scale**3, weights=injections.weights)))
+    return distance, scale * ends[0], scale * ends[1]
 
 
 def injection_volumes(
@@ -100,28 +115,22 @@ def injection_volumes(
 
     Drawing injections with a chance proportional to it is drawing sources uniformly in volume,
     whatever distribution the campaign used. A campaign in distance ignores `energy`. Without
-    `emission`, the campaign's own is used.
+    `emission`, the campaign's own is used. The volumes include the campaign's weights.
     """
-    distance, nearest, farthest = injection_distances(injections, energy, emission)
-    if injections.distribution == "grid":
-        log_width = _grid_log_widths(distance)
-    else:
-        power = injections.distance_power
-        if power == 0:
-            span: Floats | float = math.log(farthest / nearest)
-        else:
-            span = ((farthest / distance) ** power - (nearest / distance) ** power) / power
-        log_width = np.asarray(span) / injections.injected
-    return 4 * math.pi * distance**3 * log_width * u.Gpc**3
+    distance = injection_distances(injections, energy, emission)[0]
+    on_grid = injections.distribution == "grid"
+    log_width = _grid_log_widths(injections.amplitude) if on_grid else injections.log_widths
+    weights = 1.0 if injections.weights is None else injections.weights
+    return 4 * math.pi * distance**3 * log_width * weights * u.Gpc**3
 
 
-def _grid_log_widths(distance: Floats) -> Floats:
+def _grid_log_widths(amplitude: Floats) -> Floats:
     """Each injection's share of its grid point's trapezoid weight."""
-    points, point = grid_points(distance)
-    if len(points) < 2 or len(np.unique(distance)) > max(50, len(distance) / 2):
+    points, point = grid_points(amplitude)
+    if len(points) < 2 or len(np.unique(amplitude)) > max(50, len(amplitude) / 2):
         raise InputError(
-            f'distribution = "grid" needs a few fixed amplitudes, but these {len(distance)} '
-            f"injections have {len(np.unique(distance))} different ones"
+            f'distribution = "grid" needs a few fixed amplitudes, but these {len(amplitude)} '
+            f"injections have {len(np.unique(amplitude))} different ones"
         )
     half_gaps = np.diff(np.log(points)) / 2
     widths = np.append(half_gaps, 0) + np.append(0, half_gaps)

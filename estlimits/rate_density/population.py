@@ -8,14 +8,11 @@ from astropy.units import Quantity
 
 from estlimits._tools.units import QuantityLike, as_energy
 from estlimits.measurements import Injections, Search
-from estlimits.measurements.amplitudes import grid_points
+from estlimits.measurements.amplitudes import at_faint_end, grid_points
 from estlimits.measurements.search import Campaigns
 from estlimits.rate_density.cosmology import EUCLIDEAN, CosmologyLike, Expansion, expansions_of
 from estlimits.rate_density.geometry import injection_distances, injection_volumes, sphere_volume
 from estlimits.rate_density.signals import Signals
-
-# An injection beyond this share of the largest distance is at the campaign's faint end.
-_FAINT_END = 0.9
 
 
 @dataclass(frozen=True)
@@ -57,14 +54,12 @@ class Population:
         years = search.periods[period][0].years
         statistic, part = search.sorted_into_parts(period, injections)
         volumes = injection_volumes(injections, energy=self.energy, emission=self.emission)
-        distance, nearest, farthest = injection_distances(injections, self.energy, self.emission)
+        distance, nearest, _ = injection_distances(injections, self.energy, self.emission)
         on_grid = injections.distribution == "grid"
         stratum, sizes = np.zeros(len(injections), np.int64), np.array([injections.injected])
         if on_grid:
             nearest, stratum = float(distance.min()), grid_points(injections.amplitude)[1]
             sizes = np.bincount(stratum)
-        if injections.injected == len(injections):
-            farthest = float(distance.max())
         exposure, unseen = volumes.to_value(u.Gpc**3) * years, sphere_volume(nearest) * years
         if expansion := self.expansion_for(injections):
             exposure *= expansion.volume_factor(distance)
@@ -78,7 +73,7 @@ class Population:
             expansion=expansion,
             stratum=stratum,
             stratum_sizes=sizes,
-            at_faint_end=distance > _FAINT_END * farthest,
+            at_faint_end=at_faint_end(injections),
             unseen_exposure=unseen,
             on_grid=on_grid,
             frequency=injections.frequency,

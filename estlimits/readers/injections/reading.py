@@ -11,7 +11,7 @@ import numpy as np
 from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits._tools.errors import InputError
 from estlimits._tools.units import parse_unit
-from estlimits.measurements.injections import hrss_fault, plausible_hrss
+from estlimits.measurements.hrss import hrss_fault, plausible_hrss
 from estlimits.readers.classes import NO_CLASS
 from estlimits.readers.cuts import Cut
 from estlimits.readers.injections import waveform_names
