@@ -1,6 +1,7 @@
 """The statistics of a search in parts, against closed forms and against its symmetries."""
 
 import math
+from dataclasses import replace
 
 import astropy.units as u
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import stats
 import estlimits as el
 from benchmarks import redrawn, redrawn_parts, unequal_parts
 from estlimits import studies
+from estlimits.measurements.background import LoudestOfBackground
 from estlimits.significance.interface import significance_of
 from helpers import campaign, noise_background, value
 
@@ -110,12 +112,25 @@ def test_one_part_gives_the_numbers_of_a_plain_search(kind):
         assert getattr(ours, field) == getattr(plain, field)
 
 
+def ranked_by_rate():
+    """WHOLE and its injections, with each statistic turned into its inverse false-alarm rate."""
+    parts, injections = [], {}
+    for part in WHOLE.parts:
+        ifars = part.on_common_scale(part.zerolag.statistic) / part.weight
+        parts.append(part.changed(background=None, zerolag=el.ZeroLag(ifars, part.livetime)))
+    for period, own in INJECTIONS.items():
+        scaled, number = WHOLE.sorted_into_parts(period, own)
+        injections[period] = replace(own, statistic=scaled / [parts[j].weight for j in number])
+    return el.Search.of_parts(parts), injections
+
+
 @pytest.mark.parametrize("kind", ["null", "observed"])
-@pytest.mark.parametrize("k", [1, 4])
-def test_the_solvers_agree(kind, k):
+@pytest.mark.parametrize(("k", "by_rate"), [(1, False), (4, False), (4, True)])
+def test_the_solvers_agree(kind, k, by_rate):
+    search, injections = ranked_by_rate() if by_rate else (WHOLE, INJECTIONS)
     test, solver = el.EventStackingTest(k), el.RobbinsMonro(tolerance=0.015)
     limit = el.upper_limit(
-        WHOLE, INJECTIONS, test=test, fap_threshold=0.05, kind=kind, solver=solver, rng=1
+        search, injections, test=test, fap_threshold=0.05, kind=kind, solver=solver, rng=1
     )
     assert limit.trials > 1000
     assert abs(value(limit.rate_density - limit.exact)) < 3.5 * value(limit.solver_error)
@@ -167,6 +182,28 @@ def test_a_simulated_scatter_is_near_the_exact_one():
         for test in (SimulatedLoudestEvent(), redrawn_parts.TESTS["LET"])
     )
     assert 0.5 < simulated.background_error / exact.background_error < 2
+
+
+@pytest.mark.parametrize("kind", ["null", "observed"])
+def test_keeping_only_the_top_of_a_large_background_changes_nothing(kind):
+    test, (clean, _) = el.EventStackingTest(2), WHOLE.periods["late"]
+    whole = el.Part(
+        noise_background(20_000, 50), zerolag=clean.zerolag, period="late", name="glitchy"
+    )
+    rising = np.sort(whole.background.statistic)
+    rest = len(rising) - int(test.depth(whole.background.ratio(whole.livetime)))
+    top = LoudestOfBackground(
+        rising[rest:], None, "50 yr", rest_weight=rest, quietest=rising[0], single_precision=False
+    )
+    searches = [
+        el.Search.of_parts([clean, part]) for part in (whole, whole.changed(background=top))
+    ]
+    keys = {"test": test, "fap_threshold": 0.05, "kind": kind, "solver": "exact"}
+    full, cut = (el.upper_limit(search, INJECTIONS["late"], **keys) for search in searches)
+    assert rest > 10_000
+    assert fap(test, searches[1].parts) == pytest.approx(fap(test, searches[0].parts), rel=1e-9)
+    for field in ("rate_density", "background_error"):
+        assert value(getattr(cut, field)) == pytest.approx(value(getattr(full, field)), rel=1e-9)
 
 
 def codes(result):
