@@ -31,6 +31,7 @@ __all__ = [  # noqa: F405
     "Search",
     "Significance",
     "TailTest",
+    "WeightedStackingTest",
     "ZeroLag",
     "ZeroLagBatch",
     "__version__",

@@ -27,3 +27,4 @@ from estlimits.significance.repeated import repeated_test
 from estlimits.significance.result import Significance
 from estlimits.significance.stacking.event_stacking import EventStackingTest, LoudestEventTest
 from estlimits.significance.tail import TailTest
+from estlimits.significance.weighted.weighted_stacking import WeightedStackingTest

@@ -222,7 +222,9 @@ def population_of(config: Config) -> Population:
 def options_of(config: Config, prior: str | None = None) -> Options:
     limit, sign = config.limit, sign_of(periods_of(config))
     threshold = None if limit.tail_threshold is None else sign * limit.tail_threshold
-    return Options(limit.k, prior or limit.prior, threshold)
+    return Options(
+        limit.k, prior or limit.prior, threshold, limit.pivot, limit.slope, limit.ceiling
+    )
 
 
 def _fap_threshold(limit: LimitSection, search: Search) -> float:

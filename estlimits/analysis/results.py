@@ -44,6 +44,9 @@ class Settings:
     ifar_threshold: Duration | None = None
     weights: str = "given"
     cosmology: str = EUCLIDEAN
+    pivot: float | None = None
+    slope: float | None = None
+    ceiling: int | None = None
     known_signals: tuple[float, ...] = ()
 
 

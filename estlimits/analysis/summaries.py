@@ -97,7 +97,7 @@ def threshold_ifars(questions: Mapping[str, Question]) -> dict[str, tuple[float 
 
 def _null_bounds(questions: Mapping[str, Question]) -> dict[str, Bounds]:
     regions = {test: question.null_criterion.region for test, question in questions.items()}
-    return {test: region.bounds for test, region in regions.items() if region is not None}
+    return {test: region.stack_bounds for test, region in regions.items() if region is not None}
 
 
 def _own_thresholds(search: Search, part: Part, bounds: Bounds) -> Floats:
@@ -122,6 +122,9 @@ def settings_of(inputs: Inputs) -> Settings:
         "confidence",
         "k",
         "prior",
+        "pivot",
+        "slope",
+        "ceiling",
         "kind",
         "cautious_ties",
         "calibration_error",

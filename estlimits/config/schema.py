@@ -25,6 +25,7 @@ from estlimits.significance.interface import check_probability
 from estlimits.significance.priors import PRIORS
 from estlimits.significance.registry import BUILT_IN
 from estlimits.significance.stacking.event_stacking import check_k
+from estlimits.significance.weighted.weighted_stacking import WeightedStackingTest
 from estlimits.simulation.detectors import SITES
 from estlimits.simulation.simulated_search import MATCHES, MAX_INJECTIONS
 from estlimits.studies.coverage import RATES
@@ -65,6 +66,9 @@ class LimitSection(Section):
     ]
     k: K = 5
     prior: Prior = "jeffreys"
+    pivot: v.Number = WeightedStackingTest.pivot
+    slope: v.Number = WeightedStackingTest.slope
+    ceiling: v.Whole | None = None
     fap_threshold: Probability | None = None
     ifar_threshold: v.Livetime | None = None
     weights: Annotated[str, v.choice("choice", ("given", "volume"))] | None = None
@@ -93,7 +97,8 @@ class LimitSection(Section):
         return self
 
     @model_validator(mode="after")
-    def _tests_differ(self) -> Self:
+    def _tests_are_usable(self) -> Self:
+        WeightedStackingTest(self.pivot, self.slope, self.ceiling)
         if len(set(self.tests)) < len(self.tests) or len(self.tests) > MAX_TESTS:
             raise InputError(f"`tests` must name up to {MAX_TESTS} different tests")
         return self

@@ -1,7 +1,5 @@
 """How each figure of a limit changes with E_GW in an expanding universe."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from estlimits._tools.arrays import Floats
@@ -41,12 +39,7 @@ def _of_the_limit(scan: EnergyScan, problem: Problem, influence: Influence) -> d
     else:
         bins = _bins(scan, question, question.criterion, signals)
         rate = expected = bins.solve(question.method.confidence, question.criterion.relative)
-        worth = np.array(
-            [
-                replace(bins, exposure=e).signal_worth(r)
-                for e, r in zip(bins.exposure, rate, strict=True)
-            ]
-        )
+        worth = bins.signal_worth(rate)
         worth /= worth.max(axis=1, keepdims=True)
         volume = np.sum(worth * bins.exposure, axis=1)
         squares = np.sum(

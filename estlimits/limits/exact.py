@@ -67,12 +67,9 @@ class BinMeans:
             raise RuntimeError("the exact solver did not converge")
         return np.where(solvable, rate, np.where(total > 0, 0.0, np.inf))
 
-    def signal_worth(self, rate: float) -> Floats:
-        """−∂ ln P / ∂ mean for each bin: how much one more signal there helps a detection."""
-        means = self.noise + rate * self.exposure
-        step = 1e-6
-        nudged = self.rule.log_no_detection(means + step * np.eye(len(means)))
-        return (self.rule.log_no_detection(means) - nudged) / step
+    def signal_worth(self, rate: ArrayLike) -> Floats:
+        """For each bin, how much one more signal there helps a detection."""
+        return self.rule.worth(self.noise + np.asarray(rate)[..., None] * self.exposure)
 
 
 def exact_limit(

@@ -36,7 +36,8 @@ class Method:
             require_choice("solver", self.solver, SOLVERS)
         if self.solver == "exact" and offered(self.test, Solvable) is None:
             raise InputError(
-                f'solver = "exact" serves only the EST and LET, not {name_of(self.test)}'
+                'solver = "exact" serves only the LET, the EST and the weighted test, not '
+                f" {name_of(self.test)}"
             )
 
     @property

@@ -87,6 +87,8 @@ class Limit:
     critical_counts: tuple[int | None, ...] | None = None
     critical_levels: tuple[float | None, ...] | None = None
     thresholds: tuple[float | None, ...] | None = None
+    score: int | None = None
+    prior: str | None = None
     effective_injections: float | None = None
     signal_events: float | None = None
     noise_events: float | None = None

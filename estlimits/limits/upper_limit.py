@@ -55,7 +55,8 @@ def upper_limit(
     cautious_ties : in an observed limit, count a trial that is exactly as significant as the
         zero-lag as less significant. With False the limit may be too tight.
     calibration_error : a fractional amplitude uncertainty ε; loosens the limit by (1 + ε)³.
-    solver : "robbins-monro", a `RobbinsMonro` with its settings, or "exact" (EST and LET only).
+    solver : "robbins-monro", a `RobbinsMonro` with its settings, or "exact" (for the stacking
+        tests only).
     rng : a seed or a NumPy generator.
     executor : a `concurrent.futures` executor or a Dask client, for batches of trials. It pays
         for slow tests, and does not change the result.

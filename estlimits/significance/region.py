@@ -5,7 +5,8 @@ each bin holds.
 """
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -27,6 +28,10 @@ class Rule(Protocol):
     def most_events(self) -> Ints:
         """So many events are a detection, whichever bins they are in."""
 
+    @property
+    def stacks(self) -> Ints:
+        """For i = 1, 2…, the last bin within which i events are a detection; −1 if there is none."""
+
     def on(self, kept: Bools) -> "Rule":
         """The same rule without some bins, which no event can reach."""
 
@@ -39,12 +44,16 @@ class Rule(Protocol):
     def log_no_detection(self, means: Floats) -> Floats:
         """ln P(no detection) for independent Poisson counts, with the bins along the last axis."""
 
+    def worth(self, means: Floats) -> Floats:
+        """−∂ ln P / ∂ mean for each bin: how much one more event there helps a detection."""
+
 
 @dataclass(frozen=True, eq=False)
 class Region:
     """`whole_rule` has a bin for each of `bounds`: its largest rank or level, or −1 if it has none.
 
-    `rule` and `cuts` leave out the bins that no event can reach.
+    `rule` and `cuts` leave out the bins that no event can reach. `facts` are further fields for a
+    result.
     """
 
     whole_rule: Rule
@@ -52,6 +61,7 @@ class Region:
     whole_cuts: Floats
     thresholds: tuple[float | None, ...]
     fap: float
+    facts: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
     def of(cls, rule: Rule, bounds: Bounds, fap: float, background: Background) -> "Region":
@@ -68,11 +78,17 @@ class Region:
         return self.whole_cuts[~np.isnan(self.whole_cuts)]
 
     @property
+    def stack_bounds(self) -> Bounds:
+        """For i = 1, 2…, the bound within which i events are a detection."""
+        return np.append(self.bounds, -1)[self.whole_rule.stacks]
+
+    @property
     def shown(self) -> dict[str, Any]:
         """The fields of a result that describe the region."""
-        bounds = tuple(bound if bound >= 0 else None for bound in self.bounds.tolist())
-        field = "critical_counts" if self.bounds.dtype.kind == "i" else "critical_levels"
-        return {field: bounds, "thresholds": self.thresholds}
+        bounds = tuple(bound if bound >= 0 else None for bound in self.stack_bounds.tolist())
+        name = "critical_counts" if self.bounds.dtype.kind == "i" else "critical_levels"
+        thresholds = tuple((*self.thresholds, None)[j] for j in self.whole_rule.stacks)
+        return {name: bounds, "thresholds": thresholds, **self.facts}
 
     @property
     def floor(self) -> float:

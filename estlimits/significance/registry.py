@@ -15,6 +15,7 @@ from estlimits.significance.kolmogorov_smirnov import KolmogorovSmirnovTest
 from estlimits.significance.protocols import ConsistencyTest
 from estlimits.significance.stacking.event_stacking import EventStackingTest, LoudestEventTest
 from estlimits.significance.tail import TailTest
+from estlimits.significance.weighted.weighted_stacking import WeightedStackingTest
 
 ENTRY_POINT_GROUP = "estlimits.tests"
 
@@ -23,11 +24,15 @@ class Options(NamedTuple):
     k: int = 5
     prior: str = "jeffreys"
     tail_threshold: float | None = None
+    pivot: float = WeightedStackingTest.pivot
+    slope: float = WeightedStackingTest.slope
+    ceiling: int | None = None
 
 
 BUILT_IN: dict[str, Callable[[Options], ConsistencyTest]] = {
     "let": lambda options: LoudestEventTest(prior=options.prior),
     "est": lambda options: EventStackingTest(options.k, options.prior),
+    "weighted": lambda options: WeightedStackingTest(options.pivot, options.slope, options.ceiling),
     "ks": lambda options: KolmogorovSmirnovTest(),
     "ad": lambda options: AndersonDarlingTest(),
     "binomial": lambda options: BinomialTest(options.k),

@@ -18,7 +18,8 @@ class Significance:
         None where there is none.
     critical_levels : in a search of several parts, the same as weighted false-alarm rates a year.
     thresholds : the statistic that events must exceed to be within each critical count.
-    events : the statistics of the events that gave `fap_min`, loudest first.
+    score, prior : the weighted test's summed score, and the law of noise that it always takes.
+    events : the statistics of the events that gave `fap_min` or `score`, loudest first.
     unranked : how many events were left out for being quieter than the whole background.
     doubts : the reasons to distrust the FAP. `warnings` holds their messages.
     """
@@ -29,6 +30,8 @@ class Significance:
     critical_counts: tuple[int | None, ...] | None = None
     critical_levels: tuple[float | None, ...] | None = None
     thresholds: tuple[float | None, ...] | None = None
+    score: int | None = None
+    prior: str | None = None
     events: tuple[float, ...] = ()
     unranked: int = 0
     warnings: tuple[str, ...] = ()
@@ -36,3 +39,7 @@ class Significance:
 
     def __post_init__(self) -> None:
         align(self)
+
+
+def underflow_doubt() -> Doubt:
+    return Doubt("fap-underflow", "the FAP is below 1e-300, too small to be computed")

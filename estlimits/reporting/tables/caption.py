@@ -131,6 +131,8 @@ def _sentences(results: Results) -> list[Text]:
         )
         if test in _TEST_NAMES:
             parts.append([f"{_TEST_NAMES[test][0]} is the {_TEST_NAMES[test][1]}", *k, "."])
+        elif test == "weighted":
+            parts.append(_weighted(results))
         elif k:
             parts.append(["The binomial test is made", *k, "."])
     if {"let", "est", "tail"} & set(settings.tests) and not is_by_rate(results.parts):
@@ -166,6 +168,16 @@ def _sentences(results: Results) -> list[Text]:
             [f"Simulated input: {', '.join(results.simulated).replace('zerolag', 'zero-lag')}."]
         )
     return [Text.join(sentence) for sentence in parts]
+
+
+def _weighted(results: Results) -> Sentence:
+    settings = results.settings
+    ceiling = "" if settings.ceiling is None else f", scores of at most {settings.ceiling}"
+    law = "" if is_by_rate(results.parts) else ", and always the exact law of ranks"
+    return [
+        f"The weighted stacking test has a pivot of {settings.pivot:g}, a slope of "
+        f"{settings.slope:g}{ceiling}{law}."
+    ]
 
 
 def _space(results: Results) -> str:

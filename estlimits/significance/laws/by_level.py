@@ -13,6 +13,7 @@ from scipy import special
 
 from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits.measurements.merged import LEVEL_SLACK, MergedBackground
+from estlimits.significance.laws.protocol import BinnedNoise
 from estlimits.significance.priors import Prior
 
 # Lets FAP ≤ level hold at an exact tie; and a FAP must be this much smaller to be strictly so.
@@ -24,6 +25,7 @@ _LEAST_LEVEL = 1e-300
 _SMALL_TAIL = 1e-2
 _MOST_TAIL_TERMS = 3000
 _POINTS_AT_ONCE = 200
+_HALVINGS = 55
 
 
 @dataclass(frozen=True)
@@ -61,12 +63,33 @@ class LevelLaw:
         return np.minimum(following, self.deepest)
 
     def in_bins(self, bounds: Floats, k: int) -> tuple[Floats, Floats]:
+        return self._sum_of_parts(*self._shapes_and_means(bounds), k)
+
+    def binned(self, bounds: Floats) -> BinnedNoise:
+        shapes, means = self._shapes_and_means(bounds)
+        return BinnedNoise(shapes, self.background.ratios * self.share, means * self.share)
+
+    def largest_with(self, noise: Floats) -> Floats:
+        def is_within(levels: Floats) -> Bools:
+            counts, means = self._within(levels)
+            return ((counts + 1) @ self.background.ratios + means) * self.share <= noise
+
+        low, high = (np.full(len(noise), math.log(end)) for end in (_LEAST_LEVEL, self.deepest))
+        for _ in range(_HALVINGS):
+            passes = is_within(np.exp(middle := (low + high) / 2))
+            low, high = np.where(passes, middle, low), np.where(passes, high, middle)
+        # Step back from the edge, so that no rounding takes in the events at the next level.
+        levels = self._last_step(np.exp(low) / (1 + 2 * LEVEL_SLACK))
+        levels = np.where(is_within(np.full(len(noise), self.deepest)), self.deepest, levels)
+        return np.where(levels > 0, levels, -1.0)
+
+    def _shapes_and_means(self, bounds: Floats) -> tuple[Floats, Floats]:
         (counts, means), prior = self._within(bounds), self.prior
         reached = counts >= 0
         is_first = np.diff(reached, axis=0, prepend=False)
         offsets = np.where(is_first, prior.loudest_bin_offset, prior.later_bin_offset)
         shapes = np.diff(np.maximum(counts, 0), axis=0, prepend=0) + reached * offsets
-        return self._sum_of_parts(shapes, np.maximum(np.diff(means, prepend=0.0), 0), k)
+        return shapes, np.maximum(np.diff(means, prepend=0.0), 0)
 
     def _within(self, levels: Floats) -> tuple[Ints, Floats]:
         """The ranked parts' critical counts, and the mean noise of the other parts."""
@@ -89,7 +112,7 @@ class LevelLaw:
     def _last_step(self, levels: Floats) -> Floats:
         """The least level at which the law is the same as at each of these."""
         background = self.background
-        steps = ((background.counts_at(levels) + 1) / background.tops).max(axis=-1)
+        steps = ((background.counts_at(levels) + 1) / background.tops).max(axis=-1, initial=0)
         steps = np.maximum(steps, background.ends.max(initial=0))
         return np.where(self._is_smooth(levels), levels, steps)
 

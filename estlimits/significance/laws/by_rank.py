@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from estlimits._tools.arrays import Floats, Ints
+from estlimits.significance.laws.protocol import BinnedNoise
 from estlimits.significance.priors import TIE_SLACK, Prior
 
 
@@ -31,8 +32,18 @@ class RankLaw:
         return bounds + 1
 
     def in_bins(self, bounds: Ints, k: int) -> tuple[Floats, Floats]:
-        prior = self.prior
-        shapes = np.diff(bounds, prepend=0) + prior.later_bin_offset
-        shapes[0] += prior.loudest_bin_offset - prior.later_bin_offset
+        prior, shapes = self.prior, self._shapes(bounds)
         exactly = prior.probabilities(k, shapes, self.ratio)
         return exactly, prior.at_least(np.arange(1, k + 1), shapes[:, None], self.ratio)
+
+    def binned(self, bounds: Ints) -> BinnedNoise:
+        shapes = self._shapes(bounds)[:, None]
+        return BinnedNoise(shapes, np.array([self.ratio]), np.zeros(len(bounds)))
+
+    def largest_with(self, noise: Floats) -> Ints:
+        return np.minimum(noise / self.ratio, self.deepest + 1).astype(np.int64) - 1
+
+    def _shapes(self, bounds: Ints) -> Floats:
+        shapes = np.diff(bounds, prepend=0) + self.prior.later_bin_offset
+        shapes[0] += self.prior.loudest_bin_offset - self.prior.later_bin_offset
+        return shapes

@@ -18,7 +18,7 @@ from estlimits.measurements.background import Bounds
 from estlimits.significance.laws import CountLaw, count_law
 from estlimits.significance.priors import prior_named, rank_zero_doubt
 from estlimits.significance.region import Region
-from estlimits.significance.result import Significance
+from estlimits.significance.result import Significance, underflow_doubt
 from estlimits.significance.stacking.recursion import (
     bounds_within,
     largest_bounds,
@@ -82,9 +82,7 @@ class EventStackingTest:
         if is_above_all:
             doubts.append(rank_zero_doubt(self.prior))
         if fap_min < 1e-300 and not (prior_named(self.prior).poisson and is_above_all):
-            doubts.append(
-                Doubt("fap-underflow", "the FAP is below 1e-300, too small to be computed")
-            )
+            doubts.append(underflow_doubt())
         return Significance(
             fap=region.fap,
             fap_min=fap_min,

@@ -26,6 +26,10 @@ class StackingRule:
     def most_events(self) -> Ints:
         return self.needed[-1]
 
+    @property
+    def stacks(self) -> Ints:
+        return np.arange(len(self.needed))
+
     def on(self, kept: Bools) -> "StackingRule":
         return StackingRule(self.needed[kept])
 
@@ -57,6 +61,11 @@ class StackingRule:
             peak = carried.max(axis=-1, keepdims=True)
             staying, log_total = carried / peak, log_total + np.log(peak[..., 0])
         return log_total + np.log(staying.sum(axis=-1))
+
+    def worth(self, means: Floats) -> Floats:
+        step = 1e-6
+        nudged = self.log_no_detection(means[..., None, :] + step * np.eye(means.shape[-1]))
+        return (self.log_no_detection(means)[..., None] - nudged) / step
 
 
 def _convolved(first: Floats, second: Floats, size: int) -> Floats:

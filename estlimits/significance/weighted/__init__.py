@@ -1,0 +1,1 @@
+"""The weighted stacking test, which adds up a score for each event."""
