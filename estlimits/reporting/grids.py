@@ -205,6 +205,8 @@ def significances(tests: list[TestResult], fap_threshold: float, parts: list[Par
         )
         verdict = "detection" if result.fap <= fap_threshold else "not significant"
         events = " ".join(f"{event:.{3 if by_level else 6}g}" for event in result.events)
+        if result.score is not None:
+            events = f"{len(result.events)}, which score {result.score} ({result.prior} law)"
         return [
             name,
             verdict,

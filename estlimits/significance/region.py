@@ -30,7 +30,7 @@ class Rule(Protocol):
 
     @property
     def stacks(self) -> Ints:
-        """For i = 1, 2…, the last bin within which i events are a detection; −1 if there is none."""
+        """For i = 1, 2…, the last bin within which i events are a detection, or else −1."""
 
     def on(self, kept: Bools) -> "Rule":
         """The same rule without some bins, which no event can reach."""

@@ -49,7 +49,7 @@ class ScoreRule:
         return 1 - below[..., np.maximum(needed - self.scores, 0)] / below[..., needed, None]
 
     def _chances_below(self, means: Floats) -> tuple[Floats, Floats]:
-        """P(sum < n) / P(sum = 0) for n = 0…needed along the last axis, and the log of its scale."""
+        """P(sum < n) / P(sum = 0) for n = 0…needed along the last axis, and its log scale."""
         by_score = np.zeros((self.scores[0], *means.shape[:-1]))
         by_score[self.scores - 1] = np.moveaxis(np.maximum(means, 0), -1, 0)
         terms, log_scale = chances_of_sums(by_score, int(self.needed.max()))

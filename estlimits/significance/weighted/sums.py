@@ -76,7 +76,8 @@ class NoiseSum:
     def _cluster_means(self, size: int) -> Floats:
         """A negative binomial count is a Poisson number of clusters of m events, for each m."""
         shapes, ratios, means = self.noise
-        by_score = np.bincount(self.scores, means, size)
+        by_score = np.zeros(size)
+        by_score[self.scores] = means
         for score, own in zip(self.scores.tolist(), shapes, strict=True):
             m = np.arange(1, (size - 1) // score + 1)
             by_score[m * score] += (ratios / (1 + ratios)) ** m[:, None] @ own / m

@@ -63,7 +63,7 @@ class WeightedStackingTest:
     def __post_init__(self) -> None:
         for key, (least, most) in (("pivot", _PIVOTS), ("slope", _SLOPES)):
             value = getattr(self, key)
-            if isinstance(value, bool) or not isinstance(value, Real) or not least <= value <= most:
+            if not (isinstance(value, Real) and least <= float(value) <= most):
                 raise InputError(f"`{key}` must lie from {least:g} to {most:g}, but is {value!r}")
         ceiling = self.ceiling
         if ceiling is not None and not (isinstance(ceiling, Integral) and ceiling >= 1):
@@ -71,7 +71,7 @@ class WeightedStackingTest:
         if self._scoring_noise > MAX_SCORING_NOISE:
             raise InputError(
                 f"with this `pivot` and `slope`, {self._scoring_noise:.3g} noise events would have "
-                f"a score, past the limit of {MAX_SCORING_NOISE}; lower the pivot or raise the slope"
+                f"a score, past the limit of {MAX_SCORING_NOISE}; raise the slope"
             )
 
     def __call__(self, background: Background, zerolag: ZeroLag) -> Significance:
