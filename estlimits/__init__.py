@@ -36,6 +36,7 @@ __all__ = [  # noqa: F405
     "ZeroLagBatch",
     "__version__",
     "distance_to_hrss",
+    "exclusion",
     "expected_count",
     "hrss_to_distance",
     "injection_volumes",

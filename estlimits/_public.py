@@ -19,6 +19,7 @@ from estlimits.rate_density.geometry import (
 from estlimits.reporting.saving import save
 from estlimits.reporting.stored import load
 from estlimits.reporting.tables import table, write_table
+from estlimits.sensitivities.exclusion_curves import exclusion
 from estlimits.sensitivities.levels import sensitivity
 from estlimits.significance.anderson_darling import AndersonDarlingTest
 from estlimits.significance.binomial import BinomialTest

@@ -71,7 +71,11 @@ class PartSummary:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class WaveformSummary:
-    """`frequency` turned h_rss into distance; `frequency_from` says where it is from."""
+    """`frequency` turned h_rss into distance; `frequency_from` says where it is from.
+
+    `exclusion` has the amplitudes under "hrss", and each test's limits there in events a year.
+    `exclusion_injections` has the effective number of found injections behind each of those.
+    """
 
     name: str
     family: str
@@ -84,6 +88,8 @@ class WaveformSummary:
     found: int
     unranked: int
     sensitivity: Sensitivity | None = None
+    exclusion: dict[str, tuple[float | None, ...]] | None = field(default=None, repr=False)
+    exclusion_injections: dict[str, tuple[float, ...]] | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -76,7 +76,7 @@ def run_config(config: Config, workers: Workers, resume_in: Path | None, progres
         threshold_ifars=threshold_ifars(questions),
         settings=settings_of(inputs),
         limits=limits,
-        waveforms=summaries_of(inputs, population, signals),
+        waveforms=summaries_of(inputs, population, signals, questions),
         tests=tests,
         inputs=inputs.accounts,
         provenance=inputs.provenance,

@@ -1,6 +1,7 @@
 """What a run's results hold beside the limits: settings, sensitivities and curves."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import astropy.units as u
 import numpy as np
@@ -17,6 +18,7 @@ from estlimits.measurements.curves import cumulative_counts
 from estlimits.measurements.merged import MergedBackground
 from estlimits.rate_density.population import Population
 from estlimits.rate_density.signals import Signals
+from estlimits.sensitivities.exclusion_curves import Exclusion, exclusions_of
 from estlimits.sensitivities.levels import sensitivity_of, single_event_threshold
 
 _ZEROLAG_EVENTS_KEPT = 1000
@@ -24,7 +26,10 @@ _LARGEST_BACKGROUND_DRAWN_WHOLE = 2_000_000
 
 
 def summaries_of(
-    inputs: Inputs, population: Population, signals: Mapping[str, Mapping[str, Signals]]
+    inputs: Inputs,
+    population: Population,
+    signals: Mapping[str, Mapping[str, Signals]],
+    questions: Mapping[str, Question],
 ) -> list[WaveformSummary]:
     """`signals` are by waveform, and then by period."""
     config, given = inputs.config, inputs.config.sensitivity.threshold
@@ -32,7 +37,26 @@ def summaries_of(
         threshold = single_event_threshold(inputs.search, inputs.fap_threshold, config.limit.prior)
     else:
         threshold = inputs.sign * given
-    return [_summary(c, inputs, population, signals[c.name], threshold) for c in inputs.campaigns]
+    return [
+        _with_exclusions(
+            _summary(campaign, inputs, population, signals[campaign.name], threshold),
+            exclusions_of(questions, campaign.by_period),
+        )
+        for campaign in inputs.campaigns
+    ]
+
+
+def _with_exclusions(summary: WaveformSummary, curves: Mapping[str, Exclusion]) -> WaveformSummary:
+    if not curves:
+        return summary
+    rates = {test: _shown(curve.rate.to_value(u.yr**-1)) for test, curve in curves.items()}
+    return replace(
+        summary,
+        exclusion={"hrss": _shown(next(iter(curves.values())).hrss), **rates},
+        exclusion_injections={
+            test: tuple(curve.effective_injections.tolist()) for test, curve in curves.items()
+        },
+    )
 
 
 def _summary(
