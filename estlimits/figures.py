@@ -3,6 +3,7 @@
 from estlimits.reporting.figures.events import cumulative_ifar, cumulative_rate
 from estlimits.reporting.figures.runs import (
     efficiency,
+    exclusion,
     limits_against_energy,
     limits_against_frequency,
     trace,
@@ -13,6 +14,7 @@ __all__ = [
     "cumulative_ifar",
     "cumulative_rate",
     "efficiency",
+    "exclusion",
     "limits_against_energy",
     "limits_against_frequency",
     "study",

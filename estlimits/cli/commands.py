@@ -142,6 +142,14 @@ def table(
         str | None,
         Option("--energy", metavar="E", help='Rescale to this energy, such as "1e-8 Msun".'),
     ] = None,
+    distance: Annotated[
+        str | None,
+        Option(
+            "--distance",
+            metavar="D",
+            help='Give events a year, from sources at this distance, such as "10 kpc".',
+        ),
+    ] = None,
     unit: Annotated[
         str,
         Option("--unit", metavar="U", help="Gpc or Mpc: the limits are per that cubed, per year."),
@@ -170,6 +178,7 @@ def table(
     """Make a table from saved results. Limits are rounded up."""
     from estlimits.cli.jobs import warn
     from estlimits.reporting import stored, tables
+    from estlimits.reporting.tables.yearly import for_yearly_table
 
     runs = [stored.load(path) for path in results]
     folders = [(path if path.is_dir() else path.parent).resolve().name for path in results]
@@ -180,6 +189,7 @@ def table(
     choices: dict[str, Any] = {
         "digits": digits,
         "energy": energy,
+        "distance": distance,
         "unit": unit,
         "errors": errors,
         "sensitivity": sensitivity,
@@ -193,7 +203,9 @@ def table(
     else:
         tables.write_table(runs, output, format.lower(), **choices)
     for shown in runs:
-        if energy is not None and shown.settings.energy is not None:
+        if distance is not None:
+            shown = for_yearly_table(shown, energy, distance)
+        elif energy is not None and shown.settings.energy is not None:
             shown = shown.at_energy(energy)
         warn(shown)
 

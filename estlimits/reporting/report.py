@@ -14,6 +14,10 @@ from estlimits.reporting.tables.building import build_table, possible_extras
 _CAPTIONS = {
     "limits-frequency": "Each limit against the frequency that turned its h_rss into distance.",
     "limits-energy": "Each limit against the energy that a source radiates.",
+    "exclusion": (
+        "The limit in events a year, if every burst arrived with one amplitude. Points that rest "
+        "on few found injections are left out."
+    ),
     "cumulative-rate": (
         "The rate of events above each statistic, with the bands of noise alone and the "
         "thresholds of a detection."

@@ -16,6 +16,7 @@ from estlimits.studies import Study
 _FIGURES = (
     "limits-frequency",
     "limits-energy",
+    "exclusion",
     "cumulative-rate",
     "cumulative-ifar",
     "efficiency",

@@ -55,8 +55,7 @@ class Windows:
         """
         order = np.argsort(injections.amplitude, kind="stable")
         rising = np.log(injections.amplitude[order])
-        given = getattr(injections, "weights", None)
-        weight = np.ones(len(order)) if given is None else given[order]
+        weight = np.ones(len(order)) if injections.weights is None else injections.weights[order]
         if injections.distribution == "grid":
             starts, ends, below, above = _on_grid(injections.amplitude[order], at)
         else:
@@ -67,7 +66,8 @@ class Windows:
             below = above = np.where(at <= _loud_end(injections), np.arange(1, len(at) + 1), 0)
         if injections.injected == len(injections):
             summed = np.append(0, np.cumsum(weight))
-            totals = summed[ends] - summed[starts]
+            # Weights with a mean below 1 leave some of the population out, and that is not seen.
+            totals = (summed[ends] - summed[starts]) / min(float(weight.mean()), 1.0)
         else:
             # The missed ones are not listed, so the found ones are set against the window's width.
             # That ends at the next injection, which is itself left out, or it would be too narrow.

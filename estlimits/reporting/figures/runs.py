@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from estlimits._tools.units import RATE_DENSITY, in_solar_masses
 from estlimits.analysis.results import Results, period_names
 from estlimits.limits.result import Limit
+from estlimits.reporting.at_distance import firm_curve, tests_with_curves
 from estlimits.reporting.figures.events import cumulative_ifar, cumulative_rate
 from estlimits.reporting.figures.style import (
     RATE_DENSITY_LABEL,
@@ -24,6 +25,7 @@ from estlimits.reporting.figures.style import (
 from estlimits.reporting.tables.caption import heading_of_test
 
 _ENERGIES = np.array([1e-9, 10.0])
+_HRSS_LABEL = r"$h_\mathrm{rss}$ (Hz$^{-1/2}$)"
 
 
 def limits_against_frequency(results: Results) -> Figure:
@@ -105,6 +107,42 @@ def limits_against_energy(results: Results, test: str | None = None) -> Figure:
     return figure
 
 
+def exclusion(results: Results) -> Figure:
+    """The limit in events a year against h_rss, in a panel for each test that has one."""
+    curves = {
+        (test, summary.name): (hrss, rate)
+        for test in tests_with_curves(results)
+        for summary in results.waveforms
+        for hrss, rate in [firm_curve(summary, test)]
+        if np.isfinite(rate).any()
+    }
+    if not curves:
+        raise NothingToDraw("these results have no limit against amplitude")
+    tests, names = (list(dict.fromkeys(keys)) for keys in zip(*curves, strict=True))
+    styles = _styles(results)
+    legend = [(name, sample(**styles[name])) for name in names]
+    figure, panels = canvas(results.simulated, legend, len(tests), gap=0.36)
+    for axes in panels[1:]:
+        axes.sharex(panels[0])
+        axes.sharey(panels[0])
+    for (test, name), (hrss, rate) in curves.items():
+        drawn = np.flatnonzero(np.isfinite(rate))
+        marked = drawn[:: max(1, len(drawn) // 8)].tolist()
+        panels[tests.index(test)].plot(hrss, rate, markevery=marked, **styles[name])
+    loudest = max(hrss[np.isfinite(rate)].max() for hrss, rate in curves.values())
+    for test, axes in zip(tests, panels, strict=True):
+        logarithmic(axes, "xy")
+        # Halfway between two powers of ten, where no label can run off the figure's edge.
+        axes.set_xlim(right=10 ** (np.ceil(np.log10(loudest) - 0.45) + 0.5))
+        label(
+            axes,
+            _HRSS_LABEL if axes is panels[-1] else "",
+            "Rate (yr⁻¹)",
+            f"{_confidence(results)} upper limits, {heading_of_test(test)}",
+        )
+    return figure
+
+
 def efficiency(results: Results) -> Figure:
     """The share of injections that would be a detection alone, against h_rss or distance.
 
@@ -134,7 +172,7 @@ def efficiency(results: Results) -> Figure:
         logarithmic(axes, "x")
         label(
             axes,
-            "Distance (Mpc)" if in_distance else r"$h_\mathrm{rss}$ (Hz$^{-1/2}$)",
+            "Distance (Mpc)" if in_distance else _HRSS_LABEL,
             "Efficiency",
             "Mean of the periods, by livetime" if len(period_names(results.parts)) > 1 else "",
         )
@@ -181,6 +219,7 @@ def run_figures(results: Results) -> dict[str, Figure]:
     makers: dict[str, Callable[[Results], Figure]] = {
         "limits-frequency": limits_against_frequency,
         "limits-energy": limits_against_energy,
+        "exclusion": exclusion,
         "cumulative-rate": cumulative_rate,
         "cumulative-ifar": cumulative_ifar,
         "efficiency": efficiency,

@@ -36,6 +36,7 @@ def table(
     *,
     digits: int | None = None,
     energy: QuantityLike | None = None,
+    distance: QuantityLike | None = None,
     unit: str = "Gpc",
     errors: bool = False,
     sensitivity: bool = False,
@@ -51,6 +52,7 @@ def table(
     format : "latex", "aastex", "macros", "mrt", "markdown", "csv" or "ecsv".
     digits : significant figures. Default: 3, or 6 for CSV and ECSV.
     energy : rescale to this E_GW.
+    distance : such as "10 kpc". The table is then of events a year, from sources at this distance.
     unit : "Gpc" or "Mpc", for limits per Gpc³ or Mpc³ and year.
     errors, sensitivity : add those columns.
     periods : add each period's own limit, and with `sensitivity` its own sensitivities.
@@ -65,6 +67,7 @@ def table(
         _loaded(results),
         digits=digits,
         energy=energy,
+        distance=distance,
         unit=unit,
         errors=errors,
         sensitivity=sensitivity,

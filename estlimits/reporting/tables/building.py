@@ -7,17 +7,26 @@ from typing import Any
 import astropy.units as u
 
 from estlimits._tools.errors import InputError
-from estlimits._tools.units import QuantityLike, as_energy, parse_unit
+from estlimits._tools.units import QuantityLike, as_distance, as_energy, parse_unit
 from estlimits.analysis.results import Results, period_names
 from estlimits.reporting.tables.caption import caption, settings_of
 from estlimits.reporting.tables.columns import RunColumns, period_key, row_key
 from estlimits.reporting.tables.model import (
+    RATE_DENSITIES,
     UNKNOWN_FAMILY,
+    YEARLY_RATES,
     Column,
     Extras,
     Row,
     RunHeading,
+    Subject,
     TableModel,
+)
+from estlimits.reporting.tables.yearly import (
+    PER_YEAR,
+    YearlyColumns,
+    for_yearly_table,
+    yearly_caption,
 )
 from estlimits.reporting.text import Text, one_line
 
@@ -27,6 +36,7 @@ def build_table(
     *,
     digits: int = 3,
     energy: QuantityLike | None = None,
+    distance: QuantityLike | None = None,
     unit: str = "Gpc",
     errors: bool = False,
     sensitivity: bool = False,
@@ -39,22 +49,36 @@ def build_table(
     if not isinstance(digits, Integral) or not 1 <= digits <= 15:
         raise InputError(f"digits must be a whole number from 1 to 15, but is {digits!r}")
     extras = Extras(errors=errors, sensitivity=sensitivity, periods=periods, classical=classical)
-    _require_extras(runs, extras)
-    if energy is not None:
-        energy = as_energy(energy)
-        none_depends = all(run.settings.energy is None for run in runs)
-        runs = [
-            run.at_energy(energy) if none_depends or run.settings.energy is not None else run
-            for run in runs
-        ]
-    length = _length_unit(unit)
-    unit_text = Text(f"{length}-3 yr-1", rf"$\mathrm{{{length}}}^{{-3}}\,\mathrm{{yr}}^{{-1}}$")
-    names = _labels(runs, labels)
+    length, names = _length_unit(unit), _labels(runs, labels)
+    energy = None if energy is None else as_energy(energy)
+    if distance is None:
+        _require_extras(runs, extras)
+        return _of_densities(_at_energy(runs, energy), names, int(digits), length, extras)
+    unfit = [name for name, wanted in vars(extras).items() if wanted] + ["unit"] * (length != u.Gpc)
+    if unfit:
+        raise InputError(f"`{unfit[0]}` is for rate densities, and does not go with a distance")
+    yearly = [for_yearly_table(run, energy, distance) for run in runs]
+    return _of_yearly_rates(yearly, names, int(digits), as_distance(distance))
+
+
+def _at_energy(runs: Sequence[Results], energy: u.Quantity | None) -> list[Results]:
+    if energy is None:
+        return list(runs)
+    none_depends = all(run.settings.energy is None for run in runs)
+    return [
+        run.at_energy(energy) if none_depends or run.settings.energy is not None else run
+        for run in runs
+    ]
+
+
+def _of_densities(
+    runs: list[Results], names: list[str], digits: int, length: u.UnitBase, extras: Extras
+) -> TableModel:
+    unit = Text(f"{length}-3 yr-1", rf"$\mathrm{{{length}}}^{{-3}}\,\mathrm{{yr}}^{{-1}}$")
     rows, headings = _rows(runs), []
     columns: list[Column] = []
-    for index, (run, name) in enumerate(zip(runs, names, strict=True)):
-        prefix = f"run{index + 1}_" if len(runs) > 1 else ""
-        own = RunColumns(run, index, prefix, rows, int(digits), length, unit_text, extras)
+    for index, (run, name, prefix) in enumerate(zip(runs, names, _prefixes(runs), strict=True)):
+        own = RunColumns(run, index, prefix, rows, digits, length, unit, extras)
         columns += own.all()
         settings = settings_of(run) | {
             period_key(j): one_line(p) for j, p in enumerate(own.periods)
@@ -62,20 +86,34 @@ def build_table(
         headings.append(
             RunHeading(Text.of(name), prefix, settings, [one_line(w) for w in run.warnings])
         )
-        if run.settings.emission == "mixed":
-            for summary in run.waveforms:
-                rows[row_key(summary)].settings[f"{prefix}emission"] = summary.emission or "none"
-    return TableModel(
-        title=one_line(
-            "; ".join(dict.fromkeys(run.title for run in runs if run.title))
-            or "Upper limits on the rate density"
-        ),
-        caption=caption(list(runs), [heading.label for heading in headings], unit_text, extras),
-        unit=unit_text,
-        runs=headings,
-        columns=columns,
-        rows=list(rows.values()),
-    )
+    text = caption(runs, [heading.label for heading in headings], unit, extras)
+    title = _title(runs, RATE_DENSITIES)
+    return TableModel(RATE_DENSITIES, title, text, unit, headings, columns, list(rows.values()))
+
+
+def _of_yearly_rates(
+    runs: list[Results], names: list[str], digits: int, distance: u.Quantity
+) -> TableModel:
+    rows, headings = _rows(runs), []
+    columns: list[Column] = []
+    for index, (run, name, prefix) in enumerate(zip(runs, names, _prefixes(runs), strict=True)):
+        own = YearlyColumns(run, index, prefix, rows, digits, distance)
+        columns += own.all()
+        warnings = [one_line(warning) for warning in run.warnings]
+        headings.append(RunHeading(Text.of(name), prefix, settings_of(run) | own.facts, warnings))
+    listed = list(rows.values())
+    text = yearly_caption(runs, [heading.label for heading in headings], distance, listed)
+    title = _title(runs, YEARLY_RATES)
+    return TableModel(YEARLY_RATES, title, text, PER_YEAR, headings, columns, listed)
+
+
+def _prefixes(runs: Sequence[Results]) -> list[str]:
+    return [f"run{index + 1}_" if len(runs) > 1 else "" for index in range(len(runs))]
+
+
+def _title(runs: Sequence[Results], subject: Subject) -> str:
+    titles = dict.fromkeys(run.title for run in runs if run.title)
+    return one_line("; ".join(titles) or subject.title)
 
 
 def possible_extras(run: Results) -> dict[str, Any]:
@@ -142,6 +180,9 @@ def _rows(runs: Sequence[Results]) -> dict[tuple[str, str], Row]:
         if marks := _marks_of_emission(runs, key):
             label = Text.join([label, f" ({marks})"])
         rows[key] = Row(one_line(summary.name), summary.family, label)
+    for run, prefix in zip(runs, _prefixes(runs), strict=True):
+        for summary in run.waveforms if run.settings.emission == "mixed" else ():
+            rows[row_key(summary)].settings[f"{prefix}emission"] = summary.emission or "none"
     return rows
 
 

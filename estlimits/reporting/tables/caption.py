@@ -69,17 +69,19 @@ def settings_of(results: Results) -> dict[str, Decimal | str]:
 
 
 def caption(runs: list[Results], labels: list[Text], unit: Text, extras: Extras) -> Text:
-    described = [_sentences(run) + _extra_sentences(run, extras) for run in runs]
-    shared = [
-        sentence for sentence in described[0] if all(sentence in other for other in described)
+    described = [
+        [
+            *source_sentences(run),
+            _space(run),
+            *method_sentences(run),
+            *_extra_sentences(run, extras),
+        ]
+        for run in runs
     ]
     sentences = [
         Text.join(["Upper limits on the rate density, in ", unit, ", rounded up."]),
-        *shared,
+        *by_run(described, labels),
     ]
-    for label, own in zip(labels, described, strict=True):
-        if rest := [sentence for sentence in own if sentence not in shared]:
-            sentences += [Text.join([label, ":"]), *rest]
     if extras.errors:
         sentences.append(
             Text.of("Errors are one standard deviation, from the solver and the finite injections.")
@@ -103,7 +105,19 @@ def caption(runs: list[Results], labels: list[Text], unit: Text, extras: Extras)
     return Text.join(list(sentences), " ")
 
 
-def _sentences(results: Results) -> list[Text]:
+def by_run(described: list[list[Text]], labels: list[Text]) -> list[Text]:
+    """The sentences that all runs share, and then each run's own after its label."""
+    shared = [
+        sentence for sentence in described[0] if all(sentence in other for other in described)
+    ]
+    sentences = list(shared)
+    for label, own in zip(labels, described, strict=True):
+        if rest := [sentence for sentence in own if sentence not in shared]:
+            sentences += [Text.join([label, ":"]), *rest]
+    return sentences
+
+
+def source_sentences(results: Results) -> list[Text]:
     settings = results.settings
     parts: list[Sentence] = [
         ["The confidence is ", number_text(100 * settings.confidence, 12), "%."]
@@ -122,7 +136,12 @@ def _sentences(results: Results) -> list[Text]:
                 f" {_EMISSION[settings.emission]}.",
             ]
         )
-    parts.append([_space(results)])
+    return [Text.join(sentence) for sentence in parts]
+
+
+def method_sentences(results: Results) -> list[Text]:
+    settings = results.settings
+    parts: list[Sentence] = []
     for test in settings.tests:
         k: list[Text | str] = (
             [" with ", Text(f"k = {settings.k}", f"$k = {settings.k}$")]
@@ -180,12 +199,12 @@ def _weighted(results: Results) -> Sentence:
     ]
 
 
-def _space(results: Results) -> str:
+def _space(results: Results) -> Text:
     if results.settings.cosmology == EUCLIDEAN:
-        return "Space is taken to be Euclidean."
+        return Text.of("Space is taken to be Euclidean.")
     in_distance = {summary.frequency is None for summary in results.waveforms}
     observed = [("frequencies", "masses")[kind] for kind in sorted(in_distance)]
-    return (
+    return Text.of(
         f"Rates are per comoving volume and source-frame time, in the {results.settings.cosmology} "
         f"cosmology; {' and '.join(observed)} are those observed at the detector."
     )

@@ -42,6 +42,30 @@ def sensitivity_in(summary: WaveformSummary, period: str | None) -> Sensitivity 
     return whole if whole is None or period is None else (whole.periods or {}).get(period)
 
 
+def frequency_column(
+    run: Results, index: int, prefix: str, rows: dict[tuple[str, str], Row], digits: int
+) -> Iterator[Column]:
+    summaries = [summary for summary in run.waveforms if summary.frequency is not None]
+    if summaries:
+        # Where it is the f0 of every label, print need not say it twice.
+        in_print = any(summary.frequency_from != "name" for summary in summaries)
+        column = Column(
+            f"{prefix}frequency",
+            "frequency",
+            index,
+            Text("f", "$f$"),
+            "Frequency that turned h_rss into distance",
+            u.Hz,
+            Text("Hz", "Hz"),
+            in_print,
+        )
+        for summary in summaries:
+            rows[row_key(summary)].cells[column.key] = shortest(
+                Quantity(summary.frequency).to_value(u.Hz), max(digits, 4)
+            )
+        yield column
+
+
 def _total_error(limit: Limit) -> Quantity | None:
     """The background's scatter is left out: it is no error on the limit that was set."""
     if limit.rate_density is None:
@@ -69,32 +93,11 @@ class RunColumns:
         self.periods = names if self.extras.periods and len(names) > 1 else []
 
     def all(self) -> Iterator[Column]:
-        yield from self.frequency()
+        yield from frequency_column(self.run, self.index, self.prefix, self.rows, self.digits)
         yield from self.limits()
         yield from self.classical() if self.extras.classical else ()
         yield from self.ratio()
         yield from self.sensitivity() if self.extras.sensitivity else ()
-
-    def frequency(self) -> Iterator[Column]:
-        summaries = [summary for summary in self.run.waveforms if summary.frequency is not None]
-        if summaries:
-            # Where it is the f0 of every label, print need not say it twice.
-            in_print = any(summary.frequency_from != "name" for summary in summaries)
-            column = Column(
-                f"{self.prefix}frequency",
-                "frequency",
-                self.index,
-                Text("f", "$f$"),
-                "Frequency that turned h_rss into distance",
-                u.Hz,
-                Text("Hz", "Hz"),
-                in_print,
-            )
-            for summary in summaries:
-                self.rows[row_key(summary)].cells[column.key] = shortest(
-                    Quantity(summary.frequency).to_value(u.Hz), max(self.digits, 4)
-                )
-            yield column
 
     def limits(self) -> Iterator[Column]:
         errors = self.extras.errors

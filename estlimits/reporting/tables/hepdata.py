@@ -18,7 +18,7 @@ _DATA_FILE = "limits.yaml"
 
 def write(model: TableModel, folder: Path) -> None:
     description = {
-        "name": "Rate-density upper limits",
+        "name": model.subject.name,
         "description": model.caption.latex.replace(r"\%", "%").replace("~", " "),
         "keywords": [{"name": "phrases", "values": ["Gravitational waves", "Upper limit"]}],
         "data_file": _DATA_FILE,

@@ -15,7 +15,7 @@ def tabular(model: TableModel) -> str:
     lines = _remarks(model)
     for number, piece in enumerate(pieces(model)):
         environment = "table" if fits_one_column(piece) else "table*"
-        caption = [rf"\caption{{{model.caption.latex}}}", r"\label{tab:limits}"]
+        caption = [rf"\caption{{{model.caption.latex}}}", _label(model)]
         lines += [
             rf"\begin{{{environment}}}",
             *([_CONTINUED, r"\caption{Continued.}"] if number else caption),
@@ -37,7 +37,7 @@ def deluxetable(model: TableModel) -> str:
     lines = _remarks(model)
     for number, piece in enumerate(pieces(model)):
         environment = "deluxetable" if fits_one_column(piece) else "deluxetable*"
-        title = "Continued" if number else r"Upper limits on the rate density\label{tab:limits}"
+        title = "Continued" if number else model.subject.title + _label(model)
         lines += [
             *([_CONTINUED] if number else []),
             rf"\begin{{{environment}}}{{l{'r' * len(piece.columns)}}}",
@@ -53,9 +53,10 @@ def deluxetable(model: TableModel) -> str:
 
 
 def macros(model: TableModel) -> str:
+    start = model.subject.key
     lines = [
         r"% \estlimit{waveform}{column} and \estsetting{name} give the numbers of the table.",
-        r"% \estunit{column} gives a column's unit. That of h_rss holds a factor 1e-22.",
+        r"% \estunit{column} gives a column's unit, with any factor such as 1e-22.",
         *_remarks(model),
         r"\providecommand{\estvalue}[1]{\ifcsname estlimits:#1\endcsname\csname "
         r"estlimits:#1\endcsname",
@@ -65,18 +66,25 @@ def macros(model: TableModel) -> str:
         r"\providecommand{\estunit}[1]{\estvalue{#1::unit}}",
     ]
     values: dict[str, Decimal | str | None] = {
-        run.prefix + name: value for run in model.runs for name, value in run.settings.items()
+        start + run.prefix + name: value
+        for run in model.runs
+        for name, value in run.settings.items()
     }
     for row in model.rows:
         for column in model.columns:
-            if values.get(key := f"{as_key(row.name)}:{column.key}") is None:
+            if values.get(key := f"{as_key(row.name)}:{start}{column.key}") is None:
                 values[key] = row.cells.get(column.key)
     texts = {key: _macro_text(value) for key, value in values.items()}
     texts |= {
-        f"{column.key}::unit": rf"\mbox{{{column.unit_text.latex}}}" for column in model.columns
+        f"{start}{column.key}::unit": rf"\mbox{{{column.unit_text.latex}}}"
+        for column in model.columns
     }
     lines += [rf"\expandafter\def\csname estlimits:{k}\endcsname{{{t}}}" for k, t in texts.items()]
     return "\n".join([*lines, ""])
+
+
+def _label(model: TableModel) -> str:
+    return rf"\label{{tab:{model.subject.key}limits}}"
 
 
 def _macro_text(value: Decimal | str | None) -> str:

@@ -62,7 +62,21 @@ class RunHeading:
 
 
 @dataclass(frozen=True)
+class Subject:
+    """What a table is of. `key` sets its LaTeX label and macros apart from another subject's."""
+
+    title: str
+    name: str
+    key: str = ""
+
+
+RATE_DENSITIES = Subject("Upper limits on the rate density", "Rate-density upper limits")
+YEARLY_RATES = Subject("Upper limits on the rate of bursts", "Rate upper limits", "yearly_")
+
+
+@dataclass(frozen=True)
 class TableModel:
+    subject: Subject
     title: str
     caption: Text
     unit: Text

@@ -1,0 +1,77 @@
+"""The limit a year on sources at one distance, read from the curves of rate against amplitude."""
+
+from dataclasses import dataclass
+
+import astropy.units as u
+import numpy as np
+from astropy.units import Quantity
+
+from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import InputError
+from estlimits.analysis.results import Results, WaveformSummary
+from estlimits.rate_density.cosmology import expansions_of
+from estlimits.rate_density.geometry import distance_to_hrss
+from estlimits.sensitivities.exclusion_curves import FEWEST_FOUND
+
+# Why a waveform has no limit at a distance.
+REASONS = {
+    "louder-than-injected": "the sources would be louder than any injection",
+    "fainter-than-injected": "the sources would be fainter than any injection",
+    "too-few-found": f"fewer than {FEWEST_FOUND} effective injections of that amplitude are found",
+    "injected-in-distance": "the injections have no amplitude",
+}
+# Within this share of an amplitude, the limit is that amplitude's own.
+_SAME_AMPLITUDE = 1e-3
+
+
+@dataclass(frozen=True)
+class Reading:
+    """`rate` is in events a year. `status` is "ok", or a key of `REASONS`."""
+
+    status: str
+    rate: float | None = None
+
+
+def tests_with_curves(results: Results) -> list[str]:
+    curves = [summary.exclusion for summary in results.waveforms if summary.exclusion]
+    return [test for test in results.settings.tests if any(test in own for own in curves)]
+
+
+def firm_curve(summary: WaveformSummary, test: str) -> tuple[Floats, Floats]:
+    """The amplitudes and their limits, with NaN for each that rests on too few injections."""
+    curves, found = summary.exclusion or {}, (summary.exclusion_injections or {}).get(test, ())
+    hrss, rate = (np.array(curves.get(key, ()), float) for key in ("hrss", test))
+    if not len(hrss) == len(rate) == len(found):
+        raise InputError(f"the `exclusion` of {summary.name!r} has lists of unequal lengths")
+    return hrss, np.where(np.array(found) >= FEWEST_FOUND, rate, np.nan)
+
+
+def hrss_at(results: Results, summary: WaveformSummary, distance: Quantity) -> float | None:
+    """Of a source of the run's energy. In a cosmology, `distance` is the luminosity distance."""
+    settings = results.settings
+    if summary.frequency is None or settings.energy is None:
+        return None
+    if expansions := expansions_of(settings.cosmology):
+        distance = expansions[False].euclidean_distance(distance.to_value(u.Gpc)) * u.Gpc
+    # Where a waveform's periods differ in emission, its curves are against the isotropic h_rss.
+    emission = "isotropic" if summary.emission in (None, "mixed") else str(summary.emission)
+    return float(
+        distance_to_hrss(distance, summary.frequency, energy=settings.energy, emission=emission)
+    )
+
+
+def reading_at(summary: WaveformSummary, test: str, hrss: float | None) -> Reading:
+    """Between two amplitudes this is the looser of their limits, as the curve may be a step."""
+    if hrss is None:
+        return Reading("injected-in-distance")
+    amplitudes, rates = firm_curve(summary, test)
+    if not len(amplitudes):
+        return Reading("too-few-found")
+    below = amplitudes.searchsorted(hrss * (1 + _SAME_AMPLITUDE)) - 1
+    above = amplitudes.searchsorted(hrss / (1 + _SAME_AMPLITUDE))
+    if below < 0:
+        return Reading("fainter-than-injected")
+    if above == len(amplitudes):
+        return Reading("louder-than-injected")
+    rate = float(rates[[below, above]].max())
+    return Reading("too-few-found") if np.isnan(rate) else Reading("ok", rate)

@@ -1,0 +1,126 @@
+"""The table of limits a year, for sources of one energy at one distance: columns and caption."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from decimal import Decimal
+
+import astropy.units as u
+from astropy.units import Quantity
+
+from estlimits._tools.errors import InputError
+from estlimits._tools.units import QuantityLike, as_distance, as_energy
+from estlimits.analysis.results import Results
+from estlimits.doubts import Doubt
+from estlimits.rate_density.cosmology import EUCLIDEAN
+from estlimits.reporting.at_distance import REASONS, hrss_at, reading_at, tests_with_curves
+from estlimits.reporting.rounding import rounded, shortest
+from estlimits.reporting.tables.caption import (
+    by_run,
+    heading_of_test,
+    method_sentences,
+    source_sentences,
+)
+from estlimits.reporting.tables.columns import frequency_column, row_key
+from estlimits.reporting.tables.model import Column, Row
+from estlimits.reporting.tables.search_caption import number_text
+from estlimits.reporting.text import Text, as_key
+
+PER_YEAR = Text("yr-1", r"$\mathrm{yr}^{-1}$")
+_HRSS = Text("hrss", r"$h_\mathrm{rss}$")
+_HRSS_UNIT = Text("Hz-1/2", r"$\mathrm{Hz}^{-1/2}$")
+
+
+def for_yearly_table(run: Results, energy: QuantityLike | None, distance: QuantityLike) -> Results:
+    """The run with the table's energy, tests and doubts. Its rate densities are not rescaled."""
+    if run.settings.energy is None:
+        raise InputError("a limit at a distance needs injections in h_rss, not in distance")
+    if not (tests := tests_with_curves(run)):
+        raise InputError(
+            "these results have no rate against amplitude; run their resolved.toml again, with "
+            '"let" or "est" in limit.tests'
+        )
+    energy = run.settings.energy if energy is None else as_energy(energy)
+    run = replace(run, settings=replace(run.settings, energy=energy, tests=tests))
+    # That doubt is on the volume of space, which plays no part here.
+    doubts = [d for d in run.doubts if d.code != "euclidean" and d.test in (None, *tests)]
+    for summary in run.waveforms:
+        hrss = hrss_at(run, summary, as_distance(distance))
+        for test in tests:
+            if reason := REASONS.get(reading_at(summary, test, hrss).status):
+                message = f"no limit at this energy and distance: {reason}"
+                doubts.append(Doubt("no-limit", message, None, summary.name, test))
+    return replace(run, doubts=tuple(doubts), warnings=[])
+
+
+@dataclass
+class YearlyColumns:
+    """One run's columns. Making them fills in their cells."""
+
+    run: Results
+    index: int
+    prefix: str
+    rows: dict[tuple[str, str], Row]
+    digits: int
+    distance: Quantity
+
+    def __post_init__(self) -> None:
+        waveforms = self.run.waveforms
+        self._hrss = {one: hrss_at(self.run, one, self.distance) for one in waveforms}
+        self._readings = {
+            (one, test): reading_at(one, test, self._hrss[one])
+            for one in waveforms
+            for test in self.run.settings.tests
+        }
+
+    def all(self) -> Iterator[Column]:
+        yield from frequency_column(self.run, self.index, self.prefix, self.rows, self.digits)
+        yield self._amplitude()
+        yield from map(self._limit, self.run.settings.tests)
+
+    @property
+    def facts(self) -> dict[str, Decimal | str]:
+        return {"distance_kpc": shortest(self.distance.to_value(u.kpc))}
+
+    def _amplitude(self) -> Column:
+        description = "h_rss of a source of this energy at this distance"
+        key, unit = f"{self.prefix}hrss", u.Hz**-0.5
+        for summary, hrss in self._hrss.items():
+            if hrss is not None:
+                self.rows[row_key(summary)].cells[key] = rounded(hrss, self.digits)
+        return Column(key, "extra", self.index, _HRSS, description, unit, _HRSS_UNIT)
+
+    def _limit(self, test: str) -> Column:
+        key, heading = self.prefix + as_key(test), heading_of_test(test)
+        for summary in self.run.waveforms:
+            row, reading = self.rows[row_key(summary)], self._readings[summary, test]
+            row.statuses[key] = reading.status
+            if reading.rate is not None:
+                row.cells[key] = rounded(reading.rate, self.digits, up=True)
+        description = f"Upper limit, {heading}"
+        return Column(key, "limit", self.index, Text.of(heading), description, u.yr**-1, PER_YEAR)
+
+
+def yearly_caption(
+    runs: list[Results], labels: list[Text], distance: Quantity, rows: list[Row]
+) -> Text:
+    unit = u.kpc if distance < 1 * u.Mpc else u.Mpc
+    length = Text.join([number_text(distance.to_value(unit)), Text(f" {unit}", f"~{unit}")])
+    start = "Upper limits on the rate of bursts at a distance of "
+    sentences = [
+        Text.join([start, length, ", in ", PER_YEAR, ", rounded up."]),
+        *by_run([[*source_sentences(r), _space(r), *method_sentences(r)] for r in runs], labels),
+        Text.of("Between two amplitudes that have a limit, the looser one is taken."),
+    ]
+    statuses = {status for row in rows for status in row.statuses.values()}
+    if reasons := [reason for status, reason in REASONS.items() if status in statuses]:
+        sentences.append(Text.of(f"There is no limit where {', or where '.join(reasons)}."))
+    return Text.join(list(sentences), " ")
+
+
+def _space(run: Results) -> Text:
+    if run.settings.cosmology == EUCLIDEAN:
+        return Text.of("Space is taken to be Euclidean.")
+    return Text.of(
+        f"The distance is a luminosity distance in the {run.settings.cosmology} cosmology; rates "
+        "and frequencies are those observed at the detector."
+    )
