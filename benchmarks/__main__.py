@@ -5,6 +5,7 @@ import os
 import platform
 
 from benchmarks import (
+    against_amplitude,
     commands,
     large_background,
     many_parts,
@@ -26,6 +27,7 @@ BENCHMARKS = {
     "jobs": commands.two_jobs,
     "sound": sound_searches.false_warnings,
     "help": commands.help_text,
+    "exclusion": against_amplitude.accuracy,
     "coverage": redrawn.coverage,
     "scatter": redrawn.scatter,
     "parts-calibration": redrawn_parts.calibration,

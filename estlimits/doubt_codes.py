@@ -415,8 +415,8 @@ CODES: dict[str, Explanation] = {
     "no-limit": Explanation(
         _LIMITS,
         "A waveform or a test has no limit.",
-        "Run `estlimits run` on the config, and mend the cause that the limit's `reason` gives. In a "
-        "table at a distance, choose an energy whose h_rss the injections cover.",
+        "Run `estlimits run` on the config, and mend the cause that the limit's `reason` gives. "
+        "In a table at a distance, choose an energy whose h_rss the injections cover.",
     ),
     "zerolag-cut": Explanation(
         _EVENTS,

@@ -73,6 +73,7 @@ class PartSummary:
 class WaveformSummary:
     """`frequency` turned h_rss into distance; `frequency_from` says where it is from.
 
+    With `frequency_varies`, each injection had its own, and `frequency` is their median.
     `exclusion` has the amplitudes under "hrss", and each test's limits there in events a year.
     `exclusion_injections` has the effective number of found injections behind each of those.
     """
@@ -83,6 +84,7 @@ class WaveformSummary:
     latex_label: str | None
     frequency: Frequency | None
     frequency_from: str | None
+    frequency_varies: bool = False
     emission: str | None = None
     injected: int
     found: int

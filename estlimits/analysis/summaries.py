@@ -77,6 +77,7 @@ def _summary(
         latex_label=None if shape is None else shape.latex_label,
         frequency=first.frequency,
         frequency_from=campaign.frequency_from,
+        frequency_varies=any(own.frequencies is not None for own in campaign.by_period.values()),
         emission=None if first.in_distance else "mixed" if len(emissions) > 1 else first.emission,
         injected=sum(own.injected for own in campaign.by_period.values()),
         found=int(np.sum(statistic >= search.background.quietest)),

@@ -18,6 +18,7 @@ REASONS = {
     "louder-than-injected": "the sources would be louder than any injection",
     "fainter-than-injected": "the sources would be fainter than any injection",
     "too-few-found": f"fewer than {FEWEST_FOUND} effective injections of that amplitude are found",
+    "several-frequencies": "the sources differ in frequency, and so in amplitude",
     "injected-in-distance": "the injections have no amplitude",
 }
 # Within this share of an amplitude, the limit is that amplitude's own.
@@ -49,7 +50,7 @@ def firm_curve(summary: WaveformSummary, test: str) -> tuple[Floats, Floats]:
 def hrss_at(results: Results, summary: WaveformSummary, distance: Quantity) -> float | None:
     """Of a source of the run's energy. In a cosmology, `distance` is the luminosity distance."""
     settings = results.settings
-    if summary.frequency is None or settings.energy is None:
+    if summary.frequency is None or summary.frequency_varies or settings.energy is None:
         return None
     if expansions := expansions_of(settings.cosmology):
         distance = expansions[False].euclidean_distance(distance.to_value(u.Gpc)) * u.Gpc
@@ -63,7 +64,9 @@ def hrss_at(results: Results, summary: WaveformSummary, distance: Quantity) -> f
 def reading_at(summary: WaveformSummary, test: str, hrss: float | None) -> Reading:
     """Between two amplitudes this is the looser of their limits, as the curve may be a step."""
     if hrss is None:
-        return Reading("injected-in-distance")
+        return Reading(
+            "several-frequencies" if summary.frequency_varies else "injected-in-distance"
+        )
     amplitudes, rates = firm_curve(summary, test)
     if not len(amplitudes):
         return Reading("too-few-found")

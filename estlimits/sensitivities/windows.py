@@ -6,13 +6,11 @@ Nothing is extrapolated: outside its injections, a period sees nothing.
 import math
 from dataclasses import dataclass
 
-import astropy.units as u
 import numpy as np
 
 from estlimits._tools.arrays import Floats, Ints
 from estlimits.measurements import Injections
 from estlimits.measurements.amplitudes import GRID_RESOLUTION, grid_points
-from estlimits.rate_density.geometry import injection_distances, injection_volumes
 
 _STEPS_IN_A_DECADE = 20
 _STEP = math.log(10) / _STEPS_IN_A_DECADE
@@ -72,7 +70,7 @@ class Windows:
             # The missed ones are not listed, so the found ones are set against the window's width.
             # That ends at the next injection, which is itself left out, or it would be too narrow.
             starts = np.minimum(np.maximum(starts, 1), ends)
-            weight = _widths(injections)[order]
+            weight = weight * np.broadcast_to(injections.log_widths, len(order))[order]
             summed = np.append(0, np.cumsum(weight))
             totals = np.maximum(at - rising[starts - 1], summed[ends] - summed[starts])
         totals = np.append(np.inf, np.where(totals > 0, totals, np.inf))
@@ -121,11 +119,3 @@ def _just_fainter(rising: Floats, at: Floats, fewest: int, most: int) -> tuple[I
 def _loud_end(injections: Injections) -> float:
     loudest = math.log(injections.amplitude.max())
     return min(math.log(injections.range[1]) + GRID_RESOLUTION, loudest + _STEP)
-
-
-def _widths(injections: Injections) -> Floats:
-    """The stretch of ln h_rss that each injection stands for, times its population's weight."""
-    energy = 1 * u.Msun  # it cancels
-    distance = injection_distances(injections, energy, None)[0]
-    volumes = injection_volumes(injections, energy=energy).to_value(u.Gpc**3)
-    return volumes / (4 * math.pi * distance**3)

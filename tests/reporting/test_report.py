@@ -59,7 +59,7 @@ def test_it_makes_no_request_and_its_figures_load(visit, hostile_folder):
     ]
     assert (
         page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
-        == [1020] * 6
+        == [1020] * 7
     )
 
 
