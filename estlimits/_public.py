@@ -4,11 +4,11 @@
 from estlimits.analysis.results import Results
 from estlimits.analysis.run import run
 from estlimits.analysis.studies import run_study
+from estlimits.analysis.upper_limit import upper_limit
 from estlimits.analysis.zerolag_tests import run_tests
 from estlimits.doubts import Doubt, LimitWarning
 from estlimits.limits.result import Limit
 from estlimits.limits.robbins_monro.settings import RobbinsMonro
-from estlimits.limits.upper_limit import upper_limit
 from estlimits.measurements import Background, Injections, Part, Search, ZeroLag, ZeroLagBatch
 from estlimits.rate_density.geometry import (
     distance_to_hrss,

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import astropy.units as u
 from astropy.units import Quantity
 
+from estlimits._tools.rounding import plain_number, rounded
 from estlimits._tools.units import RATE_DENSITY
 from estlimits.analysis.results import (
     PartSummary,
@@ -19,7 +20,6 @@ from estlimits.analysis.results import (
 )
 from estlimits.limits.result import Limit
 from estlimits.readers.source import Account
-from estlimits.reporting.rounding import plain_number, rounded
 from estlimits.reporting.tables.caption import heading_of_test
 from estlimits.reporting.tables.columns import sensitivity_in
 from estlimits.reporting.tables.search_caption import duration_text

@@ -5,10 +5,10 @@ from importlib.resources import files
 
 import jinja2
 
+from estlimits._tools.rounding import plain_number
 from estlimits.analysis.results import Results
 from estlimits.config import to_toml
 from estlimits.reporting import grids
-from estlimits.reporting.rounding import plain_number
 from estlimits.reporting.tables.building import build_table, possible_extras
 
 _CAPTIONS = {

@@ -3,10 +3,10 @@
 import textwrap
 from pathlib import Path
 
+from estlimits._tools.rounding import plain_number
 from estlimits.analysis.results import Results, ZeroLagResults
 from estlimits.readers.inspection.parts import Part
 from estlimits.reporting import grids
-from estlimits.reporting.rounding import plain_number
 from estlimits.reporting.tables.building import build_table
 from estlimits.reporting.text import one_line
 from estlimits.studies import Study

@@ -5,10 +5,10 @@ from decimal import Decimal
 
 import numpy as np
 
+from estlimits._tools.rounding import latex_number, plain_number, shortest
 from estlimits._tools.units import in_solar_masses
 from estlimits.analysis.results import Results, is_by_rate, period_names
 from estlimits.rate_density.cosmology import EUCLIDEAN
-from estlimits.reporting.rounding import latex_number, plain_number, shortest
 from estlimits.reporting.tables.model import Extras
 from estlimits.reporting.tables.search_caption import (
     Sentence,

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import astropy.units as u
 from astropy.units import Quantity
 
+from estlimits._tools.rounding import rounded, shortest
 from estlimits.analysis.results import Results, WaveformSummary, is_by_rate, period_names
 from estlimits.limits.result import Limit
-from estlimits.reporting.rounding import rounded, shortest
 from estlimits.reporting.tables.caption import classical_formula, heading_of_test
 from estlimits.reporting.tables.model import Column, Extras, Row
 from estlimits.reporting.text import Text, as_key, one_line

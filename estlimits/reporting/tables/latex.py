@@ -3,7 +3,7 @@
 from decimal import Decimal
 from itertools import groupby
 
-from estlimits.reporting.rounding import latex_number
+from estlimits._tools.rounding import latex_number
 from estlimits.reporting.tables.model import TableModel
 from estlimits.reporting.tables.pages import fits_one_column, pieces
 from estlimits.reporting.text import as_key, for_ascii, for_latex

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from estlimits.reporting.rounding import plain_number
+from estlimits._tools.rounding import plain_number
 from estlimits.reporting.tables.model import Column, TableModel
 from estlimits.reporting.text import csv_text, for_ascii, one_line
 

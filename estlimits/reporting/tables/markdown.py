@@ -1,6 +1,6 @@
 """A Markdown table, with its caption below it."""
 
-from estlimits.reporting.rounding import plain_number
+from estlimits._tools.rounding import plain_number
 from estlimits.reporting.tables.model import TableModel
 from estlimits.reporting.text import for_markdown
 

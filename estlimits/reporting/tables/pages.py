@@ -3,7 +3,7 @@
 import dataclasses
 from itertools import groupby
 
-from estlimits.reporting.rounding import plain_number
+from estlimits._tools.rounding import plain_number
 from estlimits.reporting.tables.model import Column, TableModel
 
 # About how many digits fit across one column of a journal and across its page, under AASTeX,

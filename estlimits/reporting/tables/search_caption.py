@@ -7,8 +7,8 @@ from typing import TypeAlias
 import astropy.units as u
 from astropy.units import Quantity
 
+from estlimits._tools.rounding import latex_number, plain_number, shortest
 from estlimits.analysis.results import PartSummary, Results, Settings, is_by_rate, period_names
-from estlimits.reporting.rounding import latex_number, plain_number, shortest
 from estlimits.reporting.text import Text, one_line
 
 Sentence: TypeAlias = list[Text | str]

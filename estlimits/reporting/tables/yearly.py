@@ -8,12 +8,12 @@ import astropy.units as u
 from astropy.units import Quantity
 
 from estlimits._tools.errors import InputError
+from estlimits._tools.rounding import rounded, shortest
 from estlimits._tools.units import QuantityLike, as_distance, as_energy
 from estlimits.analysis.results import Results
 from estlimits.doubts import Doubt
 from estlimits.rate_density.cosmology import EUCLIDEAN
 from estlimits.reporting.at_distance import REASONS, hrss_at, reading_at, tests_with_curves
-from estlimits.reporting.rounding import rounded, shortest
 from estlimits.reporting.tables.caption import (
     by_run,
     heading_of_test,
