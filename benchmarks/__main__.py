@@ -7,6 +7,7 @@ import platform
 from benchmarks import (
     against_amplitude,
     commands,
+    drawn_campaigns,
     large_background,
     many_parts,
     ranking,
@@ -26,6 +27,7 @@ BENCHMARKS = {
     "parts": many_parts.run,
     "jobs": commands.two_jobs,
     "sound": sound_searches.false_warnings,
+    "campaigns": drawn_campaigns.accuracy,
     "help": commands.help_text,
     "exclusion": against_amplitude.accuracy,
     "coverage": redrawn.coverage,

@@ -174,7 +174,24 @@ CODES: dict[str, Explanation] = {
     "wrong-distribution": Explanation(
         _LISTED,
         "The injected amplitudes or distances do not follow the stated distribution.",
-        "Check `distribution` and `range`, and that every missed injection is listed.",
+        "Check `distribution`, `range` and `drawn_in`, and that every missed injection is listed.",
+    ),
+    "wrong-density": Explanation(
+        _LISTED,
+        "The given densities do not match how many injections lie at each amplitude.",
+        "Give the density of the amplitude or distance alone, per unit of its column, and count "
+        "every missed injection.",
+    ),
+    "weights-mean": Explanation(
+        _LISTED,
+        "The injections' weights do not have a mean of 1, so they are not a ratio of two "
+        "densities, or the campaign covers only part of the wanted population.",
+        "Normalise both densities, and leave the amplitude or distance out of them.",
+    ),
+    "empty-range": Explanation(
+        _LISTED,
+        "A range of `split_at` holds fewer than two injections, so it has no row.",
+        "Move or remove that edge.",
     ),
     "ambiguous-cut": Explanation(
         _LISTED,
@@ -291,7 +308,8 @@ CODES: dict[str, Explanation] = {
         _WAVEFORMS,
         "A LIGO_LW table has too many different shapes for each to have a limit, so they are "
         "pooled.",
-        "Quote the limit as one for that mixture, or select similar shapes with `keep_where`.",
+        "Quote the limit as one for that mixture, with a `frequency_column`, or select similar "
+        "shapes with `keep_where`.",
     ),
     "emission-assumed": Explanation(
         _WAVEFORMS,

@@ -4,14 +4,23 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from numpy.random import SeedSequence
 
 import waveforms
 from estlimits._tools.arrays import Bools, Floats
-from estlimits._tools.errors import InputError, located, nearest_hint
+from estlimits._tools.errors import InputError, located
 from estlimits._tools.seeds import branch
 from estlimits.analysis import sources
+from estlimits.analysis.splitting import Portion, portions_of, weights_in
+from estlimits.analysis.waveform_choice import (
+    check_injected_names,
+    check_names_in_tables,
+    check_number,
+    check_per_waveform_keys,
+    chosen_waveforms,
+)
 from estlimits.analysis.waveform_facts import (
     emission_of,
     frequency_doubts,
@@ -23,7 +32,6 @@ from estlimits.checks.pooling import check_groups
 from estlimits.config.file_sections import InjectionsSection
 from estlimits.config.loading import BUILT_IN_CURVE
 from estlimits.config.periods import Period
-from estlimits.config.schema import MAX_WAVEFORMS
 from estlimits.doubts import Doubt
 from estlimits.measurements import Injections
 from estlimits.measurements.amplitudes import grid_points
@@ -31,6 +39,7 @@ from estlimits.rate_density.geometry import injection_volumes
 from estlimits.readers.injections.reading import Campaign, read_campaign
 from estlimits.readers.segments import Segments
 from estlimits.readers.source import Account
+from estlimits.readers.tables.table import plain
 
 _MOST_GROUPS = 50
 _UNLIKE_DATA = "Two observing runs, or two networks, each need a [[period]] of their own"
@@ -38,7 +47,10 @@ _UNLIKE_DATA = "Two observing runs, or two networks, each need a [[period]] of t
 
 @dataclass(frozen=True, eq=False)
 class NamedCampaign:
-    """One waveform's injections in one period, and the doubts on them."""
+    """One waveform's injections in one period, and the doubts on them.
+
+    If they are those in one range of a column, `is_split` is true and `name` says which.
+    """
 
     name: str
     shape: waveforms.Waveform | None
@@ -46,6 +58,7 @@ class NamedCampaign:
     injections: Injections
     label: str = "the simulated search"
     doubts: list[Doubt] = field(default_factory=list)
+    is_split: bool = False
 
 
 def load_campaigns(
@@ -79,7 +92,7 @@ def _simulate(
 ) -> tuple[list[NamedCampaign], Account]:
     search, campaigns = sources.simulated_search(period.simulation), []
     names = block.waveform or [Path(str(block.waveform_file)).stem]
-    _check_number(len(names))
+    check_number(len(names))
     count = len(names) * period.simulation.injections
     curves = sources.curve_names(period.simulation)
     network = ", ".join(f"{detector} ({Path(curve).name})" for detector, curve in curves.items())
@@ -93,7 +106,7 @@ def _simulate(
     )
     for name in names:
         with located(section):
-            _check_names_in_tables(block, names)
+            check_names_in_tables(block, names)
             shape = shape_of(name, block, required=True)
             frequency, origin = frequency_of(name, shape, block, period.limit)
             assert shape is not None
@@ -118,55 +131,85 @@ def _read(
         raise InputError(f"{source.label}: {campaign.refusal}")
     in_file, first_row, group = np.unique(campaign.names, return_index=True, return_inverse=True)
     with located(source.label):
-        _check_number(len(in_file))
-        chosen = _chosen(
+        check_number(len(in_file))
+        chosen = chosen_waveforms(
             block,
             {str(in_file[j]): int(j) for j in np.argsort(first_row)},
             source.paths[0],
             account,
         )
-        _check_per_waveform_keys(block, list(chosen))
+        check_per_waveform_keys(block, list(chosen))
+        portions = {
+            portion: int(np.sum(campaign.left_out == in_file[number]))
+            for name, number in chosen.items()
+            for portion in portions_of(name, group == number, campaign, block, account)
+        }
+        check_number(len(portions))
+        check_injected_names(block, [portion.name for portion in portions])
 
     campaigns = []
-    for name, number in chosen.items():
-        rows, label = group == number, f"{source.label}, waveform {name!r}"
-        left_out = int(np.sum(campaign.left_out == in_file[number]))
-        unit = 1.0 if campaign.distance_unit is None else campaign.distance_unit
-        keys: dict[str, Any] = {
-            "distribution": block.distribution,
-            "index": block.index,
-            "injected": _injected(block, name, campaign.amplitude[rows], left_out, account),
-            "classes": campaign.classes[rows] if period.classes else None,
-            "range": block.range and (block.range[0] * unit, block.range[1] * unit),
-        }
-        amplitude, statistic = campaign.amplitude[rows] * unit, campaign.statistic[rows]
-        with located(label):
-            shape, origin = shape_of(name, block, required=False), None
-            if campaign.distance_unit is None:
-                frequency, origin = frequency_of(
-                    name, shape, block, period.limit, campaign.frequencies[rows]
-                )
-                emission, doubts = emission_of(
-                    name, shape, campaign.face_on_hrss, block, period.limit
-                )
-                account.warn(*frequency_doubts(name, shape, frequency, origin), *doubts)
-                injections = Injections.from_hrss(
-                    amplitude, statistic, frequency=frequency, emission=emission, **keys
-                )
-            else:
-                injections = Injections.from_distance(amplitude, statistic, **keys)
-            injection_volumes(injections)  # so that a false grid is refused here, with its file
-        doubts = [
-            replace(doubt, waveform=name) for doubt in _check_rows(injections, campaign, rows)
-        ]
-        campaigns.append(NamedCampaign(name, shape, origin, injections, label, doubts))
+    for portion, left_out in portions.items():
+        with located(label := f"{source.label}, waveform {portion.name!r}"):
+            named = _campaign_of(portion, left_out, campaign, period, block, account)
+        doubts = _check_rows(named.injections, campaign, portion.rows, block)
+        doubts = [replace(doubt, waveform=portion.name) for doubt in doubts]
+        campaigns.append(replace(named, label=label, doubts=doubts))
     account.events = sum(len(named.injections) for named in campaigns)
     return campaigns, account
 
 
-def _check_rows(injections: Injections, campaign: Campaign, rows: Bools) -> list[Doubt]:
+def _campaign_of(
+    portion: Portion,
+    left_out: int,
+    campaign: Campaign,
+    period: Period,
+    block: InjectionsSection,
+    account: Account,
+) -> NamedCampaign:
+    name, rows = portion.waveform, portion.rows
+    own = {key: values[rows] for key, values in campaign.own.items()}
+    unit = 1.0 if campaign.distance_unit is None else campaign.distance_unit
+    keys: dict[str, Any] = {
+        "distribution": block.distribution,
+        "index": block.index,
+        "injected": _injected(block, portion.name, campaign.amplitude[rows], left_out, account),
+        "classes": campaign.classes[rows] if period.classes else None,
+        "range": block.range and (block.range[0] * unit, block.range[1] * unit),
+        "density": own.get("density"),
+        "weights": weights_in(portion, campaign),
+    }
+    amplitude, statistic = campaign.amplitude[rows] * unit, campaign.statistic[rows]
+    shape, origin = shape_of(name, block, required=False), None
+    if campaign.distance_unit is None:
+        frequency, origin = (
+            (own["frequency_column"] * u.Hz, "column")
+            if block.frequency_column
+            else frequency_of(name, shape, block, period.limit, campaign.frequencies[rows])
+        )
+        emission, doubts = emission_of(name, shape, campaign.face_on_hrss, block, period.limit)
+        injections = Injections.from_hrss(
+            amplitude, statistic, frequency=frequency, emission=emission, **keys
+        )
+        doubts = frequency_doubts(name, shape, injections.frequency, origin) + doubts
+        account.warn(*(replace(doubt, waveform=portion.name) for doubt in doubts))
+    else:
+        injections = Injections.from_distance(
+            amplitude,
+            statistic,
+            drawn_in=block.drawn_in or "distance",
+            chirp_distance=own["chirp_distance"] * unit if "chirp_distance" in own else None,
+            chirp_mass=own.get("chirp_mass"),
+            **keys,
+        )
+    injection_volumes(injections)  # so that a false grid is refused here, with its file
+    return NamedCampaign(portion.name, shape, origin, injections, is_split=portion.name != name)
+
+
+def _check_rows(
+    injections: Injections, campaign: Campaign, rows: Bools, block: InjectionsSection
+) -> list[Doubt]:
     """The checks that need more of the file than amplitudes and statistics."""
-    listed = int(rows.sum())
+    listed, injections = int(rows.sum()), injections.as_drawn
     injections = replace(
         injections,
         amplitude=injections.amplitude[:listed],
@@ -186,7 +229,8 @@ def _check_rows(injections: Injections, campaign: Campaign, rows: Bools) -> list
         values, group = np.unique(cells[rows], return_inverse=True)
         # What was measured on recovery is the same, or blank, for every missed injection.
         was_injected = not missed.any() or len(np.unique(group[missed])) > 1
-        if was_injected and 1 < len(values) <= _MOST_GROUPS:
+        is_split = plain(column) == plain(block.split_by or "")
+        if was_injected and not is_split and 1 < len(values) <= _MOST_GROUPS:
             doubts += check_groups(
                 injections,
                 group,
@@ -220,63 +264,3 @@ def _injected(
             )
         )
     return stated
-
-
-def _chosen(
-    block: InjectionsSection, in_file: dict[str, int], path: Path, account: Account
-) -> dict[str, int]:
-    """The name to report, and the number in the file, of each waveform that is wanted."""
-    if block.waveform is None:
-        return {
-            name or Path(block.waveform_file or path).name.partition(".")[0] or path.name: j
-            for name, j in in_file.items()
-        }
-    if len(in_file) == 1 and len(block.waveform) == 1:
-        [(own, number)] = in_file.items()
-        if own not in ("", block.waveform[0]):
-            account.warn(
-                Doubt(
-                    "waveform-name",
-                    f"{path.name} calls its waveform {own!r}, but the config's "
-                    f"{block.waveform[0]!r} is used",
-                    "either",
-                    waveform=block.waveform[0],
-                )
-            )
-        return {block.waveform[0]: number}
-    for name in block.waveform:
-        if name not in in_file:
-            hint = "it has no waveform column" if "" in in_file else nearest_hint(name, in_file)
-            raise InputError(f"there is no waveform {name!r}; {hint}")
-    if others := len(in_file) - len(block.waveform):
-        account.notes.append(f"left out {others} other waveforms")
-    return {name: in_file[name] for name in block.waveform}
-
-
-def _check_number(count: int) -> None:
-    if count > MAX_WAVEFORMS:
-        raise InputError(f"{count} waveforms are past the limit of {MAX_WAVEFORMS}")
-
-
-def _check_per_waveform_keys(block: InjectionsSection, names: list[str]) -> None:
-    if isinstance(block.injected, int) and len(names) > 1:
-        raise InputError(
-            "one `injected` could be for each waveform or for all; write it as "
-            f'injected = {{ "{names[0]}" = {block.injected}, ... }}'
-        )
-    if isinstance(block.injected, dict) and set(block.injected) != set(names):
-        raise InputError(f"`injected` must name just these waveforms: {', '.join(names)}")
-    if block.waveform_file is not None and len(names) > 1:
-        raise InputError(
-            "`waveform_file` is one waveform, but the file has several; set `waveform`"
-        )
-    _check_names_in_tables(block, names)
-
-
-def _check_names_in_tables(block: InjectionsSection, names: list[str]) -> None:
-    for key, table in (("frequency", block.frequency), ("emission", block.emission)):
-        for name in table if isinstance(table, dict) else ():
-            if name not in names:
-                raise InputError(
-                    f"`{key}` names no waveform here: {name!r}; {nearest_hint(name, names)}"
-                )

@@ -27,6 +27,7 @@ from estlimits.readers.cuts import Cut
 from estlimits.readers.events.known import Known
 from estlimits.readers.events.livetime import Attribute
 from estlimits.readers.events.rows import EventSource
+from estlimits.readers.injections.own_columns import OwnColumns
 from estlimits.readers.injections.reading import CampaignSource
 from estlimits.readers.injections.triggers import TriggerSource
 from estlimits.readers.rates import Rates
@@ -102,6 +103,7 @@ def campaign_source(
     anchor = block.hrss or block.distance or block.statistic or "hrss"
     segments = None if block.segments is None else read_segments(Path(block.segments))
     request = {"window": window, "anchor": anchor, "analysed": analysed, "segments": segments}
+    request["own_frequencies"] = block.frequency_column is not None
     return CampaignSource(
         **_common(period, block, "injections", None, **request),
         hrss=block.hrss,
@@ -115,6 +117,7 @@ def campaign_source(
         keep_cuts=[Cut.parse(text) for text in block.keep_where],
         found_cuts=[Cut.parse(text) for text in block.found_where],
         segments=segments,
+        own=OwnColumns(block.own_columns, block.drawn_in == "chirp-distance"),
     )
 
 

@@ -73,8 +73,8 @@ def _summary(
     return WaveformSummary(
         name=campaign.name,
         family="Other" if shape is None else shape.family,
-        label=campaign.name if shape is None else shape.label,
-        latex_label=None if shape is None else shape.latex_label,
+        label=campaign.name if shape is None or campaign.is_split else shape.label,
+        latex_label=None if shape is None or campaign.is_split else shape.latex_label,
         frequency=first.frequency,
         frequency_from=campaign.frequency_from,
         frequency_varies=any(own.frequencies is not None for own in campaign.by_period.values()),

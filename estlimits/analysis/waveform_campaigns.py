@@ -12,6 +12,8 @@ from estlimits.checks import check_campaign, check_periods_lacking
 from estlimits.doubts import Doubt
 from estlimits.measurements import Injections, Search
 
+_FREQUENCY_SLACK = 1.01
+
 
 @dataclass(frozen=True, eq=False)
 class WaveformCampaigns:
@@ -22,6 +24,7 @@ class WaveformCampaigns:
     frequency_from: str | None
     by_period: dict[str, Injections]
     doubts: list[Doubt] = field(default_factory=list)
+    is_split: bool = False
 
     @property
     def first(self) -> Injections:
@@ -53,12 +56,24 @@ def _joined(name: str, group: dict[str, NamedCampaign], search: Search) -> Wavef
             own = check_campaign(search, period, campaign.injections) + campaign.doubts
         doubts += [doubt._at(f"period {period!r}") if period else doubt for doubt in own]
     doubts = [replace(doubt, waveform=name) for doubt in doubts]
-    return WaveformCampaigns(name, first.shape, first.frequency_from, by_period, doubts)
+    return WaveformCampaigns(
+        name, first.shape, first.frequency_from, by_period, doubts, first.is_split
+    )
 
 
 def _refuse_other_frequency(first: Injections, other: Injections) -> None:
-    if first.frequency is not None and not u.isclose(other.frequency, first.frequency, rtol=0.01):
+    if first.frequency is None or other.frequency is None:
+        return
+    (low, high), (other_low, other_high) = map(_band, (first, other))
+    if other_low > high * _FREQUENCY_SLACK or low > other_high * _FREQUENCY_SLACK:
         raise InputError(
             f"its frequency is {other.frequency:g} here and {first.frequency:g} in an earlier "
             "period; give two waveforms two names"
         )
+
+
+def _band(injections: Injections) -> tuple[float, float]:
+    """In Hz. Medians of frequencies that were drawn at random differ, but their ranges meet."""
+    each = injections.frequencies
+    each = u.Quantity([injections.frequency], u.Hz).value if each is None else each
+    return float(each.min()), float(each.max())

@@ -64,11 +64,11 @@ def frequency_doubts(
     if shape is None or shape.central_frequency is None:
         return []
     ratio = used.to_value(u.Hz) / shape.central_frequency
-    if origin == "config" and not 0.6 < ratio < 1.6:
+    if origin in ("config", "column") and not 0.6 < ratio < 1.6:
         return [
             Doubt(
                 "frequency-conflict",
-                f"{name}: the config's frequency, {used:g}, is used, but its name says "
+                f"{name}: the {origin}'s frequency, {used:g}, is used, but its name says "
                 f"{shape.central_frequency:g} Hz. If the name is right, the limit is too "
                 + ("loose" if ratio > 1 else "tight"),
                 "looser" if ratio > 1 else "tighter",

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from estlimits._tools.errors import located
-from estlimits.checks import amplitudes, efficiency, statistic
+from estlimits.checks import amplitudes, densities, efficiency, statistic
 from estlimits.checks.parts import some_of
 from estlimits.doubts import Doubt
 from estlimits.measurements import Injections, Search
@@ -41,6 +41,7 @@ def check_periods_lacking(search: Search, by_period: Campaigns) -> list[Doubt]:
 
 def check_campaign(search: Search, period: str, injections: Injections) -> list[Doubt]:
     """The doubts on one waveform's injections in one period."""
+    hint, injections = injections.chirp_hint, injections.as_drawn
     statistic.refuse_marker_for_missed(injections)
     # Each later check would misread a statistic that does not follow the amplitude.
     if doubts := statistic.check_rise(injections):
@@ -50,7 +51,10 @@ def check_campaign(search: Search, period: str, injections: Injections) -> list[
     if search.is_merged:
         values[injections.statistic == statistic.marker_for_missed(injections)] = np.nan
     scaled = replace(injections, statistic=values)
-    doubts = amplitudes.check_repeats(injections) + amplitudes.check_counts(scaled, background)
+    doubts = amplitudes.check_repeats(injections) + amplitudes.check_counts(
+        scaled, background, hint
+    )
+    doubts += densities.check_weights(injections)
     # An efficiency means nothing while the number injected is in doubt.
     doubts = doubts or efficiency.check_both_ends(scaled, background, livetime)
     for number in np.unique(part[part >= 0]):

@@ -7,6 +7,7 @@ from scipy import special
 
 from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError
+from estlimits.checks.densities import check_density
 from estlimits.checks.statistic import marker_for_missed
 from estlimits.doubts import Direction, Doubt
 from estlimits.measurements import Background, Injections
@@ -25,16 +26,20 @@ _EFFECTS: dict[Direction, str] = {
 }
 
 
-def check_counts(injections: Injections, background: Background) -> list[Doubt]:
+def check_counts(injections: Injections, background: Background, hint: str) -> list[Doubt]:
+    """`hint` ends a message about amplitudes that do not follow their distribution."""
     lists_missed = np.isnan(injections.statistic).any() or not math.isnan(
         marker_for_missed(injections)
     )
     if injections.distribution == "grid":
         return [] if lists_missed else _check_grid_without_missed(injections)
+    is_given = injections.distribution == "given"
+    if is_given and (lists_missed or injections.injected > len(injections)):
+        return check_density(injections)
     if injections.injected > len(injections):
-        _refuse_more_than_injected(injections)
+        _refuse_more_than_injected(injections, hint)
         return []
-    if not lists_missed and _lacks_faint_ones(injections):
+    if not lists_missed and (is_given or _lacks_faint_ones(injections)):
         return [
             Doubt(
                 "missed-not-listed",
@@ -44,7 +49,7 @@ def check_counts(injections: Injections, background: Background) -> list[Doubt]:
                 "tighter",
             )
         ]
-    return _check_distribution(injections, background)
+    return _check_distribution(injections, background, hint)
 
 
 def check_repeats(injections: Injections) -> list[Doubt]:
@@ -99,7 +104,7 @@ def _check_grid_without_missed(injections: Injections) -> list[Doubt]:
     ]
 
 
-def _refuse_more_than_injected(injections: Injections) -> None:
+def _refuse_more_than_injected(injections: Injections, hint: str) -> None:
     listed, expected = _counts_in_bins(injections)
     # Each bin alone, and then all the bins from the loudest down to it.
     listed, expected = (np.append(counts, np.cumsum(counts)) for counts in (listed, expected))
@@ -109,7 +114,7 @@ def _refuse_more_than_injected(injections: Injections) -> None:
         raise InputError(
             f"more injections are found than could have been made: {listed[worst]:.0f} lie where "
             f"{injections.injected} drawn {injections.distribution} over this range would put "
-            f"{expected[worst]:.3g}. Check `distribution`, `range` and `injected`"
+            f"{expected[worst]:.3g}. Check `distribution`, `range` and `injected`{hint}"
         )
 
 
@@ -123,7 +128,7 @@ def _lacks_faint_ones(injections: Injections) -> bool:
     return too_loud > 0.01 and chance < _SUSPICIOUS
 
 
-def _check_distribution(injections: Injections, background: Background) -> list[Doubt]:
+def _check_distribution(injections: Injections, background: Background, hint: str) -> list[Doubt]:
     """A Kolmogorov-Smirnov test of the amplitudes against the distribution that is claimed."""
     share = np.sort(injections.share_nearer_than(injections.amplitude))
     count = len(share)
@@ -138,7 +143,7 @@ def _check_distribution(injections: Injections, background: Background) -> list[
             "wrong-distribution",
             f"the injected {quantity} do not look {injections.distribution} over their range, so "
             f"the limit may be {effect}: check `distribution` and `range`, and that every missed "
-            "injection is listed",
+            f"injection is listed{hint}",
             direction,
         )
     ]

@@ -1,6 +1,7 @@
 """Are loud injections nearly all found, and faint ones nearly all missed?"""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from astropy.units import Quantity
@@ -16,6 +17,8 @@ _BINS = 24
 _FEWEST_FOUND = 20
 # A source's direction and tilt make it this much louder or fainter only rarely.
 _FAR_FROM_HALF = math.log(5)
+# The power of frequency at which a detector's sensitivity may change.
+_STEEPEST_NOISE_CURVE = 2
 _LOWEST_SOUND_PLATEAU = 0.8
 _HARDLY_CHANCE = 1e-3
 _NOTABLE_SHARE = 0.1
@@ -27,7 +30,9 @@ def check_both_ends(
     statistic = injections.statistic
     found = ~np.isnan(statistic) & (statistic != marker_for_missed(injections))
     loud = statistic >= statistic_that_matters(background, livetime)
-    return _check_plateau(injections, found) + _check_faint_end(injections, found & loud)
+    # Lost triggers are a fault of the files, which plain counts show best.
+    unweighted = replace(injections, weights=None)
+    return _check_plateau(unweighted, found) + _check_faint_end(injections, found & loud)
 
 
 def check_stretches_of_time(injections: Injections, times: Floats) -> list[Doubt]:
@@ -57,10 +62,12 @@ def check_stretches_of_time(injections: Injections, times: Floats) -> list[Doubt
 
 
 def _check_plateau(injections: Injections, found: Bools) -> list[Doubt]:
-    if found.sum() < _FEWEST_FOUND:
+    # With given densities, the loudest amplitudes may be drawn for only part of the population.
+    is_unknown = injections.density is not None and injections.injected > len(injections)
+    if found.sum() < _FEWEST_FOUND or is_unknown:
         return []
     loudness, successes, trials = _rising_counts(injections, found)
-    sure = loudness >= _half_way(loudness, successes, trials) + _FAR_FROM_HALF
+    sure = loudness >= _half_way(loudness, successes, trials) + _far_from_half(injections)
     hits, made = successes[sure].sum(), trials[sure].sum()
     if hits >= _LOWEST_SOUND_PLATEAU * made:
         return []
@@ -94,7 +101,7 @@ def _check_faint_end(injections: Injections, loud: Bools) -> list[Doubt]:
     if injections.in_distance or loud.sum() < _FEWEST_FOUND:
         return []
     loudness, successes, trials = _rising_counts(injections, loud)
-    too_faint = loudness <= _half_way(loudness, successes, trials) - _FAR_FROM_HALF
+    too_faint = loudness <= _half_way(loudness, successes, trials) - _far_from_half(injections)
     volume = successes / trials * np.exp(-3 * (loudness - loudness[0]))
     if volume[too_faint].sum() <= _NOTABLE_SHARE * volume.sum():
         return []
@@ -109,6 +116,14 @@ def _check_faint_end(injections: Injections, loud: Bools) -> list[Doubt]:
             "tighter",
         )
     ]
+
+
+def _far_from_half(injections: Injections) -> float:
+    """Unlike sources, of many frequencies or each drawn in its own way, spread the rise wider."""
+    if injections.density is not None:
+        return 2 * _FAR_FROM_HALF
+    band = 0 if injections.frequencies is None else np.ptp(np.log(injections.frequencies))
+    return _FAR_FROM_HALF + min(_STEEPEST_NOISE_CURVE * float(band), 2 * _FAR_FROM_HALF)
 
 
 def _rising_counts(injections: Injections, found: Bools) -> tuple[Floats, Floats, Floats]:

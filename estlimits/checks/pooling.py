@@ -24,6 +24,11 @@ def check_groups(injections: Injections, group: Ints, groups_are: str, advice: s
     statistic, loudness = injections.statistic[found], injections.log_loudness[found]
     if group.max(initial=0) == 0:
         return []
+    # A mixture of frequencies is meant, if each injection was given its own.
+    if injections.frequencies is not None:
+        log_frequency = np.log(injections.frequencies[found])
+        if _group_effect(log_frequency, np.zeros(len(group)), group)[1] > _SIGMAS:
+            return []
     # Groups that merely hold different amplitudes agree on the statistic at any one amplitude.
     order_of_statistic = np.searchsorted(np.sort(statistic), statistic).astype(np.float64)
     if _group_effect(order_of_statistic, loudness, group)[1] < _SIGMAS:

@@ -1,6 +1,7 @@
 """The sections of a config that name files: the background, the zero-lag and the injections."""
 
 import re
+from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 import astropy.units as u
@@ -11,10 +12,13 @@ from estlimits._tools.units import parse_unit
 from estlimits.config import values as v
 from estlimits.config.section import Section, key_name
 from estlimits.measurements.injections import DISTRIBUTIONS, EMISSION_FACTORS
+from estlimits.measurements.per_injection import DRAWN_IN
 from estlimits.readers.registry import ALIASES, FORMATS
 from waveforms.base import CONVENTIONS
 
 _LOUDER_WORDS = {"larger": "higher", "smaller": "lower"}
+_OWN_COLUMNS = ("density", "weight", "chirp_distance", "chirp_mass", "frequency_column", "split_by")
+_OF_A_FILE = ("distribution", "range", "index", "injected", "distance", "triggers", "drawn_in")
 
 Emission = Annotated[str, v.choice("emission pattern", EMISSION_FACTORS)]
 ColumnNames = Annotated[list[v.ColumnName], *v.ONE_OR_MORE]
@@ -176,6 +180,13 @@ class InjectionsSection(RankedKeys):
     distance_unit: v.Unit | None = None
     distribution: Annotated[str, v.choice("distribution", DISTRIBUTIONS)] | None = None
     index: v.Number | None = None
+    density: v.ColumnName | None = None
+    weight: v.ColumnName | None = None
+    drawn_in: Annotated[str, v.choice("`drawn_in`", DRAWN_IN)] | None = None
+    chirp_distance: v.ColumnName | None = None
+    chirp_mass: v.ColumnName | None = None
+    split_by: v.ColumnName | None = None
+    split_at: Annotated[list[v.Number], *v.ONE_OR_MORE] | None = None
     range: Annotated[list[v.Number], Field(min_length=2, max_length=2)] | None = None
     injected: (
         Annotated[Annotated[v.Whole, v.PLAIN] | Annotated[dict[str, v.Whole], v.TABLE], v.EITHER]
@@ -197,6 +208,7 @@ class InjectionsSection(RankedKeys):
         ]
         | None
     ) = None
+    frequency_column: v.ColumnName | None = None
     time: v.ColumnName | None = None
     window: v.Livetime | None = None
     segments: str | None = None
@@ -223,9 +235,7 @@ class InjectionsSection(RankedKeys):
         elif self.waveform is None and self.waveform_file is None:
             raise InputError("simulated injections need a `waveform` or a `waveform_file`")
         elif unused := [
-            key
-            for key in ("distribution", "range", "index", "injected", "distance", "triggers")
-            if getattr(self, key) is not None
+            key for key in (*_OF_A_FILE, *_OWN_COLUMNS) if getattr(self, key) is not None
         ]:
             raise InputError(f"`{unused[0]}` describes a file; a simulated campaign sets its own")
         return self
@@ -247,4 +257,41 @@ class InjectionsSection(RankedKeys):
             raise InputError("`injected_each` is one number, or one for each of the `amplitudes`")
         if len(set(self.amplitudes or ())) < len(self.amplitudes or ()):
             raise InputError("an amplitude is listed twice in `amplitudes`")
+        return self
+
+    @property
+    def own_columns(self) -> dict[str, str]:
+        """The columns that give each injection a value of its own, by their keys."""
+        return {key: getattr(self, key) for key in _OWN_COLUMNS if getattr(self, key) is not None}
+
+    @model_validator(mode="after")
+    def _own_columns_fit(self) -> Self:
+        if (self.distribution == "given") != (self.density is not None):
+            raise InputError(
+                '`density`, a column, goes with distribution = "given", which needs it'
+            )
+        for one, other in (("frequency", "frequency_column"), ("chirp_distance", "chirp_mass")):
+            if getattr(self, one) is not None and getattr(self, other) is not None:
+                raise InputError(f"give `{one}` or `{other}`, not both")
+        for key in ("chirp_distance", "chirp_mass"):
+            if getattr(self, key) is not None and self.drawn_in != "chirp-distance":
+                raise InputError(f'`{key}` goes with drawn_in = "chirp-distance"')
+        return self
+
+    @model_validator(mode="after")
+    def _can_be_split(self) -> Self:
+        if (self.split_by is None) != (self.split_at is None):
+            raise InputError("`split_by`, a column, and `split_at`, its ranges' edges, go together")
+        if self.split_at is None:
+            return self
+        if len(self.split_at) < 2 or any(low >= high for low, high in pairwise(self.split_at)):
+            raise InputError(
+                "`split_at` must be two or more rising edges, the outer ones included, as in "
+                f"[1, 2, 5], not {self.split_at}"
+            )
+        if self.injected_each is not None or (self.injected is not None and self.weight):
+            raise InputError(
+                "a list of the found injections does not show how much of a grid, or of the "
+                "weight, lies in each range of `split_at`; list the missed injections too"
+            )
         return self

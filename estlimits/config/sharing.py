@@ -11,7 +11,14 @@ from estlimits.config.section import key_name
 
 _CUTS = ("where", "keep_where", "found_where")
 # A section that gives one of these keys takes none of the others from the shared section.
-_ALTERNATIVES = (("statistic", "far", "ifar"), ("hrss", "distance"))
+_ALTERNATIVES = (
+    ("statistic", "far", "ifar"),
+    ("hrss", "distance"),
+    ("frequency", "frequency_column"),
+    ("chirp_distance", "chirp_mass"),
+)
+# A section that changes one of these keys does not take the shared keys that served it.
+_SERVED_BY = {"distribution": ("index", "density"), "drawn_in": ("chirp_distance", "chirp_mass")}
 _UNIT_OF = {"far": "far_unit", "ifar": "ifar_unit", "distance": "distance_unit"}
 _OF_A_PERIOD = ("background", "zerolag", "injections", "class", "simulation")
 
@@ -72,6 +79,9 @@ def _joined(shared: Any, own: Any) -> Any:
         for key in set(keys) - set(own) if set(keys) & set(own) else ():
             shared.pop(key, None)
             shared.pop(_UNIT_OF.get(key, key), None)
+    for key, serving in _SERVED_BY.items():
+        if key in shared and key_name(str(own.get(key, shared[key]))) != key_name(str(shared[key])):
+            shared = {name: value for name, value in shared.items() if name not in serving}
     joined = shared | own
     for key in set(_CUTS) & set(shared) & set(own):
         cuts = _listed(shared[key])

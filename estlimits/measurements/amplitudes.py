@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 GRID_RESOLUTION = 1e-3
 # An injection beyond this share of the largest distance is at the campaign's faint end.
 _FAINT_END = 0.9
+_SIGMAS_OF_A_GAP = 3
 
 
 def grid_points(amplitude: Floats) -> tuple[Floats, Ints]:
@@ -29,10 +30,23 @@ def at_faint_end(injections: "Injections") -> Bools:
     return drawn > _FAINT_END * high if injections.in_distance else _FAINT_END * drawn < low
 
 
+def amplitude_range(injections: "Injections") -> tuple[float, float]:
+    """The campaign's `range`, unless that is of chirp distances."""
+    if injections.chirp_distance is None:
+        return injections.range
+    return float(injections.amplitude.min()), float(injections.amplitude.max())
+
+
 def counts_by_amplitude(
     injections: "Injections", found: Bools, bins: int
 ) -> tuple[Floats, Floats, Floats]:
-    """Each bin's amplitude, rising, and how many were found and injected in it."""
+    """Each bin's amplitude, rising, and how many were found and injected in it.
+
+    Where injections count unequally, these are the effective numbers: their ratio is the wanted
+    population's efficiency, and they scatter as that many equal injections would.
+    """
+    if injections.weights is not None or _each_has_its_law(injections):
+        return _effective_counts(injections, found, bins)
     if injections.distribution == "grid":
         points, point = grid_points(injections.amplitude)
         return points, np.bincount(point, found).astype(float), np.bincount(point).astype(float)
@@ -53,3 +67,64 @@ def counts_by_amplitude(
         successes[filled],
         expected[filled],
     )
+
+
+def injected_louder_than(injections: "Injections", amplitude: float, bins: int) -> float:
+    """For a list of the found injections: the effective number that were made louder than this."""
+    if injections.weights is None and not _each_has_its_law(injections):
+        return injections.injected * float(injections.share_nearer_than(np.array([amplitude]))[0])
+    at, _, trials = _effective_counts(injections, np.ones(len(injections), bool), bins)
+    return float(trials[at < amplitude if injections.in_distance else at > amplitude].sum())
+
+
+def _each_has_its_law(injections: "Injections") -> bool:
+    """If so, the injections at one amplitude are no fair sample of the sources."""
+    return injections.density is not None or injections.chirp_distance is not None
+
+
+def _effective_counts(
+    injections: "Injections", found: Bools, bins: int
+) -> tuple[Floats, Floats, Floats]:
+    ones = np.ones(len(injections))
+    wanted = ones if injections.weights is None else injections.weights
+    widths = injections.log_widths if _each_has_its_law(injections) else ones
+    # Scaled, so that their squares stay finite.
+    unit, wanted, widths = wanted.max() * widths.max(), wanted / wanted.max(), widths / widths.max()
+    weight, log_amplitude = wanted * widths, np.log(injections.amplitude)
+    edges = np.histogram_bin_edges(log_amplitude[weight > 0], bins)
+    number = np.clip(np.searchsorted(edges, log_amplitude, "right") - 1, 0, bins - 1)
+    if injections.distribution == "grid":
+        number = grid_points(injections.amplitude)[1]
+    total, squares, hits, log_sum = (
+        np.bincount(number, weight * factor, bins) for factor in (1, weight, found, log_amplitude)
+    )
+    filled = squares > 0
+    if injections.injected == len(injections):
+        place, trials = log_sum[filled] / total[filled], total[filled] ** 2 / squares[filled]
+        efficiency = np.minimum(hits[filled] / total[filled], 1)
+        if _each_has_its_law(injections):
+            covered = unit * total[filled] / np.diff(edges)[filled]
+            efficiency *= _share_within_range(injections, place, covered, trials)
+        return np.exp(place), efficiency * trials, trials
+    # A bin's own few weights would tie its number of trials to its luck.
+    expected, place = np.diff(edges), (edges[1:] + edges[:-1]) / 2
+    per_weight = np.full(bins, wanted.sum() / (wanted @ wanted))
+    if _each_has_its_law(injections):
+        first, second = (np.bincount(number, widths**power, bins) for power in (1, 2))
+        per_weight *= np.interp(place, place[filled], first[filled] / second[filled])
+    else:
+        shares = injections.share_nearer_than(np.exp(edges))
+        expected = injections.injected * np.abs(np.diff(shares))
+    made = expected > 0
+    return np.exp(place[made]), (hits * per_weight)[made], (expected / unit * per_weight)[made]
+
+
+def _share_within_range(
+    injections: "Injections", place: Floats, covered: Floats, trials: Floats
+) -> Floats:
+    """Only heavy sources may be injected far away. The light ones count as missed there."""
+    covered = covered / (1 if injections.weights is None else injections.weights.mean())
+    fullest = np.average(place, weights=trials * np.minimum(covered, 1))
+    is_far = place > fullest if injections.in_distance else place < fullest
+    is_short = np.log(covered) < -_SIGMAS_OF_A_GAP / np.sqrt(trials)
+    return np.where(is_far & is_short, covered, 1.0)

@@ -124,7 +124,9 @@ def waveform_details(results: Results) -> Grid:
         frequency = (
             _NOTHING if summary.frequency is None else f"{summary.frequency.to_value(u.Hz):.5g}"
         )
-        frequency += " (rms)" if summary.frequency_from == "spectrum" else ""
+        frequency += {"spectrum": " (rms)", "column": " (median)"}.get(
+            summary.frequency_from or "", ""
+        )
         counts = map(str, (summary.injected, summary.found, summary.unranked))
         rows.append([summary.name, frequency, *counts, *_sensitivities(summary, None)])
     return Grid(["waveform", "f (Hz)", "injected", "found", "unranked", *_SENSITIVITIES], rows, 1)

@@ -8,7 +8,11 @@ import numpy as np
 
 from estlimits._tools.arrays import Bools, Floats
 from estlimits.measurements import Injections
-from estlimits.measurements.amplitudes import counts_by_amplitude
+from estlimits.measurements.amplitudes import (
+    amplitude_range,
+    counts_by_amplitude,
+    injected_louder_than,
+)
 
 _BINS_FOR_LEVELS = 120
 # A level is not interpolated between amplitudes further apart than this factor.
@@ -46,7 +50,7 @@ class Efficiency:
         amplitude = _crossing(self.log_loudness, self.rising, level, injections, widest)
         if amplitude is not None and injections.injected > len(injections):
             # Found over expected scatters as a Poisson count, however sure each detection is.
-            louder = injections.injected * injections.share_nearer_than(np.array([amplitude]))[0]
+            louder = injected_louder_than(injections, amplitude, _BINS_FOR_LEVELS)
             if (1 - level) * math.sqrt(max(louder, 0)) < _LEVEL_SIGMAS:
                 return None
         return amplitude
@@ -75,7 +79,7 @@ class MeanEfficiency:
         x = np.unique(np.concatenate([period.log_loudness for period in periods]))
         mean = self._shares @ [np.interp(x, p.log_loudness, p.rising) for p in periods]
         amplitude = _crossing(x, mean, level, first, math.inf)
-        ranges = np.array([period.injections.range for period in periods])
+        ranges = np.array([amplitude_range(period.injections) for period in periods])
         is_inside = amplitude is not None and ranges[:, 0].max() <= amplitude <= ranges[:, 1].min()
         return amplitude if is_inside and any(p.crossing(level) for p in periods) else None
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import astropy.units as u
 import numpy as np
@@ -17,6 +17,7 @@ from estlimits.readers.cuts import Cut
 from estlimits.readers.injections import waveform_names
 from estlimits.readers.injections.cut_meaning import CutColumn, Subject, apply_cuts
 from estlimits.readers.injections.matching import inside_segments
+from estlimits.readers.injections.own_columns import OwnColumns
 from estlimits.readers.injections.triggers import (
     TriggerSource,
     checked_times,
@@ -46,6 +47,7 @@ class CampaignSource(Source):
     segments: Segments | None = None
     keep_cuts: Sequence[Cut] = ()
     found_cuts: Sequence[Cut] = ()
+    own: OwnColumns = field(default_factory=lambda: OwnColumns({}))
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,7 @@ class Campaign:
     times, frequencies : in seconds and Hz; NaN where they were not read.
     files : the number of each one's file.
     traits : other columns that may show one waveform to be several, as text.
+    own : the columns of densities, weights and the like, by their config keys.
     left_out : the names of the injections that cuts and segments removed.
     """
 
@@ -72,6 +75,7 @@ class Campaign:
     frequencies: Floats
     files: Ints
     traits: dict[str, Column]
+    own: dict[str, Floats]
     face_on_hrss: bool | None
     refusal: str | None
     left_out: Column
@@ -101,8 +105,8 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, Accou
     refusal = next((table.refusal for table in tables if table.refusal), None)
     files = np.repeat(np.arange(len(parts)), [len(rows.chunk) for rows in parts])
     times, frequencies, statistic, classes = (
-        np.concatenate([getattr(rows, field) for rows in parts])
-        for field in ("times", "frequencies", "statistic", "classes")
+        np.concatenate([getattr(rows, name) for rows in parts])
+        for name in ("times", "frequencies", "statistic", "classes")
     )
     if source.triggers is not None:
         keys = [_as_text(tables, column) for column in source.triggers.match_on]
@@ -125,10 +129,13 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, Accou
     account.events = int(keep.sum())
     scale = 1.0 if unit else source.hrss_scale
     amplitudes = [rows.chunk.columns[rows.amplitude_column].astype(float) * scale for rows in parts]
+    kept = np.split(keep, np.cumsum([len(rows.chunk) for rows in parts])[:-1])
     if refusal is None:
-        kept = np.split(keep, np.cumsum([len(rows.chunk) for rows in parts])[:-1])
         for rows, amplitude, own in zip(parts, amplitudes, kept, strict=True):
             _check_amplitudes(amplitude, own, rows, unit is not None, scale)
+    own_columns = {} if refusal else source.own.read(tables, kept, unit, account)
+    if "density" in own_columns:
+        own_columns["density"] /= scale
     names = _names(parts, source, account)
     traits = {}
     for column in waveform_names.telling_columns(tables[0]) if name_column is None else ():
@@ -145,6 +152,7 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, Accou
         frequencies=frequencies[keep],
         files=files[keep],
         traits=traits,
+        own=own_columns,
         face_on_hrss=tables[0].face_on_hrss,
         refusal=refusal,
         left_out=names[~keep],

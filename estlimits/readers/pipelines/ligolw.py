@@ -26,7 +26,9 @@ def recognises(probe: Probe, request: Request) -> bool:
 
 def read(probes: Sequence[Probe], request: Request) -> list[Table]:
     tables = [_open(probe, request) for probe in probes]
-    name_bursts([table for table in tables if table.defaults.get("waveform")])
+    name_bursts(
+        [table for table in tables if table.defaults.get("waveform")], request.own_frequencies
+    )
     return list(tables)
 
 

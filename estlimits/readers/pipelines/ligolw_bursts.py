@@ -19,7 +19,7 @@ _WITHOUT_HRSS = ("BTLWNB", "StringCusp", "StringKink", "StringKinkKink", "Impuls
 _SQUARED_SLOPE_PER_FLUENCE = 1.8597e-21
 
 
-def name_bursts(tables: Sequence[ArrayTable]) -> None:
+def name_bursts(tables: Sequence[ArrayTable], own_frequencies: bool) -> None:
     """All files together, as each may hold one frequency of a kind."""
     if not tables:
         return
@@ -32,17 +32,15 @@ def name_bursts(tables: Sequence[ArrayTable]) -> None:
         is_pooled = len(set(names.values())) > most or not all(shape[1] > 0 for shape in known)
         effect = (
             "one `frequency` for all of them gives only a rough distance, and the limit may be off "
-            "either way"
+            'either way; frequency_column = "frequency" gives each its own'
             if is_pooled
             else "each limit is for a mixture of the shapes at one frequency"
         )
-        tables[0].doubts.append(
-            Doubt(
-                "mixed-shapes",
-                f"{tables[0].path.name}: the injections have {count} different shapes, so {effect}",
-                "either",
-            )
+        message = (
+            f"{tables[0].path.name}: the injections have {count} different shapes, so {effect}"
         )
+        if not (is_pooled and own_frequencies):
+            tables[0].doubts.append(Doubt("mixed-shapes", message, "either"))
     for table, own in zip(tables, shapes, strict=True):
         columns = {
             "name": np.array([shape[0] if is_pooled else names[shape] for shape in own], str),

@@ -37,6 +37,7 @@ class Request:
     `cuts` will be applied to the rows. Some of them may leave out livetime too.
     `analysed` holds the starts and ends of the zero-lag's segments, where its file gives them.
     `segments` holds those that the user gave for the injections.
+    `own_frequencies` says that each injection's distance will come from its own frequency.
     """
 
     role: Role
@@ -57,6 +58,7 @@ class Request:
     rate_unit: str | None = None
     analysed: tuple[Floats, Floats] | None = None
     segments: tuple[Floats, Floats] | None = None
+    own_frequencies: bool = False
 
 
 @dataclass(frozen=True)
