@@ -1,21 +1,35 @@
 """Everything that a run found."""
 
 import dataclasses
+import html
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
 
 from estlimits._tools.errors import InputError, nearest_hint
-from estlimits._tools.units import Duration, Energy, Frequency, QuantityLike, as_energy
+from estlimits._tools.printing import fact_lines, html_table, printable, rounded_up, text_table
+from estlimits._tools.units import (
+    RATE_DENSITY,
+    RATE_DENSITY_NAME,
+    Duration,
+    Energy,
+    Frequency,
+    QuantityLike,
+    as_energy,
+    in_solar_masses,
+)
 from estlimits.checks.reach import check_euclidean
 from estlimits.doubts import Doubt, messages
-from estlimits.limits.result import Limit
+from estlimits.limits.result import Limit, limits_table
 from estlimits.rate_density.cosmology import EUCLIDEAN
 from estlimits.readers.source import Account
 from estlimits.sensitivities.levels import Sensitivity
 from estlimits.significance.result import Significance
+
+if TYPE_CHECKING:
+    from astropy.table import QTable
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -138,6 +152,19 @@ class Results:
     threshold_ifars: dict[str, tuple[float | None, ...]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        self._align_doubts()
+        if self.limits:
+            context = dataclasses.replace(self, limits=[], warnings=[], doubts=self._own_doubts)
+            limits = [dataclasses.replace(limit, context=context) for limit in self.limits]
+            object.__setattr__(self, "limits", limits)
+
+    @property
+    def _own_doubts(self) -> tuple[Doubt, ...]:
+        """Those that do not come from a limit."""
+        about_limits = set(doubts_of(self.limits))
+        return tuple(doubt for doubt in self.doubts if doubt not in about_limits)
+
+    def _align_doubts(self) -> None:
         if not self.warnings:
             object.__setattr__(self, "warnings", list(messages(merged_doubts(self))))
         elif not self.doubts:  # format version 1 has only warnings
@@ -148,6 +175,35 @@ class Results:
 
     def __repr__(self) -> str:
         return f"<Results {self.title!r}: {len(self.limits)} limits, {len(self.warnings)} warnings>"
+
+    def __str__(self) -> str:
+        heading, header, rows, doubts = self._summary()
+        return "\n".join([printable(heading), *text_table(header, rows), *fact_lines(doubts)])
+
+    def _repr_html_(self) -> str:
+        heading, header, rows, doubts = self._summary()
+        tables = html_table(header, rows) + html_table((), doubts)
+        return f"<p><b>{html.escape(heading)}</b></p>{tables}"
+
+    def _summary(self) -> tuple[str, list[str], list[list[str]], list[tuple[str, str]]]:
+        def cell(limit: Limit) -> str:
+            rate = limit.rate_density
+            return limit.status if rate is None else rounded_up(rate.to_value(RATE_DENSITY))
+
+        settings, cells = self.settings, {(x.waveform, x.test): cell(x) for x in self.limits}
+        heading = (
+            f"Upper limits at {100 * settings.confidence:g}% confidence, in {RATE_DENSITY_NAME}"
+        )
+        if settings.energy is not None:
+            heading += f", for E_GW = {in_solar_masses(settings.energy):.4g} Msun c^2"
+        names = [summary.name for summary in self.waveforms]
+        rows = [[name, *(cells[name, test] for test in settings.tests)] for name in names]
+        doubts = [(f"doubt [{doubt.code}]", doubt.message) for doubt in merged_doubts(self)]
+        return heading, ["waveform", *settings.tests], rows, doubts
+
+    def to_table(self) -> "QTable":
+        """An astropy table with a row for each limit. Values have units, and are not rounded."""
+        return limits_table(self.limits)
 
     def limit(self, waveform: str, test: str) -> Limit:
         for limit in self.limits:
@@ -174,15 +230,13 @@ class Results:
             else dataclasses.replace(summary, sensitivity=summary.sensitivity._at_energy(old, new))
             for summary in self.waveforms
         ]
-        about_limits = set(doubts_of(self.limits))
-        others = [doubt for doubt in self.doubts if doubt not in about_limits]
         return dataclasses.replace(
             self,
             settings=dataclasses.replace(self.settings, energy=new),
             limits=limits,
             waveforms=waveforms,
             warnings=[],
-            doubts=(*others, *doubts_of(limits)),
+            doubts=(*self._own_doubts, *doubts_of(limits)),
         )
 
 
@@ -227,6 +281,8 @@ def doubts_of(limits: list[Limit]) -> list[Doubt]:
         if limit.status != "ok":
             own.insert(0, Doubt("no-limit", f"no limit ({limit.status}): {limit.reason}"))
         doubts += [dataclasses.replace(d, waveform=limit.waveform, test=limit.test) for d in own]
+    if not limits:
+        return doubts
     worst = max(limits, key=lambda limit: limit._euclidean_excess)
     whose = f"the limit of {worst.waveform} ({worst.test}), which it moves most,"
     return doubts + check_euclidean(worst._euclidean_excess, whose)

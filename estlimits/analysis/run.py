@@ -72,7 +72,7 @@ def run_config(config: Config, workers: Workers, resume_in: Path | None, progres
         title=config.title,
         simulated=inputs.simulated,
         doubts=(*inputs.doubts, *own_doubts(tests, _shared(questions)), *doubts_of(limits)),
-        parts=parts_of(inputs, questions),
+        parts=parts_of(inputs.search, questions, inputs.periods),
         threshold_ifars=threshold_ifars(questions),
         settings=settings_of(inputs),
         limits=limits,

@@ -1,7 +1,8 @@
 """What a run's results hold beside the limits: settings, sensitivities and curves."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -11,6 +12,7 @@ from estlimits._tools.units import as_distance, as_energy, as_livetime
 from estlimits.analysis.inputs import Inputs
 from estlimits.analysis.results import Curves, PartSummary, Settings, WaveformSummary
 from estlimits.analysis.waveform_campaigns import WaveformCampaigns
+from estlimits.config.periods import Period
 from estlimits.limits.problem import Question
 from estlimits.measurements import Part, Search
 from estlimits.measurements.background import Bounds, LoudestOfBackground
@@ -20,6 +22,7 @@ from estlimits.rate_density.population import Population
 from estlimits.rate_density.signals import Signals
 from estlimits.sensitivities.exclusion_curves import Exclusion, exclusions_of
 from estlimits.sensitivities.levels import sensitivity_of, single_event_threshold
+from waveforms import Waveform
 
 _ZEROLAG_EVENTS_KEPT = 1000
 _LARGEST_BACKGROUND_DRAWN_WHOLE = 2_000_000
@@ -71,10 +74,7 @@ def _summary(
     emissions = {own.emission for own in campaign.by_period.values()}
     distance = as_distance(inputs.config.sensitivity.distance)
     return WaveformSummary(
-        name=campaign.name,
-        family="Other" if shape is None else shape.family,
-        label=campaign.name if shape is None or campaign.is_split else shape.label,
-        latex_label=None if shape is None or campaign.is_split else shape.latex_label,
+        **named_as(campaign.name, shape, campaign.is_split),
         frequency=first.frequency,
         frequency_from=campaign.frequency_from,
         frequency_varies=any(own.frequencies is not None for own in campaign.by_period.values()),
@@ -88,12 +88,23 @@ def _summary(
     )
 
 
-def parts_of(inputs: Inputs, questions: Mapping[str, Question]) -> list[PartSummary]:
-    search, bounds = inputs.search, _null_bounds(questions)
-    signs = {period.name: period.sign for period in inputs.periods}
+def named_as(name: str, shape: Waveform | None, is_split: bool = False) -> dict[str, Any]:
+    """The fields of a WaveformSummary that say what it is called."""
+    return {
+        "name": name,
+        "family": "Other" if shape is None else shape.family,
+        "label": name if shape is None or is_split else shape.label,
+        "latex_label": None if shape is None or is_split else shape.latex_label,
+    }
+
+
+def parts_of(
+    search: Search, questions: Mapping[str, Question], periods: Sequence[Period] = ()
+) -> list[PartSummary]:
+    bounds, signs = _null_bounds(questions), {period.name: period.sign for period in periods}
     summaries = []
     for part in search.parts:
-        background, zerolag, sign = part.background, part.zerolag, signs[part.period]
+        background, zerolag, sign = part.background, part.zerolag, signs.get(part.period, 1)
         summaries.append(
             PartSummary(
                 period=part.period or None,
@@ -166,13 +177,13 @@ def settings_of(inputs: Inputs) -> Settings:
         ifar_threshold=section.ifar_threshold and as_livetime(section.ifar_threshold),
         weights=section.weights or "given",
         energy=as_energy(section.energy) if uses_energy else None,
-        background_livetime=_background_livetime(inputs.search),
+        background_livetime=background_livetime(inputs.search),
         zerolag_livetime=inputs.search.livetime,
         **{key: getattr(section, key) for key in keys},
     )
 
 
-def _background_livetime(search: Search) -> u.Quantity | None:
+def background_livetime(search: Search) -> u.Quantity | None:
     shortest = []
     for parts in search.periods.values():
         livetimes = [part.background.livetime for part in parts if part.background is not None]

@@ -1,7 +1,10 @@
 """The public front: one waveform and one test in, a limit with its errors and doubts out."""
 
+from dataclasses import replace
+
 from estlimits._tools.seeds import Seed, as_sequence
 from estlimits._tools.units import QuantityLike
+from estlimits.analysis.loose_limits import context_of
 from estlimits.checks import check_campaigns
 from estlimits.doubts import raising_warnings
 from estlimits.limits.finding import find_limit
@@ -23,6 +26,7 @@ def upper_limit(
     background: Background | Search,
     injections: Campaigns,
     *,
+    waveform: str | None = None,
     livetime: QuantityLike | None = None,
     zerolag: ZeroLag | None = None,
     test: ConsistencyTest | None = None,
@@ -45,6 +49,7 @@ def upper_limit(
     ----------
     background : or a whole `Search`, which holds its own livetime and zero-lag.
     injections : for a search of several periods, a dictionary with each period's by its name.
+    waveform : a name for the limit's row in a table, such as "SG153Q9".
     livetime : T_0. May be left out if `zerolag` is given.
     zerolag : needed for `kind="observed"`; otherwise only checked for a detection.
     test : any callable `(background, zerolag)` that returns a FAP. Default: the EST with k = 5.
@@ -76,4 +81,6 @@ def upper_limit(
     doubts = check_campaigns(search, injections)
     with as_workers(executor) as workers:
         work = Work(as_sequence(rng), workers, progress)
-        return find_limit(Problem(question, signals, work, alone), doubts)
+        limit = find_limit(Problem(question, signals, work, alone), doubts)
+    context = context_of(question, population, search.by_period(injections), limit)
+    return replace(limit, waveform=None if waveform is None else str(waveform), context=context)

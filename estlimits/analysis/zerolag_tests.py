@@ -44,7 +44,7 @@ def zerolag_results(config: Config, progress: bool) -> ZeroLagResults:
         tests=tests if inputs.sign > 0 else [negated_test(test) for test in tests],
         inputs=inputs.accounts,
         provenance=inputs.provenance,
-        parts=parts_of(inputs, questions),
+        parts=parts_of(inputs.search, questions, inputs.periods),
     )
 
 

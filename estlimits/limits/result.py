@@ -1,15 +1,35 @@
 """A limit, with its errors and how it was found."""
 
 import dataclasses
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Annotated, Any
+
+import astropy.units as u
+from pydantic import Field
 
 from estlimits._tools.errors import InputError
-from estlimits._tools.units import Distance, Energy, Frequency, QuantityLike, RateDensity, as_energy
+from estlimits._tools.printing import Summarised, rounded_up
+from estlimits._tools.units import (
+    RATE_DENSITY,
+    RATE_DENSITY_NAME,
+    Distance,
+    Energy,
+    Frequency,
+    QuantityLike,
+    RateDensity,
+    as_energy,
+    in_solar_masses,
+)
 from estlimits.checks.reach import check_euclidean, euclidean_excess
 from estlimits.doubts import Doubt, align, with_doubts
 from estlimits.rate_density.cosmology import EUCLIDEAN
 from estlimits.rate_density.energy_curves import EnergyCurves, at_new_energy
 from estlimits.rate_density.geometry import energy_scaling
+
+if TYPE_CHECKING:
+    from astropy.table import QTable
 
 _RATE_DENSITY_FIELDS = (
     "rate_density",
@@ -61,8 +81,8 @@ class Trace:
         return Trace(self.trials, self.rate_density * factor, self.estimate * factor)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Limit:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Limit(Summarised):
     """One test's upper limit for one waveform. docs/outputs.md describes every field.
 
     Errors are one standard deviation. `background_error` is no error on this limit, but its scatter
@@ -105,9 +125,44 @@ class Limit:
     warnings: tuple[str, ...] = ()
     trace: Trace | None = field(default=None, repr=False)
     doubts: tuple[Doubt, ...] = field(default=(), repr=False)
+    # The Results that it belongs to, without their limits. A table's caption needs them.
+    context: Annotated[Any, Field(exclude=True)] = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         align(self)
+
+    def __repr__(self) -> str:
+        about = ", ".join(filter(None, (self.waveform, self.test)))
+        doubts = f", {len(self.doubts)} doubt{'s' * (len(self.doubts) > 1)}" * bool(self.doubts)
+        return f"<Limit ({about}): {self._answer}{doubts}>"
+
+    def to_table(self) -> "QTable":
+        """One row of an astropy table, with units. See `Results.to_table`."""
+        return limits_table([self])
+
+    @property
+    def _answer(self) -> str:
+        if self.rate_density is None:
+            return f"none, {self.status}"
+        return f"{rounded_up(self.rate_density.to_value(RATE_DENSITY))} {RATE_DENSITY_NAME}"
+
+    def _summary(self) -> tuple[str, list[tuple[str, object]]]:
+        error = None
+        if self.rate_density is not None and self.injection_error is not None:
+            error = f"{float(self.injection_error / self.rate_density):.1%} from the injections"
+            if self.solver_error:
+                error += f", {float(self.solver_error / self.rate_density):.1%} from the solver"
+        energy = None if self.energy is None else f"{in_solar_masses(self.energy):.4g} Msun c^2"
+        return f"Upper limit at {100 * self.confidence:g}% confidence: {self._answer}", [
+            ("reason", self.reason),
+            ("waveform", self.waveform),
+            ("frequency", None if self.frequency is None else f"{self.frequency:.4g}"),
+            ("test", f"{self.test}, {self.kind} limit"),
+            ("E_GW", energy),
+            ("space", self.cosmology),
+            ("error", error),
+            *((f"doubt [{doubt.code}]", doubt.message) for doubt in self.doubts),
+        ]
 
     def at_energy(self, energy: QuantityLike) -> "Limit":
         """The same limit for sources of another E_GW.
@@ -142,4 +197,28 @@ def scaled(limit: Limit, factor: float) -> Limit:
         limit,
         trace=limit.trace and limit.trace._scaled(factor),
         **{name: getattr(limit, name) * factor for name in present},
+    )
+
+
+def limits_table(limits: Sequence[Limit]) -> "QTable":
+    from astropy.table import QTable  # slow to import
+
+    def column(name: str, unit: u.UnitBase) -> u.Quantity:
+        values = (getattr(limit, name) for limit in limits)
+        return [math.nan if value is None else value.to_value(unit) for value in values] * unit
+
+    rates = ("rate_density", "solver_error", "injection_error", "background_error")
+    energies = [math.nan if one.energy is None else in_solar_masses(one.energy) for one in limits]
+    return QTable(
+        {
+            "waveform": [limit.waveform or "" for limit in limits],
+            "test": [limit.test for limit in limits],
+            "frequency": column("frequency", u.Hz),
+            **{name: column(name, RATE_DENSITY) for name in rates},
+            "sensitive_distance": column("sensitive_distance", u.Mpc),
+            "confidence": [limit.confidence for limit in limits],
+            "energy": energies * u.Msun,
+            "status": [limit.status for limit in limits],
+            "doubts": [" ".join(doubt.code for doubt in limit.doubts) for limit in limits],
+        }
     )

@@ -62,5 +62,5 @@ def report_html(results: Results, images: dict[str, bytes]) -> str:
         periods=grids.period_details(results),
         unranked=grids.unranked_means(results.parts),
         read=grids.what_was_read(results.inputs),
-        config=to_toml(results.provenance["config"]),
+        config=to_toml(results.provenance.get("config", {})),
     )

@@ -8,6 +8,7 @@ from estlimits.analysis.results import Results
 from estlimits.config import to_toml
 from estlimits.reporting import stored
 from estlimits.reporting.folder import OutputFolder
+from estlimits.reporting.reportable import Run, as_results
 from estlimits.reporting.tables import table
 from estlimits.reporting.tables.building import possible_extras
 from estlimits.reporting.text import csv_text
@@ -41,7 +42,7 @@ def study_files(name: str) -> list[str]:
     return [f"{name}.{kind}" for kind in ("resolved.toml", "csv", "pdf", "png", "json")]
 
 
-def save(results: Results | Study, folder: str | os.PathLike[str], *, report: bool = True) -> None:
+def save(results: Run | Study, folder: str | os.PathLike[str], *, report: bool = True) -> None:
     """Write a run's or a study's files. `report=False` leaves out the figures and the report.
 
     Files that estlimits did not write, or that were changed since, are never replaced.
@@ -49,17 +50,19 @@ def save(results: Results | Study, folder: str | os.PathLike[str], *, report: bo
     if isinstance(results, Study):
         OutputFolder(folder).write(_study_contents(results, report), study_files(results.name))
         return
+    results = as_results(results)
     files = _report_contents(results) if report else {}
     if any(limit.status == "not-converged" for limit in results.limits):
         files |= _earlier_results(Path(folder))
     texts = {
-        "resolved.toml": to_toml(results.provenance["config"]),
         "limits.csv": table(results, "csv", errors=True),
         "limits.tex": table(results, "latex"),
         "macros.tex": table(
             results, "macros", errors=True, sensitivity=True, **possible_extras(results)
         ),
     }
+    if "config" in results.provenance:
+        texts["resolved.toml"] = to_toml(results.provenance["config"])
     files |= {name: text.encode() for name, text in texts.items()}
     files |= {
         stored.HDF5_NAME: stored.to_hdf5(results),

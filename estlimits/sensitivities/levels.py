@@ -11,6 +11,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from estlimits._tools.errors import InputError
+from estlimits._tools.printing import Summarised
 from estlimits._tools.units import (
     Distance,
     Energy,
@@ -42,13 +43,13 @@ _POWERS_OF_ENERGY = {
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Sensitivity:
+class Sensitivity(Summarised):
     """How well single events above `threshold` are found. A level that the injections do not
     straddle is None: nothing is extrapolated. A search of several periods has each one's figures
     in `periods`, at the threshold of the whole."""
 
     threshold: float | None
-    curve: EfficiencyCurve
+    curve: EfficiencyCurve = dataclasses.field(repr=False)
     hrss_10: float | None = None
     hrss_50: float | None = None
     hrss_90: float | None = None
@@ -60,6 +61,16 @@ class Sensitivity:
     energy_50_distance: Distance | None = None
     periods: "dict[str, Sensitivity] | None" = None
     energy_curves: EnergyCurves | None = dataclasses.field(default=None, repr=False)
+
+    def _summary(self) -> tuple[str, list[tuple[str, object]]]:
+        figures = {
+            **{f"h_rss at {n}% efficiency": getattr(self, f"hrss_{n}") for n in (10, 50, 90)},
+            "distance at 50% efficiency": self.distance_50,
+            "volume times livetime": self.volume_time,
+            "sensitive distance": self.sensitive_distance,
+        }
+        facts = [(name, f"{value:.3g}") for name, value in figures.items() if value is not None]
+        return "Sensitivity to single events", list(facts)
 
     def _at_energy(self, old: Quantity, new: Quantity) -> "Sensitivity":
         return dataclasses.replace(

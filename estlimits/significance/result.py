@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
+from estlimits._tools.printing import Summarised
 from estlimits.doubts import Doubt, align
 
 
 @dataclass(frozen=True, kw_only=True)
-class Significance:
+class Significance(Summarised):
     """A zero-lag's false-alarm probability, and how the test came to it.
 
     Attributes
@@ -39,6 +40,14 @@ class Significance:
 
     def __post_init__(self) -> None:
         align(self)
+
+    def _summary(self) -> tuple[str, list[tuple[str, object]]]:
+        return f"False-alarm probability: {self.fap:.3g}", [
+            ("trials factor", self.etf and f"{self.etf:.3g}"),
+            ("score", self.score),
+            ("events that count", len(self.events) or None),
+            *((f"doubt [{doubt.code}]", doubt.message) for doubt in self.doubts),
+        ]
 
 
 def underflow_doubt() -> Doubt:

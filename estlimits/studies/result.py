@@ -3,12 +3,13 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from estlimits._tools.printing import Summarised
 from estlimits.doubts import Doubt, align
 from estlimits.readers.source import Account
 
 
 @dataclass(frozen=True, kw_only=True)
-class Study:
+class Study(Summarised):
     """A study's numbers. docs/studies.md describes each study's `rows` and `summary`.
 
     Attributes
@@ -34,3 +35,7 @@ class Study:
 
     def __post_init__(self) -> None:
         align(self)
+
+    def _summary(self) -> tuple[str, list[tuple[str, object]]]:
+        doubts = [(f"doubt [{doubt.code}]", doubt.message) for doubt in self.doubts]
+        return f"The {self.name} study", [*(("finding", one) for one in self.findings), *doubts]

@@ -9,12 +9,10 @@ from estlimits._tools.errors import InputError, require_choice
 from estlimits._tools.files import write_atomically, writing
 from estlimits._tools.units import QuantityLike
 from estlimits.analysis.results import Results
-from estlimits.reporting.stored import load
+from estlimits.reporting.reportable import Run, as_runs
 from estlimits.reporting.tables import hepdata, latex, machine_readable, markdown
 from estlimits.reporting.tables.building import build_table
 from estlimits.reporting.tables.model import TableModel
-
-Run: TypeAlias = Results | str | os.PathLike[str]
 
 WRITERS: dict[str, Callable[[TableModel], str]] = {
     "latex": latex.tabular,
@@ -64,7 +62,7 @@ def table(
     require_choice("format", format, FORMATS)
     digits = (6 if format in _FOR_PROGRAMS else 3) if digits is None else digits
     model = build_table(
-        _loaded(results),
+        as_runs(results),
         digits=digits,
         energy=energy,
         distance=distance,
@@ -85,7 +83,7 @@ def write_table(
     path = Path(output)
     if format == "hepdata":
         hepdata.write(
-            build_table(_loaded(results), **{k: v for k, v in options.items() if v is not None}),
+            build_table(as_runs(results), **{k: v for k, v in options.items() if v is not None}),
             path,
         )
         return
@@ -97,8 +95,3 @@ def write_table(
             raise InputError(f"{path}: this is not a file")
         path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(path, text.encode())
-
-
-def _loaded(results: Run | Sequence[Run]) -> list[Results]:
-    runs = [results] if isinstance(results, Results | str | os.PathLike) else list(results)
-    return [run if isinstance(run, Results) else load(run) for run in runs]
