@@ -1,8 +1,11 @@
 """The one exception that users need to catch, and help with wording it."""
 
 import difflib
+import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
+from types import UnionType
 
 
 class InputError(ValueError):
@@ -24,6 +27,17 @@ def require_choice(what: str, word: str, known: Iterable[str]) -> None:
     known = list(known)
     if word not in known:
         raise InputError(f"unknown {what} {word!r}; {nearest_hint(str(word), known)}")
+
+
+def require_type(what: str, value: object, kind: type | UnionType) -> None:
+    """`what` names the right thing, as in "a Background"."""
+    if not isinstance(value, kind):
+        raise InputError(f"expected {what}, but got {type(value).__name__} {value!r:.40}")
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    require_type("a path", path, str | os.PathLike)
+    return Path(path)
 
 
 @contextmanager

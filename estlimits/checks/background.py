@@ -5,6 +5,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import require_type
 from estlimits.doubts import Doubt
 from estlimits.measurements.background import Background
 from estlimits.measurements.merged import MergedBackground
@@ -20,6 +21,8 @@ _FLOAT32_STEP = 2.0**-23
 
 def ranked_part(background: Background, zerolag: ZeroLag) -> ZeroLag:
     """Without the events below the whole background: giving them rank N_b invents detections."""
+    require_type("a Background", background, Background)
+    require_type("a ZeroLag", zerolag, ZeroLag)
     ranked = zerolag.statistic >= background.quietest
     return zerolag if ranked.all() else zerolag.select(ranked)
 

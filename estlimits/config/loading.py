@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import tomli_w
 from pydantic import ValidationError
 
-from estlimits._tools.errors import InputError, located
+from estlimits._tools.errors import InputError, as_path, located
 from estlimits.config.periods import periods_of
 from estlimits.config.schema import Config
 from estlimits.config.section import key_name
@@ -36,7 +36,8 @@ def load_config(source: ConfigLike, overrides: Mapping[str, Any] | None = None) 
         label, folder = "config", Path.cwd()
         table = source.plain() if isinstance(source, Config) else copy.deepcopy(dict(source))
     else:
-        label, folder, table = str(source), Path(source).absolute().parent, _read_toml(Path(source))
+        path = as_path(source)
+        label, folder, table = str(source), path.absolute().parent, _read_toml(path)
     with located(label):
         for key, value in (overrides or {}).items():
             _override(table, re.findall(r"[^.\[\]]+", key), value, key)

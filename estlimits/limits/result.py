@@ -150,7 +150,7 @@ class Limit(Summarised):
         error = None
         if self.rate_density is not None and self.injection_error is not None:
             error = f"{float(self.injection_error / self.rate_density):.1%} from the injections"
-            if self.solver_error:
+            if self.solver_error is not None and self.solver_error > 0:
                 error += f", {float(self.solver_error / self.rate_density):.1%} from the solver"
         energy = None if self.energy is None else f"{in_solar_masses(self.energy):.4g} Msun c^2"
         return f"Upper limit at {100 * self.confidence:g}% confidence: {self._answer}", [

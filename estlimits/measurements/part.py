@@ -10,7 +10,7 @@ from astropy.units import Quantity
 from numpy.typing import ArrayLike
 
 from estlimits._tools.arrays import Floats
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import InputError, require_type
 from estlimits._tools.units import QuantityLike, as_event_rate, as_livetime
 from estlimits.measurements.background import Background
 from estlimits.measurements.zerolag import ZeroLag
@@ -47,10 +47,8 @@ class Part:
         weight: float = 1.0,
         far_cut: QuantityLike | None = None,
     ) -> None:
-        if background is not None and not isinstance(background, Background):
-            raise InputError(f"expected a Background, but got a {type(background).__name__}")
-        if zerolag is not None and not isinstance(zerolag, ZeroLag):
-            raise InputError(f"expected a ZeroLag, but got a {type(zerolag).__name__}")
+        require_type("a Background", background, Background | None)
+        require_type("a ZeroLag", zerolag, ZeroLag | None)
         check_weight(weight)
         if background is not None and far_cut is not None:
             raise InputError("`far_cut` is for a part without a background")

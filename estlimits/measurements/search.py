@@ -9,7 +9,7 @@ import astropy.units as u
 import numpy as np
 
 from estlimits._tools.arrays import Floats, Ints
-from estlimits._tools.errors import InputError, nearest_hint
+from estlimits._tools.errors import InputError, nearest_hint, require_type
 from estlimits._tools.units import QuantityLike
 from estlimits.measurements.background import Background
 from estlimits.measurements.injections import Injections
@@ -53,6 +53,7 @@ class Search:
         Its `background` and `zerolag` hold all the parts' events on one scale: the inverse
         false-alarm rate in years, times the part's weight. Its `livetime` is the periods' sum.
         """
+        require_type("a list of Parts", parts, Iterable)
         parts = tuple(parts)
         _check_parts(parts)
         first = parts[0]

@@ -10,7 +10,7 @@ from astropy.units import Quantity
 from numpy.typing import ArrayLike
 
 from estlimits._tools.arrays import Floats
-from estlimits._tools.errors import InputError, require_choice
+from estlimits._tools.errors import InputError, require_choice, require_type
 from estlimits._tools.units import (
     QuantityLike,
     as_energy,
@@ -89,6 +89,7 @@ def injection_distances(
     Where the range's distances differ with a source's frequency or mass, each is the radius of
     the population's mean sphere.
     """
+    require_type("Injections", injections, Injections)
     low, high = injections.range
     scale: Floats | float
     if injections.frequency is None:

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import InputError, as_path
 from estlimits._tools.files import sha256_of, write_atomically, writing
 
 # Each file that estlimits wrote here, with the hashes that it may have.
@@ -19,7 +19,7 @@ _RECORD = ".estlimits-files.json"
 
 class OutputFolder:
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.path = Path(path)
+        self.path = as_path(path)
 
     def check(self, names: Iterable[str]) -> None:
         """Refuse now what `write` would refuse after the work is done."""

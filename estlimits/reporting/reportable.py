@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 from estlimits._tools.errors import InputError
 from estlimits.analysis.loose_limits import Limits, are_limits, results_of
@@ -33,5 +33,5 @@ def as_runs(runs: Run | Sequence[Run]) -> list[Results]:
         or not hasattr(runs, "__iter__")
     ):
         return [as_results(cast(Run, runs))]
-    listed = list(runs)
+    listed: list[Any] = list(runs)
     return [as_results(listed)] if are_limits(listed) else [as_results(run) for run in listed]

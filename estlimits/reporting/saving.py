@@ -3,7 +3,7 @@
 import os
 from pathlib import Path
 
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import InputError, as_path
 from estlimits.analysis.results import Results
 from estlimits.config import to_toml
 from estlimits.reporting import stored
@@ -53,7 +53,7 @@ def save(results: Run | Study, folder: str | os.PathLike[str], *, report: bool =
     results = as_results(results)
     files = _report_contents(results) if report else {}
     if any(limit.status == "not-converged" for limit in results.limits):
-        files |= _earlier_results(Path(folder))
+        files |= _earlier_results(as_path(folder))
     texts = {
         "limits.csv": table(results, "csv", errors=True),
         "limits.tex": table(results, "latex"),

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 from pydantic import ValidationError
 
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import InputError, as_path
 from estlimits._tools.records import from_plain, strict, to_plain
 from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME
 from estlimits.analysis.results import Curves, Results, ZeroLagResults
@@ -75,7 +75,7 @@ def load(path: str | os.PathLike[str]) -> Results:
 
     Traces and curves are in `results.h5` alone. They are taken from there if it is of the same run.
     """
-    path = Path(path)
+    path = as_path(path)
     if path.is_dir():
         only_hdf5 = (path / HDF5_NAME).exists() and not (path / JSON_NAME).exists()
         path /= HDF5_NAME if only_hdf5 else JSON_NAME

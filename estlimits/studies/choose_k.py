@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from estlimits._tools.errors import require_type
 from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME, QuantityLike
 from estlimits.checks import check_campaigns
 from estlimits.doubts import Doubt, raising_warnings
@@ -47,6 +48,7 @@ def choose_k(
     That is the smallest k within 1% of the best geometric mean over the waveforms.
     """
     check_k(max_k)
+    require_type("a dictionary of injections by waveform", injections, Mapping)
     search, population = as_search(background, livetime), Population.of(energy, emission, cosmology)
     signals = {name: population.weigh(search, own) for name, own in injections.items()}
     for campaign in injections.values():

@@ -1,11 +1,11 @@
 """How a study's parts are run: anywhere, and only once."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, TypeAlias
 
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import InputError, require_type
 from estlimits._tools.progress import progress_bar
 from estlimits.parallel import Checkpoints, ExecutorLike, Workers, as_workers
 from estlimits.significance.interface import name_of
@@ -38,6 +38,7 @@ def run_parts(
 
 
 def named(tests: Tests) -> dict[str, ConsistencyTest]:
+    require_type("a list of tests", tests, Collection)
     by_name = dict(tests) if isinstance(tests, Mapping) else {name_of(test): test for test in tests}
     if not by_name or len(by_name) < len(tests):
         raise InputError(

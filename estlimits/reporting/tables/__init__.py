@@ -2,13 +2,11 @@
 
 import os
 from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
-from estlimits._tools.errors import InputError, require_choice
+from estlimits._tools.errors import InputError, as_path, require_choice
 from estlimits._tools.files import write_atomically, writing
 from estlimits._tools.units import QuantityLike
-from estlimits.analysis.results import Results
 from estlimits.reporting.reportable import Run, as_runs
 from estlimits.reporting.tables import hepdata, latex, machine_readable, markdown
 from estlimits.reporting.tables.building import build_table
@@ -80,7 +78,7 @@ def write_table(
     results: Run | Sequence[Run], output: str | os.PathLike[str], format: str, **options: Any
 ) -> None:
     """Write `table(results, format, **options)` to a file; or, as "hepdata", to a folder."""
-    path = Path(output)
+    path = as_path(output)
     if format == "hepdata":
         hepdata.write(
             build_table(as_runs(results), **{k: v for k, v in options.items() if v is not None}),
