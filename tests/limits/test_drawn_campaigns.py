@@ -6,7 +6,7 @@ from dataclasses import replace
 import astropy.units as u
 import numpy as np
 import pytest
-from astropy.cosmology import Planck15
+from astropy.cosmology import FlatLambdaCDM, Planck15
 from scipy.integrate import quad
 
 import estlimits as el
@@ -83,12 +83,12 @@ def test_the_faint_end_is_that_of_the_chirp_distance():
     assert signals.unseen_exposure == pytest.approx(4 / 3 * math.pi * 1e-9 * stretch, rel=0.05)
 
 
-def far_binaries(count=60_000):
+def far_binaries(universe, count=60_000):
     """Uniform in redshift and mass. They are wanted as mass⁻², and seen out to z = mass / 50."""
     rng = np.random.default_rng(3)
     redshift, mass = rng.uniform(1e-3, FARTHEST_REDSHIFT, count), rng.uniform(10, 50, count)
     grid = np.linspace(0, FARTHEST_REDSHIFT, 4001)
-    distance = Planck15.luminosity_distance(grid).to_value(u.Gpc)
+    distance = universe.luminosity_distance(grid).to_value(u.Gpc)
     slope = np.interp(redshift, grid, np.gradient(distance, grid, edge_order=2))
     injections = el.Injections.from_distance(
         np.interp(redshift, grid, distance) * u.Gpc,
@@ -97,7 +97,7 @@ def far_binaries(count=60_000):
         density=1 / ((FARTHEST_REDSHIFT - 1e-3) * slope),
         weights=40 * 12.5 / mass**2,
     )
-    return redshift, mass, injections, el.sensitivity(SEARCH, injections, cosmology="Planck15")
+    return redshift, mass, injections, el.sensitivity(SEARCH, injections, cosmology=universe)
 
 
 def test_a_weighted_cosmological_volume_against_its_integral():
@@ -105,7 +105,7 @@ def test_a_weighted_cosmological_volume_against_its_integral():
         volume = 4 * math.pi * Planck15.differential_comoving_volume(z).to_value("Gpc3/sr")
         return volume / (1 + z) * 12.5 * (1 / max(50 * z, 10) - 1 / 50)
 
-    *_, found = far_binaries()
+    *_, found = far_binaries(Planck15)
     expected = quad(shell, 0, 1, points=[0.2])[0]
     error = found.volume_time_error.to_value("Gpc3 yr")
     assert error < 0.01 * expected
@@ -117,7 +117,8 @@ def test_a_weighted_cosmological_volume_against_gwpopulation():
     from gwpopulation.models.redshift import PowerLawRedshift
     from gwpopulation.vt import ResamplingVT
 
-    redshift, mass, injections, ours = far_binaries()
+    # Its Planck15 leaves out radiation and the neutrinos' mass.
+    redshift, mass, injections, ours = far_binaries(FlatLambdaCDM(Planck15.H0, Planck15.Om0))
     found = ~np.isnan(injections.statistic)
     theirs = ResamplingVT(
         [lambda dataset: 12.5 / dataset["mass"] ** 2, PowerLawRedshift(z_max=FARTHEST_REDSHIFT)],
@@ -133,9 +134,8 @@ def test_a_weighted_cosmological_volume_against_gwpopulation():
     whole = float(theirs.surveyed_hypervolume({"lamb": 0}))
     volume, error = (v.to_value("Gpc3 yr") for v in (ours.volume_time, ours.volume_time_error))
     print(f"ours over gwpopulation's: {volume / share / whole}, {error / variance**0.5 / whole}")
-    # Its Planck15 leaves out radiation and the neutrinos' mass.
-    assert volume == pytest.approx(share * whole, rel=3e-3)
-    assert error == pytest.approx(math.sqrt(variance) * whole, rel=3e-3)
+    assert volume == pytest.approx(share * whole, rel=1e-4)
+    assert error == pytest.approx(math.sqrt(variance) * whole, rel=1e-4)
 
 
 @pytest.mark.parametrize(("factor", "direction"), [(1.3, "tighter"), (1 / 20_000, "looser")])
