@@ -271,8 +271,15 @@ CODES: dict[str, Explanation] = {
     ),
     "coarse-grid": Explanation(
         _REACH,
-        "One amplitude of the grid holds over half of the sensitive volume.",
+        "Interpolating between the grid's amplitudes adds over 10% to the injection error.",
         "Add amplitudes where the efficiency rises, or draw them from a continuous distribution.",
+    ),
+    "cautious-grid": Explanation(
+        _REACH,
+        "A grid, or one of its classes or periods, cannot be interpolated. Each shell has the "
+        "statistics of its fainter amplitude, so the limit may be many times too loose.",
+        "Add amplitudes or injections where the efficiency rises. If the statistic is a capped "
+        "false-alarm rate, give the pipeline's own statistic and its background.",
     ),
     "few-injections": Explanation(
         _REACH,

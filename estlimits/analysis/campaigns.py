@@ -35,7 +35,7 @@ from estlimits.config.periods import Period
 from estlimits.doubts import Doubt
 from estlimits.measurements import Injections
 from estlimits.measurements.amplitudes import grid_points
-from estlimits.rate_density.geometry import injection_volumes
+from estlimits.rate_density.grids.grid import check_grid
 from estlimits.readers.injections.reading import Campaign, read_campaign
 from estlimits.readers.segments import Segments
 from estlimits.readers.source import Account
@@ -201,7 +201,7 @@ def _campaign_of(
             chirp_mass=own.get("chirp_mass"),
             **keys,
         )
-    injection_volumes(injections)  # so that a false grid is refused here, with its file
+    check_grid(injections)  # so that a false grid is refused here, with its file
     return NamedCampaign(portion.name, shape, origin, injections, is_split=portion.name != name)
 
 

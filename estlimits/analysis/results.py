@@ -103,6 +103,7 @@ class WaveformSummary:
     injected: int
     found: int
     unranked: int
+    grid_method: str | None = None
     sensitivity: Sensitivity | None = None
     exclusion: dict[str, tuple[float | None, ...]] | None = field(default=None, repr=False)
     exclusion_injections: dict[str, tuple[float, ...]] | None = field(default=None, repr=False)

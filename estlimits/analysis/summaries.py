@@ -18,6 +18,7 @@ from estlimits.measurements import Part, Search
 from estlimits.measurements.background import Bounds, LoudestOfBackground
 from estlimits.measurements.curves import cumulative_counts
 from estlimits.measurements.merged import MergedBackground
+from estlimits.rate_density.grids.grid import method_of
 from estlimits.rate_density.population import Population
 from estlimits.rate_density.signals import Signals
 from estlimits.sensitivities.exclusion_curves import Exclusion, exclusions_of
@@ -70,7 +71,9 @@ def _summary(
     threshold: float,
 ) -> WaveformSummary:
     search, first, shape = inputs.search, campaign.first, campaign.shape
-    statistic = np.concatenate([own.statistic for own in signals.values()])
+    statistic = np.concatenate(
+        [search.sorted_into_parts(*own)[0] for own in campaign.by_period.items()]
+    )
     emissions = {own.emission for own in campaign.by_period.values()}
     distance = as_distance(inputs.config.sensitivity.distance)
     return WaveformSummary(
@@ -82,6 +85,7 @@ def _summary(
         injected=sum(own.injected for own in campaign.by_period.values()),
         found=int(np.sum(statistic >= search.background.quietest)),
         unranked=int(np.sum(statistic < search.background.quietest)),
+        grid_method=method_of(own.grid_method for own in signals.values()),
         sensitivity=sensitivity_of(
             search, population, campaign.by_period, signals, threshold, distance
         ),

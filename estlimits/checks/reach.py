@@ -5,10 +5,12 @@ from astropy.units import Quantity
 
 from estlimits.doubts import Doubt
 from estlimits.rate_density.cosmology import rough_planck15
+from estlimits.rate_density.grids.grid import CAUTIOUS, MIXED
 from estlimits.rate_density.signals import Influence
 
 _NEGLIGIBLE_SHARE = 0.01
 _FEWEST_EFFECTIVE_INJECTIONS = 100
+_COARSE_GRID_ERROR = 0.1
 _NOTABLE_EXCESS = 1.05
 
 
@@ -33,10 +35,18 @@ def check_range(influence: Influence) -> list[Doubt]:
 
 def check_sampling(influence: Influence) -> list[Doubt]:
     doubts = []
-    if influence.signals.on_grid and influence.stratum_shares.max() > 1 / 2:
+    if influence.signals.grid_method in (CAUTIOUS, MIXED):
         message = (
-            "one amplitude of the grid holds over half the sensitive volume, so the grid is "
-            "too coarse: the limit may be off either way by more than its errors say"
+            "the grid cannot be interpolated, as too few sources have a measured statistic at "
+            "neighbouring amplitudes. Each shell was given the statistics of its fainter "
+            "amplitude, so the limit may be many times looser than it need be: add amplitudes, "
+            "or use a statistic that is not capped"
+        )
+        doubts.append(Doubt("cautious-grid", message, "looser"))
+    if influence.interpolation_error > _COARSE_GRID_ERROR:
+        message = (
+            f"the grid is too coarse: interpolating it adds over {_COARSE_GRID_ERROR:.0%} to the "
+            "injection error, which is then itself rough"
         )
         doubts.append(Doubt("coarse-grid", message, "either"))
     if influence.effective_count < _FEWEST_EFFECTIVE_INJECTIONS:

@@ -52,11 +52,12 @@ def _of_the_limit(scan: EnergyScan, problem: Problem, influence: Influence) -> d
             known = np.isfinite(bands[:, 0])
             bands[known] = np.sort(bands[known], axis=0)
             expected = bands.T
+    errors, effective = scan.errors(influence, volume, squares)
     return {
         "rate_density": rate,
         "expected": expected,
-        "injection_error": rate * scan.relative_errors(influence, volume, squares),
-        "effective_injections": volume**2 / squares,
+        "injection_error": rate * errors,
+        "effective_injections": effective,
         "sensitive_distance": np.cbrt(volume),
     }
 

@@ -54,6 +54,7 @@ def _limit_of(problem: Problem, solution: Solution) -> Limit:
         frequency=problem.signals.frequency,
         energy=problem.signals.energy,
         cosmology=problem.signals.cosmology,
+        grid_method=problem.signals.grid_method,
         energy_curves=energy_curves(problem, solution.influence),
         test=name_of(method.test),
         kind=method.kind,

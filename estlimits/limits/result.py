@@ -110,6 +110,7 @@ class Limit(Summarised):
     score: int | None = None
     prior: str | None = None
     effective_injections: float | None = None
+    grid_method: str | None = None
     signal_events: float | None = None
     noise_events: float | None = None
     sensitive_distance: Distance | None = None

@@ -146,6 +146,6 @@ def _unreachable(question: Question, test: Solvable) -> NoLimit:
 
 
 def _nothing_found(problem: Problem) -> NoLimit:
-    found = int(np.sum(~np.isnan(problem.signals.statistic)))
+    found = problem.signals.found
     reason = f"none of the {found} found injections is loud enough to count towards a detection"
     return NoLimit("no-injections-found", reason if found else "every injection was missed")

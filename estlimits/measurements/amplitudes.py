@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 # Amplitudes closer than this, in ln, are one point of a grid: files round them.
 GRID_RESOLUTION = 1e-3
 # An injection beyond this share of the largest distance is at the campaign's faint end.
-_FAINT_END = 0.9
+FAINT_END = 0.9
 _SIGMAS_OF_A_GAP = 3
 
 
@@ -27,7 +27,7 @@ def at_faint_end(injections: "Injections") -> Bools:
     """Which are about as faint as the campaign goes, whatever their mass or frequency."""
     drawn, lists_all = injections.drawn, injections.injected == len(injections)
     low, high = (drawn.min(), drawn.max()) if lists_all else injections.range
-    return drawn > _FAINT_END * high if injections.in_distance else _FAINT_END * drawn < low
+    return drawn > FAINT_END * high if injections.in_distance else FAINT_END * drawn < low
 
 
 def amplitude_range(injections: "Injections") -> tuple[float, float]:

@@ -151,13 +151,17 @@ class Search:
                     f"a found injection is in the class {name!r}, which its period does not have; "
                     + nearest_hint(name, own)
                 )
+        return self.on_its_scale(injections.statistic, number), number
+
+    def on_its_scale(self, own: Floats, part: Ints) -> Floats:
+        """From statistics that are each in the scale of their `part`, which is −1 for NaN."""
         if not self.is_merged:
-            return injections.statistic, number
-        statistic = np.full(len(injections), np.nan)
-        for j in own.values():
-            rows = number == j
-            statistic[rows] = self.parts[j].on_common_scale(injections.statistic[rows])
-        return statistic, number
+            return own
+        statistic = np.full(len(own), np.nan)
+        for j in np.flatnonzero(np.bincount(part + 1)[1:]):
+            rows = part == j
+            statistic[rows] = self.parts[j].on_common_scale(own[rows])
+        return statistic
 
 
 def as_search(

@@ -4,7 +4,7 @@ A run works them out while it has the injections, so that saved results can chan
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -92,11 +92,27 @@ class EnergyScan:
     def total(self, signals: Signals, exposure: Floats, power: int = 1) -> Floats:
         return self._sums(signals, exposure, (exposure == 0).astype(np.int64), 1, power)[:, 0]
 
-    @staticmethod
-    def relative_errors(influence: Influence, totals: Floats, squares: Floats) -> Floats:
-        """`influence.relative_error` at each energy, from the sums of its exposures and squares."""
+    def errors(
+        self, influence: Influence, totals: Floats, squares: Floats
+    ) -> tuple[Floats, Floats]:
+        """The influence's `relative_error` and `effective_count` at each energy.
+
+        They come from the sums of its exposures and of their squares, except on a grid.
+        """
+        if influence.signals.filling is not None:
+            moved = [(own.relative_error, own.effective_count) for own in self._moved(influence)]
+            return np.array(moved)[:, 0], np.array(moved)[:, 1]
         fixed = 1 / influence.effective_count - influence.relative_error**2
-        return np.sqrt(np.maximum(squares / totals**2 - fixed, 0))
+        return np.sqrt(np.maximum(squares / totals**2 - fixed, 0)), totals**2 / squares
+
+    def _moved(self, influence: Influence) -> Iterator[Influence]:
+        signals = influence.signals
+        assert signals.expansion is not None
+        factor, nearest = signals.expansion.volume_factor, signals.distance.min()
+        point = np.rint(np.log(signals.distance / nearest) / _DISTANCE_STEP).astype(np.int64)
+        distances = nearest * np.exp(_DISTANCE_STEP * np.arange(point.max() + 1))
+        for change in factor(self.stretches[:, None] * distances) / factor(distances):
+            yield Influence(signals, influence.exposure * change[point])
 
     def curves(self, fields: Mapping[str, Floats]) -> EnergyCurves:
         """Each field has a row for each energy, and may have a column for each of its entries."""

@@ -9,7 +9,7 @@ from astropy.constants import G, c
 from astropy.units import Quantity
 from numpy.typing import ArrayLike
 
-from estlimits._tools.arrays import Floats
+from estlimits._tools.arrays import Floats, Ints
 from estlimits._tools.errors import InputError, require_choice, require_type
 from estlimits._tools.units import (
     QuantityLike,
@@ -19,8 +19,8 @@ from estlimits._tools.units import (
     as_rate_density,
 )
 from estlimits.measurements import Injections
-from estlimits.measurements.amplitudes import grid_points
 from estlimits.measurements.injections import EMISSION_FACTORS, HRSS_UNIT
+from estlimits.rate_density.grids.grid import Grid
 
 
 def hrss_to_distance(
@@ -98,10 +98,8 @@ def injection_distances(
             1.0 if injections.chirp_distance is None else injections.amplitude / injections.drawn
         )
     else:
-        emission = emission or injections.emission
-        product = _distance_times_hrss(injections.frequency, energy, emission) / 1e3
-        each = injections.frequencies
-        scale = 1.0 if each is None else injections.frequency.to_value(u.Hz) / each
+        product = level_distance(injections, energy, emission)
+        scale = 1.0 if injections.frequencies is None else frequency_stretches(injections)
         distance = scale * product / injections.amplitude
         ends = (product / high, product / low if low else math.inf)
     if not isinstance(scale, float):
@@ -116,26 +114,36 @@ def injection_volumes(
 
     Drawing injections with a chance proportional to it is drawing sources uniformly in volume,
     whatever distribution the campaign used. A campaign in distance ignores `energy`. Without
-    `emission`, the campaign's own is used. The volumes include the campaign's weights.
+    `emission`, the campaign's own is used. The volumes include the campaign's weights. On a grid,
+    a found injection stands for all the volume, at any amplitude, that has about its statistic.
     """
+    if injections.distribution == "grid":
+        names = np.zeros(len(injections)) if injections.classes is None else injections.classes
+        grid = grid_of(injections, np.unique(names, return_inverse=True)[1])
+        return grid.volumes() * level_distance(injections, energy, emission) ** 3 * u.Gpc**3
     distance = injection_distances(injections, energy, emission)[0]
-    on_grid = injections.distribution == "grid"
-    log_width = _grid_log_widths(injections.amplitude) if on_grid else injections.log_widths
     weights = 1.0 if injections.weights is None else injections.weights
-    return 4 * math.pi * distance**3 * log_width * weights * u.Gpc**3
+    return 4 * math.pi * distance**3 * injections.log_widths * weights * u.Gpc**3
 
 
-def _grid_log_widths(amplitude: Floats) -> Floats:
-    """Each injection's share of its grid point's trapezoid weight."""
-    points, point = grid_points(amplitude)
-    if len(points) < 2 or len(np.unique(amplitude)) > max(50, len(amplitude) / 2):
-        raise InputError(
-            f'distribution = "grid" needs a few fixed amplitudes, but these {len(amplitude)} '
-            f"injections have {len(np.unique(amplitude))} different ones"
-        )
-    half_gaps = np.diff(np.log(points)) / 2
-    widths = np.append(half_gaps, 0) + np.append(0, half_gaps)
-    return (widths / np.bincount(point))[point]
+def grid_of(injections: Injections, classes: Ints) -> Grid:
+    """Each injection counts as its weight, times the volume that its frequency gives it."""
+    weights = 1.0 if injections.weights is None else injections.weights
+    return Grid(injections, classes, weights * frequency_stretches(injections) ** 3)
+
+
+def frequency_stretches(injections: Injections) -> Floats:
+    """The factor by which each injection's own frequency moves it from the campaign's distance."""
+    if injections.frequency is None or injections.frequencies is None:
+        return np.ones(len(injections))
+    return injections.frequency.to_value(u.Hz) / injections.frequencies
+
+
+def level_distance(injections: Injections, energy: QuantityLike, emission: str | None) -> float:
+    """The distance in Gpc of a source whose `amplitude` is 1."""
+    if injections.frequency is None:
+        return 1e-3
+    return _distance_times_hrss(injections.frequency, energy, emission or injections.emission) / 1e3
 
 
 def _distance_times_hrss(frequency: QuantityLike, energy: QuantityLike, emission: str) -> float:

@@ -1,6 +1,7 @@
 """The sources that a limit is about. They turn injections into exposures."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import astropy.units as u
 import numpy as np
@@ -8,11 +9,18 @@ from astropy.units import Quantity
 
 from estlimits._tools.units import QuantityLike, as_energy
 from estlimits.measurements import Injections, Search
-from estlimits.measurements.amplitudes import at_faint_end, grid_points
+from estlimits.measurements.amplitudes import FAINT_END, at_faint_end
 from estlimits.measurements.search import Campaigns
 from estlimits.rate_density.cosmology import EUCLIDEAN, CosmologyLike, Expansion, expansions_of
-from estlimits.rate_density.geometry import injection_distances, injection_volumes, sphere_volume
-from estlimits.rate_density.signals import Signals
+from estlimits.rate_density.geometry import (
+    frequency_stretches,
+    grid_of,
+    injection_distances,
+    injection_volumes,
+    level_distance,
+    sphere_volume,
+)
+from estlimits.rate_density.signals import Filling, Signals
 
 
 @dataclass(frozen=True)
@@ -51,31 +59,58 @@ class Population:
         return {name: self.weigh(search.alone[name], own) for name, own in by_period.items()}
 
     def weigh_period(self, search: Search, period: str, injections: Injections) -> Signals:
+        weigh = self._of_grid if injections.distribution == "grid" else self._of_draws
+        signals = weigh(search, period, injections)
         years = search.periods[period][0].years
+        exposure, unseen = signals.exposure * years, signals.unseen_exposure * years
+        if expansion := self.expansion_for(injections):
+            exposure *= expansion.volume_factor(signals.distance)
+            unseen *= expansion.sphere_factor(math.cbrt(signals.unseen_exposure / sphere_volume(1)))
+        return replace(
+            signals,
+            exposure=exposure,
+            unseen_exposure=unseen,
+            expansion=expansion,
+            frequency=injections.frequency,
+            energy=None if injections.in_distance else self.energy,
+        )
+
+    def _of_draws(self, search: Search, period: str, injections: Injections) -> Signals:
+        """A signal for each injection, for one year in Euclidean space."""
         statistic, part = search.sorted_into_parts(period, injections)
         volumes = injection_volumes(injections, energy=self.energy, emission=self.emission)
         distance, nearest, _ = injection_distances(injections, self.energy, self.emission)
-        on_grid = injections.distribution == "grid"
-        stratum, sizes = np.zeros(len(injections), np.int64), np.array([injections.injected])
-        if on_grid:
-            nearest, stratum = float(distance.min()), grid_points(injections.amplitude)[1]
-            sizes = np.bincount(stratum)
-        exposure, unseen = volumes.to_value(u.Gpc**3) * years, sphere_volume(nearest) * years
-        if expansion := self.expansion_for(injections):
-            exposure *= expansion.volume_factor(distance)
-            unseen *= expansion.sphere_factor(nearest)
         return Signals(
             statistic=statistic,
             own_statistic=injections.statistic,
             part=part,
-            exposure=exposure,
+            exposure=volumes.to_value(u.Gpc**3),
             distance=distance,
-            expansion=expansion,
-            stratum=stratum,
-            stratum_sizes=sizes,
+            found=int(np.sum(part >= 0)),
+            stratum=np.zeros(len(injections), np.int64),
+            stratum_sizes=np.array([injections.injected]),
             at_faint_end=at_faint_end(injections),
-            unseen_exposure=unseen,
-            on_grid=on_grid,
-            frequency=injections.frequency,
-            energy=None if injections.in_distance else self.energy,
+            unseen_exposure=sphere_volume(nearest),
+        )
+
+    def _of_grid(self, search: Search, period: str, injections: Injections) -> Signals:
+        """A signal for each piece of the shells between the amplitudes, likewise."""
+        grid = grid_of(injections, search.sorted_into_parts(period, injections)[1])
+        pieces, unit = grid.pieces(), level_distance(injections, self.energy, self.emission)
+        part = grid.classes[pieces.source]
+        stretch = frequency_stretches(injections)[grid.rows[pieces.source]]
+        distance, *_ = injection_distances(injections, self.energy, self.emission)
+        loudest = distance[grid.rows[grid.point == grid.point[-1]]]
+        return Signals(
+            statistic=search.on_its_scale(pieces.statistic, part),
+            own_statistic=pieces.statistic,
+            part=part,
+            exposure=pieces.volume * unit**3,
+            distance=unit * stretch * np.exp(-pieces.level),
+            found=int(np.sum(grid.classes >= 0)),
+            stratum=grid.point,
+            stratum_sizes=grid.sizes,
+            at_faint_end=pieces.level < grid.levels[0] - math.log(FAINT_END),
+            unseen_exposure=float(sphere_volume(loudest * math.exp(-grid.inner_depth)).mean()),
+            filling=Filling(grid.method, pieces.source, pieces.shifts),
         )

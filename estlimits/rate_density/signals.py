@@ -11,22 +11,52 @@ from astropy.units import Quantity
 
 from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits.rate_density.cosmology import EUCLIDEAN, Expansion
+from estlimits.rate_density.grids.grid import method_of
+from estlimits.rate_density.grids.pieces import Shifts
+
+
+@dataclass(frozen=True, eq=False)
+class Filling:
+    """How a grid was filled in. `source` numbers the injection that each signal comes from."""
+
+    method: str | None
+    source: Ints
+    shifts: Shifts
+
+    @classmethod
+    def joined(cls, periods: Sequence["Signals"]) -> "Filling | None":
+        if not any(own.filling for own in periods):
+            return None
+        every = [
+            own.filling or cls(None, np.arange(len(own.part)), Shifts.none(len(own.part)))
+            for own in periods
+        ]
+        firsts = np.cumsum([0, *(len(own.stratum) for own in periods[:-1])])
+        return cls(
+            method_of(own.method for own in every),
+            np.concatenate([own.source + n for own, n in zip(every, firsts, strict=True)]),
+            Shifts.joined([own.shifts for own in every]),
+        )
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Signals:
     """Sources uniform in volume, as a campaign shows them. `Population.weigh` makes these.
 
+    Each signal is an injection or, on a grid, a piece of the volume between two amplitudes.
+
     Attributes
     ----------
-    statistic : what each injection was recovered with, on the search's scale; NaN if it was missed.
+    statistic : what each was recovered with, on the search's scale; NaN if it was missed.
     own_statistic : the same in the statistic of its own part.
     exposure : the volume that each stands for, times T_0, in Gpc³ yr. This is the mean number of
         events like it at a rate density of 1 Gpc⁻³ yr⁻¹, the unit of rates inside this package.
     distance : the Euclidean distance that each implies, in Gpc.
-    stratum, stratum_sizes : the group that each was drawn in, and how many were drawn in each
-        group. Each amplitude of a grid is a group; any other campaign is one.
+    stratum, stratum_sizes : the group that each injection was drawn in, and how many were drawn in
+        each group. Each amplitude of a grid is a group; any other campaign is one.
     part : the number of the search's part that each was found in; −1 if it was missed.
+    found : how many of the injections were found.
+    filling : None unless some period is on a grid.
     at_faint_end : which are about as faint as the campaign goes.
     unseen_exposure : that of the volume nearer than the loudest injection.
     frequency, energy : what turned h_rss into distance; None for a campaign in distance.
@@ -42,9 +72,10 @@ class Signals:
     part: Ints
     at_faint_end: Bools
     unseen_exposure: float
-    on_grid: bool
-    frequency: Quantity | None
-    energy: Quantity | None
+    found: int
+    filling: Filling | None = None
+    frequency: Quantity | None = None
+    energy: Quantity | None = None
     expansion: Expansion | None = None
 
     @classmethod
@@ -69,13 +100,18 @@ class Signals:
             periods[0],
             stratum=np.concatenate([s.stratum + n for s, n in zip(periods, firsts, strict=True)]),
             unseen_exposure=sum(own.unseen_exposure for own in periods),
-            on_grid=any(own.on_grid for own in periods),
+            found=sum(own.found for own in periods),
+            filling=Filling.joined(periods),
             **joined,
         )
 
     @property
     def cosmology(self) -> str:
         return EUCLIDEAN if self.expansion is None else self.expansion.name
+
+    @property
+    def grid_method(self) -> str | None:
+        return None if self.filling is None else self.filling.method
 
     def exposure_from(self, cuts: Floats) -> Floats:
         """The exposure of the signals that reach each cut."""
@@ -116,7 +152,7 @@ def _looked_up(rising: Floats, exposure_from: Floats, cuts: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class Influence:
-    """Each injection's exposure, weighted by what a signal like it does for a detection.
+    """Each signal's exposure, weighted by what a signal like it does for a detection.
 
     The weight is 1 for the most useful signals, so the sum is a sensitive volume-time in Gpc³ yr.
     To first order, a limit goes inversely with that sum.
@@ -140,22 +176,33 @@ class Influence:
         """The radius of the sphere whose sources have the same mean distance, in Gpc."""
         return 4 / 3 * float(self.exposure @ self.signals.distance) / self.total
 
-    @property
-    def effective_count(self) -> float:
-        return float(1 / np.sum((self.exposure / self.total) ** 2))
+    @cached_property
+    def _injection_shares(self) -> Floats:
+        """The pieces of one injection rise and fall together, so they count as one."""
+        signals, shares = self.signals, self.exposure / self.total
+        if signals.filling is None:
+            return shares
+        return np.bincount(signals.filling.source, shares, len(signals.stratum)).astype(np.float64)
 
     @property
-    def stratum_shares(self) -> Floats:
-        signals = self.signals
-        exposure = np.bincount(signals.stratum, self.exposure, len(signals.stratum_sizes))
-        return exposure / exposure.sum()
+    def effective_count(self) -> float:
+        return float(1 / np.sum(self._injection_shares**2))
 
     def part_shares(self, parts: int) -> Floats:
         return np.bincount(self.signals.part + 1, self.exposure, parts + 1)[1:] / self.total
 
     @property
+    def sampling_error(self) -> float:
+        """The relative scatter of the total between campaigns that draw as many in each group."""
+        shares, sizes = self._injection_shares, self.signals.stratum_sizes
+        fixed = np.sum(np.bincount(self.signals.stratum, shares, len(sizes)) ** 2 / sizes)
+        return math.sqrt(max(float(np.sum(shares**2) - fixed), 0.0))
+
+    @property
+    def interpolation_error(self) -> float:
+        filling = self.signals.filling
+        return 0.0 if filling is None else filling.shifts.error(self.exposure) / self.total
+
+    @property
     def relative_error(self) -> float:
-        """The scatter of the total between campaigns that draw as many in each group."""
-        squares = np.sum((self.exposure / self.total) ** 2)
-        fixed = np.sum(self.stratum_shares**2 / self.signals.stratum_sizes)
-        return math.sqrt(max(float(squares - fixed), 0.0))
+        return math.hypot(self.sampling_error, self.interpolation_error)

@@ -36,12 +36,22 @@ class EfficiencyCurve:
 
 
 class Efficiency:
-    """Of one period's injections, of which `found` are above the threshold."""
+    """Of one period's injections, of which `found` are above the threshold.
 
-    def __init__(self, injections: Injections, found: Bools) -> None:
+    On a grid, levels come from `filled`: log-loudnesses between its points, and their efficiencies.
+    """
+
+    def __init__(
+        self, injections: Injections, found: Bools, filled: tuple[Floats, Floats] | None = None
+    ) -> None:
         self.injections = injections
         self.curve = _binned(injections, found)
-        self.log_loudness, self.rising = _closest_rising(injections, found)
+        points = (
+            _in_fine_bins(injections, found)
+            if filled is None
+            else (*filled, np.ones(len(filled[0])))
+        )
+        self.log_loudness, self.rising = _closest_rising(*points)
 
     def crossing(self, level: float) -> float | None:
         """The amplitude at this efficiency, interpolated in the logarithm."""
@@ -98,14 +108,18 @@ def _binned(injections: Injections, found: Bools) -> EfficiencyCurve:
     return EfficiencyCurve(*(tuple(column.tolist()) for column in columns))
 
 
-def _closest_rising(injections: Injections, found: Bools) -> tuple[Floats, Floats]:
+def _in_fine_bins(injections: Injections, found: Bools) -> tuple[Floats, Floats, Floats]:
+    """Rising log-loudness, and the efficiency and number of injections at each."""
+    amplitude, successes, trials = counts_by_amplitude(injections, found, _BINS_FOR_LEVELS)
+    sign = -1 if injections.in_distance else 1
+    return sign * np.log(amplitude[::sign]), (successes / trials)[::sign], trials[::sign]
+
+
+def _closest_rising(loudness: Floats, measured: Floats, trials: Floats) -> tuple[Floats, Floats]:
     """Points on the closest curve that rises with loudness: log-loudness, and efficiency."""
     from scipy.optimize import isotonic_regression  # slow to import
 
-    amplitude, successes, trials = counts_by_amplitude(injections, found, _BINS_FOR_LEVELS)
-    sign = -1 if injections.in_distance else 1
-    loudness, trials = sign * np.log(amplitude[::sign]), trials[::sign]
-    fit = isotonic_regression(successes[::sign] / trials, weights=trials)
+    fit = isotonic_regression(measured, weights=trials)
     efficiency = fit.x[fit.blocks[:-1]]
     # Each flat stretch stands at its centre; but those at 0 and at 1 end where the rise begins.
     places = np.add.reduceat(loudness * trials, fit.blocks[:-1]) / fit.weights

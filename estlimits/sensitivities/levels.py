@@ -10,6 +10,7 @@ import astropy.units as u
 import numpy as np
 from astropy.units import Quantity
 
+from estlimits._tools.arrays import Bools, Floats
 from estlimits._tools.errors import InputError
 from estlimits._tools.printing import Summarised
 from estlimits._tools.units import (
@@ -20,6 +21,7 @@ from estlimits._tools.units import (
     as_distance,
 )
 from estlimits.measurements import Background, Injections, Search
+from estlimits.measurements.amplitudes import grid_points
 from estlimits.measurements.merged import LEVEL_SLACK
 from estlimits.measurements.search import Campaigns, as_search
 from estlimits.rate_density.cosmology import EUCLIDEAN, CosmologyLike
@@ -28,6 +30,7 @@ from estlimits.rate_density.geometry import (
     hrss_to_distance,
     sphere_radius,
 )
+from estlimits.rate_density.grids.grid import Grid
 from estlimits.rate_density.population import Population
 from estlimits.rate_density.signals import Influence, Signals
 from estlimits.sensitivities.efficiency import Efficiency, EfficiencyCurve, MeanEfficiency
@@ -153,16 +156,29 @@ def sensitivity_of(
         )
 
     years = {name: search.periods[name][0].years for name in by_period}
-    efficiencies = {
-        name: Efficiency(own, search.sorted_into_parts(name, own)[0] >= least)
-        for name, own in by_period.items()
-    }
+    efficiencies = {name: _efficiency(search, name, own, least) for name, own in by_period.items()}
     periods = {name: figures(signals[name], efficiencies[name], years[name]) for name in by_period}
     if len(search.periods) == 1:
         return periods.popitem()[1]
     mean = MeanEfficiency(list(efficiencies.values()), list(years.values()))
     whole = figures(Signals.joined(list(signals.values())), mean, search.livetime.to_value(u.yr))
     return dataclasses.replace(whole, periods=periods)
+
+
+def _efficiency(search: Search, period: str, injections: Injections, least: float) -> Efficiency:
+    statistic, part = search.sorted_into_parts(period, injections)
+    if injections.distribution != "grid":
+        return Efficiency(injections, statistic >= least)
+
+    def passes(own: Floats, number: int) -> Bools:
+        return search.on_its_scale(own, np.full(len(own), number)) >= least
+
+    # An efficiency is a share of the sources at one amplitude, so the weights there average 1.
+    weights = np.ones(len(part)) if injections.weights is None else injections.weights
+    point = grid_points(injections.amplitude)[1]
+    means = np.bincount(point, weights) / np.bincount(point)
+    grid = Grid(injections, part, weights / np.where(means > 0, means, 1)[point])
+    return Efficiency(injections, statistic >= least, grid.efficiency(passes))
 
 
 def _reach(efficiency: Efficiency | MeanEfficiency, population: Population) -> float | None:
@@ -203,7 +219,7 @@ def _energy_curves(influence: Influence, reach: float | None) -> EnergyCurves | 
     if signals.expansion is None or (scan := EnergyScan.of(signals)) is None:
         return None
     volume, squares = (scan.total(signals, influence.exposure, power) for power in (1, 2))
-    errors = scan.relative_errors(influence, volume, squares) if influence.total else 0
+    errors = scan.errors(influence, volume, squares)[0] if influence.total else 0
     reaches = np.maximum((reach or 0) * scan.stretches, np.finfo(float).tiny)
     return scan.curves(
         {

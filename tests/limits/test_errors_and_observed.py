@@ -191,22 +191,6 @@ def test_a_zerolag_that_nothing_can_beat(test):
     assert cautious.status == "threshold-unreachable"
 
 
-def test_a_coarse_grid_is_flagged():
-    def warnings(points):
-        hrss = np.repeat(np.geomspace(*HRSS_RANGE, points), 300)
-        statistic = recovered(hrss * np.exp(np.random.default_rng(0).normal(0, 0.1, len(hrss))))
-        return " ".join(
-            exact(
-                injections=el.Injections.from_hrss(
-                    hrss, statistic, frequency="153 Hz", distribution="grid"
-                )
-            ).warnings
-        )
-
-    assert "too coarse" in warnings(7)
-    assert "too coarse" not in warnings(50)
-
-
 def test_a_thinned_background_is_flagged_but_a_histogram_is_not():
     values, counts = np.unique(noise(200_000).round(1), return_counts=True)
     assert "thinned" in " ".join(

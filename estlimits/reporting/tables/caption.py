@@ -9,6 +9,7 @@ from estlimits._tools.rounding import latex_number, plain_number, shortest
 from estlimits._tools.units import in_solar_masses
 from estlimits.analysis.results import Results, is_by_rate, period_names
 from estlimits.rate_density.cosmology import EUCLIDEAN
+from estlimits.rate_density.grids.grid import CAUTIOUS, MIXED, QUANTILES
 from estlimits.reporting.tables.model import Extras
 from estlimits.reporting.tables.search_caption import (
     Sentence,
@@ -28,6 +29,13 @@ _PRIOR_NAMES = {
     "jeffreys": "Jeffreys's",
     "ml": "the maximum-likelihood one",
     "rank": "the exact law of ranks",
+}
+_GRID_METHODS = {
+    QUANTILES: "are interpolated by the quantile method",
+    CAUTIOUS: "could not be interpolated, so each shell cautiously has its fainter "
+    "amplitude's statistics",
+    MIXED: "are interpolated by the quantile method in some periods or classes; in the others, "
+    "each shell cautiously has its fainter amplitude's statistics",
 }
 _EMISSION = {
     "isotropic": "isotropically",
@@ -73,6 +81,7 @@ def caption(runs: list[Results], labels: list[Text], unit: Text, extras: Extras)
         [
             *source_sentences(run),
             _space(run),
+            *_grid_sentences(run),
             *method_sentences(run),
             *_extra_sentences(run, extras),
         ]
@@ -208,6 +217,15 @@ def _space(results: Results) -> Text:
         f"Rates are per comoving volume and source-frame time, in the {results.settings.cosmology} "
         f"cosmology; {' and '.join(observed)} are those observed at the detector."
     )
+
+
+def _grid_sentences(results: Results) -> list[Text]:
+    sentences = []
+    for method, words in _GRID_METHODS.items():
+        if names := [own.name for own in results.waveforms if own.grid_method == method]:
+            whose = "" if len(names) == len(results.waveforms) else f" of {', '.join(names)}"
+            sentences.append(Text.of(f"Injections{whose} on a grid of amplitudes {words}."))
+    return sentences
 
 
 def _extra_sentences(results: Results, extras: Extras) -> list[Text]:

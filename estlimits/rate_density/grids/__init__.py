@@ -1,0 +1,1 @@
+"""Campaigns at a few fixed amplitudes, filled in between them by the quantile method."""
