@@ -52,6 +52,24 @@ def test_sound_campaigns_raise_no_doubt(way, lists_missed):
         assert codes(made(way, True, lists_missed, count, seed)) == []
 
 
+@pytest.mark.parametrize("solver", ["exact", "robbins-monro"])
+def test_weights_of_zero_select_a_population(solver):
+    whole = made("given density", weighted=False)
+    kept = np.arange(len(whole)) % 4 == 0
+
+    def limit(rows, **keys):
+        injections = el.Injections.from_distance(
+            whole.amplitude[rows] * u.Mpc,
+            whole.statistic[rows],
+            distribution="given",
+            density=whole.density[rows],
+            **keys,
+        )
+        return el.upper_limit(SEARCH, injections, solver=solver, rng=1).rate_density
+
+    assert u.isclose(limit(slice(None), weights=4.0 * kept), limit(kept), rtol=0.02)
+
+
 def test_each_injection_lies_at_the_distance_of_its_own_frequency():
     hrss, frequency = np.array([1e-22, 2e-22, 4e-22]), [0.1, 0.4, 0.2] * u.kHz
     injections = el.Injections.from_hrss(
@@ -133,9 +151,8 @@ def test_a_weighted_cosmological_volume_against_gwpopulation():
     share, variance = theirs.detection_efficiency({"lamb": 0})
     whole = float(theirs.surveyed_hypervolume({"lamb": 0}))
     volume, error = (v.to_value("Gpc3 yr") for v in (ours.volume_time, ours.volume_time_error))
-    print(f"ours over gwpopulation's: {volume / share / whole}, {error / variance**0.5 / whole}")
-    assert volume == pytest.approx(share * whole, rel=1e-4)
-    assert error == pytest.approx(math.sqrt(variance) * whole, rel=1e-4)
+    assert volume == pytest.approx(share * whole, rel=1e-6)
+    assert error == pytest.approx(math.sqrt(variance) * whole, rel=1e-6)
 
 
 @pytest.mark.parametrize(("factor", "direction"), [(1.3, "tighter"), (1 / 20_000, "looser")])

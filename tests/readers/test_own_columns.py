@@ -162,6 +162,13 @@ def test_ranges_of_frequency_and_a_row_with_too_few(folder):
     assert "f0 531000 to 1000000" in empty.message
 
 
+def test_a_value_on_an_edge_is_in_the_range_above_but_for_the_last(folder):
+    mass = np.resize(np.array([1.4, 2.1, 3.3, 5], np.float32), COUNT)
+    np.savez("binaries.npz", **BINARIES | {"m": mass})
+    rows = loaded(GIVEN | {"file": "binaries.npz", "split_by": "m", "split_at": [1.4, 2.1, 3.3]})
+    assert [len(own.first) for own in rows.values()] == [COUNT / 4, COUNT / 2]
+
+
 def test_a_list_of_the_found_is_split_with_a_count_for_each_range(folder):
     whole = loaded(CHIRP | BY_MASS)
     found = ~np.isnan(BINARIES["stat"])
