@@ -47,6 +47,15 @@ def test_an_unknown_kind_at_three_frequencies_is_three_waveforms(tmp_path, files
     assert found == {"Ring_70Hz": 70, "Ring_235Hz": 235, "Ring_849Hz": 849}
 
 
+def test_bursts_of_many_frequencies_are_doubted_unless_each_has_its_own(tmp_path):
+    frequency = [50.0 + step for step in range(300)]
+    bursts = {"waveform": ["Ring"] * 300, "frequency": frequency, "hrss": [1e-22] * 300}
+    paths = [write_xml(tmp_path / "bursts.xml", sim_burst=bursts)]
+    [doubt] = open_tables(paths, Request(role="injections"))[0].doubts
+    assert 'frequency_column = "frequency"' in doubt.message
+    assert open_tables(paths, Request(role="injections", own_frequencies=True))[0].doubts == []
+
+
 def test_coincidences_are_split_by_their_slides_offsets(tmp_path):
     path = write_xml(
         tmp_path / "events.xml",
