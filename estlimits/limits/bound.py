@@ -1,0 +1,120 @@
+"""The Neyman-Pearson bound: the tightest null limit that any test of the events' ranks can give.
+
+At a rate density R, the best test adds up ln(1 + R × signal density / noise density) over the
+events. The bound is the R at which that test detects something as often as the confidence asks.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from estlimits._tools.arrays import Floats, Ints
+from estlimits.limits.cells import Cells
+from estlimits.limits.exact import BinMeans
+from estlimits.measurements import Search
+from estlimits.rate_density.signals import Influence, Signals
+from estlimits.significance.laws.protocol import BinnedNoise
+from estlimits.significance.weighted.rule import ScoreRule
+from estlimits.significance.weighted.sums import NoiseSum
+
+# Scores are whole numbers. With this many to a factor e, rounding them costs next to nothing.
+_SCORE_UNIT = 30
+# A test that is made for a rate this near to its own limit is as good as the best.
+_NEAR_ENOUGH, _MOST_ROUNDS = 0.05, 12
+
+
+class Bound(NamedTuple):
+    """In Gpc⁻³ yr⁻¹. `error` is one standard deviation, from having only so many injections."""
+
+    rate: float
+    error: float
+
+
+def find_bound(
+    search: Search, signals: Signals, fap_threshold: float, confidence: float
+) -> Bound | None:
+    """None if no injection has a rank, or if noise alone would do for a detection."""
+    cells = Cells.of(search, fap_threshold)
+    cell = cells.holding(signals)
+    exposure = cells.summed(cell, signals.exposure)
+    if not exposure.any() or fap_threshold >= confidence:
+        return None
+    rate = -math.log1p(-confidence) / float(exposure.sum())
+    for _ in range(_MOST_ROUNDS):
+        test = _BestTest.of(cells, rate * cells.smoothed(exposure), fap_threshold)
+        made_for, rate = rate, test.limit(exposure, confidence)
+        if not 0 < rate < math.inf:
+            return None
+        if abs(math.log(rate / made_for)) < _NEAR_ENOUGH:
+            break
+
+    # A test that is judged on the injections that shaped it looks too good, by some factor. One
+    # that is shaped by half of them and judged on the others falls short by twice as much.
+    first = cells.summed(cell, signals.exposure * _in_first_half(signals))
+    halves = 2 * first, 2 * np.maximum(exposure - first, 0)
+    tests = [_BestTest.of(cells, rate * cells.smoothed(own), fap_threshold) for own in halves]
+    fitted, held_out = (
+        sum(1 / own.limit(half, confidence) for own, half in zip(tests, order, strict=True))
+        for order in (halves, halves[::-1])
+    )
+    flattery = math.log(fitted / held_out) / 4 if held_out else 1.0
+
+    worth = np.append(test.worth(exposure, rate), 0.0)
+    sampling = Influence(signals, signals.exposure * worth[cell]).relative_error
+    rate *= math.exp(flattery)
+    return Bound(rate, rate * math.hypot(sampling, flattery))
+
+
+def _in_first_half(signals: Signals) -> Floats:
+    """A fixed random split, which no file's order changes."""
+    order = np.lexsort((signals.exposure, signals.statistic))
+    return np.random.default_rng(0).integers(2, size=len(order))[np.argsort(order)].astype(float)
+
+
+@dataclass(frozen=True, eq=False)
+class _RuleWithCoin(ScoreRule):
+    """A sum that is one short is a detection with the chance `coin`, so that no FAP is unspent."""
+
+    coin: float
+
+    def _chances_below(self, means: Floats) -> tuple[Floats, Floats]:
+        below, log_scale = super()._chances_below(means)
+        return below - self.coin * np.diff(below, prepend=0.0), log_scale
+
+
+@dataclass(frozen=True, eq=False)
+class _BestTest:
+    """Cells of one score share a bin. Those of no score have the bin past the last."""
+
+    rule: _RuleWithCoin
+    bin_of_cell: Ints
+    noise: Floats
+
+    @classmethod
+    def of(cls, cells: Cells, signal_means: Floats, fap_threshold: float) -> "_BestTest":
+        of_cell = np.rint(_SCORE_UNIT * np.log1p(signal_means / cells.expected)).astype(np.int64)
+        scores = np.union1d(of_cell[of_cell > 0], [1])[::-1]
+        bin_of_cell = np.searchsorted(-scores, -of_cell)
+        shapes = np.zeros((len(scores) + 1, len(cells.ratios)))
+        np.add.at(shapes, (bin_of_cell, cells.part), cells.expected)
+        is_ranked = cells.ratios > 0
+        ratios, shapes = cells.ratios[is_ranked], shapes[:-1]
+        law = BinnedNoise(shapes[:, is_ranked] / ratios, ratios, shapes[:, ~is_ranked].sum(axis=1))
+        noise_sum = NoiseSum(scores, law)
+        needed = noise_sum.least_within(fap_threshold)
+        within, past = noise_sum.at_least(needed), noise_sum.at_least(needed - 1)
+        rule = _RuleWithCoin(scores, np.array(needed), (fap_threshold - within) / (past - within))
+        return cls(rule, bin_of_cell, np.bincount(bin_of_cell, cells.noise, len(scores) + 1)[:-1])
+
+    def limit(self, exposure: Floats, confidence: float) -> float:
+        return float(self._means(exposure).solve(confidence, relative=False))
+
+    def worth(self, exposure: Floats, rate: float) -> Floats:
+        """For each cell, how much one more signal there helps a detection."""
+        return np.append(self._means(exposure).signal_worth(rate), 0.0)[self.bin_of_cell]
+
+    def _means(self, exposure: Floats) -> BinMeans:
+        in_bins = np.bincount(self.bin_of_cell, exposure, len(self.noise) + 1)[:-1]
+        return BinMeans(self.rule, self.noise, in_bins)
