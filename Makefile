@@ -32,7 +32,7 @@ outputs: $(VENV)/.installed
 # Remakes the figures of docs/studies.md, and prints its numbers.
 studies: $(VENV)/.installed
 	set -e; for law in heavy-tail steep; do \
-	  for study in calibration trials-factor efficiency choose-k coverage; do \
+	  for study in calibration trials-factor efficiency choose-k choose-test coverage; do \
 	    $(BIN)/estlimits study $$study configs/studies-$$law.toml --jobs 2; \
 	    cp outputs/studies-$$law/$$study.png docs/figures/$$study-$$law.png; \
 	  done; \

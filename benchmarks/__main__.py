@@ -6,6 +6,7 @@ import platform
 
 from benchmarks import (
     against_amplitude,
+    bound,
     commands,
     drawn_campaigns,
     grids,
@@ -17,6 +18,7 @@ from benchmarks import (
     scaling,
     solvers,
     sound_searches,
+    tuning,
 )
 
 BENCHMARKS = {
@@ -34,6 +36,9 @@ BENCHMARKS = {
     "grids": grids.accuracy,
     "coverage": redrawn.coverage,
     "scatter": redrawn.scatter,
+    "bound": bound.against_the_truth,
+    "tuning": tuning.calibration,
+    "near-bound": tuning.near_the_bound,
     "parts-calibration": redrawn_parts.calibration,
     "parts-coverage": redrawn_parts.coverage,
     "parts-scatter": redrawn_parts.scatter,

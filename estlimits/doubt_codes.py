@@ -443,6 +443,12 @@ CODES: dict[str, Explanation] = {
         "Run `estlimits run` on the config, and mend the cause that the limit's `reason` gives. "
         "In a table at a distance, choose an energy whose h_rss the injections cover.",
     ),
+    "shallow-bound": Explanation(
+        _LIMITS,
+        "The bound of `choose-test` looks only as deep as 100 expected noise events, and quieter "
+        "events still matter.",
+        "Read the bound as the best for a test of the loudest events. The limits are not affected.",
+    ),
     "zerolag-cut": Explanation(
         _EVENTS,
         "The list of zero-lag events ends above the lowest threshold. If it was cut there, "

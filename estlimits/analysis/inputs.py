@@ -152,10 +152,13 @@ def load_inputs(
     with_zerolag: bool = True,
     with_injections: bool = True,
     whole_background: bool = False,
-    deepest_k: int | None = None,
+    study_tests: Users | None = None,
     progress: bool = False,
 ) -> Inputs:
-    """`folder` remembers a drawn seed, for a run that is resumed."""
+    """`folder` remembers a drawn seed, for a run that is resumed.
+
+    `study_tests` take the place of the config's tests in setting how much background is kept.
+    """
     limit = config.limit
     options = options_of(config)
     with located("limit.tests"):
@@ -166,9 +169,7 @@ def load_inputs(
         seed = secrets.randbelow(2**31) if seed is None else seed
 
     periods = periods_of(config)
-    users: Users = (
-        dict(tests) if deepest_k is None else {"est": load_test("est", Options(deepest_k))}
-    )
+    users: Users = dict(tests) if study_tests is None else study_tests
     by_volume = limit.weights == "volume" and len(periods) > 1
     needs = Needs(
         seed=seed,

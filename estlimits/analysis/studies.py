@@ -10,14 +10,26 @@ from estlimits._tools.errors import InputError, nearest_hint, require_choice
 from estlimits._tools.seeds import branch
 from estlimits.analysis import sources
 from estlimits.analysis.inputs import Inputs, job_folder, load_inputs, options_of
+from estlimits.analysis.parts import Users
 from estlimits.config import Config, ConfigLike, load_config
 from estlimits.config.periods import periods_of
 from estlimits.doubts import LimitWarning, raising_warnings, with_doubts
+from estlimits.limits.cells import MOST_NOISE
 from estlimits.measurements import Injections
 from estlimits.parallel import ExecutorLike, Workers, as_workers
 from estlimits.significance.protocols import ConsistencyTest
 from estlimits.significance.registry import load_test
-from estlimits.studies import Study, calibration, choose_k, coverage, efficiency, trials_factor
+from estlimits.significance.stacking.event_stacking import EventStackingTest
+from estlimits.significance.weighted.weighted_stacking import WeightedStackingTest
+from estlimits.studies import (
+    Study,
+    calibration,
+    choose_k,
+    choose_test,
+    coverage,
+    efficiency,
+    trials_factor,
+)
 from estlimits.studies.work import Resumable
 
 _TESTS_WITH_A_PRIOR = ("let", "est", "tail")
@@ -52,7 +64,7 @@ def study_config(
         with_injections=plan.needs_injections
         or (name == "efficiency" and _efficiency_needs_injections(config)),
         whole_background=plan.needs_whole_background,
-        deepest_k=None if plan.needs_whole_background else config.study.max_k,
+        study_tests=_deepest_tests(name, config),
         progress=progress,
     )
     work = {"executor": Resumable(workers, inputs.checkpoints(folder)), "progress": progress}
@@ -66,6 +78,15 @@ def study_config(
         inputs=inputs.accounts,
         provenance=inputs.provenance,
     )
+
+
+def _deepest_tests(name: str, config: Config) -> Users:
+    """For a study that needs only the top of a background, tests that reach as deep as it does."""
+    tests: Users = {"est": EventStackingTest(config.study.max_k)}
+    if name == "choose-test":
+        # With a slope of 1, scores end at 19.5 times the pivot.
+        tests["bound"] = WeightedStackingTest(pivot=MOST_NOISE / 19)
+    return tests
 
 
 def _efficiency_needs_injections(config: Config) -> bool:
@@ -117,6 +138,16 @@ def _choose_k(inputs: Inputs, work: dict[str, Any]) -> Study:
         {campaign.name: campaign.by_period for campaign in inputs.campaigns},
         max_k=inputs.config.study.max_k,
         prior=inputs.config.limit.prior,
+        **_limit_arguments(inputs),
+        **work,
+    )
+
+
+def _choose_test(inputs: Inputs, work: dict[str, Any]) -> Study:
+    return choose_test(
+        inputs.search,
+        {campaign.name: campaign.by_period for campaign in inputs.campaigns},
+        max_k=inputs.config.study.max_k,
         **_limit_arguments(inputs),
         **work,
     )
@@ -182,5 +213,6 @@ STUDIES = {
     "trials-factor": _Plan(_trials_factor, needs_injections=False, needs_whole_background=False),
     "efficiency": _Plan(_efficiency, needs_injections=False, needs_whole_background=True),
     "choose-k": _Plan(_choose_k, needs_injections=True, needs_whole_background=False),
+    "choose-test": _Plan(_choose_test, needs_injections=True, needs_whole_background=False),
     "coverage": _Plan(_coverage, needs_injections=True, needs_whole_background=True),
 }

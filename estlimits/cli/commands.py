@@ -94,7 +94,8 @@ def study(
     name: Annotated[
         str,
         Argument(
-            metavar="NAME", help="calibration, trials-factor, efficiency, choose-k or coverage."
+            metavar="NAME",
+            help="calibration, trials-factor, efficiency, choose-k, choose-test or coverage.",
         ),
     ],
     config: o.Config,

@@ -23,19 +23,24 @@ from estlimits.significance.weighted.sums import NoiseSum
 _SCORE_UNIT = 30
 # A test that is made for a rate this near to its own limit is as good as the best.
 _NEAR_ENOUGH, _MOST_ROUNDS = 0.05, 12
+_NOTABLE_SHARE = 0.05
 
 
 class Bound(NamedTuple):
-    """In Gpc⁻³ yr⁻¹. `error` is one standard deviation, from having only so many injections."""
+    """In Gpc⁻³ yr⁻¹. `error` is one standard deviation, from having only so many injections.
+
+    `is_cut_short` says that events too quiet for any cell would tighten it.
+    """
 
     rate: float
     error: float
+    is_cut_short: bool
 
 
 def find_bound(
     search: Search, signals: Signals, fap_threshold: float, confidence: float
 ) -> Bound | None:
-    """None if no injection has a rank, or if noise alone would do for a detection."""
+    """None if hardly any injection has a rank, or if noise alone would do for a detection."""
     cells = Cells.of(search, fap_threshold)
     cell = cells.holding(signals)
     exposure = cells.summed(cell, signals.exposure)
@@ -50,8 +55,9 @@ def find_bound(
         if abs(math.log(rate / made_for)) < _NEAR_ENOUGH:
             break
 
-    # A test that is judged on the injections that shaped it looks too good, by some factor. One
-    # that is shaped by half of them and judged on the others falls short by twice as much.
+    # A test that is judged on the injections that shaped it looks better than the true best, by
+    # some factor. One that is shaped by half of them gains twice as much on that half, and loses
+    # twice as much on the other. So the gap between the halves is four times the flattery.
     first = cells.summed(cell, signals.exposure * _in_first_half(signals))
     halves = 2 * first, 2 * np.maximum(exposure - first, 0)
     tests = [_BestTest.of(cells, rate * cells.smoothed(own), fap_threshold) for own in halves]
@@ -59,12 +65,16 @@ def find_bound(
         sum(1 / own.limit(half, confidence) for own, half in zip(tests, order, strict=True))
         for order in (halves, halves[::-1])
     )
-    flattery = math.log(fitted / held_out) / 4 if held_out else 1.0
+    if not held_out:
+        return None
+    flattery = math.log(fitted / held_out) / 4
 
-    worth = np.append(test.worth(exposure, rate), 0.0)
-    sampling = Influence(signals, signals.exposure * worth[cell]).relative_error
+    worth = test.worth(exposure, rate)
+    influence = Influence(signals, signals.exposure * np.append(worth, 0.0)[cell])
+    at_the_end = float((exposure * worth)[cells.at_the_end].sum()) / influence.total
     rate *= math.exp(flattery)
-    return Bound(rate, rate * math.hypot(sampling, flattery))
+    error = rate * math.hypot(influence.relative_error, flattery)
+    return Bound(rate, error, at_the_end > _NOTABLE_SHARE)
 
 
 def _in_first_half(signals: Signals) -> Floats:
@@ -86,7 +96,10 @@ class _RuleWithCoin(ScoreRule):
 
 @dataclass(frozen=True, eq=False)
 class _BestTest:
-    """Cells of one score share a bin. Those of no score have the bin past the last."""
+    """Cells of one score share a bin. Those of no score have the bin past the last.
+
+    `bin_of_cell` and `noise` have an entry for each cell.
+    """
 
     rule: _RuleWithCoin
     bin_of_cell: Ints
@@ -106,7 +119,7 @@ class _BestTest:
         needed = noise_sum.least_within(fap_threshold)
         within, past = noise_sum.at_least(needed), noise_sum.at_least(needed - 1)
         rule = _RuleWithCoin(scores, np.array(needed), (fap_threshold - within) / (past - within))
-        return cls(rule, bin_of_cell, np.bincount(bin_of_cell, cells.noise, len(scores) + 1)[:-1])
+        return cls(rule, bin_of_cell, cells.noise)
 
     def limit(self, exposure: Floats, confidence: float) -> float:
         return float(self._means(exposure).solve(confidence, relative=False))
@@ -116,5 +129,8 @@ class _BestTest:
         return np.append(self._means(exposure).signal_worth(rate), 0.0)[self.bin_of_cell]
 
     def _means(self, exposure: Floats) -> BinMeans:
-        in_bins = np.bincount(self.bin_of_cell, exposure, len(self.noise) + 1)[:-1]
-        return BinMeans(self.rule, self.noise, in_bins)
+        noise, exposure = (
+            np.bincount(self.bin_of_cell, own, len(self.rule.scores) + 1)[:-1].astype(np.float64)
+            for own in (self.noise, exposure)
+        )
+        return BinMeans(self.rule, noise, exposure)

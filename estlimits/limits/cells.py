@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estlimits._tools.arrays import Floats, Ints
+from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits.measurements import Part, Search
 from estlimits.measurements.merged import LEVEL_SLACK
 from estlimits.rate_density.signals import Signals
@@ -59,6 +59,16 @@ class Cells:
         """The mean noise in each cell of a trial, which draws from the background."""
         return np.concatenate([np.diff(own.noise, prepend=0.0) for own in self.of_parts])
 
+    @property
+    def at_the_end(self) -> Bools:
+        """The cells within a factor e of `MOST_NOISE`, in the parts that may go on past it."""
+        return np.concatenate(
+            [
+                (own.expected > MOST_NOISE / math.e) & np.any(own.expected > 0.9 * MOST_NOISE)
+                for own in self.of_parts
+            ]
+        )
+
     def holding(self, signals: Signals) -> Ints:
         """Each signal's cell, or −1."""
         cell, first = np.full(len(signals.statistic), -1), 0
@@ -70,7 +80,7 @@ class Cells:
         return cell
 
     def summed(self, cell: Ints, exposure: Floats) -> Floats:
-        return np.bincount(cell + 1, exposure, len(self.part) + 1)[1:]
+        return np.bincount(cell + 1, exposure, len(self.part) + 1)[1:].astype(np.float64)
 
     def smoothed(self, exposure: Floats) -> Floats:
         """Averages the exposure per ln μ, which changes slowly, over neighbouring cells.
@@ -105,4 +115,4 @@ def _cells_of(part: Part, edges: Floats, is_merged: bool) -> _PartCells:
     noise = background.noise_from(cuts, part.livetime)
     if is_merged:
         cuts = part.top / (1 + LEVEL_SLACK) / (ranks + 1)
-    return _PartCells(cuts, (ranks + 1) * ratio, noise, ratio)
+    return _PartCells(cuts, (ranks + 1).astype(np.float64) * ratio, noise, ratio)

@@ -68,7 +68,21 @@ def study_text(study: Study) -> str:
         if study.inputs
         else []
     )
-    return "\n".join([*read, heading, *(f"  {one_line(finding)}" for finding in study.findings)])
+    lines = [*read, heading, *(f"  {one_line(finding)}" for finding in study.findings)]
+    if "over_bound" in study.summary:
+        lines += ["", _aligned(_beside_the_bound(study), "Each test's limits over the bound")]
+    if config := study.summary.get("config"):
+        lines += ["", "For your config", *(f"  {line}" for line in config)]
+    return "\n".join(lines)
+
+
+def _beside_the_bound(study: Study) -> grids.Grid:
+    columns = study.summary["over_bound"], study.summary["worst_over_bound"]
+    rows = [
+        [test, *("-" if own[test] is None else f"{own[test]:.3f}" for own in columns)]
+        for test in columns[0]
+    ]
+    return grids.Grid(["test", "geometric mean", "worst waveform"], rows, 1)
 
 
 def inspection_text(path: Path, format: str, parts: list[Part]) -> str:

@@ -7,24 +7,21 @@ from typing import Any
 import numpy as np
 
 from estlimits._tools.errors import require_type
-from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME, QuantityLike
-from estlimits.checks import check_campaigns
-from estlimits.doubts import Doubt, raising_warnings
+from estlimits._tools.units import RATE_DENSITY_NAME, QuantityLike
+from estlimits.doubts import raising_warnings
 from estlimits.limits.finding import find_limit
 from estlimits.limits.method import Method, Work
 from estlimits.limits.problem import Problem, Question
 from estlimits.measurements import Background, Search
-from estlimits.measurements.search import Campaigns, as_search
+from estlimits.measurements.search import Campaigns
 from estlimits.parallel import ExecutorLike
 from estlimits.rate_density.cosmology import EUCLIDEAN, CosmologyLike
 from estlimits.rate_density.population import Population
 from estlimits.rate_density.signals import Signals
 from estlimits.significance.stacking.event_stacking import EventStackingTest, check_k
+from estlimits.studies import comparing
 from estlimits.studies.result import Study
 from estlimits.studies.work import run_parts
-
-# A larger k must gain more than this to be worth recommending.
-_WORTHWHILE_GAIN = 0.01
 
 
 @raising_warnings
@@ -49,10 +46,8 @@ def choose_k(
     """
     check_k(max_k)
     require_type("a dictionary of injections by waveform", injections, Mapping)
-    search, population = as_search(background, livetime), Population.of(energy, emission, cosmology)
-    signals = {name: population.weigh(search, own) for name, own in injections.items()}
-    for campaign in injections.values():
-        check_campaigns(search, campaign)
+    search = comparing.blind_search(background, livetime)
+    signals = comparing.weigh_each(search, injections, Population.of(energy, emission, cosmology))
     questions = {
         k: Question(
             search, Method(EventStackingTest(k, prior), fap_threshold, confidence, solver="exact")
@@ -64,17 +59,8 @@ def choose_k(
     limits = np.array([row["rate_density"] or math.inf for row in rows]).reshape(
         len(injections), max_k
     )
-    has_limit = np.isfinite(limits).any(axis=1)
-    doubts = [
-        Doubt("no-limit", f"{name} has no limit at any k, and is left out", waveform=name)
-        for name, kept in zip(injections, has_limit, strict=True)
-        if not kept
-    ]
-    typical = (
-        np.exp(np.log(limits[has_limit]).mean(axis=0))
-        if has_limit.any()
-        else np.full(max_k, math.inf)
-    )
+    doubts = comparing.left_out(injections, limits, "at any k")
+    typical = comparing.typical_limits(limits)
 
     recommended = _smallest_near_best(typical)
     by_waveform = {
@@ -99,17 +85,12 @@ def _row(
 ) -> dict[str, Any]:
     name, k = item
     limit = find_limit(Problem(questions[k], signals[name], Work()))
-    row = {"waveform": name, "k": k, "status": limit.status}
-    for field in ("rate_density", "injection_error", "background_error"):
-        value = getattr(limit, field)
-        row[field] = None if value is None else float(value.to_value(RATE_DENSITY))
-    return row
+    return {"waveform": name, "k": k} | comparing.limit_columns(limit)
 
 
 def _smallest_near_best(limits: np.ndarray) -> int | None:
-    if not np.isfinite(limits).any():
-        return None
-    return int(np.argmax(limits <= limits.min() * (1 + _WORTHWHILE_GAIN))) + 1
+    place = comparing.first_near_best(limits)
+    return None if place is None else place + 1
 
 
 def _finding(recommended: int | None, typical: np.ndarray) -> str:
@@ -122,6 +103,5 @@ def _finding(recommended: int | None, typical: np.ndarray) -> str:
         )
     if math.isinf(typical[0]):
         return f"use k = {recommended}; the Loudest Event Test gives no limit here"
-    gain = typical[0] / typical[recommended - 1]
-    how_much = f"{1 - 1 / gain:.1%}" if gain < 2 else f"{gain:.1f} times"
+    how_much = comparing.how_much_tighter(typical[0] / typical[recommended - 1])
     return f"use k = {recommended}: its limits are {how_much} tighter than the Loudest Event Test's"

@@ -1,23 +1,33 @@
 """The figure of each study."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from estlimits._tools.arrays import Floats
 from estlimits.reporting.figures import cumulative
-from estlimits.reporting.figures.style import canvas, label, logarithmic, look, sample
+from estlimits.reporting.figures.style import (
+    canvas,
+    label,
+    logarithmic,
+    look,
+    sample,
+)
 from estlimits.reporting.tables.caption import heading_of_test
 from estlimits.studies import Study
+from estlimits.studies.choose_test import BOUND
 from estlimits.studies.coverage import KIND_LABELS
 
 Rows = list[dict[str, Any]]
 
 _GUIDE: dict[str, Any] = {"color": "0.65", "linewidth": 1.6, "zorder": 0}
+_MOST_OVER_BOUND = 1.6
 
 
 def study_figure(study: Study) -> Figure:
@@ -141,6 +151,44 @@ def _choose_k(study: Study) -> Figure:
     return figure
 
 
+def _choose_test(study: Study) -> Figure:
+    tests = list(study.summary["over_bound"])
+    rows = [row for row in study.rows if row["over_bound"] and row["test"] != BOUND]
+    series = _grouped(rows, "waveform")
+    band: dict[str, Any] = {"color": "0.85", "linewidth": 0, "zorder": 0}
+    legend: list[tuple[str, Artist]] = [("bound, ± its error", Patch(**band))]
+    legend += [("recommended", sample(**_GUIDE))]
+    legend += [(name, sample(**look(j, linestyle=""))) for j, name in enumerate(series)]
+    figure, [axes] = canvas(study.simulated, legend)
+
+    error = study.summary["bound_error"] or 0.0
+    ratios = [row["over_bound"] for row in rows]
+    # One hopeless test must not hide the differences between the others.
+    top = max(min(max(ratios, default=1), _MOST_OVER_BOUND * min(ratios, default=1)), 1 + error)
+    bottom = min([*ratios, 1 - error])
+    margin = 0.06 * max(top - bottom, 0.1)
+    # The weighted tests stand apart, with room for their names.
+    last_k, step = len(tests) - 2, max(1.0, len(tests) / 5)
+    places = [*range(1, last_k + 1), last_k + step, last_k + 2 * step]
+    place_of = dict(zip(tests, places, strict=True))
+    for index, own in enumerate(series.values()):
+        x, [ratio] = np.array([place_of[row["test"]] for row in own]), _columns(own, "over_bound")
+        axes.plot(x[x <= last_k], ratio[x <= last_k], **look(index))
+        axes.plot(x[x > last_k], ratio[x > last_k], **look(index, linestyle=""))
+        beyond = x[ratio > top + margin]
+        arrow = look(index, linestyle="", marker="$↑$", markersize=6, markeredgewidth=0.2)
+        axes.plot(beyond, np.full(len(beyond), top + margin / 3), **arrow)
+    axes.axhspan(1 - error, 1 + error, **band)
+    axes.axhline(1, color="0.4", linewidth=0.5, zorder=0)
+    if study.summary["recommended"] is not None:
+        axes.axvline(place_of[study.summary["recommended"]], **_GUIDE)
+    ks = range(1, last_k + 1, math.ceil(last_k / 10))
+    axes.set_xticks([*ks, *places[-2:]], [*map(str, ks), "default", "best"])
+    axes.set(xlim=(1 - 0.45 * step, places[-1] + step / 2), ylim=(bottom - margin, top + margin))
+    label(axes, "The EST's k (1 is the LET), and the weighted test", "Limit / bound")
+    return figure
+
+
 def _coverage(study: Study) -> Figure:
     kinds, tests = _grouped(study.rows, "kind"), list(_grouped(study.rows, "test"))
     legend = [(heading_of_test(test), sample(**look(j))) for j, test in enumerate(tests)]
@@ -182,5 +230,6 @@ _FIGURES: dict[str, Callable[[Study], Figure]] = {
     "trials-factor": _trials_factor,
     "efficiency": _efficiency,
     "choose-k": _choose_k,
+    "choose-test": _choose_test,
     "coverage": _coverage,
 }

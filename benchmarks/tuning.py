@@ -1,0 +1,161 @@
+"""What `choose_test` gains, and what tuning on one background costs in calibration."""
+
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import astropy.units as u
+import numpy as np
+
+import estlimits as el
+from benchmarks import paper
+from benchmarks.measuring import result
+from benchmarks.redrawn import BACKGROUND_LIVETIME, LAWS
+from estlimits import studies
+from estlimits._tools.arrays import Floats
+from estlimits.limits.exact import BinMeans
+from estlimits.rate_density.population import Population
+from estlimits.simulation import NoiseLaw
+from estlimits.simulation.noise_events import NoiseAbove
+from estlimits.studies.candidates import Candidate, candidates, shortlist
+
+_DATA = Path(os.environ.get("ESTLIMITS_DATA", Path(__file__).parents[2] / "shared" / "data"))
+_NO_DATA = "the real backgrounds are skipped: set ESTLIMITS_DATA to their folder"
+_O3B_LIVETIME = 32_066.95 * u.s
+_RATIO = float(paper.LIVETIME / BACKGROUND_LIVETIME)
+_BACKGROUNDS = 2000
+
+
+def o3b_search(data: Path) -> tuple[el.Search, el.Injections]:
+    """Real coincidences, with simulated injections whose statistic is an SNR."""
+    rows = np.genfromtxt(data / "o3b-coincidences" / "triggers.csv", delimiter=",", names=True)
+    background = el.Background(rows["stat"][rows["lag"] != 0], 1000 * _O3B_LIVETIME)
+    rng, ends = np.random.default_rng(0), (1e-23, 1e-18)
+    hrss = np.exp(rng.uniform(*np.log(ends), 200_000))
+    snr = hrss / 1e-23 + rng.standard_normal(len(hrss))
+    return el.Search(background, _O3B_LIVETIME), el.Injections.from_hrss(
+        hrss,
+        np.where(snr >= 5, snr, np.nan),
+        frequency=153 * u.Hz,
+        distribution="log-uniform",
+        range=ends,
+    )
+
+
+def near_the_bound() -> Iterator[str]:
+    """the tuned weighted test's limit over the bound; all injections are simulated"""
+    injections = {"SGC153Q9": paper.injections()}
+    with warnings.catch_warnings(action="ignore", category=el.LimitWarning):
+        for name, law in LAWS.items():
+            drawn = (law.background(BACKGROUND_LIVETIME, rng=seed) for seed in range(1, 11))
+            found = [studies.choose_test(own, injections, livetime=paper.LIVETIME) for own in drawn]
+            yield _ratios(f"simulated {name}, median of 10", found)
+        if not _DATA.is_dir():
+            yield _NO_DATA
+            return
+        for name in ("constrained", "unmodelled"):
+            keys = {"background.file": f"background_{name}.csv"}
+            study = el.run_study("choose-test", _DATA / "cwb-o1" / "limits.toml", overrides=keys)
+            yield _ratios(f"cWB O1, {name}", [study])
+        search, campaign = o3b_search(_DATA)
+        study = studies.choose_test(search, {"burst": campaign})
+        yield _ratios("O3b coincidences", [study]) + f"; {study.findings[0]}"
+
+
+def _ratios(label: str, found: list[studies.Study]) -> str:
+    every = [study.summary["over_bound"] for study in found]
+    tuned = [own["weighted, best"] for own in every]
+    best_k = [min(ratio for test, ratio in own.items() if "weighted" not in test) for own in every]
+    detail = ", ".join(
+        f"{test} {np.median([own[test] for own in every]):.3f}"
+        for test in ("LET", "EST, k = 5", "weighted, default")
+    )
+    detail += f", best k {np.median(best_k):.3f}; tuned {min(tuned):.3f} to {max(tuned):.3f}"
+    return result(f"{label}: % above", 100 * (float(np.median(tuned)) - 1), detail, most=3)
+
+
+@dataclass(frozen=True)
+class TrueNoise:
+    """The number of noise events that a zero-lag expects above each of some falling statistics."""
+
+    statistic: Floats
+    expected: Floats
+
+    @classmethod
+    def of_law(cls, law: NoiseLaw) -> "TrueNoise":
+        statistic = law.threshold * np.geomspace(10, 1, 4000)
+        return cls(
+            statistic, np.array([NoiseAbove(law, paper.LIVETIME, x).mean for x in statistic])
+        )
+
+    @classmethod
+    def like(cls, search: el.Search) -> "TrueNoise":
+        """A smooth curve through a real background."""
+        background = search.background
+        ranks = np.unique(np.geomspace(1, background.count, 25).astype(int)) - 1
+        ratio = background.ratio(search.livetime)
+        return cls(background.statistic_past(ranks), (ranks + 1) * ratio)
+
+    def statistic_at(self, expected: Floats) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.exp(
+                np.interp(np.log(expected), np.log(self.expected), np.log(self.statistic))
+            )
+
+    def draw(self, seed: int) -> Floats:
+        """The expected count above each event of a new background, loudest first."""
+        rng, total = np.random.default_rng(seed), self.expected[-1]
+        expected = _RATIO * np.cumsum(rng.exponential(size=int(1.2 * total / _RATIO)))
+        return expected[expected < total]
+
+
+def tune_on_each(
+    noise: TrueNoise, injections: el.Injections, backgrounds: int
+) -> tuple[list[Candidate], Floats, Floats]:
+    """For each background: the recommended test, the FAP that it claims, and the exact chance that
+    fresh noise passes it. This is the tuning of `choose_test`, on all the backgrounds at once."""
+    tried = candidates(10)
+    first = el.Background(noise.statistic_at(noise.draw(0)), BACKGROUND_LIVETIME)
+    signals = Population.of().weigh(el.Search(first, paper.LIVETIME), injections)
+    regions = [
+        own.test.detection_region(first, paper.LIVETIME, paper.FAP_THRESHOLD) for own in tried
+    ]
+    bounds = [region.bounds[region.bounds >= 0] for region in regions]
+    ranks = np.unique(np.concatenate(bounds))
+    # Each threshold lies just above the event that is one past its rank.
+    true = np.array([np.take(noise.draw(seed), ranks, mode="clip") for seed in range(backgrounds)])
+    exposure = signals.exposure_from(noise.statistic_at(true))
+    limits, passing = [], []
+    for region, own in zip(regions, bounds, strict=True):
+        columns = ranks.searchsorted(own)
+        in_bins = np.diff(exposure[:, columns], prepend=0.0)
+        bins = BinMeans(region.rule, np.diff(own, prepend=0) * _RATIO + 0 * in_bins, in_bins)
+        limits.append(bins.solve(paper.CONFIDENCE, relative=False))
+        fresh = np.diff(true[:, columns], prepend=0.0)
+        passing.append(-np.expm1(region.rule.log_no_detection(fresh)))
+    lists = [shortlist(tried, own) for own in np.transpose(limits)]
+    chosen = [listed[place or 0] for listed, place in lists]
+    claimed = np.array([regions[j].fap for j in chosen])
+    return [tried[j] for j in chosen], claimed, np.array(passing)[chosen, np.arange(backgrounds)]
+
+
+def calibration() -> Iterator[str]:
+    """how often fresh noise passes the recommended test, over 2000 simulated backgrounds"""
+    injections = paper.injections()
+    cases = {name: (TrueNoise.of_law(law), injections) for name, law in LAWS.items()}
+    if _DATA.is_dir():
+        search, campaign = o3b_search(_DATA)
+        cases["shaped like O3b"] = TrueNoise.like(search), campaign
+    else:
+        yield _NO_DATA
+    for name, case in cases.items():
+        _, claimed, passing = tune_on_each(*case, _BACKGROUNDS)
+        excess = 100 * (passing / paper.FAP_THRESHOLD - 1)
+        detail = (
+            f"± {excess.std() / math.sqrt(_BACKGROUNDS):.1f}; it passes {passing.mean():.5f} of "
+            f"the time, and claims {claimed.mean():.5f}"
+        )
+        yield result(f"{name}: % above the threshold", excess.mean(), detail, most=10)

@@ -1,0 +1,189 @@
+"""Which test gives the tightest limits, and how near that comes to the best that any test can do.
+
+The zero-lag plays no part. Every test takes the `rank` law, as the weighted test and the bound do:
+under a bolder prior a test would gain only by passing more noise.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from estlimits._tools.arrays import Floats
+from estlimits._tools.units import RATE_DENSITY_NAME, QuantityLike
+from estlimits.doubts import Doubt, raising_warnings
+from estlimits.limits.bound import find_bound
+from estlimits.limits.cells import MOST_NOISE
+from estlimits.limits.exact import exact_limit
+from estlimits.limits.finding import find_limit
+from estlimits.limits.method import Method, Work
+from estlimits.limits.problem import Problem, Question
+from estlimits.measurements import Background, Search
+from estlimits.measurements.search import Campaigns
+from estlimits.parallel import ExecutorLike
+from estlimits.rate_density.cosmology import EUCLIDEAN, CosmologyLike
+from estlimits.rate_density.population import Population
+from estlimits.rate_density.signals import Signals
+from estlimits.studies import comparing
+from estlimits.studies.candidates import Candidate, candidates, shortlist
+from estlimits.studies.result import Study
+from estlimits.studies.work import run_parts
+
+BOUND = "bound"
+Row = dict[str, Any]
+_CANDIDATES_IN_A_PART = 6
+_NOTABLE_LOSS = 1.03
+
+
+@raising_warnings
+def choose_test(
+    background: Background | Search,
+    injections: Mapping[str, Campaigns],
+    *,
+    livetime: QuantityLike | None = None,
+    max_k: int = 10,
+    fap_threshold: float = 3e-3,
+    confidence: float = 0.9,
+    energy: QuantityLike = "1 Msun",
+    emission: str | None = None,
+    cosmology: CosmologyLike = EUCLIDEAN,
+    executor: ExecutorLike = None,
+    progress: bool = False,
+) -> Study:
+    """Each named waveform's exact limits beside the Neyman-Pearson bound, and a recommended test.
+
+    The tests are the LET, the EST up to `max_k`, and the weighted test at its default and its best
+    settings. The first of them within 1% of the best geometric mean over the waveforms is
+    recommended, and `summary["config"]` holds the lines that select it.
+    """
+    tried = candidates(max_k)
+    method = Method(tried[0].test, fap_threshold, confidence, solver="exact")
+    search = comparing.blind_search(background, livetime)
+    signals = comparing.weigh_each(search, injections, Population.of(energy, emission, cosmology))
+
+    size = _CANDIDATES_IN_A_PART
+    groups = [tried[start : start + size] for start in range(0, len(tried), size)]
+    parts = run_parts("tuning", _rates, (search, method, signals), groups, executor, progress)
+    rates = np.array([[rate or math.inf for rate in own] for part in parts for own in part]).T
+    listed, place = shortlist(tried, comparing.typical_limits(rates))
+    shown = [tried[j] for j in listed]
+
+    questions = {own: Question(search, replace(method, test=own.test)) for own in shown}
+    shared = (questions, signals)
+    by_waveform = run_parts("choose-test", _rows, shared, list(signals), executor, progress)
+    rows = [row for own in by_waveform for row in own["rows"]]
+    doubts = comparing.left_out(signals, rates, "with any test")
+
+    best = None if place is None else shown[place]
+    summary = {
+        "recommended": best and best.label,
+        "settings": best and best.settings,
+        "config": best.config_lines if best else [],
+        "unit": RATE_DENSITY_NAME,
+        **_beside_the_bound(rows, shown),
+    }
+    findings = ["no test gives a limit for every waveform, so none is recommended"]
+    if best is not None:
+        findings = _findings(best, shown, rates[:, listed], list(signals), summary)
+        for name, own in signals.items():
+            limit = find_limit(Problem(questions[best], own, Work()))
+            doubts += [replace(doubt._at(name), waveform=name) for doubt in limit.doubts]
+    if cut_short := [name for name, own in zip(signals, by_waveform, strict=True) if own["short"]]:
+        message = (
+            f"for {', '.join(cut_short)}, events below the loudest {MOST_NOISE:g} that noise is "
+            "expected to give still matter, so a test that used them could beat the bound"
+        )
+        doubts.append(Doubt("shallow-bound", message))
+    return Study(
+        name="choose-test", findings=findings, summary=summary, rows=rows, doubts=tuple(doubts)
+    )
+
+
+def _rates(
+    search: Search, method: Method, signals: Mapping[str, Signals], group: Sequence[Candidate]
+) -> list[list[float]]:
+    """For each candidate, each waveform's limit, or 0 if it has none."""
+    criteria = [Question(search, replace(method, test=own.test)).criterion for own in group]
+    rates = [
+        [
+            exact_limit(search.background, own, criterion, method.confidence)
+            for own in signals.values()
+        ]
+        for criterion in criteria
+    ]
+    return np.nan_to_num(rates, posinf=0.0).tolist()
+
+
+def _rows(
+    questions: Mapping[Candidate, Question], signals: Mapping[str, Signals], name: str
+) -> dict[str, Any]:
+    first = next(iter(questions.values()))
+    method, own = first.method, signals[name]
+    bound = find_bound(first.search, own, method.fap_threshold, method.confidence)
+    blank = {"waveform": name} | dict.fromkeys(("test", "k", "pivot", "slope", "ceiling"))
+    rows: list[Row] = [
+        blank
+        | {key: value for key, value in candidate.settings.items() if key in blank}
+        | {"test": candidate.label}
+        | comparing.limit_columns(find_limit(Problem(question, own, Work())))
+        for candidate, question in questions.items()
+    ]
+    rows.append(
+        blank
+        | {
+            "test": BOUND,
+            "status": "ok" if bound else "no-bound",
+            "rate_density": bound and bound.rate,
+            "injection_error": bound and bound.error,
+            "background_error": None,
+        }
+    )
+    for row in rows:
+        rate = row["rate_density"]
+        row["over_bound"] = rate / bound.rate if rate and bound else None
+    return {"rows": rows, "short": bool(bound and bound.is_cut_short)}
+
+
+def _beside_the_bound(rows: list[Row], shown: list[Candidate]) -> dict[str, Any]:
+    """Over the waveforms that have a bound. A test that lacks a limit for one of them has None."""
+    bounds = [row for row in rows if row["test"] == BOUND and row["rate_density"]]
+    names = {row["waveform"] for row in bounds}
+    typical, worst = {}, {}
+    for label in (candidate.label for candidate in shown):
+        own = [r["over_bound"] for r in rows if r["test"] == label and r["waveform"] in names]
+        is_whole = bool(own) and None not in own
+        typical[label] = float(np.exp(np.log(own).mean())) if is_whole else None
+        worst[label] = max(own) if is_whole else None
+    errors = [row["injection_error"] / row["rate_density"] for row in bounds]
+    return {
+        "over_bound": typical,
+        "worst_over_bound": worst,
+        "bound_error": float(np.mean(errors)) if errors else None,
+    }
+
+
+def _findings(
+    best: Candidate, shown: list[Candidate], rates: Floats, names: list[str], summary: Row
+) -> list[str]:
+    typical, place = comparing.typical_limits(rates), shown.index(best)
+    findings = [f"use {best.description}"]
+    if math.isinf(typical[0]):
+        findings.append("the Loudest Event Test gives no limit here")
+    elif place:
+        gain = comparing.how_much_tighter(typical[0] / typical[place])
+        findings.append(f"its limits are {gain} tighter than the Loudest Event Test's")
+    if (ratio := summary["over_bound"][best.label]) is None:
+        findings.append("the injections are too few to estimate the bound")
+    else:
+        findings.append(
+            f"its limits are {ratio:.3f} times the bound, which is the best that any test can do; "
+            f"a waveform's bound has an error of {summary['bound_error']:.1%}"
+        )
+    for name, own in zip(names, rates, strict=True):
+        alone = comparing.first_near_best(own)
+        if alone is not None and own[place] > own[alone] * _NOTABLE_LOSS:
+            gain = comparing.how_much_tighter(own[place] / own[alone])
+            findings.append(f"{name} alone would be {gain} tighter with {shown[alone].description}")
+    return findings
