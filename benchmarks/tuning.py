@@ -1,10 +1,11 @@
 """What `choose_test` gains, and what tuning on one background costs in calibration."""
 
+import itertools
 import math
 import os
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import astropy.units as u
@@ -16,16 +17,16 @@ from benchmarks.measuring import result
 from benchmarks.redrawn import BACKGROUND_LIVETIME, LAWS
 from estlimits import studies
 from estlimits._tools.arrays import Floats
-from estlimits.limits.exact import BinMeans
 from estlimits.rate_density.population import Population
+from estlimits.significance.region import Region
 from estlimits.simulation import NoiseLaw
 from estlimits.simulation.noise_events import NoiseAbove
 from estlimits.studies.candidates import Candidate, candidates, shortlist
+from estlimits.studies.tuning import Tuning
 
 _DATA = Path(os.environ.get("ESTLIMITS_DATA", Path(__file__).parents[2] / "shared" / "data"))
 _NO_DATA = "the real backgrounds are skipped: set ESTLIMITS_DATA to their folder"
 _O3B_LIVETIME = 32_066.95 * u.s
-_RATIO = float(paper.LIVETIME / BACKGROUND_LIVETIME)
 _BACKGROUNDS = 2000
 
 
@@ -105,41 +106,43 @@ class TrueNoise:
                 np.interp(np.log(expected), np.log(self.expected), np.log(self.statistic))
             )
 
-    def draw(self, seed: int) -> Floats:
+    def draw(self, ratio: float, seed: int) -> Floats:
         """The expected count above each event of a new background, loudest first."""
         rng, total = np.random.default_rng(seed), self.expected[-1]
-        expected = _RATIO * np.cumsum(rng.exponential(size=int(1.2 * total / _RATIO)))
+        expected = ratio * np.cumsum(rng.exponential(size=int(1.2 * total / ratio)))
         return expected[expected < total]
+
+    def search(self, ratio: float, seed: int) -> el.Search:
+        statistic = self.statistic_at(self.draw(ratio, seed))
+        return el.Search(el.Background(statistic, paper.LIVETIME / ratio), paper.LIVETIME)
 
 
 def tune_on_each(
-    noise: TrueNoise, injections: el.Injections, backgrounds: int
+    noise: TrueNoise, injections: el.Injections, ratio: float, backgrounds: int
 ) -> tuple[list[Candidate], Floats, Floats]:
     """For each background: the recommended test, the FAP that it claims, and the exact chance that
     fresh noise passes it. This is the tuning of `choose_test`, on all the backgrounds at once."""
-    tried = candidates(10)
-    first = el.Background(noise.statistic_at(noise.draw(0)), BACKGROUND_LIVETIME)
-    signals = Population.of().weigh(el.Search(first, paper.LIVETIME), injections)
+    tried, first = candidates(10), noise.search(ratio, 0)
+    signals = Population.of().weigh(first, injections)
     regions = [
-        own.test.detection_region(first, paper.LIVETIME, paper.FAP_THRESHOLD) for own in tried
+        own.test.detection_region(first.background, paper.LIVETIME, paper.FAP_THRESHOLD)
+        for own in tried
     ]
-    bounds = [region.bounds[region.bounds >= 0] for region in regions]
-    ranks = np.unique(np.concatenate(bounds))
-    # Each threshold lies just above the event that is one past its rank.
-    true = np.array([np.take(noise.draw(seed), ranks, mode="clip") for seed in range(backgrounds)])
-    exposure = signals.exposure_from(noise.statistic_at(true))
-    limits, passing = [], []
-    for region, own in zip(regions, bounds, strict=True):
-        columns = ranks.searchsorted(own)
-        in_bins = np.diff(exposure[:, columns], prepend=0.0)
-        bins = BinMeans(region.rule, np.diff(own, prepend=0) * _RATIO + 0 * in_bins, in_bins)
-        limits.append(bins.solve(paper.CONFIDENCE, relative=False))
-        fresh = np.diff(true[:, columns], prepend=0.0)
-        passing.append(-np.expm1(region.rule.log_no_detection(fresh)))
-    lists = [shortlist(tried, own) for own in np.transpose(limits)]
+    tuning, seeds = Tuning.of(first, regions, paper.CONFIDENCE), range(backgrounds)
+    exposure = [replace(tuning, search=noise.search(ratio, s)).exposure(signals) for s in seeds]
+    lists = [shortlist(tried, own) for own in tuning.limits(np.array(exposure))]
     chosen = [listed[place or 0] for listed, place in lists]
-    claimed = np.array([regions[j].fap for j in chosen])
-    return [tried[j] for j in chosen], claimed, np.array(passing)[chosen, np.arange(backgrounds)]
+
+    def passing(region: Region, seed: int) -> float:
+        # Each threshold lies just above the event that is one past its rank.
+        true = noise.draw(ratio, seed).take(region.bounds[region.bounds >= 0], mode="clip")
+        return -math.expm1(region.rule.log_no_detection(np.diff(true, prepend=0.0)))
+
+    return (
+        [tried[j] for j in chosen],
+        np.array([regions[j].fap for j in chosen]),
+        np.array([passing(regions[j], seed) for seed, j in enumerate(chosen)]),
+    )
 
 
 def calibration() -> Iterator[str]:
@@ -151,11 +154,13 @@ def calibration() -> Iterator[str]:
         cases["shaped like O3b"] = TrueNoise.like(search), campaign
     else:
         yield _NO_DATA
-    for name, case in cases.items():
-        _, claimed, passing = tune_on_each(*case, _BACKGROUNDS)
+    for (name, case), slides in itertools.product(cases.items(), (1000, 400)):
+        _, claimed, passing = tune_on_each(*case, 1 / slides, _BACKGROUNDS)
         excess = 100 * (passing / paper.FAP_THRESHOLD - 1)
         detail = (
             f"± {excess.std() / math.sqrt(_BACKGROUNDS):.1f}; it passes {passing.mean():.5f} of "
             f"the time, and claims {claimed.mean():.5f}"
         )
-        yield result(f"{name}: % above the threshold", excess.mean(), detail, most=10)
+        yield result(
+            f"{name}, T_b / T_0 = {slides}: % above the threshold", excess.mean(), detail, most=10
+        )

@@ -5,7 +5,7 @@ under a bolder prior a test would gain only by passing more noise.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,6 @@ from estlimits._tools.units import RATE_DENSITY_NAME, QuantityLike
 from estlimits.doubts import Doubt, raising_warnings
 from estlimits.limits.bound import find_bound
 from estlimits.limits.cells import MOST_NOISE
-from estlimits.limits.exact import exact_limit
 from estlimits.limits.finding import find_limit
 from estlimits.limits.method import Method, Work
 from estlimits.limits.problem import Problem, Question
@@ -29,12 +28,12 @@ from estlimits.rate_density.signals import Signals
 from estlimits.studies import comparing
 from estlimits.studies.candidates import Candidate, candidates, shortlist
 from estlimits.studies.result import Study
+from estlimits.studies.tuning import Tuning
 from estlimits.studies.work import run_parts
 
 BOUND = "bound"
 Row = dict[str, Any]
-_CANDIDATES_IN_A_PART = 6
-_NOTABLE_LOSS = 1.03
+_NOTABLE_LOSS, _NOTABLE_LUCK = 1.03, 1.02
 
 
 @raising_warnings
@@ -55,18 +54,22 @@ def choose_test(
     """Each named waveform's exact limits beside the Neyman-Pearson bound, and a recommended test.
 
     The tests are the LET, the EST up to `max_k`, and the weighted test at its default and its best
-    settings. The first of them within 1% of the best geometric mean over the waveforms is
-    recommended, and `summary["config"]` holds the lines that select it.
+    settings. They are compared by their geometric means over the waveforms, with the background's
+    chance gaps evened out. The first within 1% of the best is recommended, and `summary["config"]`
+    holds the lines that select it.
     """
     tried = candidates(max_k)
     method = Method(tried[0].test, fap_threshold, confidence, solver="exact")
     search = comparing.blind_search(background, livetime)
     signals = comparing.weigh_each(search, injections, Population.of(energy, emission, cosmology))
 
-    size = _CANDIDATES_IN_A_PART
-    groups = [tried[start : start + size] for start in range(0, len(tried), size)]
-    parts = run_parts("tuning", _rates, (search, method, signals), groups, executor, progress)
-    rates = np.array([[rate or math.inf for rate in own] for part in parts for own in part]).T
+    regions = [
+        own.test.detection_region(search.background, search.livetime, fap_threshold)
+        for own in tried
+    ]
+    tuning = Tuning.of(search, regions, confidence)
+    parts = run_parts("tuning", _tuned, (tuning, signals), list(signals), executor, progress)
+    rates = np.array([[rate or math.inf for rate in part] for part in parts])
     listed, place = shortlist(tried, comparing.typical_limits(rates))
     shown = [tried[j] for j in listed]
 
@@ -86,7 +89,10 @@ def choose_test(
     }
     findings = ["no test gives a limit for every waveform, so none is recommended"]
     if best is not None:
-        findings = _findings(best, shown, rates[:, listed], list(signals), summary)
+        findings = _findings(shown, shown.index(best), rows, summary)
+        findings += _dissenters(
+            shown, shown.index(best), dict(zip(signals, rates[:, listed], strict=True))
+        )
         for name, own in signals.items():
             limit = find_limit(Problem(questions[best], own, Work()))
             doubts += [replace(doubt._at(name), waveform=name) for doubt in limit.doubts]
@@ -101,19 +107,9 @@ def choose_test(
     )
 
 
-def _rates(
-    search: Search, method: Method, signals: Mapping[str, Signals], group: Sequence[Candidate]
-) -> list[list[float]]:
-    """For each candidate, each waveform's limit, or 0 if it has none."""
-    criteria = [Question(search, replace(method, test=own.test)).criterion for own in group]
-    rates = [
-        [
-            exact_limit(search.background, own, criterion, method.confidence)
-            for own in signals.values()
-        ]
-        for criterion in criteria
-    ]
-    return np.nan_to_num(rates, posinf=0.0).tolist()
+def _tuned(tuning: Tuning, signals: Mapping[str, Signals], name: str) -> list[float]:
+    """Each candidate's typical limit, or 0 if it has none."""
+    return np.nan_to_num(tuning.limits(tuning.exposure(signals[name])), posinf=0.0).tolist()
 
 
 def _rows(
@@ -164,14 +160,13 @@ def _beside_the_bound(rows: list[Row], shown: list[Candidate]) -> dict[str, Any]
     }
 
 
-def _findings(
-    best: Candidate, shown: list[Candidate], rates: Floats, names: list[str], summary: Row
-) -> list[str]:
-    typical, place = comparing.typical_limits(rates), shown.index(best)
+def _findings(shown: list[Candidate], place: int, rows: list[Row], summary: Row) -> list[str]:
+    rates = [row["rate_density"] or math.inf for row in rows if row["test"] != BOUND]
+    typical, best = comparing.typical_limits(np.reshape(rates, (-1, len(shown)))), shown[place]
     findings = [f"use {best.description}"]
     if math.isinf(typical[0]):
         findings.append("the Loudest Event Test gives no limit here")
-    elif place:
+    elif typical[place] < typical[0]:
         gain = comparing.how_much_tighter(typical[0] / typical[place])
         findings.append(f"its limits are {gain} tighter than the Loudest Event Test's")
     if (ratio := summary["over_bound"][best.label]) is None:
@@ -181,7 +176,17 @@ def _findings(
             f"its limits are {ratio:.3f} times the bound, which is the best that any test can do; "
             f"a waveform's bound has an error of {summary['bound_error']:.1%}"
         )
-    for name, own in zip(names, rates, strict=True):
+    if typical[place] > typical.min() * _NOTABLE_LUCK:
+        findings.append(
+            f"{shown[int(typical.argmin())].description} looks tighter, but owes that to chance "
+            "gaps in this background, which let more noise pass too"
+        )
+    return findings
+
+
+def _dissenters(shown: list[Candidate], place: int, rates: Mapping[str, Floats]) -> list[str]:
+    findings = []
+    for name, own in rates.items():
         alone = comparing.first_near_best(own)
         if alone is not None and own[place] > own[alone] * _NOTABLE_LOSS:
             gain = comparing.how_much_tighter(own[place] / own[alone])

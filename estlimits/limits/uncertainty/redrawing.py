@@ -72,6 +72,17 @@ def redraw(search: Search, test: Solvable, region: Region, with_ties: bool | Non
     return Redrawn(rule, bounds, noise, parts)
 
 
+def evenly_spaced(search: Search, bounds: Bounds) -> dict[int, DrawnPart]:
+    """One "draw" with no luck in it: noise puts just what is expected within each bound."""
+    parts = {}
+    for j, counts in _counts_by_part(search, bounds[None]).items():
+        background = search.parts[j].background
+        assert background is not None
+        places = _places(counts.max(axis=1), background.count)
+        parts[j] = DrawnPart(places, counts, np.maximum(counts + 1.0, 1.0))
+    return parts
+
+
 def _counts_by_part(search: Search, bounds: Bounds) -> dict[int, Ints]:
     if not isinstance(search.background, MergedBackground):
         return {0: bounds}

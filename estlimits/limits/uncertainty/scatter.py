@@ -12,8 +12,9 @@ from estlimits._tools.arrays import Floats, Ints
 from estlimits.doubts import Doubt
 from estlimits.limits.exact import BinMeans
 from estlimits.limits.problem import Question
-from estlimits.limits.uncertainty.redrawing import DrawnPart
+from estlimits.limits.uncertainty.redrawing import DrawnPart, evenly_spaced
 from estlimits.measurements import Search
+from estlimits.measurements.background import Bounds
 from estlimits.measurements.merged import LEVEL_SLACK
 from estlimits.rate_density.signals import Signals
 
@@ -61,16 +62,28 @@ UNKNOWN_SCATTER = Scatter(None, 1.0, 1.0)
 def exact_scatter(question: Question, signals: Signals, limit: float) -> Scatter:
     """For a solvable test, whose exact limit is `limit`."""
     search, redrawn = question.search, question.redrawn
-    exposure = np.zeros(redrawn.bounds.shape)
-    for number, exposure_from in enumerate(signals.exposures_by_part(len(search.parts))):
-        if number in redrawn.parts:
-            exposure += _drawn_exposure(search, number, redrawn.parts[number], exposure_from)
-        else:
-            exposure += exposure_from(search.background.cuts_at(redrawn.bounds))
+    exposure = _exposure_within(search, signals, redrawn.bounds, redrawn.parts)
     bins = BinMeans(
         redrawn.rule, np.diff(redrawn.noise, prepend=0.0), np.diff(exposure, prepend=0.0)
     )
     return Scatter.of(bins.solve(question.method.confidence, question.criterion.relative) / limit)
+
+
+def typical_exposure(search: Search, signals: Signals, bounds: Bounds) -> Floats:
+    """The exposure within each rising bound, with the background's chance gaps evened out."""
+    return _exposure_within(search, signals, bounds[None], evenly_spaced(search, bounds))[0]
+
+
+def _exposure_within(
+    search: Search, signals: Signals, bounds: Bounds, drawn: dict[int, DrawnPart]
+) -> Floats:
+    exposure = np.zeros(bounds.shape)
+    for number, exposure_from in enumerate(signals.exposures_by_part(len(search.parts))):
+        if number in drawn:
+            exposure += _drawn_exposure(search, number, drawn[number], exposure_from)
+        else:
+            exposure += exposure_from(search.background.cuts_at(bounds))
+    return exposure
 
 
 def _drawn_exposure(
