@@ -77,10 +77,14 @@ def find_bound(
     return Bound(rate, error, at_the_end > _NOTABLE_SHARE)
 
 
-def _in_first_half(signals: Signals) -> Floats:
-    """A fixed random split, which no file's order changes."""
+def _in_first_half(signals: Signals) -> Ints:
+    """A fixed random split into 0 and 1, which keeps the pieces of one injection together."""
+    rng = np.random.default_rng(0)
+    if signals.filling is not None:
+        return rng.integers(2, size=len(signals.stratum))[signals.filling.source]
+    # Sorted, so that the order of a file's rows changes nothing.
     order = np.lexsort((signals.exposure, signals.statistic))
-    return np.random.default_rng(0).integers(2, size=len(order))[np.argsort(order)].astype(float)
+    return rng.integers(2, size=len(order))[np.argsort(order)]
 
 
 @dataclass(frozen=True, eq=False)

@@ -78,7 +78,7 @@ def evenly_spaced(search: Search, bounds: Bounds) -> dict[int, DrawnPart]:
     for j, counts in _counts_by_part(search, bounds[None]).items():
         background = search.parts[j].background
         assert background is not None
-        places = _places(counts.max(axis=1), background.count)
+        places = _places(np.minimum(counts.max(axis=1), background.count - 1), background.count)
         parts[j] = DrawnPart(places, counts, np.maximum(counts + 1.0, 1.0))
     return parts
 
