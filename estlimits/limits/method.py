@@ -37,7 +37,7 @@ class Method:
         if self.solver == "exact" and offered(self.test, Solvable) is None:
             raise InputError(
                 'solver = "exact" serves only the LET, the EST and the weighted test, not '
-                f" {name_of(self.test)}"
+                f"{name_of(self.test)}"
             )
 
     @property

@@ -17,8 +17,8 @@ _PRIOR = WeightedStackingTest.prior
 _TUNED = "weighted, best"
 # No setting here scores an event deeper than the bound looks.
 _PIVOTS_BY_SLOPE = {
-    0.7: (0.01, 0.03, 0.1, 0.3, 0.5),
-    1.0: (0.03, 0.1, 0.3, 0.5, 1.0, 2.0),
+    0.7: (0.01, 0.03, 0.1, 0.3, 0.7, 1.4),
+    1.0: (0.03, 0.1, 0.3, 0.5, 1.0, 2.0, 5.0),
     1.5: (0.1, 0.3, 0.5, 1.0, 2.0, 5.0),
     2.0: (0.3, 1.0, 3.0),
 }

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import estlimits as el
+from estlimits.measurements.background import LoudestOfBackground
 from helpers import at_ranks, campaign, golden, ladder, noise, noise_background, value
 
 TEST = el.WeightedStackingTest()
@@ -138,6 +139,25 @@ def test_the_limit_against_a_simulation_that_scores_each_event():
         len(by_score)
     )
     assert np.mean(sums >= limit.score) == pytest.approx(0.9, abs=4 * math.sqrt(0.09 / trials))
+
+
+@pytest.mark.parametrize("kind", ["null", "observed"])
+def test_a_weighted_or_a_cut_background_gives_the_same_limit(kind):
+    falling = np.sort(np.round(noise(30_000), 2))[::-1]
+    values, counts = np.unique(falling, return_counts=True)
+    top = falling[falling >= falling[int(TEST.depth(0.001))]]
+    rest = {"rest_weight": len(falling) - len(top), "quietest": 8.0, "single_precision": False}
+    zerolag, injections = el.ZeroLag([8.1, 9, 12, 14, 16.5], "1 yr"), campaign(3000)
+    whole, *others = (
+        el.upper_limit(own, injections, zerolag=zerolag, test=TEST, kind=kind, solver="exact")
+        for own in (
+            el.Background(falling, "1000 yr"),
+            el.Background(values, "1000 yr", counts),
+            LoudestOfBackground(top, None, "1000 yr", **rest),
+        )
+    )
+    for other in others:
+        assert value(other.rate_density) == pytest.approx(value(whole.rate_density), rel=1e-9)
 
 
 def test_a_background_too_short_to_score_has_no_limit():

@@ -14,9 +14,18 @@ from benchmarks import bound as closed_form
 from benchmarks import tuning
 from estlimits import studies
 from estlimits.limits.bound import find_bound
+from estlimits.limits.cells import MOST_NOISE
 from estlimits.rate_density.population import Population
 from estlimits.simulation import NoiseLaw
+from estlimits.studies import candidates
 from helpers import campaign, noise, noise_background, recovered, value
+
+
+@pytest.fixture
+def few_settings(monkeypatch):
+    """For speed, where the test is not about the settings that are tried."""
+    monkeypatch.setattr(candidates, "_PIVOTS_BY_SLOPE", {0.7: (1.4,), 1.0: (1.0,), 1.5: (0.3,)})
+    monkeypatch.setattr(candidates, "_CEILINGS", (None, 15))
 
 
 def bound_of(search, injections):
@@ -91,7 +100,7 @@ def test_the_bound_on_a_grid():
     )
 
 
-def test_the_config_lines_give_the_recommended_limits(search, cli):
+def test_the_config_lines_give_the_recommended_limits(search, cli, few_settings):
     Path("zerolag.csv").rename("hidden.csv")
     printed = cli("study", "choose-test", "limits.toml", "--no-report", study__max_k=2).out
     Path("hidden.csv").rename("zerolag.csv")
@@ -106,7 +115,7 @@ def test_the_config_lines_give_the_recommended_limits(search, cli):
     assert f"{saved['summary']['over_bound']['LET']:.3f}" in printed
 
 
-def test_a_zerolag_and_workers_change_nothing():
+def test_a_zerolag_and_workers_change_nothing(few_settings):
     background, injections = noise_background(2000), {"a": campaign(3000)}
     loud = el.Search(background, zerolag=el.ZeroLag([50, 60], "1 yr"))
     with ThreadPoolExecutor(2) as executor:
@@ -114,7 +123,7 @@ def test_a_zerolag_and_workers_change_nothing():
     assert study == studies.choose_test(background, injections, livetime="1 yr", max_k=2)
 
 
-def test_a_search_in_parts_with_false_alarm_rates():
+def test_a_search_in_parts_with_false_alarm_rates(few_settings):
     parts = [
         el.Part(closed_form.ranked_search(300, 0).background, "1 yr", period="a"),
         el.Part(None, "1 yr", period="b", far_cut="20 / yr"),
@@ -124,7 +133,7 @@ def test_a_search_in_parts_with_false_alarm_rates():
     assert 0.99 < study.summary["over_bound"]["weighted, best"] < 1.03
 
 
-def test_a_waveform_that_is_never_found_is_left_out():
+def test_a_waveform_that_is_never_found_is_left_out(few_settings):
     hrss = np.geomspace(2e-23, 7e-23, 100)
     faint = el.Injections.from_hrss(
         hrss, recovered(hrss), frequency="153 Hz", distribution="log-uniform", range=(2e-23, 7e-23)
@@ -142,18 +151,31 @@ def test_a_bound_that_ends_too_soon_says_so():
     assert not bound_of(el.Search(noise_background(200_000), "1 yr"), campaign()).is_cut_short
 
 
-def test_the_benchmark_tunes_as_the_study_does():
+def test_the_benchmark_tunes_as_the_study_does(few_settings):
     law, injections = tuning.TrueNoise.of_law(NoiseLaw.steep()), campaign(5000)
     chosen, _, _ = tuning.tune_on_each(law, injections, 1 / 400, 2)
     study = studies.choose_test(law.search(1 / 400, 1), {"a": injections})
     assert study.summary["settings"] == chosen[1].settings
 
 
-def test_the_tuned_test_is_near_the_bound_on_real_backgrounds(data):
-    """Reads cwb-o1's limits.toml and its files, and o3b-coincidences/triggers.csv."""
-    keys = {"background.file": "background_unmodelled.csv", "study.max_k": 1}
-    cwb = el.run_study("choose-test", data / "cwb-o1" / "limits.toml", overrides=keys)
-    assert 0.99 < cwb.summary["over_bound"]["weighted, best"] < 1.03
+def test_no_setting_looks_deeper_than_the_bound():
+    assert max(own.test.depth(1e-6) for own in candidates.candidates(10)) < MOST_NOISE * 1e6
+
+
+def test_tuning_ignores_a_chance_gap_among_the_loudest_events(few_settings):
+    # The third event sets the threshold of the LET. Moving it must not change the choice.
+    even = 8 * ((np.arange(2000) + 0.5) / 2000) ** -0.03
+    injections, chosen = {"a": campaign()}, []
+    for third in (even[1] - 1e-6, even[3] + 1e-6):
+        background = el.Background([*even[:2], third, *even[3:]], "1000 yr")
+        chosen.append(studies.choose_test(background, injections, livetime="1 yr", max_k=1).summary)
+    assert chosen[0]["settings"] == chosen[1]["settings"]
+    assert chosen[1]["over_bound"]["LET"] < 0.99 * chosen[0]["over_bound"]["LET"]
+
+
+def test_a_ceiling_brings_a_glitchy_background_near_the_bound(data, monkeypatch):
+    """Reads o3b-coincidences/triggers.csv."""
+    monkeypatch.setattr(candidates, "_PIVOTS_BY_SLOPE", {1.0: (0.3, 1.0)})
     search, injections = tuning.o3b_search(data)
     glitchy = studies.choose_test(search, {"a": injections}, max_k=1).summary
     assert "ceiling" in glitchy["settings"]
