@@ -16,6 +16,7 @@ def main() -> None:
     try:
         app(prog_name="estlimits")
     except InputError as error:
-        message = "".join(character if character.isprintable() else " " for character in str(error))
-        print(f"error: {message}", file=sys.stderr)
+        from estlimits.reporting.screen import Screen
+
+        Screen(sys.stderr).item(str(error), "bold red", label="error: ")
         sys.exit(BAD_INPUT)

@@ -52,11 +52,13 @@ def run(
     quiet: o.Quiet = False,
     no_report: o.NoReport = False,
     strict: o.Strict = False,
+    details: o.Details = False,
 ) -> None:
     """Find the limit for every waveform and test."""
     from estlimits.cli.jobs import Job
 
-    Job(config, overrides, as_json, output, seed, jobs, scheduler, quiet, no_report, strict).run()
+    flags = quiet, no_report, strict, details
+    Job(config, overrides, as_json, output, seed, jobs, scheduler, *flags).run()
 
 
 @app.command()
@@ -70,9 +72,11 @@ def demo(
     quiet: o.Quiet = False,
     no_report: o.NoReport = False,
     strict: o.Strict = False,
+    details: o.Details = False,
 ) -> None:
     """Run the paper's set-up on a simulated search. Needs no file."""
-    run(DEMO_CONFIG, overrides, as_json, output, seed, jobs, scheduler, quiet, no_report, strict)
+    flags = quiet, no_report, strict, details
+    run(DEMO_CONFIG, overrides, as_json, output, seed, jobs, scheduler, *flags)
 
 
 @app.command()
@@ -82,11 +86,12 @@ def test(
     as_json: o.Json = False,
     quiet: o.Quiet = False,
     strict: o.Strict = False,
+    details: o.Details = False,
 ) -> None:
     """Find the significance of the zero-lag. Needs no injections."""
     from estlimits.cli.jobs import Job
 
-    Job(config, overrides, as_json, quiet=quiet, strict=strict).test()
+    Job(config, overrides, as_json, quiet=quiet, strict=strict, details=details).test()
 
 
 @app.command()
@@ -108,13 +113,13 @@ def study(
     quiet: o.Quiet = False,
     no_report: o.NoReport = False,
     strict: o.Strict = False,
+    details: o.Details = False,
 ) -> None:
     """Gather the evidence that a reviewer asks for."""
     from estlimits.cli.jobs import Job
 
-    Job(config, overrides, as_json, output, seed, jobs, scheduler, quiet, no_report, strict).study(
-        name
-    )
+    flags = quiet, no_report, strict, details
+    Job(config, overrides, as_json, output, seed, jobs, scheduler, *flags).study(name)
 
 
 @app.command()
@@ -177,8 +182,8 @@ def table(
     ] = None,
 ) -> None:
     """Make a table from saved results. Limits are rounded up."""
-    from estlimits.cli.jobs import warn
-    from estlimits.reporting import stored, tables
+    from estlimits.reporting import stored, tables, terminal
+    from estlimits.reporting.screen import Screen
     from estlimits.reporting.tables.yearly import for_yearly_table
 
     runs = [stored.load(path) for path in results]
@@ -199,16 +204,19 @@ def table(
     }
     choices["labels"] = labels or (titles if titles_will_do else folders)
     format = format or _FORMAT_OF_SUFFIX.get(output.suffix.lower() if output else "", "markdown")
-    if output is None:
-        sys.stdout.write(tables.table(runs, format.lower(), **choices))
-    else:
+    text = "" if output else tables.table(runs, format.lower(), **choices)
+    if output:
         tables.write_table(runs, output, format.lower(), **choices)
-    for shown in runs:
+    err = Screen(sys.stderr)
+    for shown, label in zip(runs, choices["labels"], strict=True):
         if distance is not None:
             shown = for_yearly_table(shown, energy, distance)
         elif energy is not None and shown.settings.energy is not None:
             shown = shown.at_energy(energy)
-        warn(shown)
+        terminal.show_doubts(err, shown, whose=label * (len(runs) > 1))
+    if text and err.is_terminal:
+        err.gap()
+    sys.stdout.write(text)
 
 
 @app.command()

@@ -10,25 +10,23 @@ from pathlib import Path
 
 from estlimits._tools.errors import require_choice
 from estlimits.analysis.inputs import job_folder
-from estlimits.analysis.results import Results, ZeroLagResults, merged_doubts
 from estlimits.analysis.run import run_config
 from estlimits.analysis.studies import STUDIES, study_config
 from estlimits.analysis.zerolag_tests import zerolag_results
 from estlimits.config import Config, load_config
 from estlimits.config.loading import parse_override
-from estlimits.doubts import accepted_codes, unaccepted
+from estlimits.doubts import unaccepted
 from estlimits.parallel import Workers, open_workers
 from estlimits.reporting import terminal
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.saving import RUN_FILES, save, study_files
+from estlimits.reporting.screen import Screen
 from estlimits.reporting.stored import to_json
-from estlimits.reporting.text import one_line
-from estlimits.studies import Study
+from estlimits.reporting.terminal import Outcome
 
 NOT_CONVERGED = 3
 DOUBTFUL = 4
 INTERRUPTED = 130
-Outcome = Results | ZeroLagResults | Study
 
 
 @dataclass(frozen=True)
@@ -43,17 +41,16 @@ class Job:
     quiet: bool = False
     no_report: bool = False
     strict: bool = False
+    details: bool = False
 
     def run(self) -> None:
         config = self._config()
         with self._working(config, "run", RUN_FILES) as workers:
             results = run_config(config, workers, self._folder, not self.quiet)
             save(results, self._folder, report=not self.no_report)
-        self._show(to_json(results) if self.as_json else terminal.run_text(results), results)
-        self._tell(f"saved in {self._folder}")
-        if any(limit.status == "not-converged" for limit in results.limits):
-            sys.exit(NOT_CONVERGED)
-        self._exit_if_doubtful(results)
+        more = "" if self.no_report else "; report.html there has the figures and the details"
+        converged = all(limit.status != "not-converged" for limit in results.limits)
+        self._finish(results, f"saved in {self._folder}{more}", converged)
 
     def study(self, name: str) -> None:
         require_choice("study", name, STUDIES)
@@ -61,17 +58,13 @@ class Job:
         with self._working(config, name, study_files(name)) as workers:
             study = study_config(name, config, workers, self._folder, not self.quiet)
             save(study, self._folder, report=not self.no_report)
-        self._show(to_json(study) if self.as_json else terminal.study_text(study), study)
-        self._tell(f"saved as {self._folder / name}.*")
-        if study.summary.get("not_converged"):
-            sys.exit(NOT_CONVERGED)
-        self._exit_if_doubtful(study)
+        converged = not study.summary.get("not_converged")
+        self._finish(study, f"saved as {self._folder / name}.*", converged)
 
     def test(self) -> None:
         with _prints_diverted():
             results = zerolag_results(self._config(), not self.quiet)
-        self._show(to_json(results) if self.as_json else terminal.zerolag_text(results), results)
-        self._exit_if_doubtful(results)
+        self._finish(results)
 
     @property
     def _folder(self) -> Path:
@@ -98,29 +91,36 @@ class Job:
             sys.exit(INTERRUPTED)
         shutil.rmtree(unfinished, ignore_errors=True)
 
-    def _show(self, text: str, result: Outcome) -> None:
-        print(text.rstrip("\n"), flush=True)
-        warn(result)
-
-    def _exit_if_doubtful(self, result: Outcome) -> None:
-        if self.strict and (codes := sorted({doubt.code for doubt in unaccepted(result)})):
-            print(
-                f"strict: doubts are left; limit.accept lacks {json.dumps(codes)}", file=sys.stderr
+    def _finish(self, result: Outcome, news: str = "", converged: bool = True) -> None:
+        """The answer comes last, so that it is what stays on the screen."""
+        out, err = Screen(sys.stdout), Screen(sys.stderr)
+        if self.as_json:
+            print(to_json(result), end="", flush=True)
+        else:
+            terminal.show_context(out, result, self.details)
+        terminal.show_doubts(err, result, self.details)
+        left = sorted({doubt.code for doubt in unaccepted(result)}) if self.strict else []
+        if left and converged:
+            err.item(
+                f"doubts are left; limit.accept lacks {json.dumps(left)}",
+                "bold red",
+                label="strict: ",
             )
-            sys.exit(DOUBTFUL)
+        if news:
+            self._tell(news)
+        if not self.as_json:
+            terminal.show_answer(out, result)
+        if left or not converged:
+            sys.exit(DOUBTFUL if converged else NOT_CONVERGED)
 
     def _tell(self, news: str) -> None:
         if not self.quiet:
-            print(news, file=sys.stderr)
+            screen = Screen(sys.stderr)
+            if screen.is_terminal:
+                screen.gap()
+            screen.item(news)
 
 
 def _prints_diverted() -> contextlib.AbstractContextManager[object]:
     """Standard output is for the result alone, whatever a plug-in prints."""
     return contextlib.redirect_stdout(sys.stderr)
-
-
-def warn(result: Outcome) -> None:
-    accepted = accepted_codes(result)
-    for doubt in result.doubts if isinstance(result, Study) else merged_doubts(result):
-        kind = "accepted" if doubt.code in accepted else "warning"
-        print(f"{kind}: {one_line(doubt.message)} [{doubt.code}]", file=sys.stderr)

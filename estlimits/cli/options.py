@@ -27,6 +27,9 @@ Quiet = Annotated[bool, Option("--quiet", help="Show no progress. Warnings are s
 NoReport = Annotated[
     bool, Option("--no-report", help="Save only the numbers: no figures and no report.")
 ]
+Details = Annotated[
+    bool, Option("--details", help="Also print the details, and what to do about each warning.")
+]
 Strict = Annotated[
     bool, Option("--strict", help="Exit with status 4 if a doubt is left that is not accepted.")
 ]

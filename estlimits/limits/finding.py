@@ -78,7 +78,6 @@ def _limit_of(problem: Problem, solution: Solution) -> Limit:
 def _with_uncertainty(limit: Limit, uncertainty: Uncertainty, search: Search) -> Limit:
     influence, scatter = uncertainty.influence, uncertainty.scatter
     rate: Quantity = limit.rate_density
-    centre = rate if limit.exact is None else limit.exact
     ends = [scatter.low, scatter.high]
     return replace(
         limit,
@@ -87,11 +86,11 @@ def _with_uncertainty(limit: Limit, uncertainty: Uncertainty, search: Search) ->
         sensitive_distance=sphere_radius(influence.total * u.Gpc**3 * u.yr / search.livetime),
         euclidean_reach=None if influence.signals.expansion else influence.reach * 1e3 * u.Mpc,
         volume_shares=tuple(influence.part_shares(len(search.parts)).tolist()),
-        background_error=None if scatter.deviation is None else centre * scatter.deviation,
+        background_error=None if scatter.deviation is None else rate * scatter.deviation,
         # NaN stands for an unbounded end, as it is what a saved result can hold.
         background_range=None
         if scatter is UNKNOWN_SCATTER
-        else centre * np.where(np.isinf(ends), np.nan, ends),
+        else rate * np.where(np.isinf(ends), np.nan, ends),
         expected=_with_unit(uncertainty.expected),
     )
 

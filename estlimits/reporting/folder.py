@@ -68,6 +68,15 @@ class OutputFolder:
                         {name: own for name, own in (record | hashes).items() if name not in stale}
                     )
 
+    def written(self) -> list[str]:
+        """The names of the files that estlimits wrote here."""
+        return sorted(self._record())
+
+    def read(self, name: str) -> bytes | None:
+        """None unless the file is still as estlimits wrote it."""
+        with writing(self.path):
+            return (self.path / name).read_bytes() if self._is_ours(name, self._record()) else None
+
     def _is_ours(self, name: str, record: dict[str, list[str]]) -> bool:
         path = self.path / name
         return name in record and path.is_file() and sha256_of(path) in record[name]

@@ -1,6 +1,7 @@
 """A run's details as rows of text, for the terminal and the report alike."""
 
 import math
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,12 +9,11 @@ import astropy.units as u
 from astropy.units import Quantity
 
 from estlimits._tools.rounding import plain_number, rounded
-from estlimits._tools.units import RATE_DENSITY
+from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME, in_solar_masses
 from estlimits.analysis.results import (
     PartSummary,
     Results,
     TestResult,
-    WaveformSummary,
     is_by_rate,
     is_on_common_scale,
     period_names,
@@ -21,104 +21,114 @@ from estlimits.analysis.results import (
 from estlimits.limits.result import Limit
 from estlimits.readers.source import Account
 from estlimits.reporting.tables.caption import heading_of_test
-from estlimits.reporting.tables.columns import sensitivity_in
 from estlimits.reporting.tables.search_caption import duration_text
 from estlimits.reporting.text import one_line
+from estlimits.sensitivities.levels import Sensitivity
 from estlimits.significance.result import Significance
+from estlimits.studies import Study
 
 _NOTHING = "-"
 _MOST_ROUNDS_SHOWN = 5
-_SENSITIVITIES = ["hrss 10%", "hrss 50%", "hrss 90%", "distance (Mpc)", "VT (Gpc3 yr)"]
+_MOST_VALUES_LISTED = 10
+_HRSS_UNIT = 1e-22
 
 
 class Grid(NamedTuple):
-    """The first `text_columns` hold words, and the rest numbers."""
+    """The first `text_columns` name a row, and the rest hold numbers. `note` explains them."""
 
+    title: str
     header: list[str]
     rows: list[list[str]]
     text_columns: int
+    note: str
+
+
+def _grid(
+    title: str, names: list[str], numbers: list[str], rows: list[list[str]], note: str = ""
+) -> Grid:
+    """Without the columns that hold nothing."""
+    header = names + numbers
+    kept = [j for j in range(len(header)) if any(row[j] != _NOTHING for row in rows)]
+    text_columns = sum(j < len(names) for j in kept)
+    shown = [[row[j] for j in kept] for row in rows] if len(kept) > text_columns else []
+    return Grid(title, [header[j] for j in kept], shown, text_columns, note)
+
+
+def _by_limit(
+    title: str, numbers: list[str], cells: Iterable[tuple[Limit, list[str]]], note: str
+) -> Grid:
+    rows = [[str(limit.waveform), heading_of_test(limit.test), *own] for limit, own in cells]
+    return _grid(title, ["waveform", "test"], numbers, rows, note)
 
 
 def error_budget(results: Results) -> Grid:
-    header = ["waveform", "test", "limit", "exact", "solver", "injections"]
-    has_calibration = bool(results.settings.calibration_error)
-    rows = [
-        [
-            str(limit.waveform),
-            limit.test,
+    def cells(limit: Limit) -> list[str]:
+        is_exact = limit.solver == "exact"
+        return [
             _rate(limit.rate_density, 4) if limit.status == "ok" else limit.status,
-            _rate(limit.exact, 4),
-            _share(limit.solver_error, limit),
+            _NOTHING if is_exact else _rate(limit.exact, 4),
+            _NOTHING if is_exact else _share(limit.solver_error, limit),
             _share(limit.injection_error, limit),
-            *[f"x{limit.calibration_factor:.3f}"] * has_calibration,
+            f"{limit.calibration_factor:.3f}" if results.settings.calibration_error else _NOTHING,
         ]
-        for limit in results.limits
-    ]
-    return Grid(header + ["calibration"] * has_calibration, rows, 2)
+
+    return _by_limit(
+        "Error budget",
+        ["limit", "exact limit", "solver error", "injection error", "calibration factor"],
+        ((limit, cells(limit)) for limit in results.limits),
+        f"Limits are in {RATE_DENSITY_NAME}, and errors are one standard deviation. The injection "
+        "error comes from the finite number of injections.",
+    )
 
 
 def background_scatter(results: Results) -> Grid:
-    rows = [
-        [
-            str(limit.waveform),
-            limit.test,
-            _share(limit.background_error, limit),
-            _NOTHING
-            if limit.background_range is None
-            else " to ".join(_rate(end, 4) for end in limit.background_range),
-        ]
-        for limit in results.limits
-        if not is_by_rate(results.parts)
-    ]
-    return Grid(["waveform", "test", "scatter", "95% range"], rows, 2)
+    def cells(limit: Limit) -> list[str]:
+        if limit.background_range is None:
+            return [_NOTHING] * 3
+        low, high = (_rate(end, 4) for end in limit.background_range)
+        span = f"{low} to {'no limit' if high == _NOTHING else high}"
+        return [_rate(limit.rate_density, 4), _share(limit.background_error, limit), span]
+
+    return _by_limit(
+        "Background scatter",
+        ["limit", "scatter", "95% range"],
+        ((limit, cells(limit)) for limit in results.limits),
+        "This is how far the limit would move with another background of this size. It is not an "
+        "error on this limit.",
+    )
 
 
 def expected_limits(results: Results) -> Grid:
-    rows = [
-        [
-            str(limit.waveform),
-            limit.test,
-            _rate(limit.rate_density, 3),
-            *(_rate(edge, 3) for edge in limit.expected),
-        ]
-        for limit in results.limits
-        if limit.expected is not None
-    ]
-    return Grid(
-        ["waveform", "test", "observed", "-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma"],
-        rows,
-        2,
+    return _by_limit(
+        "Limits expected from noise alone",
+        ["observed", "-2 sigma", "-1 sigma", "median", "+1 sigma", "+2 sigma"],
+        (
+            (limit, [_rate(rate, 3) for rate in (limit.rate_density, *limit.expected)])
+            for limit in results.limits
+            if limit.expected is not None
+        ),
+        f"The limits are in {RATE_DENSITY_NAME}.",
     )
 
 
 def detection_content(results: Results) -> Grid:
-    rows = [
-        [
-            str(limit.waveform),
-            limit.test,
+    def cells(limit: Limit) -> list[str]:
+        return [
+            _figure(limit.effective_injections),
             _figure(limit.signal_events),
             _figure(limit.noise_events, 2),
-            str(limit.trials),
-            _figure(limit.effective_injections),
+            f"{limit.trials:,}" if limit.trials else _NOTHING,
         ]
-        for limit in results.limits
-        if limit.status == "ok"
-    ]
-    return Grid(
-        [
-            "waveform",
-            "test",
-            "signals in a detection",
-            "noise events in it",
-            "trials",
-            "effective injections",
-        ],
-        rows,
-        2,
+
+    return _by_limit(
+        "What each limit rests on",
+        ["effective injections", "signals in a detection", "noise events in it", "solver trials"],
+        ((limit, cells(limit)) for limit in results.limits if limit.status == "ok"),
+        "The effective injections are how many of equal weight would give the same error.",
     )
 
 
-def waveform_details(results: Results) -> Grid:
+def injection_counts(results: Results) -> Grid:
     rows = []
     for summary in results.waveforms:
         frequency = (
@@ -127,42 +137,75 @@ def waveform_details(results: Results) -> Grid:
         frequency += {"spectrum": " (rms)", "column": " (median)"}.get(
             summary.frequency_from or "", ""
         )
-        counts = map(str, (summary.injected, summary.found, summary.unranked))
-        rows.append([summary.name, frequency, *counts, *_sensitivities(summary, None)])
-    return Grid(["waveform", "f (Hz)", "injected", "found", "unranked", *_SENSITIVITIES], rows, 1)
+        counts = (summary.injected, summary.found, summary.unranked)
+        rows.append([summary.name, frequency, *(f"{count:,}" for count in counts)])
+    note = (
+        f"Unranked injections were recovered, but are {unranked_means(results.parts)}, and count "
+        "as missed."
+    )
+    numbers = ["f (Hz)", "injected", "found", "unranked"]
+    return _grid("Injections", ["waveform"], numbers, rows, note)
 
 
-def period_details(results: Results) -> Grid:
-    """Each period's own limits and sensitivities. There are no rows for a single period."""
+def period_limits(results: Results) -> Grid:
     periods = period_names(results.parts)
-    alone = {
-        (limit.waveform, limit.test): limit.period_limits
-        for limit in results.limits
-        if limit.period_limits is not None
-    }
-    tests = list(dict.fromkeys(test for _, test in alone))
+    alone = {(limit.waveform, limit.test): limit.period_limits for limit in results.limits}
+    tests = results.settings.tests
     rows = [
         [
             summary.name,
             period,
             *(
-                _rate(alone[key][index], 3) if (key := (summary.name, test)) in alone else _NOTHING
+                _NOTHING if (own := alone[summary.name, test]) is None else _rate(own[index], 3)
                 for test in tests
             ),
-            *_sensitivities(summary, period),
         ]
         for summary in results.waveforms
         for index, period in enumerate(periods if len(periods) > 1 else [])
     ]
-    return Grid(["waveform", "period", *map(heading_of_test, tests), *_SENSITIVITIES], rows, 2)
+    note = (
+        f"Each limit, in {RATE_DENSITY_NAME}, is that of the period alone, at the same false-alarm "
+        "probability."
+    )
+    numbers = list(map(heading_of_test, tests))
+    return _grid("Each period alone", ["waveform", "period"], numbers, rows, note)
 
 
-def _sensitivities(summary: WaveformSummary, period: str | None) -> list[str]:
-    own = sensitivity_in(summary, period)
-    if own is None:
-        return [_NOTHING] * len(_SENSITIVITIES)
-    reach = own.sensitive_distance.to_value(u.Mpc), own.volume_time.to_value(u.Gpc**3 * u.yr)
-    return list(map(_figure, (own.hrss_10, own.hrss_50, own.hrss_90, *reach)))
+def sensitivities(results: Results) -> Grid:
+    def cells(own: Sensitivity) -> list[str]:
+        levels = (own.hrss_10, own.hrss_50, own.hrss_90)
+        figures = (
+            *(None if level is None else level / _HRSS_UNIT for level in levels),
+            own.sensitive_distance.to_value(u.Mpc),
+            own.volume_time.to_value(u.Gpc**3 * u.yr),
+            None if own.energy_50 is None else in_solar_masses(own.energy_50),
+        )
+        return list(map(_figure, figures))
+
+    known = {one.name: one.sensitivity for one in results.waveforms if one.sensitivity}
+    rows = []
+    for name, whole in known.items():
+        periods = whole.periods or {}
+        rows.append([name, "(all)" if periods else _NOTHING, *cells(whole)])
+        rows += [[name, period, *cells(own)] for period, own in periods.items()]
+    note = "These count an injection only if it passes the whole search's threshold by itself."
+    if any(own.hrss_10 or own.hrss_50 or own.hrss_90 for own in known.values()):
+        note += (
+            " The amplitudes h_rss, in 1e-22 Hz-1/2, are those at which 10%, 50% and 90% of the "
+            "injections do."
+        )
+    note += (
+        " VT is the sensitive volume times the livetime, and the distance is that volume's radius."
+    )
+    if at := [own.energy_50_distance for own in known.values() if own.energy_50 is not None]:
+        note += f" Half the sources at {at[0].to(u.kpc):g} are found if they radiate E_GW."  # type: ignore[union-attr]
+    numbers = [
+        *(f"h_rss {level}%" for level in (10, 50, 90)),
+        "distance (Mpc)",
+        "VT (Gpc3 yr)",
+        "E_GW (Msun c^2)",
+    ]
+    return _grid("Sensitivity to single events", ["waveform", "period"], numbers, rows, note)
 
 
 def search_parts(parts: list[PartSummary]) -> Grid:
@@ -183,55 +226,96 @@ def search_parts(parts: list[PartSummary]) -> Grid:
         for part in parts
         if part.period or part.name
     ]
-    header = [
-        "period",
-        "class",
-        "weight",
-        "livetime",
-        "events",
-        "loudest",
-        "background",
-        "its events",
+    numbers = ["weight", "livetime", "events", "loudest statistic", "background", "its events"]
+    return _grid("Parts of the search", ["period", "class"], numbers, rows, _by_rate_note(parts))
+
+
+def thresholds(parts: list[PartSummary]) -> Grid:
+    rows = [
+        [part.period or _NOTHING, part.name or _NOTHING, heading_of_test(test), _listed(own, ".6g")]
+        for part in parts
+        for test, own in part.thresholds.items()
     ]
-    return Grid(header, rows, 2)
+    note = (
+        "A detection is one event louder than the first statistic, or two louder than the second, "
+        "and so on."
+    )
+    if len(parts) > 1:
+        note += " The events may lie in different parts."
+    if any("weighted" in part.thresholds for part in parts):
+        note += " The weighted test also has other ways to a detection."
+    names = ["period", "class", "test"]
+    note = f"{note} {_by_rate_note(parts)}".strip()
+    return _grid("Thresholds of a detection", names, ["statistic to pass"], rows, note)
 
 
-def significances(tests: list[TestResult], fap_threshold: float, parts: list[PartSummary]) -> Grid:
-    by_level = is_on_common_scale(parts)
+def _by_rate_note(parts: list[PartSummary]) -> str:
+    note = "Where false-alarm rates rank the events, the statistic is the inverse rate in years."
+    return note * any(part.background_livetime is None for part in parts)
 
+
+def significances(tests: list[TestResult], fap_threshold: float) -> Grid:
     def row(name: str, result: Significance) -> list[str]:
-        bounds = (result.critical_levels if by_level else result.critical_counts) or ()
-        counts = " ".join(
-            _NOTHING if bound is None else f"{bound:.3g}" if by_level else str(bound)
-            for bound in bounds
-        )
         verdict = "detection" if result.fap <= fap_threshold else "not significant"
-        events = " ".join(f"{event:.{3 if by_level else 6}g}" for event in result.events)
-        if result.score is not None:
-            events = f"{len(result.events)}, which score {result.score} ({result.prior} law)"
-        return [
-            name,
-            verdict,
-            f"{result.fap:.3g}",
-            _figure(result.fap_min),
-            _figure(result.etf),
-            events or _NOTHING,
-            counts or _NOTHING,
-        ]
+        return [name, verdict, f"{result.fap:.3g}", str(len(result.events) or _NOTHING)]
 
     rows = []
     for test in tests:
-        later = [row("  without those", result) for result in test.rounds]
+        later = [row("  without those events", result) for result in test.rounds]
         if len(later) > _MOST_ROUNDS_SHOWN + 1:
             hidden = len(later) - _MOST_ROUNDS_SHOWN
-            later[_MOST_ROUNDS_SHOWN - 1 : -1] = [
-                [f"  {hidden} more rounds", "detection", *[""] * 5]
-            ]
-        rows += [row(test.test, test), *later]
-    last = ["events", "critical counts"]
-    if by_level:
-        last = ["events (weight x IFAR, yr)", "critical levels (1/yr)"]
-    return Grid(["test", "verdict", "FAP", "FAP_min", "trials factor", *last], rows, 2)
+            later[_MOST_ROUNDS_SHOWN - 1 : -1] = [[f"  {hidden} more rounds", "detection", "", ""]]
+        rows += [row(heading_of_test(test.test), test), *later]
+    numbers = ["FAP", "events that count"]
+    return _grid("Significance of the zero-lag", ["test", "verdict"], numbers, rows)
+
+
+def test_details(tests: list[TestResult], parts: list[PartSummary]) -> Grid:
+    by_level = is_on_common_scale(parts)
+    rows = [
+        [
+            heading_of_test(test.test),
+            _figure(test.fap_min),
+            _figure(test.etf),
+            _NOTHING if test.score is None else str(test.score),
+            _listed(test.events, ".3g" if by_level else ".6g"),
+            _listed(test.critical_levels, ".3g")
+            if by_level
+            else _listed(test.critical_counts, "d"),
+        ]
+        for test in tests
+    ]
+    bound = "level" if by_level else "rank"
+    note = (
+        "The FAP is that of the best single threshold, FAP_min, times the trials factor. One event "
+        f"within the first {bound}, or two within the second, and so on, would be as significant "
+        "as this zero-lag. "
+    ) + (
+        "A level is a false-alarm rate a year, divided by the weight of the event's part. A "
+        "statistic is the inverse of that."
+        if by_level
+        else "An event's rank counts the background events that are at least as loud."
+    )
+    numbers = ["FAP_min", "trials factor", "score", "statistics of the events", f"{bound}s"]
+    return _grid("How each test came to its FAP", ["test"], numbers, rows, note)
+
+
+def beside_the_bound(study: Study) -> Grid:
+    """There are rows only for a study that compares tests."""
+    columns = [study.summary.get(key, {}) for key in ("over_bound", "worst_over_bound")]
+    rows = [
+        [test, *(_NOTHING if own[test] is None else f"{own[test]:.3f}" for own in columns)]
+        for test in columns[0]
+    ]
+    numbers = ["geometric mean", "worst waveform"]
+    return _grid("Each test's limits over the bound", ["test"], numbers, rows)
+
+
+def _listed(values: Sequence[float | None] | None, form: str) -> str:
+    shown = ["none" if value is None else format(value, form) for value in values or ()]
+    if len(shown) > _MOST_VALUES_LISTED:
+        shown[_MOST_VALUES_LISTED:] = [f"and {len(shown) - _MOST_VALUES_LISTED} more"]
+    return "; ".join(shown) or _NOTHING
 
 
 def what_was_read(accounts: list[Account]) -> list[str]:
@@ -249,10 +333,10 @@ def what_was_read(accounts: list[Account]) -> list[str]:
             )
             parts.append(f"{_counted(account.events, noun)} {origin}")
         if account.statistic is not None:
-            parts.append(f"statistic {account.statistic!r}")
+            parts.append(f"ranked by {account.statistic!r}")
         if account.livetime is not None:
             parts.append(
-                f"livetime {account.livetime:.10g} s = {(account.livetime * u.s).to(u.yr):.4g}"
+                f"livetime {(account.livetime * u.s).to(u.yr):.4g} ({account.livetime:,.12g} s)"
             )
         parts += [f"{removal.reason}: removed {removal.rows:,}" for removal in account.removed]
         whose = account.section + (f" of {account.place}" if account.place else "")

@@ -9,6 +9,7 @@ from estlimits.config import to_toml
 from estlimits.reporting import stored
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.reportable import Run, as_results
+from estlimits.reporting.studies_beside import studies_beside
 from estlimits.reporting.tables import table
 from estlimits.reporting.tables.building import possible_extras
 from estlimits.reporting.text import csv_text
@@ -31,8 +32,9 @@ _NUMBER_FILES = (
     stored.HDF5_NAME,
     stored.JSON_NAME,
 )
+_REPORT = "report.html"
 _REPORT_FILES = (
-    "report.html",
+    _REPORT,
     *(f"figures/{name}.{kind}" for name in _FIGURES for kind in ("pdf", "png")),
 )
 RUN_FILES = (*_NUMBER_FILES, *_REPORT_FILES)
@@ -46,12 +48,15 @@ def save(results: Run | Study, folder: str | os.PathLike[str], *, report: bool =
     """Write a run's or a study's files. `report=False` leaves out the figures and the report.
 
     Files that estlimits did not write, or that were changed since, are never replaced.
+    A run's report shows the studies in its folder, whichever was saved first.
     """
+    output = OutputFolder(folder)
     if isinstance(results, Study):
-        OutputFolder(folder).write(_study_contents(results, report), study_files(results.name))
+        output.write(_study_contents(results, report), study_files(results.name))
+        _refresh_report(output)
         return
     results = as_results(results)
-    files = _report_contents(results) if report else {}
+    files = _report_contents(results, output) if report else {}
     if any(limit.status == "not-converged" for limit in results.limits):
         files |= _earlier_results(as_path(folder))
     texts = {
@@ -68,7 +73,7 @@ def save(results: Run | Study, folder: str | os.PathLike[str], *, report: bool =
         stored.HDF5_NAME: stored.to_hdf5(results),
         stored.JSON_NAME: stored.to_json(results).encode(),
     }
-    OutputFolder(folder).write(files, RUN_FILES)
+    output.write(files, RUN_FILES)
 
 
 def _earlier_results(folder: Path) -> dict[str, bytes]:
@@ -83,7 +88,13 @@ def _earlier_results(folder: Path) -> dict[str, bytes]:
     return {f"earlier/{name}": (folder / name).read_bytes() for name in names}
 
 
-def _report_contents(results: Results) -> dict[str, bytes]:
+def _refresh_report(output: OutputFolder) -> None:
+    """A report or results that the user has changed are left alone."""
+    if all(map(output.read, (_REPORT, stored.JSON_NAME, stored.HDF5_NAME))):
+        output.write({_REPORT: _report_contents(stored.load(output.path), output)[_REPORT]})
+
+
+def _report_contents(results: Results, output: OutputFolder) -> dict[str, bytes]:
     from estlimits.reporting.figures import rendered, run_figures  # matplotlib is slow to import
     from estlimits.reporting.report import report_html
 
@@ -93,8 +104,9 @@ def _report_contents(results: Results) -> dict[str, bytes]:
         for name, kinds in images.items()
         for kind, image in kinds.items()
     }
-    page = report_html(results, {name: kinds["png"] for name, kinds in images.items()})
-    return files | {"report.html": page.encode()}
+    pngs = {name: kinds["png"] for name, kinds in images.items()}
+    page = report_html(results, pngs, studies_beside(results, output))
+    return files | {_REPORT: page.encode()}
 
 
 def _study_contents(study: Study, with_figure: bool) -> dict[str, bytes]:

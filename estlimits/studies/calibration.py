@@ -86,8 +86,8 @@ def calibration(
         findings.append(f"{name}: {finding}")
     if origin.trusts_rates:
         findings.append(
-            "without a background, noise is drawn from the false-alarm rates themselves, so this "
-            "study cannot show whether they are right"
+            "Without a background, noise is drawn from the false-alarm rates themselves, so this "
+            "study cannot show whether they are right."
         )
     summary: dict[str, Any] = {
         "verdicts": verdicts,
@@ -132,7 +132,7 @@ def _verdict(
 ) -> tuple[str, str]:
     testable = np.maximum(reported, seen) * trials >= _FEWEST_COUNTS
     if not testable.any():
-        return "undecided", "undecided: there are too few zero-lags to check any FAP"
+        return "undecided", "undecided: too few zero-lags were drawn to check any FAP."
     excess = np.where(
         testable, (seen - reported * _TOLERATED_RATIO) / np.maximum(margin, 1e-300), 0
     )
@@ -146,27 +146,26 @@ def _verdict(
 
     def example(level: np.intp) -> str:
         return (
-            f"noise reached a reported FAP of {reported[level]:.2g} with frequency "
-            f"{seen[level]:.2g}"
+            f"A FAP of {reported[level]:.2g} should be reached by that share of noise-only "
+            f"zero-lags, and {seen[level]:.2g} of them reached it."
         )
 
     if excess.max() > 1:
-        return "overconfident", f"OVERCONFIDENT, it claims too much: {example(excess.argmax())}"
+        return "overconfident", f"OVERCONFIDENT: its FAPs are too small. {example(excess.argmax())}"
     if shortfall.max() > 1:
         return (
             "conservative",
-            f"conservative, so safe but weaker than it could be: {example(shortfall.argmax())}",
+            "conservative: its FAPs are too large, which is safe but costs sensitivity. "
+            + example(shortfall.argmax()),
         )
     checked = testable & (reported > 0)
     within_factor_2 = reported[checked & (margin < reported)]
-    reach = (
-        f"a factor 2 would show down to a FAP of {within_factor_2.min():.2g}"
-        if len(within_factor_2)
-        else None
-    )
-    if reach is None:
-        return (
-            "undecided",
-            "undecided: even a factor 2 would not show; use more backgrounds or zero-lags",
+    if not len(within_factor_2):
+        return "undecided", (
+            "undecided: the errors are so large that FAPs could be wrong by a factor of 2 unseen. "
+            "Use more backgrounds or zero-lags."
         )
-    return "calibrated", f"calibrated within its errors; {reach}"
+    return "calibrated", (
+        "calibrated: noise reaches each FAP as often as it should, within the errors. For FAPs "
+        f"below {within_factor_2.min():.2g}, this study is too small to rule out a factor of 2."
+    )

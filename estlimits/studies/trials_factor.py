@@ -46,6 +46,9 @@ def trials_factor(
     has_top = all(part.background is not None for part in search.parts)
     drop_out = float(law.fap(law.after(np.array(-1)), 1)) if has_top else 0.0
     if drop_out:
-        findings.append(f"threshold 1 drops out below FAP_min = {drop_out:.2g}")
+        findings.append(
+            f"one event alone cannot reach a FAP below {drop_out:.2g} against this background, so "
+            "the trials factor falls there"
+        )
     summary = {"largest_etf": largest, "first_threshold_drops_out": drop_out, "prior": prior}
     return Study(name="trials-factor", findings=findings, summary=summary, rows=rows)

@@ -121,7 +121,7 @@ def test_the_papers_config_is_the_demos():
 def test_the_committed_demo_table_is_up_to_date(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     outcome = cli("demo")
-    assert "Simulated input" in outcome.out
+    assert "(simulated input)" in outcome.out
     for name, form in (("demo.md", "markdown"), ("demo.tex", "latex")):
         assert (
             cli("table", "outputs/demo", "--format", form).out

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import re
 import shutil
 
 import h5py
@@ -11,7 +12,10 @@ from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
 
 from estlimits import figures
+from estlimits.analysis.results import merged_doubts
+from estlimits.doubt_codes import CODES
 from estlimits.reporting.figures import rendered
+from estlimits.reporting.typesetting import Typesetter
 from helpers import HOSTILE_CLASSES, HOSTILE_NAMES, HOSTILE_PERIODS, require, value
 
 QUIET_BROWSER = [
@@ -68,12 +72,45 @@ def test_warnings_come_first(visit, hostile):
     assert page.eval_on_selector_all("section", "all => all.map(s => s.id)") == [
         "warnings",
         "limits",
-        "figures",
+        "zerolag",
+        "sensitivities",
         "errors",
         "read",
         "provenance",
     ]
-    assert page.locator("#warnings li").all_text_contents() == hostile.warnings
+    doubts = merged_doubts(hostile)
+    assert page.locator("#warnings li p:first-child > code").all_text_contents() == [
+        doubt.code for doubt in doubts
+    ]
+    remedies = page.locator("#warnings .remedy").all_text_contents()
+    for doubt, remedy in zip(doubts, remedies, strict=True):
+        assert remedy.startswith("What to do. " + CODES[doubt.code].remedy.replace("`", "")[:25])
+    assert page.eval_on_selector_all("nav a", "all => all.map(a => a.hash.slice(1))") == (
+        page.eval_on_selector_all("section", "all => all.map(s => s.id)")
+    )
+
+
+def test_it_opens_with_the_result_in_typeset_units(visit, hostile):
+    page, _ = visit
+    rates = [value(x.rate_density) for x in hostile.limits if (x.test, x.status) == ("est", "ok")]
+    quoted = re.findall(r"([\d.]+) Gpc<sup>−3</sup>", page.locator("#headline").inner_html())
+    assert list(map(float, quoted)) == pytest.approx([min(rates), max(rates)], rel=0.01)
+    assert "NO LIMIT" in page.locator("header .alarm").text_content()
+    assert not re.search(r"Gpc-3|yr-1|Hz-1|Msun|c\^2|E_GW|h_rss|\btau\b", page.inner_text("body"))
+
+
+@pytest.mark.parametrize(
+    ("plain", "html"),
+    [
+        ("tau = 5e-05 s", "<i>τ</i> = 5×10<sup>−5</sup> s"),
+        ("1e-22 Hz-1/2.", "10<sup>−22</sup>\xa0Hz<sup>−1/2</sup>."),
+        ("`<b>` <i> -2 sigma", "<code>&lt;b&gt;</code> &lt;i&gt; −2<i>σ</i>"),
+        ("tau.csv a/tau hrss_scale 'hrss'", "tau.csv a/tau hrss_scale &#39;hrss&#39;"),
+        ("for <f0 1e5>, f0", "for &lt;f0 1e5&gt;, <i>f</i><sub>0</sub>"),
+    ],
+)
+def test_symbols_are_typeset_and_names_are_not(plain, html):
+    assert Typesetter(["<f0 1e5>"])(plain) == html
 
 
 def test_users_text_stays_text(visit, hostile):
@@ -98,6 +135,8 @@ def test_periods_and_classes_are_listed_as_text(browser, whole_folder, whole):
         value(whole.limit("SG153Q9", "est").period_limits), rel=0.01
     )
     assert page.locator("#cumulative-ifar").count() == 1
+    page.set_viewport_size({"width": 360, "height": 800})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
 @pytest.mark.parametrize("width", [360, 1280])
@@ -126,7 +165,7 @@ def test_the_report_tables_json_and_hdf5_agree(visit, hostile_folder, hostile):
         shown = page.locator(f"#table td[data-column={limit['test']}]").nth(row).text_content()
         assert names[index] == limit["waveform"]
         if rate is None:
-            assert (shown, in_csv[row][limit["test"]], str(rates[index])) == ("...", "", "nan")
+            assert (shown, in_csv[row][limit["test"]], str(rates[index])) == ("no limit", "", "nan")
             continue
         assert (
             rate

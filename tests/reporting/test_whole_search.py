@@ -132,7 +132,7 @@ def test_the_terminal_lists_parts_and_known_signals(
     whole_folder, cli, command, monkeypatch, tmp_path
 ):
     monkeypatch.chdir(tmp_path)
-    text = " ".join(cli(*command, whole_folder / "resolved.toml").out.split())
+    text = " ".join(cli(*command, "--details", whole_folder / "resolved.toml").out.split())
     assert re.search(
         r"zerolag of period '=1\+1': 5 events[^:]* signal at 1100005000: removed 1", text
     )

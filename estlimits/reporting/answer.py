@@ -1,0 +1,163 @@
+"""What a result comes to, in sentences, for the terminal and the report alike."""
+
+import math
+from collections.abc import Sequence
+from statistics import geometric_mean
+
+from astropy.units import Quantity
+
+from estlimits._tools.printing import rounded_up
+from estlimits._tools.rounding import plain_number, shortest
+from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME, in_solar_masses
+from estlimits.analysis.results import Results, TestResult
+from estlimits.limits.result import Limit
+from estlimits.reporting.tables.caption import heading_of_test
+
+# Less than this is the play of the thresholds' steps.
+_NOTABLY_LOOSER = 1.02
+_SOLVER_SIGMAS = 3
+_STACKING_TESTS = ("est", "weighted")
+_MOST_NAMES = 4
+
+
+def chosen_test(results: Results) -> str | None:
+    """The test whose limits are quoted; None if no test has one.
+
+    The config's order decides, after the stacking tests and with the LET last. The limits do not:
+    quoting whichever is tightest would spoil their confidence.
+    """
+    with_limit = {limit.test for limit in results.limits if limit.status == "ok"}
+    return next((test for test in _by_preference(results) if test in with_limit), None)
+
+
+def _by_preference(results: Results) -> list[str]:
+    return sorted(results.settings.tests, key=lambda t: (t not in _STACKING_TESTS, t == "let"))
+
+
+def headline(results: Results) -> str:
+    """The chosen test's limits in one sentence; empty if there is no limit."""
+    test = chosen_test(results)
+    if test is None:
+        return ""
+    limits = [limit for limit in results.limits if limit.test == test and limit.status == "ok"]
+    limits.sort(key=lambda limit: _value(limit.rate_density))
+    low, high = (
+        f"{rounded_up(_value(limit.rate_density))} {RATE_DENSITY_NAME} for {limit.waveform}"
+        for limit in (limits[0], limits[-1])
+    )
+    found = (
+        f"limits the rate density to at most {low}"
+        if len(limits) == 1
+        else f"sets upper limits on the rate density that range from {low} to {high}"
+    )
+    energy = f", if each source radiates {energy_text(results)}" * any(
+        limit.energy is not None for limit in (limits[0], limits[-1])
+    )
+    simulated = " and on simulated input" * bool(results.simulated)
+    return f"At {confidence_text(results)} confidence{simulated}, {_the(test)} {found}{energy}."
+
+
+def confidence_text(results: Results) -> str:
+    return f"{plain_number(shortest(100 * results.settings.confidence, 12))}%"
+
+
+def energy_text(results: Results) -> str:
+    energy = results.settings.energy
+    if energy is None:
+        return ""
+    return f"E_GW = {plain_number(shortest(in_solar_masses(energy), 4))} Msun c^2"
+
+
+def alarms(results: Results) -> list[str]:
+    """What nobody may miss: that limits are absent, or do not hold."""
+    missing = [limit for limit in results.limits if limit.status not in ("ok", "not-given")]
+    sentences = []
+    if chosen_test(results) is None:
+        reasons = list(dict.fromkeys(str(limit.reason) for limit in missing))
+        more = " The warnings give the other reasons." * (len(reasons) > 1)
+        why = f": {reasons[0]}.{more}" if reasons else "."
+        sentences.append(f"NO LIMIT could be set{why}")
+    elif missing:
+        which = _listed([f"{x.waveform} ({heading_of_test(x.test)})" for x in missing])
+        sentences.append(f"NO LIMIT could be set for {which}. The warnings say why.")
+    if detected := _detected(results.tests, results.settings.fap_threshold):
+        consequence = (
+            "A rate estimate would say more than these limits."
+            if results.settings.kind == "observed"
+            else "A limit that presumes no detection DOES NOT HOLD."
+        )
+        sentences.append(f"The zero-lag is a DETECTION by {detected}. {consequence}")
+    return sentences
+
+
+def verdict(tests: Sequence[TestResult], fap_threshold: float) -> str:
+    threshold = f"a false-alarm probability (FAP) of at most {fap_threshold:.3g}"
+    if detected := _detected(tests, fap_threshold):
+        return f"The zero-lag is a DETECTION by {detected}: it has {threshold}."
+    return f"The zero-lag is not a detection, which would need {threshold}."
+
+
+def better_test_note(results: Results) -> str:
+    """Empty unless this run shows that another test is more sensitive than the chosen one."""
+    chosen = _by_preference(results)[0]
+    by_test = {
+        test: [limit for limit in results.limits if limit.test == test]
+        for test in results.settings.tests
+    }
+    own = by_test.pop(chosen)
+    rivals = {
+        f"{_the(test)}'s": {limit.waveform: _foreseen(limit) for limit in limits}
+        for test, limits in by_test.items()
+    }
+    if "let" not in results.settings.tests and results.settings.kind != "observed":
+        rivals["the classical limits for a single loud event"] = {
+            limit.waveform: _value(limit.classical_limit) for limit in own
+        }
+    factors = {}
+    for name, theirs in rivals.items():
+        ratios = [_foreseen(limit) / theirs[limit.waveform] for limit in own]
+        if known := [ratio for ratio in ratios if 0 < ratio < math.inf]:
+            factors[name] = geometric_mean(known)
+    best = max(factors, key=factors.__getitem__, default=None)
+    if best is None or factors[best] <= _NOTABLY_LOOSER + _SOLVER_SIGMAS * _play(results.limits):
+        return ""
+    k = f" with k = {results.settings.k}" * (chosen == "est")
+    expected = "expected " * (results.settings.kind == "observed")
+    average = " on average" * (len(own) > 1)
+    return (
+        f"Another test would be more sensitive here than {_the(chosen)}{k}, whose {expected}limits "
+        f"are {factors[best]:.2f} times {best}{average}. `estlimits study choose-test CONFIG` "
+        "compares the tests without reading the zero-lag's events. Choose before you look at those."
+    )
+
+
+def _foreseen(limit: Limit) -> float:
+    """A limit that does not depend on the zero-lag, so that a test may be chosen by it."""
+    if limit.kind == "observed":
+        return math.nan if limit.expected is None else _value(limit.expected[2])
+    return _value(limit.rate_density if limit.exact is None else limit.exact)
+
+
+def _play(limits: list[Limit]) -> float:
+    """The largest relative error of a limit that has no exact value."""
+    inexact = [limit for limit in limits if limit.status == "ok" and limit.exact is None]
+    return max((_value(x.solver_error) / _value(x.rate_density) for x in inexact), default=0.0)
+
+
+def _value(rate: Quantity | None) -> float:
+    return math.nan if rate is None else float(rate.to_value(RATE_DENSITY))
+
+
+def _detected(tests: Sequence[TestResult], fap_threshold: float) -> str:
+    return _listed([_the(test.test) for test in tests if test.fap <= fap_threshold])
+
+
+def _the(test: str) -> str:
+    heading = heading_of_test(test)
+    return f"the {test} test" if heading == test else f"the {heading}"
+
+
+def _listed(names: list[str]) -> str:
+    if len(names) > _MOST_NAMES:
+        names = [*names[: _MOST_NAMES - 1], f"{len(names) - _MOST_NAMES + 1} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
