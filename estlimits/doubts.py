@@ -13,15 +13,26 @@ Arguments = ParamSpec("Arguments")
 
 @dataclass(frozen=True)
 class Doubt:
-    """A reason to distrust a result. docs/doubts.md lists every code.
+    """A reason to distrust a result. docs/doubts.md explains every code.
 
-    Attributes
+    Parameters
     ----------
-    code : names the kind of doubt, and is the same in every release.
-    message : says what was seen, for a person.
-    direction : "tighter" if the limit may claim too much, "looser" if it may claim too little,
-        "either" if it may do both, and None if the limit is not affected.
-    waveform, test : what it concerns; None if it concerns them all.
+    code : str
+        The kind of doubt. It is the same in every release, so a program can act on it.
+    message : str
+        What was seen, in words.
+    direction : {"tighter", "looser", "either"} or None
+        A "tighter" limit may claim too much, and a "looser" one too little. None means that the
+        limit is not affected.
+    waveform, test : str, optional
+        The waveform and the test that it concerns. None means all of them.
+
+    Examples
+    --------
+    >>> background = el.Background(range(1000), "100 yr")
+    >>> result = el.LoudestEventTest()(background, el.ZeroLag([2000], "1 yr"))
+    >>> [doubt.code for doubt in result.doubts]
+    ['rank-zero']
     """
 
     code: str
@@ -39,7 +50,21 @@ class Doubt:
 
 
 class LimitWarning(UserWarning):
-    """Raised for each doubt on a result. Its `doubt` attribute holds the `Doubt`."""
+    """The Python warning that is issued for each doubt on a result.
+
+    Parameters
+    ----------
+    doubt : Doubt
+        The doubt to report. The warning keeps it in its `doubt` attribute.
+
+    Examples
+    --------
+    This hides the warnings inside the block. Results still list their `doubts`.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=el.LimitWarning):
+    ...     warnings.warn(el.LimitWarning(el.Doubt("other", "this is not shown")))
+    """
 
     def __init__(self, doubt: Doubt) -> None:
         super().__init__(doubt)

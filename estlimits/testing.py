@@ -28,7 +28,21 @@ _THRESHOLDS = (0.003, 0.05, 0.3)
 
 
 class ConsistencyTestSuite:
-    """Set `consistency_test` in a subclass. All the data here is simulated, from fixed seeds."""
+    """The checks that every consistency test must pass, as a class that pytest can collect.
+
+    All their data is simulated, from fixed seeds.
+
+    Attributes
+    ----------
+    consistency_test : callable
+        The test to check. Set it in a subclass whose name starts with "Test".
+
+    Examples
+    --------
+    >>> class TestMine(el.testing.ConsistencyTestSuite):
+    ...     consistency_test = el.LoudestEventTest()
+    >>> TestMine().test_an_empty_zerolag_has_fap_one()
+    """
 
     consistency_test: ConsistencyTest
 
@@ -135,7 +149,24 @@ class ConsistencyTestSuite:
 
 
 def check_test(test: ConsistencyTest) -> None:
-    """Run the whole suite. The first check that fails raises AssertionError."""
+    """Run all the checks of `ConsistencyTestSuite` on a test, without pytest.
+
+    Parameters
+    ----------
+    test : callable
+        A function of a background and a zero-lag that returns a false-alarm probability.
+
+    Raises
+    ------
+    AssertionError
+        The message says what the first failed check found.
+
+    Examples
+    --------
+    >>> el.testing.check_test(lambda background, zerolag: 0.5)
+    Traceback (most recent call last):
+    AssertionError: an empty zero-lag must have FAP 1
+    """
     suite = ConsistencyTestSuite()
     suite.consistency_test = test
     for name in dir(suite):

@@ -18,7 +18,17 @@ POLARISATION_LETTERS = {"linear": "", "circular": "C", "elliptical": "E"}
 
 
 class WaveformError(ValueError):
-    """A waveform that cannot exist, be sampled as asked, or be read from its name or file."""
+    """The error for a waveform that cannot exist, be sampled as asked, or be read.
+
+    Examples
+    --------
+    >>> import waveforms
+    >>> try:
+    ...     waveforms.SineGaussian(153, q=-1)
+    ... except waveforms.WaveformError as error:
+    ...     print(error)
+    Q must be a positive number, but is -1
+    """
 
 
 class Parameter(NamedTuple):
@@ -31,7 +41,24 @@ class Parameter(NamedTuple):
 
 
 class Waveform(ABC):
-    """A burst's shape. Its amplitude is chosen when it is sampled."""
+    """The base class of every burst's shape. The amplitude is chosen when the shape is sampled.
+
+    Attributes
+    ----------
+    name, family, label, latex_label : str
+        The name that `parse` reads, the kind of waveform, and its parameters as text and as LaTeX.
+    central_frequency : float or None
+        The frequency f₀ that it oscillates at, in Hz, if it has one.
+    rms_frequency, highest_frequency : float
+        The root-mean-square frequency, and the one where the power has all but ended, in Hz.
+
+    Examples
+    --------
+    >>> import waveforms
+    >>> waveform = waveforms.parse("SG153Q9")
+    >>> waveform.family, waveform.label
+    ('Sine-Gaussian', 'f0 = 153 Hz, Q = 9')
+    """
 
     family: str
     is_random = False
@@ -81,6 +108,27 @@ class Waveform(ABC):
     def time_series(
         self, hrss: float = 1.0, *, sample_rate: float = DEFAULT_SAMPLE_RATE, rng: Seed = None
     ) -> TimeSeries:
+        """Sample the waveform in time.
+
+        Parameters
+        ----------
+        hrss : float, default 1
+            The root-sum-square strain to scale it to, in Hz^-1/2.
+        sample_rate : float, default 16384
+            The number of samples a second. It must be at least twice `highest_frequency`.
+        rng : int or numpy.random.Generator, optional
+            The seed of a random waveform, such as a white-noise burst.
+
+        Returns
+        -------
+        TimeSeries
+
+        Examples
+        --------
+        >>> import waveforms
+        >>> print(f"{waveforms.parse('SG153Q9').time_series(1e-22).hrss:.1e}")
+        1.0e-22
+        """
         require_positive(hrss=hrss, sample_rate=sample_rate)
         if self.highest_frequency > sample_rate / 2:
             raise WaveformError(
@@ -99,7 +147,27 @@ class Waveform(ABC):
         duration: float = 1.0,
         rng: Seed = None,
     ) -> Spectrum:
-        """With frequencies at most 1 / `duration` apart."""
+        """Sample the waveform in frequency.
+
+        Parameters
+        ----------
+        hrss, sample_rate, rng
+            These are as for `time_series`.
+        duration : float, default 1
+            The waveform is padded to this many seconds, so frequencies are about 1 / duration
+            apart, or closer for a longer waveform.
+
+        Returns
+        -------
+        Spectrum
+
+        Examples
+        --------
+        >>> import waveforms
+        >>> spectrum = waveforms.parse("SG153Q9").spectrum()
+        >>> print(f"{spectrum.frequencies[spectrum.power.argmax()]:.0f} Hz")
+        153 Hz
+        """
         return self.time_series(hrss, sample_rate=sample_rate, rng=rng).spectrum(duration)
 
     @abstractmethod

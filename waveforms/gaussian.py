@@ -11,7 +11,21 @@ from waveforms.series import TimeSeries
 
 @dataclass(frozen=True)
 class Gaussian(Waveform):
-    """h₊ ∝ exp(−t² / duration²) under "cwb", or exp(−t² / 2 duration²) under "lal"; h× = 0."""
+    """A single pulse in h₊ with the shape of a Gaussian. Its h× is zero.
+
+    Parameters
+    ----------
+    duration : float
+        The pulse's width τ, in seconds.
+    convention : {"cwb", "lal"}
+        The shape is exp(−t² / τ²) under "cwb", and exp(−t² / 2τ²) under "lal".
+
+    Examples
+    --------
+    >>> import waveforms
+    >>> waveforms.Gaussian(0.0025, convention="cwb").name
+    'GA2d5'
+    """
 
     duration: float
     _: KW_ONLY

@@ -21,10 +21,26 @@ _SPELLINGS = {
 
 
 def parse(name: str, *, convention: str = "cwb") -> Waveform:
-    """The waveform that a name stands for.
+    """Give the waveform that a name stands for.
 
-    `convention` says what the numbers of a white-noise burst or a Gaussian mean, unless the name
-    itself ends in `_LAL` or `_CWB`.
+    Parameters
+    ----------
+    name : str
+        A name such as "SG153Q8d9", "WNB100_100_0d100", "GA2d5" or "RD_1590_0d2". The letter d
+        stands for a decimal point.
+    convention : {"cwb", "lal"}, default "cwb"
+        What the numbers of a `WhiteNoiseBurst` or a `Gaussian` mean, unless the name itself ends in
+        "_LAL" or "_CWB".
+
+    Returns
+    -------
+    Waveform
+
+    Examples
+    --------
+    >>> import waveforms
+    >>> waveforms.parse("SG153Q8d9").label
+    'f0 = 153 Hz, Q = 8.9'
     """
     require_one_of("convention", convention, CONVENTIONS)
     text = name.strip().upper()

@@ -18,9 +18,23 @@ from waveforms.series import TimeSeries
 
 @dataclass(frozen=True)
 class Ringdown(Waveform):
-    """h₊ ∝ sin(2π f₀ t) exp(−t / decay_time) from t = 0; h× has the cosine, unless linear.
+    """An oscillation that starts at t = 0 and dies away: h₊ ∝ sin(2π f₀ t) exp(−t / τ).
 
-    An "elliptical" one is circular until the source is given an inclination.
+    Parameters
+    ----------
+    frequency : float
+        The frequency f₀, in Hz.
+    decay_time : float
+        The time τ in which the amplitude falls by a factor e, in seconds.
+    polarisation : {"linear", "circular", "elliptical"}, default "linear"
+        A linear one has no h×. Otherwise h× has the cosine. An elliptical one is circular until its
+        source is given an inclination.
+
+    Examples
+    --------
+    >>> import waveforms
+    >>> waveforms.Ringdown(1590, 0.2).name
+    'RD_1590_0d2'
     """
 
     frequency: float

@@ -15,7 +15,28 @@ _GRAVITATIONAL_CONSTANT = 6.6743e-11
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """The Fourier transforms ∫ h(t) exp(−2πi f t) dt, at evenly spaced f ≥ 0."""
+    """A waveform's Fourier transforms, ∫ h(t) exp(−2πi f t) dt.
+
+    Parameters
+    ----------
+    frequencies : ndarray
+        Evenly spaced frequencies from 0, in Hz.
+    plus, cross : ndarray of complex
+        The transform of each polarisation at those frequencies.
+
+    Attributes
+    ----------
+    power : ndarray
+        Each frequency's part of h_rss².
+    hrss, rms_frequency : float
+        The root-sum-square strain in Hz^-1/2, and the root-mean-square frequency in Hz.
+
+    Examples
+    --------
+    >>> import waveforms
+    >>> print(f"{waveforms.parse('SG153Q9').spectrum().rms_frequency:.1f} Hz")
+    153.5 Hz
+    """
 
     frequencies: Floats
     plus: Complexes
@@ -39,7 +60,21 @@ class Spectrum:
 
 @dataclass(frozen=True, eq=False)
 class TimeSeries:
-    """Both polarisations at evenly spaced times."""
+    """Both polarisations of a waveform, at evenly spaced times.
+
+    Parameters
+    ----------
+    times : ndarray
+        The times, in seconds.
+    plus, cross : ndarray
+        The strains h₊ and h× at those times.
+
+    Examples
+    --------
+    >>> import numpy as np, waveforms
+    >>> waveforms.TimeSeries(np.arange(3.0), np.array([0, 3, 0]), np.array([0, 4, 0])).hrss
+    5.0
+    """
 
     times: Floats
     plus: Floats
@@ -51,13 +86,46 @@ class TimeSeries:
         return math.sqrt(np.sum(self.plus**2 + self.cross**2) * self._step)
 
     def energy(self, distance: float) -> float:
-        """The energy in J of an isotropic source that looks like this from `distance` in m."""
+        """Find the energy that the source radiates, if it looks the same from every direction.
+
+        Parameters
+        ----------
+        distance : float
+            The source's distance, in metres.
+
+        Returns
+        -------
+        float
+            The energy, in joules.
+
+        Examples
+        --------
+        >>> import waveforms
+        >>> print(f"{waveforms.parse('SG153Q9').time_series(1e-22).energy(3.086e20):.1e} J")
+        8.9e+37 J
+        """
         spectrum = self.spectrum()
         squared_slope = (2 * math.pi * spectrum.rms_frequency * spectrum.hrss) ** 2
         return _SPEED_OF_LIGHT**3 / (4 * _GRAVITATIONAL_CONSTANT) * distance**2 * squared_slope
 
     def spectrum(self, duration: float = 0.0) -> Spectrum:
-        """Padded with zeros to `duration`, if that is longer."""
+        """Take the Fourier transform of both polarisations.
+
+        Parameters
+        ----------
+        duration : float, default 0
+            The series is first padded with zeros to this many seconds, if it is shorter.
+
+        Returns
+        -------
+        Spectrum
+
+        Examples
+        --------
+        >>> import waveforms
+        >>> print(f"{waveforms.parse('SG153Q9').time_series().spectrum(4).frequencies[1]:.2f} Hz")
+        0.25 Hz
+        """
         length = max(len(self.times), round(duration / self._step))
         length += length % 2
         frequencies = np.arange(length // 2 + 1.0) / (length * self._step)

@@ -21,11 +21,27 @@ SINE_PHASE = math.pi / 2
 
 @dataclass(frozen=True)
 class SineGaussian(Waveform):
-    """h₊ ∝ cos(2π f₀ t − phase) exp(−t² / 2σ²), with σ = Q / (2π f₀); h× has the sine.
+    """An oscillation under a Gaussian envelope: h₊ ∝ cos(2π f₀ t − phase) exp(−t² / 2σ²).
 
-    LAL and cWB agree on Q. The default phase makes h₊ a sine, as in cWB; 0 is a cosine-Gaussian.
-    An "elliptical" one has LAL's `eccentricity` (0 circular, 1 linear) or, without that, is
-    cWB's: circular until the source is given an inclination.
+    Parameters
+    ----------
+    frequency : float
+        The central frequency f₀, in Hz.
+    q : float
+        The quality factor Q, which sets the width σ = Q / (2π f₀). LAL and cWB agree on it.
+    polarisation : {"linear", "circular", "elliptical"}, default "linear"
+        A linear one has no h×. Otherwise h× has the sine in place of the cosine.
+    eccentricity : float, optional
+        For an elliptical one, LAL's eccentricity: 0 is circular and 1 is linear. Without it, the
+        waveform is cWB's, which is circular until its source is given an inclination.
+    phase : float, default π/2
+        The default makes h₊ a sine, as in cWB. A phase of 0 gives a cosine-Gaussian.
+
+    Examples
+    --------
+    >>> import waveforms
+    >>> waveforms.SineGaussian(153, 8.9, polarisation="circular").name
+    'SGC153Q8d9'
     """
 
     frequency: float

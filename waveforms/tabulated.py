@@ -17,7 +17,23 @@ _MOST_TEST_SAMPLES = 2**21
 
 
 class Tabulated(Waveform):
-    """h₊ and h× at rising `times` in s, evenly spaced or not, and at any amplitude."""
+    """A waveform that is given as a table, such as a supernova model.
+
+    Parameters
+    ----------
+    times : array_like
+        At least four rising times, in seconds. They need not be evenly spaced.
+    plus, cross : array_like
+        The strains h₊ and h× at those times, at any amplitude. Without `cross`, h× is zero.
+    name : str, default "tabulated"
+        What to call the waveform in tables and messages.
+
+    Examples
+    --------
+    >>> import waveforms
+    >>> waveforms.Tabulated([0, 0.01, 0.02, 0.03], [0, 1, -1, 0], name="bounce")
+    <Tabulated bounce: 0.03 s>
+    """
 
     family = "Tabulated"
 
@@ -49,7 +65,27 @@ class Tabulated(Waveform):
 
     @classmethod
     def from_file(cls, path: str | PathLike[str], *, name: str | None = None) -> "Tabulated":
-        """From text with the columns time, h₊ and optionally h×, split by commas or spaces."""
+        """Read a waveform from a text file.
+
+        Parameters
+        ----------
+        path : path
+            The file. Its columns are the time in seconds, h₊ and optionally h×. Commas or spaces
+            separate them.
+        name : str, optional
+            What to call the waveform. The default is the file's name without its ending.
+
+        Returns
+        -------
+        Tabulated
+
+        Examples
+        --------
+        >>> import numpy as np, waveforms
+        >>> np.savetxt("bounce.txt", [[0, 0], [0.01, 1], [0.02, -1], [0.03, 0]])
+        >>> waveforms.Tabulated.from_file("bounce.txt")
+        <Tabulated bounce: 0.03 s>
+        """
         try:
             lines = Path(path).read_text(encoding="utf-8-sig", errors="replace").splitlines()
         except OSError as error:
@@ -108,7 +144,27 @@ class Tabulated(Waveform):
         duration: float = 1.0,
         rng: Seed = None,
     ) -> Spectrum:
-        """A table that ends away from zero is faded out slowly: a jump would add false power."""
+        """Sample the waveform in frequency.
+
+        A table that starts or ends away from zero is faded slowly, as a jump would add false power.
+
+        Parameters
+        ----------
+        hrss, sample_rate, duration, rng
+            These are as for `Waveform.spectrum`.
+
+        Returns
+        -------
+        Spectrum
+
+        Examples
+        --------
+        >>> import numpy as np, waveforms
+        >>> times = np.linspace(0, 0.1, 1001)
+        >>> spectrum = waveforms.Tabulated(times, np.sin(2 * np.pi * 100 * times)).spectrum()
+        >>> print(f"{spectrum.rms_frequency:.0f} Hz")
+        100 Hz
+        """
         return _faded(self.time_series(hrss, sample_rate=sample_rate)).spectrum(duration)
 
     def _parameters(self) -> list[Parameter]:

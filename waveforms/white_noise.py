@@ -20,16 +20,26 @@ from waveforms.series import Floats, TimeSeries
 
 @dataclass(frozen=True)
 class WhiteNoiseBurst(Waveform):
-    """Independent noise in each polarisation. The three numbers mean:
+    """A burst of noise that is limited in time and frequency, independent in each polarisation.
 
-    ==========  ======================  =====================  ==========================
-    convention  `frequency`             `bandwidth`            `duration`
-    ==========  ======================  =====================  ==========================
-    "cwb"       the band's lower edge   a flat band's width    the time envelope's σ
-    "lal"       the band's centre       2σ of a Gaussian band  2σ of the time envelope
-    ==========  ======================  =====================  ==========================
+    Each σ below is a standard deviation of the amplitude, not of the power.
 
-    Each σ is that of the amplitude, not of the power.
+    Parameters
+    ----------
+    frequency : float
+        In Hz, the band's lower edge under "cwb", or its centre under "lal".
+    bandwidth : float
+        In Hz, the width of a flat band under "cwb", or 2σ of a Gaussian band under "lal".
+    duration : float
+        In seconds, σ of the envelope in time under "cwb", or 2σ under "lal".
+    convention : {"cwb", "lal"}
+        Whose meaning the three numbers have: coherent WaveBurst's or LALSuite's.
+
+    Examples
+    --------
+    >>> import waveforms
+    >>> waveforms.WhiteNoiseBurst(100, 100, 0.1, convention="cwb").central_frequency
+    150.0
     """
 
     frequency: float

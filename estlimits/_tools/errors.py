@@ -9,7 +9,18 @@ from types import UnionType
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the file, the place and the cause."""
+    """The error for input that cannot be used. It is a kind of ValueError.
+
+    The message gives the cause and, for input from a file, the file and the place.
+
+    Examples
+    --------
+    >>> try:
+    ...     el.Background([8.1, 9.4], livetime=10)
+    ... except el.InputError as error:
+    ...     print(error)
+    a livetime needs a unit, as in "1 yr", but is 10
+    """
 
 
 def nearest_hint(word: str, known: Iterable[str], most: int = 25) -> str:

@@ -136,7 +136,30 @@ class Curves:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Results:
-    """A run's limits, and all that a reader needs to trace them. See docs/outputs.md."""
+    """A run's limits, and all that a reader needs to trace them. `run` and `load` return one.
+
+    These are the main attributes. docs/outputs.md describes them all.
+
+    Attributes
+    ----------
+    limits : list of Limit
+        One limit for each waveform and test.
+    waveforms, tests : list
+        Each waveform's counts and sensitivity, and each test's significance of the zero-lag.
+    settings : Settings
+        The choices that a table's caption states, such as the confidence.
+    doubts : tuple of Doubt
+        The reasons to distrust the run or any of its limits.
+
+    Examples
+    --------
+    >>> config = {"background": {"simulated": True, "livetime": "1000 yr"},
+    ...           "zerolag": {"livetime": "1 yr"}, "limit": {"solver": "exact", "seed": 1},
+    ...           "injections": [{"simulated": True, "waveform": "SG849Q9"}],
+    ...           "simulation": {"injections": 5000}}
+    >>> [(limit.waveform, limit.test) for limit in el.run(config).limits]
+    [('SG849Q9', 'let'), ('SG849Q9', 'est')]
+    """
 
     title: str
     simulated: list[str]
@@ -203,10 +226,45 @@ class Results:
         return heading, ["waveform", *settings.tests], rows, doubts
 
     def to_table(self) -> "QTable":
-        """An astropy table with a row for each limit. Values have units, and are not rounded."""
+        """Give the limits as an astropy table, with a row for each.
+
+        Returns
+        -------
+        astropy.table.QTable
+            Its values have units and are not rounded. A missing number is NaN.
+
+        Examples
+        --------
+        >>> config = {"background": {"simulated": True, "livetime": "1000 yr"},
+        ...           "zerolag": {"livetime": "1 yr"}, "limit": {"solver": "exact", "seed": 1},
+        ...           "injections": [{"simulated": True, "waveform": "SG849Q9"}],
+        ...           "simulation": {"injections": 5000}}
+        >>> el.run(config).to_table()["test"].tolist()
+        ['let', 'est']
+        """
         return limits_table(self.limits)
 
     def limit(self, waveform: str, test: str) -> Limit:
+        """Pick out the limit of one waveform and test.
+
+        Parameters
+        ----------
+        waveform, test : str
+            Their names, such as "SG849Q9" and "est".
+
+        Returns
+        -------
+        Limit
+
+        Examples
+        --------
+        >>> config = {"background": {"simulated": True, "livetime": "1000 yr"},
+        ...           "zerolag": {"livetime": "1 yr"}, "limit": {"solver": "exact", "seed": 1},
+        ...           "injections": [{"simulated": True, "waveform": "SG849Q9"}],
+        ...           "simulation": {"injections": 5000}}
+        >>> el.run(config).limit("SG849Q9", "est").status
+        'ok'
+        """
         for limit in self.limits:
             if (limit.waveform, limit.test) == (waveform, test):
                 return limit
@@ -218,7 +276,28 @@ class Results:
         raise InputError(f"there is no waveform {waveform!r}; {nearest_hint(waveform, names)}")
 
     def at_energy(self, energy: QuantityLike) -> "Results":
-        """For sources of another E_GW. Limits from campaigns in distance stay as they are."""
+        """Rescale the limits and sensitivities to sources that radiate another energy.
+
+        Parameters
+        ----------
+        energy : Quantity or str
+            The new E_GW, such as "1e-2 Msun".
+
+        Returns
+        -------
+        Results
+            Limits from campaigns in distance stay as they are. If there are no others, an
+            `InputError` is raised.
+
+        Examples
+        --------
+        >>> config = {"background": {"simulated": True, "livetime": "1000 yr"},
+        ...           "zerolag": {"livetime": "1 yr"}, "limit": {"solver": "exact", "seed": 1},
+        ...           "injections": [{"simulated": True, "waveform": "SG849Q9"}],
+        ...           "simulation": {"injections": 5000}}
+        >>> print(f"{el.run(config).at_energy('1e47 erg').settings.energy:.0e}")
+        1e+40 J
+        """
         old, new = self.settings.energy, as_energy(energy)
         if old is None:
             raise InputError(

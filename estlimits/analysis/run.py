@@ -40,13 +40,30 @@ def run(
     executor: ExecutorLike = None,
     progress: bool = False,
 ) -> Results:
-    """The limits that a config asks for. Nothing is written: see `save`.
+    """Find the limits that a config asks for, as `estlimits run` does, but write nothing.
 
     Parameters
     ----------
-    config : a TOML file's path, or the same as a dictionary.
-    overrides : such as {"limit.k": 3, "limit.seed": 1}.
-    executor : a `concurrent.futures` executor or a Dask client. It does not change the numbers.
+    config : path or dict
+        A TOML file, or the same keys as a dictionary. docs/config.md describes them.
+    overrides : dict, optional
+        Values that replace the config's, such as {"limit.k": 3}.
+    executor, progress : optional
+        These are as for `upper_limit`.
+
+    Returns
+    -------
+    Results
+        Pass them to `save` to write the output folder.
+
+    Examples
+    --------
+    >>> config = {"background": {"simulated": True, "livetime": "1000 yr"},
+    ...           "zerolag": {"livetime": "1 yr"}, "limit": {"solver": "exact", "seed": 1},
+    ...           "injections": [{"simulated": True, "waveform": "SG849Q9"}],
+    ...           "simulation": {"injections": 5000}}
+    >>> el.run(config, overrides={"limit.k": 3}).limit("SG849Q9", "est").status
+    'ok'
     """
     with as_workers(executor) as workers:
         return run_config(load_config(config, overrides), workers, None, progress)

@@ -44,7 +44,26 @@ def run_study(
     executor: ExecutorLike = None,
     progress: bool = False,
 ) -> Study:
-    """The study `name` on a config's files, or on its simulated search. Arguments as for `run`."""
+    """Run a study on a config's search, as `estlimits study` does, but write nothing.
+
+    Parameters
+    ----------
+    name : str
+        The study, such as "calibration" or "choose-k". docs/studies.md describes them all.
+    config, overrides, executor, progress
+        These are as for `run`.
+
+    Returns
+    -------
+    estlimits.studies.Study
+
+    Examples
+    --------
+    >>> config = {"background": {"simulated": True, "livetime": "100 yr"},
+    ...           "zerolag": {"livetime": "30 d"}, "study": {"ks": [2]}}
+    >>> el.run_study("trials-factor", config).summary["largest_etf"]["2"] < 2
+    True
+    """
     with as_workers(executor) as workers:
         return study_config(name, load_config(config, overrides), workers, None, progress)
 

@@ -43,31 +43,73 @@ def upper_limit(
     executor: ExecutorLike = None,
     progress: bool = False,
 ) -> Limit:
-    """The rate density at which `test` would detect something with probability `confidence`.
+    """Find an upper limit on the rate density of one kind of burst.
+
+    A rate density is a number of sources per volume and time. The null limit is the one at which
+    `test` would detect something with the probability `confidence`.
 
     Parameters
     ----------
-    background : or a whole `Search`, which holds its own livetime and zero-lag.
-    injections : for a search of several periods, a dictionary with each period's by its name.
-    waveform : a name for the limit's row in a table, such as "SG153Q9".
-    livetime : T_0. May be left out if `zerolag` is given.
-    zerolag : needed for `kind="observed"`; otherwise only checked for a detection.
-    test : any callable `(background, zerolag)` that returns a FAP. Default: the EST with k = 5.
-    emission : what the injections' h_rss means. By default, what they say themselves.
-    cosmology : "euclidean", the name of one of astropy's such as "Planck15", or an astropy object.
-    kind : "null" presumes that nothing reached `fap_threshold`; "observed" uses the zero-lag's
-        own significance (CLs), and gives the expected limit beside it.
-    cautious_ties : in an observed limit, count a trial that is exactly as significant as the
-        zero-lag as less significant. With False the limit may be too tight.
-    calibration_error : a fractional amplitude uncertainty ε; loosens the limit by (1 + ε)³.
-    solver : "robbins-monro", a `RobbinsMonro` with its settings, or "exact" (for the stacking
-        tests only).
-    rng : a seed or a NumPy generator.
-    executor : a `concurrent.futures` executor or a Dask client, for batches of trials. It pays
-        for slow tests, and does not change the result.
+    background : Background or Search
+        The events of noise alone. A `Search` brings its own livetime and zero-lag.
+    injections : Injections or dict
+        The simulated signals. For several periods, give a dictionary by the periods' names.
+    waveform : str, optional
+        The name of the limit's row in a table, such as "SG153Q9".
+    livetime : Quantity or str, optional
+        How much time was observed. Leave it out if you give `zerolag` or a `Search`.
+    zerolag : ZeroLag, optional
+        The observed events. An observed limit needs them. A null limit only checks them.
+    test : callable, default EventStackingTest()
+        Any function of a background and a zero-lag that returns a false-alarm probability (FAP).
+    fap_threshold : float, default 0.003
+        A FAP at or below this is a detection.
+    confidence : float, default 0.9
+        The confidence level of the limit.
+    energy : Quantity or str, default "1 Msun"
+        The energy E_GW that each source radiates. A mass stands for that mass times c².
+    emission : {"isotropic", "linear", "circular"}, optional
+        What the injections' h_rss means. By default, their own `emission` is used.
+    cosmology : str or astropy cosmology, default "euclidean"
+        A cosmology such as "Planck15" allows for the expansion of the universe.
+    kind : {"null", "observed"}, default "null"
+        A null limit presumes that nothing was detected. An observed limit uses the zero-lag's own
+        significance (the CLs method), and comes with the limit that noise alone would lead you to
+        expect.
+    cautious_ties : bool, default True
+        In an observed limit, a simulated zero-lag that is exactly as significant as the real one
+        counts as less significant. With False, the limit may be too tight.
+    calibration_error : float, default 0
+        The fractional uncertainty ε of amplitudes. It loosens the limit by (1 + ε)³.
+    solver : {"robbins-monro", "exact"} or RobbinsMonro, default "robbins-monro"
+        The default simulates zero-lags, and serves any test. "exact" serves only the loudest-event,
+        event-stacking and weighted tests.
+    rng : int or numpy.random.Generator, optional
+        A seed makes the result repeatable.
+    executor : concurrent.futures.Executor or Dask client, optional
+        It shares out the simulations, which pays for slow tests. It does not change the result.
+    progress : bool, default False
+        Whether to show a progress bar.
 
-    Where there is no limit, the result has a `status` and a `reason`; nothing is raised. Each of
-    the result's `doubts` also gives a `LimitWarning`.
+    Returns
+    -------
+    Limit
+        If there is no limit, nothing is raised: the result's `status` and `reason` say why.
+
+    Warns
+    -----
+    LimitWarning
+        One is issued for each of the result's `doubts`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> background = el.Background(np.linspace(8, 10, 10_000), "1000 yr")
+    >>> hrss = np.geomspace(1e-23, 1e-20, 5000)
+    >>> injections = el.Injections.from_hrss(hrss, np.where(hrss > 8e-23, hrss / 1e-23, np.nan),
+    ...                                      frequency="2 kHz", distribution="log-uniform")
+    >>> el.upper_limit(background, injections, livetime="1 yr", solver="exact")
+    <Limit (est): 13600 Gpc-3 yr-1>
     """
     test = EventStackingTest() if test is None else test
     method = Method(test, fap_threshold, confidence, kind, cautious_ties, calibration_error, solver)

@@ -23,7 +23,25 @@ from estlimits.significance.repeated import repeated_test
 def run_tests(
     config: ConfigLike, *, overrides: Mapping[str, Any] | None = None, progress: bool = False
 ) -> ZeroLagResults:
-    """Each of the config's tests on its zero-lag. Injections are not read."""
+    """Run a config's tests on its zero-lag, as `estlimits test` does. No injections are read.
+
+    Parameters
+    ----------
+    config, overrides, progress
+        These are as for `run`. The config must give the zero-lag's events.
+
+    Returns
+    -------
+    ZeroLagResults
+        Its `tests` hold a `Significance` for each test, with the test's name in `test`.
+
+    Examples
+    --------
+    >>> config = {"background": {"simulated": True, "livetime": "100 yr"},
+    ...           "zerolag": {"simulated": True, "livetime": "30 d"}, "limit": {"seed": 1}}
+    >>> [(result.test, result.fap > 0.003) for result in el.run_tests(config).tests]
+    [('let', True), ('est', True)]
+    """
     return zerolag_results(load_config(config, overrides), progress)
 
 

@@ -83,10 +83,33 @@ class Trace:
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Limit(Summarised):
-    """One test's upper limit for one waveform. docs/outputs.md describes every field.
+    """One test's upper limit for one waveform, as `upper_limit` returns it.
 
-    Errors are one standard deviation. `background_error` is no error on this limit, but its scatter
-    between backgrounds. Unless `status` is "ok", `rate_density` is None and `reason` says why.
+    These are the main attributes. docs/outputs.md describes them all.
+
+    Attributes
+    ----------
+    rate_density : Quantity or None
+        The limit, in sources per Gpc³ and year. It is None unless `status` is "ok".
+    status, reason : str
+        The status is "ok" if there is a limit. Otherwise, the reason says why there is none.
+    solver_error, injection_error : Quantity or None
+        One standard deviation, from the finite numbers of trials and of injections.
+    background_error : Quantity or None
+        How much the limit would scatter between backgrounds. It is not an error on this limit.
+    doubts : tuple of Doubt
+        The reasons to distrust the limit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> background = el.Background(np.linspace(8, 10, 10_000), "1000 yr")
+    >>> hrss = np.geomspace(1e-23, 1e-20, 5000)
+    >>> injections = el.Injections.from_hrss(hrss, np.where(hrss > 8e-23, hrss / 1e-23, np.nan),
+    ...                                      frequency="2 kHz", distribution="log-uniform")
+    >>> limit = el.upper_limit(background, injections, livetime="1 yr", solver="exact")
+    >>> print(limit.status, f"{limit.rate_density.to('Mpc-3 yr-1').value:.2g}")
+    ok 1.4e-05
     """
 
     waveform: str | None = None
@@ -138,7 +161,24 @@ class Limit(Summarised):
         return f"<Limit ({about}): {self._answer}{doubts}>"
 
     def to_table(self) -> "QTable":
-        """One row of an astropy table, with units. See `Results.to_table`."""
+        """Give the limit as an astropy table of one row.
+
+        Returns
+        -------
+        astropy.table.QTable
+            It has the same columns as `Results.to_table`.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> background = el.Background(np.linspace(8, 10, 10_000), "1000 yr")
+        >>> hrss = np.geomspace(1e-23, 1e-20, 5000)
+        >>> injections = el.Injections.from_hrss(hrss, np.where(hrss > 8e-23, hrss / 1e-23, np.nan),
+        ...                                      frequency="2 kHz", distribution="log-uniform")
+        >>> limit = el.upper_limit(background, injections, livetime="1 yr", solver="exact")
+        >>> limit.to_table().colnames[:4]
+        ['waveform', 'test', 'frequency', 'rate_density']
+        """
         return limits_table([self])
 
     @property
@@ -166,9 +206,30 @@ class Limit(Summarised):
         ]
 
     def at_energy(self, energy: QuantityLike) -> "Limit":
-        """The same limit for sources of another E_GW.
+        """Rescale the limit to sources that radiate another energy.
 
-        In Euclidean space it scales as E_GW^(-3/2). With a cosmology it follows `energy_curves`.
+        In Euclidean space the limit goes as E_GW^(-3/2). With a cosmology it follows the stored
+        `energy_curves`. A limit from a campaign in distance cannot be rescaled.
+
+        Parameters
+        ----------
+        energy : Quantity or str
+            The new E_GW, such as "1e-2 Msun" or "1e47 erg".
+
+        Returns
+        -------
+        Limit
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> background = el.Background(np.linspace(8, 10, 10_000), "1000 yr")
+        >>> hrss = np.geomspace(1e-23, 1e-20, 5000)
+        >>> injections = el.Injections.from_hrss(hrss, np.where(hrss > 8e-23, hrss / 1e-23, np.nan),
+        ...                                      frequency="2 kHz", distribution="log-uniform")
+        >>> limit = el.upper_limit(background, injections, livetime="1 yr", solver="exact")
+        >>> round(float(limit.at_energy("1e-2 Msun").rate_density / limit.rate_density))
+        1000
         """
         if self.energy is None:
             raise InputError("a limit from a campaign in distance does not depend on E_GW")

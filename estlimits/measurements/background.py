@@ -20,14 +20,22 @@ Bounds: TypeAlias = NDArray[Any]
 
 
 class Background:
-    """Noise-only events, found over `livetime`.
+    """The events that a search finds in noise alone, usually in time-shifted data.
 
     Parameters
     ----------
-    statistic : each event's ranking statistic, in any order; larger is louder. ±inf are
-        ordinary values, and NaN is refused.
-    livetime : a time, with its unit.
-    weights : how many events each row stands for.
+    statistic : array_like
+        Each event's ranking statistic, in any order. Larger is louder. Infinite values are allowed,
+        but NaN is not.
+    livetime : Quantity or str
+        How much time was searched, such as "1000 yr".
+    weights : array_like, optional
+        How many events each row stands for. By default each stands for one.
+
+    Examples
+    --------
+    >>> el.Background([8.1, 9.4, 8.6], "10 yr")
+    <Background: 3 events in 10 yr>
     """
 
     def __init__(
@@ -73,7 +81,23 @@ class Background:
         return self._quietest
 
     def rank(self, statistic: ArrayLike) -> Ints:
-        """How many background events are at least as loud. Ties count as louder."""
+        """Count the background events that are at least as loud as a statistic.
+
+        Parameters
+        ----------
+        statistic : array_like
+            One statistic, or an array of them.
+
+        Returns
+        -------
+        ndarray of int
+            The count for each statistic. With weights, it is their sum, rounded up.
+
+        Examples
+        --------
+        >>> el.Background([8.1, 9.4, 8.6], "10 yr").rank([8.6, 12.0]).tolist()
+        [2, 0]
+        """
         ladder, position = self._locate(statistic)
         return ladder.rank_from[position]
 

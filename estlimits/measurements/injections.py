@@ -33,24 +33,35 @@ _CHIRP_HINT = '. If they were drawn in chirp distance, set drawn_in = "chirp-dis
 
 @dataclass(frozen=True, eq=False)
 class Injections:
-    """Simulated signals, missed ones included. Build with `from_hrss` or `from_distance`.
+    """The simulated signals of one waveform, and how the search recovered each.
+
+    Make one with `from_hrss` or `from_distance`, which check their input.
 
     Attributes
     ----------
-    amplitude : each signal's h_rss in Hz^-1/2 or, in a campaign in distance, its distance in Mpc.
-    statistic : the statistic it was recovered with; NaN if it was missed.
-    frequency : the frequency that turns h_rss into distance; None in a campaign in distance.
-        If each signal has its own, this is their median, and `frequencies` holds them in Hz.
-    range : the ends of the distribution, in the unit of `amplitude`.
-    injected : how many were injected, which is more than the rows if missed ones are not listed.
-    emission : what the h_rss means. It is "isotropic" for the amplitude that arrives, and "linear"
-        or "circular" for that of a source of this polarisation when it is optimally oriented.
-    classes : in a search with several classes, the name of the one that each was found in.
-    weights : the wanted population's density over the campaign's, in every parameter but the
-        amplitude. They are used as they are, so their mean over all that were injected is near 1.
-    density : for distribution "given", the density that each was drawn from, per Hz^-1/2 or Mpc.
-    chirp_distance : each one's, in Mpc, if that was drawn. The distribution, its range and its
-        density are then of the chirp distance.
+    amplitude : ndarray
+        Each signal's h_rss in Hz^-1/2. In a campaign in distance, it is the distance in Mpc.
+    range : tuple of float
+        The ends of the distribution, in the unit of `amplitude`.
+    injected : int
+        How many signals were injected, including missed ones that are not listed.
+    frequency : Quantity or None
+        The frequency that turns h_rss into distance. A campaign in distance has none.
+    frequencies : ndarray or None
+        Each signal's own frequency in Hz, if they differ. `frequency` is then their median.
+    density : ndarray or None
+        The density that each signal was drawn from, per Hz^-1/2 or per Mpc.
+    chirp_distance : ndarray or None
+        Each signal's chirp distance in Mpc, if that is what was drawn.
+    statistic, distribution, index, emission, classes, weights
+        These are as for `from_hrss`.
+
+    Examples
+    --------
+    >>> injections = el.Injections.from_hrss(
+    ...     [1e-22, 1e-21], [float("nan"), 40.0], frequency="153 Hz", distribution="log-uniform")
+    >>> injections.injected, injections.range
+    (2, (1e-22, 1e-21))
     """
 
     amplitude: Floats
@@ -83,11 +94,46 @@ class Injections:
         density: ArrayLike | None = None,
         weights: ArrayLike | None = None,
     ) -> "Injections":
-        """A campaign drawn in h_rss. A `power-law` has density ∝ h_rss^index.
+        """Make a campaign from signals that were drawn in amplitude, h_rss.
 
-        If only found injections are given, `injected` is how many were made. For a grid it maps
-        each amplitude to its number. `frequency` is one value, or an array with one for each
-        injection. A `given` distribution takes each injection's `density` in h_rss.
+        Parameters
+        ----------
+        hrss : array_like
+            Each signal's root-sum-square strain, in Hz^-1/2.
+        statistic : array_like
+            The statistic that each signal was recovered with, or NaN if it was missed.
+        frequency : Quantity or str
+            The frequency that turns h_rss into distance. An array gives each signal its own.
+        distribution : str
+            How the signals were drawn: "uniform-volume", "uniform-distance", "log-uniform",
+            "power-law", "grid" (a few fixed values) or "given".
+        range : tuple of float, optional
+            The ends of the distribution. By default they are the least and greatest h_rss listed.
+        index : float, optional
+            A "power-law" needs this. Its density is proportional to h_rss^index.
+        injected : int or dict, optional
+            How many signals were injected, if only the found ones are listed. For a grid, give a
+            dictionary from each amplitude to its number.
+        emission : {"isotropic", "linear", "circular"}, default "isotropic"
+            With "isotropic", h_rss is the amplitude that arrives. With the others, it is that of a
+            source of this polarisation when it is best oriented.
+        classes : array_like of str, optional
+            The class that each signal was found in, if the search has several.
+        density : array_like, optional
+            A "given" distribution needs the density in h_rss that each signal was drawn from.
+        weights : array_like, optional
+            The wanted population's density over the campaign's, in every parameter but the
+            amplitude. They are used as they are, so their mean over all signals should be near 1.
+
+        Returns
+        -------
+        Injections
+
+        Examples
+        --------
+        >>> hrss, statistic = [1e-22, 3e-22, 1e-21], [float("nan"), 12.0, 40.0]
+        >>> el.Injections.from_hrss(hrss, statistic, frequency="153 Hz", distribution="log-uniform")
+        <Injections: 2 of 3 found, log-uniform>
         """
         require_choice("emission pattern", emission, EMISSION_FACTORS)
         amplitude = frozen_floats(in_unit(hrss, HRSS_UNIT, "h_rss"), "h_rss")
@@ -123,11 +169,35 @@ class Injections:
         chirp_distance: Quantity | None = None,
         chirp_mass: ArrayLike | None = None,
     ) -> "Injections":
-        """A campaign drawn in distance. A `power-law` has density ∝ distance^index.
+        """Make a campaign from signals that were drawn in distance.
 
-        `injected` is as for `from_hrss`; a grid's distances are in the unit of `distance`, and a
-        `density` is per that unit. With drawn_in="chirp-distance", give each injection's
-        `chirp_distance`, or its `chirp_mass` in solar masses.
+        Parameters
+        ----------
+        distance : Quantity
+            Each signal's luminosity distance.
+        statistic, distribution, classes, weights
+            These are as for `from_hrss`.
+        range : tuple of Quantity, optional
+            The ends of the distribution. By default they are the nearest and farthest listed.
+        index, injected, density : optional
+            These are as for `from_hrss`, with distance in place of h_rss. Plain numbers use the
+            unit of `distance`.
+        drawn_in : {"distance", "chirp-distance"}, default "distance"
+            The quantity that `distribution`, `range` and `density` describe.
+        chirp_distance, chirp_mass : Quantity, optional
+            With "chirp-distance", give one of these for every signal. A plain chirp mass is in
+            solar masses.
+
+        Returns
+        -------
+        Injections
+
+        Examples
+        --------
+        >>> import astropy.units as u
+        >>> distance, statistic = [20, 60, 90] * u.Mpc, [40.0, 12.0, float("nan")]
+        >>> el.Injections.from_distance(distance, statistic, distribution="uniform-volume")
+        <Injections: 2 of 3 found, uniform-volume>
         """
         given = [distance, *(() if range is None else range)]
         given += [] if chirp_distance is None else [chirp_distance]

@@ -28,12 +28,23 @@ class Part:
 
     Parameters
     ----------
-    background : the part's own. None if the search gives false-alarm rates instead; then each
-        statistic, of the zero-lag and the injections, is an inverse false-alarm rate in years.
-    livetime, zerolag : as for `Search`.
-    period, name : the names of the period and of the class.
-    weight : the part's share of the false alarms goes as its weight times its livetime.
-    far_cut : without a background, the false-alarm rate up to which the zero-lag is complete.
+    background : Background or None
+        The part's own background. Give None if the search reports false-alarm rates instead. Every
+        statistic of the zero-lag and the injections is then an inverse false-alarm rate in years.
+    livetime, zerolag : optional
+        These are as for `Search`.
+    period, name : str, optional
+        The names of the period and of the class.
+    weight : float, default 1
+        The part's share of the false alarms is proportional to its weight times its livetime.
+    far_cut : Quantity or str, optional
+        The false-alarm rate up to which the zero-lag lists every event, such as "2 / d". It is only
+        for a part without a background.
+
+    Examples
+    --------
+    >>> el.Part(el.Background([8.1, 9.4], "10 yr"), "30 d", period="O3a")
+    <Part period 'O3a': 30 d against <Background: 2 events in 10 yr>>
     """
 
     def __init__(

@@ -29,9 +29,18 @@ class Search:
 
     Parameters
     ----------
-    background : the events of time-shifted data.
-    livetime : T_0, the time that was observed. It may be left out if `zerolag` is given.
-    zerolag : the events of that time. A null limit needs none.
+    background : Background
+        The events that the search finds in noise alone.
+    livetime : Quantity or str, optional
+        How much time was observed. Leave it out if you give `zerolag`.
+    zerolag : ZeroLag, optional
+        The events that were found in that time. A null limit does not need them.
+
+    Examples
+    --------
+    >>> background = el.Background([8.1, 9.4, 8.6], "10 yr")
+    >>> el.Search(background, zerolag=el.ZeroLag([8.3], "30 d"))
+    <Search: 30 d against <Background: 3 events in 10 yr>>
     """
 
     def __init__(
@@ -48,10 +57,28 @@ class Search:
 
     @classmethod
     def of_parts(cls, parts: Iterable[Part]) -> "Search":
-        """A search of several periods or classes, or one that is ranked by false-alarm rate.
+        """Join several periods or classes into one search.
 
-        Its `background` and `zerolag` hold all the parts' events on one scale: the inverse
-        false-alarm rate in years, times the part's weight. Its `livetime` is the periods' sum.
+        A search that is ranked by false-alarm rate is made this way too, even from one part.
+
+        Parameters
+        ----------
+        parts : iterable of Part
+            One part for each class in each period. The classes of a period share its livetime.
+
+        Returns
+        -------
+        Search
+            Its `livetime` is the sum of the periods'. Its `background` and `zerolag` hold every
+            part's events on one scale: the inverse false-alarm rate in years, times the part's
+            weight. A single part with a background keeps its own statistic.
+
+        Examples
+        --------
+        >>> first = el.Part(el.Background([8.1, 9.4], "10 yr"), "30 d", period="O3a")
+        >>> second = el.Part(el.Background([8.6, 8.9], "10 yr"), "20 d", period="O3b")
+        >>> print(el.Search.of_parts([first, second]).livetime)
+        50.0 d
         """
         require_type("a list of Parts", parts, Iterable)
         parts = tuple(parts)

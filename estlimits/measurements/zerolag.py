@@ -20,7 +20,20 @@ from estlimits._tools.units import QuantityLike, as_livetime
 
 
 class ZeroLag:
-    """The events found in `livetime` of real data. There may be none."""
+    """The events that a search finds in the real, unshifted data, where signals may be.
+
+    Parameters
+    ----------
+    statistic : array_like
+        Each event's ranking statistic, on the same scale as the background's. It may be empty.
+    livetime : Quantity or str
+        How much time was observed, such as "30 d".
+
+    Examples
+    --------
+    >>> el.ZeroLag([8.3, 11.2], "30 d")
+    <ZeroLag: 2 events in 30 d>
+    """
 
     def __init__(self, statistic: ArrayLike, livetime: QuantityLike) -> None:
         self._statistic = frozen_floats(statistic, "a zero-lag's statistics")
@@ -65,9 +78,27 @@ class ZeroLag:
 
 @dataclass(frozen=True, eq=False)
 class ZeroLagBatch:
-    """`size` zero-lags of one livetime, as two flat arrays in no particular order.
+    """Many simulated zero-lags of one livetime, for a test that handles them all at once.
 
-    Event j has statistic `statistic[j]` and belongs to zero-lag `trial[j]`.
+    Parameters
+    ----------
+    statistic : ndarray of float
+        The statistics of all the events, in any order.
+    trial : ndarray of int
+        The zero-lag that each event belongs to, counted from 0.
+    size : int
+        The number of zero-lags, including the empty ones.
+    livetime : Quantity
+        The livetime of each zero-lag.
+
+    Examples
+    --------
+    >>> import astropy.units as u, numpy as np
+    >>> batch = el.ZeroLagBatch(np.array([8.0, 9.0, 10.0]), np.array([0, 2, 0]), 3, 1 * u.yr)
+    >>> batch.counts.tolist()
+    [2, 0, 1]
+    >>> batch.loudest_first.tolist()
+    [[10.0, 8.0], [nan, nan], [9.0, nan]]
     """
 
     statistic: Floats
@@ -89,13 +120,6 @@ class ZeroLagBatch:
         rows.sort(axis=1)
         return -rows
 
-    def from_floor(self, floor: float) -> "ZeroLagBatch":
-        """Without the events below `floor`."""
-        kept = self.statistic >= floor
-        if kept.all():
-            return self
-        return ZeroLagBatch(self.statistic[kept], self.trial[kept], self.size, self.livetime)
-
     def __len__(self) -> int:
         return self.size
 
@@ -104,6 +128,15 @@ class ZeroLagBatch:
 
     def __iter__(self) -> Iterator[ZeroLag]:
         return (self[index] for index in range(self.size))
+
+    # What follows serves the rest of the package, and is not public.
+
+    def from_floor(self, floor: float) -> "ZeroLagBatch":
+        """Without the events below `floor`."""
+        kept = self.statistic >= floor
+        if kept.all():
+            return self
+        return ZeroLagBatch(self.statistic[kept], self.trial[kept], self.size, self.livetime)
 
     @classmethod
     def of(cls, zerolag: ZeroLag) -> "ZeroLagBatch":

@@ -30,7 +30,29 @@ def hrss_to_distance(
     energy: QuantityLike = "1 Msun",
     emission: str = "isotropic",
 ) -> Quantity:
-    """The distance at which a source that radiates `energy` near `frequency` has this h_rss."""
+    """Find the distance at which a source has a given amplitude, in Euclidean space.
+
+    Parameters
+    ----------
+    hrss : array_like
+        The root-sum-square strain, in Hz^-1/2.
+    frequency : Quantity or str
+        The frequency near which the source radiates.
+    energy : Quantity or str, default "1 Msun"
+        The energy that the source radiates. A mass stands for that mass times c².
+    emission : {"isotropic", "linear", "circular"}, default "isotropic"
+        What h_rss means, as for `Injections.from_hrss`.
+
+    Returns
+    -------
+    Quantity
+        The distance, in Mpc.
+
+    Examples
+    --------
+    >>> print(f"{el.hrss_to_distance(1e-22, '153 Hz'):.0f}")
+    449 Mpc
+    """
     amplitude = Quantity(hrss, HRSS_UNIT, dtype=np.float64).value
     if not np.all(amplitude > 0):
         raise InputError("h_rss must be positive")
@@ -44,7 +66,26 @@ def distance_to_hrss(
     energy: QuantityLike = "1 Msun",
     emission: str = "isotropic",
 ) -> Floats:
-    """The inverse of `hrss_to_distance`, in Hz^-1/2."""
+    """Find the amplitude of a source at a given distance, in Euclidean space.
+
+    Parameters
+    ----------
+    distance : Quantity
+        One distance, or an array of them.
+    frequency, energy, emission
+        These are as for `hrss_to_distance`.
+
+    Returns
+    -------
+    ndarray or float
+        The root-sum-square strain h_rss, in Hz^-1/2.
+
+    Examples
+    --------
+    >>> import astropy.units as u
+    >>> print(f"{el.distance_to_hrss(10 * u.kpc, '153 Hz', energy='1e-8 Msun'):.2g}")
+    4.5e-22
+    """
     if not isinstance(distance, Quantity) or not distance.unit.is_equivalent(u.m):
         raise InputError("a distance needs a unit of length")
     if not np.all(distance.value > 0):
@@ -62,7 +103,29 @@ def expected_count(
     energy: QuantityLike = "1 Msun",
     emission: str = "isotropic",
 ) -> Floats:
-    """The mean number of events with an amplitude above `hrss`."""
+    """Find the mean number of bursts that arrive above an amplitude, in Euclidean space.
+
+    Parameters
+    ----------
+    rate_density : Quantity or str
+        The number of sources per volume and time, such as "5 Gpc-3 yr-1".
+    hrss : array_like
+        The amplitude that a burst must exceed, in Hz^-1/2.
+    livetime : Quantity or str
+        How much time is observed.
+    frequency, energy, emission
+        These are as for `hrss_to_distance`.
+
+    Returns
+    -------
+    ndarray or float
+        The mean number above each amplitude, whether a search finds them or not.
+
+    Examples
+    --------
+    >>> print(f"{el.expected_count('5 Gpc-3 yr-1', 1e-22, '153 Hz', livetime='1 yr'):.2f}")
+    1.89
+    """
     distance = hrss_to_distance(hrss, frequency, energy=energy, emission=emission)
     count = as_rate_density(rate_density) * sphere_volume(distance) * as_livetime(livetime)
     return count.to_value(u.dimensionless_unscaled)
@@ -110,12 +173,33 @@ def injection_distances(
 def injection_volumes(
     injections: Injections, *, energy: QuantityLike = "1 Msun", emission: str | None = None
 ) -> Quantity:
-    """The volume that each injection stands for.
+    """Find the volume of Euclidean space that each injection stands for.
 
-    Drawing injections with a chance proportional to it is drawing sources uniformly in volume,
-    whatever distribution the campaign used. A campaign in distance ignores `energy`. Without
-    `emission`, the campaign's own is used. The volumes include the campaign's weights. On a grid,
-    a found injection stands for all the volume, at any amplitude, that has about its statistic.
+    Drawing injections with chances proportional to these volumes gives sources that are uniform in
+    volume, however the campaign was drawn. On a grid, a found injection stands for all the volume,
+    at any amplitude, that has about its statistic.
+
+    Parameters
+    ----------
+    injections : Injections
+        The campaign. Its weights are included in the volumes.
+    energy, emission : optional
+        These are as for `upper_limit`. A campaign in distance ignores them.
+
+    Returns
+    -------
+    Quantity
+        One volume for each injection, in Gpc³.
+
+    Examples
+    --------
+    Two injections share a sphere of radius 1 Gpc.
+
+    >>> import astropy.units as u
+    >>> injections = el.Injections.from_distance(
+    ...     [0.5, 0.9] * u.Gpc, [20, 9], distribution="uniform-volume", range=[0, 1] * u.Gpc)
+    >>> print(el.injection_volumes(injections).round(2))
+    [2.09 2.09] Gpc3
     """
     if injections.distribution == "grid":
         names = np.zeros(len(injections)) if injections.classes is None else injections.classes

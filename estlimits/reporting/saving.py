@@ -45,10 +45,27 @@ def study_files(name: str) -> list[str]:
 
 
 def save(results: Run | Study, folder: str | os.PathLike[str], *, report: bool = True) -> None:
-    """Write a run's or a study's files. `report=False` leaves out the figures and the report.
+    """Write results into an output folder, with their tables, figures and report.
 
-    Files that estlimits did not write, or that were changed since, are never replaced.
-    A run's report shows the studies in its folder, whichever was saved first.
+    A file that estlimits did not write, or that was changed since, is never replaced.
+
+    Parameters
+    ----------
+    results : Results, Limit, list, dict, path or Study
+        A run, a saved run or a study. Limits from `upper_limit` may come singly, in a list, or in a
+        dictionary by waveform.
+    folder : path
+        The folder to write into. It is made if it does not exist.
+    report : bool, default True
+        With False, the figures and the report are left out, which is much faster.
+
+    Examples
+    --------
+    >>> config = {"background": {"simulated": True, "livetime": "1000 yr"},
+    ...           "zerolag": {"livetime": "1 yr"}, "limit": {"solver": "exact", "seed": 1},
+    ...           "injections": [{"simulated": True, "waveform": "SG849Q9"}],
+    ...           "simulation": {"injections": 5000}}
+    >>> el.save(el.run(config), "simulated-run", report=False)
     """
     output = OutputFolder(folder)
     if isinstance(results, Study):

@@ -71,9 +71,28 @@ def to_hdf5(results: Results) -> bytes:
 
 
 def load(path: str | os.PathLike[str]) -> Results:
-    """Saved results, from a run's folder, its `limits.json` or its `results.h5`.
+    """Read back the results that `save` or `estlimits run` wrote.
 
-    Traces and curves are in `results.h5` alone. They are taken from there if it is of the same run.
+    Parameters
+    ----------
+    path : path
+        A run's folder, its `limits.json` or its `results.h5`.
+
+    Returns
+    -------
+    Results
+        The solver's traces and the curves of events are included if the run's `results.h5` is
+        there.
+
+    Examples
+    --------
+    >>> config = {"background": {"simulated": True, "livetime": "1000 yr"},
+    ...           "zerolag": {"livetime": "1 yr"}, "limit": {"solver": "exact", "seed": 1},
+    ...           "injections": [{"simulated": True, "waveform": "SG849Q9"}],
+    ...           "simulation": {"injections": 5000}}
+    >>> el.save(el.run(config), "simulated-run", report=False)
+    >>> el.load("simulated-run").limit("SG849Q9", "est").status
+    'ok'
     """
     path = as_path(path)
     if path.is_dir():

@@ -61,11 +61,37 @@ def exclusion(
     cautious_ties: bool = True,
     calibration_error: float = 0.0,
 ) -> Exclusion:
-    """The limit in events a year against h_rss. It needs no model of where the sources are.
+    """Find the limit on the number of bursts a year, if they all arrive with one amplitude.
 
-    For the Loudest Event Test at 90% confidence it is 2.303 / (T_0 × efficiency). The arguments are
-    those of `upper_limit`, but `test` must have an exact solution, and the injections an h_rss.
-    A `calibration_error` ε moves each limit to an amplitude that is 1 + ε times as large.
+    It needs no model of where the sources are. For the Loudest Event Test at 90% confidence, it is
+    close to 2.303 / (livetime × efficiency).
+
+    Parameters
+    ----------
+    background, livetime, zerolag, fap_threshold, confidence, kind, cautious_ties
+        These are as for `upper_limit`.
+    injections : Injections or dict
+        The simulated signals, which must have been drawn in h_rss.
+    test : callable, default EventStackingTest()
+        The loudest-event, event-stacking or weighted test.
+    calibration_error : float, default 0
+        A fractional uncertainty ε moves each limit to an amplitude that is 1 + ε times as large.
+
+    Returns
+    -------
+    Exclusion
+        Its `rate` holds the limit at each amplitude in `hrss`, or NaN where there is none. It also
+        has `effective_injections` and `doubts`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> background = el.Background(np.linspace(8, 10, 10_000), "1000 yr")
+    >>> hrss = np.geomspace(1e-23, 1e-20, 5000)
+    >>> injections = el.Injections.from_hrss(hrss, np.where(hrss > 8e-23, hrss / 1e-23, np.nan),
+    ...                                      frequency="2 kHz", distribution="log-uniform")
+    >>> print(f"{el.exclusion(background, injections, livetime='1 yr').rate[-1].value:.1f} a year")
+    2.3 a year
     """
     test = EventStackingTest() if test is None else test
     search = as_search(background, livetime, zerolag)

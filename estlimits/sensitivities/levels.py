@@ -97,10 +97,36 @@ def sensitivity(
     cosmology: CosmologyLike = EUCLIDEAN,
     distance: QuantityLike = "10 kpc",
 ) -> Sensitivity:
-    """Efficiency, h_rss at 10%, 50% and 90%, sensitive volume, and the energy seen at `distance`.
+    """Measure how faint and how far a single burst can be, and still be found.
 
-    An injection counts if its statistic exceeds `threshold`. By default that is where one event
-    alone has a FAP of `fap_threshold` or, if none can, the loudest background event.
+    Parameters
+    ----------
+    background, injections, livetime, energy, emission, cosmology
+        These are as for `upper_limit`.
+    fap_threshold, prior : optional
+        They set the default `threshold`, where one event alone has this false-alarm probability
+        under this prior. If no event can, the threshold is the loudest background event.
+    threshold : float, optional
+        An injection counts as found if its statistic exceeds this.
+    distance : Quantity or str, default "10 kpc"
+        The distance at which `energy_50` is quoted.
+
+    Returns
+    -------
+    Sensitivity
+        `hrss_10`, `hrss_50` and `hrss_90` are the amplitudes at which that percentage of bursts is
+        found. `energy_50` is the energy at which half are found from `distance`. docs/outputs.md
+        describes the rest, such as `volume_time` and the efficiency `curve`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> background = el.Background(np.linspace(8, 10, 10_000), "1000 yr")
+    >>> hrss = np.geomspace(1e-23, 1e-20, 5000)
+    >>> injections = el.Injections.from_hrss(hrss, np.where(hrss > 8e-23, hrss / 1e-23, np.nan),
+    ...                                      frequency="2 kHz", distribution="log-uniform")
+    >>> print(f"{el.sensitivity(background, injections, livetime='1 yr').hrss_50:.0e}")
+    1e-22
     """
     check_probability("fap_threshold", fap_threshold)
     search, population = as_search(background, livetime), Population.of(energy, emission, cosmology)

@@ -18,7 +18,18 @@ _LARGEST_TIED_SHARE = 0.1
 
 
 class AndersonDarlingTest(SimpleTest):
-    """The gap between the two cumulative distributions, weighted towards both tails."""
+    """Test whether the zero-lag's statistics are distributed like the background's.
+
+    It sums the squared gap between the two cumulative distributions, with most weight on the tails.
+    Call it with a `Background` and a `ZeroLag` to get a `Significance`.
+
+    Examples
+    --------
+    >>> background = el.Background(range(1000), "100 yr")
+    >>> zerolag = el.ZeroLag([990, 950, 900, 700, 400], "1 yr")
+    >>> print(f"{el.AndersonDarlingTest()(background, zerolag).fap:.2f}")
+    0.02
+    """
 
     name = "ad"
 

@@ -14,10 +14,22 @@ from estlimits.significance.stacking.event_stacking import check_k
 
 @dataclass(frozen=True)
 class BinomialTest(SimpleTest):
-    """Given M events, are the i loudest too high in the background, for any i up to `k`?
+    """Test whether the loudest few events rank too high, given how many events there are.
 
-    An event of rank n has the share p = (n + 1) / (N_b + 1), which is never 0. The correction
-    for the k trials is exact.
+    An event of rank n among N background events has the share p = (n + 1) / (N + 1). The test tries
+    the loudest event, the loudest two, and so on, and corrects exactly for having tried them all.
+    Call it with a `Background` and a `ZeroLag` to get a `Significance`.
+
+    Parameters
+    ----------
+    k : int, default 5
+        The most events that are tried together, from 1 to 200.
+
+    Examples
+    --------
+    >>> background = el.Background(range(1000), "100 yr")
+    >>> print(f"{el.BinomialTest(k=2)(background, el.ZeroLag([997, 995, 400], '1 yr')).fap:.2g}")
+    0.00021
     """
 
     k: int = 5

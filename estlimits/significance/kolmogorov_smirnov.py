@@ -18,7 +18,18 @@ _SLACK = 1e-3
 
 
 class KolmogorovSmirnovTest(SimpleTest):
-    """The largest gap between the two cumulative distributions. It sees shapes, not rates."""
+    """Test the largest gap between the zero-lag's and the background's cumulative distributions.
+
+    It compares their shapes, and not their rates of events. Call it with a `Background` and a
+    `ZeroLag` to get a `Significance`.
+
+    Examples
+    --------
+    >>> background = el.Background(range(1000), "100 yr")
+    >>> zerolag = el.ZeroLag([990, 950, 900, 700, 400], "1 yr")
+    >>> print(f"{el.KolmogorovSmirnovTest()(background, zerolag).fap:.2f}")
+    0.11
+    """
 
     name = "ks"
 

@@ -22,7 +22,31 @@ def repeated_test(
     *,
     fap_threshold: float = 3e-3,
 ) -> list[Significance]:
-    """Each round's result. All but the last are detections, whose `events` were then removed."""
+    """Test a zero-lag, take out the events of a detection, and repeat until there is none.
+
+    Parameters
+    ----------
+    test : EventStackingTest or LoudestEventTest
+        The test must say which events made a detection, as these two do.
+    background : Background
+        The events of noise alone.
+    zerolag : ZeroLag
+        The events to test.
+    fap_threshold : float, default 0.003
+        A false-alarm probability at or below this is a detection.
+
+    Returns
+    -------
+    list of Significance
+        One result for each round. All but the last are detections, whose `events` were taken out.
+
+    Examples
+    --------
+    >>> background = el.Background(range(1000), "1000 yr")
+    >>> rounds = el.repeated_test(el.LoudestEventTest(), background, el.ZeroLag([999, 400], "1 yr"))
+    >>> [(one.events, one.fap <= 0.003) for one in rounds]
+    [((999.0,), True), ((400.0,), False)]
+    """
     repeatable = offered(test, Repeatable)
     if repeatable is None:
         raise InputError("only the EST and the LET say which events made a detection")

@@ -8,21 +8,38 @@ from estlimits.doubts import Doubt, align
 
 @dataclass(frozen=True, kw_only=True)
 class Significance(Summarised):
-    """A zero-lag's false-alarm probability, and how the test came to it.
+    """What a test returns: a zero-lag's false-alarm probability (FAP), and how it was found.
+
+    A figure that a test does not have is None.
 
     Attributes
     ----------
-    fap : the chance that noise alone is at least this significant.
-    fap_min : the smallest FAP of any single threshold, before the trials factor.
-    etf : the effective trials factor, `fap / fap_min`.
-    critical_counts : for i = 1…k, the largest rank at which i events would be as significant;
-        None where there is none.
-    critical_levels : in a search of several parts, the same as weighted false-alarm rates a year.
-    thresholds : the statistic that events must exceed to be within each critical count.
-    score, prior : the weighted test's summed score, and the law of noise that it always takes.
-    events : the statistics of the events that gave `fap_min` or `score`, loudest first.
-    unranked : how many events were left out for being quieter than the whole background.
-    doubts : the reasons to distrust the FAP. `warnings` holds their messages.
+    fap : float
+        The chance that noise alone is at least this significant.
+    fap_min, etf : float or None
+        The smallest FAP of any single threshold, and the effective trials factor `fap / fap_min`.
+    critical_counts, critical_levels : tuple or None
+        For 1 to k events, the largest rank at which that many would be as significant. A search of
+        several parts has levels instead, which are weighted false-alarm rates a year.
+    thresholds : tuple or None
+        The statistic that events must exceed to be within each critical count.
+    score : int or None
+        The weighted test's summed score.
+    prior : str or None
+        The prior that the weighted test always takes.
+    events : tuple of float
+        The statistics of the events that gave `fap_min` or `score`, loudest first.
+    unranked : int
+        How many events were left out for being quieter than the whole background.
+    doubts, warnings : tuple
+        Each `Doubt` on the FAP, and the message of each.
+
+    Examples
+    --------
+    >>> background = el.Background(range(1000), "100 yr")
+    >>> result = el.EventStackingTest(k=3)(background, el.ZeroLag([997, 995], "1 yr"))
+    >>> print(f"{result.fap:.2g} = {result.fap_min:.2g} x {result.etf:.2g}")
+    0.0031 = 0.0017 x 1.8
     """
 
     fap: float

@@ -17,9 +17,23 @@ from estlimits.significance.simple import SimpleTest
 
 @dataclass(frozen=True)
 class TailTest(SimpleTest):
-    """Are there too many events at or above `threshold`, a statistic chosen beforehand?
+    """Test whether too many events reach a threshold that was chosen beforehand.
 
-    By default the threshold is where the background predicts one noise event in the zero-lag.
+    Call it with a `Background` and a `ZeroLag` to get a `Significance`.
+
+    Parameters
+    ----------
+    threshold : float, optional
+        The least statistic that counts. By default, it is where the background predicts one noise
+        event in the zero-lag.
+    prior : str, default "jeffreys"
+        This is as for `EventStackingTest`.
+
+    Examples
+    --------
+    >>> background = el.Background(range(1000), "100 yr")
+    >>> print(f"{el.TailTest(990)(background, el.ZeroLag([997, 995, 400], '1 yr')).fap:.2g}")
+    0.0056
     """
 
     threshold: float | None = None

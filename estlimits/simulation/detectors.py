@@ -32,7 +32,31 @@ SITES = {
 def antenna_patterns(
     detector: str, longitude: ArrayLike, latitude: ArrayLike, polarisation_angle: ArrayLike
 ) -> tuple[Floats, Floats]:
-    """F₊ and F× for a source overhead at this longitude (right ascension − GMST) and latitude."""
+    """Find how strongly a detector responds to each polarisation from a direction.
+
+    Parameters
+    ----------
+    detector : {"H1", "L1", "V1", "K1"}
+        LIGO Hanford, LIGO Livingston, Virgo or KAGRA.
+    longitude, latitude : array_like
+        The place on Earth where the source is overhead, in radians. The longitude is the right
+        ascension minus Greenwich mean sidereal time, and the latitude is the declination.
+    polarisation_angle : array_like
+        The rotation of the wave's axes about the line of sight, in radians.
+
+    Returns
+    -------
+    plus, cross : ndarray
+        The responses F₊ and F×, each from −1 to 1.
+
+    Examples
+    --------
+    A source straight above Hanford gets the full response there.
+
+    >>> plus, cross = el.simulation.antenna_patterns("H1", -2.084, 0.811, 0.0)
+    >>> print(f"{plus**2 + cross**2:.2f}")
+    1.00
+    """
     require_choice("detector", detector, SITES)
     site = SITES[detector]
     local = np.array(_east_north_up(site.longitude, site.latitude))

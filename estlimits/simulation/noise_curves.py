@@ -13,7 +13,24 @@ _PLAUSIBLE_BEST_ASD = (1e-28, 1e-15)
 
 
 class NoiseCurve:
-    """An ASD in Hz^-1/2 at rising frequencies in Hz. Outside them the detector sees nothing."""
+    """A detector's noise at each frequency, as an amplitude spectral density (ASD).
+
+    Call it with frequencies in Hz to get the ASD there, interpolated on logarithmic axes. Outside
+    the given frequencies the ASD is infinite, so the detector sees nothing.
+
+    Parameters
+    ----------
+    frequencies : array_like
+        Rising frequencies, in Hz.
+    asd : array_like
+        The ASD at each, in Hz^-1/2. Values of 0 or infinity are left out.
+
+    Examples
+    --------
+    >>> curve = el.simulation.NoiseCurve([10, 1000], [1e-22, 1e-24])
+    >>> print(f"{curve(100):.0e}", curve(2000))
+    1e-23 inf
+    """
 
     def __init__(self, frequencies: ArrayLike, asd: ArrayLike) -> None:
         frequencies, asd = frozen_floats(frequencies, "frequencies"), frozen_floats(asd, "an ASD")
@@ -43,7 +60,17 @@ class NoiseCurve:
 
     @classmethod
     def o1(cls) -> "NoiseCurve":
-        """Advanced LIGO in its first observing run."""
+        """Give a smooth curve like Advanced LIGO's in its first observing run.
+
+        Returns
+        -------
+        NoiseCurve
+
+        Examples
+        --------
+        >>> el.simulation.NoiseCurve.o1().band
+        (20.0, 1600.0)
+        """
         return cls(_O1_FREQUENCIES, np.array(_O1_ASD) * 1e-24)
 
     def __call__(self, frequencies: ArrayLike) -> Floats:

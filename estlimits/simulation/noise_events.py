@@ -21,10 +21,24 @@ MAX_SIMULATED_EVENTS = 1e8
 
 @dataclass(frozen=True, kw_only=True)
 class NoiseLaw:
-    """Events at `rate` above `threshold`.
+    """A recipe for simulated noise events: how often they come, and how loud they are.
 
-    A share `tail_fraction` has P(Λ > x) = (threshold / x)^tail_index; the rest are the threshold
-    plus an exponential of mean `scale`.
+    Parameters
+    ----------
+    rate : Quantity or str, default "100 / yr"
+        The mean rate of events.
+    threshold : float, default 8
+        The least statistic that an event can have.
+    scale : float, default 0.35
+        Most events exceed the threshold by an exponentially distributed amount with this mean.
+    tail_fraction, tail_index : float, default 0.02 and 10
+        This fraction of events instead exceeds x with the chance (threshold / x)^tail_index.
+
+    Examples
+    --------
+    >>> noise = el.simulation.NoiseLaw(rate="10 / yr", threshold=6.0)
+    >>> noise.background("100 yr", rng=1).quietest >= 6
+    True
     """
 
     rate: QuantityLike = "100 / yr"
@@ -45,18 +59,84 @@ class NoiseLaw:
 
     @classmethod
     def heavy_tail(cls, **changes: Any) -> "NoiseLaw":
-        """Like a burst search's."""
+        """Give noise with a tail of loud events, like a burst search's. This is the default law.
+
+        Parameters
+        ----------
+        **changes
+            Any parameters of `NoiseLaw` that you want to set.
+
+        Returns
+        -------
+        NoiseLaw
+
+        Examples
+        --------
+        >>> el.simulation.NoiseLaw.heavy_tail(rate="10 / yr").tail_fraction
+        0.02
+        """
         return cls(**changes)
 
     @classmethod
     def steep(cls, **changes: Any) -> "NoiseLaw":
-        """Like a compact-binary search's."""
+        """Give noise with no tail of loud events, like a compact-binary search's.
+
+        Parameters
+        ----------
+        **changes
+            Any parameters of `NoiseLaw` that you want to set.
+
+        Returns
+        -------
+        NoiseLaw
+
+        Examples
+        --------
+        >>> noise = el.simulation.NoiseLaw.steep()
+        >>> noise.scale, noise.tail_fraction
+        (0.17, 0.0)
+        """
         return dataclasses.replace(cls(scale=0.17, tail_fraction=0.0), **changes)
 
     def background(self, livetime: QuantityLike, rng: Seed = None) -> Background:
+        """Draw a simulated background.
+
+        Parameters
+        ----------
+        livetime : Quantity or str
+            How much time to simulate.
+        rng : int or numpy.random.Generator, optional
+            A seed makes the result repeatable.
+
+        Returns
+        -------
+        Background
+
+        Examples
+        --------
+        >>> background = el.simulation.NoiseLaw(rate="100 / yr").background("100 yr", rng=1)
+        >>> round(background.count, -3)
+        10000
+        """
         return Background(self._statistics(as_livetime(livetime), rng), livetime)
 
     def zerolag(self, livetime: QuantityLike, rng: Seed = None) -> ZeroLag:
+        """Draw a simulated zero-lag that holds only noise.
+
+        Parameters
+        ----------
+        livetime, rng
+            These are as for `background`.
+
+        Returns
+        -------
+        ZeroLag
+
+        Examples
+        --------
+        >>> 50 < len(el.simulation.NoiseLaw(rate="100 / yr").zerolag("1 yr", rng=1)) < 150
+        True
+        """
         return ZeroLag(self._statistics(as_livetime(livetime), rng), livetime)
 
     def _statistics(self, livetime: Quantity, rng: Seed) -> Floats:

@@ -32,10 +32,26 @@ def _ligo_in_o1() -> dict[str, NoiseCurve]:
 
 @dataclass(frozen=True, kw_only=True)
 class SimulatedSearch:
-    """Λ = `statistic_scale` × (match × network SNR + a unit Gaussian); missed below `threshold`.
+    """A simple model of how a search recovers signals from detectors with Gaussian noise.
 
-    `detectors` gives each one's noise curve. `match` is "ideal", or "sine-gaussian" for a search
-    that fits one sine-Gaussian with Q from 2 to 110.
+    A signal's statistic is `statistic_scale` × (match × SNR + a unit Gaussian). The SNR is the
+    network's signal-to-noise ratio, and the match is the share of it that the search recovers.
+
+    Parameters
+    ----------
+    detectors : dict, optional
+        Each detector's `NoiseCurve`, by its name. The default is H1 and L1 with `NoiseCurve.o1`.
+    match : {"sine-gaussian", "ideal"}, default "sine-gaussian"
+        The default search fits one sine-Gaussian with Q from 2 to 110. An ideal one has match 1.
+    threshold : float, default 8
+        A signal with a lower statistic is missed.
+    statistic_scale : float, default 1
+        The factor from the recovered SNR to the statistic.
+
+    Examples
+    --------
+    >>> list(el.simulation.SimulatedSearch(match="ideal").detectors)
+    ['H1', 'L1']
     """
 
     detectors: Mapping[str, NoiseCurve] = field(default_factory=_ligo_in_o1)
@@ -60,9 +76,33 @@ class SimulatedSearch:
         frequency: QuantityLike | None = None,
         rng: Seed = None,
     ) -> Injections:
-        """A campaign, log-uniform from where nothing is found to where nearly everything is.
+        """Simulate a campaign of one waveform, with sources all over the sky.
 
-        `frequency` turns h_rss into distance; by default it is f₀, or else the rms frequency.
+        The amplitudes are log-uniform, from where nothing is found to where nearly everything is.
+
+        Parameters
+        ----------
+        waveform : waveforms.Waveform
+            The signals' shape.
+        count : int, default 100,000
+            How many signals to inject.
+        frequency : Quantity or str, optional
+            The frequency that turns h_rss into distance. The default is the waveform's central
+            frequency or, if it has none, its root-mean-square frequency.
+        rng : int or numpy.random.Generator, optional
+            A seed makes the result repeatable.
+
+        Returns
+        -------
+        Injections
+
+        Examples
+        --------
+        >>> import waveforms
+        >>> search = el.simulation.SimulatedSearch()
+        >>> injections = search.injections(waveforms.parse("SG153Q9"), 1000, rng=1)
+        >>> print(injections.injected, injections.frequency)
+        1000 153.0 Hz
         """
         if not 1 < count <= MAX_INJECTIONS:
             raise InputError(

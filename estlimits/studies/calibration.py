@@ -48,10 +48,40 @@ def calibration(
     executor: ExecutorLike = None,
     progress: bool = False,
 ) -> Study:
-    """The reported FAP against how often noise reaches it, with a verdict for each test.
+    """Check that noise reaches each false-alarm probability (FAP) as often as the FAP says.
 
-    A noise law gives `backgrounds` fresh backgrounds of `background_livetime`. A real background
-    is split that many times at random, and zero-lags are drawn from the `held_out` share alone.
+    Parameters
+    ----------
+    noise : Background, Search or NoiseLaw
+        A real background is split at random each time. A noise law gives a fresh one each time.
+    tests : list or dict
+        The tests to check. A dictionary gives them your own names.
+    livetime : Quantity or str, optional
+        The livetime of each simulated zero-lag. Leave it out for a `Search`.
+    background_livetime : Quantity or str, optional
+        The livetime of each fresh background. Give it with a noise law, and only then.
+    backgrounds, zerolags : int, default 10 and 10,000
+        How many backgrounds are used, and how many zero-lags are tested against each.
+    held_out : float, default 0.5
+        The share of a real background that zero-lags are drawn from. The rest ranks them.
+    faps : sequence of float, optional
+        The FAPs to check. By default there are four in each power of ten.
+    rng, executor, progress
+        These are as for `estlimits.upper_limit`.
+
+    Returns
+    -------
+    Study
+        `summary["verdicts"]` calls each test "calibrated", "conservative", "overconfident" or
+        "undecided".
+
+    Examples
+    --------
+    >>> noise, test = el.simulation.NoiseLaw(), el.LoudestEventTest(prior="rank")
+    >>> study = el.studies.calibration(
+    ...     noise, [test], livetime="1 yr", background_livetime="100 yr", faps=[0.3], rng=1)
+    >>> study.summary["verdicts"]
+    {'let': 'calibrated'}
     """
     check_count("backgrounds", backgrounds, 2, MAX_BACKGROUNDS)
     check_count("zerolags", zerolags, 1, MAX_ZEROLAGS)

@@ -40,9 +40,37 @@ def choose_k(
     executor: ExecutorLike = None,
     progress: bool = False,
 ) -> Study:
-    """The exact limit against k for each named waveform, and a recommended k.
+    """Find the k at which the Event Stacking Test gives the tightest limits.
 
-    That is the smallest k within 1% of the best geometric mean over the waveforms.
+    It recommends the smallest k whose limits are within 1% of the best, in their geometric mean
+    over the waveforms. The zero-lag's events play no part.
+
+    Parameters
+    ----------
+    injections : dict
+        Each waveform's injections, by the waveform's name.
+    max_k : int, default 10
+        Every k from 1 to this is tried.
+    prior : str, default "jeffreys"
+        This is as for `estlimits.EventStackingTest`.
+    background, livetime, fap_threshold, confidence, energy, emission, cosmology, executor, progress
+        These are as for `estlimits.upper_limit`.
+
+    Returns
+    -------
+    Study
+        The answer is `summary["recommended_k"]`. The rows hold each waveform's limit at each k.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> background = el.Background(np.linspace(8, 10, 10_000), "1000 yr")
+    >>> hrss = np.geomspace(1e-23, 1e-20, 5000)
+    >>> injections = el.Injections.from_hrss(hrss, np.where(hrss > 8e-23, hrss / 1e-23, np.nan),
+    ...                                      frequency="2 kHz", distribution="log-uniform")
+    >>> study = el.studies.choose_k(background, {"mine": injections}, livetime="1 yr", max_k=3)
+    >>> study.summary["recommended_k"]
+    1
     """
     check_k(max_k)
     require_type("a dictionary of injections by waveform", injections, Mapping)

@@ -66,10 +66,41 @@ def coverage(
     executor: ExecutorLike = None,
     progress: bool = False,
 ) -> Study:
-    """Simulated experiments at true rates of `rates` × each test's null limit.
+    """Check how often a limit falls below the true rate density, in simulated experiments.
 
     A null limit is stated when nothing is detected, and an observed limit always. The background
     and the injections stand for the truth, so their own errors are not tested.
+
+    Parameters
+    ----------
+    tests : list or dict
+        The tests to check. A dictionary gives them your own names.
+    rates : sequence of float, optional
+        The true rate densities, as multiples of each test's null limit. The default has ten, from
+        0.25 to 16.
+    experiments : int, default 4000
+        How many experiments are simulated at each rate density.
+    background, injections, livetime, fap_threshold, confidence, energy, emission, cosmology
+        These are as for `estlimits.upper_limit`.
+    solver, rng, executor, progress
+        These are also as for `estlimits.upper_limit`.
+
+    Returns
+    -------
+    Study
+        `summary["verdicts"]` says "covers" or "undercovers" for each test and kind of limit.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> background = el.Background(np.linspace(8, 10, 10_000), "1000 yr")
+    >>> hrss = np.geomspace(1e-23, 1e-20, 5000)
+    >>> injections = el.Injections.from_hrss(hrss, np.where(hrss > 8e-23, hrss / 1e-23, np.nan),
+    ...                                      frequency="2 kHz", distribution="log-uniform")
+    >>> study = el.studies.coverage(background, injections, [el.LoudestEventTest()],
+    ...                             livetime="1 yr", rates=[1.5], experiments=200, rng=1)
+    >>> study.summary["verdicts"]["let, null"]
+    'covers'
     """
     check_count("experiments", experiments, 100, 1_000_000)
     if not 0 < len(rates) <= 100 or not all(0 < rate <= 100 for rate in rates):

@@ -49,11 +49,39 @@ def efficiency(
     executor: ExecutorLike = None,
     progress: bool = False,
 ) -> Study:
-    """Detection probability against FAP, for point sources and for sources uniform in volume.
+    """Measure how often each test detects signals, at each false-alarm probability.
 
-    `signals` and `point_signals` are mean numbers of ranked signals in a zero-lag. Sources uniform
-    in volume come from `injections`, or else follow Λ⁻⁴ from the quietest background event. Point
-    sources lie at `point_statistic`: by default, where 0.01 noise events are louder.
+    It tries point sources, which all have one statistic, and sources that are uniform in volume.
+
+    Parameters
+    ----------
+    noise, tests, livetime, background_livetime, backgrounds, zerolags, faps
+        These are as for `calibration`, except that a real background is used whole.
+    injections : Injections or dict, optional
+        They give the statistics of sources that are uniform in volume. Without them, the density of
+        the statistic Λ falls as Λ⁻⁴ from the quietest background event.
+    signals : sequence of float, default (1, 3, 5)
+        The mean numbers of such signals to try in a zero-lag. Only signals that are at least as
+        loud as the quietest background event count.
+    point_signals : float, default 3
+        The mean number of point sources in a zero-lag.
+    point_statistic : float, optional
+        Their statistic. By default, 0.01 noise events in a zero-lag are louder.
+    energy, cosmology, rng, executor, progress
+        These are as for `estlimits.upper_limit`.
+
+    Returns
+    -------
+    Study
+        Each row has the `efficiency` of one test, population and false-alarm probability.
+
+    Examples
+    --------
+    >>> noise = el.simulation.NoiseLaw().background("1000 yr", rng=1)
+    >>> study = el.studies.efficiency(
+    ...     noise, [el.EventStackingTest()], livetime="1 yr", faps=[0.1], zerolags=1000, rng=1)
+    >>> study.rows[0]["population"], study.rows[0]["efficiency"] > 0.9
+    ('point', True)
     """
     by_name, seed = named(tests), as_sequence(rng)
     origin = Origin.of(noise, livetime, background_livetime, held_out=0.0)

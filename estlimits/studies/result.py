@@ -10,16 +10,30 @@ from estlimits.readers.source import Account
 
 @dataclass(frozen=True, kw_only=True)
 class Study(Summarised):
-    """A study's numbers. docs/studies.md describes each study's `rows` and `summary`.
+    """What every study returns. docs/studies.md describes each study's `rows` and `summary`.
 
     Attributes
     ----------
-    findings : its conclusions, a sentence each.
-    summary : the same for a program.
-    rows : a table, as one dictionary for each row.
-    curves : what its figure needs beside the rows.
-    simulated : the inputs that were simulated.
-    doubts : the reasons to distrust it. `warnings` holds their messages.
+    name : str
+        The kind of study, such as "calibration".
+    findings : list of str
+        Its conclusions, a sentence each.
+    summary : dict
+        The same conclusions, for a program to read.
+    rows : list of dict
+        Its table of numbers, with a dictionary for each row.
+    curves : dict
+        What its figure needs beside the rows.
+    simulated : list of str
+        The inputs that were simulated.
+    doubts, warnings : sequence
+        Each `Doubt` on the study, and the message of each.
+
+    Examples
+    --------
+    >>> study = el.studies.trials_factor(el.Background(range(1000), "100 yr"), livetime="1 yr")
+    >>> study.name, list(study.rows[0])
+    ('trials-factor', ['k', 'fap_min', 'etf'])
     """
 
     name: str

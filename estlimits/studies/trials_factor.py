@@ -23,7 +23,31 @@ def trials_factor(
     ks: Sequence[int] = (3, 5, 10),
     prior: str = "jeffreys",
 ) -> Study:
-    """The effective trials factor FAP / FAP_min against FAP_min, beside Bonferroni's k."""
+    """Find what the Event Stacking Test pays for trying k thresholds.
+
+    The effective trials factor is the test's false-alarm probability (FAP) over the smallest FAP of
+    any one threshold. It is at most k, which is Bonferroni's correction.
+
+    Parameters
+    ----------
+    background, livetime
+        These are as for `estlimits.upper_limit`.
+    ks : sequence of int, default (3, 5, 10)
+        The values of k to try.
+    prior : str, default "jeffreys"
+        This is as for `estlimits.EventStackingTest`.
+
+    Returns
+    -------
+    Study
+        Each row has the factor `etf` at one `k` and `fap_min`.
+
+    Examples
+    --------
+    >>> background = el.Background(range(1000), "100 yr")
+    >>> print(el.studies.trials_factor(background, livetime="1 yr", ks=[3]).findings[0])
+    k = 3: the trials factor is at most 2.71, against Bonferroni's 3
+    """
     check_count("the number of values of k", len(ks), 1, 20)
     search = as_search(background, livetime)
     law = count_law(search.background, search.livetime, prior)

@@ -13,14 +13,31 @@ TOLERANCE_RANGE = (1e-5, 0.5)
 
 @dataclass(frozen=True, kw_only=True)
 class RobbinsMonro:
-    """Settings of the default solver.
+    """The settings of the default solver, to pass to `upper_limit` as its `solver`.
 
-    Attributes
+    The solver simulates zero-lags, called trials, and steps the rate density towards the limit.
+
+    Parameters
     ----------
-    tolerance : the relative standard error at which it stops.
-    schedule : "averaged", or "paper" for the step R₁/n of arXiv:1811.01297.
-    start : a first guess. None is needed.
-    max_trials : where it gives up, with the status "not-converged".
+    tolerance : float, default 0.003
+        The relative standard error at which it stops, from 1e-5 to 0.5.
+    schedule : {"averaged", "paper"}, default "averaged"
+        How it steps. "paper" takes the step R₁/n of arXiv:1811.01297.
+    start : Quantity or str, optional
+        A first guess at the rate density. The solver does not need one.
+    max_trials : int, default 10,000,000
+        After this many trials it gives up, with the status "not-converged".
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> background = el.Background(np.linspace(8, 10, 10_000), "1000 yr")
+    >>> hrss = np.geomspace(1e-23, 1e-20, 5000)
+    >>> injections = el.Injections.from_hrss(hrss, np.where(hrss > 8e-23, hrss / 1e-23, np.nan),
+    ...                                      frequency="2 kHz", distribution="log-uniform")
+    >>> solver = el.RobbinsMonro(tolerance=0.02)
+    >>> el.upper_limit(background, injections, livetime="1 yr", solver=solver, rng=1).status
+    'ok'
     """
 
     tolerance: float = 0.003

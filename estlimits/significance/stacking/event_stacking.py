@@ -38,9 +38,25 @@ def check_k(k: int) -> None:
 
 @dataclass(frozen=True)
 class EventStackingTest:
-    """Are the i loudest events too loud together, for any i up to `k`?
+    """Test whether the loudest few events are too loud, taken together, to be noise.
 
-    `prior` is "jeffreys", "ml", "uniform" or "rank". Call it with a background and a zero-lag.
+    It tries the loudest event, the loudest two, and so on up to `k`, and corrects for having tried
+    them all. Call it with a `Background` and a `ZeroLag` to get a `Significance`.
+
+    Parameters
+    ----------
+    k : int, default 5
+        The most events that are stacked, from 1 to 200.
+    prior : {"jeffreys", "ml", "uniform", "rank"}, default "jeffreys"
+        How the background's count predicts the number of noise events. The choice matters only near
+        the top of the background, where "rank" is exact. See docs/method.md.
+
+    Examples
+    --------
+    >>> background = el.Background(range(1000), "100 yr")
+    >>> result = el.EventStackingTest(k=3)(background, el.ZeroLag([997, 995, 400], "1 yr"))
+    >>> print(f"{result.fap:.2g}", result.events)
+    0.0031 (997.0, 995.0)
     """
 
     k: int = 5
@@ -189,7 +205,21 @@ class EventStackingTest:
 
 @dataclass(frozen=True)
 class LoudestEventTest(EventStackingTest):
-    """Is the loudest event too loud? The Event Stacking Test with k = 1."""
+    """Test whether the loudest event is too loud to be noise.
+
+    This is the `EventStackingTest` with k = 1, and it is called in the same way.
+
+    Parameters
+    ----------
+    prior : str, default "jeffreys"
+        This is as for `EventStackingTest`.
+
+    Examples
+    --------
+    >>> background = el.Background(range(1000), "100 yr")
+    >>> print(f"{el.LoudestEventTest()(background, el.ZeroLag([997, 995], '1 yr')).fap:.2g}")
+    0.034
+    """
 
     k: int = field(default=1, init=False, repr=False)
     name = "let"

@@ -48,10 +48,27 @@ class _Bins(NamedTuple):
 
 @dataclass(frozen=True)
 class WeightedStackingTest:
-    """Is the sum of the events' scores too high? Call it with a background and a zero-lag.
+    """Give each event a score, and test whether their sum is too high to be noise.
 
-    An event with μ noise events expected at least as loud scores the whole number nearest to
-    10 ln(1 + (`pivot` / μ)^`slope`), and at most `ceiling`. The law of noise is always `rank`.
+    Let μ be the expected number of noise events that are at least as loud as an event. Its score is
+    the whole number nearest to 10 ln(1 + (pivot / μ)^slope). The prior is always "rank". Call the
+    test with a `Background` and a `ZeroLag` to get a `Significance`.
+
+    Parameters
+    ----------
+    pivot : float, default 0.3
+        The μ above which scores fade towards 0. It lies from 1e-6 to 100.
+    slope : float, default 1
+        How fast the score grows as events get rarer. It lies from 0.2 to 4.
+    ceiling : int, optional
+        The highest score that one event can have.
+
+    Examples
+    --------
+    >>> background = el.Background(range(1000), "100 yr")
+    >>> result = el.WeightedStackingTest()(background, el.ZeroLag([997, 995], "1 yr"))
+    >>> print(result.score, f"{result.fap:.2g}")
+    39 0.023
     """
 
     pivot: float = 0.3
