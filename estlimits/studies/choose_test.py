@@ -51,12 +51,36 @@ def choose_test(
     executor: ExecutorLike = None,
     progress: bool = False,
 ) -> Study:
-    """Each named waveform's exact limits beside the Neyman-Pearson bound, and a recommended test.
+    """Find the test that gives the tightest limits, and compare it with the best possible.
 
-    The tests are the LET, the EST up to `max_k`, and the weighted test at its default and its best
-    settings. They are compared by their geometric means over the waveforms, with the background's
-    chance gaps evened out. The first within 1% of the best is recommended, and `summary["config"]`
-    holds the lines that select it.
+    It tries the Loudest Event Test, the Event Stacking Test at each k, and the weighted test at its
+    default and its best settings. The best possible limit is the Neyman-Pearson bound.
+
+    Tests are compared by their limits' geometric mean over the waveforms, with the background's
+    chance gaps evened out. The first that is within 1% of the best is recommended.
+
+    Parameters
+    ----------
+    injections, max_k
+        These are as for `choose_k`.
+    background, livetime, fap_threshold, confidence, energy, emission, cosmology, executor, progress
+        These are as for `estlimits.upper_limit`.
+
+    Returns
+    -------
+    Study
+        `summary["config"]` holds the lines of a config that select the recommended test.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> background = el.Background(np.linspace(8, 10, 10_000), "1000 yr")
+    >>> hrss = np.geomspace(1e-23, 1e-20, 5000)
+    >>> injections = el.Injections.from_hrss(hrss, np.where(hrss > 8e-23, hrss / 1e-23, np.nan),
+    ...                                      frequency="2 kHz", distribution="log-uniform")
+    >>> study = el.studies.choose_test(background, {"mine": injections}, livetime="1 yr", max_k=2)
+    >>> study.summary["config"][:2]
+    ['[limit]', 'tests = ["let"]']
     """
     tried = candidates(max_k)
     method = Method(tried[0].test, fap_threshold, confidence, solver="exact")
