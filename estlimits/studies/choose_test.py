@@ -78,9 +78,9 @@ def choose_test(
     >>> hrss = np.geomspace(1e-23, 1e-20, 5000)
     >>> injections = el.Injections.from_hrss(hrss, np.where(hrss > 8e-23, hrss / 1e-23, np.nan),
     ...                                      frequency="2 kHz", distribution="log-uniform")
-    >>> study = el.studies.choose_test(background, {"mine": injections}, livetime="1 yr", max_k=2)
+    >>> study = el.studies.choose_test(background, {"mine": injections}, livetime="1 d", max_k=2)
     >>> study.summary["config"][:2]
-    ['[limit]', 'tests = ["let"]']
+    ['[limit]', 'tests = ["est"]']
     """
     tried = candidates(max_k)
     method = Method(tried[0].test, fap_threshold, confidence, solver="exact")
