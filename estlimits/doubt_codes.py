@@ -440,7 +440,7 @@ CODES: dict[str, Explanation] = {
     "no-limit": Explanation(
         _LIMITS,
         "A waveform or a test has no limit.",
-        "Run `estlimits run` on the config, and mend the cause that the limit's `reason` gives. "
+        "Mend the cause that the warning gives; if a study gives none, `estlimits run` will. "
         "In a table at a distance, choose an energy whose h_rss the injections cover.",
     ),
     "shallow-bound": Explanation(

@@ -35,9 +35,10 @@ def _by_preference(results: Results) -> list[str]:
 
 
 def headline(results: Results) -> str:
-    """The chosen test's limits in one sentence; empty if there is no limit."""
-    test = chosen_test(results)
-    if test is None:
+    """The chosen test's limits in one sentence; empty if it has none that holds."""
+    test, settings = chosen_test(results), results.settings
+    own = [result for result in results.tests if result.test == test]
+    if test is None or (settings.kind != "observed" and _detected(own, settings.fap_threshold)):
         return ""
     limits = [limit for limit in results.limits if limit.test == test and limit.status == "ok"]
     limits.sort(key=lambda limit: _value(limit.rate_density))

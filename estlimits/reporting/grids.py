@@ -8,7 +8,7 @@ from typing import NamedTuple
 import astropy.units as u
 from astropy.units import Quantity
 
-from estlimits._tools.rounding import plain_number, rounded
+from estlimits._tools.rounding import plain_number, rounded, shortest
 from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME, in_solar_masses
 from estlimits.analysis.results import (
     PartSummary,
@@ -232,7 +232,7 @@ def search_parts(parts: list[PartSummary]) -> Grid:
 
 def thresholds(parts: list[PartSummary]) -> Grid:
     rows = [
-        [part.period or _NOTHING, part.name or _NOTHING, heading_of_test(test), _listed(own, ".6g")]
+        [part.period or _NOTHING, part.name or _NOTHING, heading_of_test(test), _listed(own, 6)]
         for part in parts
         for test, own in part.thresholds.items()
     ]
@@ -278,10 +278,8 @@ def test_details(tests: list[TestResult], parts: list[PartSummary]) -> Grid:
             _figure(test.fap_min),
             _figure(test.etf),
             _NOTHING if test.score is None else str(test.score),
-            _listed(test.events, ".3g" if by_level else ".6g"),
-            _listed(test.critical_levels, ".3g")
-            if by_level
-            else _listed(test.critical_counts, "d"),
+            _listed(test.events, 3 if by_level else 6),
+            _listed(test.critical_levels, 3) if by_level else _listed(test.critical_counts, 15),
         ]
         for test in tests
     ]
@@ -296,6 +294,8 @@ def test_details(tests: list[TestResult], parts: list[PartSummary]) -> Grid:
         if by_level
         else "An event's rank counts the background events that are at least as loud."
     )
+    if any(test.score is not None for test in tests):
+        note += " The weighted test's FAP is the chance that noise reaches its score."
     numbers = ["FAP_min", "trials factor", "score", "statistics of the events", f"{bound}s"]
     return _grid("How each test came to its FAP", ["test"], numbers, rows, note)
 
@@ -311,8 +311,13 @@ def beside_the_bound(study: Study) -> Grid:
     return _grid("Each test's limits over the bound", ["test"], numbers, rows)
 
 
-def _listed(values: Sequence[float | None] | None, form: str) -> str:
-    shown = ["none" if value is None else format(value, form) for value in values or ()]
+def _short(value: float, digits: int) -> str:
+    is_plain = isinstance(value, int) or not math.isfinite(value)
+    return str(value) if is_plain else plain_number(shortest(value, digits))
+
+
+def _listed(values: Sequence[float | None] | None, digits: int) -> str:
+    shown = ["none" if value is None else _short(value, digits) for value in values or ()]
     if len(shown) > _MOST_VALUES_LISTED:
         shown[_MOST_VALUES_LISTED:] = [f"and {len(shown) - _MOST_VALUES_LISTED} more"]
     return "; ".join(shown) or _NOTHING

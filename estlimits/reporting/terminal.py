@@ -97,7 +97,7 @@ def show_answer(screen: Screen, result: Outcome) -> None:
     else:
         _show_heading(screen, f"Findings of the {result.name} study", result)
         for finding in result.findings:
-            screen.item(finding, indent=2)
+            screen.item(finding, label="- ", indent=2)
         _show_grids(screen, grids.beside_the_bound(result))
         if config := result.summary.get("config"):
             screen.gap()

@@ -33,25 +33,32 @@ _PIECES = "|".join(
         rf"{_START}(?P<variable>[kQef])(?= = | \(Hz\))",
     ]
 )
-_UNIT_AHEAD = re.compile(r"(?:[GMk]pc|yr|Hz|Msun|c\^2)(?![A-Za-z])")
+_UNIT = re.compile(r"(?:[GMk]pc|yr|Hz|Msun|c\^2)(?![A-Za-z])")
+# A line must not break between a number and its unit, or around a symbol's equals sign.
+_TIE = "\N{NO-BREAK SPACE}"
 
 
 class Typesetter:
     """Everything is escaped, and the user's `names` are left exactly as they are."""
 
     def __init__(self, names: Iterable[str] = ()) -> None:
-        at_risk = sorted({name for name in names if re.search(_PIECES, name)}, key=len)
+        risky = re.compile(_PIECES + "|[`'\"]")
+        at_risk = sorted(set(filter(risky.search, names)), key=len)
         kept = "".join(rf"(?<!\w){re.escape(name)}(?!\w)|" for name in reversed(at_risk))
         self._pieces = re.compile(kept + _PIECES)
 
     def __call__(self, text: str) -> Markup:
         html, end = [], 0
         for piece in self._pieces.finditer(text):
-            between = text[end : piece.start()]
-            joins_a_unit = end and between == " " and _UNIT_AHEAD.match(piece[0])
-            html += ["\N{NO-BREAK SPACE}" if joins_a_unit else escape(between), _typeset(piece)]
+            html += [_between(text[end : piece.start()], piece[0]), _typeset(piece)]
             end = piece.end()
-        return Markup("".join([*html, escape(text[end:])]))
+        return Markup("".join([*html, _between(text[end:], "")]))
+
+
+def _between(text: str, ahead: str) -> str:
+    if text.endswith(" ") and _UNIT.match(ahead):
+        text = text[:-1] + _TIE
+    return escape(_TIE + "=" + _TIE + text[3:] if text.startswith(" = ") else text)
 
 
 def _typeset(piece: re.Match[str]) -> str:

@@ -176,8 +176,8 @@ def _verdict(
 
     def example(level: np.intp) -> str:
         return (
-            f"A FAP of {reported[level]:.2g} should be reached by that share of noise-only "
-            f"zero-lags, and {seen[level]:.2g} of them reached it."
+            f"Noise alone reached a FAP of {reported[level]:.2g} in {100 * seen[level]:.3g}% of "
+            f"the zero-lags, and should do so in {100 * reported[level]:.3g}%."
         )
 
     if excess.max() > 1:

@@ -93,7 +93,7 @@ def test_warnings_come_first(visit, hostile):
 def test_it_opens_with_the_result_in_typeset_units(visit, hostile):
     page, _ = visit
     rates = [value(x.rate_density) for x in hostile.limits if (x.test, x.status) == ("est", "ok")]
-    quoted = re.findall(r"([\d.]+) Gpc<sup>−3</sup>", page.locator("#headline").inner_html())
+    quoted = re.findall(r"([\d.]+)&nbsp;Gpc<sup>−3</sup>", page.locator("#headline").inner_html())
     assert list(map(float, quoted)) == pytest.approx([min(rates), max(rates)], rel=0.01)
     assert "NO LIMIT" in page.locator("header .alarm").text_content()
     assert not re.search(r"Gpc-3|yr-1|Hz-1|Msun|c\^2|E_GW|h_rss|\btau\b", page.inner_text("body"))
@@ -102,7 +102,7 @@ def test_it_opens_with_the_result_in_typeset_units(visit, hostile):
 @pytest.mark.parametrize(
     ("plain", "html"),
     [
-        ("tau = 5e-05 s", "<i>τ</i> = 5×10<sup>−5</sup> s"),
+        ("tau = 5e-05 s", "<i>τ</i>\xa0=\xa05×10<sup>−5</sup> s"),
         ("1e-22 Hz-1/2.", "10<sup>−22</sup>\xa0Hz<sup>−1/2</sup>."),
         ("`<b>` <i> -2 sigma", "<code>&lt;b&gt;</code> &lt;i&gt; −2<i>σ</i>"),
         ("tau.csv a/tau hrss_scale 'hrss'", "tau.csv a/tau hrss_scale &#39;hrss&#39;"),
@@ -135,6 +135,8 @@ def test_periods_and_classes_are_listed_as_text(browser, whole_folder, whole):
         value(whole.limit("SG153Q9", "est").period_limits), rel=0.01
     )
     assert page.locator("#cumulative-ifar").count() == 1
+    assert "DOES NOT HOLD" in page.locator("header .alarm").text_content()
+    assert page.locator("#headline").count() == 0
     page.set_viewport_size({"width": 360, "height": 800})
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
