@@ -4,6 +4,7 @@ Arrays here have the bins along their last axis; any axes before it hold separat
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,7 @@ from estlimits.measurements import Background
 from estlimits.rate_density.signals import Signals
 from estlimits.significance.region import Rule
 
-_RELATIVE_PRECISION = 1e-12
+_LAST_STEP, _MARGIN = 1e-9, 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,37 +40,66 @@ class BinMeans:
     def log_no_detection(self, rate: ArrayLike) -> Floats:
         return self.rule.log_no_detection(self.noise + np.asarray(rate)[..., None] * self.exposure)
 
-    def solve(self, confidence: float, relative: bool) -> Floats:
-        """The limit: infinite if no signal falls in a bin, and 0 if noise alone excludes all."""
-        log_noise_only = self.log_no_detection(0.0)
+    def solve(self, confidence: float, relative: bool, last_step: float = _LAST_STEP) -> Floats:
+        """The limit: infinite if no signal falls in a bin, and 0 if noise alone excludes all.
+
+        The search ends with a relative step below `last_step`. The error is far smaller still.
+        """
+        log_noise_only = self.rule.log_no_detection(self.noise + 0 * self.exposure)
         log_target = math.log1p(-confidence) + (log_noise_only if relative else 0.0)
         to_lose = log_noise_only - log_target
         total = self.exposure.sum(axis=-1)
         solvable = (total > 0) & (to_lose > 0)
-        to_lose, exposure = np.where(solvable, to_lose, 1.0), np.where(solvable, total, 1.0)
+        to_lose = np.where(solvable, to_lose, 1.0)
 
-        # The limit lies between two simple ones. In the first, every signal is a detection. In
-        # the second, a detection takes as many signals as it ever can.
-        low = to_lose / exposure * (1 - 1e-9)
-        high = special.gammainccinv(self.rule.most_events, np.exp(-to_lose)) / exposure * (1 + 1e-9)
-        at_low, at_high = (self.log_no_detection(end) - log_target for end in (low, high))
-        # Regula falsi, Illinois variant. ln P is nearly straight in R, so a few steps do.
-        for _ in range(200):
-            gap = np.where(solvable & (at_low != at_high), at_low - at_high, np.inf)
-            rate = high + at_high * (high - low) / gap
-            at_rate = self.log_no_detection(rate) - log_target
-            if np.all(np.abs(rate - high) <= _RELATIVE_PRECISION * rate):
-                break
-            crossed = at_rate * at_high < 0
-            low, at_low = np.where(crossed, high, low), np.where(crossed, at_high, at_low / 2)
-            high, at_high = rate, at_rate
-        else:
-            raise RuntimeError("the exact solver did not converge")
-        return np.where(solvable, rate, np.where(total > 0, 0.0, np.inf))
+        def excess(log_rate: Floats) -> Floats:
+            """What signals take from ln P goes nearly as a power of R, so this is near a line."""
+            lost = log_noise_only - self.log_no_detection(np.exp(log_rate))
+            return np.log(np.maximum(lost, np.finfo(float).tiny) / to_lose)
+
+        # At the least limit that there can be, every signal is a detection.
+        low = np.log(to_lose / np.where(solvable, total, 1.0)) - _MARGIN
+        high = np.log(np.where(solvable, self._most(log_target, to_lose), 1.0)) + _MARGIN
+        log_rate = _root(excess, low, np.where(solvable, high, low), last_step)
+        return np.where(solvable, np.exp(log_rate), np.where(total > 0, 0.0, np.inf))
+
+    def _most(self, log_target: ArrayLike, to_lose: Floats) -> Floats:
+        """A rate at which the count within some one bin's cut is enough by itself."""
+        enough = self.rule.enough
+        events = np.arange(1, enough.max() + 1)
+        with_noise, alone = (
+            special.gammainccinv(events, math.exp(log_chance))[enough - 1]
+            for log_chance in (np.min(log_target), -to_lose.max())
+        )
+        signals = np.minimum(with_noise - np.cumsum(self.noise, axis=-1), alone)
+        exposure = np.cumsum(self.exposure, axis=-1)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.where(exposure > 0, signals / exposure, np.inf).min(axis=-1)
 
     def signal_worth(self, rate: ArrayLike) -> Floats:
         """For each bin, how much one more signal there helps a detection."""
         return self.rule.worth(self.noise + np.asarray(rate)[..., None] * self.exposure)
+
+
+def _root(
+    rising: Callable[[Floats], Floats], low: Floats, high: Floats, last_step: float
+) -> Floats:
+    """Secant steps from `high`, and halving where one would leave the bracket."""
+    before, at_before = high, rising(high)
+    now = np.maximum(high - np.abs(at_before) / 2 - _MARGIN, (low + high) / 2)
+    is_open = np.ones(np.shape(now), bool)
+    for _ in range(200):
+        at_now = rising(now)
+        low, high = np.where(at_now < 0, now, low), np.where(at_now < 0, high, now)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            following = now - at_now * (now - before) / (at_now - at_before)
+        is_inside = (following >= low) & (following <= high)
+        following = np.where(is_open, np.where(is_inside, following, (low + high) / 2), now)
+        is_open &= np.abs(following - now) > last_step
+        if not is_open.any():
+            return following
+        before, at_before, now = now, at_now, following
+    raise RuntimeError("the exact solver did not converge")
 
 
 def exact_limit(

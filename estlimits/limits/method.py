@@ -36,7 +36,7 @@ class Method:
             require_choice("solver", self.solver, SOLVERS)
         if self.solver == "exact" and offered(self.test, Solvable) is None:
             raise InputError(
-                'solver = "exact" serves only the LET, the EST and the weighted test, not '
+                'solver = "exact" serves only the EST and LET and the weighted test, not '
                 f"{name_of(self.test)}"
             )
 

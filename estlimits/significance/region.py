@@ -25,8 +25,8 @@ class Rule(Protocol):
     """
 
     @property
-    def most_events(self) -> Ints:
-        """So many events are a detection, whichever bins they are in."""
+    def enough(self) -> Ints:
+        """For each bin: so many events, in it or in louder bins, are always a detection."""
 
     @property
     def stacks(self) -> Ints:

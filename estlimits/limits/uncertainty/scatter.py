@@ -21,6 +21,8 @@ from estlimits.rate_density.signals import Signals
 # A local line spans this many standard deviations of its rank each way, up to a factor 10.
 _LINE_SIGMAS, _WIDEST_LINE = 4, math.log(10)
 _POINTS_ON_A_LINE = 17
+# A few hundred draws give the scatter to several per cent, so each needs few digits.
+_LAST_STEP = 3e-3
 _LARGE_SPANS = (1.5, 10)
 
 
@@ -66,7 +68,8 @@ def exact_scatter(question: Question, signals: Signals, limit: float) -> Scatter
     bins = BinMeans(
         redrawn.rule, np.diff(redrawn.noise, prepend=0.0), np.diff(exposure, prepend=0.0)
     )
-    return Scatter.of(bins.solve(question.method.confidence, question.criterion.relative) / limit)
+    limits = bins.solve(question.method.confidence, question.criterion.relative, _LAST_STEP)
+    return Scatter.of(limits / limit)
 
 
 def typical_exposure(search: Search, signals: Signals, bounds: Bounds) -> Floats:

@@ -34,7 +34,9 @@ class RankLaw:
     def in_bins(self, bounds: Ints, k: int) -> tuple[Floats, Floats]:
         prior, shapes = self.prior, self._shapes(bounds)
         exactly = prior.probabilities(k, shapes, self.ratio)
-        return exactly, prior.at_least(np.arange(1, k + 1), shapes[:, None], self.ratio)
+        # Summed from the far end, so that a small tail keeps its digits.
+        terms = np.column_stack([exactly[:, 1:], prior.at_least(k, shapes, self.ratio)])
+        return exactly, np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]
 
     def binned(self, bounds: Ints) -> BinnedNoise:
         shapes = self._shapes(bounds)[:, None]

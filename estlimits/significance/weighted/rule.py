@@ -18,8 +18,8 @@ class ScoreRule:
     needed: Ints
 
     @property
-    def most_events(self) -> Ints:
-        return -(-self.needed // self.scores[-1])
+    def enough(self) -> Ints:
+        return -(-self.needed[..., None] // self.scores)
 
     @property
     def stacks(self) -> Ints:
