@@ -39,6 +39,7 @@ BENCHMARKS = {
     "bound": bound.against_the_truth,
     "tuning": tuning.calibration,
     "near-bound": tuning.near_the_bound,
+    "weighted": tuning.weighted_on_real_noise,
     "parts-calibration": redrawn_parts.calibration,
     "parts-coverage": redrawn_parts.coverage,
     "parts-scatter": redrawn_parts.scatter,

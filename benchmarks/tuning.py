@@ -17,6 +17,9 @@ from benchmarks.measuring import result
 from benchmarks.redrawn import BACKGROUND_LIVETIME, LAWS
 from estlimits import studies
 from estlimits._tools.arrays import Floats
+from estlimits.analysis.inputs import load_inputs
+from estlimits.config import load_config
+from estlimits.measurements.search import Campaigns
 from estlimits.rate_density.population import Population
 from estlimits.significance.region import Region
 from estlimits.simulation import NoiseLaw
@@ -164,3 +167,31 @@ def calibration() -> Iterator[str]:
         yield result(
             f"{name}, T_b / T_0 = {slides}: % above the threshold", excess.mean(), detail, most=10
         )
+
+
+def weighted_on_real_noise() -> Iterator[str]:
+    """the default weighted test's calibration and coverage on real backgrounds"""
+    if not _DATA.is_dir():
+        yield _NO_DATA
+        return
+    cases: dict[str, tuple[el.Search, Campaigns]] = {}
+    for name in ("constrained", "unmodelled"):
+        keys = {"background.file": f"background_{name}.csv"}
+        inputs = load_inputs(load_config(_DATA / "cwb-o1" / "limits.toml", keys))
+        cases[f"cWB O1, {name}"] = inputs.search, inputs.campaigns[0].by_period
+    cases["O3b coincidences"] = o3b_search(_DATA)
+    tests, level = [el.WeightedStackingTest()], paper.FAP_THRESHOLD
+    with warnings.catch_warnings(action="ignore", category=el.LimitWarning):
+        for name, (search, injections) in cases.items():
+            sizes = {"backgrounds": 40, "zerolags": 20_000}
+            [row] = studies.calibration(search, tests, faps=[level], rng=1, **sizes).rows
+            rows = studies.coverage(search, injections, tests, solver="exact", rng=1).rows
+            null, observed = (
+                max(own["wrong"] for own in rows if own["kind"] == kind)
+                for kind in ("null", "observed, cautious ties")
+            )
+            yield (
+                f"{name}: a FAP of {row['fap']:.5f} comes {row['frequency']:.5f} ± "
+                f"{row['error']:.5f} of the time; at worst {null:.1%} of null limits are wrong, "
+                f"and {observed:.1%} of observed ones"
+            )

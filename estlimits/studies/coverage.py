@@ -202,12 +202,14 @@ def _rows(setting: _Setting, item: tuple[str, float, float]) -> list[dict[str, A
     wrong = [undetected & (null_limit < rate)]
     unflagged = None
     if solvable is not None:
+        events = [zerolag.statistic for batch in batches for zerolag in batch]
         plain, cautious = (
-            _exact_limits(solvable, setting, method.confidence, batches, with_ties)
+            _is_below(_observed_bins(solvable, setting, events, with_ties), rate, method.confidence)
             for with_ties in (True, False)
         )
-        wrong += [plain < rate, cautious < rate]
-        unflagged = float(np.mean((plain < rate) & (cautious <= plain * NOTABLE_TIE_EFFECT)))
+        wrong += [plain, cautious]
+        failed = [events[j] for j in np.flatnonzero(plain)]
+        unflagged = _without_a_warning(solvable, setting, failed, method.confidence) / len(events)
     else:
         samples = (batches, experiments(rate), experiments(0.0))
         faps = [np.concatenate([faps_of(test, background, b) for b in some]) for some in samples]
@@ -231,23 +233,33 @@ def _rows(setting: _Setting, item: tuple[str, float, float]) -> list[dict[str, A
     ]
 
 
-def _exact_limits(
-    test: Solvable,
-    setting: _Setting,
-    confidence: float,
-    batches: list[ZeroLagBatch],
-    with_ties: bool,
-) -> Floats:
+def _is_below(bins: BinMeans, rate: float | Floats, confidence: float) -> Bools:
+    """Whether each observed limit is below `rate`. CLs there tells, with no need to solve."""
+    return bins.log_no_detection(rate) - bins.log_no_detection(0.0) < math.log1p(-confidence)
+
+
+def _without_a_warning(
+    test: Solvable, setting: _Setting, events: list[Floats], confidence: float
+) -> int:
+    """How many of these zero-lags' limits hardly depend on the rule for ties."""
+    if not events:
+        return 0
+    plain = _observed_bins(test, setting, events, True).solve(confidence, relative=True)
+    cautious = _observed_bins(test, setting, events, False)
+    return int(_is_below(cautious, plain * NOTABLE_TIE_EFFECT, confidence).sum())
+
+
+def _observed_bins(
+    test: Solvable, setting: _Setting, events: list[Floats], with_ties: bool
+) -> BinMeans:
     background, livetime = setting.search.background, setting.search.livetime
-    events = [zerolag.statistic for batch in batches for zerolag in batch]
     own = [test.bounds_that_matter(background, statistic) for statistic in events]
     rule, bounds = test.observed_bounds(background, livetime, own, with_ties)
     cuts = background.cuts_at(bounds)
     if test.uses_own_statistic(with_ties):
         nothing = [background.quietest]
         cuts = np.array([background.louder_than(e[:1]) if len(e) else nothing for e in events])
-    bins = BinMeans.between(cuts, rule, background, livetime, setting.signals)
-    return bins.solve(confidence, relative=True)
+    return BinMeans.between(cuts, rule, background, livetime, setting.signals)
 
 
 def _is_excluded(

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import estlimits as el
+from estlimits import studies
 from estlimits.measurements.background import LoudestOfBackground
 from helpers import at_ranks, campaign, golden, ladder, noise, noise_background, value
 
@@ -158,6 +159,20 @@ def test_a_weighted_or_a_cut_background_gives_the_same_limit(kind):
     )
     for other in others:
         assert value(other.rate_density) == pytest.approx(value(whole.rate_density), rel=1e-9)
+
+
+def test_observed_limits_cover():
+    study = studies.coverage(
+        noise_background(),
+        campaign(),
+        [TEST],
+        livetime="1 yr",
+        rates=[1.01, 3],
+        solver="exact",
+        rng=0,
+    )
+    for row in study.rows[2::3]:
+        assert row["wrong"] == pytest.approx(0.1, abs=4 * row["error_if_exact"])
 
 
 def test_a_background_too_short_to_score_has_no_limit():

@@ -41,6 +41,7 @@ def test_the_bound_against_a_closed_form(beta):
 
 def test_the_bound_does_not_fit_the_noise_of_the_injections():
     # Signals that look just like noise leave only the count, so any further gain is fitted noise.
+    # With 40 injections that would be 6%, and the mean of six bounds has an error of 1%.
     def missed(signals):
         needed = stats.poisson.isf(3e-3, 20)
         coin = (3e-3 - stats.poisson.sf(needed, 20)) / stats.poisson.pmf(needed, 20)
@@ -50,8 +51,8 @@ def test_the_bound_does_not_fit_the_noise_of_the_injections():
 
     truth = optimize.brentq(lambda signals: missed(signals) - 0.1, 1, 100) / 20
     search = closed_form.search_by_rate()
-    rates = [bound_of(search, closed_form.campaign(1, 200, seed)).rate for seed in range(8)]
-    assert np.mean(rates) == pytest.approx(truth, rel=0.015)
+    rates = [bound_of(search, closed_form.campaign(1, 40, seed)).rate for seed in range(6)]
+    assert np.mean(rates) == pytest.approx(truth, rel=0.03)
 
 
 def test_the_bound_knows_which_part_an_event_is_in():

@@ -38,8 +38,10 @@ class ScoreRule:
     def log_no_detection(self, means: Floats) -> Floats:
         if not len(self.scores):
             return np.zeros(means.shape[:-1])
-        below, log_scale = self._chances_below(means)
         needed = np.broadcast_to(self.needed, means.shape[:-1])
+        # Problems that differ only in the sum that they need can share one recursion.
+        are_alike = means.ndim == 2 and np.all(means == means[:1])
+        below, log_scale = self._chances_below(means[:1] if are_alike else means)
         staying = np.take_along_axis(below, needed[..., None], axis=-1)[..., 0]
         with np.errstate(divide="ignore"):
             return np.log(staying) + log_scale - means.sum(axis=-1)
