@@ -91,9 +91,6 @@ DEVELOPMENT = {
     "quadratic": MadeUpSearch(inclined, lambda snr: snr**2, threshold_snr=9),
     "narrow": MadeUpSearch(lognormal(0.15), scatter=0.1, threshold_snr=14),
     "negated FAR": MadeUpSearch(antenna, lambda snr: -np.exp(-3 * np.sqrt(snr))),
-}
-# These had no part in that choice.
-HELD_OUT = {
     "whole numbers": MadeUpSearch(inclined, np.round, threshold_snr=12),
     "capped IFAR": MadeUpSearch(antenna, _ifar, threshold_snr=13),
     "logarithmic": MadeUpSearch(two_networks, lambda snr: np.log(snr) - 5, threshold_snr=10),
@@ -102,4 +99,15 @@ HELD_OUT = {
     "high threshold": MadeUpSearch(antenna, lambda snr: snr**1.5 + 20, threshold_snr=30),
     "kinked": MadeUpSearch(inclined, lambda snr: np.minimum(snr, 8 + snr / 2), threshold_snr=10),
     "noisy": MadeUpSearch(two_networks, noise=1.5, scatter=0.2, floor=8, threshold_snr=12),
+}
+# These had no part in that choice.
+HELD_OUT = {
+    "tenths": MadeUpSearch(antenna, lambda snr: np.round(snr / 1.4, 1), threshold_snr=10),
+    "likelihood": MadeUpSearch(inclined, lambda snr: snr**2 / 2 - 60, threshold_snr=13, lost=0.1),
+    "reweighted": MadeUpSearch(antenna, lambda snr: snr / (1 + (snr / 25) ** 3) ** (1 / 6)),
+    "steep IFAR": MadeUpSearch(inclined, lambda snr: np.exp(np.minimum(snr, 35)), floor=6),
+    "arctangent": MadeUpSearch(lognormal(0.4), lambda snr: np.arctan(snr / 20), threshold_snr=15),
+    "root": MadeUpSearch(antenna, np.sqrt, threshold_snr=9, soft_floor=0.1, scatter=0.1),
+    "two slopes": MadeUpSearch(lognormal(0.25), lambda snr: snr + (snr / 12) ** 3, lost=0.3),
+    "glitchy": MadeUpSearch(inclined, threshold_snr=50, scatter=0.15, floor=5),
 }

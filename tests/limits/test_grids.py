@@ -195,6 +195,13 @@ def test_a_very_coarse_grid_is_doubted():
     assert abs(limit.rate_density.value - math.log(10) / VOLUME) < 3 * limit.injection_error.value
 
 
+def test_a_threshold_below_every_found_statistic_is_doubted():
+    """Sources of SNR 6.3 were missed and those of 20 were found. Nothing is known of 13."""
+    hrss = np.repeat(POINTS, 100)
+    limit = limit_of(grid(hrss, np.where(hrss > 1e-22, hrss / 1e-23, np.nan)))
+    assert "coarse-grid" in codes(limit)
+
+
 def test_a_run_counts_real_injections_and_names_the_method(tmp_path):
     hrss, snr = drawn(300)
     np.savetxt(tmp_path / "b.csv", 1 / np.linspace(FLOOR, THRESHOLD, 4000), header="p", comments="")

@@ -24,6 +24,8 @@ _LEAST_MISFIT = 0.003
 # A pair whose step is off by more than this share is an outlier, and counts no further.
 _OUTLIER = 0.3
 _MAPS_AVERAGED = 48
+# The free curve's knots, and the penalty on the square of its second derivative.
+_KNOTS, _STIFFNESS = 30, 1e-4
 
 
 def fit_loudness(
@@ -55,6 +57,24 @@ def fit_loudness(
     # Sorted alike in every campaign, so that the errors of periods and classes add up.
     maps = maps[np.argsort(maps[:, nodes.searchsorted(louder[typical]) - 1], kind="stable")]
     return maps.mean(axis=0), maps[(_centres(VARIANTS) * _MAPS_AVERAGED).astype(np.int64)]
+
+
+def mended(
+    loudness: Floats, fainter: Floats, louder: Floats, step: Floats, weight: Floats
+) -> Floats:
+    """The map, with a free smooth curve added to take up what the family could not fit.
+
+    Here `fainter` and `louder` are the pairs' loudnesses by the map.
+    """
+    knots = np.linspace(0, louder.max(), _KNOTS)
+    hats = np.eye(_KNOTS)
+    rises = np.transpose([np.interp(louder, knots, h) - np.interp(fainter, knots, h) for h in hats])
+    lacking = step - (louder - fainter)
+    weight = weight / weight.sum() / (1 + (lacking / step / (_OUTLIER / 3)) ** 2) ** 2
+    bends = np.diff(hats, 2, axis=0)
+    normal = rises.T * weight @ rises + _STIFFNESS / knots[1] ** 3 * bends.T @ bends
+    added = np.linalg.lstsq(normal[1:, 1:], (rises.T * weight @ lacking)[1:], rcond=None)[0]
+    return np.maximum.accumulate(loudness + np.interp(loudness, knots, np.append(0, added)))
 
 
 def _readings(statistic: Floats, lowest: float, highest: float) -> Iterator[Floats]:

@@ -11,8 +11,9 @@ from estlimits.rate_density.grids.loudness import VARIANTS
 from estlimits.rate_density.grids.pairs import MISSED, Pairs, values_of
 from estlimits.rate_density.grids.tracks import Tracks
 
-# For one standard deviation from each source of error: the map's variants, and then the bend.
-_ERROR_WEIGHTS = np.append(np.full(VARIANTS, VARIANTS**-0.5), 1.0)
+# For one standard deviation from each source of error: the map's variants, which share one, and
+# then the free map, the bend and the floor.
+_ERROR_WEIGHTS = np.append(np.full(VARIANTS, VARIANTS**-0.5), np.ones(3))
 # A piece is about this thick in ln distance. But a shell of few pairs is cut finer, and a campaign
 # of very many is cut coarser.
 _THICKNESS = 0.2

@@ -1,12 +1,12 @@
 """How each pair's statistic runs from one amplitude to the next."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from estlimits._tools.arrays import Floats, Ints
-from estlimits.rate_density.grids.loudness import fit_loudness
+from estlimits.rate_density.grids.loudness import fit_loudness, mended
 from estlimits.rate_density.grids.pairs import MISSED, Pairs, values_of
 
 _FEWEST_AMPLITUDES, _FEWEST_PAIRS = 3, 20
@@ -79,6 +79,7 @@ class Tracks:
 
     Loudness is the statistic, mapped to ln amplitude; it is 0 at the quietest one found. `fainter`
     and `louder` are each pair's statistics, and `step` is its shell's width in ln amplitude.
+    A source is missed below the loudness `floor`.
     """
 
     values: Values
@@ -87,6 +88,7 @@ class Tracks:
     step: Floats
     loudness: Floats
     bend: float = 0.0
+    floor: float = 0.0
 
     @classmethod
     def fit(cls, pairs: Pairs, statistic: Floats, point: Ints, levels: Floats) -> "list[Tracks]":
@@ -113,14 +115,26 @@ class Tracks:
         weight = np.cumsum(pairs.share[usable] * np.exp(_FIT_POWER * (level - level[0])))
         spots = (np.arange(_PAIRS_FITTED) + 0.5) / _PAIRS_FITTED * weight[-1]
         fitted, times = np.unique(usable[weight.searchsorted(spots)], return_counts=True)
-        best, variants = fit_loudness(
-            values.nodes, fainter[fitted], louder[fitted], step[fitted], times.astype(np.float64)
-        )
+        ends, weight = (fainter[fitted], louder[fitted]), times.astype(np.float64)
+        smooth, variants = fit_loudness(values.nodes, *ends, step[fitted], weight)
+        low, high = (np.interp(end, values.nodes, smooth) for end in ends)
+        free = mended(smooth, low, high, step[fitted], weight)
+        # The free map follows noise as well as the truth, so half of its change is kept. The whole
+        # of it is an error.
+        best = cls(values, fainter, louder, step, (smooth + free) / 2)
+        changed = best.loudness + np.vstack([variants, free]) - smooth
         return [
-            cls(values, fainter, louder, step, best),
-            *(cls(values, fainter, louder, step, variant) for variant in variants),
-            cls(values, fainter, louder, step, best, _BEND),
+            best,
+            *(replace(best, loudness=own) for own in np.maximum.accumulate(changed, axis=1)),
+            replace(best, bend=_BEND),
+            replace(best, floor=best._unseen_floor / 2),
         ]
+
+    @property
+    def _unseen_floor(self) -> float:
+        """The loudness of the loudest source that was missed. The search's floor is above it."""
+        fainter = self._ends[0][np.isnan(self.fainter) & ~np.isnan(self.louder)]
+        return float(fainter.max()) if len(fainter) else 0.0
 
     @cached_property
     def _ends(self) -> tuple[Floats, Floats]:
@@ -144,7 +158,8 @@ class Tracks:
     def statistic_at(self, pair: Ints, way: Floats) -> Floats:
         """NaN where the source would be missed."""
         loudness = self.loudness_at(pair, way)
-        return self.values.nearest(np.interp(loudness, self.loudness, self.values.nodes, np.nan))
+        statistic = np.interp(loudness, self.loudness, self.values.nodes)
+        return self.values.nearest(np.where(loudness >= self.floor, statistic, np.nan))
 
     def ladder(self) -> tuple[Floats, Floats]:
         """Closely spaced loudnesses, and the statistic at each."""
