@@ -15,6 +15,7 @@ MAX_NOISE_EVENTS_PER_TRIAL = 1e6
 # Arrays of this size stay in the processor's cache.
 _EVENTS_PER_CHUNK = 2**17
 _TRIALS_PER_CHUNK = 2**14
+_CELLS_PER_EVENT = 16
 # The statistics of some events, and the trial that each belongs to.
 Events = tuple[Floats, Ints]
 
@@ -36,21 +37,23 @@ class Pool:
         self._statistic = statistic
         cumulative = np.cumsum(means)
         self.mean = float(cumulative[-1]) if len(means) else 0.0
-        # A binary search for each draw would be most of a trial's cost. Cut the cumulative
-        # share into cells, and search only for draws whose cell holds the end of an event's share.
-        cells = min(8 * len(means), 2**21)
+        # A binary search for each draw would be most of a trial's cost. Cut the cumulative share
+        # into cells. A cell within one event's share holds its statistic, and any other holds NaN.
+        cells = min(_CELLS_PER_EVENT * len(means), 2**22)
         self._cell_ends = cumulative / (self.mean or 1.0) * cells
-        ending_in_cell = np.bincount(np.ceil(self._cell_ends).astype(np.int64), minlength=cells)
-        self._first_in_cell = np.cumsum(ending_in_cell[:cells], dtype=np.int32)
+        last_cell = self._cell_ends.astype(np.int64)
+        self._in_cell = np.repeat(statistic.astype(np.float64), np.diff(last_cell, prepend=0))
+        self._in_cell[last_cell[last_cell < cells]] = np.nan
 
     def events(self, rng: np.random.Generator, trials: int, scale: float = 1.0) -> Events:
         # A Poisson total, scattered evenly, gives each trial an independent Poisson count.
         count = rng.poisson(scale * self.mean * trials)
-        spot = rng.random(count) * len(self._first_in_cell)
-        chosen = self._first_in_cell.take(spot.astype(np.int64))
-        beyond = np.flatnonzero(self._cell_ends.take(chosen) <= spot)
-        chosen[beyond] = self._cell_ends.searchsorted(spot[beyond], side="right")
-        return self._statistic.take(chosen), rng.integers(trials, size=count)
+        spot = rng.random(count)
+        spot *= len(self._in_cell)
+        statistic = self._in_cell.take(spot.astype(np.int64), mode="clip")
+        shared = np.flatnonzero(np.isnan(statistic))
+        statistic[shared] = self._statistic[self._cell_ends.searchsorted(spot[shared], "right")]
+        return statistic, rng.integers(trials, size=count)
 
 
 def noise_pool(background: Background, livetime: Quantity, floor: float) -> Pool:

@@ -78,7 +78,9 @@ class Experiment:
         # Subtracting the target from F leaves that mean alone, and shrinks the variance.
         signals = np.bincount(zerolags.trial[:signal_count], minlength=trials)
         score = (undetected - target) * (signals - rate * self.signal_pool.mean)
-        return Tally(trials, int(undetected.sum()), float(score.sum()), float((score**2).sum()))
+        return Tally(
+            trials, int(np.count_nonzero(undetected)), float(score.sum()), float((score**2).sum())
+        )
 
 
 class TrialRunner:
