@@ -1,4 +1,4 @@
-"""`python -m benchmarks [NAME...]` runs those benchmarks, or all."""
+"""`python -m benchmarks [NAME...]` runs those benchmarks, or all the quick ones."""
 
 import argparse
 import os
@@ -21,7 +21,7 @@ from benchmarks import (
     tuning,
 )
 
-BENCHMARKS = {
+QUICK = {
     "trials": solvers.trials,
     "exact": solvers.exact,
     "ranking": ranking.arrays_to_fap,
@@ -36,20 +36,24 @@ BENCHMARKS = {
     "grids": grids.accuracy,
     "coverage": redrawn.coverage,
     "scatter": redrawn.scatter,
-    "bound": bound.against_the_truth,
-    "tuning": tuning.calibration,
-    "near-bound": tuning.near_the_bound,
     "weighted": tuning.weighted_on_real_noise,
     "parts-calibration": redrawn_parts.calibration,
     "parts-coverage": redrawn_parts.coverage,
     "parts-scatter": redrawn_parts.scatter,
 }
+# Each of these takes over 25 s, so it runs only when it is named.
+SLOW = {
+    "bound": bound.against_the_truth,
+    "tuning": tuning.calibration,
+    "near-bound": tuning.near_the_bound,
+}
+BENCHMARKS = QUICK | SLOW
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
-    names = parser.parse_args().names or list(BENCHMARKS)
+    names = parser.parse_args().names or list(QUICK)
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"unknown benchmark {min(unknown)!r}; choose from {', '.join(BENCHMARKS)}")
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")

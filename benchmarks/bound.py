@@ -20,7 +20,7 @@ from estlimits.rate_density.population import Population
 NOISE_EVENTS = 20
 # At this distance a source has an inverse false-alarm rate of one year.
 _UNIT_DISTANCE = (3 / (4 * math.pi)) ** (1 / 3) * u.Gpc
-_CAMPAIGNS = 200
+_CAMPAIGNS = 50
 
 
 def search_by_rate() -> el.Search:
@@ -72,10 +72,10 @@ def estimate(search: el.Search, injections: el.Injections) -> tuple[float, float
 
 
 def against_the_truth() -> Iterator[str]:
-    """the estimated bound over the true one, in 200 simulated campaigns"""
+    """the estimated bound over the true one, in 50 simulated campaigns"""
     for beta in (0.1, 0.35):
         truth = true_bound(beta)
-        for count, years in ((200, 0), (2000, 0), (20_000, 0), (20_000, 1000)):
+        for count, years in ((200, 0), (20_000, 0), (20_000, 1000)):
             searches = (
                 ranked_search(years, 10**6 + seed) if years else search_by_rate()
                 for seed in range(_CAMPAIGNS)
