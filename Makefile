@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench doubts outputs studies
+.PHONY: demo test lint bench doubts outputs paper studies
 
 demo: $(VENV)/.installed
 	$(BIN)/estlimits demo
@@ -28,6 +28,16 @@ outputs: $(VENV)/.installed
 	$(BIN)/estlimits table outputs/demo --format markdown --output outputs/demo.md
 	$(BIN)/estlimits table outputs/demo --format latex --output outputs/demo.tex
 	cp outputs/demo/figures/limits-frequency.png outputs/demo.png
+
+# Builds the sample paper from a run's outputs, and remakes its picture. Needs LaTeX with REVTeX.
+PAPER := outputs/sample-paper
+LATEX := pdflatex -interaction=batchmode -halt-on-error paper
+paper: $(VENV)/.installed
+	$(BIN)/estlimits run docs/paper/search.toml --quiet --output $(PAPER)
+	$(BIN)/estlimits table $(PAPER) --latex-label tab:limits --output $(PAPER)/table.tex
+	cp docs/paper/paper.tex $(PAPER)
+	cd $(PAPER) && $(LATEX) && bibtex -terse paper && $(LATEX) && $(LATEX)
+	pdftoppm -singlefile -png -gray -r 110 -x 50 -y 50 -W 840 -H 1090 $(PAPER)/paper.pdf docs/figures/paper
 
 # Remakes the figures of docs/studies.md, and prints its numbers.
 studies: $(VENV)/.installed

@@ -57,8 +57,9 @@ class Gaussian(Waveform):
         return self.duration if self.convention == "lal" else self.duration / math.sqrt(2)
 
     def _parameters(self) -> list[Parameter]:
-        duration = Parameter(1e3 * self.duration, "tau", r"\tau", "ms")
-        return [duration, Parameter("LAL" if self.convention == "lal" else "cWB")]
+        # The symbol tells the two conventions apart.
+        symbol = "sigma" if self.convention == "lal" else "tau"
+        return [Parameter(1e3 * self.duration, symbol, f"\\{symbol}", "ms")]
 
     def _sample(self, sample_rate: float, rng: np.random.Generator) -> TimeSeries:
         times = self._times(10.5 * self._sigma, 10.5 * self._sigma, sample_rate)

@@ -87,11 +87,12 @@ class WhiteNoiseBurst(Waveform):
         return self.frequency + self.bandwidth * (1.5 if self.convention == "lal" else 1)
 
     def _parameters(self) -> list[Parameter]:
+        # The symbol tells the two conventions apart.
+        symbols = ("f0", "f_0") if self.convention == "lal" else ("f_low", r"f_\mathrm{low}")
         return [
-            Parameter(self.central_frequency, "f0", "f_0", "Hz"),
+            Parameter(self.frequency, *symbols, "Hz"),
             Parameter(self.bandwidth, "df", r"\Delta f", "Hz"),
             Parameter(self.duration, "tau", r"\tau", "s"),
-            Parameter("LAL" if self.convention == "lal" else "cWB"),
         ]
 
     def _sample(self, sample_rate: float, rng: np.random.Generator) -> TimeSeries:

@@ -14,7 +14,7 @@ from estlimits.cli import options as o
 DEMO_CONFIG = Path(__file__).with_name("demo.toml")
 _STARTING_CONFIG = Path(__file__).with_name("starting.toml")
 _LONGEST_TITLE_AS_LABEL = 24
-_FORMAT_OF_SUFFIX = {".tex": "latex", ".csv": "csv", ".ecsv": "ecsv", ".mrt": "mrt"}
+_FORMAT_OF_SUFFIX = {".tex": "latex", ".csv": "csv", ".ecsv": "ecsv", ".mrt": "mrt", ".bib": "bib"}
 
 app = typer.Typer(
     add_completion=False,
@@ -132,7 +132,8 @@ def table(
         Option(
             "--format",
             metavar="F",
-            help="latex, aastex, macros, mrt, markdown, csv, ecsv or hepdata.  "
+            help="latex, aastex, macros, mrt, markdown, csv, ecsv or hepdata; or methods, for a "
+            "paragraph on how the limits were found, and bib, for its references.  "
             "[default: by the output's suffix, else markdown]",
         ),
     ] = None,
@@ -158,7 +159,9 @@ def table(
     ] = None,
     unit: Annotated[
         str,
-        Option("--unit", metavar="U", help="Gpc or Mpc: the limits are per that cubed, per year."),
+        Option(
+            "--unit", metavar="U", help="Gpc, Mpc, kpc or pc: limits are per that cubed, per year."
+        ),
     ] = "Gpc",
     digits: Annotated[
         int | None,
@@ -176,9 +179,23 @@ def table(
     classical: Annotated[
         bool, Option("--classical", help="Add the classical limit, 2.303 / VT at 90%.")
     ] = False,
+    columns: Annotated[
+        list[str] | None,
+        Option(
+            "--columns", metavar="NAMES", help="Just these columns, such as est,est_error,hrss_50."
+        ),
+    ] = None,
     labels: Annotated[
         list[str] | None,
         Option("--label", metavar="TEXT", help="A run's heading; give one for each run."),
+    ] = None,
+    latex_label: Annotated[
+        str | None,
+        Option(
+            "--latex-label",
+            metavar="KEY",
+            help="The table's LaTeX label, such as tab:limits.  [default: one of its own]",
+        ),
     ] = None,
 ) -> None:
     """Make a table from saved results. Limits are rounded up."""
@@ -201,6 +218,8 @@ def table(
         "sensitivity": sensitivity,
         "periods": periods,
         "classical": classical,
+        "columns": columns,
+        "latex_label": latex_label,
     }
     choices["labels"] = labels or (titles if titles_will_do else folders)
     format = format or _FORMAT_OF_SUFFIX.get(output.suffix.lower() if output else "", "markdown")

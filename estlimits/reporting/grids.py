@@ -20,8 +20,8 @@ from estlimits.analysis.results import (
 )
 from estlimits.limits.result import Limit
 from estlimits.readers.source import Account
+from estlimits.reporting.prose import duration_text
 from estlimits.reporting.tables.caption import heading_of_test
-from estlimits.reporting.tables.search_caption import duration_text
 from estlimits.reporting.text import one_line
 from estlimits.sensitivities.levels import Sensitivity
 from estlimits.significance.result import Significance

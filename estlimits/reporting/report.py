@@ -5,7 +5,6 @@ from collections.abc import Sequence
 
 import jinja2
 
-from estlimits._tools.rounding import plain_number
 from estlimits.analysis.results import Results, merged_doubts
 from estlimits.config import to_toml
 from estlimits.doubt_codes import CODES
@@ -66,7 +65,6 @@ def report_html(results: Results, images: dict[str, bytes], studies: Sequence[St
         lstrip_blocks=True,
     )
     environment.filters |= {
-        "number": plain_number,
         "typeset": Typesetter(_users_names(results)),
         "beside_the_bound": grids.beside_the_bound,
         "png": lambda image: "data:image/png;base64," + base64.b64encode(image).decode(),

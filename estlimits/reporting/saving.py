@@ -29,6 +29,8 @@ _NUMBER_FILES = (
     "limits.csv",
     "limits.tex",
     "macros.tex",
+    "methods.tex",
+    "methods.bib",
     stored.HDF5_NAME,
     stored.JSON_NAME,
 )
@@ -79,6 +81,8 @@ def save(results: Run | Study, folder: str | os.PathLike[str], *, report: bool =
     texts = {
         "limits.csv": table(results, "csv", errors=True),
         "limits.tex": table(results, "latex"),
+        "methods.tex": table(results, "methods"),
+        "methods.bib": table(results, "bib"),
         "macros.tex": table(
             results, "macros", errors=True, sensitivity=True, **possible_extras(results)
         ),

@@ -3,7 +3,6 @@
 import textwrap
 from pathlib import Path
 
-from estlimits._tools.rounding import plain_number
 from estlimits.analysis.results import Results, ZeroLagResults, merged_doubts
 from estlimits.doubt_codes import CODES
 from estlimits.doubts import Doubt, accepted_codes
@@ -113,12 +112,7 @@ def _show_limits(screen: Screen, results: Results) -> None:
     rows = [
         [
             row.name,
-            *(
-                plain_number(row.cells[c.key])
-                if c.key in row.cells
-                else row.statuses.get(c.key, "-")
-                for c in model.columns
-            ),
+            *(model.number(row, c) or row.statuses.get(c.key, "-") for c in model.columns),
         ]
         for row in model.rows
     ]

@@ -4,7 +4,7 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 from waveforms.base import escape_latex
@@ -20,6 +20,9 @@ _SYMBOLS = {
     "−": "$-$",
     "’": "'",
     "ø": r"\o{}",
+    "‘": "`",
+    "“": "``",
+    "”": "''",
 }
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa mu nu xi pi rho sigma tau phi "
@@ -34,19 +37,27 @@ _SYMBOLS |= {"λ": r"$\lambda$", "Λ": r"$\Lambda$"}
 
 
 class Text(NamedTuple):
-    """One piece of text, plain and in LaTeX."""
+    """One piece of text, plain and in LaTeX. `symbols` is its form in Unicode, if that differs."""
 
     plain: str
     latex: str
+    symbols: str | None = None
+
+    @property
+    def typeset(self) -> str:
+        return self.plain if self.symbols is None else self.symbols
 
     @classmethod
     def of(cls, text: str) -> "Text":
         return cls(one_line(text), for_latex(text))
 
     @classmethod
-    def join(cls, parts: "list[Text | str]", separator: str = "") -> "Text":
+    def join(cls, parts: "Iterable[Text | str]", separator: str = "") -> "Text":
         texts = [cls.of(part) if isinstance(part, str) else part for part in parts]
-        return cls(separator.join(t.plain for t in texts), separator.join(t.latex for t in texts))
+        plain = separator.join(text.plain for text in texts)
+        typeset = separator.join(text.typeset for text in texts)
+        latex = separator.join(text.latex for text in texts)
+        return cls(plain, latex, None if typeset == plain else typeset)
 
 
 def one_line(text: str) -> str:
@@ -93,6 +104,15 @@ def csv_text(lines: Iterable[Iterable[object]], as_number: Callable[[Any], objec
 
 def for_ascii(text: str) -> str:
     return one_line(text).encode("ascii", "backslashreplace").decode()
+
+
+def latex_warnings(labels: Sequence[Text], warnings: Sequence[Sequence[str]]) -> list[str]:
+    """Each run's warnings as comments. Where there are several runs, each says whose it is."""
+    return [
+        for_ascii(f"% Warning{f' ({label.plain})' * (len(labels) > 1)}: {warning}")
+        for label, own in zip(labels, warnings, strict=True)
+        for warning in own
+    ]
 
 
 def as_key(text: str) -> str:

@@ -13,6 +13,7 @@ _SYMBOLS = {
     "Msun": "<i>M</i><sub>☉</sub>",
     "c^2": "<i>c</i><sup>2</sup>",
     "f0": "<i>f</i><sub>0</sub>",
+    "f_low": "<i>f</i><sub>low</sub>",
     "df": "Δ<i>f</i>",
     "tau": "<i>τ</i>",
     "sigma": "<i>σ</i>",

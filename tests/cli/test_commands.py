@@ -42,6 +42,8 @@ def test_run_prints_a_table_and_writes_its_folder(search, cli):
         "limits.csv",
         "limits.tex",
         "macros.tex",
+        "methods.tex",
+        "methods.bib",
         "results.h5",
         "resolved.toml",
         "report.html",
@@ -208,6 +210,6 @@ def test_quantities_as_people_type_them(check, text, expected):
 def test_a_table_takes_its_format_from_its_file_and_spares_configs(run, cli):
     run(limit__solver="exact")
     assert cli("table", "outputs/limits", "--output", "table.tex").status == 0
-    assert r"\begin{tabular}" in Path("table.tex").read_text()
+    assert r"\begin{tabular*}" in Path("table.tex").read_text()
     cli("table", "outputs/limits", "--output", "limits.toml").assert_refused("config")
     cli("table", "outputs/limits/limits.csv").assert_refused("limits.json")

@@ -177,10 +177,8 @@ def test_the_report_tables_json_and_hdf5_agree(visit, hostile_folder, hostile):
         )
         assert rate <= float(in_csv[row][limit["test"]]) < rate * 1.00001
         assert rate <= float(shown) < rate * 1.01
-        assert (
-            f"${shown}$"
-            == in_latex[row].removesuffix(r" \\").split(" & ")[-3 if limit["test"] == "let" else -2]
-        )
+        cell = in_latex[row].split(" & ")[-3 if limit["test"] == "let" else -2]
+        assert re.sub(r"\\phantom\{.*?\}|\\,", "", cell) == f"${shown}$"
 
 
 def test_figures_show_the_results_and_leave_matplotlib_alone(hostile):

@@ -60,17 +60,17 @@ def test_the_caption_states_the_settings(hostile):
     caption = el.table(hostile).splitlines()[-1]
     for words in (
         "90%",
-        "1 Msun",
+        "1 M☉c²",
         "isotropically",
         "0.003",
         "k = 5",
         "Jeffreys",
         "1 yr",
         "1000 yr",
-        "no injections found",
+        "no injection is loud enough",
     ):
         assert words in caption
-    assert "Simulated" not in caption
+    assert "simulated" not in caption
 
 
 def test_the_caption_says_when_the_result_is_not_null(search):
@@ -88,7 +88,139 @@ def test_runs_go_side_by_side(search, hostile):
     assert float(rows["SG153Q9"]["run2_est_expected"]) == pytest.approx(
         value(other.limits[1].expected[2]), rel=1e-5
     )
-    assert "O2: The confidence is 95%" in el.table([hostile, other], labels=["O1", "O2"])
+    assert "For O2, the limits are at 95% confidence" in el.table(
+        [hostile, other], labels=["O1", "O2"]
+    )
+
+
+def with_rates(results, rates):
+    """The first waveforms alone, with these EST limits."""
+    limits = [one for one in results.limits if one.test == "est"]
+    return [
+        replace(one, rate_density=rate * PER_GPC3_YR)
+        for one, rate in zip(limits, rates, strict=False)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("rates", "plain", "latex"),
+    [
+        (
+            [7.881, 64650, 722001],
+            ["7.89", "64700", "723000"],
+            [
+                r"$\phantom{000\,00}7.89$",
+                r"$\phantom{0}64\,700\phantom{.00}$",
+                r"$723\,000\phantom{.00}$",
+            ],
+        ),
+        (
+            [0.5, 64650, 7.22001e10],
+            ["5.00e-1", "6.47e4", "7.23e10"],
+            [
+                r"$5.00\times10^{-1}$",
+                r"$6.47\times10^{4\phantom{-}}$",
+                r"$7.23\times10^{10}$",
+            ],
+        ),
+    ],
+)
+def test_a_column_has_one_style_of_number(hostile, rates, plain, latex):
+    limits = with_rates(hostile, rates)
+    assert re.findall(r"\| ([\d.e-]+) \|$", el.table(limits, columns="est"), re.M) == plain
+    assert (
+        re.findall(r"& (\$\S+\$) \\\\$", el.table(limits, "latex", columns="est"), re.M)[-3:]
+        == latex
+    )
+
+
+def test_columns_are_chosen_by_name(hostile, hostile_folder, cli):
+    whole = csv_rows(hostile, **WIDE)[0]
+    done = cli("table", hostile_folder, "--format", "csv", "--columns", "hrss_50, EST,let_error")
+    row = next(csv.DictReader(done.out.splitlines()))
+    names = ["hrss_50 (1e-22 Hz-1/2)", "est", "let_error", "est_status"]
+    assert list(row)[2:7] == [*names, "unit"]
+    assert [row[name] for name in names] == [whole[name] for name in names]
+
+    text = el.table(hostile, columns=["est", "est_error"])
+    assert "| EST, limit (Gpc⁻³ yr⁻¹) | EST, error (Gpc⁻³ yr⁻¹) |" in text
+    assert "one standard deviation" in text
+    assert not re.search("LET|scatter|single events", text)
+    cli("table", hostile_folder, "--columns", "est_eror").assert_refused(
+        "did you mean 'est_error'", "let, let_error", "volume_time"
+    )
+    cli("table", hostile_folder, "--columns", "est", "--errors").assert_refused("every column")
+    cli("table", hostile_folder, "--columns", ",").assert_refused("no column is named")
+
+
+@pytest.mark.parametrize("form", ["latex", "aastex", "macros", "mrt", "markdown", "csv", "ecsv"])
+def test_any_column_can_stand_alone(whole, form):
+    for name in ("frequency", "est_error", "ratio", "let_period2", "hrss_50_period1", "classical"):
+        assert "SG153Q9" in (text := el.table(whole, form, columns=name)) or "153" in text
+
+
+def test_runs_have_a_ratio_where_they_are_alike(hostile):
+    tighter = [replace(one, rate_density=one.rate_density / 4) for one in hostile.limits[:2]]
+    rows = csv_rows([hostile, tighter], labels=["O1", "O2"])
+    assert [float(rows[0][f"run2_{test}_gain"]) for test in ("let", "est")] == [4, 4]
+    assert rows[1]["run2_est_gain"] == ""
+    text = el.table([hostile, tighter], labels=["O1", "O2"], columns="est_gain,run1_est")
+    assert "| Waveform | O1: EST (Gpc⁻³ yr⁻¹) | Ratio: EST |" in text
+    assert "the limit for O1 divided by that for O2" in text
+
+    unlike = [hostile, hostile.at_energy("4 Msun")]
+    assert "run2_est_gain" not in csv_rows(unlike)[0]
+    assert float(csv_rows(unlike, columns="est_gain")[0]["run2_est_gain"]) == pytest.approx(8)
+
+
+def test_each_table_has_a_label_of_its_own(hostile, whole, by_rate):
+    def label(results, **options):
+        [found] = re.findall(r"\\label\{(.*)\}", el.table(results, "latex", **options))
+        return found
+
+    options = [{"errors": True}, {"energy": "2 Msun"}, {"unit": "kpc"}, {"distance": "1 Mpc"}]
+    labels = [label(run) for run in (hostile, whole, by_rate, [whole, by_rate])]
+    labels += [label(hostile, **own) for own in options]
+    assert len(set(labels)) == len(labels)
+    assert all(re.fullmatch("tab:[a-z0-9-]+", one) for one in labels)
+    reseeded = [replace(one, rate_density=one.rate_density * 1.01) for one in whole.limits]
+    assert label(replace(whole, limits=reseeded)) == label(whole)
+    assert label(hostile, latex_label="tab:o3_est") == "tab:o3_est"
+    with pytest.raises(el.InputError, match="LaTeX label"):
+        label(hostile, latex_label=r"x}\input{y")
+
+
+def test_a_small_table_is_one_column_wide_and_heads_have_units(whole):
+    assert r"\begin{table}" in el.table(whole, "latex")
+    assert r"\begin{table*}" in el.table(whole, "latex", errors=True, sensitivity=True)
+    text = el.table(whole, "latex", unit="kpc")
+    assert r"$R_{90\%}$ ($\mathrm{kpc}^{-3}\,\mathrm{yr}^{-1}$)" in text
+    assert float(csv_rows(whole, unit="kpc")[0]["est"]) * 1e18 == pytest.approx(
+        value(whole.limit("SG153Q9", "est").rate_density), rel=1e-5
+    )
+
+
+def test_warnings_say_whose_they_are(hostile, whole):
+    lines = el.table([hostile, whole], "latex", labels=["O1", "O\n2"]).splitlines()
+    for label, run in (("O1", hostile), ("O 2", whole)):
+        assert sum(line.startswith(f"% Warning ({label}): ") for line in lines) == len(run.warnings)
+        assert run.warnings
+
+
+def test_no_row_names_a_pipeline_and_no_two_are_alike(hostile):
+    names = ["WNB150_100_0d100", "WNB150_100_0d100_LAL", "GA2d5", "GA2d5_LAL", "SG70Q3", "SG70d0Q3"]
+    text = el.table(dict.fromkeys(names, hostile.limits[0]), columns="let")
+    labels = [line.split(" | ")[0] for line in text.splitlines()[2:] if line.startswith("|")]
+    assert len(set(labels)) == len(labels) == len(names) + 3
+    assert not re.search("cWB|LAL", text)
+
+
+def test_an_earlier_releases_label_shares_its_row(hostile):
+    burst = hostile.waveforms[1]
+    old = replace(burst, label="f0 = 200 Hz, df = 100 Hz, tau = 0.1 s, cWB")
+    earlier = replace(hostile, waveforms=[old if w is burst else w for w in hostile.waveforms])
+    assert len(csv_rows([earlier, hostile])) == len(HOSTILE_NAMES)
+    assert "cWB" not in el.table(earlier)
 
 
 def test_names_stay_text_in_csv_and_markdown(hostile):
@@ -148,7 +280,7 @@ def test_latex_compiles_and_keeps_names_as_text(hostile, whole, tmp_path, form, 
     assert f"The limit is {csv_rows(hostile, digits=3)[1]['est']} at 90%, in Gpc" in text
     for name in ("a&b%#", "=1+1", "<script>", "../x", "input{x}"):
         assert name in text
-    assert "Float too large" not in done.stdout
+    assert not re.search("Float too large|Overfull .hbox", done.stdout)
     assert set(re.findall(r"table (\w+)\.", text, re.IGNORECASE)) in ({"1"}, {"I"})
     boxes = subprocess.run(
         ["pdftotext", "-bbox", "paper.pdf", "-"], cwd=tmp_path, capture_output=True, text=True

@@ -74,7 +74,7 @@ def test_a_period_without_a_limit_has_an_empty_cell(whole):
     ]
     lacking = replace(whole, limits=limits)
     assert csv_row(lacking, periods=True)["est_period1"] == ""
-    assert "Some periods alone set no limit" in el.table(lacking, periods=True)
+    assert "some periods alone set no limit" in el.table(lacking, periods=True)
     assert "set no limit" not in el.table(whole, periods=True)
 
 
@@ -82,12 +82,13 @@ def test_the_caption_describes_the_search(whole, tmp_path):
     el.write_table(whole, tmp_path / "table", "ecsv")
     meta = Table.read(tmp_path / "table", format="ascii.ecsv").meta
     for words in (
-        "0.189, which is one false alarm in 100 yr",
-        "21 yr, against 6000 yr",
-        f"periods {', '.join(HOSTILE_PERIODS[:-1])} and {HOSTILE_PERIODS[-1]}.",
-        f"classes {', '.join(HOSTILE_CLASSES[:-1])} and {HOSTILE_CLASSES[-1]}.",
-        "weights are 1 for a&b%#, 2 for =1+1,",
-        "6 known signals",
+        "0.189 (one false alarm in 100 yr)",
+        "21 yr of data",
+        "6000 yr of background",
+        'periods "{}", "{}", "{}", "{}", "{}", and "{}",'.format(*HOSTILE_PERIODS),
+        'classes "{}", "{}", and "{}",'.format(*HOSTILE_CLASSES),
+        'weights of 1 for "a&b%#", 2 for "=1+1",',
+        "six known signals",
     ):
         assert words in meta["caption"]
     assert (meta["ifar_threshold_yr"], meta["known_signals"]) == (100, 6)

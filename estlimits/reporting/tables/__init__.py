@@ -6,10 +6,11 @@ from typing import Any
 
 from estlimits._tools.errors import InputError, as_path, require_choice
 from estlimits._tools.files import write_atomically, writing
-from estlimits._tools.units import QuantityLike
+from estlimits._tools.units import QuantityLike, as_distance
+from estlimits.reporting.methods import methods_bib, methods_tex
 from estlimits.reporting.reportable import Run, as_runs
 from estlimits.reporting.tables import hepdata, latex, machine_readable, markdown
-from estlimits.reporting.tables.building import build_table
+from estlimits.reporting.tables.building import at_energy, build_table, run_labels
 from estlimits.reporting.tables.model import TableModel
 
 WRITERS: dict[str, Callable[[TableModel], str]] = {
@@ -21,7 +22,8 @@ WRITERS: dict[str, Callable[[TableModel], str]] = {
     "csv": machine_readable.comma_separated,
     "ecsv": machine_readable.ecsv,
 }
-FORMATS = (*WRITERS, "hepdata")
+_OF_METHODS = {"methods": methods_tex, "bib": methods_bib}
+FORMATS = (*WRITERS, "hepdata", *_OF_METHODS)
 _FOR_PROGRAMS = ("csv", "ecsv")
 _NEVER_A_TABLE = (".toml", ".json", ".h5", ".hdf", ".hdf5")
 
@@ -38,26 +40,74 @@ def table(
     sensitivity: bool = False,
     periods: bool = False,
     classical: bool = False,
+    columns: str | Sequence[str] | None = None,
     labels: Sequence[str] | None = None,
+    latex_label: str | None = None,
 ) -> str:
-    """The table of limits, as text. Limits and their errors are rounded up.
+    """Make the table of limits, as text. Limits and their errors are rounded up.
 
     Parameters
     ----------
-    results : a run, its `limits.json` or its folder; or several, to go side by side.
-    format : "latex", "aastex", "macros", "mrt", "markdown", "csv" or "ecsv".
-    digits : significant figures. Default: 3, or 6 for CSV and ECSV.
-    energy : rescale to this E_GW.
-    distance : such as "10 kpc". The table is then of events a year, from sources at this distance.
-    unit : "Gpc" or "Mpc", for limits per Gpc³ or Mpc³ and year.
-    errors, sensitivity : add those columns.
-    periods : add each period's own limit, and with `sensitivity` its own sensitivities.
-    classical : add the classical limit, which at 90% confidence is 2.303 / VT.
-    labels : a heading for each run. Default: its title.
+    results : Results, path, Limit, or a list of these
+        A run, its folder or `limits.json`, or limits from arrays. Several runs go side by side.
+    format : str
+        "markdown", "latex", "aastex", "macros", "mrt", "csv" or "ecsv". "methods" gives a
+        paragraph on how the limits were found, and "bib" the works that it cites.
+    digits : int, optional
+        Significant figures. The default is 3, or 6 for CSV and ECSV.
+    energy : Quantity or str, optional
+        Rescale the limits to this E_GW.
+    distance : Quantity or str, optional
+        Such as "10 kpc". The table is then of events a year, from sources at this distance.
+    unit : str
+        "Gpc", "Mpc", "kpc" or "pc". Limits are per this unit cubed, and per year.
+    errors, sensitivity : bool
+        Add those columns.
+    periods : bool
+        Add each period's own limit and, with `sensitivity`, its own sensitivities.
+    classical : bool
+        Add the classical limit, which at 90% confidence is 2.303 / VT.
+    columns : list of str, optional
+        Just these columns, in this order, by their names in the CSV format.
+    labels : list of str, optional
+        A heading for each run. The default is its title.
+    latex_label : str, optional
+        The table's LaTeX label. The default differs between runs, and between their tables.
+
+    Returns
+    -------
+    str
+
+    Raises
+    ------
+    InputError
+        If a choice does not fit these results. An unknown column's message lists the known ones.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estlimits as el
+    >>> background = el.Background(np.linspace(5, 10, 1000), livetime="1000 yr")
+    >>> hrss = np.geomspace(1e-22, 1e-19, 3000)
+    >>> injections = el.Injections.from_hrss(
+    ...     hrss, hrss / 1e-22, frequency="235 Hz", distribution="log-uniform", range=(1e-22, 1e-19)
+    ... )
+    >>> limit = el.upper_limit(
+    ...     background, injections, waveform="SG235Q9", livetime="1 yr", solver="exact"
+    ... )
+    >>> print(el.table(limit, columns=["est"], digits=2).split("\\n\\n")[0])
+    | Waveform | EST (Gpc⁻³ yr⁻¹) |
+    | :-- | --: |
+    | **Sine-Gaussian** |  |
+    | f₀ = 235 Hz, Q = 9 | 240000 |
     """
     if format == "hepdata":
         raise InputError("the hepdata format is a folder: give --output, or use write_table")
     require_choice("format", format, FORMATS)
+    if format in _OF_METHODS:
+        runs = as_runs(results)
+        at = None if distance is None else as_distance(distance)
+        return _OF_METHODS[format](at_energy(runs, energy), run_labels(runs, labels), at)
     digits = (6 if format in _FOR_PROGRAMS else 3) if digits is None else digits
     model = build_table(
         as_runs(results),
@@ -69,7 +119,9 @@ def table(
         sensitivity=sensitivity,
         periods=periods,
         classical=classical,
+        columns=columns,
         labels=labels,
+        latex_label=latex_label,
     )
     return WRITERS[format](model)
 
@@ -77,7 +129,37 @@ def table(
 def write_table(
     results: Run | Sequence[Run], output: str | os.PathLike[str], format: str, **options: Any
 ) -> None:
-    """Write `table(results, format, **options)` to a file; or, as "hepdata", to a folder."""
+    """Write a table to a file, replacing any that is there.
+
+    Parameters
+    ----------
+    results : Results, path, Limit, or a list of these
+        As for `table`.
+    output : path
+        The file to write. For "hepdata" it is a folder.
+    format : str
+        Any format of `table`, or "hepdata" for a HEPData submission.
+    **options
+        The keywords of `table`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from pathlib import Path
+    >>> import numpy as np
+    >>> import estlimits as el
+    >>> background = el.Background(np.linspace(5, 10, 1000), livetime="1000 yr")
+    >>> hrss = np.geomspace(1e-22, 1e-19, 3000)
+    >>> injections = el.Injections.from_hrss(
+    ...     hrss, hrss / 1e-22, frequency="235 Hz", distribution="log-uniform", range=(1e-22, 1e-19)
+    ... )
+    >>> limit = el.upper_limit(background, injections, livetime="1 yr", solver="exact")
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = Path(folder, "limits.tex")
+    ...     el.write_table(limit, path, "latex", latex_label="tab:mine")
+    ...     "label{tab:mine}" in path.read_text()
+    True
+    """
     path = as_path(output)
     if format == "hepdata":
         hepdata.write(

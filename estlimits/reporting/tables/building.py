@@ -1,27 +1,31 @@
 """From one run or several to the table model."""
 
+import hashlib
+import re
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import astropy.units as u
 
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import InputError, require_type
 from estlimits._tools.units import QuantityLike, as_distance, as_energy, parse_unit
 from estlimits.analysis.results import Results, period_names
 from estlimits.reporting.tables.caption import caption, settings_of
-from estlimits.reporting.tables.columns import RunColumns, period_key, row_key
+from estlimits.reporting.tables.choosing import chosen, column_names, with_details
+from estlimits.reporting.tables.columns import RunColumns, period_key
 from estlimits.reporting.tables.model import (
     RATE_DENSITIES,
-    UNKNOWN_FAMILY,
     YEARLY_RATES,
     Column,
     Extras,
     Row,
     RunHeading,
-    Subject,
     TableModel,
 )
+from estlimits.reporting.tables.rows import rows_of
+from estlimits.reporting.tables.side_by_side import are_comparable, run_ratios, with_owners
 from estlimits.reporting.tables.yearly import (
     PER_YEAR,
     YearlyColumns,
@@ -29,6 +33,10 @@ from estlimits.reporting.tables.yearly import (
     yearly_caption,
 )
 from estlimits.reporting.text import Text, one_line
+
+_LENGTHS = (u.Gpc, u.Mpc, u.kpc, u.pc)
+_EVERYTHING = Extras(errors=True, sensitivity=True, periods=True, classical=True)
+_WORDS_IN_LABEL = 2
 
 
 def build_table(
@@ -42,28 +50,56 @@ def build_table(
     sensitivity: bool = False,
     periods: bool = False,
     classical: bool = False,
+    columns: str | Sequence[str] | None = None,
     labels: Sequence[str] | None = None,
+    latex_label: str | None = None,
 ) -> TableModel:
-    if not runs:
-        raise InputError("a table needs at least one run")
     if not isinstance(digits, Integral) or not 1 <= digits <= 15:
         raise InputError(f"digits must be a whole number from 1 to 15, but is {digits!r}")
+    digits, length, names = int(digits), _length_unit(unit), run_labels(runs, labels)
     extras = Extras(errors=errors, sensitivity=sensitivity, periods=periods, classical=classical)
-    length, names = _length_unit(unit), _labels(runs, labels)
-    energy = None if energy is None else as_energy(energy)
+    _require_options(runs, extras, length, distance is not None, columns is not None)
+    prefixes = [f"run{index + 1}_" if len(runs) > 1 else "" for index in range(len(runs))]
+    rows = rows_of(runs, prefixes)
+    sides: list[RunColumns] | list[YearlyColumns]
     if distance is None:
-        _require_extras(runs, extras)
-        return _of_densities(_at_energy(runs, energy), names, int(digits), length, extras)
-    unfit = [name for name, wanted in vars(extras).items() if wanted] + ["unit"] * (length != u.Gpc)
-    if unfit:
-        raise InputError(f"`{unfit[0]}` is for rate densities, and does not go with a distance")
-    yearly = [for_yearly_table(run, energy, distance) for run in runs]
-    return _of_yearly_rates(yearly, names, int(digits), as_distance(distance))
+        subject, unit_text = RATE_DENSITIES, _per_volume_and_year(length)
+        extras = extras if columns is None else _EVERYTHING
+        sides = [
+            RunColumns(run, index, prefixes[index], rows, digits, length, unit_text, extras)
+            for index, run in enumerate(at_energy(runs, energy))
+        ]
+    else:
+        subject, unit_text, distance = YEARLY_RATES, PER_YEAR, as_distance(distance)
+        sides = [
+            YearlyColumns(for_yearly_table(run, energy, distance), j, own, rows, digits, distance)
+            for j, (run, own) in enumerate(zip(runs, prefixes, strict=True))
+        ]
+    runs = [side.run for side in sides]
+    every = [column for side in sides for column in side.all()]
+    every += run_ratios(sides, names, rows, digits)
+    if columns is None:
+        shown = [c for c in every if c.kind != "run-ratio" or are_comparable(runs[0], runs[c.run])]
+    else:
+        shown = chosen(every, column_names(columns), prefixes)
+    listed = [_with_only(row, shown) for row in rows.values()]
+    shown = with_owners(with_details(shown), names, listed)
+    headings = [_heading(side, names[side.index], shown) for side in sides]
+    if distance is None:
+        text = caption(runs, names, unit_text, shown, listed)
+    else:
+        text = yearly_caption(runs, names, distance, shown, listed)
+    title = "; ".join(dict.fromkeys(run.title for run in runs if run.title))
+    label = _default_label(runs, headings, shown) if latex_label is None else _checked(latex_label)
+    return TableModel(
+        subject, one_line(title or subject.title), text, unit_text, headings, shown, listed, label
+    )
 
 
-def _at_energy(runs: Sequence[Results], energy: u.Quantity | None) -> list[Results]:
+def at_energy(runs: Sequence[Results], energy: QuantityLike | None) -> list[Results]:
     if energy is None:
         return list(runs)
+    energy = as_energy(energy)
     none_depends = all(run.settings.energy is None for run in runs)
     return [
         run.at_energy(energy) if none_depends or run.settings.energy is not None else run
@@ -71,49 +107,17 @@ def _at_energy(runs: Sequence[Results], energy: u.Quantity | None) -> list[Resul
     ]
 
 
-def _of_densities(
-    runs: list[Results], names: list[str], digits: int, length: u.UnitBase, extras: Extras
-) -> TableModel:
-    unit = Text(f"{length}-3 yr-1", rf"$\mathrm{{{length}}}^{{-3}}\,\mathrm{{yr}}^{{-1}}$")
-    rows, headings = _rows(runs), []
-    columns: list[Column] = []
-    for index, (run, name, prefix) in enumerate(zip(runs, names, _prefixes(runs), strict=True)):
-        own = RunColumns(run, index, prefix, rows, digits, length, unit, extras)
-        columns += own.all()
-        settings = settings_of(run) | {
-            period_key(j): one_line(p) for j, p in enumerate(own.periods)
-        }
-        headings.append(
-            RunHeading(Text.of(name), prefix, settings, [one_line(w) for w in run.warnings])
-        )
-    text = caption(runs, [heading.label for heading in headings], unit, extras)
-    title = _title(runs, RATE_DENSITIES)
-    return TableModel(RATE_DENSITIES, title, text, unit, headings, columns, list(rows.values()))
-
-
-def _of_yearly_rates(
-    runs: list[Results], names: list[str], digits: int, distance: u.Quantity
-) -> TableModel:
-    rows, headings = _rows(runs), []
-    columns: list[Column] = []
-    for index, (run, name, prefix) in enumerate(zip(runs, names, _prefixes(runs), strict=True)):
-        own = YearlyColumns(run, index, prefix, rows, digits, distance)
-        columns += own.all()
-        warnings = [one_line(warning) for warning in run.warnings]
-        headings.append(RunHeading(Text.of(name), prefix, settings_of(run) | own.facts, warnings))
-    listed = list(rows.values())
-    text = yearly_caption(runs, [heading.label for heading in headings], distance, listed)
-    title = _title(runs, YEARLY_RATES)
-    return TableModel(YEARLY_RATES, title, text, PER_YEAR, headings, columns, listed)
-
-
-def _prefixes(runs: Sequence[Results]) -> list[str]:
-    return [f"run{index + 1}_" if len(runs) > 1 else "" for index in range(len(runs))]
-
-
-def _title(runs: Sequence[Results], subject: Subject) -> str:
-    titles = dict.fromkeys(run.title for run in runs if run.title)
-    return one_line("; ".join(titles) or subject.title)
+def run_labels(runs: Sequence[Results], labels: Sequence[str] | None) -> list[Text]:
+    if not runs:
+        raise InputError("a table needs at least one run")
+    labels = [labels] if isinstance(labels, str) else labels
+    if labels and len(labels) != len(runs):
+        raise InputError(f"there are {len(runs)} runs but {len(labels)} labels")
+    names = [str(name) for name in labels or [run.title for run in runs]]
+    return [
+        Text.of(name if name and names.count(name) == 1 else f"{name or 'Run'} {j + 1}")
+        for j, name in enumerate(names)
+    ]
 
 
 def possible_extras(run: Results) -> dict[str, Any]:
@@ -121,7 +125,60 @@ def possible_extras(run: Results) -> dict[str, Any]:
     return {"periods": len(period_names(run.parts)) > 1, "classical": bool(run.parts)}
 
 
-def _require_extras(runs: Sequence[Results], extras: Extras) -> None:
+def _with_only(row: Row, columns: list[Column]) -> Row:
+    keys = {column.key for column in columns}
+    return replace(
+        row,
+        cells={key: cell for key, cell in row.cells.items() if key in keys},
+        statuses={key: status for key, status in row.statuses.items() if key in keys},
+    )
+
+
+def _heading(side: RunColumns | YearlyColumns, label: Text, columns: list[Column]) -> RunHeading:
+    settings = settings_of(side.run)
+    if isinstance(side, YearlyColumns):
+        settings |= side.facts
+    elif any(column.of_period and column.run == side.index for column in columns):
+        settings |= {period_key(j): one_line(period) for j, period in enumerate(side.periods)}
+    return RunHeading(label, side.prefix, settings, [one_line(w) for w in side.run.warnings])
+
+
+def _default_label(
+    runs: Sequence[Results], headings: list[RunHeading], columns: list[Column]
+) -> str:
+    """From the search, its settings and the columns. The limits are left out, so that a paper's
+    reference outlives a new seed."""
+    identity = (
+        [(run.title, heading.settings) for run, heading in zip(runs, headings, strict=True)],
+        [(one.name, one.injected, one.found) for run in runs for one in run.waveforms],
+        [(part.background_events, part.zerolag_events) for run in runs for part in run.parts],
+        [(s.calibration_error, s.cautious_ties) for s in (run.settings for run in runs)],
+        [(r.settings.pivot, r.settings.slope) for r in runs if "weighted" in r.settings.tests],
+        [(column.key, column.unit_text.plain) for column in columns],
+    )
+    words = re.findall(r"[a-z0-9]+", runs[0].title.lower().replace("'", ""))
+    words = [word for word in words if word not in ("a", "an", "the")][:_WORDS_IN_LABEL]
+    digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:5]
+    return f"tab:{'-'.join(words) or 'limits'}-{digest}"
+
+
+def _checked(latex_label: str) -> str:
+    if not isinstance(latex_label, str) or not re.fullmatch(r"[A-Za-z0-9:_.+/-]+", latex_label):
+        raise InputError(
+            "a LaTeX label holds only letters, digits and : _ . + / -, as in tab:limits, but this "
+            f"one is {latex_label!r:.60}"
+        )
+    return latex_label
+
+
+def _require_options(
+    runs: Sequence[Results], extras: Extras, length: u.UnitBase, yearly: bool, by_name: bool
+) -> None:
+    wanted = [name for name, is_wanted in vars(extras).items() if is_wanted]
+    if yearly and (unfit := wanted + ["unit"] * (length != u.Gpc)):
+        raise InputError(f"`{unfit[0]}` is for rate densities, and does not go with a distance")
+    if by_name and wanted:
+        raise InputError(f"`columns` names every column, so `{wanted[0]}` does not go with it")
     possible = [possible_extras(run) for run in runs]
     if extras.classical and not all(own["classical"] for own in possible):
         raise InputError(
@@ -140,58 +197,18 @@ def _require_extras(runs: Sequence[Results], extras: Extras) -> None:
         )
 
 
+def _per_volume_and_year(length: u.UnitBase) -> Text:
+    latex = rf"$\mathrm{{{length}}}^{{-3}}\,\mathrm{{yr}}^{{-1}}$"
+    return Text(f"{length}-3 yr-1", latex, f"{length}⁻³ yr⁻¹")
+
+
 def _length_unit(text: str) -> u.UnitBase:
+    require_type('a unit such as "Mpc"', text, str)
     unit = parse_unit(text)
-    for length in (u.Gpc, u.Mpc):
+    for length in _LENGTHS:
         if unit in (length, length**3, length**-3, length**-3 / u.yr):
             return length
     raise InputError(
-        f'the unit must be "Gpc" or "Mpc", for limits per Gpc³ or Mpc³ and year, not {text!r}'
+        'the unit must be "Gpc", "Mpc", "kpc" or "pc", for limits per that unit cubed and per '
+        f"year, not {text!r}"
     )
-
-
-def _labels(runs: Sequence[Results], labels: Sequence[str] | None) -> list[str]:
-    if labels and len(labels) != len(runs):
-        raise InputError(f"there are {len(runs)} runs but {len(labels)} labels")
-    names = list(labels or [run.title for run in runs])
-    return [
-        name if name and names.count(name) == 1 else f"{name or 'Run'} {j + 1}"
-        for j, name in enumerate(names)
-    ]
-
-
-def _rows(runs: Sequence[Results]) -> dict[tuple[str, str], Row]:
-    summaries = {row_key(summary): summary for run in runs for summary in run.waveforms}
-    families = list(dict.fromkeys(summary.family for summary in summaries.values()))
-    labels = [(summary.family, summary.label) for summary in summaries.values()]
-    rows = {}
-    for key, summary in sorted(
-        summaries.items(),
-        key=lambda item: (item[1].family == UNKNOWN_FAMILY, families.index(item[1].family)),
-    ):
-        is_own_label = summary.label == summary.name or summary.latex_label is None
-        label = (
-            Text.of(summary.label)
-            if is_own_label
-            else Text(summary.label, str(summary.latex_label))
-        )
-        if labels.count((summary.family, summary.label)) > 1:
-            label = Text.join([label, f" ({summary.name})"])
-        if marks := _marks_of_emission(runs, key):
-            label = Text.join([label, f" ({marks})"])
-        rows[key] = Row(one_line(summary.name), summary.family, label)
-    for run, prefix in zip(runs, _prefixes(runs), strict=True):
-        for summary in run.waveforms if run.settings.emission == "mixed" else ():
-            rows[row_key(summary)].settings[f"{prefix}emission"] = summary.emission or "none"
-    return rows
-
-
-def _marks_of_emission(runs: Sequence[Results], key: tuple[str, str]) -> str:
-    """The row's emission pattern, where it is not isotropic and the caption cannot state it."""
-    patterns = {
-        summary.emission
-        for run in runs
-        for summary in run.waveforms
-        if run.settings.emission == "mixed" and row_key(summary) == key
-    }
-    return ", ".join(sorted(filter(None, patterns - {"isotropic"})))

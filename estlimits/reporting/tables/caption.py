@@ -1,52 +1,40 @@
-"""The caption: all that a reader must know to use the numbers."""
+"""The caption: all that a reader must know to use the numbers.
+
+A run is described in clauses. Those that all runs share are joined into sentences, and the others
+follow under each run's label.
+"""
 
 import math
+from collections.abc import Callable
 from decimal import Decimal
 
-import numpy as np
-
-from estlimits._tools.rounding import latex_number, plain_number, shortest
+from estlimits._tools.rounding import plain_number, shortest
 from estlimits._tools.units import in_solar_masses
-from estlimits.analysis.results import Results, is_by_rate, period_names
+from estlimits.analysis.results import Results, is_by_rate
 from estlimits.rate_density.cosmology import EUCLIDEAN
-from estlimits.rate_density.grids.grid import CAUTIOUS, MIXED, QUANTILES
-from estlimits.reporting.tables.model import Extras
-from estlimits.reporting.tables.search_caption import (
-    Sentence,
+from estlimits.reporting import clauses
+from estlimits.reporting.clauses import CLS, HRSS
+from estlimits.reporting.clauses import heading_of_test as heading_of_test
+from estlimits.reporting.prose import (
+    Words,
+    distance_text,
+    energy_text,
+    listed,
     number_text,
-    search_facts,
-    search_sentences,
+    percent_text,
+    quoted,
+    sentence,
 )
-from estlimits.reporting.text import Text
+from estlimits.reporting.tables.model import Column, Row
+from estlimits.reporting.text import Text, one_line
 
-_TEST_NAMES = {
-    "let": ("LET", "Loudest Event Test"),
-    "est": ("EST", "Event Stacking Test"),
-    "ks": ("KS", "Kolmogorov-Smirnov test"),
-    "ad": ("AD", "Anderson-Darling test"),
+_NO_LIMIT = {
+    "no-injections-found": "no injection is loud enough to count",
+    "threshold-unreachable": "no outcome can reach the threshold",
+    "noise-dominated": "noise alone is too often a detection",
+    "not-converged": "the solver did not converge",
+    "not-given": "none was given",
 }
-_PRIOR_NAMES = {
-    "jeffreys": "Jeffreys's",
-    "ml": "the maximum-likelihood one",
-    "rank": "the exact law of ranks",
-}
-_GRID_METHODS = {
-    QUANTILES: "are interpolated by the quantile method",
-    CAUTIOUS: "could not be interpolated, so each shell cautiously has its fainter "
-    "amplitude's statistics",
-    MIXED: "are interpolated by the quantile method in some periods or classes; in the others, "
-    "each shell cautiously has its fainter amplitude's statistics",
-}
-_EMISSION = {
-    "isotropic": "isotropically",
-    "linear": "in the pattern of a linearly polarised source",
-    "circular": "in the pattern of a circularly polarised source",
-    "mixed": "isotropically, or in the pattern of the polarisation that their row names",
-}
-
-
-def heading_of_test(name: str) -> str:
-    return _TEST_NAMES[name][0] if name in _TEST_NAMES else name
 
 
 def classical_formula(results: Results) -> Text:
@@ -71,191 +59,234 @@ def settings_of(results: Results) -> dict[str, Decimal | str]:
         "fap_threshold": shortest(settings.fap_threshold),
         "k": Decimal(settings.k),
         "prior": settings.prior,
-        **search_facts(results),
+        **clauses.search_facts(results),
         "simulated": " and ".join(results.simulated) or "nothing",
     }
 
 
-def caption(runs: list[Results], labels: list[Text], unit: Text, extras: Extras) -> Text:
-    described = [
-        [
-            *source_sentences(run),
-            _space(run),
-            *_grid_sentences(run),
-            *method_sentences(run),
-            *_extra_sentences(run, extras),
-        ]
-        for run in runs
-    ]
-    sentences = [
-        Text.join(["Upper limits on the rate density, in ", unit, ", rounded up."]),
-        *by_run(described, labels),
-    ]
-    if extras.errors:
-        sentences.append(
-            Text.of("Errors are one standard deviation, from the solver and the finite injections.")
-        )
-    if extras.errors and not all(is_by_rate(run.parts) for run in runs):
-        sentences.append(
-            Text.of(
-                "The scatter is the standard deviation between backgrounds of this size, and is "
-                "not an error on the limit."
-            )
-        )
-    if extras.sensitivity:
-        sentences.append(Text.of("Sensitivities are for single events."))
-    statuses = dict.fromkeys(
-        limit.status for run in runs for limit in run.limits if limit.status != "ok"
+def caption(
+    runs: list[Results], labels: list[Text], unit: Text, columns: list[Column], rows: list[Row]
+) -> Text:
+    sentences = described(
+        runs, labels, columns, rows, ["rate density"], unit, clauses.comoving_rates
     )
-    if statuses:
-        sentences.append(
-            Text.of(f"Some limits could not be set ({', '.join(statuses).replace('-', ' ')}).")
-        )
-    return Text.join(list(sentences), " ")
+    statuses = dict.fromkeys(status for row in rows for status in row.statuses.values())
+    if reasons := [_NO_LIMIT.get(status, status) for status in statuses if status != "ok"]:
+        sentences.append(sentence(["there is no limit where ", ", or where ".join(reasons)]))
+    return Text.join(sentences, " ")
 
 
-def by_run(described: list[list[Text]], labels: list[Text]) -> list[Text]:
-    """The sentences that all runs share, and then each run's own after its label."""
-    shared = [
-        sentence for sentence in described[0] if all(sentence in other for other in described)
-    ]
-    sentences = list(shared)
-    for label, own in zip(labels, described, strict=True):
-        if rest := [sentence for sentence in own if sentence not in shared]:
-            sentences += [Text.join([label, ":"]), *rest]
-    return sentences
+def described(
+    runs: list[Results],
+    labels: list[Text],
+    columns: list[Column],
+    rows: list[Row],
+    subject: Words,
+    unit: Text,
+    in_cosmology: Callable[[Results], Words],
+) -> list[Text]:
+    """The sentences on what is limited, how, and what the columns hold."""
+    opening, own = _opening(runs, subject, unit)
+    every = []
+    for index, run in enumerate(runs):
+        space = [] if run.settings.cosmology == EUCLIDEAN else in_cosmology(run)
+        its_columns = [column for column in columns if column.run == index]
+        every.append([[own[index], space], *_clauses(run, its_columns, rows)])
+    return [opening, *_by_run(every, labels), *_run_ratios(columns, labels)]
 
 
-def source_sentences(results: Results) -> list[Text]:
+def _opening(runs: list[Results], subject: Words, unit: Text) -> tuple[Text, list[Words]]:
+    """The first sentence, and for each run a clause with what that cannot say of them all."""
+    levels = [percent_text(run.settings.confidence) for run in runs]
+    sources = [_sources(run) for run in runs]
+    flat = [run.settings.cosmology == EUCLIDEAN for run in runs]
+    one_level, one_source = len(set(levels)) == 1, len(set(sources)) == 1
+    words: Words = ["upper limits"]
+    if one_level:
+        words += [" at ", levels[0], " confidence"]
+    words += [" on the ", *subject]
+    if one_source and sources[0]:
+        words += [" of " if len(subject) == 1 else ", for ", sources[0]]
+    words += [" in Euclidean space" * all(flat), ", in units of ", unit, " and rounded up"]
+    own: list[Words] = []
+    for level, source, is_flat in zip(levels, sources, flat, strict=True):
+        rest: Words = [] if one_level else [Text.join(["at ", level, " confidence"])]
+        rest += [] if one_source or not source else [Text.join(["for ", source])]
+        rest += ["in Euclidean space"] if is_flat and not all(flat) else []
+        own.append(["the limits are ", Text.join(rest, " ")] if rest else [])
+    return sentence(words), own
+
+
+def _sources(results: Results) -> Text | None:
     settings = results.settings
-    parts: list[Sentence] = [
-        ["The confidence is ", number_text(100 * settings.confidence, 12), "%."]
+    if settings.energy is None:
+        return None
+    mixed = any(summary.frequency is None for summary in results.waveforms)
+    start = "sources that, where injected in amplitude, " if mixed else "sources that "
+    energy = energy_text(settings.energy)
+    return Text.join([start, "radiate ", energy, f" {clauses.EMISSION[settings.emission]}"])
+
+
+def _clauses(run: Results, columns: list[Column], rows: list[Row]) -> list[list[Words]]:
+    """Each inner list makes one sentence. Every run has the same places, filled or empty."""
+    settings, shown = run.settings, {column.test for column in columns}
+    if any(column.kind == "ratio" for column in columns):
+        shown |= {"let", "est"}
+    tests = [test for test in settings.tests if test in shown]
+    calibration: Words = [
+        "the limits allow for a calibration error of ",
+        percent_text(settings.calibration_error),
+        " in amplitude",
     ]
-    if settings.energy is not None:
-        energy = shortest(in_solar_masses(settings.energy), 4)
-        symbol = Text(
-            f"E_GW = {plain_number(energy)} Msun c^2",
-            rf"$E_\mathrm{{GW}} = {latex_number(energy)}\,M_\odot c^2$",
-        )
-        mixed = any(summary.frequency is None for summary in results.waveforms)
-        parts.append(
-            [
-                "Sources injected in amplitude radiate " if mixed else "Sources radiate ",
-                symbol,
-                f" {_EMISSION[settings.emission]}.",
-            ]
-        )
-    return [Text.join(sentence) for sentence in parts]
-
-
-def method_sentences(results: Results) -> list[Text]:
-    settings = results.settings
-    parts: list[Sentence] = []
-    for test in settings.tests:
-        k: list[Text | str] = (
-            [" with ", Text(f"k = {settings.k}", f"$k = {settings.k}$")]
-            if test in ("est", "binomial")
-            else []
-        )
-        if test in _TEST_NAMES:
-            parts.append([f"{_TEST_NAMES[test][0]} is the {_TEST_NAMES[test][1]}", *k, "."])
-        elif test == "weighted":
-            parts.append(_weighted(results))
-        elif k:
-            parts.append(["The binomial test is made", *k, "."])
-    if {"let", "est", "tail"} & set(settings.tests) and not is_by_rate(results.parts):
-        parts.append([f"The prior is {_PRIOR_NAMES.get(settings.prior, settings.prior)}."])
-    if settings.kind == "observed":
-        parts.append(
-            [
-                "Limits use the zero-lag's observed significance (CLs)"
-                + (", with ties counted as less significant." if settings.cautious_ties else ".")
-            ]
-        )
-    parts += search_sentences(results)
-    if settings.calibration_error:
-        parts.append(
-            [
-                "Limits allow for a calibration error of ",
-                number_text(100 * settings.calibration_error),
-                "% in amplitude.",
-            ]
-        )
-    detected = [
-        heading_of_test(test.test) for test in results.tests if test.fap <= settings.fap_threshold
-    ]
-    if detected:
-        consequence = (
-            ""
-            if settings.kind == "observed"
-            else ", whose limits presume a null result and do not hold"
-        )
-        parts.append([f"The zero-lag is a detection by the {' and '.join(detected)}{consequence}."])
-    if results.simulated:
-        parts.append(
-            [f"Simulated input: {', '.join(results.simulated).replace('zerolag', 'zero-lag')}."]
-        )
-    return [Text.join(sentence) for sentence in parts]
-
-
-def _weighted(results: Results) -> Sentence:
-    settings = results.settings
-    ceiling = "" if settings.ceiling is None else f", scores of at most {settings.ceiling}"
-    law = "" if is_by_rate(results.parts) else ", and always the exact law of ranks"
     return [
-        f"The weighted stacking test has a pivot of {settings.pivot:g}, a slope of "
-        f"{settings.slope:g}{ceiling}{law}."
+        [_tests(run, tests), clauses.threshold(settings)],
+        [_weighted(run) if "weighted" in tests else []],
+        [_observed(run, columns)],
+        [clauses.livetimes(run), clauses.known_signals(settings)],
+        [clauses.classes(run.parts), clauses.weights(run)],
+        [calibration if settings.calibration_error else []],
+        *([words] for words in _meanings(run, columns, rows)),
+        [clauses.detection(run)],
+        [clauses.simulated_input(run)],
     ]
 
 
-def _space(results: Results) -> Text:
-    if results.settings.cosmology == EUCLIDEAN:
-        return Text.of("Space is taken to be Euclidean.")
-    in_distance = {summary.frequency is None for summary in results.waveforms}
-    observed = [("frequencies", "masses")[kind] for kind in sorted(in_distance)]
-    return Text.of(
-        f"Rates are per comoving volume and source-frame time, in the {results.settings.cosmology} "
-        f"cosmology; {' and '.join(observed)} are those observed at the detector."
+def _tests(results: Results, tests: list[str]) -> Words:
+    if not tests:
+        return []
+    k = Text(f" with k = {results.settings.k}", f" with $k = {results.settings.k}$")
+    names = [
+        Text.join([clauses.introduced(t), k if t in ("est", "binomial") else ""]) for t in tests
+    ]
+    words: Words = ["the limits come from ", listed(names)]
+    prior = clauses.prior(results, tests)
+    return [*words, ", using ", *prior] if prior else words
+
+
+def _weighted(results: Results) -> Words:
+    settings = results.settings
+    facts: Words = [
+        Text.join(["a pivot of ", number_text(settings.pivot or 0)]),
+        Text.join(["a slope of ", number_text(settings.slope or 0)]),
+    ]
+    facts += [] if settings.ceiling is None else [f"scores of at most {settings.ceiling}"]
+    facts += [] if is_by_rate(results.parts) else ["always the exact law of ranks"]
+    return ["the weighted test has ", listed(facts)]
+
+
+def _observed(results: Results, columns: list[Column]) -> Words:
+    if results.settings.kind != "observed":
+        return []
+    words: Words = [
+        "the limits use the observed significance of the zero-lag (",
+        CLS,
+        f"), and {clauses.ties(results)}",
+    ]
+    if expected := [column.key for column in columns if column.kind == "expected"]:
+        bands = ", with their bands" * any(not key.endswith("_expected") for key in expected)
+        words.append(f"; expected limits are medians under noise alone{bands}")
+    return words
+
+
+def _meanings(results: Results, columns: list[Column], rows: list[Row]) -> list[Words]:
+    """What the columns hold, where their heads do not say enough."""
+    kinds = {column.kind for column in columns if column.in_print}
+    null = " and presuming a null result there" * (results.settings.kind != "observed")
+    varies = any(summary.frequency_varies for summary in results.waveforms)
+    median = ", and is a median where injections differ in it" * varies
+    gaps = any(
+        column.key not in row.cells
+        for column in columns
+        for row in rows
+        if column.kind == "period" and row.name in {one_line(w.name) for w in results.waveforms}
     )
-
-
-def _grid_sentences(results: Results) -> list[Text]:
-    sentences = []
-    for method, words in _GRID_METHODS.items():
-        if names := [own.name for own in results.waveforms if own.grid_method == method]:
-            whose = "" if len(names) == len(results.waveforms) else f" of {', '.join(names)}"
-            sentences.append(Text.of(f"Injections{whose} on a grid of amplitudes {words}."))
-    return sentences
-
-
-def _extra_sentences(results: Results, extras: Extras) -> list[Text]:
-    sentences: list[Sentence] = []
-    if extras.periods and len(period_names(results.parts)) > 1:
-        alone = [limit.period_limits for limit in results.limits if limit.period_limits is not None]
-        if alone:
-            null = ", and presumes a null result there" * (results.settings.kind != "observed")
-            sentences.append(
-                [
-                    "A period's limit is that of the period alone, at the same false-alarm "
-                    f"probability{null}."
-                ]
-            )
-        if not all(np.isfinite(limits).all() for limits in alone):
-            sentences.append(["Some periods alone set no limit."])
-        if extras.sensitivity:
-            sentences.append(
-                [
-                    "A period's sensitivities are at the threshold of the whole search, so its "
-                    "volume is 0 if none of its injections reaches that."
-                ]
-            )
-    if extras.classical:
-        sentences.append(
+    meanings: list[tuple[bool, Words]] = [
+        (
+            "frequency" in kinds,
+            ["the frequency ", Text("f", "$f$"), " relates amplitude to distance", median],
+        ),
+        (
+            "period" in kinds,
             [
-                "The classical limit, ",
+                "a period's limit is that of the period alone, at the same false-alarm "
+                f"probability{null}" + "; some periods alone set no limit" * gaps
+            ],
+        ),
+        (
+            "error" in kinds,
+            ["errors are one standard deviation, from the solver and the finite injections"],
+        ),
+        (
+            "scatter" in kinds,
+            [
+                "the scatter is the standard deviation between backgrounds of this size, and is "
+                "not an error on the limit"
+            ],
+        ),
+        (
+            "classical" in kinds,
+            [
+                "the classical limit, ",
                 classical_formula(results),
                 ", takes the volume-time in which one event alone is a detection, and presumes "
-                "that there was no such event.",
-            ]
-        )
-    return [Text.join(sentence) for sentence in sentences]
+                "that there was no such event",
+            ],
+        ),
+    ]
+    return [words if applies else [] for applies, words in meanings] + _sensitivities(
+        results, [column for column in columns if column.kind == "sensitivity"]
+    )
+
+
+def _sensitivities(results: Results, columns: list[Column]) -> list[Words]:
+    distances = [getattr(one.sensitivity, "energy_50_distance", None) for one in results.waveforms]
+    at = next((distance_text(distance) for distance in distances if distance is not None), "")
+    meanings: dict[str, Words] = {
+        "hrss": [HRSS, " is the amplitude at the stated efficiency"],
+        "sensitive_distance": [Text("the distance", "$D$"), " the sensitive volume's radius"],
+        "volume_time": [Text("VT", "$VT$"), " the sensitive volume-time"],
+        "energy_50": [Text("E 50%", r"$E^{50\%}$"), " the energy found half the time at ", at],
+    }
+    shown = [words for key, words in meanings.items() if any(key in c.key for c in columns)]
+    if not shown:
+        return [[], []]
+    if shown[0] is not meanings["hrss"]:
+        shown[0].insert(1, " is")
+    of_periods = (
+        "a period's sensitivities are at the threshold of the whole search, so its volume is 0 if "
+        "none of its injections reaches that"
+    )
+    return [
+        ["for single events, ", listed([Text.join(words) for words in shown])],
+        [of_periods] * any(column.of_period for column in columns),
+    ]
+
+
+def _by_run(runs: list[list[list[Words]]], labels: list[Text]) -> list[Text]:
+    shared: list[Text] = []
+    own: list[list[Text]] = [[] for _ in runs]
+    for versions in zip(*runs, strict=True):
+        common = []
+        for clause in zip(*versions, strict=True):
+            texts = [Text.join(words) for words in clause]
+            if len(set(texts)) == 1:
+                common += texts[:1] * bool(texts[0].plain)
+            else:
+                for kept, text in zip(own, texts, strict=True):
+                    kept += [text] * bool(text.plain)
+        shared += [sentence([Text.join(common, ", and ")])] * bool(common)
+    return shared + [
+        sentence(["for ", quoted(label.plain), ", ", Text.join(kept, "; ")])
+        for label, kept in zip(labels, own, strict=True)
+        if kept
+    ]
+
+
+def _run_ratios(columns: list[Column], labels: list[Text]) -> list[Text]:
+    if not any(column.kind == "run-ratio" for column in columns):
+        return []
+    other = quoted(labels[1].plain) if len(labels) == 2 else "a later run"
+    first = quoted(labels[0].plain)
+    return [
+        sentence(["the ratio of runs is the limit for ", first, " divided by that for ", other])
+    ]

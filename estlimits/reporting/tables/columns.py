@@ -2,33 +2,31 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import astropy.units as u
 from astropy.units import Quantity
 
-from estlimits._tools.rounding import rounded, shortest
+from estlimits._tools.rounding import plain_number, rounded, shortest
 from estlimits.analysis.results import Results, WaveformSummary, is_by_rate, period_names
 from estlimits.limits.result import Limit
-from estlimits.reporting.tables.caption import classical_formula, heading_of_test
-from estlimits.reporting.tables.model import Column, Extras, Row
+from estlimits.reporting.clauses import HRSS, heading_of_test
+from estlimits.reporting.tables.caption import classical_formula
+from estlimits.reporting.tables.model import Column, Extras
+from estlimits.reporting.tables.rows import Rows, row_key
 from estlimits.reporting.text import Text, as_key, one_line
 from estlimits.sensitivities.levels import Sensitivity
 
 _HRSS_SCALE = 1e-22
+_HRSS_UNIT = Text("1e-22 Hz-1/2", r"$10^{-22}\,\mathrm{Hz}^{-1/2}$", "10⁻²² Hz^-½")
 _ERROR_DIGITS = 2
 _BAND_EDGES = (
-    ("expected_low2", Text("exp. -2 sigma", r"exp.~$-2\sigma$"), "2 sigma below"),
-    ("expected_low1", Text("exp. -1 sigma", r"exp.~$-1\sigma$"), "1 sigma below"),
-    ("expected", Text("expected", "expected"), "median"),
-    ("expected_high1", Text("exp. +1 sigma", r"exp.~$+1\sigma$"), "1 sigma above"),
-    ("expected_high2", Text("exp. +2 sigma", r"exp.~$+2\sigma$"), "2 sigma above"),
+    ("expected_low2", Text("exp. -2 sigma", r"$-2\sigma$", "expected −2σ"), "2 sigma below"),
+    ("expected_low1", Text("exp. -1 sigma", r"$-1\sigma$", "expected −1σ"), "1 sigma below"),
+    ("expected", Text.of("expected"), "median"),
+    ("expected_high1", Text("exp. +1 sigma", r"$+1\sigma$", "expected +1σ"), "1 sigma above"),
+    ("expected_high2", Text("exp. +2 sigma", r"$+2\sigma$", "expected +2σ"), "2 sigma above"),
 )
-
-
-def row_key(summary: WaveformSummary) -> tuple[str, str]:
-    # One name is two waveforms if one run read it by cWB's convention and another by LAL's.
-    return summary.name, summary.label
 
 
 def period_key(index: int) -> str:
@@ -42,28 +40,28 @@ def sensitivity_in(summary: WaveformSummary, period: str | None) -> Sensitivity 
     return whole if whole is None or period is None else (whole.periods or {}).get(period)
 
 
+def limit_symbol(run: Results) -> Text:
+    percent = plain_number(shortest(100 * run.settings.confidence, 12))
+    return Text(f"R {percent}%", rf"$R_{{{percent}\%}}$")
+
+
 def frequency_column(
-    run: Results, index: int, prefix: str, rows: dict[tuple[str, str], Row], digits: int
+    run: Results, index: int, prefix: str, rows: Rows, digits: int
 ) -> Iterator[Column]:
     summaries = [summary for summary in run.waveforms if summary.frequency is not None]
-    if summaries:
-        # Where it is the f0 of every label, print need not say it twice.
-        in_print = any(summary.frequency_from != "name" for summary in summaries)
-        column = Column(
-            f"{prefix}frequency",
-            "frequency",
-            index,
-            Text("f", "$f$"),
-            "Frequency that turned h_rss into distance",
-            u.Hz,
-            Text("Hz", "Hz"),
-            in_print,
-        )
-        for summary in summaries:
-            rows[row_key(summary)].cells[column.key] = shortest(
-                Quantity(summary.frequency).to_value(u.Hz), max(digits, 4)
-            )
-        yield column
+    if not summaries:
+        return
+    key, in_print = f"{prefix}frequency", False
+    for summary in summaries:
+        row, hertz = rows[row_key(summary)], Quantity(summary.frequency).to_value(u.Hz)
+        row.cells[key] = shortest(hertz, max(digits, 4))
+        # Where the label gives it, print need not say it twice.
+        is_in_label = row.parameters[0].plain in (f"f0 = {hertz:g} Hz", f"{hertz:g} Hz")
+        in_print |= summary.frequency_from != "name" and not is_in_label
+    description = "Frequency that turned h_rss into distance"
+    yield Column(
+        key, "frequency", index, Text("f", "$f$"), description, u.Hz, Text.of("Hz"), in_print
+    )
 
 
 def _total_error(limit: Limit) -> Quantity | None:
@@ -81,7 +79,7 @@ class RunColumns:
     run: Results
     index: int
     prefix: str
-    rows: dict[tuple[str, str], Row]
+    rows: Rows
     digits: int
     length: u.UnitBase
     unit_text: Text
@@ -94,144 +92,127 @@ class RunColumns:
 
     def all(self) -> Iterator[Column]:
         yield from frequency_column(self.run, self.index, self.prefix, self.rows, self.digits)
-        yield from self.limits()
-        yield from self.classical() if self.extras.classical else ()
+        for test in self.run.settings.tests:
+            yield from self.period_limits(test)
+            yield self.limit(test)
+            yield from self.errors(test) if self.extras.errors else ()
+            yield from self.expected(test) if self.run.settings.kind == "observed" else ()
+        yield from self.classical() if self.extras.classical and self.run.parts else ()
         yield from self.ratio()
         yield from self.sensitivity() if self.extras.sensitivity else ()
 
-    def limits(self) -> Iterator[Column]:
-        errors = self.extras.errors
-        for test in self.run.settings.tests:
-            heading, key = heading_of_test(test), as_key(test)
-            yield from self._period_limits(test)
-            yield self._rate_column(
-                test,
-                key,
-                "limit",
-                self._heading(Text.of(heading), None),
-                f"Upper limit, {heading}",
-                lambda limit: limit.rate_density,
-            )
-            for summary in self.run.waveforms:
-                self.rows[row_key(summary)].statuses[self.prefix + key] = self._limits[
-                    summary.name, test
-                ].status
-            if errors:
-                yield self._rate_column(
-                    test,
-                    f"{key}_error",
-                    "error",
-                    Text("error", r"$\sigma$"),
-                    f"Error of the {heading} limit",
-                    _total_error,
-                )
-            if errors and not is_by_rate(self.run.parts):
-                yield self._rate_column(
-                    test,
-                    f"{key}_scatter",
-                    "scatter",
-                    Text.of("scatter"),
-                    f"Scatter of the {heading} limit between backgrounds",
-                    lambda limit: limit.background_error,
-                )
-            for edge, (suffix, title, meaning) in enumerate(_BAND_EDGES):
-                if self.run.settings.kind == "observed" and (errors or suffix == "expected"):
-                    description = f"Expected {heading} limit under noise alone, {meaning}"
-                    yield self._rate_column(
-                        test, f"{key}_{suffix}", "extra", title, description, _band_edge(edge)
-                    )
+    def unrounded(self, summary: WaveformSummary, test: str) -> float | None:
+        limit = self._limits[summary.name, test].rate_density
+        return None if limit is None else limit.to_value(self.length**-3 / u.yr)
 
-    def _period_limits(self, test: str) -> Iterator[Column]:
+    def limit(self, test: str) -> Column:
+        description = f"Upper limit, {heading_of_test(test)}"
+        column = self._filled(self._of_test(test, "", "limit", description), test, _limit_itself)
+        for summary in self.run.waveforms:
+            status = self._limits[summary.name, test].status
+            self.rows[row_key(summary)].statuses[column.key] = status
+        return column
+
+    def errors(self, test: str) -> Iterator[Column]:
+        limit = f"the {heading_of_test(test)} limit"
+        column = self._of_test(test, "_error", "error", f"Error of {limit}", Text.of("error"))
+        yield self._filled(column, test, _total_error)
+        if not is_by_rate(self.run.parts):
+            description = f"Scatter of {limit} between backgrounds"
+            column = self._of_test(test, "_scatter", "scatter", description, Text.of("scatter"))
+            yield self._filled(column, test, lambda limit: limit.background_error)
+
+    def expected(self, test: str) -> Iterator[Column]:
+        for edge, (suffix, detail, meaning) in enumerate(_BAND_EDGES):
+            if self.extras.errors or suffix == "expected":
+                description = f"Expected {heading_of_test(test)} limit under noise alone, {meaning}"
+                column = self._of_test(test, f"_{suffix}", "expected", description, detail)
+                yield self._filled(column, test, _band_edge(edge))
+
+    def period_limits(self, test: str) -> Iterator[Column]:
         if all(self._limits[one.name, test].period_limits is None for one in self.run.waveforms):
             return
-        heading = heading_of_test(test)
         for index, period in enumerate(self.periods):
-            yield self._rate_column(
-                test,
-                f"{as_key(test)}_{period_key(index)}",
-                "extra",
-                self._heading(Text.of(heading), period),
-                f"Upper limit, {heading}, from period {one_line(period)} alone",
-                _of_period(index),
+            description = (
+                f"Upper limit, {heading_of_test(test)}, from period {one_line(period)} alone"
             )
+            suffix = f"_{period_key(index)}"
+            column = self._of_test(test, suffix, "period", description, Text.of(period))
+            yield self._filled(replace(column, of_period=True), test, _of_period(index))
 
     def classical(self) -> Iterator[Column]:
         # The tests that have a prior agree on the threshold, and so do those that have none.
         tests = self.run.settings.tests
         test = next((test for test in tests if test in ("let", "est")), tests[0])
         formula = classical_formula(self.run)
-        yield self._rate_column(
-            test,
-            "classical",
-            "extra",
-            formula,
-            f"Classical upper limit, {formula.plain}",
-            lambda limit: limit.classical_limit,
-        )
+        column = self._of_test(test, "", "classical", f"Classical upper limit, {formula.plain}")
+        column = replace(column, key=f"{self.prefix}classical", name=formula, test=None)
+        yield self._filled(column, test, lambda limit: limit.classical_limit)
 
     def ratio(self) -> Iterator[Column]:
         if {"let", "est"} <= set(self.run.settings.tests):
-            column = Column(
-                f"{self.prefix}ratio",
-                "ratio",
-                self.index,
-                Text.of("LET/EST"),
-                "LET limit over EST limit",
-            )
+            key = f"{self.prefix}ratio"
             for summary in self.run.waveforms:
-                let, est = (
-                    self._limits[summary.name, test].rate_density for test in ("let", "est")
-                )
+                let, est = (self.unrounded(summary, test) for test in ("let", "est"))
                 if let is not None and est is not None:
-                    self.rows[row_key(summary)].cells[column.key] = rounded(
-                        float(let / est), self.digits
-                    )
-            yield column
+                    self.rows[row_key(summary)].cells[key] = rounded(let / est, self.digits)
+            yield Column(key, "ratio", self.index, Text.of("LET/EST"), "LET limit over EST limit")
 
     def sensitivity(self) -> Iterator[Column]:
-        scaled = _HRSS_SCALE * u.Hz**-0.5
-        hrss_unit = Text("1e-22 Hz-1/2", r"$10^{-22}\,\mathrm{Hz}^{-1/2}$")
-        volume_unit = Text(f"{self.length}3 yr", rf"$\mathrm{{{self.length}}}^3\,\mathrm{{yr}}$")
-        for key, heading, description, unit, unit_text in (
-            *(
-                (
-                    f"hrss_{n}",
-                    Text(f"hrss {n}%", rf"$h_\mathrm{{rss}}^{{{n}\%}}$"),
-                    f"h_rss at {n}% efficiency",
-                    u.Unit(scaled),
-                    hrss_unit,
-                )
-                for n in (10, 50, 90)
-            ),
-            (
-                "sensitive_distance",
-                Text("distance", "$D$"),
-                "Radius of the sensitive volume",
-                u.Mpc,
-                Text("Mpc", "Mpc"),
-            ),
-            (
-                "volume_time",
-                Text("VT", "$VT$"),
-                "Sensitive volume-time",
-                self.length**3 * u.yr,
-                volume_unit,
-            ),
-            ("energy_50", *self._energy_heading(), u.solMass, Text("Msun c^2", r"$M_\odot c^2$")),
-        ):
+        for whole in self._sensitivities():
             for index, period in enumerate([*self.periods, None]):
-                column = Column(
-                    self.prefix + key + ("" if period is None else f"_{period_key(index)}"),
-                    "extra",
-                    self.index,
-                    self._heading(heading, period),
-                    description + ("" if period is None else f", in period {one_line(period)}"),
-                    unit,
-                    unit_text,
-                )
-                self._fill_sensitivity(column, key, period)
+                column = replace(whole, key=self.prefix + whole.key)
+                if period is not None:
+                    column = replace(
+                        column,
+                        key=f"{column.key}_{period_key(index)}",
+                        description=f"{column.description}, in period {one_line(period)}",
+                        detail=Text.of(period),
+                        of_period=True,
+                    )
+                self._fill_sensitivity(column, whole.key, period)
                 if any(column.key in row.cells for row in self.rows.values()):
                     yield column
+
+    def _sensitivities(self) -> Iterator[Column]:
+        """Each one's key is the field of Sensitivity that it shows."""
+
+        def column(key: str, name: Text, description: str, unit: u.UnitBase, text: Text) -> Column:
+            return Column(key, "sensitivity", self.index, name, description, unit, text)
+
+        scaled = u.Unit(_HRSS_SCALE * u.Hz**-0.5)
+        for level in (10, 50, 90):
+            name, description = Text.of(f"{level}%"), f"h_rss at {level}% efficiency"
+            own = column(f"hrss_{level}", name, description, scaled, _HRSS_UNIT)
+            yield replace(own, quantity=HRSS)
+        length = self.length
+        near = u.Mpc if length == u.Gpc else length
+        yield column(
+            "sensitive_distance",
+            Text("distance", "$D$"),
+            "Radius of the sensitive volume",
+            near,
+            Text.of(str(near)),
+        )
+        yield column(
+            "volume_time",
+            Text("VT", "$VT$"),
+            "Sensitive volume-time",
+            length**3 * u.yr,
+            Text(f"{length}3 yr", rf"$\mathrm{{{length}}}^3\,\mathrm{{yr}}$", f"{length}³ yr"),
+        )
+        distances = [
+            getattr(summary.sensitivity, "energy_50_distance", None)
+            for summary in self.run.waveforms
+        ]
+        at = next((f"{d.to_value(u.kpc):.6g} kpc" for d in distances if d is not None), "")
+        yield column(
+            "energy_50",
+            Text(f"E 50% at {at}", r"$E^{50\%}$"),
+            f"Energy seen with 50% efficiency at {at}, over c^2",
+            u.solMass,
+            Text("Msun c^2", r"$M_\odot c^2$", "M☉c²"),
+        )
 
     def _fill_sensitivity(self, column: Column, field: str, period: str | None) -> None:
         for summary in self.run.waveforms:
@@ -243,40 +224,38 @@ class RunColumns:
             elif value is not None:
                 cells[column.key] = rounded(value / _HRSS_SCALE, self.digits)
 
-    def _heading(self, heading: Text, period: str | None) -> Text:
-        """Where periods have their columns, each heading says whose it is."""
-        return Text.join([heading, period or "combined"], ", ") if self.periods else heading
-
-    def _energy_heading(self) -> tuple[Text, str]:
-        distances = [
-            getattr(summary.sensitivity, "energy_50_distance", None)
-            for summary in self.run.waveforms
-        ]
-        at = next((f"{d.to_value(u.kpc):.6g} kpc" for d in distances if d is not None), "")
-        heading = Text(f"E 50% at {at}", rf"$E^{{50\%}}$ at {at}")
-        return heading, f"Energy seen with 50% efficiency at {at}, over c^2"
-
-    def _rate_column(
-        self,
-        test: str,
-        key: str,
-        kind: str,
-        heading: Text,
-        description: str,
-        value_of: Callable[[Limit], Quantity | None],
+    def _of_test(
+        self, test: str, suffix: str, kind: str, description: str, detail: Text | None = None
     ) -> Column:
-        unit = self.length**-3 / u.yr
-        column = Column(
-            self.prefix + key, kind, self.index, heading, description, unit, self.unit_text
+        return Column(
+            self.prefix + as_key(test) + suffix,
+            kind,
+            self.index,
+            Text.of(heading_of_test(test)),
+            description,
+            self.length**-3 / u.yr,
+            self.unit_text,
+            quantity=limit_symbol(self.run),
+            detail=detail,
+            test=test,
         )
-        digits = min(self.digits, _ERROR_DIGITS) if kind in ("error", "scatter") else self.digits
+
+    def _filled(
+        self, column: Column, test: str, value_of: Callable[[Limit], Quantity | None]
+    ) -> Column:
+        is_error = column.kind in ("error", "scatter")
+        digits = min(self.digits, _ERROR_DIGITS) if is_error else self.digits
         for summary in self.run.waveforms:
             value = value_of(self._limits[summary.name, test])
             if value is not None and math.isfinite(value.value):
                 self.rows[row_key(summary)].cells[column.key] = rounded(
-                    value.to_value(unit), digits, up=True
+                    value.to_value(column.unit), digits, up=True
                 )
         return column
+
+
+def _limit_itself(limit: Limit) -> Quantity | None:
+    return limit.rate_density
 
 
 def _of_period(index: int) -> Callable[[Limit], Quantity | None]:

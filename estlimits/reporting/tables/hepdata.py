@@ -19,7 +19,7 @@ _DATA_FILE = "limits.yaml"
 def write(model: TableModel, folder: Path) -> None:
     description = {
         "name": model.subject.name,
-        "description": model.caption.latex.replace(r"\%", "%").replace("~", " "),
+        "description": _with_maths_only(model.caption.latex),
         "keywords": [{"name": "phrases", "values": ["Gravitational waves", "Upper limit"]}],
         "data_file": _DATA_FILE,
     }
@@ -41,7 +41,17 @@ def write(model: TableModel, folder: Path) -> None:
             )
 
 
+def _with_maths_only(latex: str) -> str:
+    """HEPData sets what lies between dollars, and shows the rest as it is."""
+    parts = re.split(r"((?<!\\)\$.*?(?<!\\)\$)", latex)
+    parts[::2] = [
+        re.sub("``|''", '"', part).replace(r"\%", "%").replace("~", " ") for part in parts[::2]
+    ]
+    return "".join(parts)
+
+
 def _data(model: TableModel) -> dict[str, Any]:
+    beside_limits = {f"{column.key}_error" for column in model.columns}
     labels = {
         "Waveform": [_not_a_range(row.name) for row in model.rows],
         "Family": [row.family for row in model.rows],
@@ -53,7 +63,7 @@ def _data(model: TableModel) -> dict[str, Any]:
             for name, values in labels.items()
         ],
         "dependent_variables": [
-            _variable(model, column) for column in model.columns if column.kind != "error"
+            _variable(model, column) for column in model.columns if column.key not in beside_limits
         ],
     }
 

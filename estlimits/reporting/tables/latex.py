@@ -1,33 +1,36 @@
 """LaTeX: a plain tabular fit for REVTeX, an AASTeX deluxetable, and a macro for each number."""
 
 from decimal import Decimal
-from itertools import groupby
 
 from estlimits._tools.rounding import latex_number
+from estlimits.reporting.tables.layout import GAP, Head, Piece, pieces
 from estlimits.reporting.tables.model import TableModel
-from estlimits.reporting.tables.pages import fits_one_column, pieces
-from estlimits.reporting.text import as_key, for_ascii, for_latex
+from estlimits.reporting.text import as_key, for_latex, latex_warnings
 
 _CONTINUED = r"\addtocounter{table}{-1}"
+# Keeps an exponent in a head clear of the rule above it.
+_STRUT = r"\rule{0pt}{2.8ex}"
+_SPACING = rf"\setlength{{\tabcolsep}}{{{GAP / 2}pt}}"
 
 
 def tabular(model: TableModel) -> str:
     lines = _remarks(model)
     for number, piece in enumerate(pieces(model)):
-        environment = "table" if fits_one_column(piece) else "table*"
+        narrow = piece.fits_one_column
+        environment, width = ("table", r"\columnwidth") if narrow else ("table*", r"\textwidth")
         caption = [rf"\caption{{{model.caption.latex}}}", _label(model)]
+        columns = r"@{\extracolsep{\fill}}l" + "c" * len(piece.columns) + "@{}"
         lines += [
             rf"\begin{{{environment}}}",
-            *([_CONTINUED, r"\caption{Continued.}"] if number else caption),
-            r"\centering",
-            r"\setlength{\tabcolsep}{5pt}",  # REVTeX's 2pt runs numbers together
-            rf"\begin{{tabular}}{{l{'r' * len(piece.columns)}}}",
+            *([_CONTINUED, r"\caption{\emph{(Continued.)}}"] if number else caption),
+            rf"\smallskip\small{_SPACING}\renewcommand{{\arraystretch}}{{1.2}}",
+            rf"\begin{{tabular*}}{{{width}}}{{{columns}}}",
             r"\hline\hline",
-            *(rf"{line} \\" for line in _header(piece, "{}")),
+            _header(piece, "{}") + r" \\",
             r"\hline",
             *(rf"{line} \\" for line in _body(piece, r"$\cdots$")),
             r"\hline\hline",
-            r"\end{tabular}",
+            r"\end{tabular*}",
             rf"\end{{{environment}}}",
         ]
     return "\n".join([*lines, ""])
@@ -36,13 +39,15 @@ def tabular(model: TableModel) -> str:
 def deluxetable(model: TableModel) -> str:
     lines = _remarks(model)
     for number, piece in enumerate(pieces(model)):
-        environment = "deluxetable" if fits_one_column(piece) else "deluxetable*"
-        title = "Continued" if number else model.subject.title + _label(model)
+        environment = "deluxetable" if piece.fits_one_column else "deluxetable*"
+        title = r"\emph{(Continued)}" if number else model.subject.title + _label(model)
+        head = _header(piece, r"\colhead{{{}}}")
         lines += [
             *([_CONTINUED] if number else []),
-            rf"\begin{{{environment}}}{{l{'r' * len(piece.columns)}}}",
+            rf"\begin{{{environment}}}{{l{'c' * len(piece.columns)}}}",
+            rf"\tabletypesize{{\footnotesize}}{_SPACING}",
             rf"\tablecaption{{{title}}}",
-            "\\tablehead{" + " \\\\\n".join(_header(piece, r"\colhead{{{}}}")) + "}",
+            rf"\tablehead{{{head}}}",
             r"\startdata",
             " \\\\\n".join(_body(piece, r"\nodata")),
             r"\enddata",
@@ -84,7 +89,7 @@ def macros(model: TableModel) -> str:
 
 
 def _label(model: TableModel) -> str:
-    return rf"\label{{tab:{model.subject.key}limits}}"
+    return rf"\label{{{model.latex_label}}}"
 
 
 def _macro_text(value: Decimal | str | None) -> str:
@@ -94,44 +99,38 @@ def _macro_text(value: Decimal | str | None) -> str:
 
 
 def _remarks(model: TableModel) -> list[str]:
-    return [f"% Warning: {for_ascii(warning)}" for run in model.runs for warning in run.warnings]
+    return latex_warnings([run.label for run in model.runs], [run.warnings for run in model.runs])
 
 
-def _header(model: TableModel, cell: str) -> list[str]:
-    columns, lines = model.printed_columns, []
-    if len(model.runs) > 1:
-        spans = [
-            (model.runs[run].label.latex, len(list(own)))
-            for run, own in groupby(columns, lambda c: c.run)
+def _header(piece: Piece, cell: str) -> str:
+    """Without the end of its last line."""
+    *upper, lowest = piece.heads
+    lines = []
+    for level in upper:
+        texts = [
+            rf"\multicolumn{{{head.count}}}{{c}}{{{head.latex}}}"
+            if head.count > 1
+            else cell.format(head.latex)
+            for head in level
         ]
         lines.append(
-            [
-                cell.format(""),
-                *(rf"\multicolumn{{{count}}}{{c}}{{{label}}}" for label, count in spans),
-            ]
+            " & ".join([cell.format(_STRUT), *texts]) + r" \\" + "".join(map(_rule, level))
         )
-    lines.append(
-        [cell.format(text) for text in ("Waveform", *(column.heading.latex for column in columns))]
-    )
-    units = [
-        f"({c.unit_text.latex})" if c.unit_text.plain and c.unit_text != model.unit else ""
-        for c in columns
+    widened = [
+        rf"\makebox[{wide:.0f}pt]{{{head.latex}}}" if wide > natural + 1 else head.latex
+        for head, wide, natural in zip(lowest, piece.widths, piece.natural_widths, strict=True)
     ]
-    if any(units):
-        lines.append([cell.format(text) for text in ("", *units)])
-    return [" & ".join(line) for line in lines]
+    return "\n".join([*lines, " & ".join(map(cell.format, [f"Waveform{_STRUT}", *widened]))])
 
 
-def _body(model: TableModel, missing: str) -> list[str]:
-    columns, lines = model.printed_columns, []
-    for family, rows in model.families:
-        if family:
-            heading = rf"\emph{{{for_latex(family)}}}"
-            lines.append(rf"\multicolumn{{{len(columns) + 1}}}{{l}}{{{heading}}}")
-        for row in rows:
-            cells = [
-                f"${latex_number(row.cells[c.key])}$" if c.key in row.cells else missing
-                for c in columns
-            ]
-            lines.append(" & ".join([(r"\quad " if family else "") + row.label.latex, *cells]))
-    return lines
+def _rule(head: Head) -> str:
+    return rf" \cline{{{head.first + 2}-{head.first + head.count + 1}}}" if head.is_over else ""
+
+
+def _body(piece: Piece, missing: str) -> list[str]:
+    return [
+        rf"\multicolumn{{{len(piece.columns) + 1}}}{{@{{}}l}}{{{line.label}}}"
+        if line.cells is None
+        else " & ".join([line.label, *(line.cells[c.key] or missing for c in piece.columns)])
+        for line in piece.lines
+    ]

@@ -10,24 +10,19 @@ from astropy.units import Quantity
 from estlimits._tools.errors import InputError
 from estlimits._tools.rounding import rounded, shortest
 from estlimits._tools.units import QuantityLike, as_distance, as_energy
-from estlimits.analysis.results import Results
+from estlimits.analysis.results import Results, WaveformSummary
 from estlimits.doubts import Doubt
-from estlimits.rate_density.cosmology import EUCLIDEAN
 from estlimits.reporting.at_distance import REASONS, hrss_at, reading_at, tests_with_curves
-from estlimits.reporting.tables.caption import (
-    by_run,
-    heading_of_test,
-    method_sentences,
-    source_sentences,
-)
-from estlimits.reporting.tables.columns import frequency_column, row_key
+from estlimits.reporting.clauses import HRSS, heading_of_test
+from estlimits.reporting.prose import Words, distance_text, sentence
+from estlimits.reporting.tables.caption import described
+from estlimits.reporting.tables.columns import frequency_column, limit_symbol
 from estlimits.reporting.tables.model import Column, Row
-from estlimits.reporting.tables.search_caption import number_text
+from estlimits.reporting.tables.rows import Rows, row_key
 from estlimits.reporting.text import Text, as_key
 
-PER_YEAR = Text("yr-1", r"$\mathrm{yr}^{-1}$")
-_HRSS = Text("hrss", r"$h_\mathrm{rss}$")
-_HRSS_UNIT = Text("Hz-1/2", r"$\mathrm{Hz}^{-1/2}$")
+PER_YEAR = Text("yr-1", r"$\mathrm{yr}^{-1}$", "yr⁻¹")
+_HRSS_UNIT = Text("Hz-1/2", r"$\mathrm{Hz}^{-1/2}$", "Hz^-½")
 
 
 def for_yearly_table(run: Results, energy: QuantityLike | None, distance: QuantityLike) -> Results:
@@ -59,7 +54,7 @@ class YearlyColumns:
     run: Results
     index: int
     prefix: str
-    rows: dict[tuple[str, str], Row]
+    rows: Rows
     digits: int
     distance: Quantity
 
@@ -77,6 +72,9 @@ class YearlyColumns:
         yield self._amplitude()
         yield from map(self._limit, self.run.settings.tests)
 
+    def unrounded(self, summary: WaveformSummary, test: str) -> float | None:
+        return self._readings[summary, test].rate
+
     @property
     def facts(self) -> dict[str, Decimal | str]:
         return {"distance_kpc": shortest(self.distance.to_value(u.kpc))}
@@ -87,7 +85,7 @@ class YearlyColumns:
         for summary, hrss in self._hrss.items():
             if hrss is not None:
                 self.rows[row_key(summary)].cells[key] = rounded(hrss, self.digits)
-        return Column(key, "extra", self.index, _HRSS, description, unit, _HRSS_UNIT)
+        return Column(key, "amplitude", self.index, HRSS, description, unit, _HRSS_UNIT)
 
     def _limit(self, test: str) -> Column:
         key, heading = self.prefix + as_key(test), heading_of_test(test)
@@ -97,30 +95,31 @@ class YearlyColumns:
             if reading.rate is not None:
                 row.cells[key] = rounded(reading.rate, self.digits, up=True)
         description = f"Upper limit, {heading}"
-        return Column(key, "limit", self.index, Text.of(heading), description, u.yr**-1, PER_YEAR)
+        column = Column(key, "limit", self.index, Text.of(heading), description, u.yr**-1, PER_YEAR)
+        return replace(column, quantity=limit_symbol(self.run), test=test)
 
 
 def yearly_caption(
-    runs: list[Results], labels: list[Text], distance: Quantity, rows: list[Row]
+    runs: list[Results],
+    labels: list[Text],
+    distance: Quantity,
+    columns: list[Column],
+    rows: list[Row],
 ) -> Text:
-    unit = u.kpc if distance < 1 * u.Mpc else u.Mpc
-    length = Text.join([number_text(distance.to_value(unit)), Text(f" {unit}", f"~{unit}")])
-    start = "Upper limits on the rate of bursts at a distance of "
-    sentences = [
-        Text.join([start, length, ", in ", PER_YEAR, ", rounded up."]),
-        *by_run([[*source_sentences(r), _space(r), *method_sentences(r)] for r in runs], labels),
-        Text.of("Between two amplitudes that have a limit, the looser one is taken."),
-    ]
+    subject: Words = ["rate of bursts at a distance of ", distance_text(distance)]
+    sentences = described(runs, labels, columns, rows, subject, PER_YEAR, _in_cosmology)
+    arrival: Words = ["the bursts arrive with the amplitude ", HRSS, ", and "]
+    has_amplitude = any(column.kind == "amplitude" for column in columns)
+    rule = "between two amplitudes that have a limit the looser one is taken"
+    sentences.append(sentence([*arrival * has_amplitude, rule]))
     statuses = {status for row in rows for status in row.statuses.values()}
     if reasons := [reason for status, reason in REASONS.items() if status in statuses]:
-        sentences.append(Text.of(f"There is no limit where {', or where '.join(reasons)}."))
-    return Text.join(list(sentences), " ")
+        sentences.append(sentence(["there is no limit where ", ", or where ".join(reasons)]))
+    return Text.join(sentences, " ")
 
 
-def _space(run: Results) -> Text:
-    if run.settings.cosmology == EUCLIDEAN:
-        return Text.of("Space is taken to be Euclidean.")
-    return Text.of(
-        f"The distance is a luminosity distance in the {run.settings.cosmology} cosmology; rates "
-        "and frequencies are those observed at the detector."
-    )
+def _in_cosmology(run: Results) -> Words:
+    return [
+        f"the distance is a luminosity distance in the {run.settings.cosmology} cosmology, with "
+        "rates and frequencies as observed at the detector"
+    ]

@@ -1,0 +1,207 @@
+"""What both a caption and a methods paragraph say of a run: its search, tests and outcome.
+
+A clause has no capital and no full stop. One that does not apply is empty.
+"""
+
+from collections.abc import Callable, Sequence
+from decimal import Decimal
+
+import astropy.units as u
+
+from estlimits._tools.rounding import shortest
+from estlimits.analysis.results import PartSummary, Results, Settings, is_by_rate, period_names
+from estlimits.reporting.prose import (
+    MOST_LISTED,
+    Words,
+    counted,
+    duration_text,
+    listed,
+    number_text,
+    quoted,
+)
+from estlimits.reporting.text import Text, one_line
+
+_TEST_NAMES = {
+    "let": ("LET", "Loudest Event Test"),
+    "est": ("EST", "Event Stacking Test"),
+    "ks": ("KS", "Kolmogorov-Smirnov test"),
+    "ad": ("AD", "Anderson-Darling test"),
+}
+_OTHER_TESTS = {
+    "weighted": "weighted stacking test",
+    "binomial": "binomial test",
+    "tail": "tail test",
+}
+HRSS = Text("hrss", r"$h_\mathrm{rss}$", "h_rss")
+CLS = Text("CLs", r"$\mathrm{CL}_s$")
+_WITH_PRIOR = ("let", "est", "tail")
+_PRIORS = {
+    "jeffreys": "the Jeffreys prior",
+    "uniform": "a uniform prior",
+    "ml": "the maximum-likelihood noise rate",
+    "rank": "the exact law of ranks",
+}
+EMISSION = {
+    "isotropic": "isotropically",
+    "linear": "in the pattern of a linearly polarized source",
+    "circular": "in the pattern of a circularly polarized source",
+    "mixed": "isotropically, or in the pattern of the polarization that the table names",
+}
+
+
+def heading_of_test(name: str) -> str:
+    return _TEST_NAMES[name][0] if name in _TEST_NAMES else name
+
+
+def name_of_test(name: str) -> Text:
+    """As it stands in a sentence."""
+    if name in _TEST_NAMES:
+        return Text.of(f"the {_TEST_NAMES[name][1]}")
+    return Text.join(["the ", _OTHER_TESTS.get(name) or Text.join(["test ", quoted(name)])])
+
+
+def introduced(name: str) -> Text:
+    """With the initials that head its column."""
+    initials = f" ({heading_of_test(name)})" if name in _TEST_NAMES else ""
+    return Text.join([name_of_test(name), initials])
+
+
+def short_name(test: str) -> Text:
+    return Text.of(f"the {heading_of_test(test)}") if test in ("let", "est") else name_of_test(test)
+
+
+def prior(results: Results, tests: Sequence[str]) -> Words:
+    """Not a clause but a noun, with the tests that it is for unless it is for all."""
+    users = [test for test in tests if test in _WITH_PRIOR]
+    if is_by_rate(results.parts) or not users:
+        return []
+    name = _PRIORS.get(results.settings.prior, results.settings.prior)
+    return (
+        [name] if len(users) == len(tests) else [name, " for ", listed([*map(short_name, users)])]
+    )
+
+
+def ties(results: Results) -> str:
+    if results.settings.cautious_ties:
+        return "a tie counts as less significant"
+    return "a tie counts as more significant" + " (but for the tail test)" * (
+        "tail" in results.settings.tests
+    )
+
+
+def comoving_rates(results: Results, citation: Text | str = "") -> Words:
+    in_distance = {summary.frequency is None for summary in results.waveforms}
+    observed = [("frequencies", "masses")[kind] for kind in sorted(in_distance)]
+    return [
+        "rates are per comoving volume and source-frame time in the ",
+        results.settings.cosmology,
+        " cosmology",
+        citation,
+        f", with {' and '.join(observed)} as observed at the detector",
+    ]
+
+
+def simulated_input(results: Results) -> Words:
+    if not (inputs := [name.replace("zerolag", "zero-lag") for name in results.simulated]):
+        return []
+    verb = "are" if len(inputs) > 1 or inputs == ["injections"] else "is"
+    return ["the ", listed(inputs), f" {verb} simulated, so these limits are not a measurement"]
+
+
+def detection(results: Results) -> Words:
+    threshold = results.settings.fap_threshold
+    if not (tests := [name_of_test(one.test) for one in results.tests if one.fap <= threshold]):
+        return []
+    words: Words = ["the zero-lag is a detection by ", listed(tests)]
+    if results.settings.kind == "observed":
+        return words
+    return [*words, ", whose limits presume a null result and do not hold"]
+
+
+def search_facts(results: Results) -> dict[str, Decimal | str]:
+    """A fact that does not apply to this search is left out."""
+    settings, facts = results.settings, dict[str, Decimal | str]()
+    for name in ("ifar_threshold", "zerolag_livetime", "background_livetime"):
+        if (time := getattr(settings, name)) is not None:
+            facts[f"{name}_yr"] = shortest(time.to_value(u.yr))
+    if periods := period_names(results.parts):
+        facts["periods"] = one_line("; ".join(periods))
+    if classes := class_names(results.parts):
+        facts["classes"] = one_line("; ".join(classes))
+    if len(results.parts) > 1:
+        facts["weights"] = settings.weights
+    if settings.known_signals:
+        facts["known_signals"] = Decimal(len(settings.known_signals))
+    return facts
+
+
+def threshold(settings: Settings) -> Words:
+    start = "a detection requires a false-alarm probability of at most "
+    if settings.ifar_threshold is None:
+        return [start, number_text(settings.fap_threshold)]
+    rarity = duration_text(settings.ifar_threshold)
+    return [start, number_text(settings.fap_threshold, 3), " (one false alarm in ", rarity, ")"]
+
+
+def livetimes(results: Results) -> Words:
+    settings, periods = results.settings, period_names(results.parts)
+    words: Words = ["the search covers ", duration_text(settings.zerolag_livetime), " of data"]
+    if periods:
+        words += [" in ", *_named(periods, "period", "periods")]
+    if settings.background_livetime is not None:
+        return [*words, ", with ", duration_text(settings.background_livetime), " of background"]
+    which = "events" if is_by_rate(results.parts) else "some periods' events"
+    return [*words, f", with {which} ranked by the false-alarm rates that it gave them"]
+
+
+def classes(parts: list[PartSummary]) -> Words:
+    if not (names := class_names(parts)):
+        return []
+    periods = max(len(period_names(parts)), 1)
+    everywhere = sum(bool(part.name) for part in parts) == len(names) * periods
+    end = "" if everywhere else " (not every period has each)"
+    return ["events are sorted into ", *_named(names, "class", "classes"), end]
+
+
+def weights(results: Results) -> Words:
+    parts = results.parts
+    by_volume = results.settings.weights == "volume" and len(period_names(parts)) > 1
+    start = "the periods are weighted by their sensitive volumes"
+    if len({part.weight for part in parts}) < 2:
+        return [start] if by_volume else []
+    values = _weights(parts)
+    if by_volume:
+        return [start, ", giving weights of ", *values]
+    return ["the search's parts have weights of ", *values]
+
+
+def known_signals(settings: Settings) -> Words:
+    if not (count := len(settings.known_signals)):
+        return []
+    return [counted(count, "known signal is", "known signals are"), " removed from the zero-lag"]
+
+
+def class_names(parts: list[PartSummary]) -> list[str]:
+    return list(dict.fromkeys(part.name for part in parts if part.name))
+
+
+def _weights(parts: list[PartSummary]) -> Words:
+    """By period or by class alone, if that tells the whole story."""
+    groupings: list[Callable[[PartSummary], str]] = [
+        lambda part: part.period or "",
+        lambda part: part.name or "",
+        lambda part: "/".join(filter(None, (part.period, part.name))),
+    ]
+    for name_of in groupings:
+        pairs = dict.fromkeys((name_of(part), part.weight) for part in parts)
+        names = {name for name, _ in pairs}
+        if "" not in names and len(names) == len(pairs) <= MOST_LISTED:
+            return [listed([Text.join([number_text(w, 3), " for ", quoted(n)]) for n, w in pairs])]
+    every = [part.weight for part in parts]
+    return [number_text(min(every), 3), " to ", number_text(max(every), 3)]
+
+
+def _named(names: list[str], one: str, several: str) -> Words:
+    if len(names) > MOST_LISTED:
+        return [counted(len(names), one, several)]
+    return [f"the {one if len(names) == 1 else several} ", listed(list(map(quoted, names)))]

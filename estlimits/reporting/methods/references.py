@@ -1,0 +1,116 @@
+"""The works that a methods paragraph can cite. A field that was not checked is left out."""
+
+from estlimits.reporting.text import Text
+
+# So that no key can clash with one in the author's own bibliography.
+_PREFIX = "estlimits:"
+_SUPPLEMENT = "Astrophys. J. Suppl. Ser."
+
+
+def _preprint(author: str, title: str, year: int, eprint: str) -> dict[str, object]:
+    return {
+        "author": author,
+        "title": title,
+        "year": year,
+        "eprint": eprint,
+        "archivePrefix": "arXiv",
+    }
+
+
+def _article(
+    author: str, year: int, journal: str, volume: int, pages: str, **others: str
+) -> dict[str, object]:
+    where = {"journal": journal, "volume": volume, "pages": pages, "year": year}
+    return {"author": author, **where, **others}
+
+
+def _planck(year: int, volume: int, pages: str, **others: str) -> dict[str, object]:
+    return _article("{Planck Collaboration}", year, "Astron. Astrophys.", volume, pages, **others)
+
+
+def _wmap(author: str, year: int, volume: int, pages: str, doi: str) -> dict[str, object]:
+    return _article(f"{author} and others", year, _SUPPLEMENT, volume, pages, doi=doi)
+
+
+# A cosmology's key is astropy's name for it, and its source is the one that astropy gives.
+WORKS = {
+    "Lynch2018": _preprint(
+        "Lynch, Ryan and Vitale, Salvatore and Katsavounidis, Erik",
+        "Beyond single-threshold searches: the Event Stacking Test",
+        2018,
+        "1811.01297",
+    ),
+    "Brady2004": _preprint(
+        "Brady, Patrick R. and Creighton, Jolien D. E. and Wiseman, Alan G.",
+        "Upper limits on gravitational-wave signals based on loudest events",
+        2004,
+        "gr-qc/0405044",
+    ),
+    "Sutton2013": _preprint(
+        "Sutton, Patrick J.",
+        "A rule of thumb for the detectability of gravitational-wave bursts",
+        2013,
+        "1304.0210",
+    ),
+    "Robbins1951": _article(
+        "Robbins, Herbert and Monro, Sutton",
+        1951,
+        "Ann. Math. Stat.",
+        22,
+        "400--407",
+        title="A stochastic approximation method",
+        doi="10.1214/aoms/1177729586",
+    ),
+    "Polyak1992": _article(
+        "Polyak, Boris T. and Juditsky, Anatoli B.",
+        1992,
+        "SIAM J. Control Optim.",
+        30,
+        "838--855",
+        title="Acceleration of stochastic approximation by averaging",
+        doi="10.1137/0330046",
+    ),
+    "Read2002": _article(
+        "Read, Alexander L.",
+        2002,
+        "J. Phys. G",
+        28,
+        "2693--2704",
+        title=r"Presentation of search results: the $\mathrm{CL}_s$ technique",
+        doi="10.1088/0954-3899/28/10/313",
+    ),
+    "Scholz1987": _article(
+        "Scholz, F. W. and Stephens, M. A.",
+        1987,
+        "J. Am. Stat. Assoc.",
+        82,
+        "918--924",
+        title="K-sample Anderson-Darling tests",
+    ),
+    "Planck13": _planck(2014, 571, "A16"),
+    "Planck15": _planck(
+        2016, 594, "A13", title="Planck 2015 results. XIII. Cosmological parameters"
+    ),
+    "Planck18": _planck(2020, 641, "A6", title="Planck 2018 results. VI. Cosmological parameters"),
+    "WMAP1": _wmap("Spergel", 2003, 148, "175", "10.1086/377226"),
+    "WMAP3": _wmap("Spergel", 2007, 170, "377", "10.1086/513700"),
+    "WMAP5": _wmap("Komatsu", 2009, 180, "330", "10.1088/0067-0049/180/2/330"),
+    "WMAP7": _wmap("Komatsu", 2011, 192, "18", "10.1088/0067-0049/192/2/18"),
+    "WMAP9": _wmap("Hinshaw", 2013, 208, "19", "10.1088/0067-0049/208/2/19"),
+}
+
+
+def cite(*names: str) -> Text:
+    """Empty for a name that has no work, such as that of a user's own cosmology."""
+    keys = [_PREFIX + name for name in names if name in WORKS]
+    return Text("", rf"~\citep{{{','.join(keys)}}}" if keys else "")
+
+
+def entry(key: str) -> str:
+    work = WORKS[key.removeprefix(_PREFIX)]
+    # A title's second pair of braces keeps its capitals.
+    fields = [
+        f"  {name} = {{{f'{{{value}}}' if name == 'title' else value}}},\n"
+        for name, value in work.items()
+    ]
+    return f"@{'article' if 'journal' in work else 'misc'}{{{key},\n{''.join(fields)}}}\n"

@@ -1,0 +1,192 @@
+"""A table as it stands on a journal's page: its heads in levels, and its pieces."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import groupby
+
+from estlimits.reporting.tables.aligning import aligned, needs_groups
+from estlimits.reporting.tables.model import Column, Row, TableModel
+from estlimits.reporting.tables.rows import printed_groups
+from estlimits.reporting.tables.widths import width
+from estlimits.reporting.text import Text
+
+# In points. AASTeX's column and REVTeX's page are the narrower ones.
+_COLUMN_WIDTH = 242
+_PAGE_WIDTH = 510
+GAP = 7
+_ROWS_PER_PAGE = 30
+
+
+@dataclass(frozen=True)
+class Head:
+    """`is_over` holds if it gathers the heads below it, and so has a rule under it."""
+
+    latex: str
+    first: int
+    count: int
+    is_over: bool
+
+
+@dataclass(frozen=True)
+class Line:
+    """A waveform's label and cells, with None for a missing one; or a family's heading alone."""
+
+    label: str
+    cells: dict[str, str | None] | None = None
+
+
+@dataclass(frozen=True)
+class Piece:
+    """What goes into one float."""
+
+    columns: list[Column]
+    lines: list[Line]
+
+    @property
+    def heads(self) -> list[list[Head]]:
+        """From the top level down."""
+        stacks = _stacks(self.columns)
+        levels = []
+        for depth in range(len(stacks[0])):
+            heads, first = [], 0
+            for _, same in groupby(stacks, lambda stack, depth=depth: stack[: depth + 1]):  # type: ignore[misc]
+                own = list(same)
+                latex, is_over = own[0][depth]
+                spans = [len(own)] if is_over else [1] * len(own)
+                for count in spans:
+                    heads.append(Head(latex, first, count, is_over))
+                    first += count
+            levels.append(heads)
+        return levels
+
+    @property
+    def natural_widths(self) -> list[float]:
+        """Of each column's cells and its own heads."""
+        widths = [
+            max(width(line.cells[column.key] or r"\cdots") for line in self.lines if line.cells)
+            for column in self.columns
+        ]
+        for head in (head for level in self.heads for head in level if head.count == 1):
+            widths[head.first] = max(widths[head.first], width(head.latex))
+        return widths
+
+    @property
+    def widths(self) -> list[float]:
+        """Widened evenly under a wide head, as TeX would give it all to the last column."""
+        widths = self.natural_widths
+        for head in (head for level in reversed(self.heads) for head in level):
+            span = range(head.first, head.first + head.count)
+            lacking = width(head.latex) - sum(widths[j] for j in span) - GAP * (head.count - 1)
+            for j in span:
+                widths[j] += max(lacking, 0) / head.count
+        return widths
+
+    @property
+    def width(self) -> float:
+        labels = max(width("Waveform"), *(width(line.label) for line in self.lines if line.cells))
+        headings = [width(line.label) for line in self.lines if not line.cells]
+        return max([labels + sum(self.widths) + GAP * len(self.columns), *headings])
+
+    @property
+    def fits_one_column(self) -> bool:
+        return self.width <= _COLUMN_WIDTH
+
+
+def pieces(model: TableModel) -> list[Piece]:
+    """A wide table is cut into panels of like width, and a long one into pages."""
+    pages = list(_pages(model))
+    every = [line for page in pages for line in page]
+    blocks = list(_blocks(model.printed_columns, every))
+    count, most = len(_panels(blocks, every, _PAGE_WIDTH)), _PAGE_WIDTH
+    while count > 1 and most > _COLUMN_WIDTH and len(_panels(blocks, every, most - 10)) == count:
+        most -= 10
+    return [Piece(panel, page) for panel in _panels(blocks, every, most) for page in pages]
+
+
+def _panels(blocks: list[list[Column]], lines: list[Line], most: float) -> list[list[Column]]:
+    panels: list[list[Column]] = [[]]
+    for block in blocks:
+        if panels[-1] and Piece(panels[-1] + block, lines).width > most:
+            panels.append([])
+        panels[-1] += block
+    return panels
+
+
+def _blocks(columns: list[Column], lines: list[Line]) -> Iterator[list[Column]]:
+    """The columns of one name stay together, if a page can hold them."""
+    for _, same in groupby(
+        columns, lambda c: (c.owner, c.name if c.test else c.quantity or c.name)
+    ):
+        block = list(same)
+        yield from [block] if Piece(block, lines).width <= _PAGE_WIDTH else ([c] for c in block)
+
+
+def _pages(model: TableModel) -> Iterator[list[Line]]:
+    """A family that goes on to the next page has its heading again."""
+    entries = [(family, row) for family, rows in printed_groups(model) for row in rows]
+    cells = {c.key: _cells(model, c, [row for _, row in entries]) for c in model.printed_columns}
+    size = math.ceil(len(entries) / math.ceil(len(entries) / _ROWS_PER_PAGE))
+    for start in range(0, len(entries), size):
+        lines = []
+        numbered = list(enumerate(entries))[start : start + size]
+        for family, own in groupby(numbered, lambda entry: entry[1][0]):
+            lines += [Line(family.latex)] if family else []
+            indent = r"\quad " if family else ""
+            lines += [
+                Line(indent + row.label.latex, {key: column[j] for key, column in cells.items()})
+                for j, (_, row) in own
+            ]
+        yield lines
+
+
+def _cells(model: TableModel, column: Column, rows: list[Row]) -> list[str | None]:
+    alike = [other.key for other in model.columns if other.unit_text == column.unit_text]
+    grouped = needs_groups([row.cells[key] for row in rows for key in alike if key in row.cells])
+    numbers = [row.cells[column.key] for row in rows if column.key in row.cells]
+    texts = iter(aligned(numbers, model.is_scientific(column), grouped))
+    return [next(texts) if column.key in row.cells else None for row in rows]
+
+
+def _stacks(columns: list[Column]) -> list[list[tuple[str, bool]]]:
+    """Each column's heads from the top, all of one height, and whether each gathers others."""
+    of_runs = [column for column in columns if column.owner and column.kind != "run-ratio"]
+    # A quantity that every run's columns share is named once, above the runs.
+    is_shared = len({column.quantity for column in of_runs}) == 1 and bool(of_runs[0].quantity)
+    tops, rests = [], []
+    for column in columns:
+        stack, owner = _stack(column, columns), column.owner
+        if owner is None:
+            top, rest = [], stack
+        elif not is_shared:
+            top, rest = [(owner.latex, True)], stack
+        else:
+            above = len(stack) - 1 if column.kind == "run-ratio" else 1
+            top, rest = [], [*stack[:above], (owner.latex, True), *stack[above:]]
+        tops.append(top)
+        rests.append(rest)
+    height = max(len(top) + len(rest) for top, rest in zip(tops, rests, strict=True))
+    return [
+        top + [("", False)] * (height - len(top) - len(rest)) + rest
+        for top, rest in zip(tops, rests, strict=True)
+    ]
+
+
+def _stack(column: Column, columns: list[Column]) -> list[tuple[str, bool]]:
+    unit = Text.join(["(", column.unit_text, ")"]).latex if column.unit_text.plain else ""
+    name, detail = column.name.latex, [(column.detail.latex, False)] if column.detail else []
+    if column.quantity is None:
+        if detail:
+            return [(f"{name} {unit}".strip(), True), *detail]
+        return [(text, False) for text in (name, unit) if text]
+    alike = [other for other in columns if other.quantity == column.quantity]
+    if (
+        column.kind == "sensitivity"
+        and len({other.name for other in alike}) == 1
+        and not any(other.detail for other in alike)
+    ):
+        return [(f"{column.quantity.latex[:-1]}^{{{name}}}$", False), (unit, False)]
+    over = (f"{column.quantity.latex} {unit}", True)
+    # A name keeps to one level, whether or not it has details under it.
+    deep = any(other.detail for other in alike)
+    return [over, (name, bool(detail)), *(detail or [("", False)] * deep)]
