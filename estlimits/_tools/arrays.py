@@ -37,3 +37,17 @@ def refuse_where(faulty: Bools, values: NDArray[Any], problem: str) -> None:
 def is_single_precision(values: ArrayLike) -> bool:
     dtype = getattr(values, "dtype", None)
     return dtype is not None and dtype.kind == "f" and dtype.itemsize < 8
+
+
+def first_reached(cuts: Floats, values: Floats) -> NDArray[np.integer]:
+    """For each value, the index of the first of the falling cuts that it reaches.
+
+    That is `len(cuts)` for a value that reaches none, as NaN does.
+    """
+    if len(cuts) > 16:
+        return np.searchsorted(-cuts, -values)
+    # For a few cuts, comparing beats a binary search, whose branches cannot be predicted.
+    index = np.full(values.shape, len(cuts), np.uint8)
+    for cut in cuts:
+        index -= (values >= cut).view(np.uint8)
+    return index

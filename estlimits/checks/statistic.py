@@ -48,11 +48,11 @@ def check_rise(injections: Injections) -> list[Doubt]:
     statistic, loudness = statistic[measured], loudness[measured]
     if len(statistic) < _FEWEST_FOUND or np.ptp(loudness) == 0:
         return []
-    correlation, sigmas = rank_correlation(statistic, loudness)
     # Some statistics turn down again for enormous signals, which stand for no volume.
     faint = loudness <= np.median(loudness)
     if rank_correlation(statistic[faint], loudness[faint])[1] > 4:
         return []
+    correlation, sigmas = rank_correlation(statistic, loudness)
     if correlation < -_WEAKEST_SOUND_RISE and sigmas < -4:
         raise InputError(
             "the statistic runs backwards: louder injections rank as quieter events. Set "
@@ -104,8 +104,8 @@ def check_scale(
 
 def marker_for_missed(injections: Injections) -> float:
     """A low value, such as 0 or −1, that stands in the place of NaN. NaN if there is none."""
-    statistic = _found(injections)[0]
-    if len(statistic) < len(injections):
+    statistic = injections.statistic
+    if np.isnan(statistic).any():
         return math.nan
     lowest = statistic.min()
     others = statistic[statistic > lowest]
@@ -129,7 +129,7 @@ def _centred_ranks(values: Floats) -> Floats:
 
 
 def _found(injections: Injections) -> tuple[Floats, Floats]:
-    found = ~np.isnan(injections.statistic)
+    found = np.flatnonzero(~np.isnan(injections.statistic))
     return injections.statistic[found], injections.log_loudness[found]
 
 

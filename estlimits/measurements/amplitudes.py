@@ -52,9 +52,10 @@ def counts_by_amplitude(
         return points, np.bincount(point, found).astype(float), np.bincount(point).astype(float)
     log_amplitude = np.log(injections.amplitude)
     edges = np.histogram_bin_edges(log_amplitude, bins)
+    place = (log_amplitude - edges[0]) * (bins / (edges[-1] - edges[0]))
+    in_bin = np.minimum(place.astype(np.int64), bins - 1)
     listed, successes, log_sum = (
-        np.histogram(log_amplitude, bins, weights=w)[0] * 1.0
-        for w in (None, found * 1.0, log_amplitude)
+        np.bincount(in_bin, weights, bins) * 1.0 for weights in (None, found, log_amplitude)
     )
     if injections.injected == len(injections):
         filled = listed > 0

@@ -13,7 +13,7 @@ from astropy.units import Quantity
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline
 
-from estlimits._tools.arrays import Floats, Ints
+from estlimits._tools.arrays import Floats, Ints, first_reached
 from estlimits._tools.errors import InputError
 from estlimits._tools.units import in_solar_masses
 from estlimits.rate_density.signals import Influence, Signals
@@ -86,7 +86,7 @@ class EnergyScan:
 
     def in_bins(self, signals: Signals, cuts: Floats, power: int = 1) -> Floats:
         """The sum of exposure^power between falling cuts: a row for each energy."""
-        bin_index = np.searchsorted(-cuts, -signals.statistic)  # NaN sorts past the last bin
+        bin_index = first_reached(cuts, signals.statistic).astype(np.int64)
         return self._sums(signals, signals.exposure, bin_index, len(cuts), power)
 
     def total(self, signals: Signals, exposure: Floats, power: int = 1) -> Floats:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from astropy.units import Quantity
 
-from estlimits._tools.arrays import Bools, Floats, Ints
+from estlimits._tools.arrays import Bools, Floats, Ints, first_reached
 from estlimits.rate_density.cosmology import EUCLIDEAN, Expansion
 from estlimits.rate_density.grids.grid import method_of
 from estlimits.rate_density.grids.pieces import Shifts
@@ -132,10 +132,14 @@ class Signals:
     @cached_property
     def rising(self) -> tuple[Floats, Floats]:
         """The found ones' statistics and exposures, in an order that no file's order changes."""
-        found = ~np.isnan(self.statistic)
-        statistic, exposure = self.statistic[found], self.exposure[found]
-        order = np.lexsort((exposure, statistic))
-        return statistic[order], exposure[order]
+        found = np.flatnonzero(~np.isnan(self.statistic))
+        order = found[np.argsort(self.statistic[found])]
+        statistic, exposure = self.statistic[order], self.exposure[order]
+        # Sorting on two keys is far slower, and only ties need the second.
+        is_tied = statistic[1:] == statistic[:-1]
+        tied = np.flatnonzero(np.append(is_tied, False) | np.append(False, is_tied))
+        exposure[tied] = exposure[tied[np.lexsort((exposure[tied], statistic[tied]))]]
+        return statistic, exposure
 
     @cached_property
     def _exposure_from(self) -> Floats:
@@ -164,10 +168,10 @@ class Influence:
     @classmethod
     def from_bins(cls, signals: Signals, cuts: Floats, worth: Floats) -> "Influence":
         """`cuts` falls. A signal has the `worth` of the first cut that it reaches."""
-        bin_index = np.searchsorted(-cuts, -signals.statistic)  # NaN sorts past the last bin
-        return cls(signals, signals.exposure * np.append(worth / worth.max(), 0.0)[bin_index])
+        worth = np.append(worth / worth.max(), 0.0)
+        return cls(signals, signals.exposure * worth.take(first_reached(cuts, signals.statistic)))
 
-    @property
+    @cached_property
     def total(self) -> float:
         return float(self.exposure.sum())
 
@@ -184,19 +188,21 @@ class Influence:
             return shares
         return np.bincount(signals.filling.source, shares, len(signals.stratum)).astype(np.float64)
 
-    @property
+    @cached_property
     def effective_count(self) -> float:
         return float(1 / np.sum(self._injection_shares**2))
 
     def part_shares(self, parts: int) -> Floats:
+        if parts == 1:
+            return np.ones(1)
         return np.bincount(self.signals.part + 1, self.exposure, parts + 1)[1:] / self.total
 
     @property
     def sampling_error(self) -> float:
         """The relative scatter of the total between campaigns that draw as many in each group."""
         shares, sizes = self._injection_shares, self.signals.stratum_sizes
-        fixed = np.sum(np.bincount(self.signals.stratum, shares, len(sizes)) ** 2 / sizes)
-        return math.sqrt(max(float(np.sum(shares**2) - fixed), 0.0))
+        by_group = np.bincount(self.signals.stratum, shares, len(sizes)) if len(sizes) > 1 else 1
+        return math.sqrt(max(1 / self.effective_count - float(np.sum(by_group**2 / sizes)), 0.0))
 
     @property
     def interpolation_error(self) -> float:

@@ -12,9 +12,8 @@ from typing import Any, Protocol
 
 import numpy as np
 from astropy.units import Quantity
-from numpy.typing import NDArray
 
-from estlimits._tools.arrays import Bools, Floats, Ints
+from estlimits._tools.arrays import Bools, Floats, Ints, first_reached
 from estlimits.measurements import Background, ZeroLagBatch
 from estlimits.measurements.background import Bounds
 
@@ -105,20 +104,11 @@ class Region:
         return np.diff(background.noise_from(self.cuts, livetime), prepend=0.0)
 
     def detects(self, zerolags: ZeroLagBatch) -> Bools:
-        cells = np.multiply(self._bin_of(zerolags.statistic), zerolags.size, dtype=np.int64)
+        bin_index = first_reached(self.cuts, zerolags.statistic)
+        cells = np.multiply(bin_index, zerolags.size, dtype=np.int64)
         cells += zerolags.trial
         in_bin = np.bincount(cells, minlength=(len(self.cuts) + 1) * zerolags.size)
         return self.rule.detects(in_bin.reshape(-1, zerolags.size)[:-1])
 
     def detects_sorted(self, loudest_first: Floats) -> Bools:
         return self.rule.detects_sorted(loudest_first, self.cuts)
-
-    def _bin_of(self, statistic: Floats) -> NDArray[np.integer]:
-        """The index of the first cut that each event reaches; `len(cuts)` if it reaches none."""
-        if len(self.cuts) > 16:
-            return np.searchsorted(-self.cuts, -statistic)
-        # For a few cuts, comparing beats a binary search, whose branches cannot be predicted.
-        missed = np.zeros(len(statistic), np.uint8)
-        for cut in self.cuts:
-            missed += (statistic < cut).view(np.uint8)
-        return missed

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from estlimits._tools.arrays import Bools, Floats, Ints
+from estlimits._tools.arrays import Bools, Floats, Ints, first_reached
 from estlimits.significance.weighted.sums import chances_of_sums
 
 _STACKS_SHOWN = 5
@@ -61,4 +61,4 @@ class ScoreRule:
 
 def scores_of(statistic: Floats, cuts: Floats, scores: Ints) -> Ints:
     """Each event has the score of the first cut that it reaches, or else 0."""
-    return np.append(scores, 0)[np.searchsorted(-cuts, -statistic)]  # NaN sorts past the last
+    return np.append(scores, 0)[first_reached(cuts, statistic)]
