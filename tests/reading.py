@@ -3,6 +3,7 @@
 from estlimits.analysis import sources
 from estlimits.config import load_config
 from estlimits.config.periods import periods_of
+from estlimits.readers.events.job_files import JobFiles
 from estlimits.readers.events.reading import read_backgrounds, read_zerolags
 from estlimits.readers.injections.reading import read_campaign
 
@@ -16,7 +17,7 @@ def _period(section, file, keys):
 
 def background(file, **keys):
     period = _period("background", file, keys)
-    by_class, account = read_backgrounds(sources.event_source(period, period.background))
+    by_class, account = read_backgrounds(JobFiles(sources.event_source(period, period.background)))
     return by_class[""], account
 
 

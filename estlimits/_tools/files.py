@@ -4,7 +4,7 @@ import hashlib
 import os
 import threading
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -25,15 +25,30 @@ def sha256_of(path: Path) -> str:
 
 
 class Hashes:
-    """SHA-256 of files. Those in `early` are hashed aside at once, while they are being read."""
+    """SHA-256 of files, each found once."""
 
-    def __init__(self, early: Sequence[Path]) -> None:
+    def __init__(self) -> None:
         self._digests: dict[Path, str] = {}
-        self._thread = threading.Thread(target=self._hash_all, args=(early,), daemon=True)
-        self._thread.start()
+        self._begun: set[Path] = set()
+        self._threads: list[threading.Thread] = []
+
+    def begin(self, paths: Sequence[Path]) -> None:
+        """Hash these aside, while they are being read."""
+        if new := [path for path in paths if path not in self._begun]:
+            self._begun.update(new)
+            self._threads.append(threading.Thread(target=self._hash_all, args=(new,), daemon=True))
+            self._threads[-1].start()
+
+    def record(self, digests: Mapping[Path, str]) -> None:
+        """Those that were found elsewhere."""
+        self._digests.update(digests)
+
+    def wait(self) -> None:
+        while self._threads:
+            self._threads.pop().join()
 
     def of(self, path: Path) -> str:
-        self._thread.join()
+        self.wait()
         return self._digests.get(path) or sha256_of(path)
 
     def _hash_all(self, paths: Sequence[Path]) -> None:

@@ -27,7 +27,7 @@ from estlimits.config.periods import Period, periods_of, sign_of
 from estlimits.config.schema import LimitSection
 from estlimits.doubts import Doubt
 from estlimits.measurements import Search
-from estlimits.parallel import Checkpoints
+from estlimits.parallel import Checkpoints, Workers
 from estlimits.rate_density.population import Population
 from estlimits.readers.source import Account
 from estlimits.significance.protocols import ConsistencyTest
@@ -153,6 +153,7 @@ def load_inputs(
     with_injections: bool = True,
     whole_background: bool = False,
     study_tests: Users | None = None,
+    workers: Workers | None = None,
     progress: bool = False,
 ) -> Inputs:
     """`folder` remembers a drawn seed, for a run that is resumed.
@@ -177,10 +178,10 @@ def load_inputs(
         zerolag_events=with_zerolag,
         zerolag_times=len(periods) > 1 or periods[0].is_by_rate or bool(periods[0].classes),
         injections=with_injections or by_volume,
+        workers=workers or Workers(),
+        hashes=Hashes(),
         progress=progress,
     )
-    largest = [own.background.file or [] for p in periods for own in p.of_classes.values()]
-    hashes = Hashes(early=list(dict.fromkeys(p for own in largest for p in sources.expand(own))))
     loaded = [load_period(period, needs) for period in periods]
 
     accounts = [account for own in loaded for account in own.accounts]
@@ -188,7 +189,7 @@ def load_inputs(
     files += [
         test.source_file for test in tests.values() if isinstance(test, PlugIn) and test.source_file
     ]
-    digests = {path: hashes.of(Path(path)) for path in dict.fromkeys(files)}
+    digests = {path: needs.hashes.of(Path(path)) for path in dict.fromkeys(files)}
     for account in accounts:
         _refuse_copies(account, digests)
     mismatches = [doubt for own in loaded for doubt in own.mismatches]

@@ -11,6 +11,7 @@ from astropy.units import Quantity
 from numpy.random import SeedSequence
 
 from estlimits._tools.errors import located
+from estlimits._tools.files import Hashes
 from estlimits._tools.seeds import as_sequence, branch
 from estlimits._tools.units import as_event_rate
 from estlimits.analysis import sources
@@ -22,6 +23,8 @@ from estlimits.config.file_sections import EventKeys, LivetimeSegments
 from estlimits.config.periods import Period
 from estlimits.doubts import Doubt
 from estlimits.measurements import Background, Part, ZeroLag
+from estlimits.parallel import Workers
+from estlimits.readers.events.job_files import JobFiles
 from estlimits.readers.events.reading import read_backgrounds, read_livetime, read_zerolags
 from estlimits.readers.events.rows import EventSource
 from estlimits.readers.segments import read_segments
@@ -40,6 +43,8 @@ class Needs:
     zerolag_events: bool
     zerolag_times: bool
     injections: bool
+    workers: Workers
+    hashes: Hashes
     progress: bool
 
 
@@ -81,12 +86,15 @@ def load_period(period: Period, needs: Needs) -> LoadedPeriod:
     period = ranked_as_network(period)
     seed = branch(needs.seed, "period", period.name) if period.name else as_sequence(needs.seed)
     of_backgrounds = [] if period.is_by_rate else list(_readings(period, "background"))
-    opened = [reading.source() for reading in of_backgrounds]
-    for source in (source for source in opened if source.paths):
+    opened = [
+        JobFiles(reading.source(), needs.workers, needs.hashes, needs.progress)
+        for reading in of_backgrounds
+    ]
+    for files in (files for files in opened if files.source.paths):
         # The other sections take their statistic from this one, so a slip in it is named first.
-        source.statistic_in(source.tables[0])
+        files.source.statistic_in(files.first_table)
     loaded = LoadedPeriod(period)
-    period, of_livetime = _with_background_livetime(period)
+    period, of_livetime = _with_background_livetime(period, needs.hashes)
 
     observed: dict[str, _Observed] = {}
     for reading in _readings(period, "zerolag"):
@@ -100,8 +108,8 @@ def load_period(period: Period, needs: Needs) -> LoadedPeriod:
         loaded.campaigns, of_campaigns = load_campaigns(period, seed, first.account.segments)
 
     ranking: dict[str, tuple[Background, Account]] = {}
-    for index, (reading, source) in enumerate(zip(of_backgrounds, opened, strict=True)):
-        backgrounds, account = _backgrounds(reading, source, first.livetime, needs, seed)
+    for index, (reading, files) in enumerate(zip(of_backgrounds, opened, strict=True)):
+        backgrounds, account = _backgrounds(reading, files, first.livetime, needs, seed)
         ranking |= {name: (background, account) for name, background in backgrounds.items()}
         loaded.sections.insert(index, (_owned(account, reading), reading.section))
     loaded.accounts = [*of_livetime, *(account for account, _ in loaded.sections), *of_campaigns]
@@ -145,12 +153,14 @@ def _owned(account: Account, reading: _Reading) -> Account:
     return account
 
 
-def _with_background_livetime(period: Period) -> tuple[Period, list[Account]]:
+def _with_background_livetime(period: Period, hashes: Hashes) -> tuple[Period, list[Account]]:
     """A search that is ranked by false-alarm rate needs no more of a background than this."""
     section = period.background
     if not period.is_by_rate or section.file is None:
         return period, []
-    livetime, account = read_livetime(sources.event_source(period, section))
+    source = sources.event_source(period, section)
+    hashes.begin(source.paths)
+    livetime, account = read_livetime(source)
     stated = section.model_copy(update={"livetime": f"{float(livetime.to_value(u.s))!r} s"})
     return replace(period, background=stated), [account]
 
@@ -182,11 +192,11 @@ def _zerolags(reading: _Reading, needs: Needs, seed: SeedSequence) -> dict[str, 
 
 
 def _backgrounds(
-    reading: _Reading, source: EventSource, livetime: Quantity, needs: Needs, seed: SeedSequence
+    reading: _Reading, files: JobFiles, livetime: Quantity, needs: Needs, seed: SeedSequence
 ) -> tuple[dict[str, Background], Account]:
     section, period = reading.section, reading.period
     if section.file is not None:
-        return read_backgrounds(source, *_depth_for(needs.users, livetime), needs.progress)
+        return read_backgrounds(files, *_depth_for(needs.users, livetime))
     with located("background"):
         law = sources.noise_law(period.simulation)
         background = law.background(str(section.livetime), reading.seed(seed, "background"))

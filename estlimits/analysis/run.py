@@ -73,7 +73,7 @@ def run_config(config: Config, workers: Workers, resume_in: Path | None, progres
     """The whole of a run: read and check, weigh, solve, and gather the results."""
     _require_inputs(config)
     folder = resume_in and job_folder(resume_in, config, "run")
-    inputs = load_inputs(config, folder, progress=progress)
+    inputs = load_inputs(config, folder, workers=workers, progress=progress)
 
     population = population_of(config)
     signals = {c.name: population.weigh_each(inputs.search, c.by_period) for c in inputs.campaigns}

@@ -84,6 +84,7 @@ def study_config(
         or (name == "efficiency" and _efficiency_needs_injections(config)),
         whole_background=plan.needs_whole_background,
         study_tests=_deepest_tests(name, config),
+        workers=workers,
         progress=progress,
     )
     work = {"executor": Resumable(workers, inputs.checkpoints(folder)), "progress": progress}

@@ -15,19 +15,24 @@ from estlimits.config.periods import periods_of
 from estlimits.doubts import Doubt, messages, raising_warnings
 from estlimits.limits.method import Method
 from estlimits.limits.problem import Question
+from estlimits.parallel import ExecutorLike, Workers, as_workers
 from estlimits.significance.protocols import Repeatable, offered
 from estlimits.significance.repeated import repeated_test
 
 
 @raising_warnings
 def run_tests(
-    config: ConfigLike, *, overrides: Mapping[str, Any] | None = None, progress: bool = False
+    config: ConfigLike,
+    *,
+    overrides: Mapping[str, Any] | None = None,
+    executor: ExecutorLike = None,
+    progress: bool = False,
 ) -> ZeroLagResults:
     """Run a config's tests on its zero-lag, as `estlimits test` does. No injections are read.
 
     Parameters
     ----------
-    config, overrides, progress
+    config, overrides, executor, progress
         These are as for `run`. The config must give the zero-lag's events.
 
     Returns
@@ -42,13 +47,14 @@ def run_tests(
     >>> [(result.test, result.fap > 0.003) for result in el.run_tests(config).tests]
     [('let', True), ('est', True)]
     """
-    return zerolag_results(load_config(config, overrides), progress)
+    with as_workers(executor) as workers:
+        return zerolag_results(load_config(config, overrides), workers, progress)
 
 
-def zerolag_results(config: Config, progress: bool) -> ZeroLagResults:
+def zerolag_results(config: Config, workers: Workers, progress: bool) -> ZeroLagResults:
     if not all(period.has_events for period in periods_of(config)):
         raise InputError("zerolag: a test needs the zero-lag's events; give its `file`")
-    inputs = load_inputs(config, with_injections=False, progress=progress)
+    inputs = load_inputs(config, with_injections=False, workers=workers, progress=progress)
     search, threshold = inputs.search, inputs.fap_threshold
     questions = {name: Question(search, Method(t, threshold)) for name, t in inputs.tests.items()}
     tests, shared = significances(questions), check_zerolags(search)

@@ -84,6 +84,8 @@ def test(
     config: o.Config,
     overrides: o.Set = None,
     as_json: o.Json = False,
+    jobs: o.Jobs = 1,
+    scheduler: o.Scheduler = None,
     quiet: o.Quiet = False,
     strict: o.Strict = False,
     details: o.Details = False,
@@ -91,7 +93,8 @@ def test(
     """Find the significance of the zero-lag. Needs no injections."""
     from estlimits.cli.jobs import Job
 
-    Job(config, overrides, as_json, quiet=quiet, strict=strict, details=details).test()
+    flags = {"quiet": quiet, "strict": strict, "details": details}
+    Job(config, overrides, as_json, None, None, jobs, scheduler, **flags).test()
 
 
 @app.command()

@@ -62,8 +62,9 @@ class Job:
         self._finish(study, f"saved as {self._folder / name}.*", converged)
 
     def test(self) -> None:
-        with _prints_diverted():
-            results = zerolag_results(self._config(), not self.quiet)
+        config = self._config()
+        with _prints_diverted(), open_workers(self.jobs, self.scheduler) as workers:
+            results = zerolag_results(config, workers, not self.quiet)
         self._finish(results)
 
     @property

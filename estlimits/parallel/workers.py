@@ -1,18 +1,26 @@
 """The driver's side: one `map` for no executor, any executor, and a Dask client."""
 
+import os
 import pickle
 import tempfile
 import uuid
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, ProcessPoolExecutor, wait
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from estlimits._tools.errors import InputError
 from estlimits.parallel.parcels import Enclosed, NotSent, OnDisk, forget, run_task
 
 Results: TypeAlias = Iterator[tuple[int, Any]]
+T = TypeVar("T")
+
+_WORKER_DIED = "a worker process died; was it short of memory?"
+# A stream asks how many workers there are after this many results, as they may come and go.
+_RESULTS_BETWEEN_COUNTS = 16
 
 
 class Workers:
@@ -35,6 +43,14 @@ class Workers:
         arguments = shared if prepare is None else [prepare(*shared)]
         return ((index, function(*arguments, item)) for index, item in enumerate(items))
 
+    def stream(self, tasks: Iterable[Callable[[], T]]) -> Iterator[T]:
+        """Each task's result, in order. A task is drawn only when it can soon be started.
+
+        So few results wait to be taken: at most two for each worker, and at most two more than
+        have been taken, which lets early results make later tasks lighter.
+        """
+        return (task() for task in tasks)
+
     def close(self) -> None:
         """Release shared data. The executor is its owner's to shut down."""
 
@@ -47,6 +63,32 @@ class _Remote(Workers):
         self._name = uuid.uuid4().hex
         # The object is held too, so that its id cannot be reused.
         self._shared: dict[int, tuple[Any, str, Any]] = {}
+
+    def stream(self, tasks: Iterable[Callable[[], T]]) -> Iterator[T]:
+        tasks, taken, most = iter(tasks), 0, 2
+        sent: deque[Any] = deque()
+        try:
+            while True:
+                if taken % _RESULTS_BETWEEN_COUNTS == 1:
+                    most = 2 * max(1, self._count())
+                room = max(0, min(most, taken + 2) - len(sent))
+                sent.extend(map(self._submit, islice(tasks, room)))
+                if not sent:
+                    return
+                yield sent.popleft().result()
+                taken += 1
+        except BrokenExecutor as error:
+            raise InputError(_WORKER_DIED) from error
+        finally:
+            for future in sent:
+                future.cancel()
+
+    def _submit(self, task: Callable[[], Any]) -> Any:
+        return self._executor.submit(task)
+
+    def _count(self) -> int:
+        """The standard executors know their size; any other is taken to fill this machine."""
+        return getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
 
     def _share(self, shared: Sequence[Any]) -> tuple[list[str], list[Any]]:
         for data in shared:
@@ -100,7 +142,7 @@ class ExecutorWorkers(_Remote):
                     while turned_back:
                         submit(turned_back.pop(), parcels)
         except BrokenExecutor as error:
-            raise InputError("a worker process died; was it short of memory?") from error
+            raise InputError(_WORKER_DIED) from error
         finally:
             for future in pending:
                 future.cancel()
@@ -131,6 +173,12 @@ class ProcessWorkers(ExecutorWorkers):
 
 class DaskWorkers(_Remote):
     """A Dask client."""
+
+    def _submit(self, task: Callable[[], Any]) -> Any:
+        return self._executor.submit(_Opaque(task), key=f"stream-{uuid.uuid4().hex}")
+
+    def _count(self) -> int:
+        return sum(self._executor.nthreads().values())
 
     def _parcel(self, token: str, data: Any) -> Any:
         # As a task's result, and not scattered, so that the scheduler can remake it when the
@@ -170,6 +218,16 @@ class _Constant:
 
     def __call__(self) -> Enclosed:
         return Enclosed(self._data)
+
+
+class _Opaque:
+    """Dask neither searches through this for tasks, nor names it by its contents."""
+
+    def __init__(self, task: Callable[[], Any]) -> None:
+        self._task = task
+
+    def __call__(self) -> Any:
+        return self._task()
 
 
 class _Task:

@@ -13,7 +13,8 @@ from pathlib import Path
 import pytest
 from distributed import Client
 
-from helpers import ROOT
+from estlimits.readers.events import job_files
+from helpers import ROOT, noise, write_csv
 
 GATED = "plugins:WaitsAtAGate"
 PARTS = "out/.unfinished-*/*/*.json"
@@ -24,7 +25,7 @@ def start(search, interruptible):
     processes = []
 
     def launch(*arguments, **streams):
-        environment = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+        environment = os.environ | {"PYTHONPATH": f"{ROOT}{os.pathsep}{ROOT / 'tests'}"}
         command = [sys.executable, "-m", *map(str, arguments)]
         processes.append(
             subprocess.Popen(command, env=environment, text=True, start_new_session=True, **streams)
@@ -101,7 +102,7 @@ def test_parts_are_not_reused_after_an_input_changes(start, cli):
     assert cli(*command, "--output", "out").json == cli(*command).json
 
 
-def test_a_lost_dask_worker_costs_only_time(start, cli):
+def test_a_lost_dask_worker_costs_only_time(start, cli, monkeypatch):
     quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
     loopback = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     start(
@@ -161,6 +162,14 @@ def test_a_lost_dask_worker_costs_only_time(start, cli):
         "--set=injections.waveform=SG153Q9",
     ]
     assert cli(*slow, "--scheduler", address).json == cli(*slow).json
+
+    for job in range(5):
+        write_csv(f"job{job}.csv", stat=noise(1000, seed=job))
+    monkeypatch.setattr(job_files, "BATCH_WORK", 1)
+    of_jobs = ["test", "limits.toml", "--json", "--set=background.file=job*.csv"]
+    serial = cli(*of_jobs).json
+    monkeypatch.setattr(job_files.Hashes, "begin", lambda *_: pytest.fail("they are read here"))
+    assert cli(*of_jobs, "--scheduler", address).json == serial
 
 
 def test_a_scheduler_that_cannot_be_reached(run):

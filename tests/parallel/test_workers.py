@@ -120,7 +120,7 @@ def test_keeping_only_the_top_changes_no_number(search, run, monkeypatch, weight
     }
     keys |= {"background__weight": "w"} if weighted else {}
     top = run(**keys).json
-    monkeypatch.setattr(Collector, "_prune", lambda self: None)
+    monkeypatch.setattr(Collector, "_raise_floor", lambda self, floor: None)
     whole = run(**keys).json
     assert "only the loudest" in top["inputs"][0]["notes"][0]
     assert not whole["inputs"][0]["notes"]

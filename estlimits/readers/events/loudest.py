@@ -1,5 +1,8 @@
 """Keeps the loudest of a stream of events, and counts the rest."""
 
+from collections.abc import Iterator
+from fractions import Fraction
+
 import numpy as np
 
 from estlimits._tools.arrays import Floats
@@ -7,68 +10,133 @@ from estlimits.readers.tables.table import Column
 
 _GROWTH = 1.6
 _SAMPLE_STRIDE = 101
+# Sums of weights are rounded, so a floor that is set on the way stays this far below the last one.
+_ROUNDING_MARGIN = 1 + 1e-6
+# The rest has a weight of at least this, however it was rounded.
+_LEAST_WEIGHT = 1e-300
 
 
 class Collector:
-    """Holds at least the loudest `depth` events, by weight. With an infinite depth, all."""
+    """Holds at least the loudest `depth` events, by weight. With an infinite depth, all.
 
-    def __init__(self, depth: float) -> None:
+    `floor` is a statistic that over `depth` events are known to reach, here or in the collector
+    that will absorb this one. After `settle`, nothing depends on the floors that were set on the
+    way, or on how the stream was shared out.
+    """
+
+    def __init__(self, depth: float, floor: float = -np.inf) -> None:
         self._depth = depth
         self._statistics: list[Column] = []
         self._weights: list[Floats | None] = []
-        self._floor = -np.inf
         self._prune_above = _GROWTH * depth
+        # Exact, so that the order of the sum does not matter.
+        self._weight_seen = Fraction(0)
+        self.floor = floor
         self.rows = 0
-        self.rest_weight = 0.0
+        self.rows_seen = 0
         self.quietest = np.inf
         self.single_precision = False
 
     def add(self, statistic: Column, weights: Floats | None) -> None:
         self.quietest = min(self.quietest, float(statistic.min(initial=np.inf)))
         self.single_precision |= statistic.dtype == np.float32
-        self._keep(statistic, weights)
-        if self.rows > self._prune_above:
-            self._prune()
+        self.rows_seen += len(statistic)
+        self._weight_seen += Fraction(_weight_of(statistic, weights))
+        self._take(statistic, weights)
+
+    def absorb(self, later: "Collector") -> None:
+        """Take in the rows that follow these, and leave `later` without them."""
+        self.quietest = min(self.quietest, later.quietest)
+        self.single_precision |= later.single_precision
+        self.rows_seen += later.rows_seen
+        self._weight_seen += later._weight_seen
+        self.floor = max(self.floor, later.floor)
+        for piece in later._emptied():
+            self._take(*piece)
+
+    def settle(self) -> None:
+        """Keep no more than the events down to the first one past `depth`, and its ties."""
+        if self.rows_seen > _GROWTH * self._depth:
+            self._raise_floor(self._statistic_past(self._depth))
+
+    @property
+    def rest_weight(self) -> float:
+        """Of the events that were counted, and not kept."""
+        if self.rows == self.rows_seen:
+            return 0.0
+        pieces = zip(self._statistics, self._weights, strict=True)
+        kept = sum(Fraction(_weight_of(*piece)) for piece in pieces)
+        return max(float(self._weight_seen - kept), _LEAST_WEIGHT)
 
     def arrays(self) -> tuple[Floats, Floats | None]:
         statistic = np.concatenate([np.empty(0), *self._statistics])
-        if all(weights is None for weights in self._weights):
+        if not self._is_weighted:
             return statistic, None
         pairs = zip(self._statistics, self._weights, strict=True)
         return statistic, np.concatenate([np.ones(len(s)) if w is None else w for s, w in pairs])
 
+    @property
+    def _is_weighted(self) -> bool:
+        return any(weights is not None for weights in self._weights)
+
+    def _take(self, statistic: Column, weights: Floats | None) -> None:
+        self._keep(statistic, weights)
+        if self.rows > self._prune_above:
+            self._raise_floor(self._safe_floor())
+            self._prune_above = _GROWTH * max(self._depth, self.rows)
+
     def _keep(self, statistic: Column, weights: Floats | None) -> None:
-        if self._floor > -np.inf:
-            is_loud = statistic >= np.float64(self._floor)
-            loud = np.flatnonzero(is_loud)
-            quiet = len(statistic) - len(loud) if weights is None else weights[~is_loud].sum()
-            self.rest_weight += float(quiet)
+        if self.floor > -np.inf:
+            loud = np.flatnonzero(_reaches(statistic, self.floor))
             statistic, weights = statistic[loud], None if weights is None else weights[loud]
         self._statistics.append(statistic)
         self._weights.append(weights)
         self.rows += len(statistic)
 
-    def _prune(self) -> None:
-        self._floor = self._safe_floor()
-        parts = list(zip(self._statistics, self._weights, strict=True))[::-1]
+    def _raise_floor(self, floor: float) -> None:
+        self.floor = max(self.floor, floor)
+        for piece in self._emptied():
+            self._keep(*piece)
+
+    def _emptied(self) -> Iterator[tuple[Column, Floats | None]]:
+        """The pieces in order. Each is freed as soon as its taker is done with it."""
+        pieces = list(zip(self._statistics, self._weights, strict=True))[::-1]
         self._statistics, self._weights, self.rows = [], [], 0
-        while parts:
-            self._keep(*parts.pop())
-        self._prune_above = _GROWTH * max(self._depth, self.rows)
+        return (pieces.pop() for _ in range(len(pieces)))
 
     def _safe_floor(self) -> float:
         """A statistic that over `depth` events reach, if there are as many."""
-        if any(weights is not None for weights in self._weights):
+        if self._is_weighted:
+            return self._statistic_past(self._depth * _ROUNDING_MARGIN)
+        # A sample gives a guess, which is then checked.
+        sample = np.concatenate([statistic[::_SAMPLE_STRIDE] for statistic in self._statistics])
+        position = max(0, len(sample) - int(1.02 * self._depth / _SAMPLE_STRIDE) - 1)
+        guess = float(np.partition(sample, position)[position])
+        if sum(np.count_nonzero(_reaches(own, guess)) for own in self._statistics) > self._depth:
+            return guess
+        return self._statistic_past(self._depth)
+
+    def _statistic_past(self, depth: float) -> float:
+        """The largest that over `depth` of the events held reach; −∞ if they are too few."""
+        if self._is_weighted:
             statistic, weights = self.arrays()
-            order = np.argsort(statistic)[::-1]
-            running = np.cumsum(np.asarray(weights)[order])
-            enough = int(np.searchsorted(running, self._depth, side="right"))
-            return float(statistic[order[min(enough, len(order) - 1)]])
-        # A sample gives a guess, which is then checked. The last try samples every row.
-        for stride, margin in ((_SAMPLE_STRIDE, 1.02), (1, 1.0)):
-            sample = np.concatenate([statistic[::stride] for statistic in self._statistics])
-            position = max(0, len(sample) - int(margin * self._depth / stride) - 1)
-            floor = np.float64(np.partition(sample, position)[position])
-            if sum(np.count_nonzero(part >= floor) for part in self._statistics) > self._depth:
-                break
-        return float(floor)
+            order = np.argsort(-statistic, kind="stable")
+            enough = np.searchsorted(np.cumsum(np.asarray(weights)[order]), depth, side="right")
+            return float(statistic[order[enough]]) if enough < len(order) else -np.inf
+        if (position := self.rows - int(depth) - 1) < 0:
+            return -np.inf
+        held = np.concatenate(self._statistics)
+        held.partition(position)
+        return float(held[position])
+
+
+def _weight_of(statistic: Column, weights: Floats | None) -> float:
+    # A sum that overflows is refused later, as any that is too large.
+    return len(statistic) if weights is None else min(float(weights.sum()), 1e300)
+
+
+def _reaches(statistic: Column, floor: float) -> Column:
+    """Compared in the statistic's own precision where that is exact, which is faster."""
+    with np.errstate(over="ignore"):
+        narrow = statistic.dtype.type(floor)
+    return statistic >= (narrow if float(narrow) == floor else np.float64(floor))

@@ -1,20 +1,24 @@
 """Backgrounds and zero-lags: one for each class that a section's files serve."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from astropy.units import Quantity
 
 from estlimits._tools.errors import InputError, located
+from estlimits._tools.progress import progress_bar
 from estlimits.checks.events import check_repeats
 from estlimits.measurements import Background, ZeroLag
 from estlimits.measurements.background import LoudestOfBackground
+from estlimits.readers.events.job_files import JobFiles
 from estlimits.readers.events.livetime import livetime_of
 from estlimits.readers.events.loudest import Collector
-from estlimits.readers.events.rows import EventSource, events_of
+from estlimits.readers.events.rows import EventSource, add_account, events_of
 from estlimits.readers.source import Account
-from estlimits.readers.tables.table import Column
+from estlimits.readers.tables.table import Column, Table
 
 MAX_ROWS_IN_MEMORY = 100_000_000
 _LOUDEST_CHECKED = 300
@@ -33,7 +37,7 @@ def read_zerolags(source: EventSource) -> tuple[dict[str, ZeroLag], Account]:
     livetime = livetime_of(source.livetime, source, source.tables, account)
     pieces: dict[str, list[Column]] = {name: [] for name in source.wanted}
     all_times = []
-    for name, statistic, weights, times in events_of(source, account, progress=False):
+    for name, statistic, weights, times in events_of(source, source.tables, account):
         if weights is not None and np.any((weights != np.rint(weights)) | (weights > 1e6)):
             raise InputError(f"{source.label}: a zero-lag's weights must be small whole numbers")
         own = statistic if weights is None else np.repeat(statistic, weights.astype(int))
@@ -50,38 +54,89 @@ def read_zerolags(source: EventSource) -> tuple[dict[str, ZeroLag], Account]:
 
 
 def read_backgrounds(
-    source: EventSource,
+    files: JobFiles,
     depth_for: Callable[[Quantity], float] = lambda livetime: math.inf,
     needs_whole: str = "this",
-    progress: bool = False,
 ) -> tuple[dict[str, Background], Account]:
     """Only the loudest `depth_for(livetime)` events of each are kept; `needs_whole` wants all."""
-    tables = source.tables
+    source, tables = files.source, files.tables
     account = Account.of("background", source, tables)
     livetime = livetime_of(source.livetime, source, tables, account)
-    depth = depth_for(livetime)
-    collectors = {name: Collector(depth) for name in source.wanted}
-    is_cut = bool(source.cuts) or not source.classes.take_everything
-    for events in events_of(source, account, progress):
-        collectors[events.of_class].add(events.statistic, events.weights)
-        stated_rows = 0 if is_cut else sum(table.rows or 0 for table in tables)
-        held = sum(min(depth, max(own.rows, stated_rows)) for own in collectors.values())
-        if held > MAX_ROWS_IN_MEMORY:
-            raise InputError(
-                f"{source.label}: {needs_whole} needs the whole background in memory, but it has "
-                f"over {MAX_ROWS_IN_MEMORY:,} rows, which is the limit; cut its quiet part "
-                "with `where`"
-            )
+    room = _Room(depth_for(livetime), f"{source.label}: {needs_whole}")
+    collectors = {name: Collector(room.depth) for name in source.wanted}
+    stated_rows = _stated_rows(source, tables)
+
+    def reader() -> Callable[..., _Loudest]:
+        return partial(_loudest_in, room, {name: own.floor for name, own in collectors.items()})
+
+    with progress_bar("reading the background", None, "rows", files.progress) as bar:
+
+        def on_rows(rows: int) -> None:
+            bar.total = tables[0].rows if len(tables) == 1 else None
+            bar.update(rows)
+
+        for batch in files.read(reader, on_rows):
+            add_account(account, batch.account)
+            for name, collector in collectors.items():
+                collector.absorb(batch.collectors[name])
+            room.require(collectors.values(), stated_rows)
+            bar.update(account.rows - bar.n)
+    for collector in collectors.values():
+        collector.settle()
     backgrounds = {}
     with located(source.label):
         for name, collector in collectors.items():
             _require_events(collector, name, account)
             backgrounds[name] = _background_of(collector, livetime, account)
-    if any(own.rest_weight for own in collectors.values()):
+    if any(own.rows < own.rows_seen for own in collectors.values()):
         kept = sum(own.rows for own in collectors.values())
         account.notes.append(f"only the loudest {kept} rows can matter, and are kept")
     account.events = sum(background.count for background in backgrounds.values())
     return backgrounds, account
+
+
+class _Room(NamedTuple):
+    """How many events of each class are kept, and who wants them."""
+
+    depth: float
+    user: str
+
+    def require(self, collectors: Iterable[Collector], stated_rows: int) -> None:
+        held = sum(min(self.depth, max(own.rows_seen, stated_rows)) for own in collectors)
+        if held > MAX_ROWS_IN_MEMORY:
+            raise InputError(
+                f"{self.user} needs the whole background in memory, but it has over "
+                f"{MAX_ROWS_IN_MEMORY:,} rows, which is the limit; cut its quiet part with `where`"
+            )
+
+
+class _Loudest(NamedTuple):
+    """All that is kept of a batch of files."""
+
+    collectors: dict[str, Collector]
+    account: Account
+
+
+def _loudest_in(
+    room: _Room,
+    floors: Mapping[str, float],
+    source: EventSource,
+    tables: Sequence[Table],
+    on_rows: Callable[[int], object] = lambda rows: None,
+) -> _Loudest:
+    """Runs here or in a worker. Events below their class's floor are only counted."""
+    account = Account(section="background", format="")
+    collectors = {name: Collector(room.depth, floor) for name, floor in floors.items()}
+    for events in events_of(source, tables, account, on_rows):
+        collectors[events.of_class].add(events.statistic, events.weights)
+        room.require(collectors.values(), _stated_rows(source, tables))
+    return _Loudest(collectors, account)
+
+
+def _stated_rows(source: EventSource, tables: Sequence[Table]) -> int:
+    """How many events there are at least, as far as the files tell before they are read."""
+    is_cut = bool(source.cuts) or not source.classes.take_everything
+    return 0 if is_cut else sum(table.rows or 0 for table in tables)
 
 
 def _require_events(collector: Collector, name: str, account: Account) -> None:
@@ -99,7 +154,7 @@ def _require_events(collector: Collector, name: str, account: Account) -> None:
 def _background_of(collector: Collector, livetime: Quantity, account: Account) -> Background:
     statistic, weights = collector.arrays()
     background: Background
-    if collector.rest_weight:
+    if collector.rows < collector.rows_seen:
         background = LoudestOfBackground(
             statistic,
             weights,

@@ -1,7 +1,7 @@
 """The rows of a background or a zero-lag that pass its cuts, in chunks and class by class."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,7 +10,6 @@ from astropy.units import Quantity
 
 from estlimits._tools.arrays import Bools, Floats
 from estlimits._tools.errors import InputError
-from estlimits._tools.progress import progress_bar
 from estlimits.doubts import Doubt
 from estlimits.readers.classes import NO_CLASS, unsure_class
 from estlimits.readers.events.known import Known, time_columns
@@ -46,40 +45,55 @@ class Events(NamedTuple):
     times: Column | None
 
 
-def events_of(source: EventSource, account: Account, progress: bool) -> Iterator[Events]:
-    tables = source.tables
+def events_of(
+    source: EventSource,
+    tables: Sequence[Table],
+    account: Account,
+    on_rows: Callable[[int], object] = lambda rows: None,
+) -> Iterator[Events]:
     for cut in source.cuts:
         account.remove(cut.text, 0)
-    with progress_bar(f"reading the {account.section}", None, "rows", progress) as bar:
-        for table in tables:
-            statistic = source.note_statistic(table, source.cuts, account)
-            weight = source.weight or table.defaults.get("weight")
-            weight = weight and table.resolve(weight)
-            times = _times_to_read(table, source, statistic, account)
-            wanted: dict[str, Kind] = source.columns_to_sort(table)
-            wanted |= {table.resolve(cut.column): cut.kind for cut in source.cuts}
-            wanted |= dict.fromkeys(filter(None, (*statistic, weight, *times)), "number")
-            _warn_of_unused_weights(table, weight, account)
-            rows_before = account.rows
-            for chunk in table.chunks(wanted):
-                account.rows += len(chunk)
-                bar.total = table.rows if len(tables) == 1 else None
-                bar.update(len(chunk))
-                chunk = _passing(chunk, table, source, account)
-                chunk = _without_missing(chunk, statistic, table, source, account)
-                chunk = _without_known(chunk, times, table, source, account)
-                chunk = _with_rates(chunk, table, source, account)
-                for name, own in _by_class(chunk, table, source, account):
-                    source.note_bins(table, own, name, account)
-                    yield Events(
-                        name,
-                        source.statistic_of(table, own),
-                        _weights(own, weight, table) if weight else None,
-                        np.fmax.reduce([own.columns[c] for c in times]) if times else None,
-                    )
-            # Two jobs may each have found one event, of the same rounded statistic.
-            if account.rows - rows_before > 1:
-                account.filled.append(str(table.path))
+    for table in tables:
+        statistic = source.note_statistic(table, source.cuts, account)
+        weight = source.weight or table.defaults.get("weight")
+        weight = weight and table.resolve(weight)
+        times = _times_to_read(table, source, statistic, account)
+        wanted: dict[str, Kind] = source.columns_to_sort(table)
+        wanted |= {table.resolve(cut.column): cut.kind for cut in source.cuts}
+        wanted |= dict.fromkeys(filter(None, (*statistic, weight, *times)), "number")
+        _warn_of_unused_weights(table, weight, account)
+        rows_before = account.rows
+        for chunk in table.chunks(wanted):
+            account.rows += len(chunk)
+            on_rows(len(chunk))
+            chunk = _passing(chunk, table, source, account)
+            chunk = _without_missing(chunk, statistic, table, source, account)
+            chunk = _without_known(chunk, times, table, source, account)
+            chunk = _with_rates(chunk, table, source, account)
+            for name, own in _by_class(chunk, table, source, account):
+                source.note_bins(table, own, name, account)
+                yield Events(
+                    name,
+                    source.statistic_of(table, own),
+                    _weights(own, weight, table) if weight else None,
+                    np.fmax.reduce([own.columns[c] for c in times]) if times else None,
+                )
+        # Two jobs may each have found one event, of the same rounded statistic.
+        if account.rows - rows_before > 1:
+            account.filled.append(str(table.path))
+
+
+def add_account(account: Account, later: Account) -> None:
+    """Take in all that `events_of` wrote in the account of some later tables."""
+    account.rows += later.rows
+    account.statistic, account.columns = later.statistic, later.columns
+    account.notes += [note for note in later.notes if note not in account.notes]
+    account.filled += later.filled
+    account.bins |= later.bins
+    account.known_taken |= later.known_taken
+    account.warn(*later.doubts)
+    for removal in later.removed:
+        account.remove(removal.reason, removal.rows)
 
 
 def _times_to_read(

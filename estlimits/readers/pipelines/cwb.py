@@ -51,6 +51,14 @@ def read(probes: Sequence[Probe], request: Request) -> list[Table]:
     return _Run(trees["waveburst"], trees["liveTime"], request).tables()
 
 
+def rows_of(path: Path, request: Request) -> Table:
+    """The triggers of one file of a list that `read` has checked."""
+    tree = root.branches(path, "waveburst")
+    table = cwb_trees.trigger_table(path, tree, partial(_Run({path: tree}, {}, request).keep, tree))
+    table.format = "cwb"
+    return table
+
+
 class _Run:
     def __init__(
         self, triggers: dict[Path, Tree], live: dict[Path, Tree], request: Request
@@ -104,7 +112,7 @@ class _Run:
             first.segments = self._segments(times, used)
 
     def _table(self, path: Path, tree: Tree) -> Table:
-        table = cwb_trees.trigger_table(path, tree, partial(self._keep, tree))
+        table = cwb_trees.trigger_table(path, tree, partial(self.keep, tree))
         if cwb_trees.veto_branches(tree):
             table.removed[cwb_trees.VETOED] = sum(
                 int(np.sum(self._in_role(tree, rows) & ~cwb_trees.passes_vetoes(tree, rows)))
@@ -112,7 +120,7 @@ class _Run:
             )
         return table
 
-    def _keep(self, tree: Tree, rows: slice) -> Bools:
+    def keep(self, tree: Tree, rows: slice) -> Bools:
         return self._in_role(tree, rows) & cwb_trees.passes_vetoes(tree, rows)
 
     def _in_role(self, tree: Tree, rows: slice) -> Bools:

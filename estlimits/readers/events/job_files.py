@@ -1,0 +1,178 @@
+"""A background's files, read in batches: by workers where that pays and they see the same files.
+
+Whatever a worker cannot do, for any reason, is done here. So a fault in a file is always met and
+named by this process, as in a serial run.
+"""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import TypeVar
+
+from tqdm import tqdm
+
+from estlimits._tools.errors import InputError
+from estlimits._tools.files import Hashes
+from estlimits.parallel import Workers
+from estlimits.readers.events.batches import (
+    FOR_WORKERS,
+    STANDALONE,
+    Batch,
+    Outline,
+    Stamp,
+    outlines_of,
+    outlines_there,
+    read_there,
+    stamp_of,
+)
+from estlimits.readers.events.rows import EventSource
+from estlimits.readers.registry import format_of, open_tables
+from estlimits.readers.tables.probe import Probe
+from estlimits.readers.tables.table import Table
+
+T = TypeVar("T")
+
+# Work is measured in bytes of a binary table. A batch is worth sending, and quick to wait for.
+BATCH_WORK = 2**24
+_WORK_TO_OPEN = 2**18
+_WORK_PER_BYTE_OF_TEXT = 8
+_BATCHES_THAT_PAY = 4
+
+
+class JobFiles:
+    """The batches depend on the files alone, and never on the workers.
+
+    `hashes` learns the SHA-256 of each file, from whoever reads it.
+    """
+
+    def __init__(
+        self,
+        source: EventSource,
+        workers: Workers | None = None,
+        hashes: Hashes | None = None,
+        progress: bool = False,
+    ) -> None:
+        self.source, self.progress = source, progress
+        self._workers, self._hashes = workers or Workers(), hashes or Hashes()
+        self._stamps: dict[Path, Stamp] = {}
+        self._is_far = self._has_told = False
+
+    @cached_property
+    def tables(self) -> list[Table]:
+        """Every table, in order. Those that workers opened are outlines."""
+        self._is_far = self._workers.is_parallel and self._can_pay()
+        if self._is_far and self._format in STANDALONE and (outlines := self._outlines()):
+            return outlines
+        if self._is_far and any(table.format not in FOR_WORKERS for table in self.source.tables):
+            self._is_far = False
+        if not self._is_far:
+            self._hashes.begin(self.source.paths)
+        return self.source.tables
+
+    @property
+    def first_table(self) -> Table:
+        return self._opened(self.tables[:1])[0]
+
+    def read(
+        self, reader: Callable[[], Callable[..., T]], on_rows: Callable[[int], object]
+    ) -> Iterator[T]:
+        """Each batch's `reader()(source, tables)`, in order.
+
+        `reader` is called as each batch is sent, so it can use what earlier ones gave. Here, its
+        function gets `on_rows` too.
+        """
+
+        def task(tables: list[Table]) -> Callable[[], tuple[T, dict[Path, str]] | None]:
+            batch = self._batch([table.path for table in tables])
+            return partial(read_there, batch, reader(), [table.format for table in tables])
+
+        batches = [self.tables[own] for own in self._batched([t.path for t in self.tables])]
+        replies = self._sent(map(task, batches)) if self._is_far else [None] * len(batches)
+        for tables, reply in zip(batches, replies, strict=True):
+            if reply is not None:
+                self._hashes.record(reply[1])
+                yield reply[0]
+                continue
+            if self._is_far:
+                self._hashes.wait()
+                self._hashes.begin([table.path for table in tables])
+            yield reader()(self.source, self._opened(tables), on_rows)
+            if self._is_far:
+                self._tell_once()
+
+    def _sent(self, tasks: Iterator[Callable[[], T]]) -> Iterator[T]:
+        # Workers may be forked now, which is not safe while another thread hashes.
+        self._hashes.wait()
+        return self._workers.stream(tasks)
+
+    def _outlines(self) -> list[Table] | None:
+        """None if the files must be opened here, all together."""
+        paths = self.source.paths
+        batches = [self._batch(paths[own]) for own in self._batched(paths)]
+        replies = list(self._sent(partial(outlines_there, batch) for batch in batches))
+        outlines: list[Table] = []
+        for batch, reply in zip(batches, replies, strict=True):
+            try:
+                own = reply or outlines_of(batch.source)
+            except InputError:
+                own = None
+            if own is None:
+                return None
+            if not outlines and not any(replies):
+                self._is_far = False
+                self._tell_once()
+                return None
+            outlines += own
+        # As `open_tables` gives them: format by format.
+        formats = list(dict.fromkeys(outline.format for outline in outlines))
+        return sorted(outlines, key=lambda outline: formats.index(outline.format))
+
+    def _opened(self, tables: list[Table]) -> list[Table]:
+        if not isinstance(tables[0], Outline):
+            return tables
+        return open_tables([table.path for table in tables], self.source.request)
+
+    def _batch(self, paths: Sequence[Path]) -> Batch:
+        return Batch(replace(self.source, paths=paths), [self._stamps[path] for path in paths])
+
+    def _batched(self, paths: Sequence[Path]) -> Iterator[slice]:
+        start, work = 0, 0
+        for end, path in enumerate(paths, 1):
+            # The last batch ends anyway.
+            work += self._work(path) if end < len(paths) else BATCH_WORK
+            if work >= BATCH_WORK:
+                yield slice(start, end)
+                start, work = end, 0
+
+    @cached_property
+    def _format(self) -> str:
+        """Of the first file, which is taken to be typical."""
+        return format_of(Probe.of(self.source.paths[0]), self.source.request)
+
+    def _work(self, path: Path) -> int:
+        size = self._stamps[path].size if path in self._stamps else path.stat().st_size
+        is_text = self._format in ("text", "ecsv")
+        return _WORK_TO_OPEN + size * (_WORK_PER_BYTE_OF_TEXT if is_text else 1)
+
+    def _can_pay(self) -> bool:
+        paths = self.source.paths
+        try:
+            # The reader has the better message for a file that is missing, or is a stream.
+            if len(paths) < 2 or not all(map(Path.is_file, paths)):
+                return False
+            if self._format not in FOR_WORKERS:
+                return False
+            if sum(map(self._work, paths)) < _BATCHES_THAT_PAY * BATCH_WORK:
+                return False
+            self._stamps = {path: stamp_of(path) for path in paths}
+        except OSError:
+            return False
+        return len(list(self._batched(paths))) > 1
+
+    def _tell_once(self) -> None:
+        if self.progress and not self._has_told:
+            news = f"{self.source.label}: some files are read here, as workers cannot read them"
+            tqdm.write(news, sys.stderr)
+        self._has_told = True
