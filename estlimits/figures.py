@@ -1,11 +1,13 @@
 """Each figure as a function that returns a matplotlib Figure."""
 
-from estlimits.reporting.figures.events import cumulative_ifar, cumulative_rate
 from estlimits.reporting.figures.runs import (
+    cumulative_ifar,
+    cumulative_rate,
     efficiency,
     exclusion,
     limits_against_energy,
     limits_against_frequency,
+    limits_by_waveform,
     trace,
 )
 from estlimits.reporting.figures.studies import study_figure as study
@@ -17,6 +19,7 @@ __all__ = [
     "exclusion",
     "limits_against_energy",
     "limits_against_frequency",
+    "limits_by_waveform",
     "study",
     "trace",
 ]

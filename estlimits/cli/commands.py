@@ -10,6 +10,7 @@ from typer import Argument, Option
 from estlimits._tools.errors import InputError
 from estlimits._tools.version import __version__
 from estlimits.cli import options as o
+from estlimits.cli.figure import figure
 
 DEMO_CONFIG = Path(__file__).with_name("demo.toml")
 _STARTING_CONFIG = Path(__file__).with_name("starting.toml")
@@ -239,6 +240,9 @@ def table(
     if text and err.is_terminal:
         err.gap()
     sys.stdout.write(text)
+
+
+app.command()(figure)
 
 
 @app.command()

@@ -34,6 +34,7 @@ _SECTION_OF_FIGURE = {
 }
 _CAPTIONS = {
     "limits-frequency": "Each limit against the frequency that turned its h_rss into distance.",
+    "limits-waveform": "Each waveform's limits, with those of campaigns in distance.",
     "limits-energy": "Each limit against the energy that a source radiates.",
     "exclusion": (
         "The limit in events a year, if every burst arrived with one amplitude. Points that rest "

@@ -17,6 +17,7 @@ from estlimits.studies import Study
 
 _FIGURES = (
     "limits-frequency",
+    "limits-waveform",
     "limits-energy",
     "exclusion",
     "cumulative-rate",

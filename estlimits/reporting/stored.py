@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from estlimits._tools.errors import InputError, as_path
-from estlimits._tools.records import from_plain, strict, to_plain
+from estlimits._tools.records import Record, from_plain, strict, to_plain
 from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME
 from estlimits.analysis.results import Curves, Results, ZeroLagResults
 from estlimits.doubts import Doubt, with_doubts
@@ -113,19 +113,35 @@ def load(path: str | os.PathLike[str]) -> Results:
     return twin if twin_plain == plain else results
 
 
-def _from_plain(plain: Any, path: Path) -> Results:
-    if not isinstance(plain, dict) or "limits" not in plain or "format_version" not in plain:
-        raise InputError(f"{path}: this does not hold the limits of an estlimits run")
+def load_study(path: str | os.PathLike[str]) -> Study:
+    path = as_path(path)
+    if path.suffix.lower() != ".json":
+        raise InputError(f"{path}: give a study's JSON file, such as choose-k.json")
+    require_file(path)
+    with reading(path, "JSON"):
+        plain = json.loads(path.read_bytes())
+    if not isinstance(plain, dict) or "findings" not in plain or "format_version" not in plain:
+        raise InputError(f"{path}: this does not hold an estlimits study")
+    return _validated(Study, plain, path)
+
+
+def _validated(kind: type[Record], plain: dict[str, Any], path: Path) -> Record:
     if plain["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path}: its format version is {plain['format_version']!r}, and this release reads "
             f"up to {FORMAT_VERSION}; update estlimits"
         )
     try:
-        results = from_plain(Results, plain)
+        return from_plain(kind, plain)
     except ValidationError as failure:
         error = failure.errors()[0]
         raise InputError(f"{path}: {'.'.join(map(str, error['loc']))}: {error['msg']}") from None
+
+
+def _from_plain(plain: Any, path: Path) -> Results:
+    if not isinstance(plain, dict) or "limits" not in plain or "format_version" not in plain:
+        raise InputError(f"{path}: this does not hold the limits of an estlimits run")
+    results = _validated(Results, plain, path)
     expected = {
         (summary.name, test) for summary in results.waveforms for test in results.settings.tests
     }

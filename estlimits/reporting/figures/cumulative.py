@@ -4,23 +4,24 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 from scipy import special
 
 from estlimits._tools.arrays import Floats
-from estlimits.reporting.figures.style import label, logarithmic, sample
+from estlimits.reporting.figures.legends import Entry
+from estlimits.reporting.figures.lettering import Math
+from estlimits.reporting.figures.style import sample
+from estlimits.reporting.figures.ticks import logarithmic
 
+STATISTIC_LABEL, RATE_LABEL = "Ranking statistic", Math("Cumulative rate (yr$^{-1}$)")
 _BANDS = ((3, "0.92"), (2, "0.83"), (1, "0.72"))
 _BACKGROUND_LINE: dict[str, Any] = {"color": "black", "linewidth": 1.0}
 
 
-def background_legend(name: str = "background") -> list[tuple[str, Artist]]:
-    return [
-        (name, sample(**_BACKGROUND_LINE)),
-        *((f"noise, {sigmas}σ", Patch(color=grey)) for sigmas, grey in _BANDS[::-1]),
-    ]
+def background_legend(name: str = "Background") -> list[Entry]:
+    bands = tuple(Patch(color=grey, linewidth=0) for _, grey in _BANDS[::-1])
+    return [(name, sample(**_BACKGROUND_LINE)), ("Noise, 1𝜎 to 3𝜎", bands)]
 
 
 def draw_background(axes: Axes, statistic: Floats, expected: Floats, years: float) -> None:
@@ -31,7 +32,7 @@ def draw_background(axes: Axes, statistic: Floats, expected: Floats, years: floa
     if len(statistic):
         fine = np.union1d(statistic, np.linspace(statistic[0], statistic[-1], 400))
         _draw_bands(axes, fine, expected[statistic.searchsorted(fine)], expected[-1] / 2, years)
-        axes.margins(x=0.03, y=0.02)
+        axes.margins(x=0.04, y=0.04)
     axes.plot(statistic, expected / years, drawstyle="steps-pre", zorder=3, **_BACKGROUND_LINE)
 
 
@@ -55,7 +56,6 @@ def draw_zerolag(axes: Axes, events: Sequence[float], years: float, **line: Any)
     axes.plot(falling, np.arange(1, len(falling) + 1) / years, drawstyle="steps-post", **line)
 
 
-def finish(axes: Axes, statistic: Floats, title: str = "") -> None:
+def set_scales(axes: Axes, statistic: Floats) -> None:
     low, high = axes.dataLim.intervalx
     logarithmic(axes, "xy" if len(statistic) and low > 0 and high > 4 * low else "y")
-    label(axes, "Ranking statistic", "Rate at or above it (yr⁻¹)", title)

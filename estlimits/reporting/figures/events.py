@@ -1,56 +1,81 @@
 """The figures of a run that set the zero-lag's events against noise."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from estlimits.analysis.results import Curves, Results, is_on_common_scale
 from estlimits.reporting.figures import cumulative
-from estlimits.reporting.figures.style import (
-    NothingToDraw,
-    canvas,
-    label,
-    logarithmic,
-    look,
-    sample,
-)
+from estlimits.reporting.figures.legends import Entry
+from estlimits.reporting.figures.lettering import Math
+from estlimits.reporting.figures.sheet import Panels, Sheet
+from estlimits.reporting.figures.shown import Shown, require_run
+from estlimits.reporting.figures.style import NothingToDraw, look, sample
+from estlimits.reporting.figures.ticks import logarithmic
 from estlimits.reporting.tables.caption import heading_of_test
 
 # For each test, its thresholds, each with the number of events that must reach it.
 Corners: TypeAlias = dict[str, list[tuple[float, int]]]
 _ZEROLAG_LINE = look(1, linestyle="-", markevery=slice(0, 10), markersize=2.5, marker="o", zorder=4)
+_ZEROLAG_LINE["markerfacecolor"] = _ZEROLAG_LINE["color"]
 # The caret's base is on the event, so that it points on from there.
 _LOWER_BOUND = look(
     1, linestyle="", marker=9, markersize=5, markerfacecolor=look(1)["color"], zorder=6
 )
+# All are open and differ in size, so that thresholds and events at one place all show.
+_THRESHOLD_MARKERS = (("D", 6.0), ("s", 4.2), ("+", 7.0), ("x", 6.0), ("h", 10.0))
 _MARGIN = 2.0
 _FEWEST_EVENTS = 0.1
 
 
-def cumulative_ifar(results: Results) -> Figure:
-    """The number of events at or above each inverse false-alarm rate of the whole search.
+def cumulative_ifar(shown: Shown, ax: Panels) -> Figure:
+    shown.each(_require_ifars)
+    return _panel_for_each_run(shown, ax, _draw_by_ifar)
 
-    The bands are those of noise alone. A detection reaches any one of a test's thresholds.
-    """
-    curves = results.curves
-    if curves is None:
+
+def cumulative_rate(shown: Shown, ax: Panels) -> Figure:
+    shown.each(_require_background)
+    return _panel_for_each_run(shown, ax, _draw_by_statistic)
+
+
+def _require_ifars(results: Results) -> None:
+    require_run(results, "events")
+    if results.curves is None:
         raise NothingToDraw("the zero-lag's events are in results.h5, which was not loaded")
-    if curves.zerolag_ifars is None:
+    if results.curves.zerolag_ifars is None:
         raise NothingToDraw("these results have no false-alarm rates of a zero-lag's events")
-    years = results.settings.zerolag_livetime.to_value(u.yr)
-    events, bounds = curves.zerolag_ifars, curves.lower_bounds or ()
-    corners = _corners(results.threshold_ifars)
-    legend = cumulative.background_legend("expected")
-    legend += [("zero-lag", sample(**_ZEROLAG_LINE))] if events else []
-    legend += [("lower bound", sample(**_LOWER_BOUND))] if bounds else []
-    figure, [axes] = canvas(results.simulated, legend + _threshold_legend(corners))
 
+
+def _require_background(results: Results) -> None:
+    require_run(results, "background")
+    if is_on_common_scale(results.parts):
+        raise NothingToDraw("this search has no single background; draw cumulative_ifar instead")
+    if results.curves is None:
+        raise NothingToDraw("the background's curve is in results.h5, which was not loaded")
+
+
+def _panel_for_each_run(
+    shown: Shown, ax: Panels, draw: Callable[[Sheet, Axes, Results, str], list[Entry]]
+) -> Figure:
+    sheet = shown.sheet(ax)
+    legends = [
+        draw(sheet, *own) for own in zip(sheet.panels, shown.runs, shown.labels, strict=True)
+    ]
+    for axes, entries in zip(sheet.panels, legends, strict=True):
+        sheet.legend(entries, axes)
+    return sheet.finished()
+
+
+def _draw_by_ifar(sheet: Sheet, axes: Axes, results: Results, name: str) -> list[Entry]:
+    assert results.curves is not None
+    years = results.settings.zerolag_livetime.to_value(u.yr)
+    events, bounds = results.curves.zerolag_ifars or (), results.curves.lower_bounds or ()
+    corners = _corners(results.threshold_ifars)
     shown = [years, *events, *(at for points in corners.values() for at, _ in points)]
     shortest, longest = min(shown) / _MARGIN, max(*shown, 10 * years) * _MARGIN
     cumulative.draw_noise_by_ifar(axes, shortest, longest, years)
@@ -63,26 +88,22 @@ def cumulative_ifar(results: Results) -> Figure:
     logarithmic(axes, "xy")
     notes = ["no events"] * (not events)
     notes += ["known signals taken out"] * bool(results.settings.known_signals)
-    title = "; ".join(notes).capitalize()
-    label(axes, "Inverse false-alarm rate (yr)", "Cumulative number of events", title)
-    return figure
+    title = "; ".join([name, *notes]) if name else "; ".join(notes).capitalize()
+    sheet.label(axes, "Inverse false-alarm rate (yr)", "Cumulative number of events", title)
+    legend = cumulative.background_legend("Expected")
+    legend += [("Zero-lag", sample(**_ZEROLAG_LINE))] if events else []
+    legend += [("Lower bound", sample(**_LOWER_BOUND))] if bounds else []
+    return legend + _threshold_legend(corners)
 
 
-def cumulative_rate(results: Results) -> Figure:
-    """The zero-lag's cumulative rate over the background's, with the thresholds of a detection."""
-    if is_on_common_scale(results.parts):
-        raise NothingToDraw("this search has no single background; draw cumulative_ifar instead")
-    if results.curves is None:
-        raise NothingToDraw("the background's curve is in results.h5, which was not loaded")
+def _draw_by_statistic(sheet: Sheet, axes: Axes, results: Results, name: str) -> list[Entry]:
+    x_label = cumulative.STATISTIC_LABEL
     if results.settings.louder == "lower":
-        return _cumulative_rate_of_falling_statistic(results)
+        results, x_label = _with_rising_statistic(results)
     curves, settings = results.curves, results.settings
+    assert curves is not None
     years = settings.zerolag_livetime.to_value(u.yr)
     corners = _corners({one.test: one.thresholds for one in results.limits if one.thresholds})
-    legend = cumulative.background_legend()
-    legend += [("zero-lag", sample(**_ZEROLAG_LINE))] if curves.zerolag else []
-    figure, [axes] = canvas(results.simulated, legend + _threshold_legend(corners))
-
     statistic = np.array(curves.statistic)
     expected = np.array(curves.background_count) * float(
         settings.zerolag_livetime / u.Quantity(settings.background_livetime)
@@ -96,12 +117,15 @@ def cumulative_rate(results: Results) -> Figure:
     _draw_thresholds(axes, corners, years)
     if not np.isfinite(axes.dataLim.extents).all():
         raise NothingToDraw("the background has no finite statistic")
-    cumulative.finish(axes, statistic)
-    return figure
+    cumulative.set_scales(axes, statistic)
+    sheet.label(axes, x_label, cumulative.RATE_LABEL, name)
+    legend = cumulative.background_legend()
+    legend += [("Zero-lag", sample(**_ZEROLAG_LINE))] if curves.zerolag else []
+    return legend + _threshold_legend(corners)
 
 
-def _cumulative_rate_of_falling_statistic(results: Results) -> Figure:
-    """Such a statistic, as a false-alarm rate, spans decades: show minus its logarithm."""
+def _with_rising_statistic(results: Results) -> tuple[Results, str]:
+    """A falling statistic, as a false-alarm rate, spans decades: show minus its logarithm."""
     assert results.curves is not None
     is_positive = min(results.curves.statistic, default=0) > 0
 
@@ -113,18 +137,12 @@ def _cumulative_rate_of_falling_statistic(results: Results) -> Figure:
             return tuple((-np.log10(numbers) if is_positive else -numbers).tolist())
 
     curves = results.curves
-    figure = cumulative_rate(
-        replace(
-            results,
-            settings=replace(results.settings, louder="higher"),
-            limits=[replace(one, thresholds=rising(one.thresholds)) for one in results.limits],
-            curves=Curves(
-                rising(curves.statistic), curves.background_count, rising(curves.zerolag)
-            ),
-        )
+    turned = replace(
+        results,
+        limits=[replace(one, thresholds=rising(one.thresholds)) for one in results.limits],
+        curves=Curves(rising(curves.statistic), curves.background_count, rising(curves.zerolag)),
     )
-    figure.axes[0].set_xlabel("−log₁₀ of the statistic" if is_positive else "Minus the statistic")
-    return figure
+    return turned, Math("−log$_{10}$ of the statistic") if is_positive else "Minus the statistic"
 
 
 def _corners(thresholds: Mapping[str, Sequence[float | None]]) -> Corners:
@@ -136,17 +154,20 @@ def _corners(thresholds: Mapping[str, Sequence[float | None]]) -> Corners:
 
 
 def _threshold_style(index: int) -> dict[str, Any]:
+    marker, size = _THRESHOLD_MARKERS[index % len(_THRESHOLD_MARKERS)]
+    colour = look((2, 0, 3, 4, 5)[index % len(_THRESHOLD_MARKERS)])["color"]
     return look(
-        2 + index % 2,
+        0,
+        color=colour,
         linestyle="",
-        marker="Ds"[index % 2],
-        markersize=7 - 3.5 * (index % 2),
-        markerfacecolor="none" if index % 2 == 0 else look(3)["color"],
+        marker=marker,
+        markersize=size,
+        markerfacecolor="none",
         zorder=5,
     )
 
 
-def _threshold_legend(corners: Corners) -> list[tuple[str, Artist]]:
+def _threshold_legend(corners: Corners) -> list[Entry]:
     return [
         (f"{heading_of_test(test)} threshold", sample(**_threshold_style(index)))
         for index, test in enumerate(corners)

@@ -1,24 +1,25 @@
 """The figure of each study."""
 
 import math
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import require_choice, require_type
 from estlimits.reporting.figures import cumulative
-from estlimits.reporting.figures.style import (
-    canvas,
-    label,
-    logarithmic,
-    look,
-    sample,
-)
+from estlimits.reporting.figures.legends import Entry
+from estlimits.reporting.figures.lettering import Math
+from estlimits.reporting.figures.names import Shape, typeset_names
+from estlimits.reporting.figures.sheet import SIMULATED, Panels, Sheet
+from estlimits.reporting.figures.style import GUIDE, journal_style, look, sample
+from estlimits.reporting.figures.ticks import logarithmic
+from estlimits.reporting.stored import load_study
 from estlimits.reporting.tables.caption import heading_of_test
 from estlimits.studies import Study
 from estlimits.studies.choose_test import BOUND
@@ -26,16 +27,56 @@ from estlimits.studies.coverage import KIND_LABELS
 
 Rows = list[dict[str, Any]]
 
-_GUIDE: dict[str, Any] = {"color": "0.65", "linewidth": 1.6, "zorder": 0}
 _MOST_OVER_BOUND = 1.6
 
 
-def study_figure(study: Study) -> Figure:
-    """The figure of any study."""
-    return _FIGURES[study.name](study)
+@journal_style()
+def study_figure(study: Study | str | os.PathLike[str], *, ax: Panels = None) -> Figure:
+    """The figure of any study.
+
+    Parameters
+    ----------
+    study : Study or path
+        A study, or the JSON file that it was saved in.
+    ax : matplotlib.axes.Axes, or a list of them, optional
+        Draw here, and not in a new figure. Each of the study's panels needs its own.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import estlimits as el
+    >>> background = el.Background(np.random.default_rng(1).exponential(size=10_000), "100 yr")
+    >>> study = el.studies.trials_factor(background, livetime="1 yr", ks=[3, 5])
+    >>> el.figures.study(study).savefig("trials-factor.pdf")
+    """
+    require_type("a Study, or the JSON file that it was saved in", study, Study | str | os.PathLike)
+    loaded = study if isinstance(study, Study) else load_study(study)
+    require_choice("study", loaded.name, _FIGURES)
+    return _FIGURES[loaded.name](loaded, ax)
 
 
-def _calibration(study: Study) -> Figure:
+def _sheet(study: Study, ax: Panels, panels: int = 1, columns: int = 1, height: int = 150) -> Sheet:
+    return Sheet(ax, SIMULATED if study.simulated else "", panels, columns, height)
+
+
+def _finished(sheet: Sheet, legend: list[Entry]) -> Figure:
+    if len(sheet.panels) == 1:
+        sheet.legend(legend)
+    else:
+        sheet.key(legend)
+    return sheet.finished()
+
+
+def _waveform_legend(names: Iterable[str], **changes: Any) -> list[Entry]:
+    typeset = typeset_names([Shape.named(name) for name in names])
+    return [(text, sample(**look(j, **changes))) for j, text in enumerate(typeset.values())]
+
+
+def _calibration(study: Study, ax: Panels) -> Figure:
     series = _grouped(study.rows, "test")
     priors = [name.partition(" (")[2].rstrip(")") for name in series]
     # One panel for each test that was tried under several priors, and one for all the others.
@@ -50,14 +91,8 @@ def _calibration(study: Study) -> Figure:
     titles, entries = (list(dict.fromkeys(names.values())) for names in (panel_of, entry_of))
     legend = [(entry, sample(**look(j, linestyle=""))) for j, entry in enumerate(entries)]
     columns = 2 if len(titles) > 2 else 1
-    figure, panels = canvas(
-        study.simulated,
-        [*legend, ("calibrated", sample(**_GUIDE))],
-        len(titles),
-        columns,
-        1.7,
-        0.55,
-    )
+    sheet = _sheet(study, ax, len(titles), columns, 125)
+    panels = sheet.panels
     lowest = min(row["level"] for row in study.rows) / 2
     for name, rows in series.items():
         fap, seen, error = _columns(
@@ -69,38 +104,40 @@ def _calibration(study: Study) -> Figure:
             np.maximum(fap, lowest), seen, error, elinewidth=0.6, **style
         )
     for axes, title in zip(panels, titles, strict=True):
-        axes.plot([lowest, 1], [lowest, 1], **_GUIDE)
+        axes.plot([lowest, 1], [lowest, 1], **GUIDE)
         axes.set(xlim=(lowest * 0.8, 1), ylim=(lowest * 0.8, 1))
         logarithmic(axes, "xy")
         heading = heading_of_test(title) or ("Other tests" if len(titles) > 1 else "")
-        label(axes, "Reported FAP", "How often noise reaches it", heading)
-    return figure
+        sheet.label(axes, "Reported FAP", "How often noise reaches it", heading)
+    return _finished(sheet, [*legend, ("Calibrated", sample(**GUIDE))])
 
 
-def _trials_factor(study: Study) -> Figure:
+def _trials_factor(study: Study, ax: Panels) -> Figure:
     series = _grouped(study.rows, "k")
-    legend = [(f"k = {k}", sample(**look(j, marker=""))) for j, k in enumerate(series)]
-    figure, [axes] = canvas(study.simulated, [*legend, ("Bonferroni", sample(**_GUIDE))])
+    legend = [(f"𝑘 = {k}", sample(**look(j, marker=""))) for j, k in enumerate(series)]
+    sheet = _sheet(study, ax)
+    [axes] = sheet.panels
     for index, (k, rows) in enumerate(series.items()):
-        axes.axhline(k, **_GUIDE)
+        axes.axhline(k, **GUIDE)
         axes.plot(*_columns(rows, "fap_min", "etf"), **look(index, marker=""))
     axes.set(xlim=(1e-8, 1), ylim=(0, 1.06 * max(series, default=1)))
     logarithmic(axes, "x")
-    label(axes, r"FAP$_\mathrm{min}$", "Effective trials factor")
-    return figure
+    sheet.label(axes, Math(r"FAP$_\mathrm{min}$"), "Effective trials factor")
+    return _finished(sheet, [*legend, ("Bonferroni", sample(**GUIDE))])
 
 
-def _efficiency(study: Study) -> Figure:
+def _efficiency(study: Study, ax: Panels) -> Figure:
     populations, tests = (
         _grouped(study.rows, "population", "signals"),
         list(_grouped(study.rows, "test")),
     )
     zerolag_line: dict[str, Any] = {"color": "#0072B2", "linewidth": 0.4, "alpha": 0.5}
-    legend: list[tuple[str, Artist]] = [
+    legend: list[Entry] = [
         (heading_of_test(test), sample(**look(j))) for j, test in enumerate(tests)
     ]
-    legend += [*cumulative.background_legend(), ("zero-lags", sample(**zerolag_line))]
-    figure, panels = canvas(study.simulated, legend, len(populations) + 1, 2, 1.6, 0.58)
+    legend += [*cumulative.background_legend(), ("Zero-lags", sample(**zerolag_line))]
+    sheet = _sheet(study, ax, len(populations) + 1, 2, 115)
+    panels = sheet.panels
     for axes, ((kind, signals), rows) in zip(panels, populations.items(), strict=False):
         for index, own in enumerate(_grouped(rows, "test").values()):
             fap, found, error = _columns(own, "fap", "efficiency", "error")
@@ -120,7 +157,7 @@ def _efficiency(study: Study) -> Figure:
             if kind == "point"
             else "uniform in volume"
         )
-        label(axes, "FAP threshold", "Detection probability", f"Mean of {signals:g}, {place}")
+        sheet.label(axes, "FAP threshold", "Detection probability", f"Mean of {signals:g}, {place}")
 
     curves, axes = study.curves, panels[-1]
     statistic = np.array(curves["statistic"])
@@ -129,37 +166,40 @@ def _efficiency(study: Study) -> Figure:
     )
     for events in curves["zerolags"]:
         cumulative.draw_zerolag(axes, events, curves["livetime_yr"], **zerolag_line)
-    cumulative.finish(
+    cumulative.set_scales(axes, statistic)
+    sheet.label(
         axes,
-        statistic,
+        cumulative.STATISTIC_LABEL,
+        cumulative.RATE_LABEL,
         f"{len(curves['zerolags'])} simulated zero-lags, with {curves['signals']:g} signals",
     )
-    return figure
+    return _finished(sheet, legend)
 
 
-def _choose_k(study: Study) -> Figure:
+def _choose_k(study: Study, ax: Panels) -> Figure:
     series = _grouped([row for row in study.rows if row["rate_density"]], "waveform")
-    legend = [(name, sample(**look(j))) for j, name in enumerate(series)]
-    figure, [axes] = canvas(study.simulated, [*legend, ("recommended", sample(**_GUIDE))])
+    sheet = _sheet(study, ax)
+    [axes] = sheet.panels
     for index, rows in enumerate(series.values()):
         k, limit = _columns(rows, "k", "rate_density")
         axes.plot(k, limit / limit.min(), **look(index))
     if study.summary["recommended_k"] is not None:
-        axes.axvline(study.summary["recommended_k"], **_GUIDE)
+        axes.axvline(study.summary["recommended_k"], **GUIDE)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    label(axes, "k (1 is the Loudest Event Test)", "Limit / tightest limit")
-    return figure
+    sheet.label(axes, "𝑘 (1 is the Loudest Event Test)", "Limit / tightest limit")
+    return _finished(sheet, [*_waveform_legend(series), ("Recommended", sample(**GUIDE))])
 
 
-def _choose_test(study: Study) -> Figure:
+def _choose_test(study: Study, ax: Panels) -> Figure:
     tests = list(study.summary["over_bound"])
     rows = [row for row in study.rows if row["over_bound"] and row["test"] != BOUND]
     series = _grouped(rows, "waveform")
     band: dict[str, Any] = {"color": "0.85", "linewidth": 0, "zorder": 0}
-    legend: list[tuple[str, Artist]] = [("bound, ± its error", Patch(**band))]
-    legend += [("recommended", sample(**_GUIDE))]
-    legend += [(name, sample(**look(j, linestyle=""))) for j, name in enumerate(series)]
-    figure, [axes] = canvas(study.simulated, legend)
+    legend: list[Entry] = [("Bound, ± its error", Patch(**band))]
+    legend += [("Recommended", sample(**GUIDE))]
+    legend += _waveform_legend(series, linestyle="")
+    sheet = _sheet(study, ax)
+    [axes] = sheet.panels
 
     error = study.summary["bound_error"] or 0.0
     ratios = [row["over_bound"] for row in rows]
@@ -181,35 +221,35 @@ def _choose_test(study: Study) -> Figure:
     axes.axhspan(1 - error, 1 + error, **band)
     axes.axhline(1, color="0.4", linewidth=0.5, zorder=0)
     if study.summary["recommended"] is not None:
-        axes.axvline(place_of[study.summary["recommended"]], **_GUIDE)
+        axes.axvline(place_of[study.summary["recommended"]], **GUIDE)
     ks = range(1, last_k + 1, math.ceil(last_k / 10))
     axes.set_xticks([*ks, *places[-2:]], [*map(str, ks), "default", "best"])
     axes.set(xlim=(1 - 0.45 * step, places[-1] + step / 2), ylim=(bottom - margin, top + margin))
-    label(axes, "The EST's k (1 is the LET), and the weighted test", "Limit / bound")
-    return figure
+    sheet.label(axes, "The EST’s 𝑘 (1 is the LET), and the weighted test", "Limit / bound")
+    sheet.key(legend)
+    return sheet.finished()
 
 
-def _coverage(study: Study) -> Figure:
+def _coverage(study: Study, ax: Panels) -> Figure:
     kinds, tests = _grouped(study.rows, "kind"), list(_grouped(study.rows, "test"))
     legend = [(heading_of_test(test), sample(**look(j))) for j, test in enumerate(tests)]
-    figure, panels = canvas(
-        study.simulated, [*legend, ("allowed", sample(**_GUIDE))], max(1, len(kinds)), 1, 1.15, 0.36
-    )
+    sheet = _sheet(study, ax, max(1, len(kinds)), 1, 85)
+    panels = sheet.panels
     for axes, (kind, rows) in zip(panels, kinds.items(), strict=False):
-        axes.axhline(1 - study.summary["confidence"], **_GUIDE)
+        axes.axhline(1 - study.summary["confidence"], **GUIDE)
         for index, own in enumerate(_grouped(rows, "test").values()):
             multiple, wrong = _columns(own, "multiple", "wrong")
             error = np.sqrt(wrong * (1 - wrong) / study.summary["experiments"])
             axes.errorbar(multiple, wrong, error, elinewidth=0.6, **look(index))
         axes.set_ylim(bottom=0)
         logarithmic(axes, "x")
-        label(
+        sheet.label(
             axes,
             "True rate / null limit" if axes is panels[-1] else "",
             "Share wrong",
             f"Limit: {KIND_LABELS[kind]}",
         )
-    return figure
+    return _finished(sheet, [*legend, ("Allowed", sample(**GUIDE))])
 
 
 def _grouped(rows: Rows, *keys: str) -> dict[Any, Rows]:
@@ -225,7 +265,7 @@ def _columns(rows: Rows, *names: str) -> list[Floats]:
     return [np.array([row[name] for row in rows], float) for name in names]
 
 
-_FIGURES: dict[str, Callable[[Study], Figure]] = {
+_FIGURES: dict[str, Callable[[Study, Panels], Figure]] = {
     "calibration": _calibration,
     "trials-factor": _trials_factor,
     "efficiency": _efficiency,

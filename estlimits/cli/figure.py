@@ -1,0 +1,69 @@
+"""`estlimits figure`: a figure from saved results."""
+
+import inspect
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from estlimits._tools.errors import InputError, require_choice
+
+
+def figure(
+    name: Annotated[
+        str,
+        Argument(
+            metavar="NAME",
+            help="limits-frequency, limits-waveform, limits-energy, exclusion, efficiency, "
+            "cumulative-rate, cumulative-ifar, trace or study.",
+        ),
+    ],
+    results: Annotated[
+        list[Path],
+        Argument(metavar="RESULTS...", help="Runs' output folders, or one study's JSON file."),
+    ],
+    output: Annotated[Path, Option("--output", metavar="FILE", help="A .pdf, .png or .svg file.")],
+    labels: Annotated[
+        list[str] | None,
+        Option("--label", metavar="TEXT", help="A run's name; give one for each run."),
+    ] = None,
+    energy: Annotated[
+        str | None,
+        Option("--energy", metavar="E", help='Rescale to this energy, such as "1e-8 Msun".'),
+    ] = None,
+    test: Annotated[
+        str | None, Option("--test", metavar="NAME", help="Show only this test's limits.")
+    ] = None,
+    overlay: Annotated[
+        list[str] | None,
+        Option(
+            "--overlay",
+            metavar="FILE",
+            help="A table of published limits, or lynch2018 for arXiv:1811.01297. Repeatable.",
+        ),
+    ] = None,
+) -> None:
+    """Draw a figure from saved results."""
+    from estlimits.cli.jobs import warn
+    from estlimits.reporting.figures import files, study_figure
+    from estlimits.reporting.figures.shown import Shown
+    from estlimits.reporting.stored import load_study
+
+    require_choice("figure", name, [*files.FIGURES, "study"])
+    files.kind_of_file(output)
+    draw = files.FIGURES.get(name, study_figure)
+    given = {"labels": labels, "energy": energy, "test": test, "overlay": overlay}
+    choices: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    for key in choices:
+        if key not in inspect.signature(draw).parameters:
+            raise InputError(f"--{key.removesuffix('s')} does not apply to the figure {name}")
+    if name == "study":
+        if len(results) > 1:
+            raise InputError(f"a figure shows one study, but {len(results)} files were given")
+        study = load_study(results[0])
+        files.write_figure(study_figure(study), output)
+        warn(study)
+        return
+    files.write_figure(draw(results, **choices), output)
+    for run in Shown.of(results, labels, energy).runs:
+        warn(run)

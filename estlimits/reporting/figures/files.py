@@ -1,0 +1,71 @@
+"""Figures by name, and as the contents of files."""
+
+import contextlib
+import io
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from estlimits._tools.errors import InputError
+from estlimits._tools.files import write_atomically, writing
+from estlimits.analysis.results import Results
+from estlimits.reporting.figures import runs
+from estlimits.reporting.figures.style import NothingToDraw
+
+FIGURES: dict[str, Callable[..., Figure]] = {
+    "limits-frequency": runs.limits_against_frequency,
+    "limits-waveform": runs.limits_by_waveform,
+    "limits-energy": runs.limits_against_energy,
+    "exclusion": runs.exclusion,
+    "cumulative-rate": runs.cumulative_rate,
+    "cumulative-ifar": runs.cumulative_ifar,
+    "efficiency": runs.efficiency,
+    "trace": runs.trace,
+}
+# No file holds a date, so that a rerun gives the same bytes.
+_OPTIONS: dict[str, dict[str, Any]] = {
+    "pdf": {"metadata": {"CreationDate": None}},
+    "png": {"pil_kwargs": {"compress_level": 3}},
+    "svg": {"metadata": {"Date": None}},
+}
+
+
+def run_figures(results: Results) -> dict[str, Figure]:
+    """The figures of a run's folder, by name. Rows are drawn only for limits with no frequency."""
+    needs_rows = any(limit.status == "ok" and limit.frequency is None for limit in results.limits)
+    figures = {}
+    for name, make in FIGURES.items():
+        if name != "limits-waveform" or needs_rows:
+            with contextlib.suppress(NothingToDraw):
+                figures[name] = make(results)
+    return figures
+
+
+def rendered(figure: Figure) -> dict[str, bytes]:
+    return {kind: _content(figure, kind) for kind in ("pdf", "png")}
+
+
+def kind_of_file(path: Path) -> str:
+    """Only a picture's suffix will do, so a config or a run's results are never written over."""
+    with writing(path):
+        for name in (path, path.resolve()):
+            if name.suffix.lower()[1:] not in _OPTIONS:
+                raise InputError(f"{name}: a figure's file must end in .pdf, .png or .svg")
+        if path.exists() and not path.is_file():
+            raise InputError(f"{path}: this is not a file")
+    return path.suffix.lower()[1:]
+
+
+def write_figure(figure: Figure, path: Path) -> None:
+    content = _content(figure, kind_of_file(path))
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, content)
+
+
+def _content(figure: Figure, kind: str) -> bytes:
+    content = io.BytesIO()
+    figure.savefig(content, format=kind, **_OPTIONS[kind])
+    return content.getvalue()
