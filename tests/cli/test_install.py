@@ -23,3 +23,6 @@ def test_a_wheel_runs_the_demo_outside_the_checkout(tmp_path):
     printed = call(site / "bin" / "estlimits", "demo", "--set=injections.waveform=SGC153Q9")
     assert "SGC153Q9" in printed
     assert (tmp_path / "outputs" / "demo" / "report.html").is_file()
+    overlaid = ("limits-frequency", "outputs/demo", "--overlay=lynch2018", "--output=limits.svg")
+    call(site / "bin" / "estlimits", "figure", *overlaid)
+    assert "Lynch et al." in (tmp_path / "limits.svg").read_text(encoding="utf-8")

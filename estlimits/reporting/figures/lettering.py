@@ -25,7 +25,9 @@ def lettered(text: str, size: float = SMALL_FONT_SIZE) -> dict[str, Any]:
 
 
 def font(size: float) -> FontProperties:
-    return FontProperties([FONT], "normal", "normal", "normal", "normal", size, None, "stix")
+    return FontProperties(
+        family=[FONT], style="normal", weight="normal", size=size, math_fontfamily="stix"
+    )
 
 
 def fitted(text: str, most: float, size: float = SMALL_FONT_SIZE) -> str:

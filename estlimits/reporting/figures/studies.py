@@ -28,6 +28,7 @@ from estlimits.studies.coverage import KIND_LABELS
 Rows = list[dict[str, Any]]
 
 _MOST_OVER_BOUND = 1.6
+_PRIOR_NAMES = {"ml": "Maximum-likelihood"}
 
 
 @journal_style()
@@ -71,9 +72,17 @@ def _finished(sheet: Sheet, legend: list[Entry]) -> Figure:
     return sheet.finished()
 
 
-def _waveform_legend(names: Iterable[str], **changes: Any) -> list[Entry]:
+def _hollow(index: int, is_joined: bool = False) -> dict[str, Any]:
+    """For series that often coincide: one marker shows through another."""
+    style = look(
+        index, markerfacecolor="none", markersize=(2.6, 4.6)[index % 2], markeredgewidth=0.6
+    )
+    return style if is_joined else style | {"linestyle": ""}
+
+
+def _waveform_legend(names: Iterable[str]) -> list[Entry]:
     typeset = typeset_names([Shape.named(name) for name in names])
-    return [(text, sample(**look(j, **changes))) for j, text in enumerate(typeset.values())]
+    return [(text, sample(**_hollow(j, True))) for j, text in enumerate(typeset.values())]
 
 
 def _calibration(study: Study, ax: Panels) -> Figure:
@@ -85,12 +94,14 @@ def _calibration(study: Study, ax: Panels) -> Figure:
         for name, prior in zip(series, priors, strict=True)
     }
     entry_of = {
-        name: f"{prior} prior" if prior else heading_of_test(name)
+        name: f"{_PRIOR_NAMES.get(prior, prior.capitalize())} prior"
+        if prior
+        else heading_of_test(name)
         for name, prior in zip(series, priors, strict=True)
     }
     titles, entries = (list(dict.fromkeys(names.values())) for names in (panel_of, entry_of))
-    legend = [(entry, sample(**look(j, linestyle=""))) for j, entry in enumerate(entries)]
-    columns = 2 if len(titles) > 2 else 1
+    legend = [(entry, sample(**_hollow(j))) for j, entry in enumerate(entries)]
+    columns = 1 if len(titles) <= 2 else 2 if len(titles) == 4 else 3
     sheet = _sheet(study, ax, len(titles), columns, 125)
     panels = sheet.panels
     lowest = min(row["level"] for row in study.rows) / 2
@@ -99,7 +110,7 @@ def _calibration(study: Study, ax: Panels) -> Figure:
             [row for row in rows if row["frequency"] > 0], "fap", "frequency", "error"
         )
         # A reported FAP of 0 has no place on the axis, so it is drawn at the edge.
-        style = look(entries.index(entry_of[name]), linestyle="")
+        style = _hollow(entries.index(entry_of[name]))
         panels[titles.index(panel_of[name])].errorbar(
             np.maximum(fap, lowest), seen, error, elinewidth=0.6, **style
         )
@@ -182,7 +193,7 @@ def _choose_k(study: Study, ax: Panels) -> Figure:
     [axes] = sheet.panels
     for index, rows in enumerate(series.values()):
         k, limit = _columns(rows, "k", "rate_density")
-        axes.plot(k, limit / limit.min(), **look(index))
+        axes.plot(k, limit / limit.min(), **_hollow(index, True))
     if study.summary["recommended_k"] is not None:
         axes.axvline(study.summary["recommended_k"], **GUIDE)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -197,7 +208,7 @@ def _choose_test(study: Study, ax: Panels) -> Figure:
     band: dict[str, Any] = {"color": "0.85", "linewidth": 0, "zorder": 0}
     legend: list[Entry] = [("Bound, ± its error", Patch(**band))]
     legend += [("Recommended", sample(**GUIDE))]
-    legend += _waveform_legend(series, linestyle="")
+    legend += _waveform_legend(series)
     sheet = _sheet(study, ax)
     [axes] = sheet.panels
 
@@ -213,8 +224,8 @@ def _choose_test(study: Study, ax: Panels) -> Figure:
     place_of = dict(zip(tests, places, strict=True))
     for index, own in enumerate(series.values()):
         x, [ratio] = np.array([place_of[row["test"]] for row in own]), _columns(own, "over_bound")
-        axes.plot(x[x <= last_k], ratio[x <= last_k], **look(index))
-        axes.plot(x[x > last_k], ratio[x > last_k], **look(index, linestyle=""))
+        axes.plot(x[x <= last_k], ratio[x <= last_k], **_hollow(index, True))
+        axes.plot(x[x > last_k], ratio[x > last_k], **_hollow(index))
         beyond = x[ratio > top + margin]
         arrow = look(index, linestyle="", marker="$↑$", markersize=6, markeredgewidth=0.2)
         axes.plot(beyond, np.full(len(beyond), top + margin / 3), **arrow)

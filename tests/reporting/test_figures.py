@@ -1,0 +1,322 @@
+"""The figures, measured as they are drawn: what they show, and that nothing hides or is cut."""
+
+import dataclasses
+import itertools
+import re
+from pathlib import Path
+
+import astropy.units as u
+import matplotlib
+import numpy as np
+import pytest
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.markers import MarkerStyle
+from matplotlib.text import Text
+from matplotlib.transforms import Bbox
+
+import estlimits as el
+import waveforms
+from estlimits import figures
+from estlimits.analysis.summaries import named_as
+from estlimits.limits.result import scaled
+from helpers import ROOT, noise, value
+
+SINE_GAUSSIANS = [
+    f"SG{f}Q{q}" for f in (70, 100, 153, 235, 361, 554, 849, 1053) for q in (3, 9, 99)
+]
+BURSTS = [f"WNB{f}_100_0d{t}" for f in (100, 250, 1000) for t in ("100", "010")]
+THIRTY = SINE_GAUSSIANS + BURSTS
+SIX = ["SGC153Q9", "SGC235Q100", "SGC554Q9", "SGC849Q3", "WNB100_100_0d100", "WNB250_100_0d100"]
+AT_ONE_FREQUENCY = [f"SG153Q{q}" for q in range(3, 33)]
+PIXELS_PER_POINT = 150 / 72
+
+
+@pytest.fixture(scope="module")
+def run_of(hostile):
+    """Made-up limits for any waveforms, rising as frequency cubed. The tests' differ by `gain`."""
+
+    def made(names, gain=1.02, in_distance=()):
+        limits, summaries = [], []
+        for name in names:
+            shape = waveforms.parse(name)
+            hertz = shape.central_frequency
+            own = {"frequency": None if name in in_distance else hertz * u.Hz}
+            summaries.append(
+                dataclasses.replace(hostile.waveforms[0], **named_as(name, shape), **own)
+            )
+            own |= {"energy": None} if name in in_distance else {}
+            for like, factor in zip(hostile.limits[:2], (gain, 1), strict=True):
+                limit = scaled(like, factor * (hertz / 100) ** 3 / value(like.rate_density))
+                limits.append(dataclasses.replace(limit, waveform=name, **own))
+        return dataclasses.replace(hostile, limits=limits, waveforms=summaries)
+
+    return made
+
+
+def texts(figure):
+    """Those that are drawn: an axis keeps labels for ticks outside its range too."""
+    FigureCanvasAgg(figure).draw()
+    shown = []
+    for axes in figure.axes:
+        for axis in (axes.xaxis, axes.yaxis):
+            low, high = sorted(axis.get_view_interval())
+            ticks = axis.get_major_ticks(len(axis.get_majorticklocs()))
+            shown += [axis.label, *(t.label1 for t in ticks if low <= t.get_loc() <= high)]
+        shown += [child for child in axes.get_children() if isinstance(child, Text)]
+        shown += [text for legend in axes.findobj(Legend) for text in legend.get_texts()]
+    return [text for text in shown if text.get_text()]
+
+
+def words(figure):
+    return [text.get_text() for text in texts(figure)]
+
+
+def marks(figure, kind="limit"):
+    """The box of each marker, in pixels."""
+    boxes = []
+    for line in figure.findobj(lambda artist: artist.get_gid() == kind):
+        style = MarkerStyle(line.get_marker())
+        shape = style.get_path().get_extents(style.get_transform()).get_points()
+        shape = shape * line.get_markersize() * PIXELS_PER_POINT
+        boxes += [Bbox(shape + at) for at in line.get_transform().transform(line.get_xydata())]
+    return boxes
+
+
+def drawn(figure):
+    lines = figure.findobj(lambda artist: artist.get_gid() == "limit")
+    return np.array(sorted(tuple(at) for line in lines for at in line.get_xydata()))
+
+
+def assert_tidy(figure):
+    boxes = [(text.get_text(), text.get_window_extent()) for text in texts(figure)]
+    for axes in figure.axes:
+        for legend in axes.findobj(Legend):
+            box = legend.get_window_extent()
+            assert figure.bbox.contains(*box.p0)
+            assert figure.bbox.contains(*box.p1)
+            for line in axes.lines:
+                at = line.get_transform().transform(line.get_xydata())
+                assert not box.count_contains(at[[axes.bbox.contains(*xy) for xy in at]])
+    for text, box in boxes:
+        assert figure.bbox.contains(*box.p0), text
+        assert figure.bbox.contains(*box.p1), text
+    points, arrows = marks(figure), marks(figure, "arrow")
+    assert len(points) == len(arrows)
+    boxes += [("a limit", Bbox.union(pair)) for pair in zip(points, arrows, strict=True)]
+    frame = figure.axes[0].bbox
+    assert all(frame.contains(*box.p0) and frame.contains(*box.p1) for box in points + arrows)
+    # A text's box has room for letters that it may lack, so boxes may touch.
+    for (one, box), (other, other_box) in itertools.combinations(boxes, 2):
+        assert not box.padded(-1).overlaps(other_box.padded(-1)), (one, other)
+
+
+@pytest.mark.parametrize("name", ["limits_against_frequency", "limits_by_waveform"])
+@pytest.mark.parametrize(
+    ("names", "gain"),
+    [(BURSTS[:1], 1), (SIX, 1.02), (SIX, 2), (THIRTY, 2.2), (AT_ONE_FREQUENCY, 1)],
+    ids=["one", "six-close", "six", "thirty", "one-frequency"],
+)
+def test_every_limit_shows_and_no_label_is_clipped(run_of, name, names, gain):
+    figure = getattr(figures, name)(run_of(names, gain))
+    assert_tidy(figure)
+    assert len(marks(figure)) == 2 * len(names)
+    assert figure.get_figwidth() == pytest.approx(3.4, abs=0.01)
+    assert figure.get_figheight() < 9
+    named = [text for text in words(figure) if re.search(r"(SG|WNB) \d+ Hz", text)]
+    assert len(set(named)) == len(names)
+    assert not any("…" in text or "0d" in text for text in words(figure))
+
+
+@pytest.mark.parametrize("name", ["limits_against_energy", "exclusion", "efficiency"])
+@pytest.mark.parametrize("names", [BURSTS[:1], THIRTY], ids=["one", "thirty"])
+def test_every_curve_is_named_and_looks_unlike_the_others_in_grey(run_of, name, names):
+    figure = getattr(figures, name)(run_of(names))
+    assert_tidy(figure)
+    assert len({text for text in words(figure) if text.startswith(("SG", "WNB"))}) == len(names)
+    assert figure.get_figheight() < 9.3
+    for axes in figure.axes:
+        assert len({line.get_marker() for line in axes.lines}) == len(axes.lines)
+
+
+@pytest.mark.parametrize("name", ["cumulative_rate", "cumulative_ifar", "trace"])
+def test_each_run_has_a_panel_and_its_label_stays_text(hostile, name):
+    labels = ["$\\frac{$ _a", "a very long label " * 9]
+    figure = getattr(figures, name)([hostile, hostile], labels=labels)
+    assert_tidy(figure)
+    first, second = (axes.get_title("left") for axes in figure.axes)
+    assert (first, second[:11]) == (labels[0], "a very long")
+
+
+def test_a_name_stands_nearest_to_its_own_points(run_of):
+    figure = figures.limits_against_frequency(run_of(SIX[:4], 2))
+    [axes] = figure.axes
+    assert_tidy(figure)
+    assert len(axes.texts) == 4
+    for text in axes.texts:
+        box, at = text.get_window_extent(), axes.transData.transform(drawn(figure))
+        distances = np.hypot(*(at - np.clip(at, box.p0, box.p1)).T)
+        assert f"SG {drawn(figure)[distances.argmin(), 0]:g} Hz" in text.get_text()
+
+
+def test_points_that_are_moved_keep_their_values_and_say_so(run_of):
+    figure = figures.limits_against_frequency(run_of(["SG200Q9"], 1.02), energy="0.01 Msun")
+    assert drawn(figure) == pytest.approx(np.array([(200, 8000), (200, 8160)]))
+    assert {"Points that would overlap are moved sideways.", "SG 200 Hz, 𝑄 = 9"} < set(
+        words(figure)
+    )
+    assert any("= 0.01" in text for text in words(figure))
+
+
+def test_campaigns_in_distance_get_rows(run_of, tmp_path):
+    results = run_of(SIX[:2], in_distance=SIX[1:2])
+    figure = figures.limits_by_waveform(results, energy="0.01 Msun", test="est")
+    assert drawn(figure)[:, 0] == pytest.approx([2.35**3, 1000 * 1.53**3])
+    assert "SG 235 Hz, 𝑄 = 100†" in words(figure)
+    with pytest.raises(el.InputError, match="limits_by_waveform"):
+        figures.limits_against_frequency(run_of(SIX[:1], in_distance=SIX))
+
+
+def test_the_shipped_overlay_has_the_papers_limits(run_of):
+    page = (ROOT / "docs" / "simulation.md").read_text(encoding="utf-8")
+    rows = re.findall(r"(\d+) Hz[^|\n]*\| \S+ \| (\S+) \| \S+ \| (\S+) \|", page)
+    paper = {(float(row[0]), 1e12 * float(rate)) for row in rows for rate in row[1:]}
+    results = dataclasses.replace(run_of(SIX, 2), simulated=["background"])
+    figure = figures.limits_against_frequency(results, overlay="lynch2018", energy="1e-8 Msun")
+    assert_tidy(figure)
+    assert len(paper) == 12
+    assert all(np.isclose(drawn(figure), point).all(axis=1).any() for point in paper)
+    expected = {"Lynch et al. (rescaled), EST", "This work (simulated), EST", "PARTLY SIMULATED"}
+    assert expected < set(words(figure))
+    assert len(figure.axes[0].texts) == 6
+
+
+def test_an_overlay_may_have_units_and_another_confidence(run_of, tmp_path):
+    from astropy.table import QTable
+
+    path = tmp_path / "S5.ecsv"
+    columns = {"frequency": [0.3] * u.kHz, "rate_density": [2e-6] / u.Mpc**3 / u.yr}
+    QTable(columns | {"energy": [4] * u.Msun, "confidence": [0.95]}).write(path)
+    figure = figures.limits_against_frequency(run_of(SIX[:1]), overlay=path)
+    assert drawn(figure)[-1] == pytest.approx([300, 2000 * 8])
+    assert "S5 (95%, rescaled)" in words(figure)
+    curve = figures.limits_against_energy(run_of(SIX[:1]), overlay=path).axes[0].lines[-1]
+    assert curve.get_ydata() == pytest.approx(2000 * (curve.get_xdata() / 4) ** -1.5)
+
+
+@pytest.mark.parametrize(
+    ("row", "message"),
+    [
+        ("100,5,2,0.9,Planck15", "2: a limit in the Planck15 cosmology does not scale"),
+        ("100,5,,0.9,", "2: a limit at a frequency holds for one radiated energy"),
+        ("100,-5,1,0.9,", "'rate_density', .* 2: expected a positive number, but it is -5"),
+        ("100,5,1,90,", "'confidence', .* 2: expected a share such as 0.9"),
+        (",5,1,0.9,", "2: a limit needs a 'frequency' or a 'waveform'"),
+    ],
+)
+def test_a_bad_overlay_is_refused(hostile, tmp_path, row, message):
+    path = tmp_path / "old.csv"
+    path.write_text(f"frequency,rate_density,energy,confidence,cosmology\n{row}\n")
+    with pytest.raises(el.InputError, match=f"old.csv, .*{message}"):
+        figures.limits_against_frequency(hostile, overlay=path)
+
+
+@pytest.mark.parametrize("name", [name for name in figures.__all__ if name != "study"])
+def test_each_draws_in_the_users_axes_and_refuses_wrong_types(run_of, name):
+    draw, results = getattr(figures, name), run_of(SIX[:2])
+    left, right = Figure().subplots(1, 2)
+    size, place = tuple(left.figure.get_size_inches()), right.get_position().bounds
+    assert draw(results, ax=right, energy="2 Msun", labels=["O1"]) is left.figure
+    assert (len(left.lines), len(right.lines) > 0) == (0, True)
+    assert (tuple(left.figure.get_size_inches()), right.get_position().bounds) == (size, place)
+    for given, options, message in [
+        (3.0, {}, "but got a float"),
+        ([], {}, "at least one run"),
+        (results, {"ax": left.figure}, "expected matplotlib Axes"),
+        (results, {"labels": ["a", "b"]}, "1 runs but 2 labels"),
+        (results, {"labels": [1]}, "text as a label"),
+        (results, {"energy": "3 Hz"}, "energy"),
+    ]:
+        with pytest.raises(el.InputError, match=message):
+            draw(given, **options)
+
+
+def test_runs_of_other_energies_need_one_and_other_confidences_are_stated(run_of):
+    first = run_of(SIX[:1])
+    settings = dataclasses.replace(first.settings, confidence=0.95)
+    second = dataclasses.replace(first, settings=settings).at_energy("4 Msun")
+    with pytest.raises(el.InputError, match=r"different energies \(1 and 4 Msun\)"):
+        figures.limits_against_frequency([first, second])
+    figure = figures.limits_against_frequency([first, second], energy="1 Msun", test="est")
+    assert drawn(figure)[:, 1] == pytest.approx([1.53**3] * 2)
+    assert {"Run 1, 90%, EST", "Run 2, 95%, EST"} < set(words(figure))
+
+
+def test_limits_from_arrays_have_points_but_no_curves():
+    hrss = np.geomspace(1e-22, 1e-20, 2000)
+    injections = el.Injections(1e22 * hrss, hrss=hrss, distribution="log-uniform")
+    background = el.Background(noise(5000), "1000 yr")
+    limits = [
+        el.upper_limit(background, injections, livetime="1 yr", frequency=f, solver="exact")
+        for f in ("100 Hz", "300 Hz")
+    ]
+    expected = [(100, value(limits[0].rate_density)), (300, value(limits[1].rate_density))]
+    assert drawn(figures.limits_against_frequency(limits)) == pytest.approx(np.array(expected))
+    assert len(figures.limits_against_energy(limits[0]).axes[0].lines) == 1
+    for name in ("efficiency", "exclusion", "cumulative_rate", "cumulative_ifar"):
+        with pytest.raises(el.InputError, match="limits from arrays hold no"):
+            getattr(figures, name)(limits)
+
+
+def test_the_users_settings_change_nothing_and_the_font_is_truetype(run_of, tmp_path):
+    def saved(name):
+        figure = figures.limits_against_frequency(run_of(SIX[:1]))
+        figure.savefig(tmp_path / name, metadata={"CreationDate": None})
+        return (tmp_path / name).read_bytes()
+
+    theirs = {"text.usetex": True, "font.size": 30, "axes.grid": True, "figure.autolayout": True}
+    with matplotlib.rc_context(theirs):
+        content = saved("theirs.pdf")
+        assert all(matplotlib.rcParams[key] == own for key, own in theirs.items())
+    assert content == saved("plain.pdf")
+    assert all(font.startswith(b"STIX") for font in re.findall(rb"/FontName /\w+\+(\S+)", content))
+    assert (b"/FontFile2" in content, b"/Type3" in content) == (True, False)
+
+
+def test_the_command_redraws_runs_and_studies(cli, hostile_folder, whole_folder, tmp_path):
+    output = tmp_path / "new" / "limits.svg"
+    options = ["--label", "O1", "--label", "O2", "--overlay", "lynch2018", "--energy", "0.1 Msun"]
+    done = cli(
+        "figure", "limits-waveform", hostile_folder, whole_folder, "--output", output, *options
+    )
+    assert (done.status, done.out, "no limit" in done.err) == (0, "", True)
+    assert "<!-- O2, EST -->" in output.read_text(encoding="utf-8")
+
+    study = el.studies.trials_factor(el.Background(noise(5000), "100 yr"), livetime="1 yr")
+    el.save(study, tmp_path)
+    again = tmp_path / "again.png"
+    assert cli("figure", "study", tmp_path / "trials-factor.json", "--output", again).status == 0
+    assert again.read_bytes() == (tmp_path / "trials-factor.png").read_bytes()
+    assert_tidy(figures.study(study))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["trace", "--output", "limits.toml"], "must end in .pdf"),
+        (["trace", "--output", "link.pdf"], "limits.toml: a figure's file must end in"),
+        (["trace", "--output", "a.pdf", "--overlay", "lynch2018"], "--overlay does not apply"),
+        (["limits-energy", "--output", "a.pdf", "--overlay", "lynch"], "it has lynch2018"),
+        (["limits-energy", "--output", "a.pdf", "--test", "ets"], "unknown test 'ets'"),
+        (["limit-frequency", "--output", "a.pdf"], "did you mean 'limits-frequency'"),
+        (["study", "--output", "a.pdf"], "give a study's JSON file"),
+    ],
+)
+def test_the_command_refuses(cli, hostile_folder, tmp_path, monkeypatch, arguments, message):
+    monkeypatch.chdir(tmp_path)
+    Path("limits.toml").write_text("mine")
+    Path("link.pdf").symlink_to("limits.toml")
+    done = cli("figure", arguments[0], hostile_folder, *arguments[1:])
+    assert (done.status, message in done.err) == (2, True)
+    assert (Path("limits.toml").read_text(), Path("a.pdf").exists()) == ("mine", False)
