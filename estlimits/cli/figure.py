@@ -1,6 +1,7 @@
 """`estlimits figure`: a figure from saved results."""
 
 import inspect
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -44,10 +45,11 @@ def figure(
     ] = None,
 ) -> None:
     """Draw a figure from saved results."""
-    from estlimits.cli.jobs import warn
     from estlimits.reporting.figures import files, study_figure
     from estlimits.reporting.figures.shown import Shown
     from estlimits.reporting.stored import load_study
+    from estlimits.reporting.screen import Screen
+    from estlimits.reporting.terminal import show_doubts
 
     require_choice("figure", name, [*files.FIGURES, "study"])
     files.kind_of_file(output)
@@ -62,8 +64,9 @@ def figure(
             raise InputError(f"a figure shows one study, but {len(results)} files were given")
         study = load_study(results[0])
         files.write_figure(study_figure(study), output)
-        warn(study)
+        show_doubts(Screen(sys.stderr), study)
         return
     files.write_figure(draw(results, **choices), output)
-    for run in Shown.of(results, labels, energy).runs:
-        warn(run)
+    shown = Shown.of(results, labels, energy)
+    for run, label in zip(shown.runs, shown.labels, strict=True):
+        show_doubts(Screen(sys.stderr), run, whose=label * (len(results) > 1))

@@ -21,6 +21,7 @@ import waveforms
 from estlimits import figures
 from estlimits.analysis.summaries import named_as
 from estlimits.limits.result import scaled
+from estlimits.reporting.figures.style import journal_style
 from helpers import ROOT, noise, value
 
 SINE_GAUSSIANS = [
@@ -89,6 +90,7 @@ def drawn(figure):
     return np.array(sorted(tuple(at) for line in lines for at in line.get_xydata()))
 
 
+@journal_style()
 def assert_tidy(figure):
     boxes = [(text.get_text(), text.get_window_extent()) for text in texts(figure)]
     for axes in figure.axes:
@@ -255,7 +257,7 @@ def test_runs_of_other_energies_need_one_and_other_confidences_are_stated(run_of
 
 def test_limits_from_arrays_have_points_but_no_curves():
     hrss = np.geomspace(1e-22, 1e-20, 2000)
-    injections = el.Injections(1e22 * hrss, hrss=hrss, distribution="log-uniform")
+    injections = el.Injections.from_hrss(hrss, 1e22 * hrss, distribution="log-uniform")
     background = el.Background(noise(5000), "1000 yr")
     limits = [
         el.upper_limit(background, injections, livetime="1 yr", frequency=f, solver="exact")

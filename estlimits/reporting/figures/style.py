@@ -56,7 +56,11 @@ def journal_style() -> Iterator[None]:
 
 
 class JournalFigure(Figure):
-    """Keeps its style when it is saved, as the type of its fonts can be set in no other way."""
+    """Keeps its style when drawn or saved: hinting and font types can be set in no other way."""
+
+    def draw(self, renderer: Any) -> None:
+        with matplotlib.rc_context({"text.hinting": _SETTINGS["text.hinting"]}):
+            super().draw(renderer)
 
     def savefig(self, *arguments: Any, **options: Any) -> None:
         with journal_style():
