@@ -257,11 +257,14 @@ def test_runs_of_other_energies_need_one_and_other_confidences_are_stated(run_of
 
 def test_limits_from_arrays_have_points_but_no_curves():
     hrss = np.geomspace(1e-22, 1e-20, 2000)
-    injections = el.Injections.from_hrss(hrss, 1e22 * hrss, distribution="log-uniform")
+    campaigns = [
+        el.Injections.from_hrss(hrss, 1e22 * hrss, frequency=f, distribution="log-uniform")
+        for f in ("100 Hz", "300 Hz")
+    ]
     background = el.Background(noise(5000), "1000 yr")
     limits = [
-        el.upper_limit(background, injections, livetime="1 yr", frequency=f, solver="exact")
-        for f in ("100 Hz", "300 Hz")
+        el.upper_limit(background, injections, livetime="1 yr", solver="exact")
+        for injections in campaigns
     ]
     expected = [(100, value(limits[0].rate_density)), (300, value(limits[1].rate_density))]
     assert drawn(figures.limits_against_frequency(limits)) == pytest.approx(np.array(expected))

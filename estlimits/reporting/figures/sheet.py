@@ -23,7 +23,7 @@ Panels: TypeAlias = Axes | Sequence[Axes] | None
 SIMULATED = "SIMULATED"
 # In points. The widths are those of one and two columns of Physical Review.
 COLUMN, PAGE = 245.0, 508.0
-_EDGE, _GUTTER, _TITLE, _TICK_LABELS, _AXIS_LABEL, _OVER_LEGEND = 2.0, 8.0, 12.0, 13.5, 13.5, 4.0
+_EDGE, _GUTTER, _TITLE, _TICK_LABELS, _AXIS_LABEL, _OVER_LEGEND = 2.0, 8.0, 12.0, 15.0, 13.5, 4.0
 
 
 class Sheet:
@@ -49,6 +49,8 @@ class Sheet:
             self.figure = self.panels[0].figure.figure
         for axes in self.panels:
             axes.tick_params(top=True, right=True, labelsize=TICK_FONT_SIZE, **TICKS)
+            # Lower, so that the two labels at the corner do not touch.
+            axes.tick_params(axis="x", pad=TICKS["pad"] + 1.5)
 
     def label(self, axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
         axes.set_xlabel(x, **lettered(x, FONT_SIZE))
