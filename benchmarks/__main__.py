@@ -18,6 +18,7 @@ from benchmarks import (
     scaling,
     solvers,
     sound_searches,
+    text_files,
     tuning,
 )
 
@@ -26,6 +27,8 @@ QUICK = {
     "exact": solvers.exact,
     "ranking": ranking.arrays_to_fap,
     "large": large_background.run,
+    "csv": text_files.long_file,
+    "job-files": text_files.job_files,
     "scaling": scaling.tenfold,
     "parts": many_parts.run,
     "jobs": commands.two_jobs,

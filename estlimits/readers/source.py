@@ -1,9 +1,10 @@
 """The files that a config section names, and the account of what was read from them."""
 
 import glob
+import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Annotated, Any, SupportsInt
 
@@ -196,6 +197,8 @@ class Account:
 def expand(patterns: Sequence[str]) -> list[Path]:
     """The files that these paths and globs name. A file read twice would count twice."""
     paths: dict[Path, Path] = {}
+    # Resolving asks the disk about every folder on the way, and many files share theirs.
+    real_folder = cache(Path.resolve)
     for pattern in patterns:
         matches = [Path(pattern)]
         if glob.has_magic(pattern) and not matches[0].exists():
@@ -203,9 +206,10 @@ def expand(patterns: Sequence[str]) -> list[Path]:
             if not matches:
                 raise InputError(f"{pattern}: no file matches this pattern")
         for path in matches:
-            if path.resolve() in paths:
+            real = path.resolve() if os.path.islink(path) else real_folder(path.parent) / path.name  # noqa: PTH114
+            if real in paths:
                 raise InputError(f"{path}: the file is listed twice")
-            paths[path.resolve()] = path
+            paths[real] = path
     return list(paths.values())
 
 

@@ -2,10 +2,9 @@
 
 import csv
 import io
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from operator import methodcaller
 
 import numpy as np
 
@@ -15,6 +14,8 @@ from estlimits.doubts import Doubt
 from estlimits.readers.tables.masks import mask_column
 from estlimits.readers.tables.probe import Probe
 from estlimits.readers.tables.table import Chunk, Column, Kind, Request, Table, reading
+from estlimits.readers.text.ahead import map_ahead
+from estlimits.readers.text.blocks import ListedCells, PlainCells, plain_cells
 from estlimits.readers.text.cells import SPACES, is_comment, split_line
 from estlimits.readers.text.decoding import decode, encoding_of, error_handler, repaired
 from estlimits.readers.text.irregular import LAST_ROWS, refuse_summary
@@ -25,6 +26,8 @@ from estlimits.readers.text.numbers import Evidence, mixed_marks, numbers_with, 
 _BLOCK_CHARACTERS = 2**22
 _MOST_LINES_IN_A_CELL = 100
 _FEWEST_HEAD_LINES = 4
+
+Cells = ListedCells | PlainCells
 
 
 def recognises(probe: Probe, request: Request) -> bool:
@@ -86,24 +89,35 @@ class TextTable(Table):
     _read_with_points: set[str] = field(default_factory=set)
 
     def chunks(self, wanted: Mapping[str, Kind]) -> Iterator[Chunk]:
-        for cells, rows in self._cells():
+        numeric = [self.columns.index(n) for n, kind in wanted.items() if kind == "number"]
+        for cells, rows in self._cells(() if self._expects_commas else numeric):
             yield Chunk({n: self._column(cells, n, kind, rows) for n, kind in wanted.items()}, rows)
 
-    def _cells(self) -> Iterator[tuple[list[str], Ints]]:
-        line_number, width = self.layout.first_line + 1, self.layout.width
+    @property
+    def _expects_commas(self) -> bool:
+        return "," in self.layout.marks or self.request.decimal == ","
+
+    def _cells(self, numeric: Collection[int] = ()) -> Iterator[tuple[Cells, Ints]]:
+        """Block by block: at once if its lines are all plain rows, as most are, else with care."""
+
+        def split(text: str) -> PlainCells | str:
+            return plain_cells(text, self.layout, numeric) or text
+
+        line_number = self.layout.first_line + 1
         first: list[str] = []
-        for lines in self._blocks():
-            cells, rows = self._split_evenly(lines), np.arange(len(lines)) + line_number
-            if cells is None:
+        cells: Cells
+        for block in map_ahead(split, self._blocks()):
+            if isinstance(block, str):
+                lines = io.StringIO(block).readlines()
                 cells, rows = self._split_with_care(lines, line_number)
-            line_number += len(lines)
+                line_number += len(lines)
+            else:
+                cells, rows = block, np.arange(line_number, line_number + len(block))
+                line_number += len(block)
             if len(rows):
-                first = first or cells[:width]
-                last = {
-                    f"{self.path}, line {rows[n]}": cells[n * width : (n + 1) * width]
-                    for n in range(len(rows))[-LAST_ROWS:]
-                }
-                refuse_summary(first, last)
+                first = first or cells.row(0)
+                last = range(len(rows))[-LAST_ROWS:]
+                refuse_summary(first, {f"{self.path}, line {rows[n]}": cells.row(n) for n in last})
                 yield cells, rows
 
     def _matches(self, name: str) -> Iterator[list[str]]:
@@ -115,7 +129,7 @@ class TextTable(Table):
             return f"the file has no header, so its columns are {', '.join(self.columns[:25])}"
         return super()._hint(name)
 
-    def _blocks(self) -> Iterator[list[str]]:
+    def _blocks(self) -> Iterator[str]:
         encoding = encoding_of(self.probe.head, self.request.encoding)
         with (
             reading(self.path, self.probe.compression or "text"),
@@ -123,37 +137,17 @@ class TextTable(Table):
         ):
             for _ in range(self.layout.first_line):
                 file.readline()
-            while lines := file.readlines(_BLOCK_CHARACTERS):
-                quotes = sum(map(methodcaller("count", '"'), lines))
+            while text := file.read(_BLOCK_CHARACTERS):
+                text += file.readline()
+                quotes = text.count('"') if '"' in text else 0
                 for _ in range(_MOST_LINES_IN_A_CELL):
                     if quotes % 2 == 0 or not (line := file.readline()):
                         break
-                    lines.append(line)
+                    text += line
                     quotes += line.count('"')
-                yield lines
+                yield text
 
-    def _split_evenly(self, lines: list[str]) -> list[str] | None:
-        """Every cell, row after row, if the lines are all plain rows. Most blocks are."""
-        delimiter, width = self.layout.delimiter, self.layout.width
-        text = "".join(lines).rstrip("\n")
-        first_name = next(filter(None, self.layout.header or ()), "")
-        if any(
-            mark and mark in text for mark in ('"', "#", "%", "//", "\x1a", "\ufeff", first_name)
-        ):
-            return None
-        if delimiter == SPACES:
-            even = set(map(len, map(str.split, lines))) == {width}
-            cells, notes = text.split(), self.layout.notes
-            if even and notes and plain_numbers(cells[notes.numeric[-1] :: width]) is None:
-                return None
-            return cells if even else None
-        if set(map(methodcaller("count", delimiter), lines)) != {width - 1}:
-            return None
-        if not all(map(methodcaller("strip", f"{delimiter} \t\n"), lines)):
-            return None
-        return text.replace("\n", delimiter).split(delimiter)
-
-    def _split_with_care(self, lines: list[str], first_number: int) -> tuple[list[str], Ints]:
+    def _split_with_care(self, lines: list[str], first_number: int) -> tuple[ListedCells, Ints]:
         delimiter, width = self.layout.delimiter, self.layout.width
         cells: list[str] = []
         rows = []
@@ -185,7 +179,7 @@ class TextTable(Table):
                 )
             cells += whole
             rows.append(number)
-        return cells, np.array(rows, dtype=np.int64)
+        return ListedCells(cells, width), np.array(rows, dtype=np.int64)
 
     def _is_remark(self, line: str) -> bool:
         # Among the rows, only # starts a comment: a name may well start with %.
@@ -202,12 +196,18 @@ class TextTable(Table):
         except csv.Error as error:
             raise InputError(f"{self.path}, line {number}: {error}") from error
 
-    def _column(self, cells: list[str], name: str, kind: Kind, rows: Ints) -> Column:
-        column = cells[self.columns.index(name) :: self.layout.width]
+    def _column(self, cells: Cells, name: str, kind: Kind, rows: Ints) -> Column:
+        index, mask = self.columns.index(name), mask_column(name, self.columns)
+        is_plain = not (mask or self._expects_commas or name in self._decimals)
+        if kind == "number" and is_plain and (read := cells.numbers.get(index)):
+            if read.has_point:
+                self._read_with_points.add(name)
+            return read.values
+        column = cells.column(index)
         if kind == "text":
             tidy = {cell: repaired(cell).strip() for cell in set(column)}
             return np.array([tidy[cell] for cell in column], dtype=str)
-        if mask := mask_column(name, self.columns):
+        if mask:
             hidden = self._column(cells, mask, "number", rows) == 1
             column = ["" if hide else cell for cell, hide in zip(column, hidden, strict=True)]
         return self._numbers(column, name, rows)
@@ -217,8 +217,7 @@ class TextTable(Table):
         place = partial(self.place, Chunk({}, rows), column=name)
         text = "".join(column)
         if name not in self._decimals:
-            expects_commas = "," in self.layout.marks or self.request.decimal == ","
-            if "," in text or ("." in text and expects_commas):
+            if "," in text or ("." in text and self._expects_commas):
                 self._decimals[name] = self._decimal_of(name)
                 if self._decimals[name] == "," and name in self._read_with_points:
                     raise mixed_marks(place(next(i for i, c in enumerate(column) if "," in c)))
@@ -231,7 +230,7 @@ class TextTable(Table):
     def _decimal_of(self, name: str) -> str:
         evidence = Evidence()
         for cells, rows in self._cells():
-            column = cells[self.columns.index(name) :: self.layout.width]
+            column = cells.column(self.columns.index(name))
             evidence.add(column, partial(self.place, Chunk({}, rows), column=name))
         return evidence.mark(self.request.decimal, self.layout.marks)
 

@@ -34,13 +34,15 @@ def recognises(probe: Probe, request: Request) -> bool:
         return False
     lines = [line.strip() for line in delimited.head_lines(probe, request)]
     lines = [line for line in lines if line and not line.startswith("#")]
-    rows = [_cells(line) for line in lines]
-    try:
-        curve = np.array(rows, dtype=float)
-    except ValueError:
-        return False
-    if len(rows) < 3 or curve.shape[1] not in (2, 4):
-        return False
+    # The first rows turn most files away, at a fraction of the cost.
+    for sample in (lines[:3], lines):
+        rows = [_cells(line) for line in sample]
+        try:
+            curve = np.array(rows, dtype=float)
+        except ValueError:
+            return False
+        if len(rows) < 3 or curve.shape[1] not in (2, 4) or not curve[0, 1] < 1:
+            return False
     threshold, rate = curve[:, 0], curve[:, 1]
     is_dense = np.allclose(np.diff(threshold), _CWB_BIN, rtol=0.02)
     # A spreadsheet's file may as well be a sorted list of events, unless it is on cWB's grid.

@@ -1,8 +1,10 @@
 """Where a text table's header and rows are, and what separates its cells."""
 
+import csv
 import re
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import islice, product
 from typing import NamedTuple
 
@@ -11,10 +13,12 @@ from estlimits.readers.tables.table import Request, plain
 from estlimits.readers.text import irregular
 from estlimits.readers.text.cells import SPACES, header_cells, is_comment, split_line
 from estlimits.readers.text.numbers import decimal_marks, is_missing, is_number, is_numeric, tidied
+from estlimits.readers.text.uniform import are_uniform, without_values
 
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
 _SAMPLE_ROWS = 120
 _MOST_TITLE_LINES = 60
+_FEW_LINES = 4
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,51 @@ class Layout:
 
 
 def find_layout(lines: list[str], request: Request) -> Layout:
+    return _layout_from_few(lines, request) or _layout_from_all(lines, request)
+
+
+def _layout_from_few(lines: list[str], request: Request) -> Layout | None:
+    """From the first rows, if all the others are like them."""
+    top = next((n for n, line in enumerate(lines) if line.strip() and not is_comment(line)), 0)
+    few = (*lines[:top], *map(without_values, lines[top : top + _FEW_LINES]))
+    said = Request(
+        role="other",
+        anchor=request.anchor,
+        columns=None if request.columns is None else tuple(request.columns),
+        delimiter=request.delimiter,
+        decimal=request.decimal,
+    )
+    if (layout := _remembered_layout(few, said)) is None:
+        return None
+    delimiter, header, start = layout.delimiter, layout.header, layout.first_line
+    if layout.skipped or layout.has_row_names or start > top + 1 or delimiter not in _DELIMITERS:
+        return None
+    if list(few[:start]) != lines[:start]:
+        return None
+    rows = "\n".join(lines[start:]).rstrip("\n") + "\n"
+    names_anchor = _names(header or [], request.anchor)
+    if not are_uniform(lines[:start], rows, delimiter, layout.width, names_anchor):
+        return None
+    # The whole sample still tells what notes there are, and whether any number has a point.
+    sample = lines[start : start + min(_SAMPLE_ROWS, rows.count("\n"))]
+    if header and layout.notes:
+        cells = [split_line(row, delimiter) for row in sample]
+        layout = replace(layout, notes=irregular.Notes.of(header, cells, delimiter))
+    pointed = (cell for row in sample if "." in row for cell in split_line(row, delimiter))
+    has_point = any(decimal_marks([tidied(cell)]) for cell in pointed)
+    return replace(layout, marks=frozenset("." if has_point else ""))
+
+
+@lru_cache(maxsize=8)
+def _remembered_layout(lines: tuple[str, ...], request: Request) -> Layout | None:
+    """A search's job files all begin alike, but for their values."""
+    try:
+        return _layout_from_all(list(lines), request)
+    except (InputError, csv.Error):
+        return None
+
+
+def _layout_from_all(lines: list[str], request: Request) -> Layout:
     delimiters: tuple[str, ...] = _DELIMITERS
     if lines and (stated := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)):
         delimiters, lines = (stated[1],), ["", *lines[1:]]

@@ -14,7 +14,7 @@ class LimitedLines(io.RawIOBase):
 
     def __init__(self, file: IO[bytes], path: Path) -> None:
         self._file, self._path = file, path
-        self._line, self._length = 1, 0
+        self._length = 0
 
     def readable(self) -> bool:
         return True
@@ -25,15 +25,23 @@ class LimitedLines(io.RawIOBase):
         ends = [at for at in (piece.find(b"\n"), piece.find(b"\r")) if at >= 0]
         self._length += min(ends, default=len(piece))
         if self._length > MAX_LINE_BYTES:
+            line = self._line_at(self._file.tell() - len(piece))
             raise InputError(
-                f"{self._path}, line {self._line}: the line is too long for a table; the limit "
+                f"{self._path}, line {line}: the line is too long for a table; the limit "
                 f"is 1 MiB ({MAX_LINE_BYTES:,} bytes)"
             )
         if ends:
             self._length = len(piece) - 1 - max(piece.rfind(b"\n"), piece.rfind(b"\r"))
-            self._line += piece.count(b"\n") or piece.count(b"\r")
         buffer[: len(piece)] = piece
         return len(piece)
+
+    def _line_at(self, position: int) -> int:
+        """Lines are counted only for the message, as counting takes longer than reading."""
+        self._file.seek(0)
+        line = 1
+        while piece := self._file.read(min(position - self._file.tell(), MAX_LINE_BYTES)):
+            line += piece.count(b"\n") or piece.count(b"\r")
+        return line
 
     def close(self) -> None:
         self._file.close()

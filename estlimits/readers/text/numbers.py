@@ -22,12 +22,15 @@ _WITH_DECIMAL = {
     ".": re.compile(r"[+-]?([1-9]\d{0,2}(,\d{3})+(\.\d*)?|\d*(\.\d*)?(e[+-]?\d+)?)"),
     ",": re.compile(r"[+-]?([1-9]\d{0,2}(\.\d{3})+(,\d*)?|\d*(,\d*)?(e[+-]?\d+)?)"),
 }
+_MAY_BE_UNTIDY = re.compile(r"[\d.][ '’\u00a0\u202fdq+-]")
 _OTHER = {".": ",", ",": "."}
 _WORDS = {"true": "1", "false": "0", "∞": "inf", "+∞": "inf", "-∞": "-inf"}
 
 
 def tidied(cell: str) -> str:
     cell = repaired(cell).strip().lower().replace("−", "-")
+    if not _MAY_BE_UNTIDY.search(cell):
+        return _WORDS.get(cell, cell)
     cell = re.sub(r"(?<=\d)[ '’\u00a0\u202f](?=\d{3}(?!\d))", "", cell)
     cell = re.sub(r"(?<=[\d.])[dq](?=[+-]?\d+$)", "e", cell)
     # Fortran drops the letter to make room for a three-digit exponent.
