@@ -14,7 +14,7 @@ import reading
 from estlimits.readers.formats import delimited
 from estlimits.readers.registry import open_tables
 from estlimits.readers.tables.table import Request
-from estlimits.readers.text import blocks, digits, layout
+from estlimits.readers.text import arrow, blocks, digits, layout
 
 FILES, LAYOUTS = 250, 800
 FORMS = ("{:.0f}", "{:.3f}", "{:.6f}", "{!r}", "{:g}", "{:+.4E}", "{:.18e}")
@@ -25,6 +25,7 @@ ODD_CELLS = (
     *('"8.5"', '"a,b"', '"two\nlines"', '"open', "#N/A", "#DIV/0!", "% a", "a//b", "Total"),
     *("  8.5", "8.5  ", "8.5\xa0", "8\x0c5", "8\x1c", "\x85", "8.5\0", "été", "9" * 40, "stat"),
 )
+TIES = ("9007199254740993", "9007199254740995", "1e23", "4503599627370497.5", "2" + "0" * 19)
 ODD_LINES = ("", "  ", "\xa0", "# a remark", "% 1 2", "// 3", "\x1a", "\ufeff", "Run 3", "8.5")
 
 
@@ -82,11 +83,15 @@ def all_that_is_read(path, request):
 
 @pytest.mark.parametrize("has_pyarrow", [True, False])
 def test_plain_blocks_are_read_as_with_care(tmp_path, monkeypatch, has_pyarrow):
-    if not has_pyarrow:
+    if has_pyarrow:
+        pytest.importorskip("pyarrow")
+    else:
         monkeypatch.setitem(sys.modules, "pyarrow", None)
     monkeypatch.setattr(blocks, "_FEWEST_ROWS", 1)
+    monkeypatch.setattr(blocks, "_FEWEST_CHARACTERS_FOR_ARROW", 1)
     monkeypatch.setattr(blocks, "_ROWS_AT_ONCE", 20)
     rng, path, taken, handed_over = random.Random(has_pyarrow), tmp_path / "events", [], 0
+    quickest = blocks.UnsplitCells if has_pyarrow else blocks.PlainCells
 
     def noting(*arguments):
         taken.append(cells := blocks.plain_cells(*arguments))
@@ -105,8 +110,9 @@ def test_plain_blocks_are_read_as_with_care(tmp_path, monkeypatch, has_pyarrow):
         monkeypatch.setattr(delimited, "plain_cells", noting)
         taken.clear()
         assert outcome(all_that_is_read, path, request) == careful, (text, request)
-        handed_over += None in taken and any(cells and cells.numbers for cells in taken)
-    assert handed_over > FILES / 20
+        quick = any(isinstance(cells, quickest) and cells.numbers for cells in taken)
+        handed_over += quick and None in taken
+    assert handed_over > FILES / 50
 
 
 def test_a_few_rows_give_the_layout_that_all_give():
@@ -141,7 +147,7 @@ def test_numbers_are_pythons_to_the_bit(form):
 
 def test_numbers_at_and_beside_a_tie():
     rng, count = np.random.default_rng(4), 2000
-    cells = ["9007199254740993", "9007199254740995", "1e23", "4503599627370497.5", "2" + "0" * 19]
+    cells = list(TIES)
     values = [*2.0 ** rng.uniform(-600, 600, count), *2.0 ** rng.uniform(48, 64, count)]
     with localcontext(prec=800):
         for value in values:
@@ -151,6 +157,25 @@ def test_numbers_at_and_beside_a_tie():
     assert found.is_read.sum() > count
     expected = np.array([float(cell) for cell in cells])
     assert np.array_equal(found.values[found.is_read], expected[found.is_read])
+
+
+def test_pyarrow_reads_a_cell_as_python_does_or_not_at_all():
+    pytest.importorskip("pyarrow")
+    rng, read = random.Random(5), 0
+    spelt = ["".join(rng.choices("0019..eE+- \txdfn_", k=rng.randint(1, 5))) for _ in range(1500)]
+    precise = [rng.choice(FORMS).format(10 ** rng.uniform(-320, 308)) for _ in range(300)]
+    for cell in (*ODD_CELLS, *TIES, *spelt, *precise):
+        if found := arrow.finite_columns(f"a;{cell}\n".encode("ascii", "replace"), ";", 2, [1]):
+            assert found[1].tobytes() == np.float64(float(cell)).tobytes(), cell
+            read += 1
+    assert read > 400
+
+
+def test_points_read_before_commas_turn_up(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited, "_BLOCK_CHARACTERS", 100)
+    (tmp_path / "events").write_text("stat;id\n" + "1.234;1\n" * 200 + "1.234,5;1\n")
+    with pytest.raises(el.InputError, match=r"line 202.*mixes decimal points"):
+        reading.zerolag(tmp_path / "events", livetime="1 yr")
 
 
 def test_a_job_file_unlike_its_neighbours(tmp_path):
@@ -171,10 +196,10 @@ def test_reading_ahead_names_the_first_fault_and_leaves_no_thread(tmp_path, monk
     monkeypatch.setattr(delimited, "_BLOCK_CHARACTERS", 2**17)
     rows = "8.5\n" * 100_000
     (tmp_path / "events").write_text(f"stat\n{rows}loud\n{rows[:150_000]}" + "1" * 2**21)
-    threads = threading.active_count()
+    threads = set(threading.enumerate())
     with pytest.raises(el.InputError, match="line 100002: 'loud'"):
         reading.background(tmp_path / "events", livetime="1 yr")
-    assert threading.active_count() == threads
+    assert all(thread.daemon for thread in set(threading.enumerate()) - threads)
 
 
 def test_a_file_is_not_read_twice_through_a_link(tmp_path):

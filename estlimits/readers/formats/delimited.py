@@ -15,7 +15,7 @@ from estlimits.readers.tables.masks import mask_column
 from estlimits.readers.tables.probe import Probe
 from estlimits.readers.tables.table import Chunk, Column, Kind, Request, Table, reading
 from estlimits.readers.text.ahead import map_ahead
-from estlimits.readers.text.blocks import ListedCells, PlainCells, plain_cells
+from estlimits.readers.text.blocks import ListedCells, PlainCells, UnsplitCells, plain_cells
 from estlimits.readers.text.cells import SPACES, is_comment, split_line
 from estlimits.readers.text.decoding import decode, encoding_of, error_handler, repaired
 from estlimits.readers.text.irregular import LAST_ROWS, refuse_summary
@@ -27,7 +27,7 @@ _BLOCK_CHARACTERS = 2**22
 _MOST_LINES_IN_A_CELL = 100
 _FEWEST_HEAD_LINES = 4
 
-Cells = ListedCells | PlainCells
+Cells = ListedCells | PlainCells | UnsplitCells
 
 
 def recognises(probe: Probe, request: Request) -> bool:
@@ -86,7 +86,6 @@ class TextTable(Table):
     layout: Layout
     row_word = "line"
     _decimals: dict[str, str] = field(default_factory=dict)
-    _read_with_points: set[str] = field(default_factory=set)
 
     def chunks(self, wanted: Mapping[str, Kind]) -> Iterator[Chunk]:
         numeric = [self.columns.index(n) for n, kind in wanted.items() if kind == "number"]
@@ -100,7 +99,7 @@ class TextTable(Table):
     def _cells(self, numeric: Collection[int] = ()) -> Iterator[tuple[Cells, Ints]]:
         """Block by block: at once if its lines are all plain rows, as most are, else with care."""
 
-        def split(text: str) -> PlainCells | str:
+        def split(text: str) -> PlainCells | UnsplitCells | str:
             return plain_cells(text, self.layout, numeric) or text
 
         line_number = self.layout.first_line + 1
@@ -199,10 +198,8 @@ class TextTable(Table):
     def _column(self, cells: Cells, name: str, kind: Kind, rows: Ints) -> Column:
         index, mask = self.columns.index(name), mask_column(name, self.columns)
         is_plain = not (mask or self._expects_commas or name in self._decimals)
-        if kind == "number" and is_plain and (read := cells.numbers.get(index)):
-            if read.has_point:
-                self._read_with_points.add(name)
-            return read.values
+        if kind == "number" and is_plain and index in cells.numbers:
+            return cells.numbers[index]
         column = cells.column(index)
         if kind == "text":
             tidy = {cell: repaired(cell).strip() for cell in set(column)}
@@ -216,23 +213,23 @@ class TextTable(Table):
         """A column has one decimal mark, so a block that raises doubt calls on all the others."""
         place = partial(self.place, Chunk({}, rows), column=name)
         text = "".join(column)
-        if name not in self._decimals:
-            if "," in text or ("." in text and self._expects_commas):
-                self._decimals[name] = self._decimal_of(name)
-                if self._decimals[name] == "," and name in self._read_with_points:
-                    raise mixed_marks(place(next(i for i, c in enumerate(column) if "," in c)))
-            elif "." in text:
-                self._read_with_points.add(name)
+        if name not in self._decimals and ("," in text or ("." in text and self._expects_commas)):
+            self._decimals[name], has_read_points = self._decimal_of(name, rows[0])
+            if self._decimals[name] == "," and has_read_points:
+                raise mixed_marks(place(next(i for i, c in enumerate(column) if "," in c)))
         decimal = self._decimals.get(name, ".")
         values = plain_numbers(column) if decimal == "." or "." not in text else None
         return numbers_with(decimal, column, place) if values is None else values
 
-    def _decimal_of(self, name: str) -> str:
-        evidence = Evidence()
+    def _decimal_of(self, name: str, line: int) -> tuple[str, bool]:
+        """The mark, and whether the blocks before `line` took a point for it."""
+        evidence, has_points = Evidence(), False
         for cells, rows in self._cells():
             column = cells.column(self.columns.index(name))
             evidence.add(column, partial(self.place, Chunk({}, rows), column=name))
-        return evidence.mark(self.request.decimal, self.layout.marks)
+            has_points |= rows[0] < line and "." in "".join(column)
+        mark = evidence.mark(self.request.decimal, self.layout.marks)
+        return mark, has_points and not self._expects_commas
 
 
 def _ends_inside_quotes(line: str, delimiter: str) -> bool:

@@ -77,8 +77,10 @@ class Chunk:
     def select(self, keep: NDArray[np.bool_]) -> "Chunk":
         if keep.all():
             return self
-        rows = self.rows + np.flatnonzero(keep) if isinstance(self.rows, int) else self.rows[keep]
-        return Chunk({name: values[keep] for name, values in self.columns.items()}, rows)
+        # Indices are followed several times faster than a mask of scattered rows.
+        kept = np.flatnonzero(keep)
+        rows = self.rows + kept if isinstance(self.rows, int) else self.rows[kept]
+        return Chunk({name: values[kept] for name, values in self.columns.items()}, rows)
 
 
 @dataclass(kw_only=True, eq=False)

@@ -1,14 +1,13 @@
-"""The cells of a block of lines. If every line is a plain row, NumPy finds them all at once."""
+"""The cells of a block of lines. If every line is a plain row, they are found all at once."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from estlimits._tools.arrays import Floats, Ints
-from estlimits.readers.text import digits
+from estlimits.readers.text import arrow, digits
 from estlimits.readers.text.cells import SPACES
 from estlimits.readers.text.decoding import repaired
 from estlimits.readers.text.digits import LONGEST_CELL, Bytes
@@ -18,14 +17,11 @@ from estlimits.readers.text.numbers import plain_numbers
 # With fewer rows, Python reads the numbers sooner. With more, the arrays outgrow the cache.
 _FEWEST_ROWS = 500
 _ROWS_AT_ONCE = 2**15
+# A shorter block does not repay importing pyarrow.
+_FEWEST_CHARACTERS_FOR_ARROW = 2**21
 _NEED_CARE = ('"', "#", "%", "//", "\x1a", "\ufeff")
 _ODD_SPACE = re.compile(r"[^\S \t\n]")
 _NEWLINE, _TAB, _SPACE, _NOT_ASCII = b"\n\t ?"
-
-
-class Numbers(NamedTuple):
-    values: Floats
-    has_point: bool
 
 
 @dataclass(frozen=True)
@@ -34,7 +30,7 @@ class ListedCells:
 
     cells: list[str]
     width: int
-    numbers: dict[int, Numbers] = field(default_factory=dict)
+    numbers: dict[int, Floats] = field(default_factory=dict)
 
     def row(self, index: int) -> list[str]:
         return self.cells[index * self.width : (index + 1) * self.width]
@@ -53,7 +49,7 @@ class PlainCells:
     text: str
     before: Ints
     ends: Ints
-    numbers: dict[int, Numbers] = field(default_factory=dict)
+    numbers: dict[int, Floats] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.ends)
@@ -69,7 +65,35 @@ class PlainCells:
         return [text[a:b] for a, b in zip((before + 1).tolist(), ends.tolist(), strict=True)]
 
 
-def plain_cells(text: str, layout: Layout, numeric: Iterable[int]) -> PlainCells | None:
+@dataclass(frozen=True)
+class UnsplitCells:
+    """Plain rows whose `numbers` pyarrow has read. Other cells are found only on demand."""
+
+    text: str
+    layout: Layout
+    numbers: dict[int, Floats]
+
+    def __len__(self) -> int:
+        return len(next(iter(self.numbers.values())))
+
+    def row(self, index: int) -> list[str]:
+        """Quick for the first row and the last few, which are those that are checked."""
+        text, start = self.text, 0
+        if index:
+            start = len(text) - 1
+            for _ in range(len(self) - index):
+                start = text.rindex("\n", 0, start)
+            start += 1
+        return text[start : text.index("\n", start)].split(self.layout.delimiter)
+
+    def column(self, index: int) -> list[str]:
+        delimiter = self.layout.delimiter
+        return [line.split(delimiter, index + 1)[index] for line in self.text[:-1].split("\n")]
+
+
+def plain_cells(
+    text: str, layout: Layout, numeric: Collection[int]
+) -> PlainCells | UnsplitCells | None:
     """None if any line needs care. Those of the `numeric` columns that need none are read."""
     delimiter = layout.delimiter
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in "?\n":
@@ -77,10 +101,13 @@ def plain_cells(text: str, layout: Layout, numeric: Iterable[int]) -> PlainCells
     first_name = next(filter(None, layout.header or ()), "")
     if any(_holds(text, mark) for mark in _NEED_CARE) or _holds(repaired(text), first_name):
         return None
+    text = text if text.endswith("\n") else text + "\n"
     # A byte for each character, so that a place in one is a place in the other.
-    ending = b"" if text.endswith("\n") else b"\n"
-    parts = (b"\n" * LONGEST_CELL, text.encode("ascii", "replace"), ending)
-    data = np.frombuffer(b"".join(parts), np.uint8)
+    lines = text.encode("ascii", "replace")
+    suits_arrow = numeric and delimiter != SPACES and len(text) >= _FEWEST_CHARACTERS_FOR_ARROW
+    if suits_arrow and (read := arrow.finite_columns(lines, delimiter, layout.width, numeric)):
+        return UnsplitCells(text, layout, read)
+    data = np.frombuffer(b"\n" * LONGEST_CELL + lines, np.uint8)
     split = _split_at_spaces if delimiter == SPACES else _split_at_delimiter
     cells = split(text, data[LONGEST_CELL - 1 :], layout)
     if cells is None:
@@ -134,21 +161,18 @@ def _split_at_spaces(text: str, data: Bytes, layout: Layout) -> PlainCells | Non
     return PlainCells(text, before, ends)
 
 
-def _numbers(cells: PlainCells, data: Bytes, index: int) -> Numbers | None:
+def _numbers(cells: PlainCells, data: Bytes, index: int) -> Floats | None:
     before, ends = cells.before[:, index], cells.ends[:, index]
     values, is_read = np.empty(len(cells)), np.zeros(len(cells), bool)
-    has_point = False
     for first in range(0, len(cells) if len(cells) >= _FEWEST_ROWS else 0, _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
         bounds = _trimmed(data, before[rows] + (LONGEST_CELL + 1), ends[rows] + LONGEST_CELL)
-        values[rows], is_read[rows], points = digits.parse(data, *bounds)
-        has_point = has_point or bool(np.any(points & is_read[rows]))
+        values[rows], is_read[rows] = digits.parse(data, *bounds)
     left = np.flatnonzero(~is_read)
-    others = cells.between(before[left], ends[left])
-    if (read := plain_numbers(others)) is None:
+    if (read := plain_numbers(cells.between(before[left], ends[left]))) is None:
         return None
     values[left] = read
-    return Numbers(values, has_point or "." in "".join(others))
+    return values
 
 
 def _trimmed(data: Bytes, starts: Ints, ends: Ints) -> tuple[Ints, Ints]:

@@ -25,11 +25,10 @@ _PLACES = np.arange(LONGEST_CELL, dtype=np.uint8)[::-1, None]
 
 
 class Parsed(NamedTuple):
-    """`values` and `has_point` mean something only where `is_read`."""
+    """`values` mean something only where `is_read`."""
 
     values: Floats
     is_read: Bools
-    has_point: Bools
 
 
 class _Decimal(NamedTuple):
@@ -64,7 +63,7 @@ def parse(data: Bytes, starts: Ints, ends: Ints) -> Parsed:
     values, is_certain = _scaled(number.digits * is_valid, powers * is_valid)
     if number.is_negative.any():
         values *= 1 - 2 * number.is_negative.view(np.int8)
-    return Parsed(values, is_valid & is_certain, number.has_point)
+    return Parsed(values, is_valid & is_certain)
 
 
 def _right_aligned(data: Bytes, starts: Ints, ends: Ints) -> Bytes:
