@@ -30,14 +30,12 @@ outputs: $(VENV)/.installed
 	cp outputs/demo/figures/limits-frequency.png outputs/demo.png
 
 # Builds the sample paper from a run's outputs, and remakes its picture. Needs LaTeX with REVTeX.
-PAPER := outputs/sample-paper
-LATEX := pdflatex -interaction=batchmode -halt-on-error paper
+PAPER := outputs/two-runs-paper
+LATEX := pdflatex -interaction=batchmode -halt-on-error sample-paper
 paper: $(VENV)/.installed
 	$(BIN)/estlimits run docs/paper/search.toml --quiet --output $(PAPER)
-	$(BIN)/estlimits table $(PAPER) --latex-label tab:limits --output $(PAPER)/table.tex
-	cp docs/paper/paper.tex $(PAPER)
-	cd $(PAPER) && $(LATEX) && bibtex -terse paper && $(LATEX) && $(LATEX)
-	pdftoppm -singlefile -png -gray -r 110 -x 50 -y 50 -W 840 -H 1090 $(PAPER)/paper.pdf docs/figures/paper
+	cd $(PAPER) && $(LATEX) && bibtex -terse sample-paper && $(LATEX) && $(LATEX)
+	pdftoppm -singlefile -png -r 110 -x 50 -y 50 -W 840 -H 1090 $(PAPER)/sample-paper.pdf docs/figures/paper
 
 # Remakes the figures of docs/studies.md, and prints its numbers.
 studies: $(VENV)/.installed

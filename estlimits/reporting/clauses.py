@@ -10,6 +10,7 @@ import astropy.units as u
 
 from estlimits._tools.rounding import shortest
 from estlimits.analysis.results import PartSummary, Results, Settings, is_by_rate, period_names
+from estlimits.rate_density.grids.grid import CAUTIOUS, MIXED, QUANTILES
 from estlimits.reporting.prose import (
     MOST_LISTED,
     Words,
@@ -46,6 +47,12 @@ EMISSION = {
     "linear": "in the pattern of a linearly polarized source",
     "circular": "in the pattern of a circularly polarized source",
     "mixed": "isotropically, or in the pattern of the polarization that the table names",
+}
+_GRID_METHODS = {
+    QUANTILES: "are interpolated by the quantile method",
+    CAUTIOUS: "are not interpolated, so each shell has the statistics of its fainter amplitude",
+    MIXED: "are interpolated by the quantile method in only some periods or classes, and in the "
+    "others each shell has the statistics of its fainter amplitude",
 }
 
 
@@ -99,6 +106,24 @@ def comoving_rates(results: Results, citation: Text | str = "") -> Words:
         citation,
         f", with {' and '.join(observed)} as observed at the detector",
     ]
+
+
+def grids(results: Results) -> Words:
+    """Says whose injections are meant, unless they are those of every waveform."""
+    said = []
+    for method, words in _GRID_METHODS.items():
+        if names := [one.name for one in results.waveforms if one.grid_method == method]:
+            are_all = len(names) == len(results.waveforms)
+            whose = [] if are_all else [" of ", *_named(names, "waveform", "waveforms")]
+            said.append(
+                Text.join(["the injections", *whose, f" lie on a grid of amplitudes and {words}"])
+            )
+    return [Text.join(said, "; ")] if said else []
+
+
+def is_interpolated(results: Results) -> bool:
+    """If so, the injection error includes that of the interpolation."""
+    return any(one.grid_method in (QUANTILES, MIXED) for one in results.waveforms)
 
 
 def simulated_input(results: Results) -> Words:

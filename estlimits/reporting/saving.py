@@ -9,6 +9,7 @@ from estlimits.config import to_toml
 from estlimits.reporting import stored
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.reportable import Run, as_results
+from estlimits.reporting.sample_paper import sample_paper
 from estlimits.reporting.studies_beside import studies_beside
 from estlimits.reporting.tables import table
 from estlimits.reporting.tables.building import possible_extras
@@ -40,7 +41,8 @@ _REPORT_FILES = (
     _REPORT,
     *(f"figures/{name}.{kind}" for name in _FIGURES for kind in ("pdf", "png")),
 )
-RUN_FILES = (*_NUMBER_FILES, *_REPORT_FILES)
+_PAPER = "sample-paper.tex"
+RUN_FILES = (*_NUMBER_FILES, *_REPORT_FILES, _PAPER)
 
 
 def study_files(name: str) -> list[str]:
@@ -84,6 +86,7 @@ def save(results: Run | Study, folder: str | os.PathLike[str], *, report: bool =
         "limits.tex": table(results, "latex"),
         "methods.tex": table(results, "methods"),
         "methods.bib": table(results, "bib"),
+        _PAPER: sample_paper(results, files),
         "macros.tex": table(
             results, "macros", errors=True, sensitivity=True, **possible_extras(results)
         ),

@@ -44,6 +44,7 @@ def test_run_prints_a_table_and_writes_its_folder(search, cli):
         "macros.tex",
         "methods.tex",
         "methods.bib",
+        "sample-paper.tex",
         "results.h5",
         "resolved.toml",
         "report.html",

@@ -91,7 +91,7 @@ def test_only_what_a_run_used_is_said_and_cited(whole, by_rate):
     assert cited(changed(whole, cosmology="mine")) == cited(whole)
     assert set(realizations.available) <= set(WORKS)
     grid = replace(whole, waveforms=[replace(whole.waveforms[0], grid_method="quantiles")])
-    assert "matching quantiles" in methods(grid)
+    assert "equal quantiles" in methods(grid)
 
 
 def test_the_weighted_test_is_said_to_be_ours():
@@ -115,11 +115,12 @@ def test_the_sample_paper_compiles_with_no_edit(whole_folder, whole, hostile, tm
     """Hostile names are in the periods, classes, runs' labels and cosmology."""
     require(all(map(shutil.which, ("pdflatex", "bibtex", "pdftotext"))), "LaTeX is not installed")
     folder = shutil.copytree(whole_folder, tmp_path / "run")
-    el.write_table(folder, folder / "table.tex", form, latex_label="tab:limits")
+    if form == "aastex":
+        el.write_table(folder, folder / "limits.tex", form)
     runs = [changed(hostile, cosmology=HOSTILE_NAMES[7], kind="observed"), whole]
     el.write_table(runs, folder / "more.tex", "methods", labels=HOSTILE_NAMES[-2:])
     (folder / "methods.bib").write_text("".join(entry(f"estlimits:{key}") for key in WORKS))
-    source = (PAPER / "paper.tex").read_text()
+    source = (folder / "sample-paper.tex").read_text()
     edits = {r"\section{Results}": rf"\input{{more}} All{cite(*WORKS).latex}. \section{{Results}}"}
     for old, new in (edits | (AS_AASTEX if form == "aastex" else {})).items():
         assert old in source

@@ -6,7 +6,7 @@ from typing import Any
 
 from astropy.units import Quantity
 
-from estlimits._tools.rounding import rounded
+from estlimits._tools.rounding import rounded, shortest
 from estlimits.analysis.results import Results, is_by_rate, period_names
 from estlimits.rate_density.cosmology import EUCLIDEAN
 from estlimits.reporting import clauses
@@ -24,14 +24,6 @@ from estlimits.reporting.prose import (
 from estlimits.reporting.text import Text
 
 _ESTLIMITS = Text("estlimits", r"\texttt{estlimits}")
-_GRIDS = {
-    "quantiles": "we interpolate between them by matching quantiles of the ranking statistic",
-    "cautious": "each shell between two of them is given the lower of their efficiencies",
-    "mixed": (
-        "we interpolate between them by matching quantiles of the ranking statistic or, where that "
-        "fails, take the lower of two neighboring efficiencies"
-    ),
-}
 
 
 def paragraph(results: Results, distance: Quantity | None = None) -> Text:
@@ -78,7 +70,7 @@ def _search(results: Results) -> Iterator[Words]:
         start = (
             "each event"
             if results.settings.background_livetime is not None
-            else "every other event"
+            else "where there is a background, each event"
         )
         own = f" in its own {' and '.join(kinds)}" * bool(kinds)
         yield [
@@ -99,7 +91,7 @@ def _tests(results: Results) -> Iterator[Words]:
     for test in settings.tests:
         yield [clauses.introduced(test), *_what_it_does(results, test)]
     if prior := clauses.prior(results, settings.tests):
-        yield ["the chance of noise events is found from the background with ", *prior]
+        yield ["the distribution of noise events is inferred from the background with ", *prior]
     elif is_by_rate(results.parts):
         yield ["the number of noise events within a false-alarm rate is taken to be Poisson"]
     yield clauses.threshold(settings)
@@ -151,14 +143,23 @@ def _zerolag(results: Results) -> Iterator[Words]:
     if not results.tests:
         yield ["the zero-lag's events were not tested, and the limits presume a null result"]
         return
+    threshold = results.settings.fap_threshold
     faps = [
-        Text.join([number_text(one.fap, 2), " under ", clauses.short_name(one.test)])
+        Text.join([_fap_text(one.fap, threshold), " under ", clauses.short_name(one.test)])
         for one in results.tests
     ]
     detection = clauses.detection(results)
     verdict = "" if detection else ", so there is no detection"
     yield ["the zero-lag has a false-alarm probability of ", listed(faps), verdict]
     yield detection
+
+
+def _fap_text(fap: float, threshold: float) -> Text:
+    """With enough digits to show on which side of the threshold it lies."""
+    digits = 2
+    while digits < 15 and (float(shortest(fap, digits)) <= threshold) != (fap <= threshold):
+        digits += 1
+    return number_text(fap, digits)
 
 
 def _signals(results: Results) -> Iterator[Words]:
@@ -171,9 +172,12 @@ def _signals(results: Results) -> Iterator[Words]:
         ", weighted to represent sources that are uniform in ",
         "Euclidean volume" if settings.cosmology == EUCLIDEAN else "comoving volume",
     ]
-    if grids := {summary.grid_method for summary in waveforms} - {None}:
-        method = str(grids.pop()) if len(grids) == 1 else "mixed"
-        yield ["where injections lie on a grid of amplitudes, ", _GRIDS.get(method, method)]
+    yield clauses.grids(results)
+    if clauses.is_interpolated(results):
+        yield [
+            "that method takes equal quantiles of the ranking statistic at neighboring amplitudes "
+            "to be one source seen twice"
+        ]
     if settings.energy is not None:
         yield [
             "an amplitude ",
@@ -231,7 +235,7 @@ def _solvers(results: Results) -> Iterator[Words]:
     solved = [limit for limit in results.limits if limit.rate_density is not None]
     simulated = [limit for limit in solved if limit.solver != "exact"]
     if not simulated:
-        yield ["we solve for it exactly, from the Poisson statistics of the events"] * bool(solved)
+        yield ["we solve for it exactly, without simulating experiments"] * bool(solved)
         return
     config = _config(results, "robbins_monro")
     words: Words = [
@@ -247,7 +251,7 @@ def _solvers(results: Results) -> Iterator[Words]:
     yield words
     checked = [limit for limit in simulated if limit.exact is not None]
     if gaps := [abs(float(Quantity(one.rate_density) / one.exact) - 1) for one in checked]:
-        which = "the limits" if len(checked) == len(simulated) else "the stacking tests' limits"
+        which = "the limits" if len(checked) == len(simulated) else "the limits that allow one"
         most = percent_text(float(rounded(max(gaps), 1, up=True)))
         yield ["an exact calculation differs from ", which, " by at most ", most]
 
@@ -260,8 +264,9 @@ def _allowances(results: Results) -> Iterator[Words]:
     ]
     if errors and 0 < max(errors) < math.inf:
         most = percent_text(float(rounded(max(errors), 2, up=True)))
+        gives = "and their interpolation give" if clauses.is_interpolated(results) else "gives"
         yield [
-            "the finite number of injections gives a standard error of at most ",
+            f"the finite number of injections {gives} a standard error of at most ",
             most,
             ", which is not included in the limits",
         ]

@@ -144,6 +144,7 @@ def _clauses(run: Results, columns: list[Column], rows: list[Row]) -> list[list[
         [_observed(run, columns)],
         [clauses.livetimes(run), clauses.known_signals(settings)],
         [clauses.classes(run.parts), clauses.weights(run)],
+        [clauses.grids(run)],
         [calibration if settings.calibration_error else []],
         *([words] for words in _meanings(run, columns, rows)),
         [clauses.detection(run)],
@@ -170,8 +171,8 @@ def _weighted(results: Results) -> Words:
         Text.join(["a slope of ", number_text(settings.slope or 0)]),
     ]
     facts += [] if settings.ceiling is None else [f"scores of at most {settings.ceiling}"]
-    facts += [] if is_by_rate(results.parts) else ["always the exact law of ranks"]
-    return ["the weighted test has ", listed(facts)]
+    law = "" if is_by_rate(results.parts) else ", and uses the exact law of ranks"
+    return ["the weighted test has ", listed(facts), law]
 
 
 def _observed(results: Results, columns: list[Column]) -> Words:
@@ -200,6 +201,9 @@ def _meanings(results: Results, columns: list[Column], rows: list[Row]) -> list[
         for row in rows
         if column.kind == "period" and row.name in {one_line(w.name) for w in results.waveforms}
     )
+    origins = ["the solver"] * any(limit.solver != "exact" for limit in results.limits)
+    origins += ["the finite number of injections"]
+    origins += ["their interpolation"] * clauses.is_interpolated(results)
     meanings: list[tuple[bool, Words]] = [
         (
             "frequency" in kinds,
@@ -214,7 +218,7 @@ def _meanings(results: Results, columns: list[Column], rows: list[Row]) -> list[
         ),
         (
             "error" in kinds,
-            ["errors are one standard deviation, from the solver and the finite injections"],
+            ["errors are one standard deviation, from ", listed(origins)],
         ),
         (
             "scatter" in kinds,

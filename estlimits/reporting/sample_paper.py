@@ -1,0 +1,64 @@
+"""A REVTeX manuscript that takes in a run's methods paragraph, table and main figure."""
+
+from collections.abc import Collection
+from string import Template
+
+from estlimits.analysis.results import Results
+from estlimits.reporting.tables.building import build_table
+from estlimits.reporting.text import for_latex
+
+# The first that a run has is its main figure. Only limits-waveform can hold every kind of campaign.
+_CAPTIONS = {
+    "figures/limits-waveform.pdf": "for each waveform",
+    "figures/limits-frequency.pdf": "against the frequency that relates amplitude to distance",
+}
+_PAPER = Template(r"""% A start for a paper. Copy this folder before you edit it. To compile:
+%   pdflatex sample-paper; bibtex sample-paper; pdflatex sample-paper; pdflatex sample-paper
+\documentclass[reprint,aps,prd]{revtex4-2}
+\usepackage{graphicx}
+
+\begin{document}
+
+\title{$title}
+\author{A sample of the outputs of estlimits}
+\noaffiliation
+\date{\relax}
+\maketitle
+
+\section{Method}
+
+\input{methods}
+
+\section{Results}
+
+Table~\ref{$label} gives the results for each waveform$and_figure.
+
+\input{limits}
+$figure
+\bibliography{methods}
+
+\end{document}
+""")
+_FIGURE = Template(r"""
+\begin{figure}
+\includegraphics[width=\columnwidth]{$file}
+\caption{The upper limits of Table~\ref{$label}, $what.}
+\label{fig:limits}
+\end{figure}
+""")
+
+
+def sample_paper(results: Results, files: Collection[str]) -> str:
+    """`files` are those of the run's folder."""
+    label = build_table([results]).latex_label
+    figures = [
+        _FIGURE.substitute(file=file, label=label, what=what)
+        for file, what in _CAPTIONS.items()
+        if file in files
+    ]
+    return _PAPER.substitute(
+        title=for_latex(results.title).strip() or "Upper limits from a gravitational-wave search",
+        label=label,
+        and_figure=r", and Fig.~\ref{fig:limits} shows the limits" * bool(figures),
+        figure="".join(figures[:1]),
+    )
