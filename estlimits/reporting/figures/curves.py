@@ -238,7 +238,10 @@ def _frame(axes: Axes, plot: Plot, curves: list[Curve], x_margin: float) -> None
     if not is_drawn.any():
         raise NothingToDraw("these results have no point to draw")
     logarithmic(axes, "xy" if plot.are_limits else "x")
-    axes.set_xlim(span(x[is_drawn], x_margin))
+    left, right = span(x[is_drawn], x_margin)
+    # What is excluded is shaded up to the frame.
+    ends_at_frame = plot.are_limits and np.ptp(x[is_drawn]) > 0
+    axes.set_xlim(left, x[is_drawn].max() if ends_at_frame else right)
     axes.set_ylim(span(y[is_drawn], 0.06) if plot.are_limits else (-0.04, 1.04))
 
 

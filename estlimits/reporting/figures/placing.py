@@ -1,5 +1,6 @@
 """Room for every point and every name in a panel. Lengths are in points, from its lower left."""
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -52,6 +53,14 @@ class Cluster:
 
     def moved(self, by: float) -> "Cluster":
         return Cluster([shift + by for shift in self.shifts], self.box.moved(by))
+
+
+def are_apart(clusters: list[Cluster]) -> bool:
+    """Whether every point can stay at its own frequency."""
+    pairs = itertools.combinations(clusters, 2)
+    return not any(any(cluster.shifts) for cluster in clusters) and not any(
+        one.box.meets(other.box, _GAP) for one, other in pairs
+    )
 
 
 def beside_names(

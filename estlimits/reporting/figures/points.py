@@ -29,6 +29,7 @@ _LEFT = _DOWN.transformed(Affine2D().rotate_deg(-90))
 _NAME_SIZE, _NUMBER_SIZE, _WIDEST_NAME = 7.0, 6.0, 115.0
 _WIDEST_ROW_NAME, _LANE = 95.0, MARKER_SIZE + 1.2
 _MOST_NAMED_IN_PLACE = 12
+_HEIGHTS, _HEIGHT_FOR_MANY = (165, 180, 195, 210), 280
 _MOVED = "Points that would overlap are moved sideways."
 
 
@@ -38,16 +39,24 @@ def against_frequency(comparison: Comparison, ax: Panels) -> Figure:
     family = {shape.name: shape.family for shape in comparison.shapes}
     in_order = sorted(names, key=lambda name: (family[name], _frequency_of(comparison, name) or 0))
     members = {name: _members(comparison, name) for name in in_order}
-    sheet = Sheet(ax, comparison.mark, height=165 if len(names) <= _MOST_NAMED_IN_PLACE else 280)
+    sheet = Sheet(ax, comparison.mark)
     [axes] = sheet.panels
     points = [point for series in comparison.series for point in series.points]
     logarithmic(axes, "xy")
     axes.set_xlim(_span([point.frequency or 0 for point in points], 0.11, 0.11, 0.6))
     axes.set_ylim(_span([point.rate_density for point in points], 0.12, 0.11, 1.2))
     sheet.label(axes, "Frequency (Hz)", RATE_DENSITY_LABEL, comparison.heading)
-    sheet.arrange()
 
-    clusters = [placing.Cluster.of([_at(axes, p) for _, p in own]) for own in members.values()]
+    def clusters_at(height: float) -> list[placing.Cluster]:
+        sheet.height = height
+        sheet.arrange()
+        return [placing.Cluster.of([_at(axes, p) for _, p in own]) for own in members.values()]
+
+    # A taller panel is better than points that are moved.
+    heights = _HEIGHTS if len(names) <= _MOST_NAMED_IN_PLACE else (_HEIGHT_FOR_MANY,)
+    clusters = clusters_at(
+        next((h for h in heights if placing.are_apart(clusters_at(h))), heights[0])
+    )
     tags, size, key = [fitted(names[n], _WIDEST_NAME, _NAME_SIZE) for n in members], _NAME_SIZE, []
     placed = None
     if len(tags) <= _MOST_NAMED_IN_PLACE:
@@ -108,9 +117,10 @@ def by_waveform(comparison: Comparison, ax: Panels, by_frequency: bool = False) 
     middles = (np.array(edges[1:]) + edges[:-1]) / 2
     axes.set_yticks(middles, list(names.values()), linespacing=1.05, **lettered("", TICK_FONT_SIZE))
     axes.tick_params(axis="y", left=False, right=False)
-    sheet.label(axes, RATE_DENSITY_LABEL)
+    fits_on_top = width_of(comparison.heading) + width_of(f"    {comparison.mark}") < width
+    sheet.label(axes, RATE_DENSITY_LABEL, title=comparison.heading if fits_on_top else "")
     sheet.key(_entries(comparison))
-    for note in (comparison.heading, *notes):
+    for note in notes if fits_on_top else (comparison.heading, *notes):
         sheet.key([(note, None)])
     return sheet.finished()
 

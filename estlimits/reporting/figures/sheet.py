@@ -35,7 +35,7 @@ class Sheet:
     def __init__(
         self, ax: Panels, mark: str, panels: int = 1, columns: int = 1, height: float = 150
     ) -> None:
-        self._is_own, self._mark, self._columns, self._height = ax is None, mark, columns, height
+        self._is_own, self._mark, self._columns, self.height = ax is None, mark, columns, height
         self._width = COLUMN if columns == 1 else PAGE
         self._left = 0.0
         # Legends that found no room inside: under which panel, and whether they may span its row.
@@ -136,13 +136,13 @@ class Sheet:
         for row in range(self._rows):
             has_title = any(map(self._titles.get, self._row(row))) or (self._mark and not row)
             tops.append(depth + (_TITLE if has_title else TICK_FONT_SIZE / 2))
-            depth = tops[-1] + self._height + self._under_axis(row) + sum(self._under_row(row))
+            depth = tops[-1] + self.height + self._under_axis(row) + sum(self._under_row(row))
             depth += _EDGE
         self.figure.set_size_inches(self._width / 72, depth / 72)
         for index, axes in enumerate(self.panels):
             row, column = divmod(index, self._columns)
-            x, y = column * (self._cell + _GUTTER) + left, depth - tops[row] - self._height
-            size = (self._cell - left - right) / self._width, self._height / depth
+            x, y = column * (self._cell + _GUTTER) + left, depth - tops[row] - self.height
+            size = (self._cell - left - right) / self._width, self.height / depth
             axes.set_position((x / self._width, y / depth, *size))
             axes.set_in_layout(True)
 
