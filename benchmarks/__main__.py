@@ -31,6 +31,8 @@ QUICK = {
     "job-files": text_files.job_files,
     "scaling": scaling.tenfold,
     "parts": many_parts.run,
+    "k200": commands.many_thresholds,
+    "demo": commands.demo,
     "jobs": commands.two_jobs,
     "sound": sound_searches.false_warnings,
     "campaigns": drawn_campaigns.accuracy,

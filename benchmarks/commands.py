@@ -4,7 +4,7 @@ import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 
-from benchmarks.measuring import fastest, python, result
+from benchmarks.measuring import IMPORTS, fastest, python, result
 
 _CONFIG = Path(__file__).parent.parent / "configs" / "studies-heavy-tail.toml"
 
@@ -34,6 +34,30 @@ def _two_jobs(label: str, zerolags: int, least: float | None) -> str:
     if printed[1] != printed[2]:
         raise RuntimeError("the number of jobs changed the result")
     return result(label, one / two, f"{two:.1f} s against {one:.1f} s", least=least)
+
+
+def demo() -> Iterator[str]:
+    """estlimits demo, with its report"""
+    yield _over_imports(3, "demo")
+
+
+def many_thresholds() -> Iterator[str]:
+    """the demo's config with k = 200 and the exact solver, with its report"""
+    flags = ("--set=limit.k=200", "--set=limit.solver=exact")
+    yield _over_imports(2.5, "run", _CONFIG.with_name("demo.toml"), *flags)
+
+
+def _over_imports(most: float, *arguments: object) -> str:
+    with tempfile.TemporaryDirectory() as folder:
+        # A new folder each time, so that nothing is resumed.
+        ours, imports = fastest(
+            lambda: python("-m", "estlimits", *arguments, "--output", tempfile.mkdtemp(dir=folder)),
+            lambda: python("-c", IMPORTS),
+            repeats=3,
+        )
+    return result(
+        "over imports", ours / imports, f"{ours:.2f} s against {imports:.2f} s", most=most
+    )
 
 
 def help_text() -> Iterator[str]:

@@ -6,6 +6,9 @@ import sys
 import time
 from collections.abc import Callable
 
+# What no command can do without. Whole commands are timed against it.
+IMPORTS = "import astropy.units, scipy.stats, h5py, matplotlib.pyplot"
+
 
 def fastest(
     *works: Callable[[], object], repeats: int = 5, clock: Callable[[], float] = time.perf_counter

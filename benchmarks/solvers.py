@@ -66,7 +66,7 @@ def trials() -> Iterator[str]:
     ours = problem.robbins_monro(_TOLERANCE_FOR_SPEED) / solving
     theirs = _TRIALS_AS_WRITTEN / as_written
     detail = f"{ours:,.0f} against {theirs:,.0f}"
-    yield result("over the paper's algorithm as written", ours / theirs, detail, least=30_000)
+    yield result("over the paper's algorithm as written", ours / theirs, detail, least=100_000)
     if is_installed("pyhf"):
         toys = _pyhf_toys_a_second()
         yield result("over pyhf's toys", ours / toys, f"{ours:,.0f} against {toys:,.0f}")
@@ -85,7 +85,8 @@ def exact() -> Iterator[str]:
         lambda: problem.with_error_budget("robbins-monro"),
     )
     detail = f"{quick * 1e3:.0f} ms against {slow * 1e3:.0f} ms"
-    yield result("the same for all of upper_limit, error budget included", slow / quick, detail)
+    label = "the same for all of upper_limit, checks and error budget included"
+    yield result(label, slow / quick, detail, least=10)
 
 
 def _pyhf_toys_a_second() -> float:

@@ -9,12 +9,11 @@ from pathlib import Path
 import numpy as np
 
 import estlimits as el
-from benchmarks.measuring import fastest, is_installed, python, result
+from benchmarks.measuring import IMPORTS, fastest, is_installed, python, result
 from estlimits.cli.commands import DEMO_CONFIG
 
 _HEADER = "time,stat,cc,lag\n"
 _CUT = "cc > 0.6"
-_IMPORTS = "import astropy.units, scipy.stats, h5py, matplotlib.pyplot"
 _JOBS, _ROWS_PER_JOB = 1000, 200
 
 
@@ -78,7 +77,7 @@ def job_files() -> Iterator[str]:
         many, one, imports = fastest(
             run("job*.csv", "--no-report"),
             run("all.csv", "--no-report"),
-            lambda: python("-c", _IMPORTS),
+            lambda: python("-c", IMPORTS),
             repeats=2,
         )
         [reported] = fastest(run("job*.csv"), repeats=1)

@@ -22,6 +22,7 @@ from estlimits._tools.errors import InputError, nearest_hint
 EUCLIDEAN = "euclidean"
 # A name, or one of astropy's FLRW cosmologies.
 CosmologyLike: TypeAlias = Any
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _REDSHIFTS = np.geomspace(1e-7, 1e5, 241)
 # H_0 in km/s/Mpc, and Ω_m with the neutrinos.
 _PLANCK15 = (67.74, 0.3089)
@@ -58,9 +59,8 @@ class Expansion:
 
     def sphere_factor(self, radius: float) -> float:
         """The same for all the volume within a radius."""
-        nodes, weights = np.polynomial.legendre.leggauss(32)
-        shells = (nodes + 1) / 2
-        return float(1.5 * np.sum(weights * shells**2 * self.volume_factor(radius * shells)))
+        shells = (_NODES + 1) / 2
+        return float(1.5 * np.sum(_WEIGHTS * shells**2 * self.volume_factor(radius * shells)))
 
     def luminosity_distance(self, distance: ArrayLike) -> Floats:
         return np.asarray(distance) * _exp_of(self._log_stretch, distance)

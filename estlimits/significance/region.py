@@ -12,6 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 from astropy.units import Quantity
+from numpy.typing import NDArray
 
 from estlimits._tools.arrays import Bools, Floats, Ints, first_reached
 from estlimits.measurements import Background, ZeroLagBatch
@@ -105,10 +106,13 @@ class Region:
 
     def detects(self, zerolags: ZeroLagBatch) -> Bools:
         bin_index = first_reached(self.cuts, zerolags.statistic)
-        cells = np.multiply(bin_index, zerolags.size, dtype=np.int64)
-        cells += zerolags.trial
-        in_bin = np.bincount(cells, minlength=(len(self.cuts) + 1) * zerolags.size)
-        return self.rule.detects(in_bin.reshape(-1, zerolags.size)[:-1])
+        return self.rule.detects(self.counts(bin_index, zerolags.trial, zerolags.size)[:-1])
+
+    def counts(self, bin_index: NDArray[np.integer], trial: Ints, trials: int) -> Ints:
+        """The events of each trial: a row for each bin, and a last one for those below them all."""
+        cells = np.multiply(bin_index, trials, dtype=np.int64)
+        cells += trial
+        return np.bincount(cells, minlength=(len(self.cuts) + 1) * trials).reshape(-1, trials)
 
     def detects_sorted(self, loudest_first: Floats) -> Bools:
         return self.rule.detects_sorted(loudest_first, self.cuts)

@@ -234,3 +234,25 @@ def test_a_faulty_plug_in_is_named():
         limit(plugins.broken)
     with pytest.raises(el.InputError, match="only the EST and LET"):
         limit(plugins.loudest_event, "exact")
+
+
+@pytest.mark.parametrize(
+    "test", [el.LoudestEventTest(), el.EventStackingTest(30), el.WeightedStackingTest()], ids=repr
+)
+def test_looking_up_bins_gives_the_outcomes_of_drawing_statistics(test):
+    trial = experiment(test)
+    rate = 3 / trial.signal_pool.mean
+    detected, signals = trial.outcomes(np.random.default_rng(4), rate, 5000)
+    zerolags, signal_count = trial.draw(np.random.default_rng(4), rate, 5000)
+    assert 0 < detected.sum() < 5000
+    assert detected.tolist() == trial.detects(zerolags).tolist()
+    assert signals.tolist() == np.bincount(zerolags.trial[:signal_count], minlength=5000).tolist()
+
+
+@given(st.lists(st.tuples(st.integers(-2, 2), st.floats(0, 5)), min_size=1, max_size=30))
+def test_a_pool_draws_what_a_binary_search_would(events):
+    values, means = np.array([*events, (3, 1.0)]).T
+    drawn, _ = Pool(values, means).events(np.random.default_rng(0), 300)
+    rng, ends = np.random.default_rng(0), np.cumsum(means)
+    spots = rng.random(rng.poisson(ends[-1] * 300)) * ends[-1]
+    assert drawn.tolist() == values[ends.searchsorted(spots, "right")].tolist()

@@ -1,11 +1,12 @@
 """Trials: zero-lags simulated at a given rate density, each judged by the test."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
-from estlimits._tools.arrays import Bools
+from estlimits._tools.arrays import Bools, Ints
 from estlimits._tools.seeds import branch
 from estlimits.limits.criteria import Criterion
 from estlimits.limits.pools import Pool, batch_of, chunk_sizes, noise_pool, signal_pool
@@ -64,6 +65,27 @@ class Experiment:
         region = self.criterion.region
         return self._decider.detects(zerolags)[0] if region is None else region.detects(zerolags)
 
+    def outcomes(self, rng: np.random.Generator, rate: float, trials: int) -> tuple[Bools, Ints]:
+        """Whether each of the zero-lags of `draw` is a detection, and how many signals it holds."""
+        region = self.criterion.region
+        if region is None:
+            zerolags, signal_count = self.draw(rng, rate, trials)
+            signals = np.bincount(zerolags.trial[:signal_count], minlength=trials)
+            return self.detects(zerolags), signals
+        signal_pool, noise_pool = self._binned_pools
+        in_bin = region.counts(*signal_pool.events(rng, trials, rate), trials)
+        signals = in_bin.sum(axis=0)
+        bin_index, trial = noise_pool.events(rng, trials)
+        np.add.at(in_bin.ravel(), bin_index * trials + trial, 1)
+        return region.rule.detects(in_bin[:-1]), signals
+
+    @cached_property
+    def _binned_pools(self) -> tuple[Pool, Pool]:
+        """Each event is compared with the thresholds once, and not each time that it is drawn."""
+        assert self.criterion.region is not None
+        cuts = self.criterion.region.cuts
+        return self.signal_pool.binned(cuts), self.noise_pool.binned(cuts)
+
     def chunks(self, rate: float, trials: int) -> list[int]:
         events = rate * self.signal_pool.mean + self.noise_pool.mean
         if is_batched(self.criterion.test):
@@ -72,11 +94,10 @@ class Experiment:
 
     def tally(self, task: tuple[np.random.SeedSequence, float, int, float]) -> Tally:
         seed, rate, trials, target = task
-        zerolags, signal_count = self.draw(np.random.default_rng(seed), rate, trials)
-        undetected = ~self.detects(zerolags)
+        detected, signals = self.outcomes(np.random.default_rng(seed), rate, trials)
+        undetected = ~detected
         # The number of signals N is Poisson with a mean μ ∝ R, so dP/d ln R = E[F (N − μ)].
         # Subtracting the target from F leaves that mean alone, and shrinks the variance.
-        signals = np.bincount(zerolags.trial[:signal_count], minlength=trials)
         score = (undetected - target) * (signals - rate * self.signal_pool.mean)
         return Tally(
             trials, int(np.count_nonzero(undetected)), float(score.sum()), float((score**2).sum())
