@@ -44,7 +44,7 @@ def demo() -> Iterator[str]:
 def many_thresholds() -> Iterator[str]:
     """the demo's config with k = 200 and the exact solver, with its report"""
     flags = ("--set=limit.k=200", "--set=limit.solver=exact")
-    yield _over_imports(2.5, "run", _CONFIG.with_name("demo.toml"), *flags)
+    yield _over_imports(2.5, "run", _CONFIG.with_name("paper.toml"), *flags)
 
 
 def _over_imports(most: float, *arguments: object) -> str:

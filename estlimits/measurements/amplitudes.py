@@ -55,7 +55,7 @@ def counts_by_amplitude(
     place = (log_amplitude - edges[0]) * (bins / (edges[-1] - edges[0]))
     in_bin = np.minimum(place.astype(np.int64), bins - 1)
     listed, successes, log_sum = (
-        np.bincount(in_bin, weights, bins) * 1.0 for weights in (None, found, log_amplitude)
+        np.bincount(in_bin, weights, bins).astype(float) for weights in (None, found, log_amplitude)
     )
     if injections.injected == len(injections):
         filled = listed > 0
