@@ -8,21 +8,19 @@ from estlimits.reporting.tables.building import build_table
 from estlimits.reporting.text import for_latex
 
 # The first that a run has is its main figure. Only limits-waveform can hold every kind of campaign.
-_CAPTIONS = {
-    "figures/limits-waveform.pdf": "for each waveform",
-    "figures/limits-frequency.pdf": "against the frequency that relates amplitude to distance",
-}
+_MAIN_FIGURES = ("figures/limits-waveform.pdf", "figures/limits-frequency.pdf")
 _PAPER = Template(r"""% A start for a paper. Copy this folder before you edit it. To compile:
 %   pdflatex sample-paper; bibtex sample-paper; pdflatex sample-paper; pdflatex sample-paper
-\documentclass[reprint,aps,prd]{revtex4-2}
+\documentclass[reprint,aps,prd,nobalancelastpage]{revtex4-2}
 \usepackage{graphicx}
+% REVTeX's own rule above the references would push a short paper's floats off its page.
+\renewcommand{\bibsection}{\section*{References}}
 
 \begin{document}
 
 \title{$title}
 \author{A sample of the outputs of estlimits}
 \noaffiliation
-\date{\relax}
 \maketitle
 
 \section{Method}
@@ -42,7 +40,8 @@ $figure
 _FIGURE = Template(r"""
 \begin{figure}
 \includegraphics[width=\columnwidth]{$file}
-\caption{The upper limits of Table~\ref{$label}, $what.}
+\caption{The upper limits of Table~\ref{$label}.
+Arrows point to the rate densities that are not excluded.}
 \label{fig:limits}
 \end{figure}
 """)
@@ -51,11 +50,7 @@ _FIGURE = Template(r"""
 def sample_paper(results: Results, files: Collection[str]) -> str:
     """`files` are those of the run's folder."""
     label = build_table([results]).latex_label
-    figures = [
-        _FIGURE.substitute(file=file, label=label, what=what)
-        for file, what in _CAPTIONS.items()
-        if file in files
-    ]
+    figures = [_FIGURE.substitute(file=one, label=label) for one in _MAIN_FIGURES if one in files]
     return _PAPER.substitute(
         title=for_latex(results.title).strip() or "Upper limits from a gravitational-wave search",
         label=label,

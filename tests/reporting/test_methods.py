@@ -14,8 +14,9 @@ from helpers import HOSTILE_NAMES, ROOT, campaign, noise_background, require
 
 PAPER = ROOT / "docs" / "paper"
 AS_AASTEX = {
-    "[reprint,aps,prd]{revtex4-2}": "[twocolumn]{aastex631}",
-    "\\date{\\relax}\n\\maketitle": "",
+    "[reprint,aps,prd,nobalancelastpage]{revtex4-2}": "[twocolumn]{aastex631}",
+    r"\maketitle": "",
+    r"\renewcommand{\bibsection}": "%",
     r"\bibliography{": r"\bibliographystyle{aasjournal}\bibliography{",
 }
 

@@ -11,7 +11,7 @@ from estlimits.analysis.results import WaveformSummary
 # As the burst searches of LIGO and Virgo abbreviate them.
 _FAMILIES = {"Sine-Gaussian": "SG", "White-noise burst": "WNB", "Gaussian": "GA", "Ringdown": "RD"}
 # The font's own italics, so that a name needs no mathematics.
-_SYMBOLS = {"Q": "𝑄", "e": "𝑒", "tau": "𝜏", "df": "Δ𝑓", "phase": "𝜙"}
+_SYMBOLS = {"Q": "𝑄", "e": "𝑒", "tau": "𝜏", "sigma": "𝜎", "df": "Δ𝑓", "phase": "𝜙"}
 
 
 class Shape(NamedTuple):
@@ -66,4 +66,6 @@ def typeset_names(shapes: list[Shape]) -> dict[str, str]:
 
 def _typeset(parameter: str) -> str:
     symbol, equals, value = parameter.partition(" = ")
+    if symbol == "f_low":
+        return f"from {value}"
     return value if symbol == "f0" else _SYMBOLS.get(symbol, symbol) + equals + value

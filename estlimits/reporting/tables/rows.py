@@ -43,10 +43,12 @@ def printed_groups(model: TableModel) -> list[tuple[Text | None, list[Row]]]:
     """Each family's heading and rows. What all its rows share is said once, in the heading."""
     groups: list[tuple[Text | None, list[Row]]] = []
     for family, rows in model.families:
+        # A lone row keeps a short label whole. A long one would widen the table to two columns.
+        has_heading = len(rows) > 1 or len(rows[0].parameters) > 2
         shared = [
             parameter
             for parameter in rows[0].parameters[1:]
-            if len(rows) > 1 and all(parameter in row.parameters[1:] for row in rows)
+            if has_heading and all(parameter in row.parameters[1:] for row in rows)
         ]
         words = [_IN_A_HEADING.get(parameter.plain, parameter) for parameter in shared]
         rest = [
