@@ -8,6 +8,7 @@ import os
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 import tomllib
 from pathlib import Path
@@ -15,7 +16,7 @@ from pathlib import Path
 import pytest
 
 import pipeline_files
-from helpers import ROOT
+from helpers import ROOT, require
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 RECIPES = ROOT / "docs" / "pipelines.md"
@@ -34,6 +35,10 @@ def run_command(cli, program, *arguments):
         shutil.copytree(*arguments[1:])
     elif program == "cd":
         os.chdir(*arguments)
+    elif program in ("pdflatex", "bibtex"):
+        require(shutil.which(program), "LaTeX is not installed")
+        done = subprocess.run([program, *arguments], stdin=subprocess.DEVNULL, capture_output=True)
+        assert done.returncode == 0, done.stdout[-1500:]
     elif program == "make":
         assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()
     else:

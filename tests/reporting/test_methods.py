@@ -90,9 +90,43 @@ def test_only_what_a_run_used_is_said_and_cited(whole, by_rate):
     assert "multiplied by 1.33" in methods(observed)
     assert "Euclidean" not in methods(observed)
     assert cited(changed(whole, cosmology="mine")) == cited(whole)
-    assert set(realizations.available) <= set(WORKS)
-    grid = replace(whole, waveforms=[replace(whole.waveforms[0], grid_method="quantiles")])
-    assert "equal quantiles" in methods(grid)
+
+
+@pytest.mark.parametrize("name", realizations.available)
+def test_a_cosmology_is_cited_as_astropy_cites_it(name):
+    work, source = WORKS[name], getattr(realizations, name).meta["reference"]
+    assert re.search(rf"{work['year']}, \S+, {work['volume']}, {work['pages']}\b", source)
+    assert work["author"].strip("{").split()[0] in source
+    assert work.get("doi", "") in source
+
+
+def test_a_grid_is_described_only_for_the_waveforms_on_one(hostile):
+    def on_grids(*kinds):
+        first = [replace(hostile.waveforms[j], grid_method=kind) for j, kind in enumerate(kinds)]
+        return replace(hostile, waveforms=first + hostile.waveforms[len(kinds) :])
+
+    both = on_grids("quantiles", "cautious")
+    for text in (methods(both), el.table(both, "latex", errors=True)):
+        assert "waveform SG153Q9 lie on a grid of amplitudes and are interpolated by" in text
+        assert "0d100'' lie on a grid of amplitudes and are not interpolated" in text
+        assert "and their interpolation" in text
+    assert not re.search("quantile|their interpolation", methods(on_grids("cautious")))
+
+
+def test_a_fap_is_not_rounded_across_the_threshold(hostile):
+    close = replace(hostile, tests=[replace(hostile.tests[0], fap=0.0030021)])
+    assert "of 0.003002 under the LET, so there is no detection" in methods(close)
+
+
+def test_the_sample_paper_takes_in_only_what_the_folder_holds(hostile, hostile_folder, tmp_path):
+    el.save(hostile, tmp_path, report=False)
+    for folder, figures in ((hostile_folder, 1), (tmp_path, 0)):
+        source = (folder / "sample-paper.tex").read_text()
+        files = re.findall(r"\\includegraphics.*\{(.*)\}", source)
+        assert [(folder / file).is_file() for file in files] == [True] * figures
+        labels = re.findall(r"\\label\{(.*?)\}", source + (folder / "limits.tex").read_text())
+        assert set(re.findall(r"\\ref\{(.*?)\}", source)) == set(labels)
+        assert r"\& 100\% \$x\_1\$" in source
 
 
 def test_the_weighted_test_is_said_to_be_ours():

@@ -200,6 +200,13 @@ def test_a_small_table_is_one_column_wide_and_heads_have_units(whole):
     )
 
 
+def test_a_lone_waveform_with_a_long_label_keeps_to_one_column(hostile):
+    two = dict.fromkeys(("SGC153Q9", "WNB100_100_0d1"), hostile.limits[:2])
+    text = el.table(two, "latex")
+    assert r"\begin{table}" in text
+    assert r"\emph{White-noise burst}, $\Delta f = 100$~Hz, $\tau = 0.1$~s" in text
+
+
 def test_warnings_say_whose_they_are(hostile, whole):
     lines = el.table([hostile, whole], "latex", labels=["O1", "O\n2"]).splitlines()
     for label, run in (("O1", hostile), ("O 2", whole)):

@@ -99,7 +99,7 @@ def table(
     | Waveform | EST (Gpc⁻³ yr⁻¹) |
     | :-- | --: |
     | **Sine-Gaussian** |  |
-    | f₀ = 235 Hz, Q = 9 | 240000 |
+    | f₀ = 235 Hz, Q = 9 | 15000 |
     """
     if format == "hepdata":
         raise InputError("the hepdata format is a folder: give --output, or use write_table")
