@@ -1,9 +1,13 @@
 """Backgrounds in text: one long file, and many short ones."""
 
 import importlib
+import sys
 import tempfile
+import time
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -34,29 +38,51 @@ def long_file(rows: int = 10_000_000) -> Iterator[str]:
         }
 
         def ours() -> None:
-            if el.run_tests(config).inputs[0].rows not in (rows, 100):
+            if max(account.rows for account in el.run_tests(config).inputs) != rows:
                 raise RuntimeError("some rows were not read")
 
         def loadtxt() -> None:
             np.loadtxt(background, delimiter=",", skiprows=1, usecols=(1, 2))
 
-        yield _against("numpy.loadtxt", ours, loadtxt, repeats=2, most=1)
+        with _without_pyarrow():
+            line = _against("without pyarrow, over numpy.loadtxt", ours, loadtxt, most=1)
+        yield line
         if not is_installed("pyarrow"):
             yield "pyarrow is not installed: skipped"
             return
         csv = importlib.import_module("pyarrow.csv")
         two = csv.ConvertOptions(include_columns=["stat", "cc"])
-        yield _against(
-            "pyarrow.csv", ours, lambda: csv.read_csv(background, convert_options=two), 3, most=2
-        )
+        theirs = partial(csv.read_csv, background, convert_options=two)
+        yield _against("over pyarrow.csv", ours, theirs, most=2)
+
+
+@contextmanager
+def _without_pyarrow() -> Iterator[None]:
+    imported = sys.modules.get("pyarrow")
+    sys.modules["pyarrow"] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        del sys.modules["pyarrow"]
+        if imported:
+            sys.modules["pyarrow"] = imported
 
 
 def _against(
-    peer: str, ours: Callable[[], object], theirs: Callable[[], object], repeats: int, most: float
+    label: str, ours: Callable[[], object], theirs: Callable[[], object], most: float
 ) -> str:
-    own, other = fastest(ours, theirs, repeats=repeats)
-    detail = f"{own:.2f} s against {other:.2f} s of wall time"
-    return result(f"over {peer} reading the two columns", own / other, detail, most=most)
+    """In wall time. The processor time shows how much each side owes to the second core."""
+    busy: dict[object, list[float]] = {ours: [], theirs: []}
+
+    def timed(work: Callable[[], object]) -> None:
+        busy[work] += fastest(work, repeats=1, clock=time.process_time)
+
+    own, other = fastest(partial(timed, ours), partial(timed, theirs), repeats=3)
+    detail = (
+        f"{own:.2f} s against {other:.2f} s; "
+        f"processor time {min(busy[ours]):.2f} s against {min(busy[theirs]):.2f} s"
+    )
+    return result(f"{label} reading the two columns", own / other, detail, most=most)
 
 
 def job_files() -> Iterator[str]:

@@ -7,6 +7,7 @@ threshold are placed at infinity, unless the curve is cWB's own, whose last bin 
 import dataclasses
 import re
 from collections.abc import Sequence
+from itertools import islice
 
 import astropy.units as u
 import numpy as np
@@ -32,11 +33,12 @@ def recognises(probe: Probe, request: Request) -> bool:
         return True
     if request.columns is not None or not delimited.recognises(probe, request):
         return False
-    lines = [line.strip() for line in delimited.head_lines(probe, request)]
-    lines = [line for line in lines if line and not line.startswith("#")]
+    head = delimited.head_lines(probe, request)
     # The first rows turn most files away, at a fraction of the cost.
-    for sample in (lines[:3], lines):
-        rows = [_cells(line) for line in sample]
+    for most_rows in (3, None):
+        filled = (line for line in map(str.strip, head) if line and not line.startswith("#"))
+        lines = list(islice(filled, most_rows))
+        rows = [_cells(line) for line in lines]
         try:
             curve = np.array(rows, dtype=float)
         except ValueError:
