@@ -11,7 +11,7 @@ from estlimits.reporting.text import for_latex
 _MAIN_FIGURES = ("figures/limits-waveform.pdf", "figures/limits-frequency.pdf")
 _PAPER = Template(r"""% A start for a paper. Copy this folder before you edit it. To compile:
 %   pdflatex sample-paper; bibtex sample-paper; pdflatex sample-paper; pdflatex sample-paper
-\documentclass[reprint,aps,prd,nobalancelastpage]{revtex4-2}
+\documentclass[reprint,aps,prd,floatfix,nobalancelastpage]{revtex4-2}
 \usepackage{graphicx}
 % REVTeX's own rule above the references would push a short paper's floats off its page.
 \renewcommand{\bibsection}{\section*{References}}

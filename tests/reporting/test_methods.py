@@ -14,7 +14,7 @@ from helpers import HOSTILE_NAMES, ROOT, campaign, noise_background, require
 
 PAPER = ROOT / "docs" / "paper"
 AS_AASTEX = {
-    "[reprint,aps,prd,nobalancelastpage]{revtex4-2}": "[twocolumn]{aastex631}",
+    "[reprint,aps,prd,floatfix,nobalancelastpage]{revtex4-2}": "[twocolumn]{aastex631}",
     r"\maketitle": "",
     r"\renewcommand{\bibsection}": "%",
     r"\bibliography{": r"\bibliographystyle{aasjournal}\bibliography{",

@@ -1,5 +1,6 @@
 """What a figure calls each waveform: "SG 153 Hz, 𝑄 = 9" for SG153Q9."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
@@ -25,7 +26,7 @@ class Shape(NamedTuple):
     def of(cls, name: str, family: str, label: str) -> "Shape":
         if family not in _FAMILIES or label == name:
             return cls(name)
-        return cls(name, _FAMILIES[family], tuple(label.split(", ")))
+        return cls(name, _FAMILIES[family], tuple(_by_centre(label).split(", ")))
 
     @classmethod
     def named(cls, name: str) -> "Shape":
@@ -64,8 +65,15 @@ def typeset_names(shapes: list[Shape]) -> dict[str, str]:
     return {name: text if counts[text] == 1 else name for name, text in names.items()}
 
 
+def _by_centre(label: str) -> str:
+    """A band is drawn at its centre, so it is named by that and not by its lower edge."""
+    return re.sub(
+        r"f_low = (\S+) Hz(?=, df = (\S+) Hz)",
+        lambda band: f"f0 = {float(band[1]) + float(band[2]) / 2:g} Hz",
+        label,
+    )
+
+
 def _typeset(parameter: str) -> str:
     symbol, equals, value = parameter.partition(" = ")
-    if symbol == "f_low":
-        return f"from {value}"
     return value if symbol == "f0" else _SYMBOLS.get(symbol, symbol) + equals + value
