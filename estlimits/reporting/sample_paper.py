@@ -38,7 +38,7 @@ $figure
 \end{document}
 """)
 _FIGURE = Template(r"""
-\begin{figure}
+\begin{figure}[!tp]
 \includegraphics[width=\columnwidth]{$file}
 \caption{The upper limits of Table~\ref{$label}.
 Arrows point to the rate densities that are not excluded.}
