@@ -201,6 +201,7 @@ def injection_volumes(
     >>> print(el.injection_volumes(injections).round(2))
     [2.09 2.09] Gpc3
     """
+    require_type("Injections", injections, Injections)
     if injections.distribution == "grid":
         names = np.zeros(len(injections)) if injections.classes is None else injections.classes
         grid = grid_of(injections, np.unique(names, return_inverse=True)[1])
