@@ -10,6 +10,7 @@ from benchmarks import (
     commands,
     drawn_campaigns,
     grids,
+    job_files,
     large_background,
     many_parts,
     ranking,
@@ -29,6 +30,7 @@ QUICK = {
     "large": large_background.run,
     "csv": text_files.long_file,
     "job-files": text_files.job_files,
+    "workers": job_files.small,
     "scaling": scaling.tenfold,
     "parts": many_parts.run,
     "k200": commands.many_thresholds,
@@ -48,6 +50,7 @@ QUICK = {
 }
 # Each of these takes over 25 s, so it runs only when it is named.
 SLOW = {
+    "billion": job_files.full,
     "bound": bound.against_the_truth,
     "tuning": tuning.calibration,
     "near-bound": tuning.near_the_bound,

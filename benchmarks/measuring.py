@@ -44,3 +44,9 @@ def python(*arguments: object) -> str:
     if done.returncode:
         raise RuntimeError(done.stderr)
     return done.stdout
+
+
+def python_from_small_parent(*arguments: object) -> str:
+    """As `python`, for measuring memory: a child starts with its parent's peak as its own."""
+    relay = "import subprocess, sys; sys.exit(subprocess.call([sys.executable, *sys.argv[1:]]))"
+    return python("-c", relay, *arguments)
