@@ -19,7 +19,7 @@ from estlimits.doubts import unaccepted
 from estlimits.parallel import Workers, open_workers
 from estlimits.reporting import terminal
 from estlimits.reporting.folder import OutputFolder
-from estlimits.reporting.saving import RUN_FILES, save, study_files
+from estlimits.reporting.saving import RUN_FILES, import_drawing, save, study_files
 from estlimits.reporting.screen import Screen
 from estlimits.reporting.stored import to_json
 from estlimits.reporting.terminal import Outcome
@@ -86,6 +86,8 @@ class Job:
             self._tell("resuming from the finished parts of an earlier try")
         try:
             with _prints_diverted(), open_workers(self.jobs, self.scheduler) as workers:
+                if not self.no_report:
+                    workers.meanwhile(import_drawing)
                 yield workers
         except KeyboardInterrupt:
             print("interrupted; the same command picks up from the finished parts", file=sys.stderr)

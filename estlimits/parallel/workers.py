@@ -51,6 +51,9 @@ class Workers:
         """
         return (task() for task in tasks)
 
+    def meanwhile(self, chore: Callable[[], object]) -> None:
+        """Do this once, when `map` first waits for workers. Without workers, it is never done."""
+
     def close(self) -> None:
         """Release shared data. The executor is its owner's to shut down."""
 
@@ -63,6 +66,14 @@ class _Remote(Workers):
         self._name = uuid.uuid4().hex
         # The object is held too, so that its id cannot be reused.
         self._shared: dict[int, tuple[Any, str, Any]] = {}
+        self._chores: list[Callable[[], object]] = []
+
+    def meanwhile(self, chore: Callable[[], object]) -> None:
+        self._chores.append(chore)
+
+    def _do_chores(self) -> None:
+        while self._chores:
+            self._chores.pop()()
 
     def stream(self, tasks: Iterable[Callable[[], T]]) -> Iterator[T]:
         tasks, taken, most = iter(tasks), 0, 2
@@ -129,6 +140,7 @@ class ExecutorWorkers(_Remote):
         try:
             for index in range(len(items)):
                 submit(index, parcels)
+            self._do_chores()
             while pending:
                 for future in wait(pending, return_when=FIRST_COMPLETED).done:
                     index, result = pending.pop(future), future.result()
@@ -204,6 +216,7 @@ class DaskWorkers(_Remote):
             for i, item in enumerate(items)
         }
         try:
+            self._do_chores()
             for future in as_completed(list(futures), loop=self._executor.loop):
                 yield futures[future], future.result()
                 del futures[future]

@@ -7,17 +7,18 @@ frequency is the observed one and the energy is that in the source's frame.
 
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
 from astropy.constants import c
 from numpy.typing import ArrayLike
-from scipy.integrate import cumulative_simpson
-from scipy.interpolate import CubicSpline
 
 from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError, nearest_hint
+
+if TYPE_CHECKING:
+    from scipy.interpolate import CubicSpline
 
 EUCLIDEAN = "euclidean"
 # A name, or one of astropy's FLRW cosmologies.
@@ -33,8 +34,8 @@ class Expansion:
     """What a cosmology does to one kind of campaign. Distances are in Gpc."""
 
     name: str
-    _log_factor: CubicSpline
-    _log_stretch: CubicSpline
+    _log_factor: "CubicSpline"
+    _log_stretch: "CubicSpline"
 
     @classmethod
     def tabulated(
@@ -49,8 +50,8 @@ class Expansion:
         factor = depth / (growth * stretch ** (1 + 3 * power))
         return cls(
             name,
-            CubicSpline(log_distance, np.log(factor)),
-            CubicSpline(log_distance, (1 - power) * np.log(stretch)),
+            _spline(log_distance, np.log(factor)),
+            _spline(log_distance, (1 - power) * np.log(stretch)),
         )
 
     def volume_factor(self, distance: ArrayLike) -> Floats:
@@ -68,7 +69,7 @@ class Expansion:
     def euclidean_distance(self, luminosity_distance: float) -> float:
         log_distance = self._log_stretch.x
         stretch = self._log_stretch(log_distance)
-        inverse = CubicSpline(log_distance + stretch, -stretch)
+        inverse = _spline(log_distance + stretch, -stretch)
         return luminosity_distance * float(_exp_of(inverse, luminosity_distance))
 
 
@@ -109,6 +110,8 @@ def expansions_of(cosmology: CosmologyLike) -> tuple[Expansion, Expansion] | Non
 @cache
 def rough_planck15(in_distance: bool) -> Expansion:
     """For a warning: good to 0.1% within 10 Gpc, and without astropy's slow import."""
+    from scipy.integrate import cumulative_simpson  # slow to import
+
     hubble_constant, matter = _PLANCK15
     hubble = (c / (hubble_constant * u.km / u.s / u.Mpc)).to_value(u.Gpc)
     depth = hubble / np.sqrt(matter * (1 + _REDSHIFTS) ** 3 + 1 - matter)
@@ -124,7 +127,13 @@ def _of_name(name: str) -> tuple[Expansion, Expansion] | None:
     return expansions_of(getattr(realizations, name))
 
 
-def _exp_of(spline: CubicSpline, distance: ArrayLike) -> Floats:
+def _spline(x: Floats, y: Floats) -> "CubicSpline":
+    from scipy.interpolate import CubicSpline  # slow to import
+
+    return CubicSpline(x, y)
+
+
+def _exp_of(spline: "CubicSpline", distance: ArrayLike) -> Floats:
     """Nearer than the table, space is Euclidean. Beyond it, the last power law goes on."""
     first, last = spline.x[[0, -1]]
     log_distance = np.log(np.maximum(distance, np.exp(first)))

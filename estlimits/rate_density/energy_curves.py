@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from astropy.units import Quantity
 from numpy.typing import ArrayLike
-from scipy.interpolate import CubicSpline
 
 from estlimits._tools.arrays import Floats, Ints, first_reached
 from estlimits._tools.errors import InputError
@@ -36,6 +35,8 @@ class EnergyCurves:
     curves: dict[str, tuple[tuple[float, ...] | None, ...]]
 
     def factor(self, name: str, old: Quantity, new: Quantity) -> Floats:
+        from scipy.interpolate import CubicSpline  # slow to import
+
         energies = np.array([in_solar_masses(old), in_solar_masses(new)])
         if energies[1] > self.energies[-1]:
             raise InputError(

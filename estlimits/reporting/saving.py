@@ -1,5 +1,6 @@
 """What a run or a study leaves in its output folder."""
 
+import importlib
 import os
 from pathlib import Path
 
@@ -99,6 +100,16 @@ def save(results: Run | Study, folder: str | os.PathLike[str], *, report: bool =
         stored.JSON_NAME: stored.to_json(results).encode(),
     }
     output.write(files, RUN_FILES)
+
+
+def import_drawing() -> None:
+    """Importing what draws the figures takes about as long as drawing them."""
+    for name in (
+        "estlimits.reporting.figures",
+        "matplotlib.backends.backend_pdf",
+        "fontTools.subset",
+    ):
+        importlib.import_module(name)
 
 
 def _earlier_results(folder: Path) -> dict[str, bytes]:

@@ -55,7 +55,9 @@ def _limiting_table() -> tuple[Floats, Floats]:
             * np.sin(2 * theta)
             / np.sqrt(y * np.sin(math.pi * np.sin(theta) ** 2) / math.pi)
         )
-        tail += (-1) ** (k + 1) * np.exp(np.outer(z, 1 - y / 2)) @ weight / 400
+        # Elsewhere the term is lost in rounding.
+        matters = z * (1 - y[0] / 2) > -60
+        tail[matters] += (-1) ** (k + 1) * np.exp(np.outer(z[matters], 1 - y / 2)) @ weight / 400
     return np.log(z), np.log(tail)
 
 

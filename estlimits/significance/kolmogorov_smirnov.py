@@ -1,7 +1,8 @@
 """The two-sample Kolmogorov-Smirnov test."""
 
+import math
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 from scipy import special
@@ -15,6 +16,11 @@ from estlimits.significance.simple import SimpleTest
 _LARGEST_EXACT_SAMPLE = 10_000
 # Well above the error of SciPy's approximations to the two-sided law.
 _SLACK = 1e-3
+# Up to this size SciPy finds the two-sided law exactly, but slowly.
+_LARGEST_EXACT_LAW = 140
+_ROUNDING = 1e-9
+# The power of Durbin's matrix grows as e^size, and must not overflow.
+_LARGEST_DURBIN = 500
 
 
 class KolmogorovSmirnovTest(SimpleTest):
@@ -50,9 +56,9 @@ class KolmogorovSmirnovTest(SimpleTest):
         def is_within(trial: int, threshold: float) -> bool:
             events = int(zerolags.counts[trial])
             if not _is_exact(background, events):
-                low, high = _fap_bounds(gaps[trial], _effective_size(background, events))
-                if not low <= threshold <= high:
-                    return high < threshold
+                for low, high in _fap_bounds(gaps[trial], _effective_size(background, events)):
+                    if not low <= threshold <= high:
+                        return high < threshold
             return _fap_of_gap(background, zerolags[trial], gaps[trial]) <= threshold
 
         return self._cuts.decide(gaps, zerolags.counts, kind, is_within, thresholds)
@@ -89,11 +95,29 @@ def _fap_of_gap(background: Background, zerolag: ZeroLag, gap: float) -> float:
         return float(stats.ks_2samp(zerolag.statistic, rows).pvalue)
 
 
-def _fap_bounds(gap: float, size: int) -> tuple[float, float]:
-    """From the one-sided law, which is far cheaper. Gaps of both signs are rarer together than if
-    they were independent."""
+def _fap_bounds(gap: float, size: int) -> Iterator[tuple[float, float]]:
+    """Bounds on SciPy's FAP that cost far less than it does, the cheapest first."""
+    # Gaps of both signs are rarer together than if they were independent.
     one_sided = float(special.smirnov(size, gap))
-    return (2 - one_sided) * one_sided * (1 - _SLACK), 2 * one_sided * (1 + _SLACK)
+    yield (2 - one_sided) * one_sided * (1 - _SLACK), 2 * one_sided * (1 + _SLACK)
+    if size <= _LARGEST_DURBIN and size * gap > 1:
+        fap = 1 - _chance_of_smaller_gap(gap, size)
+        slack = _ROUNDING + (0 if size <= _LARGEST_EXACT_LAW else _SLACK * fap)
+        yield fap - slack, fap + slack
+
+
+def _chance_of_smaller_gap(gap: float, size: int) -> float:
+    """Durbin's formula: an entry in a power of a matrix, which adds one event at each step."""
+    k = math.ceil(size * gap)
+    excess, order = k - size * gap, np.arange(1, 2 * k)
+    steps = order[:, None] - order + 1
+    matrix = (steps >= 0).astype(float)
+    matrix[:, 0] -= excess**order
+    matrix[-1] -= excess ** order[::-1]
+    matrix[-1, 0] += max(0.0, 2 * excess - 1) ** order[-1]
+    matrix *= special.rgamma(steps + 1)
+    entry = np.linalg.matrix_power(matrix, size)[k - 1, k - 1]
+    return float(entry) * (math.factorial(size) / size**size)
 
 
 def _is_exact(background: Background, events: int) -> bool:

@@ -2,6 +2,7 @@ import pickle
 from concurrent.futures import Executor, ProcessPoolExecutor, ThreadPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
+from threading import Event
 
 import h5py
 import numpy as np
@@ -38,6 +39,15 @@ class CountsArrivals:
         self.__dict__.update(state)
         with self.log.open("a") as file:
             file.write("arrived\n")
+
+
+def test_a_chore_is_done_once_while_workers_work():
+    chores, is_done = [], Event()
+    with ThreadPoolExecutor(1) as pool, as_workers(pool) as workers:
+        workers.meanwhile(lambda: (chores.append(1), is_done.set()))
+        for _ in range(2):
+            assert list(workers.map(is_done.wait, [], [10])) == [(0, True)]
+    assert chores == [1]
 
 
 def test_one_and_two_jobs_give_the_same_numbers(run):

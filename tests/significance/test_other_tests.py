@@ -122,8 +122,8 @@ def test_ad_warns_of_a_coarse_statistic(decimals, is_flagged):
     assert any("coarsely rounded" in warning for warning in result.warnings) == is_flagged
 
 
-@pytest.mark.parametrize("size", [1, 3, 30, 140, 141, 1000])
+@pytest.mark.parametrize("size", [1, 2, 3, 7, 30, 100, 140, 141, 500, 1000])
 def test_the_cheap_bounds_on_the_ks_fap_hold(size):
     for gap in np.minimum(np.linspace(0, 5, 40) / size**0.5, 1):
-        low, high = _fap_bounds(gap, size)
-        assert low <= stats.kstwo.sf(gap, size) <= high
+        for low, high in _fap_bounds(gap, size):
+            assert low <= stats.kstwo.sf(gap, size) <= high
