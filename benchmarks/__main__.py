@@ -50,6 +50,7 @@ QUICK = {
 }
 # Each of these takes over 25 s, so it runs only when it is named.
 SLOW = {
+    "long-jobs": commands.two_jobs_for_longer,
     "billion": job_files.full,
     "bound": bound.against_the_truth,
     "tuning": tuning.calibration,

@@ -11,11 +11,15 @@ _CONFIG = Path(__file__).parent.parent / "configs" / "studies-heavy-tail.toml"
 
 def two_jobs() -> Iterator[str]:
     """the calibration study of the paper's four tests, start-up and figure included"""
-    yield _two_jobs("times faster with --jobs 2, at the paper's size", 10_000, None)
-    yield _two_jobs("the same with ten times its zero-lags", 100_000, 1.6)
+    yield _two_jobs(10_000)
 
 
-def _two_jobs(label: str, zerolags: int, least: float | None) -> str:
+def two_jobs_for_longer() -> Iterator[str]:
+    """the calibration study of the paper's four tests, with ten times its zero-lags"""
+    yield _two_jobs(100_000)
+
+
+def _two_jobs(zerolags: int) -> str:
     printed = {}
     with tempfile.TemporaryDirectory() as folder:
 
@@ -33,7 +37,8 @@ def _two_jobs(label: str, zerolags: int, least: float | None) -> str:
         one, two = fastest(lambda: study(1), lambda: study(2), repeats=2)
     if printed[1] != printed[2]:
         raise RuntimeError("the number of jobs changed the result")
-    return result(label, one / two, f"{two:.1f} s against {one:.1f} s", least=least)
+    detail = f"{two:.1f} s against {one:.1f} s"
+    return result("times faster with --jobs 2", one / two, detail, least=1.6)
 
 
 def demo() -> Iterator[str]:

@@ -1,5 +1,7 @@
 """The command line. Heavy imports wait inside the commands, so that --help is quick."""
 
+import atexit
+import gc
 import io
 import sys
 
@@ -10,6 +12,8 @@ BAD_INPUT = 2
 
 
 def main() -> None:
+    # Or Python's last act is to search all that was imported for garbage, which is slow.
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Hashable, Iterator
+from functools import lru_cache
 
 import numpy as np
 from scipy import special
@@ -98,12 +99,18 @@ def _fap_of_gap(background: Background, zerolag: ZeroLag, gap: float) -> float:
 def _fap_bounds(gap: float, size: int) -> Iterator[tuple[float, float]]:
     """Bounds on SciPy's FAP that cost far less than it does, the cheapest first."""
     # Gaps of both signs are rarer together than if they were independent.
-    one_sided = float(special.smirnov(size, gap))
+    one_sided = _one_sided_fap(gap, size)
     yield (2 - one_sided) * one_sided * (1 - _SLACK), 2 * one_sided * (1 + _SLACK)
     if size <= _LARGEST_DURBIN and size * gap > 1:
         fap = 1 - _chance_of_smaller_gap(gap, size)
         slack = _ROUNDING + (0 if size <= _LARGEST_EXACT_LAW else _SLACK * fap)
         yield fap - slack, fap + slack
+
+
+# The search for each threshold's cut tries many of the same gaps.
+@lru_cache(maxsize=256)
+def _one_sided_fap(gap: float, size: int) -> float:
+    return float(special.smirnov(size, gap))
 
 
 def _chance_of_smaller_gap(gap: float, size: int) -> float:
