@@ -243,6 +243,48 @@ def test_cwb_jobs_keep_their_conventions_and_checks(config, monkeypatch):
     assert "is a job listed twice" in refusal(config, Distant())
 
 
+def test_pycbc_chunks_keep_their_weights_and_checks(config, monkeypatch):
+    monkeypatch.setattr(job_files, "BATCH_WORK", 2**17)
+    Path("pycbc").mkdir()
+
+    def write(chunk, start):
+        datasets = {
+            "foreground/stat": [9.0],
+            "background/stat": noise(200, seed=chunk),
+            "background/decimation_factor": np.full(200, 1.0 + chunk),
+            "segments/H1L1/start": [start],
+            "segments/H1L1/end": [start + 1e6],
+        }
+        times = {"foreground_time": 1e6, "background_time": 4e8, "ifos": "H1 L1"}
+        write_hdf5(f"pycbc/H1L1-STATMAP-{chunk}.hdf", datasets, times)
+
+    for chunk in range(3):
+        write(chunk, 1e9 + 2e6 * chunk)
+    config["background"] = {"file": "pycbc/*"}
+    workers = Distant()
+    results = el.run_tests(config, executor=workers)
+    assert to_json(results) == as_json(config)
+    assert workers.declined == [False] * 3
+    assert (results.inputs[0].events, results.inputs[0].livetime) == (1200, 1.2e9)
+    write(3, 1e9)
+    assert "cover 1e+06 s twice" in refusal(config, Distant())
+
+
+def test_a_bad_cell_of_text_is_named_as_in_a_serial_run(config):
+    for job in range(JOBS):
+        write_csv(f"job{job:02}.csv", **columns(job))
+    config["background"] |= {"file": "job*.csv", "livetime": "20 yr"}
+    workers = Distant()
+    assert as_json(config, workers) == as_json(config)
+    assert workers.declined == [False] * len(workers.replies) != []
+    with Path("job07.csv").open("a") as file:
+        file.write("loud,1,0.5,1.3e9\n")
+    message = refusal(config, Distant())
+    assert message == refusal(config)
+    assert "job07.csv" in message
+    assert "loud" in message
+
+
 def test_no_worker_is_started_for_little_work(config, monkeypatch):
     monkeypatch.setattr(job_files, "BATCH_WORK", 2**24)
     workers = Distant()
