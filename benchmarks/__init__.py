@@ -1,1 +1,1 @@
-"""Speed and memory, each as a ratio measured in one run. All input is simulated."""
+"""Speed and memory, each as a ratio measured in one run. Input is simulated, unless named."""

@@ -78,6 +78,7 @@ def _ratios(label: str, found: list[studies.Study]) -> str:
         for test in ("LET", "EST, k = 5", "weighted, default")
     )
     detail += f", best k {np.median(best_k):.3f}; tuned {min(tuned):.3f} to {max(tuned):.3f}"
+    detail += f"; the bound's error is {np.median([s.summary['bound_error'] for s in found]):.1%}"
     return result(f"{label}: % above", 100 * (float(np.median(tuned)) - 1), detail, most=3)
 
 
@@ -157,12 +158,13 @@ def calibration() -> Iterator[str]:
         cases["shaped like O3b"] = TrueNoise.like(search), campaign
     else:
         yield _NO_DATA
-    for (name, case), slides in itertools.product(cases.items(), (1000, 400)):
+    for (name, case), slides in itertools.product(cases.items(), (1000, 400, 100)):
         _, claimed, passing = tune_on_each(*case, 1 / slides, _BACKGROUNDS)
         excess = 100 * (passing / paper.FAP_THRESHOLD - 1)
+        low, high = np.quantile(passing, [0.05, 0.95])
         detail = (
             f"± {excess.std() / math.sqrt(_BACKGROUNDS):.1f}; it passes {passing.mean():.5f} of "
-            f"the time, and claims {claimed.mean():.5f}"
+            f"the time, and claims {claimed.mean():.5f}; 90% lie from {low:.4f} to {high:.4f}"
         )
         yield result(
             f"{name}, T_b / T_0 = {slides}: % above the threshold", excess.mean(), detail, most=10

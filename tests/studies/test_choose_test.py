@@ -159,6 +159,26 @@ def test_the_benchmark_tunes_as_the_study_does(few_settings):
     assert study.summary["settings"] == chosen[1].settings
 
 
+def test_the_benchmark_knows_how_often_fresh_noise_passes(few_settings):
+    law, trials = NoiseLaw.heavy_tail(), 30_000
+    truth = tuning.TrueNoise.of_law(law)
+    chosen, claimed, passing = tuning.tune_on_each(truth, campaign(5000), 1 / 100, 20)
+    # On the unluckiest background the claim is far off, so repeating the claim would fail here.
+    seed = int(passing.argmax())
+    error = math.sqrt(passing[seed] / trials)
+    assert passing[seed] > claimed[seed] + 8 * error
+
+    test, background = chosen[seed].test, truth.search(1 / 100, seed).background
+    rng, floor = np.random.default_rng(0), background.statistic_past(int(test.depth(1 / 100)))
+    fresh = law.background(trials * u.yr, rng=rng).statistic
+    fresh = fresh[fresh >= floor]
+    expected = (background.rank(fresh) + 1) / 100
+    scores = np.rint(10 * np.log1p((test.pivot / expected) ** test.slope)).clip(0, test.ceiling)
+    sums = np.bincount(rng.integers(trials, size=len(fresh)), scores)
+    needed = test.detection_region(background, 1 * u.yr, 3e-3).facts["score"]
+    assert np.mean(sums >= needed) == pytest.approx(passing[seed], abs=4 * error)
+
+
 def test_no_setting_looks_deeper_than_the_bound():
     assert max(own.test.depth(1e-6) for own in candidates.candidates(10)) < MOST_NOISE * 1e6
 
