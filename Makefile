@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench doubts outputs paper studies
+.PHONY: demo test lint bench doubts outputs tutorial paper studies
 
 demo: $(VENV)/.installed
 	$(BIN)/estlimits demo
@@ -28,6 +28,12 @@ outputs: $(VENV)/.installed
 	$(BIN)/estlimits table outputs/demo --format markdown --output outputs/demo.md
 	$(BIN)/estlimits table outputs/demo --format latex --output outputs/demo.tex
 	cp outputs/demo/figures/limits-frequency.png outputs/demo.png
+
+# Remakes the figures of docs/tutorial.md.
+tutorial: $(VENV)/.installed
+	$(BIN)/estlimits run configs/example.toml --set limit.k=4 --quiet --output outputs/tutorial
+	cp outputs/tutorial/figures/cumulative-ifar.png docs/figures/tutorial-cumulative-ifar.png
+	cp outputs/tutorial/figures/efficiency.png docs/figures/tutorial-efficiency.png
 
 # Builds the sample paper from a run's outputs, and remakes its picture. Needs LaTeX with REVTeX.
 PAPER := outputs/two-runs-paper

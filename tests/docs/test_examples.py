@@ -1,6 +1,7 @@
 """Each page's examples run in order, in a copy of `configs/` that a reader would have.
 
-A TOML or Python block whose first line is `# name` is saved as that file.
+A TOML or Python block whose first line is `# name` is saved as that file. Each line of a text
+block must have been printed by the commands just before it.
 """
 
 import doctest
@@ -31,7 +32,8 @@ def run_command(cli, program, *arguments):
     if program == "estlimits":
         outcome = cli(*arguments)
         assert outcome.status == 0, outcome.err
-    elif program == "cp":
+        return outcome.out
+    if program == "cp":
         shutil.copytree(*arguments[1:])
     elif program == "cd":
         os.chdir(*arguments)
@@ -44,7 +46,10 @@ def run_command(cli, program, *arguments):
     else:
         assert (program, arguments[0]) == ("pip", "install")
         project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-        assert arguments[1].strip(".[]") in project["optional-dependencies"]
+        name, extra = re.match(r"(.+)\[(\w+)\]", arguments[1]).groups()
+        assert name in (".", project["name"])
+        assert extra in project["optional-dependencies"]
+    return ""
 
 
 @pytest.mark.parametrize(
@@ -54,13 +59,16 @@ def test_the_examples_run(page, cli, tmp_path, monkeypatch):
     shutil.copytree(ROOT / "configs", tmp_path / "configs")
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path)])
-    names = {}
+    names, printed = {}, ""
     for needs_cluster, language, text in blocks(page):
         if needs_cluster:
             continue
         if language == "sh":
-            for line in text.splitlines():
-                run_command(cli, *shlex.split(line, comments=True))
+            commands = [shlex.split(line, comments=True) for line in text.splitlines()]
+            printed = "".join(run_command(cli, *command) for command in commands)
+        elif language == "text":
+            lines = printed.splitlines()
+            assert [line for line in text.splitlines() if line not in lines] == [], printed
         elif language == "pycon":
             example = doctest.DocTestParser().get_doctest(text, names, page.name, str(page), 0)
             report = []
