@@ -138,7 +138,7 @@ class Curves:
 class Results:
     """A run's limits, and all that a reader needs to trace them. `run` and `load` return one.
 
-    These are the main attributes. docs/outputs.md describes them all.
+    These are the main attributes. docs/saved-results.md describes them all.
 
     Attributes
     ----------

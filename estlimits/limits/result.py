@@ -85,7 +85,7 @@ class Trace:
 class Limit(Summarised):
     """One test's upper limit for one waveform, as `upper_limit` returns it.
 
-    These are the main attributes. docs/outputs.md describes them all.
+    These are the main attributes. docs/saved-results.md describes them all.
 
     Attributes
     ----------

@@ -115,7 +115,7 @@ def sensitivity(
     -------
     Sensitivity
         `hrss_10`, `hrss_50` and `hrss_90` are the amplitudes at which that percentage of bursts is
-        found. `energy_50` is the energy at which half are found from `distance`. docs/outputs.md
+        found. `energy_50` is the energy at which half are found from `distance`. docs/saved-results.md
         describes the rest, such as `volume_time` and the efficiency `curve`.
 
     Examples

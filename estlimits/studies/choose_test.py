@@ -119,7 +119,9 @@ def choose_test(
         )
         for name, own in signals.items():
             limit = find_limit(Problem(questions[best], own, Work()))
-            doubts += [replace(doubt._at(name), waveform=name) for doubt in limit.doubts]
+            # Euclidean space moves every test's limit alike, so it hardly bears on the choice.
+            bearing = [doubt for doubt in limit.doubts if doubt.code != "euclidean"]
+            doubts += [replace(doubt._at(name), waveform=name) for doubt in bearing]
     if cut_short := [name for name, own in zip(signals, by_waveform, strict=True) if own["short"]]:
         message = (
             f"for {', '.join(cut_short)}, events below the loudest {MOST_NOISE:g} that noise is "

@@ -1,6 +1,6 @@
 """Each page's examples run in order, in a copy of `configs/` that a reader would have.
 
-A TOML or Python block whose first line is `# name` is saved as that file. Each line of a text
+A TOML, CSV or Python block whose first line is `# name` is saved as that file. Each line of a text
 block must have been printed by the commands just before it.
 """
 
@@ -76,7 +76,7 @@ def test_the_examples_run(page, cli, tmp_path, monkeypatch):
             assert not outcome.failed, "".join(report)
             names = example.globs
         else:
-            assert language in ("toml", "python")
+            assert language in ("toml", "python", "csv")
             Path(re.match(r"# (\S+)\n", text)[1]).write_text(text, encoding="utf-8")
 
 

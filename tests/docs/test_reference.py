@@ -35,7 +35,7 @@ def test_every_config_key_is_described():
 
 @pytest.mark.parametrize("record", [el.Limit, el.Significance, Sensitivity])
 def test_every_saved_field_is_described(record):
-    assert {field.name for field in dataclasses.fields(record)} <= names_in("outputs.md")
+    assert {field.name for field in dataclasses.fields(record)} <= names_in("saved-results.md")
 
 
 @pytest.mark.parametrize("module", ["", ".figures", ".simulation", ".studies", ".testing"])
