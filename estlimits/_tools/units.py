@@ -107,6 +107,10 @@ def as_livetime(value: object) -> Quantity:
     return _checked(value, u.s, "a livetime", "1 yr")
 
 
+def as_duration(value: object) -> Quantity:
+    return _checked(value, u.s, "a duration", "30 min")
+
+
 def as_frequency(value: object) -> Quantity:
     return _checked(value, u.Hz, "a frequency", "153 Hz")
 

@@ -50,6 +50,8 @@ def run(
     seed: o.Seed = None,
     jobs: o.Jobs = 1,
     scheduler: o.Scheduler = None,
+    batch: o.Batch = None,
+    batch_settings: o.BatchSet = None,
     quiet: o.Quiet = False,
     no_report: o.NoReport = False,
     strict: o.Strict = False,
@@ -58,7 +60,7 @@ def run(
     """Find the limit for every waveform and test."""
     from estlimits.cli.jobs import Job
 
-    flags = quiet, no_report, strict, details
+    flags = batch, batch_settings, quiet, no_report, strict, details
     Job(config, overrides, as_json, output, seed, jobs, scheduler, *flags).run()
 
 
@@ -70,13 +72,15 @@ def demo(
     seed: o.Seed = None,
     jobs: o.Jobs = 1,
     scheduler: o.Scheduler = None,
+    batch: o.Batch = None,
+    batch_settings: o.BatchSet = None,
     quiet: o.Quiet = False,
     no_report: o.NoReport = False,
     strict: o.Strict = False,
     details: o.Details = False,
 ) -> None:
     """Run the paper's set-up on a simulated search. Needs no file."""
-    flags = quiet, no_report, strict, details
+    flags = batch, batch_settings, quiet, no_report, strict, details
     run(DEMO_CONFIG, overrides, as_json, output, seed, jobs, scheduler, *flags)
 
 
@@ -87,6 +91,8 @@ def test(
     as_json: o.Json = False,
     jobs: o.Jobs = 1,
     scheduler: o.Scheduler = None,
+    batch: o.Batch = None,
+    batch_settings: o.BatchSet = None,
     quiet: o.Quiet = False,
     strict: o.Strict = False,
     details: o.Details = False,
@@ -95,7 +101,9 @@ def test(
     from estlimits.cli.jobs import Job
 
     flags = {"quiet": quiet, "strict": strict, "details": details}
-    Job(config, overrides, as_json, None, None, jobs, scheduler, **flags).test()
+    Job(
+        config, overrides, as_json, None, None, jobs, scheduler, batch, batch_settings, **flags
+    ).test()
 
 
 @app.command()
@@ -114,6 +122,8 @@ def study(
     seed: o.Seed = None,
     jobs: o.Jobs = 1,
     scheduler: o.Scheduler = None,
+    batch: o.Batch = None,
+    batch_settings: o.BatchSet = None,
     quiet: o.Quiet = False,
     no_report: o.NoReport = False,
     strict: o.Strict = False,
@@ -122,7 +132,7 @@ def study(
     """Gather the evidence that a reviewer asks for."""
     from estlimits.cli.jobs import Job
 
-    flags = quiet, no_report, strict, details
+    flags = batch, batch_settings, quiet, no_report, strict, details
     Job(config, overrides, as_json, output, seed, jobs, scheduler, *flags).study(name)
 
 

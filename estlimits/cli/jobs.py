@@ -38,6 +38,8 @@ class Job:
     seed: int | None = None
     jobs: int = 1
     scheduler: str | None = None
+    batch: str | None = None
+    batch_settings: list[str] | None = None
     quiet: bool = False
     no_report: bool = False
     strict: bool = False
@@ -63,7 +65,7 @@ class Job:
 
     def test(self) -> None:
         config = self._config()
-        with _prints_diverted(), open_workers(self.jobs, self.scheduler) as workers:
+        with _prints_diverted(), self._workers() as workers:
             results = zerolag_results(config, workers, not self.quiet)
         self._finish(results)
 
@@ -77,6 +79,10 @@ class Job:
             self.config_path, overrides | ({} if self.seed is None else {"limit.seed": self.seed})
         )
 
+    def _workers(self) -> contextlib.AbstractContextManager[Workers]:
+        settings = self.batch_settings or ()
+        return open_workers(self.jobs, self.scheduler, self.batch, settings, self._tell)
+
     @contextlib.contextmanager
     def _working(self, config: Config, job: str, files: Sequence[str]) -> Iterator[Workers]:
         """Finished parts stay in the output folder until the whole is saved."""
@@ -85,7 +91,7 @@ class Job:
         if any(unfinished.glob("*/*.json")):
             self._tell("resuming from the finished parts of an earlier try")
         try:
-            with _prints_diverted(), open_workers(self.jobs, self.scheduler) as workers:
+            with _prints_diverted(), self._workers() as workers:
                 if not self.no_report:
                     workers.meanwhile(import_drawing)
                 yield workers

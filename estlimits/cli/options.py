@@ -19,9 +19,24 @@ Seed = Annotated[
     int | None,
     Option("--seed", metavar="N", help="The random seed.  [default: the config's, or a new one]"),
 ]
-Jobs = Annotated[int, Option("--jobs", metavar="N", help="Local processes to use.")]
+Jobs = Annotated[
+    int, Option("--jobs", metavar="N", help="Local processes to use, or jobs with --batch.")
+]
 Scheduler = Annotated[
     str | None, Option("--scheduler", metavar="ADDRESS", help="A Dask scheduler to use.")
+]
+Batch = Annotated[
+    str | None,
+    Option("--batch", metavar="SYSTEM", help="Run the workers as jobs of slurm or htcondor."),
+]
+BatchSet = Annotated[
+    list[str] | None,
+    Option(
+        "--batch-set",
+        metavar="KEY=VALUE",
+        help="Set the jobs' memory, walltime, queue, account, disk, directive, setup, host, port "
+        "or wait. Repeatable.",
+    ),
 ]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress. Warnings are still shown.")]
 NoReport = Annotated[

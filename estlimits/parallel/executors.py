@@ -1,16 +1,17 @@
-"""Workers for `--jobs` and `--scheduler`."""
+"""Workers for `--jobs`, `--scheduler` and `--batch`."""
 
 import multiprocessing
 import os
 import signal
 import sys
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ProcessPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 from estlimits._tools.errors import InputError
 from estlimits._tools.extras import import_extra
+from estlimits.parallel.batch.cluster import batch_client
 from estlimits.parallel.workers import Workers, as_workers
 
 MAX_JOBS = 1024
@@ -18,12 +19,26 @@ _CONNECT_SECONDS = 5
 
 
 @contextmanager
-def open_workers(jobs: int = 1, scheduler: str | None = None) -> Iterator[Workers]:
+def open_workers(
+    jobs: int = 1,
+    scheduler: str | None = None,
+    batch: str | None = None,
+    batch_settings: Sequence[str] = (),
+    tell: Callable[[str], None] = lambda news: None,
+) -> Iterator[Workers]:
     if not 1 <= jobs <= MAX_JOBS:
         raise InputError(f"--jobs must lie from 1 to {MAX_JOBS}, but is {jobs}")
     if scheduler is not None and jobs > 1:
         raise InputError("give --jobs or --scheduler, not both")
-    opened = _processes(jobs) if scheduler is None else _dask_client(scheduler)
+    if scheduler is not None and batch is not None:
+        raise InputError("give --batch or --scheduler, not both")
+    if batch_settings and batch is None:
+        raise InputError("--batch-set needs --batch slurm or --batch htcondor")
+    opened: AbstractContextManager[object]
+    if batch is not None:
+        opened = batch_client(batch, jobs, batch_settings, tell)
+    else:
+        opened = _processes(jobs) if scheduler is None else _dask_client(scheduler)
     with opened as executor, as_workers(executor) as workers:
         yield workers
 

@@ -1,0 +1,1 @@
+"""Dask workers that run as jobs of Slurm or HTCondor, for `--batch`."""

@@ -1,0 +1,190 @@
+"""A Dask scheduler in this process, with workers in batch jobs, for as long as one command runs."""
+
+import logging
+import os
+import shlex
+import shutil
+import signal
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from estlimits._tools.errors import InputError, require_choice
+from estlimits._tools.extras import import_extra
+from estlimits.parallel.batch.folder import JobFolder
+from estlimits.parallel.batch.settings import Settings, parse_settings
+from estlimits.parallel.batch.systems import SYSTEMS, BatchSystem
+
+if TYPE_CHECKING:
+    from estlimits.parallel.batch.fleet import Fleet
+
+# Dask serves its status pages without a password, even with no dashboard.
+_STATUS_PAGES = "127.0.0.1:0"
+
+
+@contextmanager
+def batch_client(
+    kind: str, jobs: int, texts: Sequence[str], tell: Callable[[str], None]
+) -> Iterator[Any]:
+    """A Dask client with `jobs` workers to come. It handles signals, so needs the main thread."""
+    require_choice("batch system", kind, SYSTEMS)
+    for module in ("dask_jobqueue", "cryptography"):
+        import_extra(module, "batch", "--batch")
+    from distributed import Client, KilledWorker
+
+    from estlimits.parallel.batch.fleet import Fleet, NoWorkers
+
+    system = SYSTEMS[kind](f"estlimits-{uuid.uuid4().hex[:12]}")
+    settings = parse_settings(texts, system.title, system.keys)
+    for program in system.programs:
+        if shutil.which(program) is None:
+            raise InputError(
+                f"--batch {kind} needs {system.title}'s program {program}, which is not on the "
+                "PATH; run this on a machine from which jobs are submitted"
+            )
+
+    with _Endings() as endings, ExitStack() as stack:
+        folder = stack.enter_context(JobFolder(system.name))
+        cluster = stack.enter_context(_scheduler(settings, folder.security))
+        client = stack.enter_context(Client(cluster, set_as_default=False))
+
+        def make_job(number: int) -> Any:
+            return _job(system, settings, folder, cluster.scheduler_address, number)
+
+        fleet = Fleet(system, make_job, jobs, settings.wait, tell)
+        cluster.scheduler.add_plugin(fleet)
+        try:
+            with _kept_up(fleet, system, endings):
+                tell(f"the workers are {system.title} jobs named {system.name}")
+                yield client
+        except NoWorkers as error:
+            raise InputError(f"{error}{folder.keep_logs()}") from error
+        except (KilledWorker, CancelledError) as error:
+            raise InputError(
+                "workers were lost again and again on one task; the jobs may need more memory or "
+                f"time (see --batch-set), and the same command resumes the run{folder.keep_logs()}"
+            ) from error
+
+
+@contextmanager
+def _scheduler(settings: Settings, security: Any) -> Iterator[Any]:
+    from distributed import LocalCluster
+
+    try:
+        cluster = LocalCluster(
+            n_workers=0,
+            host=settings.host,
+            scheduler_port=settings.port,
+            protocol="tls://",
+            security=security,
+            dashboard_address=_STATUS_PAGES,
+            scheduler_kwargs={"dashboard": False},
+            silence_logs=logging.CRITICAL,
+        )
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(
+            f"cannot listen for workers on host {settings.host!r}, port {settings.port} "
+            f"({error.__cause__ or error}); --batch-set host=NAME and port=N choose others"
+        ) from error
+    with cluster:
+        yield cluster
+
+
+def _job(
+    system: BatchSystem, settings: Settings, folder: JobFolder, address: str, number: int
+) -> Any:
+    # The same Python, modules and working folder as here, so that the numbers are the same.
+    modules = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+    prologue = [
+        "export OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1",
+        *settings.setup,
+        f"cd {shlex.quote(str(Path.cwd()))} || exit",
+        f"export PYTHONPATH={shlex.quote(modules)}",
+        f"python={shlex.quote(sys.executable)}",
+    ]
+    return system.job(
+        settings,
+        prologue,
+        scheduler=address,
+        name=f"{system.name}-{number}",
+        job_name=system.name,
+        python='exec "$python" -P',
+        cores=1,
+        processes=1,
+        # A worker that dies ends its job, and the job is replaced.
+        nanny=False,
+        protocol="tls://",
+        log_directory=str(folder.path),
+        worker_extra_args=[
+            *folder.worker_flags,
+            # Near its own limit a worker would pause for ever. The batch system keeps the limit.
+            *("--memory-limit", "0"),
+            *("--no-dashboard", "--dashboard-address", _STATUS_PAGES),
+        ],
+    )
+
+
+class _Endings:
+    """Makes a kill or a closed terminal act as Ctrl-C does, so that the jobs are cancelled."""
+
+    def __enter__(self) -> "_Endings":
+        self.armed = True
+        # What nohup or the shell has chosen to ignore stays ignored.
+        heeded = [
+            n for n in (signal.SIGINT, signal.SIGHUP) if signal.getsignal(n) != signal.SIG_IGN
+        ]
+        self._before = {n: signal.signal(n, self._interrupt) for n in (*heeded, signal.SIGTERM)}
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._before.items():
+            signal.signal(number, handler)
+
+    def _interrupt(self, *_: object) -> None:
+        if self.armed:
+            raise KeyboardInterrupt
+
+
+@contextmanager
+def _kept_up(fleet: "Fleet", system: BatchSystem, endings: _Endings) -> Iterator[None]:
+    failures: list[Exception] = []
+
+    def keep_up() -> None:
+        try:
+            fleet.keep_up()
+        except Exception as error:
+            failures.append(error)
+            # Only a signal wakes the main thread from waiting for a result. It is repeated, as
+            # Python drops an exception that is raised inside a finalizer.
+            while not over.is_set():
+                signal.pthread_kill(main_thread, signal.SIGTERM)
+                over.wait(1)
+
+    main_thread, over = threading.get_ident(), threading.Event()
+    thread = threading.Thread(target=keep_up, daemon=True)
+    try:
+        try:
+            thread.start()
+            fleet.accepted.wait()
+            yield
+        finally:
+            # A second Ctrl-C must not cut the cancelling short.
+            endings.armed = False
+    except KeyboardInterrupt:
+        if failures:
+            raise failures[0] from None
+        raise
+    finally:
+        over.set()
+        fleet.stop()
+        thread.join()
+        try:
+            system.cancel()
+        except InputError as error:
+            command = shlex.join(system.cancel_command)
+            print(f"jobs may be left, as {error}; to cancel them, run: {command}", file=sys.stderr)
