@@ -115,8 +115,8 @@ def sensitivity(
     -------
     Sensitivity
         `hrss_10`, `hrss_50` and `hrss_90` are the amplitudes at which that percentage of bursts is
-        found. `energy_50` is the energy at which half are found from `distance`. docs/saved-results.md
-        describes the rest, such as `volume_time` and the efficiency `curve`.
+        found. `energy_50` is the energy at which half are found from `distance`. The rest, such as
+        `volume_time` and the efficiency `curve`, is described in docs/saved-results.md.
 
     Examples
     --------

@@ -161,9 +161,11 @@ def test_running_out_of_trials(max_trials):
 
 
 def test_a_disagreement_with_the_exact_value_is_flagged(monkeypatch):
-    honest = Experiment.draw
+    honest = Experiment.outcomes
     monkeypatch.setattr(
-        Experiment, "draw", lambda self, rng, rate, trials: honest(self, rng, 1.05 * rate, trials)
+        Experiment,
+        "outcomes",
+        lambda self, rng, rate, trials: honest(self, rng, 1.05 * rate, trials),
     )
     assert any(
         "trust the exact value" in warning for warning in limit(solver="robbins-monro").warnings

@@ -184,7 +184,7 @@ def test_a_run_says_which_law_it_took(run, cli):
     results = run(limit__tests="weighted", limit__pivot=0.1, limit__solver="exact").json
     assert [one["prior"] for one in results["limits"] + results["tests"]] == ["rank"] * 3
     caption = " ".join(cli("table", "outputs/limits").out.split())
-    assert "pivot of 0.1, a slope of 1, and always the exact law of ranks" in caption
+    assert "pivot of 0.1 and a slope of 1, and uses the exact law of ranks" in caption
 
 
 @pytest.mark.parametrize(

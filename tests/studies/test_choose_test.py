@@ -145,6 +145,14 @@ def test_a_waveform_that_is_never_found_is_left_out(few_settings):
     assert el.figures.study(study).axes
 
 
+def test_a_doubt_that_moves_every_limit_alike_is_left_out(few_settings):
+    background, injections = noise_background(2000), campaign(3000)
+    limit = el.upper_limit(background, injections, livetime="1 yr", solver="exact")
+    assert "euclidean" in [doubt.code for doubt in limit.doubts]
+    study = studies.choose_test(background, {"a": injections}, livetime="1 yr", max_k=1)
+    assert "euclidean" not in [doubt.code for doubt in study.doubts]
+
+
 def test_a_bound_that_ends_too_soon_says_so():
     # The background is as steep as the signals, so the many quiet events tell the most.
     background = el.Background(8 * np.random.default_rng(0).random(60_000) ** (-1 / 3), "300 yr")
