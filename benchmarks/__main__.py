@@ -1,9 +1,12 @@
 """`python -m benchmarks [NAME...]` runs those benchmarks, or all the quick ones."""
 
 import argparse
+import compileall
 import os
 import platform
 
+import estlimits
+import waveforms
 from benchmarks import (
     against_amplitude,
     bound,
@@ -65,6 +68,9 @@ def main() -> None:
     names = parser.parse_args().names or list(QUICK)
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"unknown benchmark {min(unknown)!r}; choose from {', '.join(BENCHMARKS)}")
+    # As pip did for the peers. Under PYTHONDONTWRITEBYTECODE, each command would compile anew.
+    for folder in (*estlimits.__path__, *waveforms.__path__):
+        compileall.compile_dir(folder, quiet=2)
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
     for name in names:
         print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)

@@ -43,16 +43,17 @@ def _two_jobs(zerolags: int) -> str:
 
 def demo() -> Iterator[str]:
     """estlimits demo, with its report"""
-    yield _over_imports(3, "demo")
+    yield _over_imports("over imports", 3, "demo")
 
 
 def many_thresholds() -> Iterator[str]:
-    """the demo's config with k = 200 and the exact solver, with its report"""
-    flags = ("--set=limit.k=200", "--set=limit.solver=exact")
-    yield _over_imports(2.5, "run", _CONFIG.with_name("paper.toml"), *flags)
+    """the demo's config with k = 200 and the exact solver"""
+    run = ("run", _CONFIG.with_name("paper.toml"), "--set=limit.k=200", "--set=limit.solver=exact")
+    yield _over_imports("with its report, over imports", 2.5, *run)
+    yield _over_imports("with --no-report, over imports", 2.5, *run, "--no-report")
 
 
-def _over_imports(most: float, *arguments: object) -> str:
+def _over_imports(label: str, most: float, *arguments: object) -> str:
     with tempfile.TemporaryDirectory() as folder:
         # A new folder each time, so that nothing is resumed.
         ours, imports = fastest(
@@ -60,9 +61,7 @@ def _over_imports(most: float, *arguments: object) -> str:
             lambda: python("-c", IMPORTS),
             repeats=3,
         )
-    return result(
-        "over imports", ours / imports, f"{ours:.2f} s against {imports:.2f} s", most=most
-    )
+    return result(label, ours / imports, f"{ours:.2f} s against {imports:.2f} s", most=most)
 
 
 def help_text() -> Iterator[str]:

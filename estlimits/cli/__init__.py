@@ -9,11 +9,14 @@ from estlimits._tools.errors import InputError
 from estlimits.cli.commands import app
 
 BAD_INPUT = 2
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
 def main() -> None:
     # Or Python's last act is to search all that was imported for garbage, which is slow.
     atexit.register(gc.freeze)
+    # Imports and figures make many objects that last, and by default every 700 set off a search.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")

@@ -18,8 +18,9 @@ from estlimits.config.loading import parse_override
 from estlimits.doubts import unaccepted
 from estlimits.parallel import Workers, open_workers
 from estlimits.reporting import terminal
+from estlimits.reporting.drawing import import_drawing, open_drawers
 from estlimits.reporting.folder import OutputFolder
-from estlimits.reporting.saving import RUN_FILES, import_drawing, save, study_files
+from estlimits.reporting.saving import RUN_FILES, save, save_run, study_files
 from estlimits.reporting.screen import Screen
 from estlimits.reporting.stored import to_json
 from estlimits.reporting.terminal import Outcome
@@ -48,8 +49,11 @@ class Job:
     def run(self) -> None:
         config = self._config()
         with self._working(config, "run", RUN_FILES) as workers:
-            results = run_config(config, workers, self._folder, not self.quiet)
-            save(results, self._folder, report=not self.no_report)
+            # With workers, this process is idle and gets ready to draw while it waits.
+            wants_drawers = not (self.no_report or workers.is_parallel)
+            with open_drawers() if wants_drawers else contextlib.nullcontext() as drawers:
+                results = run_config(config, workers, self._folder, not self.quiet)
+                save_run(results, OutputFolder(self._folder), not self.no_report, drawers)
         more = "" if self.no_report else "; report.html there has the figures and the details"
         converged = all(limit.status != "not-converged" for limit in results.limits)
         self._finish(results, f"saved in {self._folder}{more}", converged)

@@ -7,7 +7,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ProcessPoolExecutor
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 from estlimits._tools.errors import InputError
 from estlimits._tools.extras import import_extra
@@ -37,17 +37,16 @@ def open_workers(
     opened: AbstractContextManager[object]
     if batch is not None:
         opened = batch_client(batch, jobs, batch_settings, tell)
+    elif scheduler is not None:
+        opened = _dask_client(scheduler)
     else:
-        opened = _processes(jobs) if scheduler is None else _dask_client(scheduler)
+        opened = processes(jobs) if jobs > 1 else nullcontext()
     with opened as executor, as_workers(executor) as workers:
         yield workers
 
 
 @contextmanager
-def _processes(jobs: int) -> Iterator[ProcessPoolExecutor | None]:
-    if jobs == 1:
-        yield None
-        return
+def processes(jobs: int) -> Iterator[ProcessPoolExecutor]:
     others = set(multiprocessing.active_children())
     with ProcessPoolExecutor(jobs, initializer=_follow_parent) as pool:
         try:

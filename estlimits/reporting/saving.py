@@ -1,13 +1,14 @@
 """What a run or a study leaves in its output folder."""
 
-import importlib
 import os
+from concurrent.futures import Executor
 from pathlib import Path
 
-from estlimits._tools.errors import InputError, as_path
+from estlimits._tools.errors import InputError
 from estlimits.analysis.results import Results
 from estlimits.config import to_toml
 from estlimits.reporting import stored
+from estlimits.reporting.drawing import FIGURE_NAMES, start_drawing
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.reportable import Run, as_results
 from estlimits.reporting.sample_paper import sample_paper
@@ -17,16 +18,6 @@ from estlimits.reporting.tables.building import possible_extras
 from estlimits.reporting.text import csv_text
 from estlimits.studies import Study
 
-_FIGURES = (
-    "limits-frequency",
-    "limits-waveform",
-    "limits-energy",
-    "exclusion",
-    "cumulative-rate",
-    "cumulative-ifar",
-    "efficiency",
-    "trace",
-)
 _NUMBER_FILES = (
     "resolved.toml",
     "limits.csv",
@@ -40,7 +31,7 @@ _NUMBER_FILES = (
 _REPORT = "report.html"
 _REPORT_FILES = (
     _REPORT,
-    *(f"figures/{name}.{kind}" for name in _FIGURES for kind in ("pdf", "png")),
+    *(f"figures/{name}.{kind}" for name in FIGURE_NAMES for kind in ("pdf", "png")),
 )
 _PAPER = "sample-paper.tex"
 RUN_FILES = (*_NUMBER_FILES, *_REPORT_FILES, _PAPER)
@@ -77,11 +68,16 @@ def save(results: Run | Study, folder: str | os.PathLike[str], *, report: bool =
     if isinstance(results, Study):
         output.write(_study_contents(results, report), study_files(results.name))
         _refresh_report(output)
-        return
-    results = as_results(results)
-    files = _report_contents(results, output) if report else {}
+    else:
+        save_run(as_results(results), output, report)
+
+
+def save_run(
+    results: Results, output: OutputFolder, report: bool, drawers: Executor | None = None
+) -> None:
+    files = _report_contents(results, output, drawers) if report else {}
     if any(limit.status == "not-converged" for limit in results.limits):
-        files |= _earlier_results(as_path(folder))
+        files |= _earlier_results(output.path)
     texts = {
         "limits.csv": table(results, "csv", errors=True),
         "limits.tex": table(results, "latex"),
@@ -102,16 +98,6 @@ def save(results: Run | Study, folder: str | os.PathLike[str], *, report: bool =
     output.write(files, RUN_FILES)
 
 
-def import_drawing() -> None:
-    """Importing what draws the figures takes about as long as drawing them."""
-    for name in (
-        "estlimits.reporting.figures",
-        "matplotlib.backends.backend_pdf",
-        "fontTools.subset",
-    ):
-        importlib.import_module(name)
-
-
 def _earlier_results(folder: Path) -> dict[str, bytes]:
     """A run that did not converge must not cost the user one that did."""
     try:
@@ -130,11 +116,13 @@ def _refresh_report(output: OutputFolder) -> None:
         output.write({_REPORT: _report_contents(stored.load(output.path), output)[_REPORT]})
 
 
-def _report_contents(results: Results, output: OutputFolder) -> dict[str, bytes]:
-    from estlimits.reporting.figures import rendered, run_figures  # matplotlib is slow to import
-    from estlimits.reporting.report import report_html
+def _report_contents(
+    results: Results, output: OutputFolder, drawers: Executor | None = None
+) -> dict[str, bytes]:
+    drawing = start_drawing(results, drawers)
+    from estlimits.reporting.report import report_html  # slow to import
 
-    images = {name: rendered(figure) for name, figure in run_figures(results).items()}
+    images = dict(drawing)
     files = {
         f"figures/{name}.{kind}": image
         for name, kinds in images.items()

@@ -2,7 +2,7 @@
 
 import contextlib
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,9 @@ from estlimits._tools.errors import InputError
 from estlimits._tools.files import write_atomically, writing
 from estlimits.analysis.results import Results
 from estlimits.reporting.figures import runs
-from estlimits.reporting.figures.style import NothingToDraw
+from estlimits.reporting.figures.lettering import HRSS_LABEL, RATE_DENSITY_LABEL
+from estlimits.reporting.figures.sheet import Sheet
+from estlimits.reporting.figures.style import NothingToDraw, journal_style
 
 FIGURES: dict[str, Callable[..., Figure]] = {
     "limits-frequency": runs.limits_against_frequency,
@@ -32,19 +34,27 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def run_figures(results: Results) -> dict[str, Figure]:
+def run_figures(results: Results, names: Iterable[str] = FIGURES) -> dict[str, Figure]:
     """The figures of a run's folder, by name. Rows are drawn only for limits with no frequency."""
     needs_rows = any(limit.status == "ok" and limit.frequency is None for limit in results.limits)
     figures = {}
-    for name, make in FIGURES.items():
+    for name in names:
         if name != "limits-waveform" or needs_rows:
             with contextlib.suppress(NothingToDraw):
-                figures[name] = make(results)
+                figures[name] = FIGURES[name](results)
     return figures
 
 
 def rendered(figure: Figure) -> dict[str, bytes]:
     return {kind: _content(figure, kind) for kind in ("pdf", "png")}
+
+
+@journal_style()
+def rehearse() -> None:
+    """Draw an empty figure, so that the next one finds all that it needs loaded."""
+    sheet = Sheet(None, "")
+    sheet.label(sheet.panels[0], HRSS_LABEL, RATE_DENSITY_LABEL)
+    rendered(sheet.finished())
 
 
 def kind_of_file(path: Path) -> str:
