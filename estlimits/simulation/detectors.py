@@ -58,17 +58,27 @@ def antenna_patterns(
     1.00
     """
     require_choice("detector", detector, SITES)
-    site = SITES[detector]
+    return response_of(SITES[detector], *wave_axes(longitude, latitude, polarisation_angle))
+
+
+def wave_axes(
+    longitude: ArrayLike, latitude: ArrayLike, polarisation_angle: ArrayLike
+) -> tuple[Floats, Floats]:
+    """The two unit vectors across each wave's path. Every detector shares them."""
+    longitude, latitude, angle = np.broadcast_arrays(longitude, latitude, polarisation_angle)
+    east, north, _ = _east_north_up(longitude, latitude)
+    cosine, sine = np.cos(angle)[..., None], np.sin(angle)[..., None]
+    return sine * north - cosine * east, cosine * north + sine * east
+
+
+def response_of(site: Site, first: Floats, second: Floats) -> tuple[Floats, Floats]:
+    """F₊ and F× for waves with these axes."""
     local = np.array(_east_north_up(site.longitude, site.latitude))
     x_arm, y_arm = (
         np.array([np.cos(tilt) * np.sin(bearing), np.cos(tilt) * np.cos(bearing), np.sin(tilt)])
         @ local
         for bearing, tilt in ((site.x_azimuth, site.x_altitude), (site.y_azimuth, site.y_altitude))
     )
-    longitude, latitude, angle = np.broadcast_arrays(longitude, latitude, polarisation_angle)
-    east, north, _ = _east_north_up(longitude, latitude)
-    cosine, sine = np.cos(angle)[..., None], np.sin(angle)[..., None]
-    first, second = sine * north - cosine * east, cosine * north + sine * east
     (x1, x2), (y1, y2) = ((first @ arm, second @ arm) for arm in (x_arm, y_arm))
     return (x1**2 - x2**2 - y1**2 + y2**2) / 2, x1 * x2 - y1 * y2
 

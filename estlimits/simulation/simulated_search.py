@@ -12,7 +12,7 @@ from estlimits._tools.errors import InputError, require_choice
 from estlimits._tools.seeds import Seed, stream
 from estlimits._tools.units import QuantityLike
 from estlimits.measurements import Injections
-from estlimits.simulation.detectors import SITES, antenna_patterns
+from estlimits.simulation.detectors import SITES, response_of, wave_axes
 from estlimits.simulation.match import best_matches
 from estlimits.simulation.noise_curves import NoiseCurve
 from waveforms import Spectrum, Waveform, WaveformError
@@ -144,9 +144,9 @@ class SimulatedSearch:
         longitude, angle = rng.uniform(0, math.tau, (2, count))
         latitude = np.arcsin(rng.uniform(-1, 1, count))
         cos_inclination = rng.uniform(-1, 1, count) if waveform.awaits_inclination else 1.0
-        snr_squared = np.zeros(count)
+        axes, snr_squared = wave_axes(longitude, latitude, angle), np.zeros(count)
         for name, weight in weights.items():
-            f_plus, f_cross = antenna_patterns(name, longitude, latitude, angle)
+            f_plus, f_cross = response_of(SITES[name], *axes)
             f_plus, f_cross = f_plus * (1 + cos_inclination**2) / 2, f_cross * cos_inclination
             for first, second, response in (
                 (plus, plus, f_plus**2),
