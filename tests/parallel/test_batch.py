@@ -12,6 +12,7 @@ import time
 from pathlib import Path
 
 import dask
+import psutil
 import pytest
 from distributed import Client
 
@@ -99,6 +100,16 @@ def test_htcondor_gives_the_serial_numbers_from_any_folder(search, queue, run, m
 def test_the_test_command_takes_batch_too(search, queue, cli):
     queue.behave("refuses")
     cli("test", "limits.toml", *batch("slurm")).assert_refused("sbatch failed")
+
+
+def test_workers_of_a_scheduler_on_loopback_listen_there_alone(search, queue):
+    with (
+        dask.config.set({"jobqueue.slurm.interface": "of-the-site"}),
+        open_workers(batch="slurm", batch_settings=[LOOPBACK]) as workers,
+    ):
+        assert list(workers.stream([os.getpid])) == [queue.jobs[0]["pid"]]
+        sockets = psutil.Process(queue.jobs[0]["pid"]).net_connections()
+        assert {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN} == {"127.0.0.1"}
 
 
 def test_only_holders_of_the_key_can_connect(search, queue):

@@ -90,6 +90,8 @@ def fail(words, *settings):
 
 def trial():
     output_of("ip", "link", "set", "lo", "up")
+    # Slurm resolves no name, not even localhost, where the only address is 127.0.0.1.
+    output_of("ip", "address", "add", "127.0.0.2/8", "dev", "lo")
     # Slurm's daemons listen at the address of the machine's name. This namespace has its own name.
     socket.sethostname("localhost")
     # A shell's background job ignores Ctrl-C, and so would the study.

@@ -1,10 +1,12 @@
 """A Dask scheduler in this process, with workers in batch jobs, for as long as one command runs."""
 
+import ipaddress
 import logging
 import os
 import shlex
 import shutil
 import signal
+import socket
 import sys
 import threading
 import uuid
@@ -107,6 +109,7 @@ def _job(
         f"export PYTHONPATH={shlex.quote(modules)}",
         f"python={shlex.quote(sys.executable)}",
     ]
+    loopback = _loopback(settings.host)
     return system.job(
         settings,
         prologue,
@@ -119,14 +122,27 @@ def _job(
         # A worker that dies ends its job, and the job is replaced.
         nanny=False,
         protocol="tls://",
+        # Dask refuses a site's choice of interface together with --host.
+        interface="" if loopback else None,
         log_directory=str(folder.path),
         worker_extra_args=[
             *folder.worker_flags,
+            # A worker listens on every interface, which is needless if all is on one machine.
+            *(("--host", loopback) if loopback else ()),
             # Near its own limit a worker would pause for ever. The batch system keeps the limit.
             *("--memory-limit", "0"),
             *("--no-dashboard", "--dashboard-address", _STATUS_PAGES),
         ],
     )
+
+
+def _loopback(host: str) -> str | None:
+    """The host's address, if only this machine can reach it."""
+    try:
+        address = socket.gethostbyname(host)
+    except OSError:
+        return None
+    return address if ipaddress.ip_address(address).is_loopback else None
 
 
 class _Endings:
