@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench slurm-trial doubts outputs tutorial paper studies
+.PHONY: demo test lint bench accuracy slurm-trial doubts outputs tutorial paper studies
 
 demo: $(VENV)/.installed
 	$(BIN)/estlimits demo
@@ -17,6 +17,10 @@ lint: $(VENV)/.installed-for-tests
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks
+
+# Sets results against the truth of simulated searches. It is slow.
+accuracy: $(VENV)/.installed
+	$(BIN)/python -m benchmarks --accuracy
 
 # Runs --batch against a real one-node Slurm. It needs root; docs/large-runs.md says what else.
 slurm-trial: $(VENV)/.installed-for-tests

@@ -1,9 +1,11 @@
-"""`python -m benchmarks [NAME...]` runs those benchmarks, or all the quick ones."""
+"""`python -m benchmarks [NAME...]` runs those benchmarks, or all those of speed and memory."""
 
 import argparse
 import compileall
 import os
 import platform
+import time
+import warnings
 
 import estlimits
 import waveforms
@@ -26,7 +28,7 @@ from benchmarks import (
     tuning,
 )
 
-QUICK = {
+SPEED = {
     "trials": solvers.trials,
     "exact": solvers.exact,
     "ranking": ranking.arrays_to_fap,
@@ -39,43 +41,51 @@ QUICK = {
     "k200": commands.many_thresholds,
     "demo": commands.demo,
     "jobs": commands.two_jobs,
+    "help": commands.help_text,
+}
+# These would take `make bench` past five minutes, so they run only when they are named.
+LONG = {
+    "long-jobs": commands.two_jobs_for_longer,
+    "billion": job_files.full,
+}
+ACCURACY = {
     "sound": sound_searches.false_warnings,
     "campaigns": drawn_campaigns.accuracy,
-    "help": commands.help_text,
     "exclusion": against_amplitude.accuracy,
     "grids": grids.accuracy,
     "coverage": redrawn.coverage,
     "scatter": redrawn.scatter,
-    "weighted": tuning.weighted_on_real_noise,
     "parts-calibration": redrawn_parts.calibration,
     "parts-coverage": redrawn_parts.coverage,
     "parts-scatter": redrawn_parts.scatter,
-}
-# Each of these takes over 25 s, so it runs only when it is named.
-SLOW = {
-    "long-jobs": commands.two_jobs_for_longer,
-    "billion": job_files.full,
+    "weighted": tuning.weighted_on_real_noise,
     "bound": bound.against_the_truth,
-    "tuning": tuning.calibration,
     "near-bound": tuning.near_the_bound,
+    "tuning": tuning.calibration,
 }
-BENCHMARKS = QUICK | SLOW
+BENCHMARKS = SPEED | LONG | ACCURACY
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks")
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
-    names = parser.parse_args().names or list(QUICK)
+    parser.add_argument("--accuracy", action="store_true", help="run all that check results")
+    arguments = parser.parse_args()
+    names = [*arguments.names, *(ACCURACY if arguments.accuracy else ())] or list(SPEED)
     if unknown := set(names) - set(BENCHMARKS):
         parser.error(f"unknown benchmark {min(unknown)!r}; choose from {', '.join(BENCHMARKS)}")
     # As pip did for the peers. Under PYTHONDONTWRITEBYTECODE, each command would compile anew.
     for folder in (*estlimits.__path__, *waveforms.__path__):
         compileall.compile_dir(folder, quiet=2)
     print(f"Python {platform.python_version()}, {platform.machine()}, {os.cpu_count()} cores")
+    # A benchmark that cares about doubts reads them from its results.
+    warnings.simplefilter("ignore", estlimits.LimitWarning)
+    began = time.perf_counter()
     for name in names:
         print(f"\n{name}: {BENCHMARKS[name].__doc__}", flush=True)
         for line in BENCHMARKS[name]():
             print(f"  {line}", flush=True)
+        print(f"  ({time.perf_counter() - began:.0f} s so far)")
 
 
 main()

@@ -1,6 +1,5 @@
 """Rate against amplitude from windows of injections, on a made-up search whose truth is known."""
 
-import warnings
 from collections.abc import Iterator
 
 import astropy.units as u
@@ -21,11 +20,9 @@ def accuracy() -> Iterator[str]:
     region = test.detection_region(search.background, search.livetime, 3e-3)
     noise = region.noise_in_bins(search.background, search.livetime)
     for count, only_found in ((2000, False), (20_000, False), (200_000, False), (20_000, True)):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", el.LimitWarning)
-            curves = [
-                el.exclusion(search, _campaign(rng, count, only_found)) for _ in range(_CAMPAIGNS)
-            ]
+        curves = [
+            el.exclusion(search, _campaign(rng, count, only_found)) for _ in range(_CAMPAIGNS)
+        ]
         hrss = np.concatenate([curve.hrss for curve in curves])
         shares = np.diff(_share_reaching(hrss[:, None], region.cuts), prepend=0.0)
         truth = BinMeans(region.rule, noise, shares).solve(0.9, relative=False)

@@ -1,7 +1,6 @@
 """Limits from grids of amplitudes, against the true ones of made-up searches."""
 
 import math
-import warnings
 from collections.abc import Iterator, Mapping
 
 import numpy as np
@@ -44,15 +43,13 @@ def _trials(
         for placing in range(PLACINGS):
             rng = np.random.default_rng([number, placing, each, round(100 * step)])
             injections = search.grid(step, placing / PLACINGS, each, rng)
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", el.LimitWarning)
-                limit = el.upper_limit(
-                    background,
-                    injections,
-                    livetime="1 yr",
-                    test=el.LoudestEventTest(),
-                    solver="exact",
-                )
+            limit = el.upper_limit(
+                background,
+                injections,
+                livetime="1 yr",
+                test=el.LoudestEventTest(),
+                solver="exact",
+            )
             rate, error = limit.rate_density.value, limit.injection_error.value
             old = truths[name] / trapezoid_volume(injections, search.threshold)
             rows.append(

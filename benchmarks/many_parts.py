@@ -2,7 +2,6 @@
 
 import tempfile
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -23,8 +22,7 @@ _HRSS_RANGE = (2e-23, 2e-20)
 def run() -> Iterator[str]:
     """20 periods of 3 classes and 30 waveforms, over one part: a whole run's processor time"""
     for injections in (5000, 1000):
-        with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-            warnings.simplefilter("ignore", el.LimitWarning)
+        with tempfile.TemporaryDirectory() as folder:
             configs = write_configs(Path(folder), injections)
             works = (lambda config=config: el.run(config) for config in configs)
             many, one = fastest(*works, repeats=2, clock=time.process_time)

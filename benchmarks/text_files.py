@@ -4,7 +4,6 @@ import importlib
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -23,8 +22,7 @@ _JOBS, _ROWS_PER_JOB = 1000, 200
 
 def long_file(rows: int = 10_000_000) -> Iterator[str]:
     """10⁷ rows of four-column CSV to a FAP, with one cut and the file's SHA-256"""
-    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
-        warnings.simplefilter("ignore", el.LimitWarning)
+    with tempfile.TemporaryDirectory() as folder:
         background, zerolag = Path(folder, "background.csv"), Path(folder, "zerolag.csv")
         rng = np.random.default_rng(1)
         with background.open("wb") as file:
