@@ -4,7 +4,7 @@ import astropy.units as u
 from astropy.units import Quantity
 
 from estlimits.doubts import Doubt
-from estlimits.rate_density.cosmology import rough_planck15
+from estlimits.rate_density.cosmology import rough_sphere_factor
 from estlimits.rate_density.grids.grid import CAUTIOUS, MIXED
 from estlimits.rate_density.signals import Influence
 
@@ -62,7 +62,7 @@ def euclidean_excess(reach: Quantity | None, in_distance: bool) -> float:
     """The factor by which Euclidean space overstates the volume within a reach."""
     if reach is None:
         return 1.0
-    return 1 / rough_planck15(in_distance).sphere_factor(float(reach.to_value(u.Gpc)))
+    return 1 / rough_sphere_factor(float(reach.to_value(u.Gpc)), in_distance)
 
 
 def check_euclidean(excess: float, whose: str = "this limit") -> list[Doubt]:

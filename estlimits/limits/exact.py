@@ -45,7 +45,7 @@ class BinMeans:
 
         The search ends with a relative step below `last_step`. The error is far smaller still.
         """
-        log_noise_only = self.rule.log_no_detection(self.noise + 0 * self.exposure)
+        log_noise_only = self.rule.log_no_detection(self.noise)
         log_target = math.log1p(-confidence) + (log_noise_only if relative else 0.0)
         to_lose = log_noise_only - log_target
         total = self.exposure.sum(axis=-1)

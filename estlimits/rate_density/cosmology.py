@@ -107,17 +107,23 @@ def expansions_of(cosmology: CosmologyLike) -> tuple[Expansion, Expansion] | Non
     return Expansion.tabulated(name, False, *table), Expansion.tabulated(name, True, *table)
 
 
-@cache
-def rough_planck15(in_distance: bool) -> Expansion:
-    """For a warning: good to 0.1% within 10 Gpc, and without astropy's slow import."""
-    from scipy.integrate import cumulative_simpson  # slow to import
+def rough_sphere_factor(radius: float, in_distance: bool) -> float:
+    """Planck15's, for a warning: good to 0.1% within 10 Gpc, and without any slow import."""
+    log_distance, log_factor = _rough_spheres(in_distance)
+    return float(np.exp(np.interp(np.log(max(radius, 1e-300)), log_distance, log_factor)))
 
+
+@cache
+def _rough_spheres(in_distance: bool) -> tuple[Floats, Floats]:
+    """At each redshift, the logs of the Euclidean distance and of the factor within it."""
     hubble_constant, matter = _PLANCK15
     hubble = (c / (hubble_constant * u.km / u.s / u.Mpc)).to_value(u.Gpc)
-    depth = hubble / np.sqrt(matter * (1 + _REDSHIFTS) ** 3 + 1 - matter)
-    steps = depth * _REDSHIFTS
-    transverse = cumulative_simpson(steps, x=np.log(_REDSHIFTS), initial=steps[0])
-    return Expansion.tabulated("Planck15", in_distance, transverse, depth, depth)
+    edges = np.append(0, np.geomspace(_REDSHIFTS[0], _REDSHIFTS[-1], 2000))
+    middles = 1 + (edges[1:] + edges[:-1]) / 2
+    comoving = np.cumsum(np.diff(edges) * hubble / np.sqrt(matter * middles**3 + 1 - matter))
+    volume_time = np.cumsum(np.diff(comoving**3, prepend=0) / middles)
+    distance = comoving * (1 + edges[1:]) ** (1.0 if in_distance else 0.5)
+    return np.log(distance), np.log(volume_time / distance**3)
 
 
 @cache

@@ -7,7 +7,7 @@ from astropy.cosmology import LambdaCDM, Planck15, z_at_value
 from scipy import integrate
 
 import estlimits as el
-from estlimits.rate_density.cosmology import expansions_of, rough_planck15
+from estlimits.rate_density.cosmology import expansions_of, rough_sphere_factor
 from helpers import campaign, golden, noise, noise_background, value
 
 BACKGROUND = noise_background()
@@ -63,9 +63,10 @@ def test_a_curved_universe_against_astropys_own_volume():
 
 @pytest.mark.parametrize("in_distance", [False, True])
 def test_the_warnings_cosmology_is_astropys(in_distance):
-    distance = np.geomspace(1e-9, 10, 50)
-    exact = expansions_of("planck 15")[in_distance].volume_factor(distance)
-    assert rough_planck15(in_distance).volume_factor(distance) == pytest.approx(exact, rel=1e-3)
+    exact = expansions_of("planck 15")[in_distance]
+    for radius in np.geomspace(1e-9, 10, 50):
+        rough = rough_sphere_factor(radius, in_distance)
+        assert rough == pytest.approx(exact.sphere_factor(radius), rel=1e-3)
 
 
 @pytest.mark.parametrize("energy", ["1e-9 Msun", "0.02 Msun", "300 Msun"])
