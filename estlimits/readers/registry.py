@@ -74,7 +74,9 @@ def open_tables(paths: Sequence[Path], request: Request) -> list[Table]:
     for name, probes in by_format.items():
         for table in FORMATS[name].read(probes, request):
             table.format = name
-            table.doubts += [doubt._at(table.path.name) for doubt in doubtful_masks(table.columns)]
+            table.doubts += [
+                doubt._at(table.path.name) for doubt in doubtful_masks(table.own_columns)
+            ]
             if table.triggers is not None:
                 table.triggers.format = name
             tables.append(table)

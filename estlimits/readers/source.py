@@ -75,11 +75,13 @@ class Source:
     def note_statistic(self, table: Table, applied: Sequence[Cut], account: "Account") -> list[str]:
         """As `statistic_in`. Warns of a cut that the background had and these events lack."""
         columns = self.statistic_in(table)
-        account.statistic, account.columns = ", ".join(columns), table.columns
+        account.statistic, account.columns = ", ".join(columns), table.own_columns
         own = {cut.meaning for cut in applied}
         for cut in self.background_cuts:
             if cut.is_on_quality and cut.meaning not in own:
-                column = next((c for c in table.columns if plain(c) == plain(cut.column)), None)
+                name = plain(cut.column).rpartition("/")[2]
+                alike = (c for c in table.own_columns if plain(c).rpartition("/")[2] == name)
+                column = next(alike, None)
                 if column not in (None, account.statistic):
                     account.warn(
                         Doubt(

@@ -77,3 +77,19 @@ def test_only_a_background_is_given_weights(cli, tmp_path):
     for role, weight in (("background", "weight"), ("zerolag", None)):
         (tmp_path / f"{role}.csv").write_text("stat,weight\n8.5,1\n9.5,1\n")
         assert tomllib.loads(cli("inspect", f"{role}.csv").out)[role].get("weight") == weight
+
+
+def test_injections_are_known_by_their_waveforms(cli, tmp_path):
+    (tmp_path / "a.csv").write_text("morph,h_inj,snr_net\nSG70Q9,2e-23,\nGA0d1,4e-22,9.5\n")
+    printed = cli("inspect", "a.csv").out
+    assert list(tomllib.loads(printed)) == ["injections"]
+    assert 'hrss = "?"  # perhaps h_inj' in printed
+    assert "perhaps snr_net" in printed
+
+
+def test_a_table_is_not_given_the_livetime_of_another(cli):
+    with h5py.File("both.h5", "w") as file:
+        file.update({"slides/stat": [8.5, 9.5], "extra/stat": [8.1, 9.1]})
+        file["slides"].attrs["livetime_s"] = 500.0
+    config = tomllib.loads(cli("inspect", "both.h5", "--table", "extra").out)
+    assert config["background"]["livetime"] == "?"

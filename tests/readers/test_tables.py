@@ -199,3 +199,60 @@ def test_forgotten_weights_are_flagged(tmp_path):
 def test_cuts_are_never_evaluated(tmp_path, cut):
     with pytest.raises(el.InputError, match=r"cut|no column"):
         reading.background(write_csv(tmp_path / "events", **COLUMNS), livetime="1 yr", where=cut)
+
+
+def two_campaigns():
+    """Of one length, so that nothing but their groups tells their columns apart."""
+    own = {"hrss": [1e-22, 2e-22, 4e-22, 8e-22], "stat": [np.nan, 9.0, 12.0, 20.0]}
+    return own, np.array([b"SG153Q9", b"SG153Q9", b"SG554Q9", b"SG554Q9"])
+
+
+@pytest.mark.parametrize("name_column", ["morph", "waveform"])
+@pytest.mark.parametrize(("ours", "other"), [("inj/", "grid/"), ("", "grid/"), ("inj/", "")])
+@pytest.mark.parametrize("ours_is_named", [True, False])
+def test_waveforms_are_never_named_by_another_table(
+    tmp_path, ours, other, name_column, ours_is_named
+):
+    columns, names = two_campaigns()
+    with h5py.File(tmp_path / "both.h5", "w") as file:
+        file.update({group + name: columns[name] for group in (ours, other) for name in columns})
+        file[other + name_column] = names[::-1]
+        if ours_is_named:
+            file[ours + name_column] = names
+    found, _ = reading.campaign(tmp_path / "both.h5", **({"table": "inj"} if ours else {}))
+    assert found.names.tolist() == (names.astype(str).tolist() if ours_is_named else [""] * 4)
+
+
+def test_an_archive_of_two_tables_keeps_them_apart(tmp_path):
+    columns, names = two_campaigns()
+    tables = {
+        "grid": Table(columns | {"morph": names[::-1]}).as_array(),
+        "inj": Table(columns | {"morph": names}).as_array(),
+    }
+    np.savez(tmp_path / "both.npz", **tables)
+    _, account = reading.campaign(tmp_path / "both.npz", hrss="inj/hrss")
+    assert "waveforms are named by the column 'inj/morph'" in account.notes
+
+
+def test_one_table_may_lie_in_several_groups(tmp_path):
+    columns, names = two_campaigns()
+    with h5py.File(tmp_path / "one.h5", "w") as file:
+        file.update({"drawn/hrss": columns["hrss"], "found/stat": columns["stat"]})
+        file["labels/morph"] = names
+    _, account = reading.campaign(tmp_path / "one.h5", hrss="drawn/hrss", statistic="found/stat")
+    assert "waveforms are named by the column 'labels/morph'" in account.notes
+
+
+def test_the_weights_of_another_table_are_not_missed(tmp_path):
+    with h5py.File(tmp_path / "both.h5", "w") as file:
+        file.update({"plain/stat": STAT, "binned/stat": STAT, "binned/count": COUNT})
+    codes = [
+        [
+            doubt.code
+            for doubt in reading.background(tmp_path / "both.h5", table=table, livetime="1 yr")[
+                1
+            ].doubts
+        ]
+        for table in ("plain", "binned")
+    ]
+    assert codes == [[], ["unused-weights"]]

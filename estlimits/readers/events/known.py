@@ -41,5 +41,6 @@ def time_columns(table: Table, given: Sequence[str], usual: Sequence[str] = ()) 
         return [table.resolve(name) for name in given]
     # In a slide each detector has its own time, and a signal may be in any of them.
     found = [*table.times, *filter(None, map(table.find, usual))]
-    of_usual_name = [c for name in _USUAL_TIMES for c in table.columns if c.casefold() == name]
+    own = table.own_columns
+    of_usual_name = [c for n in _USUAL_TIMES for c in own if c.rpartition("/")[2].casefold() == n]
     return list(dict.fromkeys(found)) or of_usual_name[:1]

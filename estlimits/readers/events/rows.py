@@ -219,7 +219,7 @@ def _warn_of_unused_weights(table: Table, weight: str | None, account: Account) 
     """Forgetting them makes every rank far too small."""
     if weight or account.section != "background":
         return
-    for name in table.columns:
+    for name in table.own_columns:
         if name.rpartition("/")[2].lower() in LIKELY_WEIGHTS:
             account.warn(
                 Doubt(

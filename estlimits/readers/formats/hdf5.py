@@ -121,6 +121,6 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
         if table.home not in groups:
             hint = nearest_hint(table.home, sorted(groups))
             raise InputError(f"{probe.path}: there is no table {request.table!r}; {hint}")
-    elif request.anchor is not None and (anchor := table.find(request.anchor)):
-        table.home = anchor.rpartition("/")[0]
+    else:
+        table.settle_beside(request.anchor)
     return table

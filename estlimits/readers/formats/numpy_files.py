@@ -23,7 +23,7 @@ def read(probes: Sequence[Probe], request: Request) -> list[Table]:
     return [_open(probe, request) for probe in probes]
 
 
-def _archive(probe: Probe, arrays: dict[str, Any]) -> ArrayTable:
+def _archive(probe: Probe, arrays: dict[str, Any], anchor: str | None) -> ArrayTable:
     scalars = {name: array[()] for name, array in arrays.items() if array.shape == ()}
     if "data" in arrays and "mask" in arrays and arrays["mask"].shape == arrays["data"].shape:
         arrays["data"] = np.ma.masked_array(arrays["data"], arrays.pop("mask"))
@@ -31,6 +31,7 @@ def _archive(probe: Probe, arrays: dict[str, Any]) -> ArrayTable:
     for name, values in table.data.items():
         own = {key[len(name) :]: value for key, value in scalars.items() if key.startswith(name)}
         table.data[name] = values.under(fills(scalars) | conventions(own))
+    table.settle_beside(anchor)
     return table
 
 
@@ -43,7 +44,7 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
             loaded = np.load(probe.path, mmap_mode="r", allow_pickle=False)
         if not isinstance(loaded, np.ndarray):
             with loaded:
-                return _archive(probe, dict(loaded))
+                return _archive(probe, dict(loaded), request.anchor)
     if loaded.dtype.names:
         return ArrayTable(path=probe.path, data=in_memory({"": loaded}))
     if loaded.ndim not in (1, 2) or (loaded.ndim == 2 and loaded.shape[1] > 1000):

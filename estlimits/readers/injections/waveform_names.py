@@ -23,24 +23,24 @@ _MOST_COLUMNS_SEARCHED = 40
 
 def waveform_column(table: Table, wanted: Sequence[str]) -> str | None:
     """A column of text whose values are waveforms' names, or include a name in `wanted`."""
-    for column in table.columns[:_MOST_COLUMNS_SEARCHED]:
+    for column in table.own_columns[:_MOST_COLUMNS_SEARCHED]:
         if _first_rows(table, column, "number") is not None:
             continue
         cells = _first_rows(table, column, "text")
         names = set() if cells is None else set(cells.tolist()) - {""}
-        if names and (names & set(wanted) or all(map(_is_waveform_name, names))):
+        if names and (names & set(wanted) or all(map(is_waveform_name, names))):
             return column
     return None
 
 
 def telling_columns(table: Table) -> list[str]:
-    return [c for c in table.columns if _TELLING_NAMES.fullmatch(plain(c).rpartition("/")[2])]
+    return [c for c in table.own_columns if _TELLING_NAMES.fullmatch(plain(c).rpartition("/")[2])]
 
 
 def names_in_paths(paths: Sequence[Path]) -> list[str]:
     """The waveform that each file's name, or else its folder's, gives; empty where none does."""
     names = [
-        next(filter(_is_waveform_name, (*_pieces(path.name), *_pieces(path.parent.name))), "")
+        next(filter(is_waveform_name, (*_pieces(path.name), *_pieces(path.parent.name))), "")
         for path in paths
     ]
     if len(set(names) - {""}) > 1 and "" in names:
@@ -56,7 +56,7 @@ def one_spelling(names: Column) -> Column:
     distinct, first_row, group = np.unique(names, return_index=True, return_inverse=True)
     spelling: dict[str, str] = {}
     for name in distinct[np.argsort(first_row)].tolist():
-        spelling.setdefault(name.casefold() if _is_waveform_name(name) else name, name)
+        spelling.setdefault(name.casefold() if is_waveform_name(name) else name, name)
     tidy = [spelling.get(name, spelling.get(name.casefold())) for name in distinct.tolist()]
     return np.array(tidy, str)[group]
 
@@ -75,7 +75,7 @@ def _pieces(file_name: str) -> Iterator[str]:
             yield file_name[first.start() : last.end()]
 
 
-def _is_waveform_name(text: str) -> bool:
+def is_waveform_name(text: str) -> bool:
     try:
         waveforms.parse(text)
     except waveforms.WaveformError:

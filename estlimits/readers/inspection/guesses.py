@@ -5,11 +5,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from estlimits.readers.injections.waveform_names import is_waveform_name
 from estlimits.readers.inspection.summaries import Summary
 from estlimits.readers.tables.table import Role, Table, plain
 
 _STATISTICS = ("stat", "statistic", "detection_statistic", "ranking_statistic", "ranking_stat")
-_POSSIBLE_STATISTICS = ("rho[0]", "rho[1]", "rho", "eta_c", "snr", "newsnr", "new_snr", "ifar")
+_SNRS = ("snr", "snr_net", "net_snr", "network_snr")
+_POSSIBLE_STATISTICS = ("rho[0]", "rho[1]", "rho", "eta_c", *_SNRS, "newsnr", "new_snr", "ifar")
+_STRAINS = (1e-26, 1e-16)
 _ROLES: dict[Role, str] = {
     "background": r"background|bkg|bg|(time_?)?slides?|tb|t_b",
     "zerolag": r"zero_?lag|foreground|fg|zl|t0|t_0",
@@ -44,9 +47,19 @@ def statistic_of(summaries: Mapping[str, Summary], role: Role) -> str | None:
         if summaries[name].could_rank or summaries[name].problem
     ]
     # An injection's SNR is as often the one put in as the one recovered.
-    if len(candidates) != 1 or (role == "injections" and named(candidates, ["snr"])):
+    if len(candidates) != 1 or (role == "injections" and named(candidates, _SNRS)):
         return None
     return candidates[0]
+
+
+def names_waveforms(summary: Summary) -> bool:
+    words = set(summary.words) - {""}
+    return bool(words) and all(map(is_waveform_name, words))
+
+
+def strain_candidates(summaries: Mapping[str, Summary]) -> list[str]:
+    low, high = _STRAINS
+    return [name for name, own in summaries.items() if low < own.lowest <= own.highest < high]
 
 
 def livetime_attributes(table: Table) -> dict[str, float]:
@@ -62,6 +75,8 @@ def livetime_attributes(table: Table) -> dict[str, float]:
 def livetime_attribute(table: Table, role: Role, group: str, alone: bool) -> str | None:
     """The group's own livetime, or the one named for its role. `alone` if it is the only group."""
     names = [n for n in livetime_attributes(table) if role_named(n) in (role, None)]
+    other_tables = {column.rpartition("/")[0] for column in table.columns} - {"", group}
+    names = [name for name in names if name.rpartition("/")[0] not in other_tables]
     own = [name for name in names if name.rpartition("/")[0] == group]
     for_role = [name for name in own or names if role_named(name) == role]
     choices = for_role or own or (names if alone else [])

@@ -143,20 +143,21 @@ def _views(patterns: Sequence[str], paths: list[Path], request: Request) -> list
     ]
 
 
-def _role(view: _View) -> Role:
+def _role(view: _View, summaries: dict[str, Summary]) -> Role:
     if view.first.format not in _PLAIN or view.first.format == "cumulative":
         return view.request.role
     said = guesses.role_named(view.request.table or "")
     if said is None and view.is_only_group:
         stems = {guesses.role_named(table.path.name) for table in view.tables}
         said = stems.pop() if len(stems) == 1 else None
-    if said is None and view.named("hrss", "distance"):
+    names_waveforms = any(map(guesses.names_waveforms, summaries.values()))
+    if said is None and (names_waveforms or view.named("hrss", "distance")):
         return "injections"
     return said or ("zerolag" if view.is_catalog else "background")
 
 
 def _part(view: _View) -> Part:
-    role, first = _role(view), view.first
+    first = view.first
     weight = first.defaults.get("weight") or view.named(*LIKELY_WEIGHTS)
     shown, rest = view.columns[:_MOST_COLUMNS_DESCRIBED], view.columns[_MOST_COLUMNS_DESCRIBED:]
     telling = {*guesses.statistic_candidates(view.columns), weight}
@@ -169,7 +170,7 @@ def _part(view: _View) -> Part:
     if rest := [name for name in rest if name not in summaries]:
         described.append((f"and {len(rest)} more:", ", ".join(rest[:200])))
 
-    rows = max(summary.rows for summary in summaries.values())
+    role, rows = _role(view, summaries), max(summary.rows for summary in summaries.values())
     part = Part(role, rows, _facts(view, summaries), described)
     if weight in summaries and role == "background" and summaries[weight].kind == "number":
         part.facts.insert(0, f"{summaries[weight].total:,.0f} events, by the column {weight!r}")
@@ -238,7 +239,7 @@ def _config(
         key = "found_where" if role == "injections" else "where"
         lines.append(f'# {key} = ["{cut} > 0.7"]  # the search\'s cuts: the same in every section')
     if role == "injections":
-        return lines + _injection_lines(view, needs_triggers)
+        return lines + _injection_lines(view, summaries, needs_triggers)
     if weight and role == "background" and "weight" not in table.defaults:
         lines.append(_line("weight", view.short(weight)))
     if role == "background" and table.format in _PLAIN and view.named("lag"):
@@ -275,7 +276,7 @@ def _rate_lines(view: _View, remark: str) -> list[str]:
     return [*lines, _line(f"{first.key}_unit", unit)]
 
 
-def _injection_lines(view: _View, needs_triggers: bool) -> list[str]:
+def _injection_lines(view: _View, summaries: dict[str, Summary], needs_triggers: bool) -> list[str]:
     table, lines = view.first, []
     if table.triggers is None and not table.defaults.get("distance"):
         if hrss := view.named("hrss"):
@@ -284,7 +285,9 @@ def _injection_lines(view: _View, needs_triggers: bool) -> list[str]:
             lines.append(_line("distance", view.short(distance)))
             lines += [] if distance in table.units else [_line("distance_unit", "?", "such as Mpc")]
         else:
-            lines.append(_line("hrss", "?", "or `distance` and `distance_unit`"))
+            strains = " or ".join(map(view.short, guesses.strain_candidates(summaries)))
+            hint = f"perhaps {strains}" if strains else "or `distance` and `distance_unit`"
+            lines.append(_line("hrss", "?", hint))
     if table.format == "aframe":
         lines.append(_line("window", "?", 'how far an event may lie from its injection, as "1 s"'))
     laws = "uniform-volume, uniform-distance, log-uniform, power-law or grid"

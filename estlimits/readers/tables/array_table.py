@@ -73,15 +73,37 @@ def in_memory(arrays: Mapping[str, Any]) -> dict[str, Sliceable]:
 
 @dataclass(kw_only=True, eq=False)
 class ArrayTable(Table):
-    """`keep` picks the rows that belong to the role. `home` is the group of bare names."""
+    """`keep` picks the rows that belong to the role.
+
+    `home` is the group of bare names: "" for the file's top, or None while it is not known.
+    """
 
     data: dict[str, Sliceable]
     columns: list[str] = field(default_factory=list)
     keep: Callable[[slice], Bools] | None = None
-    home: str = ""
+    home: str | None = None
 
     def __post_init__(self) -> None:
         self.columns = list(self.data)
+
+    def settle_beside(self, anchor: str | None) -> None:
+        if anchor is not None and (column := self.find(anchor)):
+            self.home = _group(column)
+
+    @property
+    def own_columns(self) -> list[str]:
+        at_home = [column for column in self.columns if _group(column) == self.home]
+        if not at_home:
+            return self.columns
+        lengths = {self.data[column].length for column in at_home}
+        others = [c for c in self._within_reach() if _group(c) != self.home]
+        return at_home + [column for column in others if self.data[column].length in lengths]
+
+    def _within_reach(self) -> list[str]:
+        """A group that repeats a name of the home group's is another table."""
+        names = {_name(column) for column in self.columns if _group(column) == self.home}
+        apart = {_group(column) for column in self.columns if _name(column) in names}
+        return [c for c in self.columns if _group(c) == self.home or _group(c) not in apart]
 
     def chunks(self, wanted: Mapping[str, Kind]) -> Iterator[Chunk]:
         lengths = {name: self.data[name].length for name in wanted}
@@ -108,15 +130,26 @@ class ArrayTable(Table):
     def _matches(self, name: str) -> Iterator[list[str]]:
         if self.home:
             yield from super()._matches(f"{self.home}/{name}")
-        yield from super()._matches(name)
+        # Only a path leads into another table.
+        allowed = self.columns if "/" in name or self.home is None else self._within_reach()
+        for matches in super()._matches(name):
+            yield [column for column in matches if column in allowed]
         if not self.home:
             ending = "/" + name.strip().casefold()
-            yield [column for column in self.columns if column.casefold().endswith(ending)]
+            yield [column for column in allowed if column.casefold().endswith(ending)]
 
     def _hint(self, name: str) -> str:
         pattern = re.compile(rf"(.*/)?{re.escape(name)}\[\d+\]", re.IGNORECASE)
         elements = [column for column in self.columns if pattern.fullmatch(column)]
         return f"name one element: {', '.join(elements)}" if elements else super()._hint(name)
+
+
+def _group(column: str) -> str:
+    return column.rpartition("/")[0]
+
+
+def _name(column: str) -> str:
+    return column.rpartition("/")[2]
 
 
 def joined(parts: Sequence[dict[str, Sliceable]]) -> dict[str, Sliceable]:

@@ -140,6 +140,11 @@ class Table(ABC):
         columns = {name: np.concatenate([c.columns[name] for c in chunks]) for name in wanted}
         return Chunk(columns, np.concatenate(rows))
 
+    @property
+    def own_columns(self) -> list[str]:
+        """The only ones to guess from, as a file may hold other tables. The likeliest are first."""
+        return self.columns
+
     def find(self, name: str) -> str | None:
         """The column that a user means, whatever its letter case or stray spaces."""
         for matches in self._matches(name):
