@@ -364,7 +364,7 @@ def doubts_of(limits: list[Limit]) -> list[Doubt]:
     if not limits:
         return doubts
     worst = max(limits, key=lambda limit: limit._euclidean_excess)
-    whose = f"the limit of {worst.waveform} ({worst.test}), which it moves most,"
+    whose = f"the most affected limit, that of {worst.waveform} ({worst.test}),"
     return doubts + check_euclidean(worst._euclidean_excess, whose)
 
 

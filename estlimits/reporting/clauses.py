@@ -221,7 +221,8 @@ def _weights(parts: list[PartSummary]) -> Words:
         pairs = dict.fromkeys((name_of(part), part.weight) for part in parts)
         names = {name for name, _ in pairs}
         if "" not in names and len(names) == len(pairs) <= MOST_LISTED:
-            return [listed([Text.join([number_text(w, 3), " for ", quoted(n)]) for n, w in pairs])]
+            each = [Text.join([number_text(w, 3), " for ", quoted(n, names)]) for n, w in pairs]
+            return [listed(each)]
     every = [part.weight for part in parts]
     return [number_text(min(every), 3), " to ", number_text(max(every), 3)]
 
@@ -229,4 +230,7 @@ def _weights(parts: list[PartSummary]) -> Words:
 def _named(names: list[str], one: str, several: str) -> Words:
     if len(names) > MOST_LISTED:
         return [counted(len(names), one, several)]
-    return [f"the {one if len(names) == 1 else several} ", listed(list(map(quoted, names)))]
+    return [
+        f"the {one if len(names) == 1 else several} ",
+        listed([quoted(n, names) for n in names]),
+    ]

@@ -289,14 +289,16 @@ def test_details(tests: list[TestResult], parts: list[PartSummary]) -> Grid:
         f"within the first {bound}, or two within the second, and so on, would be as significant "
         "as this zero-lag. "
     ) + (
-        "A level is a false-alarm rate a year, divided by the weight of the event's part. A "
-        "statistic is the inverse of that."
+        "A level is a false-alarm rate a year, divided by the weight of the event's part."
         if by_level
         else "An event's rank counts the background events that are at least as loud."
     )
     if any(test.score is not None for test in tests):
         note += " The weighted test's FAP is the chance that noise reaches its score."
-    numbers = ["FAP_min", "trials factor", "score", "statistics of the events", f"{bound}s"]
+    if any("none" in row[-1] for row in rows):
+        note += f' A {bound} of "none" means that so few events could never be as significant.'
+    events = "inverse levels" if by_level else "statistics"
+    numbers = ["FAP_min", "trials factor", "score", f"{events} of the events", f"{bound}s"]
     return _grid("How each test came to its FAP", ["test"], numbers, rows, note)
 
 

@@ -1,6 +1,6 @@
 """The pieces of a sentence in a caption or a methods paragraph."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import TypeAlias
 
 import astropy.units as u
@@ -33,10 +33,13 @@ def counted(count: int, one: str, several: str) -> str:
     return f"{number} {one if count == 1 else several}"
 
 
-def quoted(name: str) -> Text:
-    """A name such as O3a stands by itself. One such as low would read as a word of the sentence."""
+def quoted(name: str, among: Collection[str] = ()) -> Text:
+    """A name such as O3a stands by itself. One such as low would read as a word of the sentence.
+
+    The names of one list, `among`, are all quoted if one is.
+    """
     text = Text.of(name)
-    if name.isalnum() and (name[0].isupper() or name.isdigit()):
+    if all(one.isalnum() and (one[0].isupper() or one.isdigit()) for one in (name, *among)):
         return text
     return Text(f'"{text.plain}"', f"``{text.latex}''", f"“{text.plain}”")
 

@@ -14,7 +14,7 @@ def warnings_with(overrides):
 
 
 def test_the_example_has_no_mismatch():
-    of_other_things = ("effective injections", "with another background", "Euclidean")
+    of_other_things = ("effective injections", "few loudest events", "Euclidean")
     assert [w for w in warnings_with({}) if not any(s in w for s in of_other_things)] == []
 
 

@@ -257,6 +257,26 @@ DOCUMENTS = {
 }
 
 
+@pytest.mark.parametrize("form", ["latex", "aastex"])
+def test_a_table_leaves_the_paragraph_before_it_alone(whole, tmp_path, form):
+    require(shutil.which("pdflatex") and shutil.which("pdftotext"), "LaTeX is not installed")
+    el.write_table(whole, tmp_path / "table.tex", form, periods=True)
+
+    def height(between):
+        body = (
+            r"\begin{document}\title{T}\author{A}\section{M}"
+            rf"Top {'word ' * 100} Bottom{between}\input{{table}}\end{{document}}"
+        )
+        (tmp_path / "paper.tex").write_text(DOCUMENTS[form] + body)
+        for command in ("pdflatex -interaction=batchmode paper", "pdftotext -bbox paper.pdf"):
+            subprocess.run(command.split(), cwd=tmp_path, capture_output=True, check=True)
+        page = (tmp_path / "paper.html").read_text()
+        top, bottom = (re.search(rf'yMax="([\d.]+)">{w}<', page)[1] for w in ("Top", "Bottom"))
+        return float(bottom) - float(top)
+
+    assert height("\n") == pytest.approx(height("\n\n"), abs=1)
+
+
 @pytest.mark.parametrize("layout", ["plain", "wide", "side by side", "long", "periods"])
 @pytest.mark.parametrize(
     ("form", "document"), [("latex", "latex"), ("aastex", "aastex"), ("latex", "aastex")]

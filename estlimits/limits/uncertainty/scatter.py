@@ -51,8 +51,8 @@ class Scatter:
         if not exceeded:
             return []
         message = (
-            "the limit rests on the background's few loudest events: with another background "
-            f"of this size it could differ by a factor over {max(exceeded):g}"
+            "the limit rests on the background's few loudest events: the limits that "
+            f"backgrounds of this size give span a factor over {max(exceeded):g}"
         )
         return [Doubt("background-scatter", message, "either")]
 

@@ -195,10 +195,8 @@ def _figure(
             for index, name in enumerate(group)
             if any(curve.waveform == name for curve in own)
         ]
-        legends.append(
-            entries
-            + [("Excluded", Patch(facecolor=_EXCLUDED, edgecolor="0.5", linewidth=0.4))] * is_shaded
-        )
+        shade = Patch(facecolor=_EXCLUDED, edgecolor="0.5", linewidth=0.4)
+        legends.append(entries + [("Excluded" + " for all" * (len(own) > 1), shade)] * is_shaded)
     _add_legends(sheet, legends, columns)
     if any(sources):
         sheet.key([(s, sample(**_style(0, j, len(sources)))) for j, s in enumerate(sources)])

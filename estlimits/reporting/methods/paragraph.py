@@ -202,6 +202,8 @@ def _frequencies(results: Results) -> Text:
         for summary in results.waveforms
         if summary.frequency is not None
     )
+    if set(kinds) == set(origins.values()):
+        return Text.of(f"{origins['name']} or, if it has none, {origins['spectrum']}")
     return listed(list(kinds), "or")
 
 

@@ -37,7 +37,8 @@ def tabular(model: TableModel) -> str:
 
 
 def deluxetable(model: TableModel) -> str:
-    lines = _remarks(model)
+    # Inside a paragraph, a deluxetable would set that paragraph across both columns.
+    lines = [*_remarks(model), r"\par"]
     for number, piece in enumerate(pieces(model)):
         environment = "deluxetable" if piece.fits_one_column else "deluxetable*"
         title = r"\emph{(Continued)}" if number else model.subject.title + _label(model)
