@@ -37,7 +37,6 @@ SPEED = {
     "job-files": text_files.job_files,
     "workers": job_files.small,
     "scaling": scaling.tenfold,
-    "parts": many_parts.run,
     "k200": commands.many_thresholds,
     "demo": commands.demo,
     "jobs": commands.two_jobs,
@@ -45,6 +44,7 @@ SPEED = {
 }
 # These would take `make bench` past five minutes, so they run only when they are named.
 LONG = {
+    "parts": many_parts.run,
     "long-jobs": commands.two_jobs_for_longer,
     "billion": job_files.full,
 }

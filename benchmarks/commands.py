@@ -59,7 +59,7 @@ def _over_imports(label: str, most: float, *arguments: object) -> str:
         ours, imports = fastest(
             lambda: python("-m", "estlimits", *arguments, "--output", tempfile.mkdtemp(dir=folder)),
             lambda: python("-c", IMPORTS),
-            repeats=3,
+            repeats=2,
         )
     return result(label, ours / imports, f"{ours:.2f} s against {imports:.2f} s", most=most)
 

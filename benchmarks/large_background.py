@@ -47,9 +47,9 @@ def run() -> Iterator[str]:
             lambda: python(*command(small, 1e2)),
             lambda: _read_and_hash(large),
             lambda: python("-c", _IMPORTS),
-            repeats=3,
+            repeats=2,
         )
-        [fewer_imports] = fastest(lambda: python("-c", _IMPORTS_FOR_NUMBERS), repeats=3)
+        [fewer_imports] = fastest(lambda: python("-c", _IMPORTS_FOR_NUMBERS), repeats=2)
     detail = f"{whole:.1f} s less {start_up:.1f} s of imports, against {reading:.1f} s"
     yield result("over reading and hashing", (whole - start_up) / reading, detail, most=3)
     detail = f"{numbers_only:.1f} s less {fewer_imports:.1f} s of imports"

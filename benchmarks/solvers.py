@@ -15,8 +15,8 @@ from estlimits.limits.robbins_monro.walk import Walk
 from estlimits.parallel import Workers
 from estlimits.rate_density.population import Population
 
-_TRIALS_AS_WRITTEN = 400
-_TOYS = 1000
+_TRIALS_AS_WRITTEN = 200
+_TOYS = 100
 # About a million trials, as the default tolerance is met too soon to be timed well.
 _TOLERANCE_FOR_SPEED = 1e-3
 

@@ -75,7 +75,7 @@ def _against(
     def timed(work: Callable[[], object]) -> None:
         busy[work] += fastest(work, repeats=1, clock=time.process_time)
 
-    own, other = fastest(partial(timed, ours), partial(timed, theirs), repeats=3)
+    own, other = fastest(partial(timed, ours), partial(timed, theirs), repeats=2)
     detail = (
         f"{own:.2f} s against {other:.2f} s; "
         f"processor time {min(busy[ours]):.2f} s against {min(busy[theirs]):.2f} s"
