@@ -11,7 +11,7 @@ from estlimits.readers.cuts import Cut
 from estlimits.readers.pipelines.cwb_trees import veto_branches
 from estlimits.readers.segments import duration, overlap
 from estlimits.readers.source import Account
-from estlimits.readers.tables.table import plain
+from estlimits.readers.tables.table import plain, without_group
 
 # In these formats every column has the same rows, and only cuts can tell the two samples apart.
 _PLAIN_TABLES = ("text", "ecsv", "fits", "parquet", "root", "ligolw", "xlsx")
@@ -149,7 +149,7 @@ def _check_vetoes(background: Account, other: Account) -> list[Doubt]:
 
 def _quantity(column: str) -> str:
     """PyCBC adds _exc to a quantity that it measured on the exclusive background."""
-    return plain(column).rpartition("/")[2].removesuffix("_exc")
+    return without_group(plain(column)).removesuffix("_exc")
 
 
 def _check_time(zerolag: Account, campaign: Account) -> list[Doubt]:

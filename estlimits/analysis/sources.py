@@ -33,7 +33,7 @@ from estlimits.readers.injections.triggers import TriggerSource
 from estlimits.readers.rates import Rates
 from estlimits.readers.segments import Segments, duration, read_segments
 from estlimits.readers.source import expand
-from estlimits.readers.tables.table import Request, Role
+from estlimits.readers.tables.table import Request, Role, without_group
 from estlimits.simulation import NoiseCurve, NoiseLaw, SimulatedSearch
 
 _KNOWN_WINDOW = "1 s"
@@ -177,7 +177,7 @@ def _common(
     period: Period, section: FileKeys, role: Role, owner: str | None = None, **request: Any
 ) -> dict[str, Any]:
     background, rates = period.background, rates_of(period, section)
-    usual = (background.statistic or "stat").rpartition("/")[2]
+    usual = without_group(background.statistic or "stat")
     usual_names = [usual] if background.statistic else []
     if background.exclusive and role != "background":
         # PyCBC adds _exc to a quantity that it measured on the exclusive background.

@@ -12,6 +12,7 @@ from estlimits.config.file_sections import InjectionsSection
 from estlimits.doubts import Doubt
 from estlimits.readers.injections.reading import Campaign
 from estlimits.readers.source import Account
+from estlimits.readers.tables.table import without_group
 
 # Fewer injections than this span no volume.
 _FEWEST_IN_A_RANGE = 2
@@ -40,7 +41,7 @@ def portions_of(
     counts = rows & (campaign.own.get("weight", 1) > 0)
     portions, empty = [], []
     for index, (low, high) in enumerate(pairwise(block.split_at)):
-        words = _in_words(str(block.split_by).rpartition("/")[2], low, high)
+        words = _in_words(without_group(str(block.split_by)), low, high)
         if np.sum(counts & (number == index)) < _FEWEST_IN_A_RANGE:
             empty.append(words)
         else:

@@ -75,7 +75,7 @@ def open_tables(paths: Sequence[Path], request: Request) -> list[Table]:
         for table in FORMATS[name].read(probes, request):
             table.format = name
             table.doubts += [
-                doubt._at(table.path.name) for doubt in doubtful_masks(table.own_columns)
+                doubt._at(table.path.name) for doubt in doubtful_masks(table.related_columns)
             ]
             if table.triggers is not None:
                 table.triggers.format = name

@@ -18,7 +18,7 @@ from estlimits.readers.cuts import Cut
 from estlimits.readers.rates import Rates
 from estlimits.readers.registry import open_tables
 from estlimits.readers.segments import merged
-from estlimits.readers.tables.table import Chunk, Column, Kind, Request, Table, plain
+from estlimits.readers.tables.table import Chunk, Column, Kind, Request, Table, plain, without_group
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,12 +75,12 @@ class Source:
     def note_statistic(self, table: Table, applied: Sequence[Cut], account: "Account") -> list[str]:
         """As `statistic_in`. Warns of a cut that the background had and these events lack."""
         columns = self.statistic_in(table)
-        account.statistic, account.columns = ", ".join(columns), table.own_columns
+        account.statistic, account.columns = ", ".join(columns), table.related_columns
         own = {cut.meaning for cut in applied}
         for cut in self.background_cuts:
             if cut.is_on_quality and cut.meaning not in own:
-                name = plain(cut.column).rpartition("/")[2]
-                alike = (c for c in table.own_columns if plain(c).rpartition("/")[2] == name)
+                name = without_group(plain(cut.column))
+                alike = (c for c in table.related_columns if without_group(plain(c)) == name)
                 column = next(alike, None)
                 if column not in (None, account.statistic):
                     account.warn(

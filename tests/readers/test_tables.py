@@ -246,13 +246,8 @@ def test_one_table_may_lie_in_several_groups(tmp_path):
 def test_the_weights_of_another_table_are_not_missed(tmp_path):
     with h5py.File(tmp_path / "both.h5", "w") as file:
         file.update({"plain/stat": STAT, "binned/stat": STAT, "binned/count": COUNT})
-    codes = [
-        [
-            doubt.code
-            for doubt in reading.background(tmp_path / "both.h5", table=table, livetime="1 yr")[
-                1
-            ].doubts
-        ]
-        for table in ("plain", "binned")
-    ]
+    codes = []
+    for table in ("plain", "binned"):
+        _, account = reading.background(tmp_path / "both.h5", table=table, livetime="1 yr")
+        codes.append([doubt.code for doubt in account.doubts])
     assert codes == [[], ["unused-weights"]]

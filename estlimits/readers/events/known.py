@@ -7,7 +7,7 @@ import numpy as np
 
 from estlimits._tools.arrays import Floats, Ints
 from estlimits._tools.errors import InputError
-from estlimits.readers.tables.table import Chunk, Table
+from estlimits.readers.tables.table import Chunk, Table, without_group
 
 _USUAL_TIMES = ("time", "gps", "gps_time", "gpstime", "tc", "peak_time", "end_time")
 
@@ -41,6 +41,6 @@ def time_columns(table: Table, given: Sequence[str], usual: Sequence[str] = ()) 
         return [table.resolve(name) for name in given]
     # In a slide each detector has its own time, and a signal may be in any of them.
     found = [*table.times, *filter(None, map(table.find, usual))]
-    own = table.own_columns
-    of_usual_name = [c for n in _USUAL_TIMES for c in own if c.rpartition("/")[2].casefold() == n]
+    columns = table.related_columns
+    of_usual_name = [c for n in _USUAL_TIMES for c in columns if without_group(c).casefold() == n]
     return list(dict.fromkeys(found)) or of_usual_name[:1]

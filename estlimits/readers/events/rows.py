@@ -15,7 +15,7 @@ from estlimits.readers.classes import NO_CLASS, unsure_class
 from estlimits.readers.events.known import Known, time_columns
 from estlimits.readers.events.livetime import Attribute
 from estlimits.readers.source import Account, Source
-from estlimits.readers.tables.table import Chunk, Column, Kind, Table
+from estlimits.readers.tables.table import Chunk, Column, Kind, Table, without_group
 
 LIKELY_WEIGHTS = ("weight", "weights", "count", "counts", "decimation_factor")
 
@@ -219,8 +219,8 @@ def _warn_of_unused_weights(table: Table, weight: str | None, account: Account) 
     """Forgetting them makes every rank far too small."""
     if weight or account.section != "background":
         return
-    for name in table.own_columns:
-        if name.rpartition("/")[2].lower() in LIKELY_WEIGHTS:
+    for name in table.related_columns:
+        if without_group(name).lower() in LIKELY_WEIGHTS:
             account.warn(
                 Doubt(
                     "unused-weights",

@@ -13,7 +13,7 @@ from estlimits.readers.formats import pandas_store
 from estlimits.readers.tables.array_table import ArrayTable, Sliceable, columns_of
 from estlimits.readers.tables.masks import conventions, fills
 from estlimits.readers.tables.probe import Probe
-from estlimits.readers.tables.table import Request, Table, reading
+from estlimits.readers.tables.table import Request, Table, group_of, reading
 
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # A user block, such as MATLAB writes, moves the signature to one of these offsets.
@@ -117,7 +117,7 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
     table = ArrayTable(path=probe.path, data=columns, attributes=attributes)
     if request.table is not None:
         table.home = request.table.strip("/")
-        groups = {column.rpartition("/")[0] for column in columns}
+        groups = {group_of(column) for column in columns}
         if table.home not in groups:
             hint = nearest_hint(table.home, sorted(groups))
             raise InputError(f"{probe.path}: there is no table {request.table!r}; {hint}")

@@ -9,7 +9,7 @@ import numpy as np
 
 import waveforms
 from estlimits._tools.errors import InputError
-from estlimits.readers.tables.table import Column, Kind, Table, plain
+from estlimits.readers.tables.table import Column, Kind, Table, plain, without_group
 
 # Columns that may split a file into waveforms, or into data of unlike sensitivity.
 _TELLING_NAMES = re.compile(
@@ -23,7 +23,7 @@ _MOST_COLUMNS_SEARCHED = 40
 
 def waveform_column(table: Table, wanted: Sequence[str]) -> str | None:
     """A column of text whose values are waveforms' names, or include a name in `wanted`."""
-    for column in table.own_columns[:_MOST_COLUMNS_SEARCHED]:
+    for column in table.related_columns[:_MOST_COLUMNS_SEARCHED]:
         if _first_rows(table, column, "number") is not None:
             continue
         cells = _first_rows(table, column, "text")
@@ -34,7 +34,7 @@ def waveform_column(table: Table, wanted: Sequence[str]) -> str | None:
 
 
 def telling_columns(table: Table) -> list[str]:
-    return [c for c in table.own_columns if _TELLING_NAMES.fullmatch(plain(c).rpartition("/")[2])]
+    return [c for c in table.related_columns if _TELLING_NAMES.fullmatch(without_group(plain(c)))]
 
 
 def names_in_paths(paths: Sequence[Path]) -> list[str]:

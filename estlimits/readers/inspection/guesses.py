@@ -7,7 +7,7 @@ import numpy as np
 
 from estlimits.readers.injections.waveform_names import is_waveform_name
 from estlimits.readers.inspection.summaries import Summary
-from estlimits.readers.tables.table import Role, Table, plain
+from estlimits.readers.tables.table import Role, Table, group_of, plain, without_group
 
 _STATISTICS = ("stat", "statistic", "detection_statistic", "ranking_statistic", "ranking_stat")
 _SNRS = ("snr", "snr_net", "net_snr", "network_snr")
@@ -32,7 +32,7 @@ def role_named(name: str) -> Role | None:
 
 def named(columns: Sequence[str], names: Sequence[str]) -> list[str]:
     """The columns with one of these names, in whichever group."""
-    return [c for name in names for c in columns if plain(c).rpartition("/")[2] == name]
+    return [c for name in names for c in columns if without_group(plain(c)) == name]
 
 
 def statistic_candidates(columns: Sequence[str]) -> list[str]:
@@ -67,7 +67,7 @@ def livetime_attributes(table: Table) -> dict[str, float]:
     values = {
         name: np.asarray(value)
         for name, value in table.attributes.items()
-        if _LIVETIME.fullmatch(plain(str(name)).rpartition("/")[2])
+        if _LIVETIME.fullmatch(without_group(plain(str(name))))
     }
     return {n: float(v.item()) for n, v in values.items() if v.size == 1 and v.dtype.kind in "fiu"}
 
@@ -75,9 +75,9 @@ def livetime_attributes(table: Table) -> dict[str, float]:
 def livetime_attribute(table: Table, role: Role, group: str, alone: bool) -> str | None:
     """The group's own livetime, or the one named for its role. `alone` if it is the only group."""
     names = [n for n in livetime_attributes(table) if role_named(n) in (role, None)]
-    other_tables = {column.rpartition("/")[0] for column in table.columns} - {"", group}
-    names = [name for name in names if name.rpartition("/")[0] not in other_tables]
-    own = [name for name in names if name.rpartition("/")[0] == group]
+    other_tables = {group_of(column) for column in table.columns} - {"", group}
+    names = [name for name in names if group_of(name) not in other_tables]
+    own = [name for name in names if group_of(name) == group]
     for_role = [name for name in own or names if role_named(name) == role]
     choices = for_role or own or (names if alone else [])
     return choices[0] if len(choices) == 1 else None

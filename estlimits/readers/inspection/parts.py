@@ -18,7 +18,7 @@ from estlimits.readers.pipelines import pycbc
 from estlimits.readers.registry import format_of, open_tables
 from estlimits.readers.source import expand
 from estlimits.readers.tables.probe import Probe
-from estlimits.readers.tables.table import INJECTION_ROW, Request, Role, Table, plain
+from estlimits.readers.tables.table import INJECTION_ROW, Request, Role, Table, group_of, plain
 
 # These formats hold one table, whatever it is wanted for. The others are pipelines'.
 _PLAIN = ("text", "ecsv", "hdf5", "root", "parquet", "fits", "numpy", "xlsx", "cumulative")
@@ -133,7 +133,7 @@ def _views(patterns: Sequence[str], paths: list[Path], request: Request) -> list
         return [view]
     groups: dict[str, list[str]] = {}
     for column in columns:
-        groups.setdefault(column.rpartition("/")[0], []).append(column)
+        groups.setdefault(group_of(column), []).append(column)
     chosen = [g for g in groups if request.table is None or g == request.table.strip("/")]
     if not 0 < len(chosen) <= _MOST_GROUPS:
         raise InputError(f"{paths[0]}: set `table` to one of {', '.join(list(groups)[:200])}")
@@ -197,7 +197,7 @@ def _facts(view: _View, summaries: dict[str, Summary]) -> list[str]:
         facts += [
             f"attribute {name!r} is {value:.10g}{where}"
             for name, value in guesses.livetime_attributes(view.first).items()
-            if name.rpartition("/")[0] in ("", view.group, view.group.rpartition("/")[0])
+            if group_of(name) in ("", view.group, group_of(view.group))
         ]
     return facts + ([] if view.first.refusal is None else [view.first.refusal])
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from estlimits.readers.inspection.guesses import time_unit
-from estlimits.readers.tables.table import Table, plain
+from estlimits.readers.tables.table import Table, plain, without_group
 
 _RATE = re.compile(r"(?:.*_)?(ifar|far|false_alarm_rate)(?:[_ (\[](.*))?")
 _PER = re.compile(r"(?:per_?|1_?/_?)([a-z]+)|([a-z]+)\^?_?[-_]1")
@@ -22,7 +22,7 @@ class RateColumn(NamedTuple):
 def rate_columns(table: Table, columns: Sequence[str]) -> list[RateColumn]:
     found = []
     for name in columns:
-        bare = plain(name if re.search(r"1 ?/", name) else name.rpartition("/")[2])
+        bare = plain(name if re.search(r"1 ?/", name) else without_group(name))
         if match := _RATE.fullmatch(bare):
             key = "ifar" if match[1] == "ifar" or "inverse" in bare else "far"
             unit = table.units.get(name) or _unit_in((match[2] or "").strip("()[]_"), key)

@@ -11,7 +11,16 @@ import numpy as np
 from estlimits._tools.arrays import Bools
 from estlimits._tools.errors import InputError
 from estlimits.readers.tables.masks import decoded, mask_column, masked, without_numpy_fill
-from estlimits.readers.tables.table import ROWS_PER_CHUNK, Chunk, Kind, Table, as_kind, reading
+from estlimits.readers.tables.table import (
+    ROWS_PER_CHUNK,
+    Chunk,
+    Kind,
+    Table,
+    as_kind,
+    group_of,
+    reading,
+    without_group,
+)
 
 _MOST_ELEMENTS_LISTED = 32
 
@@ -88,22 +97,22 @@ class ArrayTable(Table):
 
     def settle_beside(self, anchor: str | None) -> None:
         if anchor is not None and (column := self.find(anchor)):
-            self.home = _group(column)
+            self.home = group_of(column)
 
     @property
-    def own_columns(self) -> list[str]:
-        at_home = [column for column in self.columns if _group(column) == self.home]
+    def related_columns(self) -> list[str]:
+        at_home = [column for column in self.columns if group_of(column) == self.home]
         if not at_home:
             return self.columns
         lengths = {self.data[column].length for column in at_home}
-        others = [c for c in self._within_reach() if _group(c) != self.home]
+        others = [c for c in self._within_reach() if group_of(c) != self.home]
         return at_home + [column for column in others if self.data[column].length in lengths]
 
     def _within_reach(self) -> list[str]:
         """A group that repeats a name of the home group's is another table."""
-        names = {_name(column) for column in self.columns if _group(column) == self.home}
-        apart = {_group(column) for column in self.columns if _name(column) in names}
-        return [c for c in self.columns if _group(c) == self.home or _group(c) not in apart]
+        names = {without_group(column) for column in self.columns if group_of(column) == self.home}
+        apart = {group_of(column) for column in self.columns if without_group(column) in names}
+        return [c for c in self.columns if group_of(c) == self.home or group_of(c) not in apart]
 
     def chunks(self, wanted: Mapping[str, Kind]) -> Iterator[Chunk]:
         lengths = {name: self.data[name].length for name in wanted}
@@ -142,14 +151,6 @@ class ArrayTable(Table):
         pattern = re.compile(rf"(.*/)?{re.escape(name)}\[\d+\]", re.IGNORECASE)
         elements = [column for column in self.columns if pattern.fullmatch(column)]
         return f"name one element: {', '.join(elements)}" if elements else super()._hint(name)
-
-
-def _group(column: str) -> str:
-    return column.rpartition("/")[0]
-
-
-def _name(column: str) -> str:
-    return column.rpartition("/")[2]
 
 
 def joined(parts: Sequence[dict[str, Sliceable]]) -> dict[str, Sliceable]:

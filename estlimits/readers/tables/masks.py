@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from estlimits.doubts import Doubt
+from estlimits.readers.tables.table import without_group
 
 _FILLS = ("fillvalue", "missingvalue", "fill", "null", "nullvalue", "tnull", "blank", "nodata")
 
@@ -34,7 +35,7 @@ def doubtful_masks(columns: Collection[str]) -> list[Doubt]:
         )
         for name in columns
         if name not in applied
-        and (name.rpartition("/")[2] == "mask" or (name.endswith("_mask") and name[:-5] in columns))
+        and (without_group(name) == "mask" or (name.endswith("_mask") and name[:-5] in columns))
     ]
 
 

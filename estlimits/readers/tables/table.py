@@ -141,7 +141,7 @@ class Table(ABC):
         return Chunk(columns, np.concatenate(rows))
 
     @property
-    def own_columns(self) -> list[str]:
+    def related_columns(self) -> list[str]:
         """The only ones to guess from, as a file may hold other tables. The likeliest are first."""
         return self.columns
 
@@ -172,6 +172,15 @@ class Table(ABC):
 
     def _hint(self, name: str) -> str:
         return nearest_hint(name, self.columns)
+
+
+def group_of(path: str) -> str:
+    """Of a column or an attribute in a file of groups. It is "" at the file's top."""
+    return path.rpartition("/")[0]
+
+
+def without_group(path: str) -> str:
+    return path.rpartition("/")[2]
 
 
 def plain(name: str) -> str:
