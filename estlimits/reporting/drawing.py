@@ -74,10 +74,10 @@ def start_drawing(results: Results, drawers: Executor | None) -> Iterator[tuple[
 
 
 def _drawn(results: Results, name: str) -> Files:
-    from estlimits.reporting.figures import rendered, run_figures
+    from estlimits.reporting.figures import rendered, run_figure
 
-    figures = run_figures(results, [name])
-    return rendered(figures[name]) if figures else {}
+    figure = run_figure(results, name)
+    return {} if figure is None else rendered(figure)
 
 
 def _get_ready() -> None:

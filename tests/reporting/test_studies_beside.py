@@ -13,7 +13,7 @@ EXACT = {"limit.solver": "exact"}
 
 @pytest.fixture
 def results(search, monkeypatch):
-    monkeypatch.setattr(figures, "run_figures", lambda *_: {})  # they take seconds to draw
+    monkeypatch.setattr(figures, "run_figure", lambda *_: None)  # they take seconds to draw
     return el.run("limits.toml", overrides=EXACT)
 
 

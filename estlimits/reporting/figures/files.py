@@ -1,8 +1,7 @@
 """Figures by name, and as the contents of files."""
 
-import contextlib
 import io
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -34,15 +33,15 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def run_figures(results: Results, names: Iterable[str] = FIGURES) -> dict[str, Figure]:
-    """The figures of a run's folder, by name. Rows are drawn only for limits with no frequency."""
+def run_figure(results: Results, name: str) -> Figure | None:
+    """None if a run's folder does not hold it. Rows are drawn only for limits with no frequency."""
     needs_rows = any(limit.status == "ok" and limit.frequency is None for limit in results.limits)
-    figures = {}
-    for name in names:
-        if name != "limits-waveform" or needs_rows:
-            with contextlib.suppress(NothingToDraw):
-                figures[name] = FIGURES[name](results)
-    return figures
+    if name == "limits-waveform" and not needs_rows:
+        return None
+    try:
+        return FIGURES[name](results)
+    except NothingToDraw:
+        return None
 
 
 def rendered(figure: Figure) -> dict[str, bytes]:
