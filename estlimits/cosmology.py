@@ -93,6 +93,19 @@ class Expansion:
         distance = np.exp(inverse(np.log(redshift)))
         return distance, distance / redshift * inverse(np.log(redshift), 1)
 
+    def distance_at_comoving(self, comoving: Floats) -> tuple[Floats, Floats]:
+        """Give the luminosity distance at each comoving distance, and its derivative by that.
+
+        The comoving distance is the transverse one, which in a flat universe is the only one.
+        """
+        log_distance = self._log_redshift.x + self._log_stretch(self._log_redshift.x)
+        log_comoving = log_distance - np.log1p(_REDSHIFTS)
+        if np.any(np.log(comoving) > log_comoving[-1]):
+            raise InputError(f"a comoving distance of {comoving.max():g} Gpc is past the horizon")
+        inverse = _spline(log_comoving, log_distance)
+        distance = np.exp(inverse(np.log(comoving)))
+        return distance, distance / comoving * inverse(np.log(comoving), 1)
+
     def euclidean_distance(self, luminosity_distance: float) -> float:
         return float(self.euclidean_distances(luminosity_distance))
 

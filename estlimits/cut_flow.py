@@ -8,7 +8,6 @@ from pydantic import Field
 
 from estlimits.doubts import Doubt
 
-_ABOUT_LIVETIME = ("livetime-conflict", "unclear-segments")
 OUTSIDE_PERIOD = "outside the period's analysed time"
 _T = TypeVar("_T")
 _Unsaved = Annotated[_T, Field(exclude=True)]
@@ -50,6 +49,8 @@ class CutFlow:
     filled: _Unsaved[list[str]] = field(default_factory=list, repr=False)
     columns: _Unsaved[list[str]] = field(default_factory=list, repr=False)
     segments: _Unsaved[Any] = field(default=None, repr=False)
+    # The analysed time, before the config's vetoes are taken out of it.
+    unvetoed: _Unsaved[Any] = field(default=None, repr=False)
     vetoed_share: _Unsaved[float] = field(default=0.0, repr=False)
     unanalysed_share: _Unsaved[float] = field(default=0.0, repr=False)
     time_columns: _Unsaved[int] = field(default=0, repr=False)
@@ -75,13 +76,6 @@ class CutFlow:
         self.segments = self.segments or other.segments
         for removal in other.removed:
             self.remove(f"{removal.reason} (triggers)", removal.rows)
-
-    def forget_the_zerolag(self) -> None:
-        """Drop all that a closed box's events may have had a say in, even in a shared file."""
-        self.rows, self.removed, self.notes = self.events, [], []
-        if self.section == "zerolag":
-            self.doubts = [doubt for doubt in self.doubts if doubt.code in _ABOUT_LIVETIME]
-            self.warnings = [doubt.message for doubt in self.doubts]
 
     def note(self, remark: str) -> None:
         if remark not in self.notes:

@@ -30,6 +30,11 @@ _TIME = re.compile(r"(t|times?|seconds|gps)_?(pb|b|post_?bounce|after_bounce|bou
 _STRAIN = r"(strain_?)?([rd]_?)?[ha]?_?"
 _PLUS = re.compile(rf"{_STRAIN}(\+|p|plus)(_?[rd])?|[rd]?h(\(t\)|_?t)?|strain")
 _CROSS = re.compile(rf"{_STRAIN}(×|x|c|cross|times)(_?[rd])?")
+_POLARISATION = re.compile(r"(?P<plus>plus|\+|^r?h_?p(?!ol))|(?P<cross>cross|times|×|^r?h_?[xc])")
+_DIRECTION = re.compile(r"(?P<equator>(_|^h)eq|equator)|(?P<pole>(_|^h)pol(e|ar)?(_|$))")
+# Steps that differ by this share of their mean, in so many places, may come of rounding.
+_UNEVEN = 1e-3
+_FEWEST_UNEVEN_STEPS = 3
 _SECONDS_IN = {"s": 1.0, "ms": 1e-3, "us": 1e-6}
 # No source's h× is this much larger than an h₊ that is not zero.
 _UNLIKE_STRAINS = 1e4
@@ -41,8 +46,9 @@ class Tabulated(Waveform):
     Parameters
     ----------
     times : array_like
-        At least four rising times, in seconds. They need not be evenly spaced. Where a simulation
-        was restarted and wrote a time again, the later rows are used.
+        At least four times, in seconds, which rise or fall. They need not be evenly spaced. Where
+        a simulation was restarted and wrote a time again, the later rows are used. Even times that
+        were rounded to a few digits are made even again.
     plus, cross : array_like
         The strains h₊ and h× at those times, at any amplitude. Without `cross`, h× is zero.
     name : str, default "tabulated"
@@ -71,6 +77,9 @@ class Tabulated(Waveform):
             raise WaveformError(f"{name} needs columns of one length, with at least 4 rows")
         if not all(np.isfinite(column).all() for column in columns):
             raise WaveformError(f"{name} has a missing or infinite value")
+        if _rises(-columns[0]):
+            columns = [column[::-1] for column in columns]
+        columns[0] = without_rounding(columns[0])
         rows = _rows_after_restarts(columns[0])
         if len(rows) < max(4, _MOST_REPEATED_SHARE * len(columns[0])):
             row = np.argmax(np.diff(columns[0]) <= 0) + 2
@@ -251,11 +260,10 @@ def choose_columns(
     def named(pattern: re.Pattern[str]) -> list[str]:
         found = [name for name in left if pattern.fullmatch(bare_names[name].lower())]
         if len(found) > 1:
-            raise WaveformError(f"it has both {found[0]!r} and {found[1]!r}; keep only one")
+            raise WaveformError(
+                f"it has both {found[0]!r} and {found[1]!r}, and only one can serve"
+            )
         return found
-
-    def rises(name: str) -> bool:
-        return bool(np.mean(np.diff(columns[name]) >= 0) > 0.98 and np.ptp(columns[name]))
 
     left = list(columns)
     if (
@@ -269,22 +277,77 @@ def choose_columns(
     plus, cross = named(_PLUS), named(_CROSS)
     left = [name for name in left if name not in plus + cross]
     if not time and len(left + plus + cross) > 1:
-        time = [name for name in left if rises(name)][:1]
+        time = [name for name in left if _could_be_times(columns[name])][:1]
         left = [name for name in left if name not in time]
     if plus and cross:
         left = []
     if (left and plus + cross) or not 0 < len(left + plus + cross) <= 2:
         raise WaveformError(
-            f"cannot tell which of its columns {', '.join(columns)} hold h+ and h×; keep just the "
-            "times and the strains, or name them time, hplus and hcross"
+            "cannot tell which columns hold h+ and h×, as they are not named time, hplus and hcross"
+        )
+    if len(left) == 2 and _are_two_views(bare_names[left[0]], bare_names[left[1]]):
+        raise WaveformError(
+            f"columns {left[0]!r} and {left[1]!r} are named like one polarisation from two "
+            "directions, so they are not h+ and h×, and only one can serve"
         )
     sizes = [np.abs(columns[name]).max(initial=0) for name in left]
     if len(left) == 2 and sizes[1] > _UNLIKE_STRAINS * sizes[0] > 0:
         raise WaveformError(
             f"column {left[1]!r} is {sizes[1] / sizes[0]:.0e} times as large as {left[0]!r}, so "
-            "they are not h+ and h×; keep just the times and the strains"
+            "they are not h+ and h×"
         )
     return next(iter(time), None), left + plus + cross
+
+
+def _are_two_views(first: str, second: str) -> bool:
+    """Say whether two strains' names give one polarisation, or two directions of view."""
+    names = (first.lower(), second.lower())
+    polarisations = [mark.lastgroup for name in names if (mark := _POLARISATION.search(name))]
+    directions = {mark.lastgroup for name in names if (mark := _DIRECTION.search(name))}
+    return len(set(polarisations)) < len(polarisations) or len(directions) > 1
+
+
+def _rises(values: Floats) -> bool:
+    """Say whether values rise, but for a few restarts."""
+    return len(values) > 1 and bool(np.mean(np.diff(values) >= 0) > 0.98 and values[-1] > values[0])
+
+
+def _could_be_times(values: Floats) -> bool:
+    """Say whether values rise, or fall evenly. A supernova's memory may fall too, but unevenly."""
+    return _rises(values) or (_rises(-values) and _is_even(-without_rounding(values)))
+
+
+def without_rounding(times: Floats) -> Floats:
+    """Give evenly spaced times as they were before they were rounded. Others stay as they are.
+
+    Rounding makes the steps uneven, and so puts false power at high frequencies.
+    """
+    if len(times) < 4:
+        return times
+    steps = np.diff(times)
+    is_uneven = np.abs(steps - np.median(steps)) > _UNEVEN * abs(steps.mean())
+    # A restart or two also leave the times near a straight line.
+    if is_uneven.sum() < _FEWEST_UNEVEN_STEPS:
+        return times
+    rows = np.arange(len(times))
+    even = times[0] + np.polyval(np.polyfit(rows, times - times[0], 1), rows)
+    last_digit = _last_digit(times)
+    # The line itself is a little off, by a share of the largest rounding.
+    is_near = np.abs(times - even) <= 0.5 * last_digit + 0.1 * last_digit.max()
+    return even if is_near.all() else times
+
+
+def _last_digit(values: Floats) -> Floats:
+    """Give the size of each value's last digit, if all have fixed decimals or fixed figures."""
+    first_digit = 10 ** np.floor(np.log10(np.abs(np.where(values == 0, 1e-30, values))))
+    sizes = np.zeros(len(values))
+    for scale in (np.full(len(values), first_digit.max()), first_digit):
+        for digits in range(12):
+            size = scale / 10**digits
+            if np.allclose(values / size, np.rint(values / size), rtol=1e-14, atol=1e-6):
+                sizes = np.maximum(sizes, size)
+                break
+    return sizes
 
 
 def _is_even(values: Floats) -> bool:

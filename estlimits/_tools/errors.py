@@ -24,6 +24,22 @@ class InputError(ValueError):
     """
 
 
+class KeyNeeded(InputError):
+    """The error for a file that can be read once the user gives the key that it advises."""
+
+
+class RowError(InputError):
+    """The error for a row that cannot be split into its cells."""
+
+    def __init__(self, place: str, cause: str) -> None:
+        super().__init__(place, cause)
+        self.place = place
+        self.cause = cause
+
+    def __str__(self) -> str:
+        return f"{self.place}: {self.cause}"
+
+
 def nearest_hint(word: str, known: Iterable[str], most: int = 25) -> str:
     """The end of a message about an unknown word: the nearest known one, or else all of them."""
     by_lower_case = {name.lower(): name for name in known}
@@ -58,6 +74,8 @@ def located(place: object) -> Iterator[None]:
     """Say where the input came from, for errors raised by code that cannot know."""
     try:
         yield
+    except KeyNeeded as error:
+        raise KeyNeeded(f"{place}: {error}") from error
     except InputError as error:
         raise InputError(f"{place}: {error}") from error
 

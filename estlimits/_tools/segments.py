@@ -12,6 +12,8 @@ from estlimits._tools.arrays import Bools, Floats
 
 # Times below this are not GPS times of any detector.
 FIRST_GPS = 6e8
+# With the 18 leap seconds since then.
+UNIX_TIME_OF_GPS_ZERO = 315_964_782
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ from estlimits.config.loading import load_recast_config
 from estlimits.doubt_codes import CODES
 from estlimits.doubts import Doubt, raising_warnings
 from estlimits.loading.populations import load_populations
+from estlimits.loading.side_files import SideFiles
 from estlimits.response.recasting import doubts_of_populations, recast_population
 from estlimits.response.record import CodedDoubt, Response
 from estlimits.results.combining import Run, as_results
@@ -63,7 +64,9 @@ def recast_of(
     if "energy" in changes:
         changes["energy_msun"] = in_solar_masses(as_energy(changes.pop("energy")))
     choices = response.defaults.model_copy(update=changes)
-    loaded = load_populations(config.population, choices.cosmology)
+    side_files = SideFiles()
+    loaded = load_populations(config.population, choices.cosmology, side_files)
+    of_files = [doubt for cut_flow in side_files.cut_flows for doubt in cut_flow.doubts]
     limits = [limit for one in loaded for limit in recast_population(response, one, choices)]
     used = {
         None,
@@ -73,9 +76,10 @@ def recast_of(
     return Recast(
         title=config.title,
         simulated=response.simulated,
-        doubts=(*of_run, *doubts_of_populations(limits)),
+        doubts=(*of_run, *of_files, *doubts_of_populations(limits)),
         kind=response.kind,
         populations=limits,
+        inputs=side_files.cut_flows,
         **choices.model_dump(include={"confidence", "systematics", "calibration_error"}),
     )
 

@@ -309,13 +309,26 @@ def inspect(
     table: Annotated[
         str | None, Option("--table", metavar="NAME", help="Which table, in a file of several.")
     ] = None,
+    overrides: Annotated[
+        list[str] | None,
+        Option(
+            "--set",
+            metavar="KEY=VALUE",
+            help="Give a key of any file, such as delimiter=tab. Repeatable.",
+        ),
+    ] = None,
 ) -> None:
     """Say what a file holds, and print config lines that read it."""
+    from estlimits.config.loading import load_file_table, parse_override
+    from estlimits.loading.side_files import request_keys
     from estlimits.readers.inspection import inspect_file
     from estlimits.reporting.terminal import inspection_text
 
+    typed = dict(map(parse_override, overrides or []))
+    keys = request_keys(load_file_table({"file": files[0], "table": table} | typed, "--set"))
+    keys = {key: value for key, value in keys.items() if value is not None}
     label = Path(files[0] + (" and others" if files[1:] else ""))
-    print(inspection_text(label, *inspect_file(files, table)))
+    print(inspection_text(label, *inspect_file(files, keys)))
 
 
 @app.command()

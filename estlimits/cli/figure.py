@@ -1,12 +1,14 @@
 """`estlimits figure`: a figure from saved results."""
 
 import sys
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from estlimits._tools.errors import InputError, require_choice
+from estlimits.doubts import LimitWarning
 from estlimits.reporting.figures.registry import FIGURES
 
 
@@ -33,7 +35,8 @@ def figure(
         Option(
             "--overlay",
             metavar="FILE",
-            help="A table of published limits, or lynch2018 for arXiv:1811.01297. Repeatable.",
+            help="A table of published limits, or lynch2018 for arXiv:1811.01297; or "
+            """a file with its keys, as in '{ file = "x.csv", decimal = "," }'. Repeatable.""",
         ),
     ] = None,
 ) -> None:
@@ -46,7 +49,9 @@ def figure(
 
     require_choice("figure", name, [*FIGURES, "study"])
     files.kind_of_file(output)
-    given = {"labels": labels, "energy": energy, "test": test, "overlay": overlay}
+    given: dict[str, Any] = {"labels": labels, "energy": energy, "test": test, "overlay": overlay}
+    if overlay is not None:
+        given["overlay"] = list(map(_path_or_table, overlay))
     choices: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     for key in choices:
         if name == "study" or key not in FIGURES[name].options:
@@ -58,7 +63,20 @@ def figure(
         files.write_figure(study_figure(study), output)
         show_doubts(Screen(sys.stderr), study)
         return
-    files.write_figure(FIGURES[name].draw(results, **choices), output)
+    with warnings.catch_warnings(record=True, action="always", category=LimitWarning) as raised:
+        files.write_figure(FIGURES[name].draw(results, **choices), output)
+    for warning in raised:
+        if isinstance(warning.message, LimitWarning):
+            Screen(sys.stderr).item(str(warning.message), "bold yellow", label="warning: ")
     data = PlotData.of(results, labels, energy)
     for run, label in zip(data.runs, data.labels, strict=True):
         show_doubts(Screen(sys.stderr), run, whose=label if len(results) > 1 else "")
+
+
+def _path_or_table(overlay: str) -> Any:
+    """Read an overlay that is typed as a TOML table. Any other is a path."""
+    from estlimits.config.loading import parse_override
+
+    if overlay.lstrip().startswith("{"):
+        return parse_override(f"overlay={overlay}")[1]
+    return overlay

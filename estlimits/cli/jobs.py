@@ -85,7 +85,10 @@ class Job:
 
     def _config(self) -> Config:
         overrides = self._overrides()
-        overrides |= {"zerolag.closed": True} if self.closed_box else {}
+        if self.closed_box:
+            # It must come last, after any --set that replaces the whole section.
+            overrides.pop("zerolag.closed", None)
+            overrides["zerolag.closed"] = True
         return load_config(
             self.config_path, overrides | ({} if self.seed is None else {"limit.seed": self.seed})
         )

@@ -2,7 +2,7 @@
 
 import re
 from itertools import pairwise
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Self
 
 import astropy.units as u
 from pydantic import Discriminator, Field, Tag, field_validator, model_validator
@@ -10,11 +10,11 @@ from pydantic import Discriminator, Field, Tag, field_validator, model_validator
 from estlimits._tools.errors import InputError
 from estlimits._tools.units import parse_unit
 from estlimits.config import values as v
+from estlimits.config.side_files import FileTable, SegmentsFile, SideFile, TableKeys, VetoesFile
 from estlimits.config.values import Section, key_name
 from estlimits.measurements.injections import DISTRIBUTIONS, EMISSION_FACTORS
 from estlimits.measurements.validation import DRAWN_IN
 from estlimits.readers.events.times import MAX_KNOWN
-from estlimits.readers.registry import ALIASES, FORMATS
 from waveforms.base import CONVENTIONS
 
 _LOUDER_WORDS = {"larger": "higher", "smaller": "lower"}
@@ -46,6 +46,8 @@ def _kind_of_livetime(value: Any) -> str:
 
 def _kind_of_known(value: Any) -> str:
     """Whether `known` names a file or gives times."""
+    if isinstance(value, dict | FileTable):
+        return "(table)"
     is_file = isinstance(value, str) and not re.fullmatch(r"[\d\s.,'+eE-]+", value)
     return "(file)" if is_file else "(plain)"
 
@@ -66,21 +68,13 @@ class LivetimeAttribute(Section):
 class LivetimeSegments(Section):
     """A livetime that is the duration of the segments in a file."""
 
-    segments: str
+    segments: SegmentsFile
 
 
-class FileKeys(Section):
-    """The keys of every section that reads a file."""
+class FileKeys(TableKeys):
+    """The keys of every section that reads events or injections."""
 
-    file: v.Files | None = None
-    format: Annotated[str, v.choice("format", FORMATS, ALIASES)] | None = None
     statistic: v.ColumnName | None = None
-    where: v.Cuts = Field(default_factory=list)
-    table: str | None = None
-    columns: list[str] | None = None
-    delimiter: v.Delimiter | None = None
-    decimal: Literal[".", ","] | None = None
-    encoding: str | None = None
     combination: str | None = None
 
 
@@ -133,6 +127,8 @@ class EventKeys(FileKeys):
     def _file_name_means_segments(cls, value: Any) -> Any:
         if isinstance(value, str) and re.search(r"\.(txt|dat|csv|seg\w*|xml|gz)$", value):
             return {"segments": value}
+        if isinstance(value, dict) and "file" in map(key_name, value):
+            return {"segments": value}
         return value
 
 
@@ -140,10 +136,15 @@ class ZeroLagSection(EventKeys, RankedKeys):
     """[zerolag]: the events found with no time shift, and the time that was searched."""
 
     far_cut: v.EventRate | None = None
-    known: Annotated[_KnownTimes | _KnownFile, Discriminator(_kind_of_known)] | None = None
+    known: (
+        Annotated[
+            _KnownTimes | _KnownFile | Annotated[FileTable, v.TABLE], Discriminator(_kind_of_known)
+        ]
+        | None
+    ) = None
     window: v.Livetime | None = None
-    segments: v.Files | None = None
-    vetoes: v.Files | None = None
+    segments: v.OneOrMore[SegmentsFile] | None = None
+    vetoes: v.OneOrMore[VetoesFile] | None = None
     closed: bool | None = None
     stand_in: v.OneOrMore[float | str] | None = None
 
@@ -234,7 +235,7 @@ class InjectionsSection(RankedKeys):
     emission: v.ByWaveform[Emission] | None = None
     waveform: v.OneOrMore[Annotated[str, Field(min_length=1)]] | None = None
     waveform_column: v.ColumnName | None = None
-    waveform_file: str | None = None
+    waveform_file: SideFile | None = None
     waveform_distance: v.Distance | None = None
     energy: v.ByWaveform[v.Energy] | None = None
     sample_rate: v.Frequency | None = None
@@ -244,7 +245,7 @@ class InjectionsSection(RankedKeys):
     frequency_column: v.ColumnName | None = None
     time: v.ColumnName | None = None
     window: v.Livetime | None = None
-    segments: str | None = None
+    segments: SegmentsFile | None = None
     triggers: TriggersSection | None = None
     simulated: bool = False
 

@@ -17,6 +17,7 @@ from estlimits._tools.files import reading, require_file
 from estlimits.config.periods import periods_of
 from estlimits.config.populations import DistanceTable, RecastConfig, RecastLimit
 from estlimits.config.schema import Config
+from estlimits.config.side_files import FileTable, SegmentsTable
 from estlimits.config.values import Section, key_name
 from estlimits.readers.probe import decode
 
@@ -47,11 +48,7 @@ def load_config(source: ConfigLike, overrides: Mapping[str, Any] | None = None) 
     with located(label):
         for key, value in (overrides or {}).items():
             _override(table, re.findall(r"[^.\[\]]+", key), value, key)
-        typed = {
-            str(v)
-            for value in (overrides or {}).values()
-            for v in (value if isinstance(value, list) else [value])
-        }
+        typed = set(_texts_in(dict(overrides or {})))
         if "population" in table and not _OF_A_SEARCH & set(map(key_name, table)):
             raise InputError("this holds populations and no search; give it to `estlimits recast`")
         plain = _validated(Config, table).plain()
@@ -95,6 +92,23 @@ def load_recast_config(source: Any, overrides: Mapping[str, Any] | None = None) 
         plain = config.model_dump(exclude_none=True)
         _anchor_paths(plain, lambda path: _absolute(path, folder, may_be_here=False))
         return _validated(RecastConfig, plain)
+
+
+def load_file_table(table: Mapping[str, Any], place: str) -> FileTable:
+    """Check a file's keys that stand in no config, such as an overlay's."""
+    with located(place):
+        return _validated(FileTable, dict(table))
+
+
+def _texts_in(value: Any) -> Iterator[str]:
+    """Give every text in a value, however deep it lies in lists and tables."""
+    if isinstance(value, dict):
+        value = list(value.values())
+    if isinstance(value, list):
+        for entry in value:
+            yield from _texts_in(entry)
+    else:
+        yield str(value)
 
 
 def parse_override(text: str) -> tuple[str, Any]:
@@ -166,6 +180,9 @@ def _override(table: Any, path: list[str], value: Any, key: str) -> None:
     if len(path) == 1:
         table[name] = value
     else:
+        # A key for a file that was only named makes a table of it.
+        if isinstance(table[name], str) and key_name(path[1]) in SegmentsTable.model_fields:
+            table[name] = {"file": table[name]}
         _override(table[name], path[1:], value, key)
 
 
@@ -211,19 +228,26 @@ def sections_in(plain: Any, key: str = "") -> Iterator[tuple[str, dict[str, Any]
 def _anchor_paths(plain: dict[str, Any], absolute: Callable[[str], str]) -> None:
     """Replace each path in a config by `absolute(path)`."""
 
+    def anchored(value: Any, of_path: Callable[[str], str] = absolute) -> Any:
+        """Anchor a path, a table with a `file`, or a list of either. Times are left alone."""
+        if isinstance(value, str):
+            return of_path(value)
+        if isinstance(value, list):
+            return [anchored(entry, of_path) for entry in value]
+        if isinstance(value, dict) and "file" in value:
+            return value | {"file": anchored(value["file"])}
+        if isinstance(value, dict):
+            return {detector: anchored(entry, of_path) for detector, entry in value.items()}
+        return value
+
     def curve(name: str) -> str:
         return BUILT_IN_CURVE if name.strip().upper() == BUILT_IN_CURVE else absolute(name)
 
     for _, section in sections_in(plain):
         for key in set(section) & _KEYS_OF_PATHS:
-            if isinstance(section[key], str):
-                section[key] = absolute(section[key])
-            elif key != "known":
-                section[key] = [absolute(path) for path in section[key]]
-        if isinstance(asd := section.get("asd"), dict):
-            section["asd"] = {detector: curve(name) for detector, name in asd.items()}
-        elif asd is not None:
-            section["asd"] = curve(asd)
+            section[key] = anchored(section[key])
+        if "asd" in section:
+            section["asd"] = anchored(section["asd"], curve)
 
 
 def _absolute(text: str, folder: Path, may_be_here: bool) -> str:

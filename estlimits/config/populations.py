@@ -8,6 +8,7 @@ from pydantic import AfterValidator, Field, model_validator
 from estlimits._tools.errors import InputError
 from estlimits._tools.units import as_energy
 from estlimits.config import values as v
+from estlimits.config.side_files import FileTable
 from estlimits.config.values import Section
 from estlimits.response.populations import MADAU_DICKINSON
 
@@ -40,19 +41,21 @@ class EnergyDistribution(Section):
         return self
 
 
-class DistanceTable(Section):
-    """A file of distances. With none of the three columns of shares, its rows count alike."""
+class DistanceTable(FileTable):
+    """A file of distances. With no column of shares, its rows count alike."""
 
-    file: str
     column: v.ColumnName | None = None
+    redshift: v.ColumnName | None = None
     unit: v.Unit | None = None
     cumulative: v.ColumnName | None = None
     density: v.ColumnName | None = None
     weight: v.ColumnName | None = None
+    log10_weight: v.ColumnName | None = None
 
     @model_validator(mode="after")
     def _has_one_kind_of_share(self) -> Self:
-        self._refuse_both("cumulative", "density", "weight")
+        self._refuse_both("cumulative", "density", "weight", "log10_weight")
+        self._refuse_both("column", "redshift")
         if self.unit:
             self._require_unit_like("unit", "kpc")
         return self
@@ -81,6 +84,7 @@ class PopulationSection(Section):
     ) = None
     cosmology: v.CosmologyName | None = None
     evolution: Annotated[Any, AfterValidator(_evolution)] | None = None
+    max_redshift: Annotated[v.Positive, Field(le=1000)] | None = None
     distance: (
         Annotated[Annotated[v.Distance, v.PLAIN] | Annotated[DistanceTable, v.TABLE], v.EITHER]
         | None
@@ -89,6 +93,7 @@ class PopulationSection(Section):
     @model_validator(mode="after")
     def _is_usable(self) -> Self:
         self._refuse_both("distance", "evolution")
+        self._refuse_both("distance", "max_redshift")
         if isinstance(shares := self.waveform, dict):
             for name, share in shares.items():
                 if not 0 <= share < 1e100:
@@ -108,7 +113,7 @@ class PythonPopulation(PopulationSection):
 
     @model_validator(mode="after")
     def _has_one_law(self) -> Self:
-        for key in ("energy", "cosmology", "evolution", "distance"):
+        for key in ("energy", "cosmology", "evolution", "max_redshift", "distance"):
             self._refuse_both("amplitudes", key)
         return self
 

@@ -3,7 +3,7 @@
 from functools import partial
 from typing import Annotated, Any, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
 
 from estlimits._tools.errors import InputError, require_choice
 from estlimits.config import values as v
@@ -15,7 +15,8 @@ from estlimits.config.file_sections import (
 )
 from estlimits.config.populations import MAX_POPULATIONS, PopulationSection
 from estlimits.config.sharing import share_keys
-from estlimits.config.values import Section
+from estlimits.config.side_files import SegmentsFile, SideFile, VetoesFile
+from estlimits.config.values import Section, key_name
 from estlimits.cosmology import EUCLIDEAN
 from estlimits.doubt_codes import CODES
 from estlimits.limits.criteria import (
@@ -48,6 +49,13 @@ def _test_name(name: Any) -> Any:
 
 def _upper_case(name: Any) -> Any:
     return name.strip().upper() if isinstance(name, str) else name
+
+
+def _kind_of_asd(value: Any) -> str:
+    """Say whether `asd` gives one curve, or one for each detector."""
+    if isinstance(value, dict) and "file" not in map(key_name, value):
+        return "(each)"
+    return "(file)"
 
 
 K = Annotated[v.Whole, v.checked_by(check_k)]
@@ -135,9 +143,10 @@ class SimulationSection(Section):
     """[simulation]: the detectors and the noise of the simulated search."""
 
     detectors: v.OneOrMore[Detector] = ["H1", "L1"]
-    asd: Annotated[Annotated[str, v.PLAIN] | Annotated[dict[Detector, str], v.TABLE], v.EITHER] = (
-        "O1"
-    )
+    asd: Annotated[
+        Annotated[SideFile, Tag("(file)")] | Annotated[dict[Detector, SideFile], Tag("(each)")],
+        Discriminator(_kind_of_asd),
+    ] = "O1"
     match: Annotated[str, v.choice("match", MATCHES)] = "sine-gaussian"
     threshold: v.Positive = 8.0
     statistic_scale: v.Positive = 1.0
@@ -218,8 +227,8 @@ class PeriodSection(SearchKeys):
     name: v.Name
     weight: Weight | None = None
     # `share_keys` hands these to the period's zero-lag.
-    segments: v.Files | None = None
-    vetoes: v.Files | None = None
+    segments: v.OneOrMore[SegmentsFile] | None = None
+    vetoes: v.OneOrMore[VetoesFile] | None = None
 
 
 class Config(SearchKeys):

@@ -1,7 +1,7 @@
 """Keys that a config states once are copied to each period and class, before it is validated.
 
-The nearer section wins, except that cuts, segments and vetoes add up. A value of the wrong type is
-passed on as it is, for the validation to name.
+The nearer section wins, except that cuts, segments and vetoes add up, and a closed box stays
+closed. A value of the wrong type is passed on as it is, for the validation to name.
 """
 
 from typing import Any
@@ -22,6 +22,7 @@ _ALTERNATIVES = (
 # A section that changes one of these keys does not take the shared keys that served it.
 _SERVED_BY = {"distribution": ("index", "density"), "drawn_in": ("chirp_distance", "chirp_mass")}
 _UNIT_OF = {"far": "far_unit", "ifar": "ifar_unit", "distance": "distance_unit"}
+_TRUE = ("true", "t", "yes", "y", "on", "1")
 _OF_A_PERIOD = ("background", "zerolag", "injections", "class", "simulation")
 
 
@@ -99,6 +100,10 @@ def _joined(shared: Any, local: Any, adding_up: tuple[str, ...] = ()) -> Any:
     for key in {*_CUTS, *adding_up} & set(shared) & set(local):
         cuts = listed(shared[key])
         joined[key] = cuts + [cut for cut in listed(local[key]) if cut not in cuts]
+    # A box that is closed anywhere above cannot be opened below.
+    if str(shared.get("closed")).lower() in _TRUE:
+        joined = {key: value for key, value in joined.items() if key_name(str(key)) != "closed"}
+        joined["closed"] = True
     if "triggers" in shared and "triggers" in local:
         joined["triggers"] = _joined(shared["triggers"], local["triggers"])
     return joined

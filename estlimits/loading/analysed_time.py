@@ -3,74 +3,86 @@
 import operator
 from collections.abc import Collection, Sequence
 from dataclasses import replace
-from functools import cache, reduce
+from functools import reduce
 from pathlib import Path
 
 import astropy.units as u
 import numpy as np
 
 from estlimits._tools.errors import InputError
-from estlimits._tools.segments import Segments
+from estlimits._tools.segments import UNIX_TIME_OF_GPS_ZERO, Segments
 from estlimits._tools.units import as_livetime
 from estlimits.config.file_sections import LivetimeSegments, ZeroLagSection
 from estlimits.cut_flow import CutFlow
 from estlimits.doubts import Doubt
+from estlimits.loading.side_files import SideFiles
 from estlimits.readers.events.rows import VETOED_BY_CONFIG
-from estlimits.readers.events.times import ChosenTime, KnownSignals, read_known
-from estlimits.readers.segments import read_segments
-from estlimits.readers.source import expand
+from estlimits.readers.events.times import ChosenTime, KnownSignals
 
 # Windows that take less of the livetime than this do not change a limit's three figures.
 _NOTABLE_SHARE = 1e-3
+_NOTABLY_VETOED = 0.01
 _ALWAYS = Segments.of([-np.inf], [np.inf])
 
 
-class TimeFiles:
-    """Reads each file of segments or of known signals once, however many periods name it."""
+def chosen_time(section: ZeroLagSection, side_files: SideFiles) -> ChosenTime:
+    """Give the time that a zero-lag's keys choose. Several lists of segments are intersected."""
+    entries = list(section.segments or ())
+    if isinstance(section.livetime, LivetimeSegments):
+        entries.insert(0, section.livetime.segments)
+    lists = [side_files.segments(entry) for entry in entries]
+    return ChosenTime(
+        segments=reduce(operator.and_, lists) if lists else None,
+        vetoes=side_files.vetoes(section.vetoes) if section.vetoes else None,
+        is_livetime=isinstance(section.livetime, LivetimeSegments) and not section.segments,
+    )
 
-    def __init__(self) -> None:
-        self._segments = cache(read_segments)
-        self._known = cache(read_known)
-        self._vetoes = cache(self._union)
 
-    def chosen(self, section: ZeroLagSection) -> ChosenTime:
-        """The time that a zero-lag's keys choose. Several lists of segments are intersected."""
-        lists = [self._segments(path).coincident() for path in _segment_paths(section)]
-        return ChosenTime(
-            segments=reduce(operator.and_, lists) if lists else None,
-            vetoes=self._vetoes(tuple(expand(section.vetoes))) if section.vetoes else None,
-            is_livetime=isinstance(section.livetime, LivetimeSegments) and not section.segments,
+def known_signals(section: ZeroLagSection, side_files: SideFiles) -> KnownSignals | None:
+    """Give the known signals that a zero-lag's keys list, if any."""
+    if not section.known:
+        return None
+    window = float(as_livetime(section.window or "1 s").to_value(u.s))
+    if isinstance(section.known, list):
+        return KnownSignals(dict.fromkeys(section.known, ""), window)
+    return KnownSignals(side_files.known(section.known), window)
+
+
+def check_vetoes(side_files: SideFiles, zerolags: Sequence[CutFlow]) -> None:
+    """Doubt each list of vetoes that touches none of the time that any period analysed."""
+    analysed = Segments.union(flow.unvetoed for flow in zerolags if flow.unvetoed is not None)
+    for vetoes, cut_flow in side_files.vetoes_read:
+        if (vetoes & analysed).duration:
+            continue
+        cause = "Check that they are GPS times of this search"
+        as_gps = Segments(
+            vetoes.starts - UNIX_TIME_OF_GPS_ZERO, vetoes.ends - UNIX_TIME_OF_GPS_ZERO
         )
-
-    def known(self, section: ZeroLagSection) -> KnownSignals | None:
-        """The known signals that a zero-lag's keys list, if any."""
-        if not section.known:
-            return None
-        window = as_livetime(section.window or "1 s").to_value(u.s)
-        if isinstance(section.known, str):
-            return KnownSignals(self._known(Path(section.known)), float(window))
-        return KnownSignals(dict.fromkeys(section.known, ""), float(window))
-
-    def note(self, section: ZeroLagSection, cut_flow: CutFlow) -> None:
-        """Put these files, and the doubts on them, in the zero-lag's cut flow."""
-        for path in (*_segment_paths(section), *expand(section.vetoes or ())):
-            cut_flow.files.append(str(path))
-        for file in map(self._segments, _segment_paths(section)):
-            cut_flow.warn(*file.doubts)
-            if len(file.lists) > 1:
-                cut_flow.note(
-                    f"{file.path.name} gives the coincident time of {', '.join(file.lists)}"
-                )
-        if isinstance(section.known, str):
-            cut_flow.files.append(section.known)
-
-    def _union(self, paths: tuple[Path, ...]) -> Segments:
-        return Segments.union(one for path in paths for one in self._segments(path).lists.values())
+        if not cut_flow.events:
+            cause = "No rows are listed, or left by its cuts"
+        elif (as_gps & analysed).duration:
+            cause = "They look like Unix times; give GPS times"
+        message = (
+            f"{Path(cut_flow.files[0]).name}: these vetoes touch none of the analysed time, so "
+            f"they veto nothing, and noise may pass for a detection. {cause}"
+        )
+        cut_flow.warn(Doubt("unclear-segments", message, "either"))
 
 
-def _segment_paths(section: ZeroLagSection) -> list[Path]:
-    named = [section.livetime.segments] if isinstance(section.livetime, LivetimeSegments) else []
-    return expand(list(dict.fromkeys([*named, *(section.segments or ())])))
+def check_uncut_injections(campaigns: Sequence[CutFlow], zerolag: CutFlow) -> None:
+    """Doubt injections that could not be cut by time, if the vetoes take a notable share of it."""
+    if zerolag.vetoed_share < _NOTABLY_VETOED:
+        return
+    for cut_flow in campaigns:
+        if cut_flow.format == "simulated" or cut_flow.time_columns:
+            continue
+        message = (
+            f"{cut_flow.section} could not be cut by time, though `vetoes` take "
+            f"{zerolag.vetoed_share:.0%} of it. If some were made in that time and count as "
+            "missed, the limit is too loose: name a column that has every injection's GPS time as "
+            "`time`"
+        )
+        cut_flow.warn(Doubt("injection-time", message, "either"))
 
 
 def time_for_injections(

@@ -19,12 +19,13 @@ from estlimits.checks import check_injections, check_periods_lacking
 from estlimits.checks.draws import check_gaps, check_groups, check_sets
 from estlimits.checks.recovery import check_stretches_of_time
 from estlimits.config.file_sections import InjectionsSection
-from estlimits.config.loading import BUILT_IN_CURVE
 from estlimits.config.periods import Period
+from estlimits.config.side_files import path_of
 from estlimits.cosmology import luminosity_expansion
 from estlimits.cut_flow import CutFlow
 from estlimits.doubts import Doubt
 from estlimits.loading import sources
+from estlimits.loading.side_files import SideFiles
 from estlimits.loading.waveform_facts import (
     Portion,
     band_centres,
@@ -56,6 +57,8 @@ _MOST_GROUPS = 50
 # A redshift is thousands of times smaller than its distance in Mpc.
 _FAR_SHORT = 0.01
 _FREQUENCY_SLACK = 1.01
+# These mean the same, whichever distance a file lists.
+_ANY_DISTANCE = ("uniform-comoving-volume", "uniform-source-frame", "given", "grid")
 _UNLIKE_DATA = "Two observing runs, or two networks, each need a [[period]] of their own"
 
 
@@ -81,6 +84,7 @@ class NamedCampaign:
 def load_campaigns(
     period: Period,
     seed: SeedSequence,
+    side_files: SideFiles,
     analysed: Segments | None = None,
     period_time: Segments | None = None,
 ) -> tuple[list[NamedCampaign], list[CutFlow]]:
@@ -93,11 +97,10 @@ def load_campaigns(
     for index, block in enumerate(period.injections):
         section = f"injections[{index}]"
         if block.file is None:
-            found, cut_flow = _simulate(period, block, section, seed)
+            found, cut_flow = _simulate(period, block, section, seed, side_files)
         else:
-            source = sources.campaign_source(period, block, analysed, period_time)
-            found, cut_flow = _read(period, block, section, source)
-        cut_flow.files += filter(None, (block.segments, block.waveform_file))
+            source = sources.campaign_source(period, block, side_files, analysed, period_time)
+            found, cut_flow = _read(period, block, section, source, side_files)
         cut_flows.append(cut_flow)
         for campaign in found:
             sets.setdefault(campaign.name, []).append(campaign)
@@ -155,19 +158,25 @@ def _band(injections: Injections) -> tuple[float, float]:
 
 
 def _simulate(
-    period: Period, block: InjectionsSection, section: str, seed: SeedSequence
+    period: Period,
+    block: InjectionsSection,
+    section: str,
+    seed: SeedSequence,
+    side_files: SideFiles,
 ) -> tuple[list[NamedCampaign], CutFlow]:
     """Simulate a campaign for each of a block's waveforms."""
-    search, campaigns = sources.simulated_search(period.simulation), []
+    search = sources.simulated_search(period.simulation, side_files)
+    campaigns = []
     names = block.waveform or [name_from_files(block)]
     check_number(len(names))
     count = len(names) * period.simulation.injections
-    curves = sources.curve_names(period.simulation)
-    network = ", ".join(f"{detector} ({Path(curve).name})" for detector, curve in curves.items())
+    curves = sources.curves_of(period.simulation)
+    network = ", ".join(
+        f"{detector} ({Path(path_of(curve)).name})" for detector, curve in curves.items()
+    )
     cut_flow = CutFlow(
         section=section,
         format="simulated",
-        files=[curve for curve in dict.fromkeys(curves.values()) if curve != BUILT_IN_CURVE],
         rows=count,
         events=count,
         notes=[f"{network}; {search.match} match"],
@@ -175,7 +184,7 @@ def _simulate(
     for name in names:
         with located(section):
             check_names_in_tables(block, names)
-            if (shape := shape_of(name, block, cut_flow)) is None:
+            if (shape := shape_of(name, block, side_files)) is None:
                 raise InputError(why_unknown(name, block))
             frequency, origin = frequency_of(name, shape, block, period.limit)
             injections = search.injections(
@@ -193,7 +202,11 @@ def _simulate(
 
 
 def _read(
-    period: Period, block: InjectionsSection, section: str, source: CampaignSource
+    period: Period,
+    block: InjectionsSection,
+    section: str,
+    source: CampaignSource,
+    side_files: SideFiles,
 ) -> tuple[list[NamedCampaign], CutFlow]:
     """Read a block's files, and make a campaign of each waveform, or of each range of one."""
     campaign, cut_flow = read_campaign(source, section)
@@ -218,9 +231,10 @@ def _read(
     shapes = [parsed(name) for name in {*chosen, *np.unique(campaign.shapes).tolist()}]
     has_elliptical = any(shape is not None and shape.awaits_inclination for shape in shapes)
     for portion, left_out in portions.items():
+        shape = shape_of(portion.waveform, block, side_files)
         with located(label := f"{source.label}, waveform {portion.name!r}"):
             named = _campaign_of(
-                portion, left_out, campaign, period, block, cut_flow, has_elliptical
+                portion, shape, left_out, campaign, period, block, cut_flow, has_elliptical
             )
         doubts = _check_rows(named.injections, campaign, portion.rows, block)
         doubts = [replace(doubt, waveform=portion.name) for doubt in doubts]
@@ -232,6 +246,7 @@ def _read(
 
 def _campaign_of(
     portion: Portion,
+    named_shape: waveforms.Waveform | None,
     left_out: int,
     campaign: Campaign,
     period: Period,
@@ -247,7 +262,7 @@ def _campaign_of(
     extra = {key: values[rows] for key, values in campaign.extra.items()}
     unit = 1.0 if campaign.distance_unit is None else campaign.distance_unit
     keys: dict[str, Any] = {
-        "distribution": block.distribution,
+        "distribution": _distribution_of(block, campaign),
         "index": block.index,
         "injected": _injected(block, portion.name, campaign.amplitude[rows], left_out, cut_flow),
         "classes": campaign.classes[rows] if period.classes else None,
@@ -256,7 +271,7 @@ def _campaign_of(
         "weights": weights_in(portion, campaign),
     }
     amplitude, statistic = campaign.amplitude[rows] * unit, campaign.statistic[rows]
-    named_shape, origin = shape_of(name, block, cut_flow), None
+    origin = None
     if campaign.distance_unit is None:
         # A name that says nothing of the shape leaves it to the file's own parameters.
         in_file, number = np.unique(campaign.shapes[rows], return_inverse=True)
@@ -298,9 +313,25 @@ def _campaign_of(
     )
 
 
+def _distribution_of(block: InjectionsSection, campaign: Campaign) -> str | None:
+    """Give the block's `distribution`, as one of luminosity distances if its own are comoving."""
+    if not campaign.was_comoving or block.distribution in _ANY_DISTANCE:
+        return block.distribution
+    if block.distribution == "uniform-volume":
+        return "uniform-comoving-volume"
+    raise InputError(
+        f'distribution = "{block.distribution}" is one of luminosity distances, but its column '
+        'holds comoving ones; give "given", with a column of their `density`'
+    )
+
+
 def _range_of(block: InjectionsSection, campaign: Campaign, period: Period) -> Floats:
     """The block's `range`, in the campaign's unit. With `redshift`, it may be in redshift."""
     ends = np.array(block.range)
+    if campaign.was_comoving:
+        in_gpc = u.Quantity(1, campaign.distance_unit).to_value(u.Gpc)
+        expansion = luminosity_expansion(period.limit.cosmology)
+        ends[ends > 0] = expansion.distance_at_comoving(ends[ends > 0] * in_gpc)[0] / in_gpc
     is_too_near = ends[1] < _FAR_SHORT * campaign.amplitude.max()
     if block.redshift and is_too_near and block.distance_unit is None and 0 <= ends[0] < ends[1]:
         cosmology = luminosity_expansion(period.limit.cosmology)
@@ -310,6 +341,8 @@ def _range_of(block: InjectionsSection, campaign: Campaign, period: Period) -> F
 
 def _refuse_unclear_unit(block: InjectionsSection, source: CampaignSource) -> None:
     """Refuse a `range` or `amplitudes` for files whose distances are in different units."""
+    if block.amplitudes and any(map(source.amplitude.is_comoving, source.tables)):
+        raise InputError("`amplitudes` cannot go with comoving distances; list the missed ones too")
     units = {source.amplitude.unit(table) for table in source.tables}
     if len(units) > 1 and (block.range or block.amplitudes):
         raise InputError(

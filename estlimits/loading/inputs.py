@@ -18,15 +18,16 @@ from estlimits._tools.version import __version__
 from estlimits.config import Config
 from estlimits.config.loading import sections_in
 from estlimits.config.periods import Period, is_closed, periods_of, sign_of, stand_in_of
-from estlimits.config.populations import DistanceTable
 from estlimits.cut_flow import CutFlow
 from estlimits.doubts import Doubt
 from estlimits.limits.criteria import fap_threshold_of
 from estlimits.loading import sources
+from estlimits.loading.analysed_time import check_vetoes
 from estlimits.loading.campaigns import by_waveform
 from estlimits.loading.overlaps import check_known, check_overlaps
 from estlimits.loading.periods import LoadOptions, TestsByName, load_period
 from estlimits.loading.populations import load_populations
+from estlimits.loading.side_files import SideFiles
 from estlimits.measurements import Search
 from estlimits.measurements.campaign import BoundCampaign
 from estlimits.parallel import Checkpoints, Workers
@@ -183,7 +184,8 @@ def load_inputs(
         seed = secrets.randbelow(2**31) if seed is None else seed
 
     blocks = (config.population or []) if with_injections else []
-    populations = load_populations(blocks, limit.cosmology)
+    side_files = SideFiles()
+    populations = load_populations(blocks, limit.cosmology, side_files)
     periods = periods_of(config)
     users: TestsByName = dict(tests) if study_tests is None else study_tests
     closed_box = is_closed(periods)
@@ -193,7 +195,8 @@ def load_inputs(
         seed=seed,
         users={"this study": None} if whole_background else users,
         zerolag_events=with_zerolag and not closed_box,
-        closed_box=closed_box,
+        box=sources.closed_box(periods) if closed_box else None,
+        side_files=side_files,
         injections=with_injections or by_volume,
         workers=workers or Workers(),
         hashes=Hashes(),
@@ -202,11 +205,12 @@ def load_inputs(
     loaded = [load_period(period, load_options) for period in periods]
 
     cut_flows = [cut_flow for one in loaded for cut_flow in one.cut_flows]
+    check_vetoes(side_files, [flow for flow in cut_flows if flow.section == "zerolag"])
+    cut_flows += side_files.cut_flows
     files = [path for cut_flow in cut_flows for path in cut_flow.files]
     files += [
         test.source_file for test in tests.values() if isinstance(test, PlugIn) and test.source_file
     ]
-    files += [one.distance.file for one in blocks if isinstance(one.distance, DistanceTable)]
     digests = {path: load_options.hashes.of(Path(path)) for path in dict.fromkeys(files)}
     for cut_flow in cut_flows:
         _refuse_copies(cut_flow, digests)
@@ -215,8 +219,6 @@ def load_inputs(
 
     search = Search.of_parts(part for one in loaded for part in one.parts)
     for cut_flow in cut_flows:
-        if closed_box and cut_flow.section in ("background", "zerolag"):
-            cut_flow.forget_the_zerolag()
         if cut_flow.section == "background" and cut_flow.format not in (
             "simulated",
             "livetime only",

@@ -16,6 +16,7 @@ from estlimits.loading.periods import LoadedPeriod
 from estlimits.readers.cuts import Cut
 
 _SAME_EVENT = 0.05
+_YEAR = 3.2e7
 # A listed time this near to an event may be that event's, on another clock or rounded.
 _NEAR_MISS = 64.0
 # So many events leave a stretch of observed time empty about once in a million times.
@@ -38,6 +39,8 @@ def check_overlaps(loaded: Sequence[LoadedPeriod], digests: Mapping[str, str]) -
 def check_known(loaded: Sequence[LoadedPeriod]) -> list[Doubt]:
     """Doubt known signals that matched no event, though the search may have found them."""
     zerolags = _zerolags_of(loaded)
+    if doubts := _check_known_are_near(loaded, zerolags):
+        return doubts
     if all(cut_flow.format == "livetime only" for cut_flow in zerolags):
         return []
     taken = set().union(*(cut_flow.known_taken for cut_flow in zerolags))
@@ -53,7 +56,7 @@ def check_known(loaded: Sequence[LoadedPeriod]) -> list[Doubt]:
         times = each.known.times
         # A catalog lists many signals that this search never saw. Times that were typed are meant.
         may_be_there = near_events.holds(times)
-        if not isinstance(each.period.zerolag.known, str):
+        if isinstance(each.period.zerolag.known, list):
             may_be_there |= True if analysed is None else analysed.holds(times)
         is_listed_twice = (
             replace(each.known, window=2 * each.known.window).windows(taken).holds(times)
@@ -67,6 +70,35 @@ def check_known(loaded: Sequence[LoadedPeriod]) -> list[Doubt]:
         "is still there, and makes the FAP too small and an observed limit too loose"
     )
     return [Doubt("known-unmatched", message, "looser")]
+
+
+def _check_known_are_near(loaded: Sequence[LoadedPeriod], zerolags: list[CutFlow]) -> list[Doubt]:
+    """Doubt known signals that all lie outside the time of the search, as far as that is known."""
+    lists = [period.known for period in loaded if period.known is not None]
+    spans = list(map(_span_of, zerolags))
+    if not lists or any(span is None for span in spans):
+        return []
+    searched = Segments.union(span for span in spans if span is not None)
+    if any((known.windows() & searched).duration for known in lists):
+        return []
+    message = (
+        "every known signal lies outside the analysed time, so none is taken out. If the search "
+        "did find one, it is still there, and makes the FAP too small; check that they are GPS "
+        "times of this search"
+    )
+    return [Doubt("known-unmatched", message, "looser")]
+
+
+def _span_of(zerolag: CutFlow) -> Segments | None:
+    """Give the time in which a zero-lag's events could lie; None if nothing shows it."""
+    if zerolag.known_taken:
+        return None
+    if zerolag.segments is not None:
+        return zerolag.unvetoed or zerolag.segments
+    if zerolag.times is None or not np.isfinite(zerolag.times).any():
+        return None
+    margin = _YEAR + 2 * (zerolag.livetime or 0)
+    return Segments.of([np.nanmin(zerolag.times) - margin], [np.nanmax(zerolag.times) + margin])
 
 
 def _zerolags_of(loaded: Sequence[LoadedPeriod]) -> list[CutFlow]:
@@ -126,7 +158,7 @@ def _refuse_shared_time(zerolags: list[CutFlow]) -> None:
         shared = (one.segments & other.segments).duration
         if shared > 1e-3 * min(one.segments.duration, other.segments.duration):
             raise InputError(
-                f"{other.files[0]}: periods {one.period!r} and {other.period!r} share {shared:.6g} "
+                f"periods {one.period!r} and {other.period!r} share {shared:.6g} "
                 "s of data, which would count twice and make the limit too tight; give each "
                 "stretch of time to one period"
             )

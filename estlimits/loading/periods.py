@@ -2,25 +2,26 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import astropy.units as u
 from astropy.units import Quantity
 from numpy.random import SeedSequence
 
-from estlimits._tools.errors import located
+from estlimits._tools.errors import InputError, located
 from estlimits._tools.files import Hashes
 from estlimits._tools.seeds import as_sequence, branch
 from estlimits._tools.units import as_event_rate
 from estlimits.checks.events import check_events
-from estlimits.config.file_sections import EventKeys, InjectionsSection
+from estlimits.config.file_sections import EventKeys, InjectionsSection, ZeroLagSection
 from estlimits.config.periods import Period
 from estlimits.cut_flow import CutFlow
 from estlimits.doubts import Doubt
 from estlimits.loading import sources
 from estlimits.loading.analysed_time import (
-    TimeFiles,
+    check_uncut_injections,
+    chosen_time,
+    known_signals,
     narrowed_by_injections,
     share_left,
     share_left_in_slides,
@@ -28,9 +29,10 @@ from estlimits.loading.analysed_time import (
 )
 from estlimits.loading.campaigns import NamedCampaign, load_campaigns
 from estlimits.loading.consistency import check_sections
+from estlimits.loading.side_files import SideFiles
 from estlimits.measurements import Background, Part, ZeroLag
 from estlimits.parallel import Workers
-from estlimits.readers.cuts import Cut
+from estlimits.readers.events.closed_box import ClosedBox
 from estlimits.readers.events.job_files import JobFiles
 from estlimits.readers.events.reading import (
     Depths,
@@ -43,6 +45,7 @@ from estlimits.readers.events.rows import EventSource
 from estlimits.readers.events.times import ChosenTime, KnownSignals
 from estlimits.readers.pipelines import pycbc
 from estlimits.readers.probe import Probe
+from estlimits.readers.registry import format_of
 from estlimits.readers.source import expand
 from estlimits.readers.tables.table import Request
 from estlimits.significance.event_stacking import LoudestEventTest
@@ -59,17 +62,18 @@ class LoadOptions:
     """What to load of each period, and how.
 
     `users` are the tests that will look at the backgrounds, by name. None needs every event.
+    `box` is given if it is closed.
     """
 
     seed: int
     users: TestsByName
     zerolag_events: bool
-    closed_box: bool
+    box: ClosedBox | None
     injections: bool
     workers: Workers
     hashes: Hashes
     progress: bool
-    time_files: TimeFiles = field(default_factory=TimeFiles)
+    side_files: SideFiles
 
 
 @dataclass(eq=False)
@@ -97,17 +101,13 @@ class _SectionToRead(NamedTuple):
     owner: str | None
 
     def source(self, options: LoadOptions) -> EventSource:
-        source = sources.event_source(*self, options.time_files)
+        source = sources.event_source(
+            self.period, self.section, options.side_files, self.classes, self.owner
+        )
+        source = replace(source, box=options.box)
         if source.request.role == "zerolag":
             return replace(source, wants_times=True)
-        if not options.closed_box:
-            return source
-        zerolag = self.period.zerolag
-        is_shared = zerolag.table == self.section.table and not set(
-            map(Path.resolve, expand(zerolag.file or []))
-        ).isdisjoint(map(Path.resolve, source.paths))
-        cuts = [Cut.parse(text) for text in zerolag.where] if is_shared else None
-        return replace(source, stand_in=zerolag.stand_in or (), zerolag_cuts=cuts)
+        return replace(source, stand_in=self.period.zerolag.stand_in or ())
 
     def seed(self, root: SeedSequence, key: str) -> SeedSequence:
         """The random stream for simulating this section."""
@@ -131,7 +131,7 @@ def load_period(period: Period, options: LoadOptions) -> LoadedPeriod:
     seed = branch(options.seed, "period", period.name) if period.name else as_sequence(options.seed)
     of_backgrounds = [] if period.is_by_rate else list(_readings(period, "background"))
     # The count of rows would tell how many the zero-lag has.
-    shows_progress = options.progress and not options.closed_box
+    shows_progress = options.progress and options.box is None
     opened = [
         JobFiles(reading.source(options), options.workers, options.hashes, shows_progress)
         for reading in of_backgrounds
@@ -140,16 +140,19 @@ def load_period(period: Period, options: LoadOptions) -> LoadedPeriod:
         # The other sections take their statistic from this one, so a slip in it is named first.
         files.source.statistic_in(files.first_table)
     loaded = LoadedPeriod(period)
-    period, of_livetime = _with_background_livetime(period, options.hashes)
+    period, of_livetime = _with_background_livetime(period, options)
 
-    chosen = options.time_files.chosen(period.zerolag)
-    known = loaded.known = options.time_files.known(period.zerolag)
+    chosen = chosen_time(period.zerolag, options.side_files)
+    known = loaded.known = known_signals(period.zerolag, options.side_files)
     observed = _zerolags(period, options, seed)
     first = next(iter(observed.values()))
     of_campaigns: list[CutFlow] = []
     if options.injections:
         time = time_for_injections(chosen, known, first.cut_flow)
-        loaded.campaigns, of_campaigns = load_campaigns(period, seed, first.cut_flow.segments, time)
+        loaded.campaigns, of_campaigns = load_campaigns(
+            period, seed, options.side_files, first.cut_flow.segments, time
+        )
+        check_uncut_injections(of_campaigns, first.cut_flow)
         narrowed, doubts = narrowed_by_injections(chosen, first.cut_flow, of_campaigns)
         if narrowed is not chosen:
             observed = _zerolags(period, options, seed, narrowed)
@@ -167,6 +170,11 @@ def load_period(period: Period, options: LoadOptions) -> LoadedPeriod:
             for name, slide in read_stand_in(files, first.livetime).items():
                 observed[name] = observed[name]._replace(events=slide)
                 ratio = backgrounds[name].ratio(first.livetime)
+                if ratio >= 1:
+                    raise InputError(
+                        "zerolag.stand_in: the background is no longer than the zero-lag, so "
+                        "nothing is left of it without that slide; check both livetimes"
+                    )
                 backgrounds[name] = backgrounds[name]._shortened(1 - ratio)
                 cut_flow.livetime = float(backgrounds[name].livetime.to_value(u.s))
         ranking |= {name: (background, cut_flow) for name, background in backgrounds.items()}
@@ -210,7 +218,7 @@ def _readings(period: Period, key: str) -> Iterator[_SectionToRead]:
         yield _SectionToRead(seen[name], getattr(seen[name], key), [name], name)
 
 
-def _with_background_livetime(period: Period, hashes: Hashes) -> tuple[Period, list[CutFlow]]:
+def _with_background_livetime(period: Period, options: LoadOptions) -> tuple[Period, list[CutFlow]]:
     """For a search ranked by FAR, put the livetime of the background's files in its section.
 
     Such a search needs no more of a background than that.
@@ -218,8 +226,8 @@ def _with_background_livetime(period: Period, hashes: Hashes) -> tuple[Period, l
     section = period.background
     if not period.is_by_rate or section.file is None:
         return period, []
-    source = sources.event_source(period, section)
-    hashes.begin(source.paths)
+    source = replace(sources.event_source(period, section, options.side_files), box=options.box)
+    options.hashes.begin(source.paths)
     livetime, cut_flow = read_livetime(source)
     stated = section.model_copy(update={"livetime": f"{float(livetime.to_value(u.s))!r} s"})
     return replace(period, background=stated), [cut_flow]
@@ -239,19 +247,27 @@ def _zerolags(
             livetime = events[reading.classes[0]].livetime
         else:
             livetime, cut_flow = read_livetime(
-                replace(source, paths=[]) if section.states_livetime else source
+                source if _needs_files_for_livetime(section, source) else replace(source, paths=[])
             )
         if section.file is None and section.simulated and options.zerolag_events:
             with located("zerolag"):
                 law = sources.noise_law(period.simulation)
                 noise = law.zerolag(livetime, reading.seed(seed, "zerolag"))
-            events, segments = dict.fromkeys(reading.classes, noise), cut_flow.segments
-            cut_flow = _simulated_cut_flow("zerolag", len(noise), livetime, period)
-            cut_flow.segments = segments
-        options.time_files.note(section, cut_flow)
+            events = dict.fromkeys(reading.classes, noise)
+            simulated = _simulated_cut_flow("zerolag", len(noise), livetime, period)
+            cut_flow = replace(simulated, segments=cut_flow.segments, unvetoed=cut_flow.unvetoed)
         for name in reading.classes:
             observed[name] = _Observed(livetime, events.get(name), cut_flow)
     return observed
+
+
+def _needs_files_for_livetime(section: ZeroLagSection, source: EventSource) -> bool:
+    """Say whether a zero-lag's files may give its livetime. Plain text never does."""
+    if section.states_livetime:
+        return False
+    if not section.segments or section.livetime is not None:
+        return True
+    return any(format_of(Probe.of(path), source.request) != "text" for path in source.paths)
 
 
 def _take_out_dead_time(

@@ -20,16 +20,17 @@ from estlimits.config.file_sections import (
 from estlimits.config.loading import BUILT_IN_CURVE
 from estlimits.config.periods import Period
 from estlimits.config.schema import SimulationSection
-from estlimits.loading.analysed_time import TimeFiles
+from estlimits.config.side_files import FileTable, path_of
+from estlimits.loading.analysed_time import chosen_time, known_signals
+from estlimits.loading.side_files import SideFiles, request_keys
 from estlimits.readers.columns import without_group
-from estlimits.readers.curves import read_noise_curve
 from estlimits.readers.cuts import Cut
+from estlimits.readers.events.closed_box import ClosedBox, ClosedZeroLag
 from estlimits.readers.events.rows import EventSource
 from estlimits.readers.events.times import Attribute, ChosenTime
 from estlimits.readers.injections.columns import AmplitudeKeys, ExtraColumns
 from estlimits.readers.injections.reading import CampaignSource
 from estlimits.readers.injections.triggers import TriggerSource
-from estlimits.readers.segments import read_segments
 from estlimits.readers.source import Classes, EventClass, FarColumns, expand
 from estlimits.readers.tables.table import Request, Role
 from estlimits.simulation import NoiseCurve, NoiseLaw, SimulatedSearch
@@ -38,16 +39,16 @@ from estlimits.simulation import NoiseCurve, NoiseLaw, SimulatedSearch
 def event_source(
     period: Period,
     section: EventKeys,
+    side_files: SideFiles,
     wanted: Sequence[str] = ("",),
     owner: str | None = None,
-    files: TimeFiles | None = None,
 ) -> EventSource:
     """Describe a background or a zero-lag for the readers.
 
     It serves the classes in `wanted`. `owner` names the class whose own section it is.
     """
-    files = files or TimeFiles()
-    chosen, livetime = files.chosen(period.zerolag), None
+    chosen = chosen_time(period.zerolag, side_files)
+    livetime = None
     if isinstance(section.livetime, LivetimeAttribute):
         livetime = Attribute(section.livetime.attribute, parse_unit(section.livetime.unit))
     elif isinstance(section.livetime, str):
@@ -64,7 +65,7 @@ def event_source(
         **_common(period, section, role, owner, **extra),
         wanted=wanted,
         slide=getattr(section, "slide", None) or (),
-        known=files.known(period.zerolag),
+        known=known_signals(period.zerolag, side_files),
         chosen=chosen,
         times=section.time or (),
         usual_times=period.zerolag.time or (),
@@ -74,9 +75,24 @@ def event_source(
     )
 
 
+def closed_box(periods: Sequence[Period]) -> ClosedBox:
+    """Describe where the rows of every period's and every class's zero-lag lie."""
+    zerolags = []
+    for period in periods:
+        for seen in period.of_classes.values():
+            section = seen.zerolag
+            paths = frozenset(path.resolve() for path in expand(section.file or []))
+            cuts = [Cut.parse(text) for text in section.where]
+            zerolag = ClosedZeroLag(paths, cuts, section.table, section.statistic)
+            if zerolag not in zerolags:
+                zerolags.append(zerolag)
+    return ClosedBox(zerolags)
+
+
 def campaign_source(
     period: Period,
     block: InjectionsSection,
+    side_files: SideFiles,
     analysed: Segments | None = None,
     period_time: Segments | None = None,
 ) -> CampaignSource:
@@ -95,7 +111,7 @@ def campaign_source(
         )
     window = None if block.window is None else _seconds(block.window)
     anchor = block.hrss or block.distance or block.redshift or block.statistic or "hrss"
-    segments = None if block.segments is None else read_segments(Path(block.segments)).coincident()
+    segments = None if block.segments is None else side_files.segments(block.segments)
     request = {"window": window, "anchor": anchor, "analysed": analysed, "segments": segments}
     request["frequency_per_row"] = block.frequency_column is not None
     request["states_injected"] = block.injected is not None
@@ -129,31 +145,32 @@ def noise_law(section: SimulationSection) -> NoiseLaw:
     return preset(rate=section.noise_rate, threshold=section.threshold, **given)
 
 
-def curve_names(section: SimulationSection) -> dict[str, str]:
-    """Each detector's noise curve: a path, or the built-in one's name."""
+def curves_of(section: SimulationSection) -> dict[str, str | FileTable]:
+    """Give each detector's noise curve: a file, or the built-in one's name."""
     if isinstance(section.asd, dict):
         return section.asd
     return dict.fromkeys(section.detectors, section.asd)
 
 
-def simulated_search(section: SimulationSection) -> SimulatedSearch:
-    names = curve_names(section)
+def simulated_search(section: SimulationSection, side_files: SideFiles) -> SimulatedSearch:
+    curves = curves_of(section)
     return SimulatedSearch(
-        detectors={detector: _noise_curve(names[detector]) for detector in section.detectors},
+        detectors={name: _noise_curve(curves[name], side_files) for name in section.detectors},
         match=section.match,
         threshold=section.threshold,
         statistic_scale=section.statistic_scale,
     )
 
 
-def _noise_curve(name: str) -> NoiseCurve:
-    if name == BUILT_IN_CURVE:
+def _noise_curve(entry: str | FileTable, side_files: SideFiles) -> NoiseCurve:
+    if entry == BUILT_IN_CURVE:
         return NoiseCurve.o1()
-    if not Path(name).exists():
-        raise InputError(f'{name}: there is no such file, and only "{BUILT_IN_CURVE}" is built in')
-    columns = read_noise_curve(Path(name))
-    with located(name):
-        return NoiseCurve(*columns)
+    path = path_of(entry)
+    if not Path(path).exists():
+        raise InputError(f'{path}: there is no such file, and only "{BUILT_IN_CURVE}" is built in')
+    frequencies, asd = side_files.noise_curve(entry)
+    with located(path):
+        return NoiseCurve(frequencies, asd)
 
 
 def rates_of(period: Period, section: FileKeys) -> FarColumns | None:
@@ -187,8 +204,7 @@ def _common(
         usual_names[:0] = [f"{name}_exc" for name in usual_names]
     request.setdefault("anchor", rates.columns[0] if rates else section.statistic or usual)
     classes = [EventClass(c.name, [Cut.parse(text) for text in c.where]) for c in period.classes]
-    keys = ("format", "table", "columns", "delimiter", "decimal", "encoding")
-    request |= {key: getattr(section, key) for key in keys}
+    request |= request_keys(section)
     cuts = [Cut.parse(text) for text in section.where]
     return {
         "paths": expand(section.file or []),

@@ -19,13 +19,14 @@ from estlimits._tools.errors import InputError, nearest_hint
 from estlimits._tools.units import as_distance, as_energy, as_frequency, in_solar_masses
 from estlimits.config.file_sections import InjectionsSection
 from estlimits.config.schema import MAX_WAVEFORMS, LimitSection
+from estlimits.config.side_files import path_of
 from estlimits.cut_flow import CutFlow
 from estlimits.doubts import Direction, Doubt
+from estlimits.loading.side_files import SideFiles
 from estlimits.measurements.campaign import parsed
 from estlimits.measurements.injections import EMISSION_FACTORS
 from estlimits.population.geometry import hrss_to_distance
 from estlimits.readers.columns import without_group
-from estlimits.readers.curves import read_waveform
 from estlimits.readers.injections.reading import Campaign
 from waveforms.tabulated import duration_of, hrss_of, part_above
 
@@ -70,7 +71,7 @@ def chosen_waveforms(
 def name_from_files(block: InjectionsSection, path: Path | None = None) -> str:
     """What to call a waveform that nothing names: its table's name, or its injections' file's."""
     if block.waveform_file is not None:
-        name = re.sub(r"\.(gz|bz2|xz)$", "", Path(block.waveform_file).name)
+        name = re.sub(r"\.(gz|bz2|xz)$", "", Path(path_of(block.waveform_file)).name)
         return re.sub(r"(?<=.)\.[A-Za-z]\w*$", "", name)
     assert path is not None
     return re.split(r"(?<!\d)\.|\.(?!\d)", path.name)[0] or path.name
@@ -214,14 +215,13 @@ def _refuse_what_was_not_set(column: str, rows: Bools, campaign: Campaign) -> No
         )
 
 
-def shape_of(name: str, block: InjectionsSection, cut_flow: CutFlow) -> waveforms.Waveform | None:
+def shape_of(
+    name: str, block: InjectionsSection, side_files: SideFiles
+) -> waveforms.Waveform | None:
     """The waveform in the block's table, or the one that its name stands for, if any."""
     if block.waveform_file is None:
         return parsed(name, block.convention)
-    path, rate = Path(block.waveform_file), block.sample_rate and as_frequency(block.sample_rate)
-    shape, units = read_waveform(path, name, rate, block.time_unit)
-    cut_flow.note_units((f"{column} of {path.name}", unit) for column, unit in units.items())
-    return shape
+    return side_files.waveform(name, block)
 
 
 def own_energy(
@@ -239,7 +239,7 @@ def own_energy(
     energy = (as_distance(block.waveform_distance) / reach).to_value(u.one) ** 2 * u.J
     if not _ENERGY_RANGE[0] < in_solar_masses(energy) < _ENERGY_RANGE[1]:
         raise InputError(
-            f"at {block.waveform_distance}, {block.waveform_file} radiates "
+            f"at {block.waveform_distance}, {shape.name} radiates "
             f"{in_solar_masses(energy):.2g} Msun c^2, which no source does. "
             'If its strain is multiplied by the distance in cm, give waveform_distance = "1 cm"'
         )

@@ -1,6 +1,8 @@
 """The kinds of column that a table gives, and how their names are compared."""
 
 import re
+from collections import Counter
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, Literal, TypeAlias
 
@@ -42,6 +44,12 @@ def split_unit(name: str) -> tuple[str, str | None]:
     return name, None
 
 
+def bracketed_unit(name: str) -> str | None:
+    """Give what a name such as "t [ms]" holds in its brackets."""
+    match = _IN_BRACKETS.fullmatch(name.strip())
+    return match[2].strip() if match else None
+
+
 @lru_cache(maxsize=4096)
 def bare_name(name: str) -> str:
     """The plain name, without its unit."""
@@ -51,3 +59,26 @@ def bare_name(name: str) -> str:
 def text_of(value: object) -> str:
     """A cell or an attribute as text. Binary files often store text as bytes."""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def distinct_names(names: Sequence[str]) -> list[str]:
+    """Give each column a name of its own.
+
+    One with no name is called by its place, as in "col2". Equal names get that as their group, as
+    in "col2/time".
+    """
+    uses = Counter(names)
+    distinct = []
+    for place, name in enumerate(names, 1):
+        if not name:
+            distinct.append(f"col{place}")
+        elif uses[name] > 1:
+            distinct.append(f"col{place}/{name}")
+        else:
+            distinct.append(name)
+    return distinct
+
+
+def without_place(name: str) -> str:
+    """Give a name without the number of its column, as in "col2/time" or "2:time"."""
+    return re.sub(r"^(col\d+/|\d+:)", "", name)

@@ -2,21 +2,26 @@
 
 import json
 import re
-from collections.abc import Sequence
+import shlex
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import InputError, KeyNeeded
 from estlimits.doubts import messages
 from estlimits.readers import column_guesses as guesses
 from estlimits.readers.column_guesses import RateColumn, Summary, rate_columns, summarise
-from estlimits.readers.columns import group_of, plain
+from estlimits.readers.columns import distinct_names, group_of, plain
 from estlimits.readers.events.rows import LIKELY_WEIGHTS
-from estlimits.readers.pipelines import pycbc, pycwb
+from estlimits.readers.pipelines import ligolw, pycbc, pycwb
 from estlimits.readers.probe import Probe
 from estlimits.readers.registry import FORMATS, Format, Pipeline, format_of, open_tables
+from estlimits.readers.side_files.reader import Sample
+from estlimits.readers.side_files.recognising import Suggestion, lists_signals, recognise
+from estlimits.readers.side_files.segments import open_segments
 from estlimits.readers.source import expand
 from estlimits.readers.tables.table import INJECTION_ROW, Request, Role, Table
 from estlimits.readers.tables.units import DISTANCE, declared_unit
@@ -32,7 +37,7 @@ _NOT_A_STATISTIC = re.compile(r"(.*_)?(time|gps|t|tc|index|idx|id|row|n)")
 class Part:
     """One role that a file can serve: what it holds for it, and the config lines to read it."""
 
-    role: Role
+    role: str
     rows: int
     facts: list[str]
     columns: list[tuple[str, str]]
@@ -87,9 +92,15 @@ class _View:
         return column.removeprefix(f"{self.group}/") if self.request.table else column
 
 
-def inspect_file(path: Path | list[str], table_name: str | None = None) -> tuple[str, list[Part]]:
-    """The format of a file, and each use of it. A list of paths or globs is read as one."""
+def inspect_file(
+    path: Path | list[str], keys: Mapping[str, Any] | None = None
+) -> tuple[str, list[Part]]:
+    """Give the format of a file, and each use of it. A list of paths or globs is read as one.
+
+    `keys` are those of any file that the user gave, such as `table` or `decimal`.
+    """
     patterns = path if isinstance(path, list) else [str(path)]
+    keys = keys or {}
     paths = expand(patterns)
     formats = {_format_in_any_role(file): file for file in paths}
     if len(formats) > 1:
@@ -98,17 +109,87 @@ def inspect_file(path: Path | list[str], table_name: str | None = None) -> tuple
     (format,) = formats
     if format == "parquet" and (home := pycwb.catalog_beside(paths[0])):
         raise InputError(f"{paths[0]}: PycWB's catalog brings this table with it; inspect {home}")
+    heading = format + (f", {len(paths):,} files" if len(paths) > 1 else "")
+    if part := _side_part(patterns, paths, format, keys):
+        return heading, [part]
     parts: list[Part] = []
     errors = []
-    for request in _requests(format, paths[0], table_name):
+    for request in _requests(format, paths[0]):
         try:
-            parts += map(_part, _views(patterns, paths, request))
+            parts += map(_part, _views(patterns, paths, replace(request, **keys)))
         except InputError as error:
             errors.append(error)
+    if not parts and isinstance(errors[0], KeyNeeded):
+        raise InputError(f"{errors[0]}. Give such a key as --set KEY=VALUE, or as --table NAME")
     if not parts:
-        raise InputError(str(errors[0]).replace("set `table`", "set --table"))
-    heading = format + (f", {len(paths):,} files" if len(paths) > 1 else "")
+        raise errors[0]
     return heading, parts[:1] if FORMATS[format].one_role else parts
+
+
+def _side_part(
+    patterns: Sequence[str], paths: list[Path], format: str, keys: Mapping[str, Any]
+) -> Part | None:
+    """Describe a side file; None if these are files of events or injections, or cannot be read."""
+    if isinstance(FORMATS[format], Pipeline) and format != "ligolw":
+        return None
+    request = Request(role="other", **keys)
+    try:
+        if format == "ligolw" and not ligolw.holds_only_segments(Probe.of(paths[0])):
+            return None
+        table = open_segments(paths[0], request)
+        sample = Sample(table)
+        if _has_search_columns(sample) or (suggestion := recognise(sample)) is None:
+            return None
+        if len(paths) > 1 and suggestion.key not in ("segments", "vetoes"):
+            return None
+        shown = table.columns[:_MOST_COLUMNS_DESCRIBED]
+        tables = [table, *(open_segments(path, request) for path in paths[1:])]
+        summaries = summarise(tables, list(dict.fromkeys(shown + suggestion.columns)))
+    except InputError:
+        return None
+    described = [(name, str(summary)) for name, summary in summaries.items()]
+    if rest := [name for name in table.columns if name not in summaries]:
+        described.append((f"and {len(rest)} more:", ", ".join(rest[:200])))
+    file_keys = dict(keys) | suggestion.keys
+    if any(summaries[name].missing for name in suggestion.columns):
+        file_keys["drop_missing"] = True
+    return Part(
+        role=suggestion.what,
+        rows=max(summary.rows for summary in summaries.values()),
+        facts=[*table.notes, *messages(table.doubts)],
+        columns=described,
+        config=_side_config(patterns, suggestion, file_keys),
+    )
+
+
+def _has_search_columns(sample: Sample) -> bool:
+    """Say whether a table has columns that only events and injections have."""
+    columns = sample.table.columns
+    if guesses.named(columns, ("rate_density",)):
+        return False
+    if guesses.named(columns, ("hrss", "waveform", "lag")) or rate_columns(sample.table, columns):
+        return True
+    if guesses.statistic_candidates(columns):
+        return True
+    is_named_so = guesses.role_named(sample.table.path.name) is not None
+    return is_named_so and not re.search("seg|veto|gate|known", sample.table.path.name.lower())
+
+
+def _side_config(
+    patterns: Sequence[str], suggestion: Suggestion, keys: dict[str, Any]
+) -> list[str]:
+    """Suggest the lines that read a side file, as a table if it needs any `keys`."""
+    files = patterns[0] if len(patterns) == 1 else list(patterns)
+    value = json.dumps(files, ensure_ascii=False)
+    if keys:
+        pairs = ", ".join(_line(key, setting) for key, setting in ({"file": files} | keys).items())
+        value = f"{{ {pairs} }}"
+    if suggestion.key == "overlay":
+        typed = shlex.quote(value if keys else patterns[0])
+        return [
+            f"# estlimits figure limits-frequency RESULTS --overlay {typed} --output limits.pdf"
+        ]
+    return [suggestion.section, *suggestion.lines, f"{suggestion.key} = {value}"]
 
 
 def _format_in_any_role(path: Path) -> str:
@@ -125,7 +206,7 @@ def _format_in_any_role(path: Path) -> str:
     )
 
 
-def _requests(format: str, path: Path, table_name: str | None) -> list[Request]:
+def _requests(format: str, path: Path) -> list[Request]:
     """List the ways to try opening a file: by role and, for PyCBC, by detector combination."""
     roles = FORMATS[format].roles
     if FORMATS[format].needs_window:
@@ -134,7 +215,7 @@ def _requests(format: str, path: Path, table_name: str | None) -> list[Request]:
     combinations = pycbc.combinations_in(path) if format == "pycbc" else []
     of_network = roles[1:] if len(combinations) > 1 else ()
     return [Request(role=role, by_rate=True) for role in of_network] + [
-        Request(role=role, combination=combination, table=table_name)
+        Request(role=role, combination=combination)
         for combination in ([*combinations] if combinations else (None,))
         for role in roles
     ]
@@ -156,7 +237,7 @@ def _views(patterns: Sequence[str], paths: list[Path], request: Request) -> list
         groups.setdefault(group_of(column), []).append(column)
     chosen = [g for g in groups if request.table is None or g == request.table.strip("/")]
     if not 0 < len(chosen) <= _MOST_GROUPS:
-        raise InputError(f"{paths[0]}: set `table` to one of {', '.join(list(groups)[:200])}")
+        raise KeyNeeded(f"{paths[0]}: set `table` to one of {', '.join(list(groups)[:200])}")
     return [
         _View(patterns, replace(request, table=g or None), tables, groups[g], g, len(groups) == 1)
         for g in chosen
@@ -240,8 +321,13 @@ def _config(
     table = view.first
     files = view.patterns[0] if len(view.patterns) == 1 else list(view.patterns)
     lines = ["[[injections]]" if role == "injections" else f"[{role}]", _line("file", files)]
-    for key in ("table", "combination"):
+    for key in ("table", "combination", "columns", "delimiter", "decimal", "encoding"):
         lines += [_line(key, value)] if (value := getattr(view.request, key)) else []
+    if view.columns == distinct_names([""] * len(view.columns)) and len(view.columns) > 1:
+        lines.append("# It has no header. To name its columns, list the names in `columns`.")
+    if view.is_catalog and lists_signals(Sample(table)):
+        lines.append("# To take these signals out of another search, name this file as `known`:")
+        lines.append(f"# {_line('known', files)}")
     needs_triggers = False
     if view.request.by_rate:
         lines.append(_line("ifar", pycbc.NETWORK_IFAR, "the whole network; needs no [background]"))
@@ -380,6 +466,6 @@ def _livetime_lines(view: _View, role: Role) -> list[str]:
     return [line if unit else f'{line}  # such as "s" or "yr"']
 
 
-def _line(key: str, value: str | list[str], remark: str = "") -> str:
+def _line(key: str, value: object, remark: str = "") -> str:
     """One line of TOML."""
     return f"{key} = {json.dumps(value, ensure_ascii=False)}" + (f"  # {remark}" if remark else "")

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any
 
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import InputError, RowError
 from estlimits._tools.files import reading, require_file
 
 _HEAD_BYTES = 2**17
@@ -23,6 +23,8 @@ _OPENERS: dict[str | None, Any] = {
     "xz": lzma.open,
     None: open,
 }
+# A header may start with a bracket too, as in "[s] [s]".
+_JSON_START = re.compile(r"""\s*(\{\s*["}]|\[\s*([\[\]{]|-?\d[\d.eE+-]*\s*(,|\]\s*$)))""")
 _NOT_UTF8 = re.compile("[\udc80-\udcff]+")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -72,11 +74,11 @@ class Probe:
             content = file.read(_MOST_JSON_BYTES + 1)
             if len(content) > _MOST_JSON_BYTES:
                 raise InputError(f"{self.path}: a JSON file may have 64 MiB at most")
-            return json.loads(content)
+            return json.loads(decode(content))
 
     @property
     def is_json(self) -> bool:
-        return re.match(rb'(\xef\xbb\xbf)?\s*\{\s*["}]', self.head) is not None
+        return _JSON_START.match(decode(self.head[:4096])) is not None
 
     def require_uncompressed(self, kind: str) -> None:
         if self.compression:
@@ -145,9 +147,9 @@ class LimitedLines(io.RawIOBase):
         self._length += min(ends, default=len(piece))
         if self._length > MAX_LINE_BYTES:
             line = self._line_at(self._file.tell() - len(piece))
-            raise InputError(
-                f"{self._path}, line {line}: the line is too long for a table; the limit "
-                f"is 1 MiB ({MAX_LINE_BYTES:,} bytes)"
+            raise RowError(
+                f"{self._path}, line {line}",
+                f"the line is too long for a table; the limit is 1 MiB ({MAX_LINE_BYTES:,} bytes)",
             )
         if ends:
             self._length = len(piece) - 1 - max(piece.rfind(b"\n"), piece.rfind(b"\r"))

@@ -10,7 +10,17 @@ from pathlib import Path
 from typing import Literal, TypeAlias
 
 from estlimits._tools.errors import InputError, require_choice
-from estlimits.readers.formats import delimited, ecsv, fits, hdf5, numpy_files, parquet, root, xlsx
+from estlimits.readers.formats import (
+    delimited,
+    ecsv,
+    fits,
+    hdf5,
+    json_tables,
+    numpy_files,
+    parquet,
+    root,
+    xlsx,
+)
 from estlimits.readers.pipelines import aframe, cumulative, cwb, cwb_events, ligolw, pycbc, pycwb
 from estlimits.readers.probe import Probe
 from estlimits.readers.tables.array_table import doubtful_masks
@@ -110,6 +120,7 @@ FORMATS: dict[str, Format] = {
     "ecsv": Format(ecsv.recognises, _each(ecsv.read), is_text=True),
     "cwb-events": Pipeline(cwb_events.recognises, cwb_events.read, roles=("background", "zerolag")),
     "cumulative": Pipeline(cumulative.recognises, cumulative.read, roles=("background",)),
+    "json": Format(json_tables.recognises, _each(json_tables.read), is_text=True),
     "text": Format(
         delimited.recognises, _each(delimited.read), ("csv", "tsv", "txt"), is_text=True
     ),
@@ -165,8 +176,3 @@ def open_tables(paths: Sequence[Path], request: Request, again: bool = False) ->
                 table.triggers.format = name
             tables.append(table)
     return tables
-
-
-def open_table(path: Path) -> Table:
-    """Open a file that holds neither events nor injections, such as a list of segments."""
-    return open_tables([path], Request(role="other"))[0]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estlimits._tools.arrays import Bools, Floats, Ints
-from estlimits._tools.errors import InputError, nearest_hint
+from estlimits._tools.errors import InputError, KeyNeeded, nearest_hint
 from estlimits._tools.segments import Segments
 from estlimits.cut_flow import CutFlow
 from estlimits.doubts import Direction, Doubt
@@ -149,22 +149,70 @@ class Classes:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Source:
-    """The files of one section of a config, and how to cut, rank and sort their rows.
+class Files:
+    """Files that a config names together, and the keys that any file has."""
+
+    paths: Sequence[Path]
+    request: Request
+    cuts: Sequence[Cut] = ()
+    drop_missing: bool = False
+
+    @property
+    def label(self) -> str:
+        """The files, as a message names them."""
+        more = f" (and {len(self.paths) - 1} more)" if len(self.paths) > 1 else ""
+        return f"{self.paths[0]}{more}"
+
+    @property
+    def compared_columns(self) -> list[str]:
+        """The columns whose numbers are used as they stand, whatever their unit."""
+        return [cut.column for cut in self.cuts]
+
+    def passing(self, chunk: Chunk, table: Table, cut_flow: CutFlow) -> Chunk:
+        """Give the rows that pass the cuts of `where`, and count the others."""
+        for cut in self.cuts:
+            column = table.resolve(cut.column)
+            if cut.kind == "number":
+                chunk = self.without_missing(chunk, [column], table, cut_flow)
+            passes = cut.passes(chunk.columns[column])
+            cut_flow.remove(cut.text, len(passes) - np.count_nonzero(passes))
+            chunk = chunk.select(passes)
+        return chunk
+
+    def without_missing(
+        self, chunk: Chunk, columns: list[str], table: Table, cut_flow: CutFlow
+    ) -> Chunk:
+        """Drop, or refuse, the rows that have a value in none of these columns."""
+        if any(chunk.columns[column].dtype.kind == "U" for column in columns):
+            return chunk
+        missing = np.isnan(chunk.columns[columns[0]])
+        for other in columns[1:]:
+            missing &= np.isnan(chunk.columns[other])
+        if not missing.any():
+            return chunk
+        if not self.drop_missing:
+            raise KeyNeeded(
+                f"{table.place(chunk, int(missing.argmax()), columns[0])}: the value is NaN or "
+                "missing; set drop_missing = true to leave such rows out"
+            )
+        cut_flow.remove(f"{columns[0]} is missing", missing.sum())
+        return chunk.select(~missing)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source(Files):
+    """The files of events or injections, and how to rank and sort their rows.
 
     `usual_statistics` are the background's names for it. `sign` makes larger values louder.
 
     With `rates`, the statistic is the inverse false-alarm rate.
     """
 
-    paths: Sequence[Path]
-    request: Request
     statistic: str | None = None
     usual_statistics: Sequence[str] = ()
     sign: int = 1
     rates: FarColumns | None = None
     classes: Classes = field(default_factory=Classes)
-    cuts: Sequence[Cut] = ()
     background_cuts: Sequence[Cut] = ()
 
     @cached_property
@@ -235,12 +283,6 @@ class Source:
                 cut_flow.warn(Doubt("uneven-cuts", message, direction))
         return columns
 
-    @property
-    def label(self) -> str:
-        """The files, as a message names them."""
-        more = f" (and {len(self.paths) - 1} more)" if len(self.paths) > 1 else ""
-        return f"{self.paths[0]}{more}"
-
 
 def expand(patterns: Sequence[str]) -> list[Path]:
     """The files that these paths and globs name. A file read twice would count twice."""
@@ -271,7 +313,7 @@ def column_for(table: Table, key: str, given: str | None, usual: str) -> str:
     return table.resolve(given or table.defaults.get(key, usual))
 
 
-def cut_flow_of(section: str, source: Source, tables: Sequence[Table]) -> CutFlow:
+def cut_flow_of(section: str, source: Files, tables: Sequence[Table]) -> CutFlow:
     """Begin a section's cut flow with what its files say of themselves."""
     files = [*source.paths, *(path for table in tables for path in table.sources)]
     cut_flow = CutFlow(

@@ -427,7 +427,10 @@ def what_was_read(cut_flows: list[CutFlow]) -> list[str]:
         names = [Path(file).name for file in cut_flow.files]
         files = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
         parts = []
-        if cut_flow.format != "livetime only":
+        if cut_flow.section.partition("[")[0] not in ("background", "zerolag", "injections"):
+            kept = "" if cut_flow.events == cut_flow.rows else f"{cut_flow.events:,} of "
+            parts.append(f"{kept}{_counted(cut_flow.rows, 'row')} of {files} ({cut_flow.format})")
+        elif cut_flow.format != "livetime only":
             noun = "injection" if cut_flow.section.startswith("injections") else "event"
             origin = (
                 "simulated"

@@ -135,6 +135,8 @@ def show_context(screen: Screen, result: Outcome, details: bool) -> None:
         screen.item("The populations", _HEADING)
         for name, words in dict.fromkeys((x.name, x.description) for x in result.populations):
             screen.item(f"{name}: {words}", indent=2)
+        for line in detail_tables.what_was_read(result.inputs):
+            screen.item(line, indent=2)
         return
     screen.item("What was read", _HEADING)
     for line in detail_tables.what_was_read(result.inputs):

@@ -448,6 +448,7 @@ class Recast:
     systematics: str
     calibration_error: float
     populations: list[PopulationLimit]
+    inputs: list[CutFlow] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         derive_warnings(self, lambda doubts: merged(doubts, []))

@@ -6,7 +6,7 @@ import pytest
 
 import estlimits as el
 import reading
-from estlimits.readers.curves import read_noise_curve
+from estlimits.loading.side_files import SideFiles
 from estlimits.simulation import NoiseCurve
 from helpers import write_csv
 
@@ -129,7 +129,7 @@ def test_noise_curves(data):
     paths = sorted((data / "noise-curves").iterdir())
     assert len(paths) == 5
     for path in paths:
-        frequencies, asd = read_noise_curve(path)
+        frequencies, asd = SideFiles().noise_curve(str(path))
         assert np.array_equal(np.column_stack([frequencies, asd]), np.loadtxt(path))
         if path.name.startswith("O1"):
             assert np.median(asd / NoiseCurve.o1()(frequencies).clip(max=1)) == pytest.approx(

@@ -5,8 +5,8 @@ from hypothesis import strategies as st
 
 import estlimits as el
 from estlimits._tools.segments import Segments
-from estlimits.readers import segments
 from pipeline_files import write_hdf5
+from reading import segments
 
 LIGO_LW = """<?xml version='1.0' encoding='utf-8'?>
 <LIGO_LW><Table Name="segment:table">
@@ -40,6 +40,10 @@ def edges(time):
         "L1 100 230\nH1 0 150\nH1 200 230\n",
         "start,end,active\n100,150,1\n150,200,0\n200,230,1\n",
         "job,start,end\n7,100,150\n9,200,230\n",
+        "start,end,chunk\n100,150,K1\n200,230,K2\n",
+        "time,duration\n100,50\n200,30\n",
+        "[[100, 150], [200, 230]]",
+        '{"next": null, "results": [{"start": 100, "stop": 150}, {"start": 200, "stop": 230}]}',
         LIGO_LW,
     ],
 )
@@ -47,22 +51,22 @@ def test_layouts(tmp_path, text):
     if text == LIGO_LW:
         pytest.importorskip("igwn_ligolw")
     (tmp_path / "list").write_text(text)
-    file = segments.read_segments(tmp_path / "list")
-    assert (edges(file.coincident()), file.doubts) == ([[100, 200], [150, 230]], ())
+    time, account = segments(tmp_path / "list")
+    assert (edges(time), account.doubts) == ([[100, 200], [150, 230]], [])
 
 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("ifo,start,end\nH1,#DIV/0!,150\nL1,100,150\nH1,200,230\n", "line 2"),
-        ("100 50\n200 30\n", "start duration"),
+        ("100 50\n200 30\n", '"start", "duration"'),
         ("100 150 7\n200 230 9\n", "cannot tell"),
     ],
 )
 def test_unclear_layouts(tmp_path, text, message):
     (tmp_path / "list").write_text(text)
     with pytest.raises(el.InputError, match=message):
-        segments.read_segments(tmp_path / "list")
+        segments(tmp_path / "list")
 
 
 SPANS = st.lists(st.tuples(st.integers(0, 30), st.integers(0, 9)), max_size=6)
@@ -92,7 +96,7 @@ def test_time_agrees_with_counting_seconds(a, b):
 )
 def test_what_cannot_be_used_is_questioned(tmp_path, text):
     (tmp_path / "list").write_text(text)
-    [doubt] = segments.read_segments(tmp_path / "list").doubts
+    [doubt] = segments(tmp_path / "list")[1].doubts
     assert (doubt.code, doubt.direction) == ("unclear-segments", "tighter")
 
 
@@ -111,9 +115,9 @@ def test_what_cannot_be_used_is_questioned(tmp_path, text):
 def test_gwpys_lists_and_flags(tmp_path, lists, expected):
     kind = [(name, "i4") for name in ("start_time", "start_time_ns", "end_time", "end_time_ns")]
     datasets = {name: np.array(rows, kind) for name, rows in lists.items()}
-    file = segments.read_segments(write_hdf5(tmp_path / "gwpy.h5", datasets, {}))
+    file = write_hdf5(tmp_path / "gwpy.h5", datasets, {})
     if isinstance(expected, str):
         with pytest.raises(el.InputError, match=expected):
-            file.coincident()
+            segments(file)
     else:
-        assert edges(file.coincident()) == expected
+        assert edges(segments(file)[0]) == expected

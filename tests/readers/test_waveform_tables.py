@@ -6,8 +6,8 @@ import pytest
 
 import estlimits as el
 import waveforms
-from estlimits.readers.curves import read_waveform
 from helpers import codes, first_limit, log_uniform_hrss, quick_run, recovered, write_csv
+from reading import waveform
 
 TIMES = np.arange(800) / 8192
 PLUS = 1e-21 * np.exp(-(((TIMES - 0.05) / 0.012) ** 2)) * np.sin(2 * np.pi * 600 * TIMES)
@@ -25,6 +25,11 @@ RESTARTED = np.r_[0:420, 390:800]
         {"time_ms": TIMES * 1e3, "strain": PLUS},
         {"": np.arange(800), "time": TIMES, "hplus": PLUS},
         {"time": TIMES, "density": 1e14 + TIMES, "h_plus": PLUS, "h_cross": PLUS},
+        {"time": TIMES[::-1], "hplus": PLUS[::-1]},
+        {"Zeit": TIMES[::-1], "Dehnung": PLUS[::-1]},
+        {"time": TIMES.round(4), "hplus": PLUS},
+        {"time": [f"{time:.3g}" for time in TIMES], "hplus": PLUS},
+        {"time": TIMES, "hplus_eq": PLUS, "hcross_eq": PLUS / 2},
         {"Dehnung": PLUS, "Zeit": TIMES},
         {"time": TIMES[RESTARTED], "hplus": PLUS[RESTARTED]},
         {
@@ -35,7 +40,7 @@ RESTARTED = np.r_[0:420, 390:800]
 )
 def test_every_form_gives_the_waveforms_frequency(tmp_path, columns):
     path = write_csv(tmp_path / "wave.csv", **columns)
-    assert read_waveform(path, "wave")[0].rms_frequency == FREQUENCY
+    assert waveform(path).rms_frequency == FREQUENCY
     assert waveforms.Tabulated.from_file(path).rms_frequency == FREQUENCY
 
 
@@ -46,6 +51,7 @@ def test_every_form_gives_the_waveforms_frequency(tmp_path, columns):
         ([PLUS, PLUS / 3], {"sample_rate": 8192 * u.Hz}, None),
         ([TIMES * 1e3, PLUS], {"time_unit": "ms"}, None),
         ([np.arange(800), TIMES, PLUS], {}, None),
+        ([TIMES.round(4), PLUS], {"sample_rate": 8192 * u.Hz}, None),
         ([PLUS], {}, "sample_rate"),
         ([TIMES, PLUS], {"sample_rate": 4096 * u.Hz}, "but sample_rate is"),
         ([TIMES, PLUS, 1e14 * (1 + TIMES)], {}, r"not h\+ and h×"),
@@ -54,16 +60,16 @@ def test_every_form_gives_the_waveforms_frequency(tmp_path, columns):
 def test_a_table_with_no_header(tmp_path, columns, keys, refusal):
     np.savetxt(path := tmp_path / "wave.txt", np.transpose(columns))
     if refusal is None:
-        assert read_waveform(path, "wave", **keys)[0].rms_frequency == FREQUENCY
+        assert waveform(path, **keys).rms_frequency == FREQUENCY
     else:
         with pytest.raises(el.InputError, match=refusal):
-            read_waveform(path, "wave", **keys)
+            waveform(path, **keys)
 
 
 def test_a_named_column_that_is_no_strain_is_not_taken_for_one(tmp_path):
     path = write_csv(tmp_path / "wave.csv", time=TIMES, hplus=PLUS, density=PLUS)
     with pytest.raises(el.InputError, match="cannot tell which"):
-        read_waveform(path, "wave")
+        waveform(path)
 
 
 def test_published_supernovae(samples):
@@ -74,9 +80,9 @@ def test_published_supernovae(samples):
         even = np.arange(times[0], times[-1], 1e-3)
         strains = np.array([np.interp(even, times, own) for own in strains])
         expected = np.sqrt(np.sum(np.diff(strains) ** 2) / np.sum(strains**2)) / 1e-3 / (2 * np.pi)
-        assert read_waveform(path, name)[0].rms_frequency == pytest.approx(expected, rel=0.05)
+        assert waveform(path).rms_frequency == pytest.approx(expected, rel=0.05)
     path = samples / "waveforms" / "processed_signal_s15a3o15_ls-plus.txt"
-    assert 100 < read_waveform(path, "s15", 16384 * u.Hz)[0].rms_frequency < 1000
+    assert 100 < waveform(path, sample_rate="16384 Hz").rms_frequency < 1000
 
 
 def run_with(*tables, **keys):

@@ -8,7 +8,7 @@ import hashlib
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import NamedTuple, NoReturn, TypeVar
@@ -23,7 +23,7 @@ from estlimits.readers.events.rows import EventSource
 from estlimits.readers.events.times import Attribute
 from estlimits.readers.probe import Probe
 from estlimits.readers.registry import FORMATS, Format, format_of, open_tables
-from estlimits.readers.tables.table import Table
+from estlimits.readers.tables.table import Table, facts_of
 
 T = TypeVar("T")
 _END_BYTES = 4096
@@ -75,7 +75,7 @@ def _metadata_of(source: EventSource) -> list[Table] | None:
     wanted = plain(source.livetime.path) if isinstance(source.livetime, Attribute) else None
     metadata: list[Table] = []
     for table in tables:
-        facts = {field.name: getattr(table, field.name) for field in fields(Table)}
+        facts = facts_of(table)
         # The other attributes may be large. Their names serve as hints.
         facts["attributes"] = {
             name: value if plain(name) == wanted or "unit" in name.lower() else None

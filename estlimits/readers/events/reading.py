@@ -35,7 +35,7 @@ _LOUDEST_CHECKED = 300
 
 def read_livetime(source: EventSource) -> tuple[Quantity, CutFlow]:
     """Read only the livetime, of files whose events must not be looked at or are not needed."""
-    tables = source.tables
+    tables = source.visible(source.tables)
     cut_flow = cut_flow_of(source.request.role, source, tables)
     cut_flow.format = "livetime only"
     chosen = source.chosen if cut_flow.section == "zerolag" else ChosenTime()
@@ -131,7 +131,7 @@ def read_backgrounds(
     """
 
     def read(source: EventSource) -> tuple[dict[str, Background], CutFlow]:
-        cut_flow = cut_flow_of("background", source, files.tables)
+        cut_flow = cut_flow_of("background", source, source.visible(files.tables))
         livetime = livetime_of(source.livetime, ChosenTime(), files.tables, cut_flow)
         memory = _MemoryLimit(depths_for(livetime), f"{source.label}: {needs_whole}")
         loudest = _collect(files, source.origins, memory, cut_flow)

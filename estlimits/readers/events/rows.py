@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from astropy.units import Quantity
 
-from estlimits._tools.arrays import Bools, Floats
+from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError
 from estlimits.cut_flow import OUTSIDE_PERIOD, CutFlow
 from estlimits.doubts import Doubt
 from estlimits.readers.columns import Column, without_group
-from estlimits.readers.cuts import Cut
+from estlimits.readers.events.closed_box import ClosedBox
 from estlimits.readers.events.origins import OriginColumns
 from estlimits.readers.events.times import (
     Attribute,
@@ -23,10 +23,9 @@ from estlimits.readers.events.times import (
     seconds_in,
     time_columns,
 )
-from estlimits.readers.registry import FORMATS, Pipeline
 from estlimits.readers.source import NO_CLASS, Source, unsure_class
 from estlimits.readers.tables.table import Chunk, Table
-from estlimits.readers.tables.units import unit_as_it_stands
+from estlimits.readers.tables.units import require_linear, unit_as_it_stands
 
 VETOED_BY_CONFIG = "in `vetoes`"
 # Not names that a file's column can have.
@@ -44,14 +43,13 @@ class EventSource(Source):
     With `wants_times`, they are read even if there are no `known` signals and no `chosen` time.
 
     `slide` is the config's key, and `origins` the columns that are read for it. The slide that is
-    the `stand_in` is left out of a background, and is all of a zero-lag. In a closed box, no row of
-    a background may pass all the `zerolag_cuts`.
+    the `stand_in` is left out of a background, and is all of a zero-lag. `box` is given if it is
+    closed.
     """
 
     wanted: Sequence[str] = ("",)
     weight: str | None = None
     livetime: Quantity | Attribute | None = None
-    drop_missing: bool = False
     known: KnownSignals | None = None
     chosen: ChosenTime = field(default_factory=ChosenTime)
     times: Sequence[str] = ()
@@ -60,7 +58,13 @@ class EventSource(Source):
     slide: Sequence[str] = ()
     origins: OriginColumns = field(default_factory=OriginColumns)
     stand_in: Sequence[float | str] = ()
-    zerolag_cuts: Sequence[Cut] | None = None
+    box: ClosedBox | None = None
+
+    def visible(self, tables: Sequence[Table]) -> Sequence[Table]:
+        """Give the tables as they may be seen, which in a closed box is without any zero-lag."""
+        if self.box is None:
+            return tables
+        return [self.box.sealed(table, self, self.slide) for table in tables]
 
 
 class Events(NamedTuple):
@@ -87,31 +91,28 @@ def events_of(
     """Read tables chunk by chunk, and give each class's events that pass every cut."""
     for cut in source.cuts:
         cut_flow.remove(cut.text, 0)
-    for table in tables:
+    for table in source.visible(tables):
         if table.rows == 0 and table.may_lack_columns and not source.has_statistic(table):
             continue
         statistic = source.note_statistic(table, source.cuts, cut_flow)
         weight = source.weight or table.defaults.get("weight")
-        weight = weight and table.resolve(weight)
+        if weight:
+            weight = table.resolve(weight)
+            require_linear(table, weight)
         times = _times_to_read(table, source, statistic, cut_flow)
-        of_zerolag = _zerolag_cuts(table, source)
         wanted = source.origins.wanted(table) | source.columns_to_sort(table)
-        wanted |= {
-            table.resolve(cut.column): cut.kind for cut in (*(of_zerolag or ()), *source.cuts)
-        }
+        wanted |= {table.resolve(cut.column): cut.kind for cut in source.cuts}
         wanted |= dict.fromkeys(filter(None, (*statistic, weight, *times)), "number")
         _warn_of_unused_weights(table, weight, cut_flow)
         rows_before = cut_flow.rows
         for chunk in table.chunks(wanted):
             cut_flow.rows += len(chunk)
             on_rows(len(chunk))
-            chunk = _passing(chunk, table, source, cut_flow)
-            if of_zerolag is not None:
-                _refuse_zerolag_rows(chunk, table, of_zerolag)
+            chunk = source.passing(chunk, table, cut_flow)
             if source.stand_in:
                 is_in = source.origins.is_in(source.stand_in, table, chunk)
                 chunk = chunk.select(is_in == (cut_flow.section == "zerolag"))
-            chunk = _without_missing(chunk, statistic, table, source, cut_flow)
+            chunk = source.without_missing(chunk, statistic, table, cut_flow)
             if times:
                 chunk = _in_analysed_time(chunk, times, table, source, cut_flow)
             yield from _sorted_events(chunk, weight, table, source, cut_flow)
@@ -144,23 +145,6 @@ def _sorted_events(
                 None if counted is cut_flow else events.columns[_KNOWN],
                 source.origins.identifiers(table, events) + source.origins.seconds(table, events),
             )
-
-
-def _zerolag_cuts(table: Table, source: EventSource) -> Sequence[Cut] | None:
-    """The cuts that pick a closed zero-lag from this very table; None if it is not in there."""
-    cuts, format = source.zerolag_cuts, FORMATS[table.format]
-    if cuts is None or isinstance(format, Pipeline) or not (cuts or format.same_rows):
-        return None
-    return cuts if all(table.find(cut.column) for cut in cuts) else None
-
-
-def _refuse_zerolag_rows(chunk: Chunk, table: Table, cuts: Sequence[Cut]) -> None:
-    passes = [cut.passes(chunk.columns[table.resolve(cut.column)]) for cut in cuts]
-    if np.all([np.ones(len(chunk), bool), *passes], axis=0).any():
-        raise InputError(
-            f"{table.path}: the box is closed, but the background's cuts let the zero-lag's rows "
-            'in; give [background] a cut such as "lag != 0", and [zerolag] "lag == 0"'
-        )
 
 
 def add_cut_flow(cut_flow: CutFlow, later: CutFlow) -> None:
@@ -201,21 +185,15 @@ def _times_to_read(
         )
     if not columns and source.known is not None:
         cut_flow.note("it has no times, so known signals stay in")
-    if not columns and source.chosen:
+    if not columns and source.chosen.vetoes is not None and cut_flow.section == "zerolag":
+        message = (
+            f"{table.path.name} gives no times, so `vetoes` take out livetime and no events. "
+            "Unless the search has taken those out, FAPs are too small: name their column as `time`"
+        )
+        cut_flow.warn(Doubt("uneven-vetoes", message, "either"))
+    elif not columns and source.chosen:
         cut_flow.note("it has no times, so its events are not compared with the segments or vetoes")
     return columns
-
-
-def _passing(chunk: Chunk, table: Table, source: EventSource, cut_flow: CutFlow) -> Chunk:
-    """The rows that pass the section's `where`."""
-    for cut in source.cuts:
-        column = table.resolve(cut.column)
-        if cut.kind == "number":
-            chunk = _without_missing(chunk, [column], table, source, cut_flow)
-        passes = cut.passes(chunk.columns[column])
-        cut_flow.remove(cut.text, len(passes) - np.count_nonzero(passes))
-        chunk = chunk.select(passes)
-    return chunk
 
 
 def _in_analysed_time(
@@ -243,6 +221,12 @@ def _in_analysed_time(
                 "segments too. If it is meant to be left out, name the file as `segments`"
             )
             cut_flow.warn(Doubt("livetime-conflict", message, "either"))
+    if cut_flow.section == "zerolag" and chosen.is_on_another_clock(latest):
+        message = (
+            f"{table.path.name}: the times in column {columns[0]!r} are not on the clock of the "
+            "segments and vetoes, which therefore take out the wrong events or none; give GPS times"
+        )
+        cut_flow.warn(Doubt("uneven-vetoes", message, "either"))
     if chosen.vetoes is not None:
         is_vetoed = keep & np.any([chosen.vetoes.holds(seconds) for seconds in times], axis=0)
         cut_flow.remove(VETOED_BY_CONFIG, is_vetoed.sum())
@@ -293,25 +277,6 @@ def _by_class(
             yield name, chunk.select(belongs)
         elif belongs.any():
             cut_flow.remove(f"in class {name!r}, which is read elsewhere", belongs.sum())
-
-
-def _without_missing(
-    chunk: Chunk, columns: list[str], table: Table, source: EventSource, cut_flow: CutFlow
-) -> Chunk:
-    """Drop, or refuse, the rows that have a value in none of these columns."""
-    column = columns[0]
-    missing: Bools = np.isnan(chunk.columns[column])
-    for other in columns[1:]:
-        missing &= np.isnan(chunk.columns[other])
-    if not missing.any():
-        return chunk
-    if not source.drop_missing:
-        raise InputError(
-            f"{table.place(chunk, int(missing.argmax()), column)}: the value is NaN or missing; "
-            "set drop_missing = true to leave such rows out"
-        )
-    cut_flow.remove(f"{column} is missing", missing.sum())
-    return chunk.select(~missing)
 
 
 def _weights(chunk: Chunk, column: str, table: Table) -> Floats:

@@ -5,7 +5,6 @@ from collections import deque
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import astropy.units as u
@@ -14,24 +13,21 @@ from astropy.units import Quantity
 
 from estlimits._tools.arrays import Bools, Floats
 from estlimits._tools.errors import InputError, nearest_hint
-from estlimits._tools.segments import FIRST_GPS, Segments, time_held_twice
+from estlimits._tools.segments import FIRST_GPS, UNIX_TIME_OF_GPS_ZERO, Segments, time_held_twice
 from estlimits.cut_flow import CutFlow
 from estlimits.doubts import Doubt
-from estlimits.readers.columns import bare_name, plain, without_group
-from estlimits.readers.probe import Probe
-from estlimits.readers.registry import open_table
-from estlimits.readers.tables.array_table import ArrayTable, in_memory
+from estlimits.readers.columns import bare_name, plain, without_group, without_place
 from estlimits.readers.tables.table import (
     Chunk,
     Table,
-    columns_of_numbers,
-    complete_columns,
 )
 from estlimits.readers.tables.units import TIME, declared_unit, factor_of
 
 _SLACK = 0.01
-_USUAL_TIMES = ("time", "gps", "gps_time", "gpstime", "tc", "peak_time", "end_time", "geocent_time")
-_USUAL_NAMES = ("commonname", "common_name", "name", "event", "event_name", "shortname", "id")
+USUAL_TIMES = (
+    *("time", "gps", "gps_time", "gpstime", "tc", "peak_time", "end_time", "geocent_time"),
+    *("injection_time", "inj_time", "trigger_time", "event_time", "geocent_end_time", "t_gps"),
+)
 MAX_KNOWN = 10_000
 # So many times do not all fall on float32's coarse steps by chance.
 _FEWEST_ROUNDED = 8
@@ -63,6 +59,16 @@ class ChosenTime:
         if self.segments is None or recorded is None:
             return self.segments or recorded
         return self.segments & recorded
+
+    def is_on_another_clock(self, times: Floats) -> bool:
+        """Say whether events' times are Unix times, or are not GPS times as the vetoes' are."""
+        if self.segments is None or not len(times):
+            return False
+        if self.segments.holds(times).any():
+            return False
+        if self.segments.holds(times - UNIX_TIME_OF_GPS_ZERO).all():
+            return True
+        return self.vetoes is not None and not is_on_clock_of(times, self.segments).any()
 
     def less_vetoes(self, segments: Segments) -> Segments:
         return segments if self.vetoes is None else segments - self.vetoes
@@ -106,6 +112,7 @@ def _in_chosen_time(
         raise InputError(
             "zerolag.vetoes: nothing says which time they are taken out of; give `segments` too"
         )
+    cut_flow.unvetoed = unvetoed
     cut_flow.segments = chosen.less_vetoes(unvetoed)
     analysed = cut_flow.segments.duration * u.s
     if not analysed.value:
@@ -196,44 +203,6 @@ class KnownSignals:
         return matched
 
 
-def read_known(path: Path) -> dict[float, str]:
-    """Read a list of signals, such as GWOSC's: each one's name, by its GPS time."""
-    probe = Probe.of(path)
-    table = _gwosc_table(probe) if probe.is_json else open_table(path)
-    cells = table.read(dict.fromkeys(table.columns, "text")).columns
-    if not 0 < len(cells[table.columns[0]]) <= MAX_KNOWN:
-        raise InputError(f"{path}: a list of known signals must have from 1 to {MAX_KNOWN:,} rows")
-    numeric = columns_of_numbers(table)
-    columns = [name for name in time_columns(table, ()) if name in numeric] or numeric
-    if len(columns) != 1:
-        raise InputError(
-            f"{path}: cannot tell which column holds the signals' GPS times; name it `gps` in a "
-            "header"
-        )
-    times = complete_columns(table, columns)[0] * factor_of(table, columns[0], TIME)
-    if not np.all(np.isfinite(times) & (times > 0)):
-        raise InputError(f"{path}: the times in column {columns[0]!r} must be positive and finite")
-    refuse_rounded(times, table, columns[0])
-    words = [name for name in cells if name not in numeric]
-    naming = [name for usual in _USUAL_NAMES for name in words if plain(name) == usual] or words
-    names = cells[naming[0]].tolist() if naming else [""] * len(times)
-    return dict(zip(times.tolist(), names, strict=True))
-
-
-def _gwosc_table(probe: Probe) -> Table:
-    """The names and times in GWOSC's JSON list of events."""
-    events = probe.json().get("events")
-    if not isinstance(events, dict) or not all(
-        isinstance(event, dict) for event in events.values()
-    ):
-        raise InputError(f'{probe.path}: expected GWOSC\'s list of signals, under "events"')
-    columns = {
-        "name": [str(event.get("commonName", key)) for key, event in events.items()],
-        "gps": [str(event.get("GPS", "")) for event in events.values()],
-    }
-    return ArrayTable(path=probe.path, data=in_memory(columns))
-
-
 def time_columns(table: Table, given: Sequence[str], usual: Sequence[str] = ()) -> list[str]:
     """Find the columns of an event's time.
 
@@ -243,15 +212,15 @@ def time_columns(table: Table, given: Sequence[str], usual: Sequence[str] = ()) 
         return [table.resolve(name) for name in given]
     # In a slide each detector has its own time, and a signal may be in any of them.
     found = table.times or list(filter(None, map(table.find, usual)))
-    columns = table.related_columns
-    of_usual_name = [
-        column
-        for name in _USUAL_TIMES
-        for spelling in (plain, bare_name)
-        for column in columns
-        if without_group(spelling(column)) == name
-    ]
-    return list(dict.fromkeys(found)) or of_usual_name[:1]
+    if found:
+        return list(dict.fromkeys(found))
+    for name in USUAL_TIMES:
+        for spelling in (plain, bare_name):
+            columns = [c for c in table.related_columns if without_group(spelling(c)) == name]
+            if columns:
+                # Equal names in a header are each detector's time.
+                return [c for c in columns if without_place(c) == without_place(columns[0])]
+    return []
 
 
 def seconds_in(table: Table, chunk: Chunk, column: str) -> Floats:
@@ -262,10 +231,15 @@ def seconds_in(table: Table, chunk: Chunk, column: str) -> Floats:
     return times.astype(np.float64) * factor_of(table, column, TIME)
 
 
+def is_on_clock_of(times: Floats, segments: Segments) -> Bools:
+    """Say which times are there, and are GPS times if the segments' are."""
+    is_gps = bool(np.any(segments.ends[:1] > FIRST_GPS))
+    return np.isfinite(times) & ((times > FIRST_GPS) == is_gps)
+
+
 def is_outside(times: Floats, segments: Segments) -> Bools:
     """Which times lie in no segment. One that is missing, or is on another clock, does not."""
-    is_gps = bool(np.any(segments.ends[:1] > FIRST_GPS))
-    return np.isfinite(times) & ((times > FIRST_GPS) == is_gps) & ~segments.holds(times)
+    return is_on_clock_of(times, segments) & ~segments.holds(times)
 
 
 def went_through_float32(times: Floats) -> bool:

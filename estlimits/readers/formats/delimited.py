@@ -9,10 +9,10 @@ from functools import partial
 import numpy as np
 
 from estlimits._tools.arrays import Floats, Ints
-from estlimits._tools.errors import InputError, located
+from estlimits._tools.errors import InputError, RowError, located
 from estlimits._tools.files import reading
 from estlimits.doubts import Doubt
-from estlimits.readers.columns import Column, Kind
+from estlimits.readers.columns import Column, Kind, distinct_names
 from estlimits.readers.probe import (
     MAX_LINE_BYTES,
     Probe,
@@ -25,13 +25,12 @@ from estlimits.readers.tables.array_table import mask_column
 from estlimits.readers.tables.table import Chunk, Request, Table
 from estlimits.readers.text.blocks import Cells, ListedCells, map_ahead, plain_cells
 from estlimits.readers.text.cells import (
-    SPACES,
     DecimalEvidence,
     is_comment,
     mixed_marks,
     numbers_with,
     plain_numbers,
-    split_line,
+    row_cells,
 )
 from estlimits.readers.text.irregular import LAST_ROWS, refuse_summary
 from estlimits.readers.text.layout import Layout, find_layout
@@ -48,8 +47,6 @@ def recognises(probe: Probe, request: Request) -> bool:
 
 def read(probe: Probe, request: Request) -> "TextTable":
     """Find a text table's layout and its columns' names. Its rows are read later."""
-    if probe.is_json:
-        raise InputError(f"{probe.path}: this is JSON, which holds no table that can be read")
     lines = head_lines(probe, request)
     with located(probe.path), reading(probe.path, "text"):
         layout = find_layout(lines, request)
@@ -57,15 +54,13 @@ def read(probe: Probe, request: Request) -> "TextTable":
             raise InputError(
                 f"`columns` has {len(request.columns)} names for {layout.width} columns"
             )
-    by_position = [f"col{j + 1}" for j in range(layout.width)]
-    named = request.columns or layout.header or by_position
+    columns = distinct_names(request.columns or layout.header or [""] * layout.width)
+    units = {name: unit for name, unit in zip(columns, layout.units, strict=False) if unit}
     table = TextTable(
-        path=probe.path,
-        columns=[name or position for name, position in zip(named, by_position, strict=True)],
-        probe=probe,
-        request=request,
-        layout=layout,
+        path=probe.path, columns=columns, units=units, probe=probe, request=request, layout=layout
     )
+    if units:
+        table.notes.append(f"{probe.path.name} has a line of units")
     if layout.width == 1 and (layout.header is None or is_comment(lines[layout.first_line - 1])):
         table.defaults["statistic"] = table.columns[0]
     if layout.has_row_names:
@@ -176,8 +171,8 @@ class TextTable(Table):
             while _ends_inside_quotes(line, delimiter):
                 following = next(numbered, None)
                 if following is None or following[0] > number + _MOST_LINES_IN_A_CELL:
-                    raise InputError(
-                        f"{self.path}, line {number}: a quotation mark is never closed"
+                    raise RowError(
+                        f"{self.path}, line {number}", "a quotation mark is never closed"
                     )
                 line += following[1]
             row = self._cells_of(line, number)
@@ -189,11 +184,7 @@ class TextTable(Table):
                 continue
             whole = self.layout.notes.completed(row) if self.layout.notes else row
             if whole is None or len(whole) != width:
-                found = "a word among its numbers" if len(row) == width else f"{len(row)} cells"
-                raise InputError(
-                    f"{self.path}, line {number}: the columns have unequal lengths: this row has "
-                    f"{found} where the table has {width} columns; write NaN for a missing value"
-                )
+                raise RowError(f"{self.path}, line {number}", _unequal_lengths(row, width))
             cells += whole
             rows.append(number)
         return ListedCells(cells, width), np.array(rows, dtype=np.int64)
@@ -206,12 +197,10 @@ class TextTable(Table):
         )
 
     def _cells_of(self, line: str, number: int) -> list[str]:
-        if self.layout.delimiter == SPACES and '"' not in line:
-            line = line.partition(" # ")[0]
         try:
-            return split_line(line, self.layout.delimiter)
+            return row_cells(line, self.layout.delimiter)
         except csv.Error as error:
-            raise InputError(f"{self.path}, line {number}: {error}") from error
+            raise RowError(f"{self.path}, line {number}", str(error)) from error
 
     def _column(self, cells: Cells, name: str, kind: Kind, rows: Ints) -> Column:
         """One column of a block, as text or as numbers."""
@@ -252,6 +241,18 @@ class TextTable(Table):
             has_points |= rows[0] < line and "." in "".join(column)
         mark = evidence.mark(self.request.decimal, self.layout.marks)
         return mark, has_points and not self._expects_commas
+
+
+def _unequal_lengths(row: list[str], width: int) -> str:
+    """Say why a row does not fit its table, and what to do."""
+    found = "a word among its numbers" if len(row) == width else f"{len(row)} cells"
+    advice = "write NaN for a missing value"
+    if len(row) > width:
+        advice = 'start a remark with " # ", and put a cell that holds the delimiter in quotes'
+    return (
+        f"the columns have unequal lengths: this row has {found} where the table has {width} "
+        f"columns; {advice}"
+    )
 
 
 def _ends_inside_quotes(line: str, delimiter: str) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import KeyNeeded
 from estlimits._tools.files import reading
 from estlimits.readers.probe import Probe
 from estlimits.readers.tables.array_table import ArrayTable, LazyColumn, columns_of, masked
@@ -34,7 +34,7 @@ def read(probe: Probe, request: Request) -> ArrayTable:
                 choices = (
                     f"set `table` to one of {', '.join(tables)}" if tables else "it has no table"
                 )
-                raise InputError(f"{probe.path}: {choices}")
+                raise KeyNeeded(f"{probe.path}: {choices}")
             hdu = tables[name.upper()]
             data: dict[str, LazyColumn] = {}
             for column in hdu.columns:

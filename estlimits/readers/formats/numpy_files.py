@@ -7,6 +7,7 @@ import numpy as np
 
 from estlimits._tools.errors import InputError
 from estlimits._tools.files import reading
+from estlimits.readers.columns import distinct_names
 from estlimits.readers.probe import Probe
 from estlimits.readers.tables.array_table import ArrayTable, conventions, fills, in_memory
 from estlimits.readers.tables.table import Request
@@ -36,7 +37,7 @@ def read(probe: Probe, request: Request) -> ArrayTable:
             f"{probe.path}: an array of shape {loaded.shape} is not a row for each event"
         )
     columns = [loaded] if loaded.ndim == 1 else list(loaded.T)
-    names = request.columns or [f"col{j + 1}" for j in range(len(columns))]
+    names = distinct_names(request.columns or [""] * len(columns))
     if len(names) != len(columns):
         raise InputError(
             f"{probe.path}: `columns` has {len(names)} names for {len(columns)} columns"

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from estlimits._tools.errors import InputError, import_extra
+from estlimits._tools.errors import KeyNeeded, import_extra
 from estlimits._tools.files import reading
 from estlimits.readers.probe import Probe
 from estlimits.readers.tables.array_table import MOST_ELEMENTS, ArrayTable, LazyColumn, columns_of
@@ -29,7 +29,7 @@ def read(probe: Probe, request: Request) -> ArrayTable:
     name = trees[0] if len(trees) == 1 and request.table is None else request.table
     if name not in trees:
         choices = f"set `table` to one of {', '.join(trees)}" if trees else "it has no tree"
-        raise InputError(f"{probe.path}: {choices}")
+        raise KeyNeeded(f"{probe.path}: {choices}")
     columns = _fields if name in ntuples else branches
     return ArrayTable(path=probe.path, data=columns(probe.path, str(name)))
 

@@ -11,13 +11,14 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from estlimits._tools.errors import InputError, import_extra
+from estlimits._tools.errors import InputError, KeyNeeded, import_extra
 from estlimits._tools.files import reading
-from estlimits.readers.columns import Column, Kind, plain
+from estlimits.readers.columns import Column, Kind, distinct_names, plain
 from estlimits.readers.probe import Probe
 from estlimits.readers.tables.table import Chunk, Request, Table
 from estlimits.readers.text.cells import is_missing, is_number, parse_numbers
 from estlimits.readers.text.irregular import LAST_ROWS, refuse_summary
+from estlimits.readers.text.unit_lines import are_units, unit_in
 
 Rows: TypeAlias = dict[int, list[Any]]
 
@@ -44,16 +45,26 @@ def read(probe: Probe, request: Request) -> "SheetTable":
     rows = {n: [row[j] if j < len(row) else None for j in used] for n, row in rows.items()}
     top = _header_row(rows, request.anchor)
     header = rows.get(top, [None] * len(used))
-    names = request.columns or [_text(name) or f"col{j + 1}" for j, name in enumerate(header)]
+    names = distinct_names(request.columns or list(map(_text, header)))
     if len(names) != len(used):
         raise InputError(f"{path}: `columns` has {len(names)} names for {len(used)} columns")
     body = {n: row for n, row in rows.items() if n > top and row != header}
+    units = {}
+    if top and body and _are_units(body[min(body)]):
+        units = dict(
+            zip(names, (unit_in(_text(cell)) for cell in body.pop(min(body))), strict=True)
+        )
     refuse_summary(
         list(map(_text, next(iter(body.values()), []))),
         {f"{path}, row {n}": list(map(_text, body[n])) for n in list(body)[-LAST_ROWS:]},
     )
     table = SheetTable(
-        path=path, columns=list(names), rows=len(body), body=body, decimal=request.decimal
+        path=path,
+        columns=list(names),
+        rows=len(body),
+        body=body,
+        decimal=request.decimal,
+        units=units,
     )
     table.notes.append(f"sheet {sheet!r}" + (f", below row {top}" if top > 1 else ""))
     if not top and len(names) == 1:
@@ -96,7 +107,7 @@ def _sheet(path: Path, name: str | None) -> tuple[str, Rows]:
         titles = filled or results.sheetnames[:1]
         chosen = [title for title in titles if name is None or plain(title) == plain(name)]
         if len(chosen) != 1:
-            raise InputError(f"{path}: set `table` to one of {', '.join(titles)}")
+            raise KeyNeeded(f"{path}: set `table` to one of {', '.join(titles)}")
         pairs = zip(results[chosen[0]].rows, formulas[chosen[0]].rows, strict=True)
         rows = ((n, list(map(_value, *pair))) for n, pair in enumerate(pairs, 1))
         return chosen[0], {n: row for n, row in rows if any(cell is not None for cell in row)}
@@ -113,6 +124,14 @@ def _text(cell: Any) -> str:
     return "" if cell is None else str(cell).strip()
 
 
+def _are_units(row: list[Any]) -> bool:
+    """Say whether a row below a header gives the columns' units."""
+    cells = list(map(_text, row))
+    if any(map(is_number, cells)):
+        return False
+    return are_units(cells, range(len(cells)), may_be_header=True)
+
+
 def _header_row(rows: Rows, anchor: str | None) -> int:
     """The fullest row of names near the top, or 0 if there is none."""
     best, top = (False, 0), 0
@@ -123,7 +142,7 @@ def _header_row(rows: Rows, anchor: str | None) -> int:
             if best[0] or best[1] == len(row) or len(cells) == len(row) > 2:
                 break
             continue
-        if all(is_missing(_text(cell)) for cell in cells):
+        if all(is_missing(_text(cell)) for cell in cells) or (top and _are_units(row)):
             continue
         rank = (anchor is not None and plain(anchor) in map(plain, map(_text, cells)), len(cells))
         follows_data = any(is_number(_text(cell)) for cell in rows.get(number - 1, ()))

@@ -12,7 +12,7 @@ import astropy.units as u
 import numpy as np
 
 from estlimits._tools.arrays import Bools, Floats
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import InputError, located
 from estlimits._tools.units import parse_unit
 from estlimits.cosmology import EUCLIDEAN, Expansion, luminosity_expansion
 from estlimits.cut_flow import CutFlow
@@ -22,6 +22,7 @@ from estlimits.readers.columns import Column, Kind, plain, without_group
 from estlimits.readers.source import column_for
 from estlimits.readers.tables.table import Chunk, Table
 from estlimits.readers.tables.units import (
+    COMOVING_DISTANCE,
     DISTANCE,
     FREQUENCY,
     HRSS,
@@ -29,7 +30,11 @@ from estlimits.readers.tables.units import (
     Measure,
     declared_unit,
     factor_of,
+    meaning_of,
+    require_linear,
+    require_meaning,
     unit_of,
+    written_unit,
 )
 
 _LARGEST_REDSHIFT = 1e3
@@ -80,6 +85,16 @@ class AmplitudeKeys:
         named = [key for key in named if key != "hrss" or self.hrss or not self.distance_unit]
         return next(iter(named), "distance" if self.distance_unit else "hrss")
 
+    def is_comoving(self, table: Table) -> bool:
+        """Say whether the column holds comoving distances, where those differ from any other."""
+        if self.key(table) != "distance" or self.cosmology == EUCLIDEAN:
+            return False
+        return self._distance_measure(table) is COMOVING_DISTANCE
+
+    def _distance_measure(self, table: Table) -> Measure:
+        is_comoving = meaning_of(table, self.column(table)) == COMOVING_DISTANCE.what
+        return COMOVING_DISTANCE if is_comoving else DISTANCE
+
     def column(self, table: Table) -> str:
         key = self.key(table)
         return column_for(table, key, getattr(self, key), key)
@@ -87,7 +102,13 @@ class AmplitudeKeys:
     def unit(self, table: Table) -> u.UnitBase | None:
         """The unit of a file's distances; None if it is in h_rss."""
         if (key := self.key(table)) == "distance":
-            return unit_of(table, self.column(table), DISTANCE, self.distance_unit)
+            column = self.column(table)
+            if meaning_of(table, column) == "redshift":
+                raise InputError(
+                    f"{table.path}: column {column!r} is a redshift; name it as `redshift`, in "
+                    "place of `distance`"
+                )
+            return unit_of(table, column, self._distance_measure(table), self.distance_unit)
         return parse_unit(self.distance_unit or "Mpc") if key == "redshift" else None
 
     def expansion(self) -> Expansion:
@@ -112,10 +133,18 @@ class AmplitudeKeys:
             fault = _hrss_fault(value, scale) if unit is None else _fault(key, value)
             raise InputError(f"{table.place(chunk, index, column)}: {fault}")
         if key == "redshift":
+            require_meaning(table, column, "redshift")
             table.units_used[column] = f"redshift ({self.expansion().name})"
             return Amplitudes(*np.multiply(self.expansion().distance_at(stored), u.Gpc.to(unit)))
         if unit is not None:
-            scale = float(unit_of(table, column, DISTANCE, self.distance_unit).to(unit))
+            scale = float(u.Quantity(1, self.unit(table)).to_value(unit))
+        if self.is_comoving(table):
+            in_gpc = u.Quantity(1, unit).to_value(u.Gpc)
+            expansion = luminosity_expansion(self.cosmology)
+            with located(f"{table.path}, column {column!r}"):
+                distances, slopes = expansion.distance_at_comoving(stored * scale * in_gpc)
+            table.units_used[column] += f", comoving ({expansion.name})"
+            return Amplitudes(distances / in_gpc, slopes * scale)
         return Amplitudes(stored * scale, np.full(len(stored), scale))
 
     def _hrss_scale(self, table: Table, column: str) -> float:
@@ -219,6 +248,8 @@ def _read(
     chunk = table.read(dict.fromkeys(columns.values(), "number")).select(keep)
     converted = {}
     for key, column in columns.items():
+        if key in ("weight", "density"):
+            require_linear(table, column)
         _check(table, chunk, column, key)
         values = chunk.columns[column]
         # A split keeps the file's precision, so that a value on an edge stays on it.
@@ -230,6 +261,7 @@ def _read(
             power = -1 if key == "density" else 1
             measure = Measure(key.replace("_", " "), unit**power)
             is_declared = declared_unit(table, column, measure) is not None
+            is_declared |= written_unit(table, column, measure) is not None
             converted[key] *= factor_of(table, column, measure) if is_declared else per_unit**power
     return converted
 

@@ -20,7 +20,13 @@ from estlimits.cut_flow import OUTSIDE_PERIOD, CutFlow
 from estlimits.doubts import Doubt
 from estlimits.readers.columns import Column, Kind, plain
 from estlimits.readers.cuts import Cut
-from estlimits.readers.events.times import holds_numbers, is_outside, seconds_in, time_columns
+from estlimits.readers.events.times import (
+    holds_numbers,
+    is_on_clock_of,
+    is_outside,
+    seconds_in,
+    time_columns,
+)
 from estlimits.readers.injections.columns import (
     AmplitudeKeys,
     ExtraColumns,
@@ -77,6 +83,7 @@ class Campaign:
     Attributes
     ----------
     amplitude : h_rss or, if there is a `distance_unit`, distance.
+    was_comoving : whether those were converted from comoving distances.
     classes : the name of the class that each was found in.
     names : each one's waveform. A name may be empty.
     shapes : the usual name of each one's shape, where the file's parameters give it.
@@ -89,6 +96,7 @@ class Campaign:
 
     amplitude: Floats
     distance_unit: u.UnitBase | None
+    was_comoving: bool
     statistic: Floats
     classes: Column
     names: Column
@@ -134,6 +142,9 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, CutFl
     unit = source.amplitude.unit(tables[0])
     name_column = _waveform_column(source, cut_flow)
     parts = [_rows_of(table, source, name_column, cut_flow) for table in tables]
+    for rows in parts:
+        if len(parts) > 1 and not len(rows.chunk):
+            cut_flow.note(f"{rows.table.path.name} has no rows")
     refusal = next((table.refusal for table in tables if table.refusal), None)
     files = np.repeat(np.arange(len(parts)), [len(rows.chunk) for rows in parts])
     shapes, times, frequencies, statistic, classes = (
@@ -182,6 +193,7 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, CutFl
     return Campaign(
         amplitude=amplitude,
         distance_unit=unit,
+        was_comoving=source.amplitude.is_comoving(tables[0]),
         statistic=statistic[keep],
         classes=np.array([*source.classes.names, ""])[classes[keep]],
         names=names[keep],
@@ -410,6 +422,7 @@ def _in_analysed_time(
     keep = np.ones(len(times), bool)
     if source.period_time is not None and len(times):
         outside = is_outside(times, source.period_time)
+        cut_flow.time_columns = int(is_on_clock_of(times, source.period_time).all())
         # To leave out only those that have a time would change the share that is found.
         if not np.isfinite(times).all():
             cut_flow.note("not all have a time, so they are not compared with the period's")

@@ -8,7 +8,7 @@ import numpy as np
 
 import waveforms
 from estlimits._tools.arrays import Bools, Floats
-from estlimits._tools.errors import InputError, import_extra
+from estlimits._tools.errors import InputError, KeyNeeded, import_extra
 from estlimits._tools.files import reading
 from estlimits._tools.segments import Segments
 from estlimits.doubts import Doubt
@@ -48,7 +48,7 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
     usual = _INJECTION_TABLES if request.role == "injections" else _TRIGGER_TABLES
     names = [request.table] if request.table else [name for name in usual if name in tables]
     if len(names) != 1 or names[0] not in tables:
-        raise InputError(f"{probe.path}: set `table` to one of {', '.join(tables)}")
+        raise KeyNeeded(f"{probe.path}: set `table` to one of {', '.join(tables)}")
 
     columns = _columns(tables[names[0]])
     table = ArrayTable(path=probe.path, data={}, notes=[f"table {names[0]}"])
@@ -77,26 +77,44 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
     return table
 
 
-def segment_lists(probe: Probe) -> dict[str, Segments]:
-    """The segments of each flag, by its name; or else the time that the file's search analysed."""
+def holds_only_segments(probe: Probe) -> bool:
+    """Say whether a file has a table of segments, and none of injections or triggers."""
+    tables = _tables(probe)
+    return "segment" in tables and set(tables).isdisjoint(_INJECTION_TABLES + _TRIGGER_TABLES)
+
+
+def segment_lists(probe: Probe) -> dict[str, tuple[Floats, Floats]]:
+    """Give each flag's starts and ends, by its name; or else the time that a search analysed.
+
+    A merged file may define one flag several times. A flag may have no segments.
+    """
     tables = _tables(probe)
     if "segment" not in tables:
         if searched := _searched_time(tables):
-            return {"": searched}
+            return {"": (searched.starts, searched.ends)}
         raise InputError(f"{probe.path}: it has no table `segment` or `search_summary`")
     rows = _columns(tables["segment"])
-    flags = _columns(tables["segment_definer"]) if "segment_definer" in tables else {}
-    defined = zip(*(flags.get(key, ()) for key in ("segment_def_id", "ifos", "name")), strict=False)
-    names = {number: f"{ifos}:{name}" for number, ifos, name in defined}
     with reading(probe.path, "LIGO_LW"):
-        starts, ends = _seconds(rows, "start_time"), _seconds(rows, "end_time")
-    flag = np.nan_to_num(rows.get("segment_def_id", np.zeros(len(starts))))
-    return {
-        names.get(number, f"flag {number:g}"): Segments.of(
-            starts[flag == number], ends[flag == number]
-        )
-        for number in np.unique(flag)
-    }
+        starts = _seconds(rows, "start_time")
+        ends = _seconds(rows, "end_time")
+    numbers = np.nan_to_num(rows.get("segment_def_id", np.zeros(len(starts))))
+    names = {number: f"flag {number:g}" for number in np.unique(numbers)}
+    if "segment_definer" in tables:
+        names |= _flag_names(_columns(tables["segment_definer"]))
+    of_rows = np.array([names[number] for number in numbers], str)
+    return {name: (starts[of_rows == name], ends[of_rows == name]) for name in names.values()}
+
+
+def _flag_names(definer: dict[str, Column]) -> dict[float, str]:
+    """Give each flag's name by its number, as in "H1:CAT_2:1"."""
+    if not {"segment_def_id", "ifos", "name"} <= set(definer):
+        return {}
+    names = {}
+    for row, number in enumerate(definer["segment_def_id"]):
+        names[number] = f"{definer['ifos'][row]}:{definer['name'][row]}"
+        if "version" in definer and np.isfinite(definer["version"][row]):
+            names[number] += f":{definer['version'][row]:g}"
+    return names
 
 
 def _tables(probe: Probe) -> dict[str, Any]:

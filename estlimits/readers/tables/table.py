@@ -1,26 +1,28 @@
 """`Table`, which every file format gives, and `Request`, which says what is wanted of a file."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from estlimits._tools.arrays import Floats, Ints, row_keys
+from estlimits._tools.arrays import Ints, row_keys
 from estlimits._tools.errors import InputError, nearest_hint
 from estlimits._tools.segments import Segments
 from estlimits.doubts import Doubt
-from estlimits.readers.columns import Column, Kind, bare_name, plain, text_of
+from estlimits.readers.columns import Column, Kind, bare_name, plain, text_of, without_place
 from estlimits.readers.cuts import Cut
-from estlimits.readers.text.cells import is_numeric, parse_numbers
+from estlimits.readers.text.cells import parse_numbers
 
 Role: TypeAlias = Literal["background", "zerolag", "injections", "other"]
 
 # The column through which a pipeline's triggers name their injection's row; −1 for none.
 INJECTION_ROW = "injection_row"
+_PLACE = re.compile(r"col\d+")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,6 +69,21 @@ class Chunk:
 
     columns: dict[str, Column]
     rows: Ints | int
+
+    @classmethod
+    def joined(cls, chunks: Sequence["Chunk"], wanted: Mapping[str, Kind]) -> "Chunk":
+        """Put chunks of the wanted columns end to end."""
+        if not chunks:
+            empty = {n: np.empty(0, str if kind == "text" else float) for n, kind in wanted.items()}
+            return cls(empty, np.empty(0, np.int64))
+        columns = {name: np.concatenate([c.columns[name] for c in chunks]) for name in wanted}
+        return cls(columns, np.concatenate([chunk.row_numbers for chunk in chunks]))
+
+    @property
+    def row_numbers(self) -> Ints:
+        if isinstance(self.rows, int):
+            return self.rows + np.arange(len(self))
+        return self.rows
 
     def __len__(self) -> int:
         return len(next(iter(self.columns.values())))
@@ -141,13 +158,7 @@ class Table(ABC):
 
     def read(self, wanted: Mapping[str, Kind]) -> Chunk:
         """Read all the rows of the wanted columns at once."""
-        chunks = list(self.chunks(wanted))
-        if not chunks:
-            empty = {n: np.empty(0, str if kind == "text" else float) for n, kind in wanted.items()}
-            return Chunk(empty, np.empty(0, np.int64))
-        rows = [c.rows + np.arange(len(c)) if isinstance(c.rows, int) else c.rows for c in chunks]
-        columns = {name: np.concatenate([c.columns[name] for c in chunks]) for name in wanted}
-        return Chunk(columns, np.concatenate(rows))
+        return Chunk.joined(list(self.chunks(wanted)), wanted)
 
     def column(self, name: str, kind: Kind = "number") -> Column:
         """Read the whole of one column, by its resolved name."""
@@ -186,9 +197,20 @@ class Table(ABC):
         yield [column for column in self.columns if column == name]
         yield [column for column in self.columns if plain(column) == plain(name)]
         yield [column for column in self.columns if bare_name(column) == plain(name)]
+        yield [column for column in self.columns if bare_name(without_place(column)) == plain(name)]
+        yield [
+            column
+            for column in self.columns
+            if column.startswith(f"{name}/") and _PLACE.fullmatch(name)
+        ]
 
     def _hint(self, name: str) -> str:
         return nearest_hint(name, self.columns)
+
+
+def facts_of(table: Table) -> dict[str, Any]:
+    """Give all that any table knows but its rows, as arguments for making another."""
+    return {fact.name: getattr(table, fact.name) for fact in fields(Table)}
 
 
 def as_kind(values: Any, kind: Kind, table: Table, column: str, first_row: int) -> Column:
@@ -219,23 +241,6 @@ def _as_text(values: Column) -> Column:
             ["" if cell is None else text_of(cell) for cell in values.tolist()], dtype=str
         )
     return np.strings.strip(values.astype(str))
-
-
-def complete_columns(table: Table, names: list[str]) -> list[Floats]:
-    """Whole columns of numbers, of which none may be missing."""
-    chunk = table.read(dict.fromkeys(names, "number"))
-    for name, values in chunk.columns.items():
-        if np.isnan(values).any():
-            raise InputError(
-                f"{table.place(chunk, int(np.isnan(values).argmax()), name)}: the value is missing"
-            )
-    return [chunk.columns[name].astype(np.float64) for name in names]
-
-
-def columns_of_numbers(table: Table) -> list[str]:
-    """The columns of a small table that hold mostly numbers, as against words."""
-    cells = table.read(dict.fromkeys(table.columns, "text")).columns
-    return [name for name, texts in cells.items() if is_numeric(texts[:100].tolist())]
 
 
 def summed_by_slide(identifiers: Sequence[Any], seconds: Any) -> dict[int, float]:

@@ -1,4 +1,7 @@
-"""A column's unit: what its file declares, else what the config states. A conflict is refused."""
+"""A column's unit: what its file declares, else what the config states. A conflict is refused.
+
+So is a unit that is not understood, and a name that says that the column holds something else.
+"""
 
 import math
 import re
@@ -6,13 +9,22 @@ import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple, TypeAlias
 
 import astropy.units as u
+from astropy.constants import c as speed_of_light
 
 from estlimits._tools.errors import InputError
 from estlimits._tools.units import parse_unit
-from estlimits.readers.columns import plain, split_unit, text_of
+from estlimits.readers.columns import (
+    bare_name,
+    bracketed_unit,
+    plain,
+    split_unit,
+    text_of,
+    without_group,
+    without_place,
+)
 from estlimits.readers.tables.table import Table
 
 
@@ -32,10 +44,83 @@ class Measure(NamedTuple):
 TIME = Measure("time", u.s, "time_unit")
 FREQUENCY = Measure("frequency", u.Hz)
 MASS = Measure("mass", u.Msun)
+ENERGY = Measure("energy", u.Msun)
 HRSS = Measure("h_rss", u.Hz**-0.5)
 DISTANCE = Measure("distance", u.Mpc, "distance_unit", is_assumed=False)
+COMOVING_DISTANCE = DISTANCE._replace(what="comoving distance")
 FAR = Measure("false-alarm rate", u.yr**-1, "far_unit", is_assumed=False)
 IFAR = Measure("inverse false-alarm rate", u.yr, "ifar_unit", is_assumed=False)
+
+Meaning: TypeAlias = Literal[
+    "logarithm",
+    "modulus",
+    "redshift",
+    "comoving distance",
+    "distance",
+    "inverse false-alarm rate",
+    "false-alarm rate",
+    "Julian date",
+]
+# What a name says that its column holds. The first that fits counts.
+_MEANINGS: dict[Meaning, str] = {
+    "modulus": r".*modulus|dist_?mod|dm|mu|m_m|\(m_m\)_?0?",
+    "logarithm": r"(.*_)?(log(?!ged|ic|in\b)|ln|lg(?=[_(])).*",
+    "redshift": r"(.*_)?redshift|redshift_(?!dist).*|z(_?(cmb|hel|helio|spec|phot|obs|best))?",
+    "comoving distance": r"comov(ing)?_?(dist|distance)?|(d|dist|distance)_?(com|comov|comoving)",
+    "distance": r"(lum(inosity)?_?)?dist(ance)?|d_?l",
+    "inverse false-alarm rate": r"ifar(_.*)?|inverse_(far|false_alarm_rate)",
+    "false-alarm rate": r"far(?!_inv)(_.*)?|false_alarm_rate",
+    "Julian date": r"(.*_)?m?jd(_.*)?",
+}
+# Words in a name's brackets that describe the column, and are no unit.
+_REMARKS = re.compile(
+    r"-*|1|none|arb.*|a\.u\.|dimensionless|unitless|utc|geocent\w*|peak|central|inj\w*|rec\w*"
+    r"|true|measured|median|mean|best|luminosity|comoving|effective|source|detector|network"
+    r"|[hlvkg]1([hlvkg]1)*|hanford|livingston|virgo|kagra|\w*(cwb|pycbc|gstlal|mbta|spiir|olib)\w*",
+    re.IGNORECASE,
+)
+
+
+def meaning_of(table: Table, column: str) -> Meaning | None:
+    """Say what a column's name or unit shows it to hold, if that is one of the `Meaning`s."""
+    name = without_group(bare_name(without_place(column)))
+    unit = (_recorded(table, column) or bracketed_unit(column) or "").lower()
+    if unit == "mag":
+        return "modulus"
+    if re.match("dex|log", unit):
+        return "logarithm"
+    if unit == "comoving":
+        return "comoving distance"
+    for meaning, pattern in _MEANINGS.items():
+        if re.fullmatch(pattern, name):
+            return meaning
+    return None
+
+
+def require_meaning(table: Table, column: str, what: str) -> None:
+    """Refuse a column whose name says that it holds something other than `what`."""
+    meaning = meaning_of(table, column)
+    if meaning in (None, what):
+        return
+    if meaning == "distance" and what.endswith("distance"):
+        return
+    # A time may well be that of a log, and a date in days is converted like any other time.
+    if what == "time" and (meaning != "Julian date" or unit_as_it_stands(table, column)):
+        return
+    raise InputError(
+        f"{table.path}: by its name or unit, column {column!r} holds the {meaning}, but the "
+        f"{what} itself is wanted here"
+    )
+
+
+def require_linear(table: Table, column: str, advice: str = "") -> None:
+    """Refuse a column whose name or unit says that it holds logarithms."""
+    unit = _recorded(table, column) or bracketed_unit(column)
+    if meaning_of(table, column) == "logarithm" or unit == "mag":
+        raise InputError(
+            f"{table.path}: by its name or unit, column {column!r} holds a logarithm, but the "
+            f"numbers themselves are wanted here{advice}"
+        )
 
 
 def unit_of(
@@ -49,7 +134,11 @@ def unit_of(
 
     A `stated` unit that is `inherited_from` another section gives way to the file's own.
     """
-    unit, origin = declared_unit(table, column, measure), ""
+    require_meaning(table, column, measure.what)
+    written = written_unit(table, column, measure)
+    # A written unit of another kind is refused below.
+    unit = declared_unit(table, column, measure) or written
+    origin = ""
     if stated is not None and unit is None:
         unit = parse_unit(stated)
         origin = f" (inherited from {inherited_from})" if inherited_from else ""
@@ -87,6 +176,23 @@ def declared_unit(table: Table, column: str, measure: Measure) -> u.UnitBase | N
             f"{recorded}"
         )
     return named if recorded is None else recorded
+
+
+def written_unit(table: Table, column: str, measure: Measure | None = None) -> u.UnitBase | None:
+    """Give the unit in the file's metadata or in the name's brackets, which must be understood."""
+    texts = [_recorded(table, column), bracketed_unit(column)]
+    units = []
+    for text in filter(None, texts):
+        if _REMARKS.fullmatch(text.strip()):
+            continue
+        if _unit_in(text) is None:
+            example = f", such as {spelt(measure.unit)}" if measure else ""
+            raise InputError(
+                f"{table.path}: column {column!r} is in {text!r}, which is no unit that is known "
+                f"here; write its unit in a usual way{example}"
+            )
+        units.append(_parsed(text, measure))
+    return next((unit for unit in units if unit is not None), None)
 
 
 def require_one_unit(tables: Sequence[Table], names: Iterable[str], use: str) -> None:
@@ -134,25 +240,32 @@ def _recorded(table: Table, column: str) -> str | None:
     return None
 
 
-@lru_cache(maxsize=1024)
 def _parsed(text: str | None, measure: Measure | None = None) -> u.UnitBase | None:
-    """Parse a unit as people write it.
+    """Give the unit that a text means for a measure.
 
-    None for a word that is no unit, such as "GPS", or that says nothing of the scale.
+    None for a word that is no unit, or that says nothing of the scale, such as "GPS".
     """
-    if text is None:
+    unit = None if text is None else _unit_in(text)
+    if unit is None or unit == u.dimensionless_unscaled:
         return None
+    # A bare power of ten is how papers head a column of h_rss.
+    if measure is HRSS and not unit.bases:
+        return unit * HRSS.unit
+    if measure is ENERGY and unit.is_equivalent(u.J):
+        return u.Unit(unit / speed_of_light**2)
+    return unit
+
+
+@lru_cache(maxsize=1024)
+def _unit_in(text: str) -> u.UnitBase | None:
+    """Parse a unit as people write it; None if it is not understood."""
     text = re.sub(r"(?:√|(?:sq)?rt|root ?)\(?Hz\)?", "sqrt(Hz)", text, flags=re.IGNORECASE)
-    text = re.sub(r"\b(strain|gps)\b", "", text, flags=re.IGNORECASE).strip()
-    text = re.sub(r"(?i)Hz(\^|\*\*)?[({]?-(1/2|0\.5|½)[)}]?", "Hz(-1/2)", text)
+    text = re.sub(r"\bstrain\b(\^2|²)?|\bgps( time)?\b|\bsince .*", "", text, flags=re.IGNORECASE)
+    text = re.sub(r"(?i)Hz(\^|\*\*)?[({]?-(1/2|0\.5|½)[)}]?", "Hz(-1/2)", text.strip(" ,"))
     text = re.sub(r"10(?:\^|\*\*)[({]?(-\d+)[)}]?", r"1e\1", text)
     for parse in (parse_unit, u.Unit):
         with suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):
-            unit = parse(text)
-            if unit == u.dimensionless_unscaled:
-                return None
-            # A bare power of ten is how papers head a column of h_rss.
-            return unit * HRSS.unit if measure is HRSS and not unit.bases else unit
+            return parse(text)
     return None
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from estlimits._tools.arrays import Floats
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import InputError, KeyNeeded
 from estlimits.readers.probe import repaired
 
 SPACES = " "
@@ -49,10 +49,38 @@ def split_line(line: str, delimiter: str) -> list[str]:
     return next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
 
 
+def row_cells(line: str, delimiter: str) -> list[str]:
+    """Split a row into cells, without any comment that follows them."""
+    if "#" in line:
+        line = _without_comment(line, delimiter)
+    return split_line(line, delimiter)
+
+
+def _without_comment(line: str, delimiter: str) -> str:
+    """Cut a row at its comment. A # in a name or in quotes, as in "run #2", starts none."""
+    for mark in re.finditer(rf"#(?!{_ERROR_CELL})", line):
+        before = line[: mark.start()]
+        if before.count('"') % 2:
+            continue
+        after = line[mark.end() : mark.end() + 1]
+        if delimiter == SPACES:
+            if before[-1:].isspace() and not after.isdecimal():
+                return before
+            continue
+        cell = before.rpartition(delimiter)[2]
+        follows_value = is_number(cell) or is_missing(cell) or cell.strip().endswith('"')
+        if follows_value and (after.isspace() or (cell.strip() and cell[-1].isspace())):
+            return before
+    return line
+
+
 def header_cells(line: str, delimiter: str) -> list[str]:
     """Split a line into columns' names, even if it is commented out."""
-    names = [cell.strip() for cell in split_line(uncommented(line), delimiter)]
+    line = uncommented(line)
+    names = [cell.strip() for cell in split_line(line, delimiter)]
     if delimiter == SPACES:
+        if numbered := _numbered_names(line):
+            return numbered
         # In "t [ms]", the unit is part of the name before it.
         for at in range(len(names) - 1, 0, -1):
             if re.fullmatch(r"\[.+\]|\(.+\)", names[at]):
@@ -60,6 +88,13 @@ def header_cells(line: str, delimiter: str) -> list[str]:
     while names and not names[-1]:
         names.pop()
     return names
+
+
+def _numbered_names(line: str) -> list[str]:
+    """Split a header such as "1:time 2:ranking statistic", whose names may hold spaces."""
+    names = re.split(r"\s+(?=\d+:)", line.strip())
+    are_numbered = all(name.startswith(f"{place}:") for place, name in enumerate(names, 1))
+    return names if are_numbered and len(names) > 1 else []
 
 
 def tidied(cell: str) -> str:
@@ -137,7 +172,7 @@ class DecimalEvidence:
             if doubt and stated == _OTHER[mark]:
                 raise mixed_marks(doubt)
             if doubt and not (stated or self.groups_thousands):
-                raise InputError(
+                raise KeyNeeded(
                     f"{doubt} could have decimals or be over a thousand, as the column's other "
                     f'cells have the decimal mark "{mark}". Correct the cell or, if it is over a '
                     f'thousand, set decimal = "{mark}"'
@@ -153,7 +188,7 @@ class DecimalEvidence:
         are_counts = self.has_whole_number and self.has_trailing_zero
         if set(self.either) == {","} and set(in_file) == {"."} and are_counts:
             return "."
-        raise InputError(
+        raise KeyNeeded(
             f"{next(iter(self.either.values()))} could have decimals or be over a thousand; set "
             'decimal = "," if a comma marks the decimals in this column, or else decimal = "."'
         )

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import RowError
 from estlimits.readers.text.cells import (
     SPACES,
     is_comment,
@@ -14,7 +14,7 @@ from estlimits.readers.text.cells import (
     uncommented,
 )
 
-_NOTES = re.compile(r"(note|comment|remark|annotation|description)s?", re.IGNORECASE)
+_NOTES = re.compile(r"(\d+:)?(note|comment|remark|annotation|description)s?", re.IGNORECASE)
 _COUNTER = re.compile(r"(.*[\W_])?(id|idx|index|i|n|no|nr|num|number|row|event|job|run|rank|lag)")
 _SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average|median)\s*:?", re.IGNORECASE)
 LAST_ROWS = 5
@@ -76,7 +76,7 @@ def refuse_summary(first: Sequence[str], last: Mapping[str, Sequence[str]]) -> N
     if not _SUMMARY.fullmatch(label(first)):
         for place, row in last.items():
             if _SUMMARY.fullmatch(label(row)):
-                raise InputError(f"{place}: {label(row)!r} marks a summary; delete that row")
+                raise RowError(place, f"{label(row)!r} marks a summary; delete that row")
 
 
 def is_notes(name: str) -> bool:

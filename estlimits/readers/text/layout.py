@@ -7,16 +7,16 @@ short file. So where the rows are uniform, a few of them serve.
 import csv
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice, product
 from typing import NamedTuple
 
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import InputError, KeyNeeded
 from estlimits.readers.columns import bare_name, plain
 from estlimits.readers.tables.table import Request
-from estlimits.readers.text import irregular
+from estlimits.readers.text import irregular, unit_lines
 from estlimits.readers.text.cells import (
     MISSING,
     SPACES,
@@ -26,8 +26,10 @@ from estlimits.readers.text.cells import (
     is_missing,
     is_number,
     is_numeric,
+    row_cells,
     split_line,
     tidied,
+    uncommented,
 )
 
 _DELIMITERS = ("\t", ";", "|", ",", SPACES)
@@ -47,7 +49,8 @@ class Layout:
 
     `header` is None if there is none. Rows begin at the 0-based line `first_line`.
 
-    `marks` are the decimal marks that the first rows show.
+    `units` holds the cells of a line of units, if there is one. `skipped` numbers the lines that
+    were taken for a title. `marks` are the decimal marks that the first rows show.
     """
 
     delimiter: str
@@ -58,6 +61,7 @@ class Layout:
     skipped: tuple[int, ...] = ()
     notes: irregular.Notes | None = None
     has_row_names: bool = False
+    units: tuple[str, ...] = ()
 
 
 def find_layout(lines: list[str], request: Request) -> Layout:
@@ -92,9 +96,9 @@ def _layout_from_few(lines: list[str], request: Request) -> Layout | None:
     # The whole sample still tells what notes there are, and whether any number has a point.
     sample = lines[start : start + min(_SAMPLE_ROWS, rows.count("\n"))]
     if header and layout.notes:
-        cells = [split_line(row, delimiter) for row in sample]
+        cells = [row_cells(row, delimiter) for row in sample]
         layout = replace(layout, notes=irregular.Notes.of(header, cells, delimiter))
-    pointed = (cell for row in sample if "." in row for cell in split_line(row, delimiter))
+    pointed = (cell for row in sample if "." in row for cell in row_cells(row, delimiter))
     has_point = any(decimal_marks([tidied(cell)]) for cell in pointed)
     return replace(layout, marks=frozenset("." if has_point else ""))
 
@@ -126,6 +130,8 @@ def _layout_from_all(lines: list[str], request: Request) -> Layout:
         layout = _layout_under(list(request.columns), lines, layout)
     if not _is_regular(layout, lines):
         layout = _irregular_layout(lines, delimiters, request.anchor) or layout
+        if layout.header is None and request.columns is None:
+            layout = _with_unnamed_notes(lines, layout)
     elif layout.header is None and request.columns is None:
         # A commented header is one name too long if no row has a note.
         other = _irregular_layout(lines, delimiters, request.anchor)
@@ -134,12 +140,14 @@ def _layout_from_all(lines: list[str], request: Request) -> Layout:
     said = request.decimal or request.columns or len(delimiters) == 1
     is_open = layout.header is None and not said
     if is_open and all(re.fullmatch(r"-?\d+,\d+", row.strip()) for row in rows):
-        raise InputError(
+        raise KeyNeeded(
             f"with no header, {rows[0].strip()!r} could be one number or two; "
             'set decimal = "," or delimiter = ","'
         )
-    sample = [split_line(row, layout.delimiter) for row in rows[:_SAMPLE_ROWS]]
+    sample = [row_cells(row, layout.delimiter) for row in rows[:_SAMPLE_ROWS]]
     marks = decimal_marks(tidied(cell) for row in sample for cell in row)
+    if layout.header is None and layout.notes:
+        return replace(layout, marks=frozenset(marks))
     names = layout.header or list(request.columns or ())
     are_named = len(names) == layout.width
     notes = irregular.Notes.of(names, sample, layout.delimiter) if are_named else None
@@ -153,18 +161,29 @@ def _rows_from(lines: list[str], first: int) -> list[str]:
 def _is_regular(layout: Layout, lines: list[str]) -> bool:
     """Whether all rows have the layout's width, and no line was skipped without a header."""
     rows = _rows_from(lines, layout.first_line)[:_SAMPLE_ROWS]
-    widths = {len(split_line(row, layout.delimiter)) for row in rows}
+    widths = {len(row_cells(row, layout.delimiter)) for row in rows}
     return widths == {layout.width} and (layout.header is not None or not layout.skipped)
 
 
 def _layout_under(names: list[str], lines: list[str], usual: Layout) -> Layout:
     """The layout under the user's names, if they show a last column of notes that rows may lack."""
     filled = _rows_from(lines, 0)[:_SAMPLE_ROWS]
-    rows = [split_line(line, usual.delimiter) for line in filled]
+    rows = [row_cells(line, usual.delimiter) for line in filled]
     notes = irregular.Notes.of(names, rows, usual.delimiter)
     if notes is None or not all(map(notes.completed, rows)):
         return usual
     return Layout(usual.delimiter, len(names), None, lines.index(filled[0]))
+
+
+def _with_unnamed_notes(lines: list[str], usual: Layout) -> Layout:
+    """Give a table with no header a last column of notes, if only some rows end in words."""
+    filled = _rows_from(lines, usual.first_line)[:_SAMPLE_ROWS]
+    rows = [row_cells(line, usual.delimiter) for line in filled]
+    width = min(map(len, rows)) + 1
+    notes = irregular.Notes.of([""] * width, rows, usual.delimiter)
+    if notes is None or not all(map(notes.completed, rows)):
+        return usual
+    return replace(usual, width=width, notes=notes)
 
 
 def _irregular_layout(
@@ -179,12 +198,12 @@ def _irregular_layout(
         if is_comment(line) and not (_has_anchor(header, anchor) or irregular.is_notes(header[-1])):
             continue
         below = _rows_from(lines, number + 1)[:_SAMPLE_ROWS]
-        rows = [split_line(row, delimiter) for row in below]
+        rows = [row_cells(row, delimiter) for row in below]
         if not rows or not any(map(is_number, rows[0])):
             continue
         above = [(n, text) for n, text in top[:number] if text.strip() and not is_comment(text)]
         if any(
-            len(cells := split_line(text, delimiter)) >= len(header) - 1 and is_number(cells[0])
+            len(cells := row_cells(text, delimiter)) >= len(header) - 1 and is_number(cells[0])
             for _, text in above
         ):
             continue
@@ -230,11 +249,16 @@ def _try_delimiter(
     ]
     if not data or not numeric:
         return None
-    header_line, header = _find_header(lines[: data[0]], delimiter, width, anchor)
+    first_row = _first_row(lines, delimiter, data[0], {j: columns[j] for j in numeric})
+    heading = _heading(lines[:first_row], delimiter, width, numeric, anchor)
+    header_line, header = _find_header(lines[: heading.end], delimiter, width, anchor)
     if not any(cell.endswith(",") for cell in usual[data[0]]):
         header = (header and irregular.names_set_apart(lines[header_line], width)) or header
         if header is None or is_comment(lines[header_line]):
-            header_line, header = _listed_names(lines[: data[0]], width) or (header_line, header)
+            header_line, header = _listed_names(lines[: heading.end], width) or (
+                header_line,
+                header,
+            )
     if delimiter != SPACES and max(width, len(header or ())) == 1:
         return None
 
@@ -253,18 +277,108 @@ def _try_delimiter(
         is_even,
         header is not None or not any(is_empty),
     )
-    above = lines[: data[0] if header is None else header_line]
+    above = lines[: heading.end if header is None else header_line]
     skipped = tuple(n + 1 for n, line in enumerate(above) if line.strip() and not is_comment(line))
     if header is None:
-        return score, Layout(delimiter, width, None, data[0], skipped=skipped)
-    return score, Layout(delimiter, len(header), header, header_line + 1, skipped=skipped)
+        layout = Layout(delimiter, width, None, first_row, skipped=skipped)
+    else:
+        first_line = header_line + 1 if heading.end == first_row else first_row
+        layout = Layout(delimiter, len(header), header, first_line, skipped=skipped)
+    return score, replace(layout, units=heading.units)
+
+
+def _first_row(
+    lines: list[str], delimiter: str, first_usual: int, numeric: Mapping[int, Sequence[str]]
+) -> int:
+    """Find the first row, which may stand above the first one of the usual width.
+
+    A line that holds a row's numbers is no title, whatever else it holds. `numeric` has the cells
+    of each column of numbers, by its place.
+    """
+    first = first_usual
+    for number in reversed(range(first_usual)):
+        if not lines[number].strip() or is_comment(lines[number]):
+            continue
+        cells = row_cells(lines[number], delimiter)
+        if len(cells) <= max(numeric) or unit_lines.is_rule(lines[number]):
+            break
+        if not all(_could_be_in(cells[place], column) for place, column in numeric.items()):
+            break
+        first = number
+    return first
+
+
+def _could_be_in(cell: str, column: Sequence[str]) -> bool:
+    """Say whether a cell is a word for a missing value, or a number like some in a column.
+
+    So a title such as "1000 slides" is no row of statistics such as 8.1.
+    """
+    if not is_number(cell):
+        return is_missing(cell) and bool(cell.strip())
+    digits, is_whole = _spelling(cell)
+    spellings = map(_spelling, filter(is_number, column))
+    return any(abs(digits - theirs) <= 1 and is_whole == whole for theirs, whole in spellings)
+
+
+def _spelling(number: str) -> tuple[int, bool]:
+    """Count the digits before a number's decimal mark, and say whether it has only those."""
+    whole, *rest = re.split("[.,e]", tidied(number).lstrip("+-"))
+    return len(whole), not rest
+
+
+class _Heading(NamedTuple):
+    """The place of the line after the last that can be a header, and the units below that."""
+
+    end: int
+    units: tuple[str, ...] = ()
+
+
+def _heading(
+    above: list[str], delimiter: str, width: int, numeric: Sequence[int], anchor: str | None
+) -> _Heading:
+    """Set apart the lines of units and of dashes at the end of those above the rows."""
+    filled = [number for number, line in enumerate(above) if uncommented(line).strip()]
+    end = len(above)
+    has_rule = bool(filled) and unit_lines.is_rule(above[filled[-1]])
+    if has_rule:
+        end = filled.pop()
+    if not filled:
+        return _Heading(end)
+    last = above[filled[-1]]
+    cells = _under_columns(split_line(uncommented(last), delimiter), delimiter, width, numeric)
+    if cells is None or _has_anchor(cells, anchor):
+        return _Heading(end)
+    previous = above[filled[-2]] if len(filled) > 1 else ""
+    names = header_cells(previous, delimiter)
+    if len(names) != width or names == cells or any(map(is_number, names)):
+        # With no names above them, units are the columns' names too.
+        are_units = all(map(unit_lines.is_surely_unit, cells))
+        return _Heading(end, tuple(map(unit_lines.unit_in, cells)) if are_units else ())
+    may_be_header = delimiter == SPACES or is_comment(previous) or is_comment(last)
+    is_vizier = has_rule and not may_be_header
+    if is_vizier or unit_lines.are_units(cells, numeric, may_be_header):
+        return _Heading(filled[-1], tuple(unit_lines.unit_in(cell, is_vizier) for cell in cells))
+    return _Heading(end)
+
+
+def _under_columns(
+    cells: list[str], delimiter: str, width: int, numeric: Sequence[int]
+) -> list[str] | None:
+    """Give one cell for each column, or None. Between spaces, only numbers need have a unit."""
+    cells = [cell.strip() for cell in cells]
+    if len(cells) == width:
+        return cells
+    if delimiter != SPACES or len(cells) != len(numeric):
+        return None
+    if not all(map(unit_lines.is_surely_unit, cells)):
+        return None
+    by_place = dict(zip(numeric, cells, strict=True))
+    return [by_place.get(place, "") for place in range(width)]
 
 
 def _rows_with_numbers(lines: list[str], delimiter: str) -> dict[int, list[str]]:
     """The cells of the first lines that hold a number, by the lines' places."""
-    rows = (
-        (n, split_line(line, delimiter)) for n, line in enumerate(lines) if not is_comment(line)
-    )
+    rows = ((n, row_cells(line, delimiter)) for n, line in enumerate(lines) if not is_comment(line))
     with_numbers = ((n, cells) for n, cells in rows if any(map(is_number, cells)))
     return dict(islice(with_numbers, _SAMPLE_ROWS))
 
@@ -328,7 +442,9 @@ def _layout_without_rows(
     named = named or options[: len(delimiters)]
     split = [option for option in named if len(option[2]) > 1 and option[0] == named[0][0]]
     number, delimiter, header = (split or named)[0]
-    return Layout(delimiter, len(header), header, number + 1)
+    heading = _heading(lines, delimiter, len(header), range(len(header)), anchor)
+    first_line = len(lines) if heading.end == number + 1 else number + 1
+    return Layout(delimiter, len(header), header, first_line)
 
 
 def without_values(line: str) -> str:

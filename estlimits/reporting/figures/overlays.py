@@ -2,28 +2,28 @@
 
 import math
 import os
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import astropy.units as u
 import numpy as np
 
-from estlimits._tools.errors import InputError, as_path, located
-from estlimits._tools.units import RATE_DENSITY, as_energy, in_solar_masses, parse_unit
+from estlimits._tools.errors import InputError, as_path
+from estlimits.config.loading import load_file_table
 from estlimits.cosmology import EUCLIDEAN
+from estlimits.doubts import LimitWarning
+from estlimits.loading.side_files import side_source
 from estlimits.population.geometry import energy_scaling
-from estlimits.readers.columns import Kind
-from estlimits.readers.registry import open_tables
-from estlimits.readers.tables.table import Chunk, Request, Table
+from estlimits.readers.side_files.overlays import OVERLAY
+from estlimits.readers.side_files.reader import Rows, read_rows
 from estlimits.reporting.figures.plot_data import PlotData, Shape, percent
 
-Overlay: TypeAlias = str | os.PathLike[str]
+Overlay: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 Overlays: TypeAlias = Overlay | Sequence[Overlay] | None
 _SHIPPED = Path(__file__).with_name("published")
-_NUMBERS = ("rate_density", "confidence", "frequency", "energy")
-_TEXTS = ("waveform", "test", "source", "cosmology")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,7 +83,7 @@ def read_overlays(
     Those of other tests are left out, unless their source has none of this one.
     """
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
-    published = [limit for one in listed for limit in _read(_path_of(one))]  # type: ignore[arg-type]
+    published = [limit for one in listed for limit in _read(one)]  # type: ignore[arg-type]
     for limit in published:
         if need_frequency and limit.frequency is None:
             raise InputError(
@@ -129,7 +129,7 @@ def _matching_shape(shape: Shape, shapes: list[Shape]) -> Shape:
     return named[0] if named else alike[0] if len(alike) == 1 else shape
 
 
-def _path_of(overlay: Overlay) -> Path:
+def _path_of(overlay: str | os.PathLike[str]) -> Path:
     """The user's file, or else the table of that name that comes with estlimits."""
     path, shipped = as_path(overlay), {path.stem: path for path in _SHIPPED.glob("*.csv")}
     if path.is_file():
@@ -142,37 +142,39 @@ def _path_of(overlay: Overlay) -> Path:
     return shipped[str(overlay)]
 
 
-def _read(path: Path) -> list[Published]:
-    table = open_tables([path], Request(role="other", anchor="rate_density"))[0]
-    for required in ("rate_density", "confidence"):
-        table.resolve(required)
-    columns = {key: name for key in (*_NUMBERS, *_TEXTS) if (name := table.find(key))}
-    kinds: dict[str, Kind] = {n: "text" if k in _TEXTS else "number" for k, n in columns.items()}
-    chunk = table.read(kinds)
-    if not len(chunk):
-        raise InputError(f"{path}: it holds no limits")
-    return [_row(table, chunk, index, columns) for index in range(len(chunk))]
+def _read(overlay: Overlay) -> list[Published]:
+    """Read one overlay's limits, and warn of any doubt on its file."""
+    if isinstance(overlay, Mapping):
+        source = side_source(load_file_table(overlay, "overlay"), "overlay")
+    else:
+        path = _path_of(overlay)
+        source = side_source(str(path), "overlay")
+        source = replace(
+            source, as_table=f"""--overlay '{{ file = "{path}", … }}', or a dictionary"""
+        )
+    source = replace(source, request=replace(source.request, anchor="rate_density"))
+    [rows], cut_flow = read_rows(OVERLAY, source)
+    for doubt in cut_flow.doubts:
+        warnings.warn(LimitWarning(doubt), stacklevel=2)
+    return [_published(rows, index) for index in range(len(rows))]
 
 
-def _row(table: Table, chunk: Chunk, index: int, columns: dict[str, str]) -> Published:
-    """Check one row of a table, and turn it into a limit."""
+def _published(rows: Rows, index: int) -> Published:
+    """Check one row of an overlay, and turn it into a limit."""
 
     def text(key: str) -> str:
-        return str(chunk.columns[columns[key]][index]) if key in columns else ""
+        return str(rows.values[key][index]) if key in rows.values else ""
 
-    def number(key: str, is_required: bool = False) -> float | None:
-        value = float(chunk.columns[columns[key]][index]) if key in columns else math.nan
-        if np.isnan(value) and not is_required:
+    def number(key: str) -> float | None:
+        if key not in rows.values or np.isnan(rows.values[key][index]):
             return None
-        with located(table.place(chunk, index, columns[key])):
-            if not 0 < value < (1 if key == "confidence" else math.inf):
-                wanted = "a share such as 0.9" if key == "confidence" else "a positive number"
-                found = "the value is missing" if np.isnan(value) else f"it is {value:g}"
-                raise InputError(f"expected {wanted}, but {found}")
-            return _in_our_unit(key, value, table.units.get(columns[key]))
+        return float(rows.values[key][index])
 
-    place = f"{table.path}, {table.row_word} {chunk.row_number(index)}"
-    frequency, energy, cosmology = number("frequency"), number("energy"), text("cosmology")
+    table = rows.table
+    place = f"{table.path}, {table.row_word} {rows.chunk.row_number(index)}"
+    frequency = number("frequency")
+    energy = number("energy")
+    cosmology = text("cosmology")
     if frequency is not None and energy is None:
         raise InputError(
             f"{place}: a limit at a frequency holds for one radiated energy; give it in a column "
@@ -185,21 +187,9 @@ def _row(table: Table, chunk: Chunk, index: int, columns: dict[str, str]) -> Pub
         source=text("source") or table.path.stem,
         shape=Shape.named(text("waveform") or f"{frequency:g} Hz"),
         test=text("test"),
-        rate_density=number("rate_density", True) or 0,
-        confidence=number("confidence", True) or 0,
+        rate_density=float(rows.values["rate_density"][index]),
+        confidence=float(rows.values["confidence"][index]),
         frequency=frequency,
         energy=energy,
-        cosmology=EUCLIDEAN if cosmology.lower() in ("", EUCLIDEAN.lower()) else cosmology,
+        cosmology=EUCLIDEAN if cosmology.lower() in ("", EUCLIDEAN) else cosmology,
     )
-
-
-def _in_our_unit(key: str, value: float, unit: str | None) -> float:
-    if not unit or key == "confidence":
-        return value
-    quantity = value * parse_unit(unit)
-    if key == "energy":
-        return in_solar_masses(as_energy(quantity))
-    ours = u.Hz if key == "frequency" else RATE_DENSITY
-    if not quantity.unit.is_equivalent(ours):
-        raise InputError(f"its unit, {unit}, cannot be turned into {ours}")
-    return float(quantity.to_value(ours))

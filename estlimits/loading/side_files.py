@@ -1,0 +1,120 @@
+"""A config's side files, each read once, however many periods or waveforms name it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+import waveforms
+from estlimits._tools.arrays import Floats
+from estlimits._tools.segments import Segments
+from estlimits._tools.units import as_frequency
+from estlimits.config.file_sections import InjectionsSection
+from estlimits.config.populations import DistanceTable
+from estlimits.config.side_files import GATES, FileTable, SegmentsTable, TableKeys, VetoesTable
+from estlimits.cut_flow import CutFlow
+from estlimits.readers.cuts import Cut
+from estlimits.readers.side_files.curves import read_noise_curve, read_waveform
+from estlimits.readers.side_files.distances import SHARE_KEYS, read_distances
+from estlimits.readers.side_files.known import read_known
+from estlimits.readers.side_files.reader import SideSource
+from estlimits.readers.side_files.segments import read_gates, read_segments, read_vetoes
+from estlimits.readers.source import expand
+from estlimits.readers.tables.table import Request
+from estlimits.response.populations import Distances
+
+Content = TypeVar("Content")
+Entry: TypeAlias = str | FileTable | SegmentsTable
+
+
+def request_keys(keys: TableKeys) -> dict[str, Any]:
+    """Give the fields of a `Request` that the keys of any file set."""
+    names = ("format", "table", "columns", "delimiter", "decimal", "encoding")
+    return {name: getattr(keys, name) for name in names}
+
+
+def side_source(entry: Entry, key: str, may_be_several: bool = False) -> SideSource:
+    """Describe, for the reader, the path or the table that a config gives one `key`."""
+    if isinstance(entry, str):
+        return SideSource(
+            paths=expand([entry]) if may_be_several else [Path(entry)],
+            request=Request(role="other"),
+            as_table=f'{key} = {{ file = "{Path(entry).name}", … }}',
+        )
+    return SideSource(
+        paths=[Path(entry.file)] if isinstance(entry.file, str) else expand(entry.file),
+        request=Request(role="other", **request_keys(entry)),
+        cuts=[Cut.parse(text) for text in entry.where],
+        drop_missing=entry.drop_missing,
+    )
+
+
+@dataclass
+class SideFiles:
+    """Reads side files, and keeps the account of each.
+
+    `vetoes_read` pairs each list of vetoes with its account.
+    """
+
+    cut_flows: list[CutFlow] = field(default_factory=list)
+    vetoes_read: list[tuple[Segments, CutFlow]] = field(default_factory=list)
+    _read: dict[str, Any] = field(default_factory=dict)
+
+    def segments(self, entry: str | SegmentsTable) -> Segments:
+        flags = () if isinstance(entry, str) else entry.flag or ()
+        return self._once(
+            ("segments", entry), lambda: read_segments(side_source(entry, "segments", True), flags)
+        )
+
+    def vetoes(self, entries: list[str | VetoesTable]) -> Segments:
+        """Give the time that lies in any of these lists of vetoes."""
+        key = repr(("all vetoes", entries))
+        if key not in self._read:
+            self._read[key] = Segments.union(map(self._list_of_vetoes, entries))
+        return self._read[key]
+
+    def known(self, entry: str | FileTable) -> Mapping[float, str]:
+        return self._once(("known", entry), lambda: read_known(side_source(entry, "known")))
+
+    def noise_curve(self, entry: str | FileTable) -> tuple[Floats, Floats]:
+        return self._once(("asd", entry), lambda: read_noise_curve(side_source(entry, "asd")))
+
+    def waveform(self, name: str, block: InjectionsSection) -> waveforms.Tabulated:
+        assert block.waveform_file is not None
+        source = side_source(block.waveform_file, "waveform_file")
+        source = replace(source, units={"time": block.time_unit})
+        rate = block.sample_rate and as_frequency(block.sample_rate)
+        return self._once((name, source, rate), lambda: read_waveform(source, name, rate))
+
+    def distances(self, keys: DistanceTable, cosmology: str) -> Distances:
+        columns = {"distance": keys.column, "redshift": keys.redshift}
+        columns |= {key: getattr(keys, key) for key in SHARE_KEYS}
+        source = replace(
+            side_source(keys, "distance"),
+            named={key: column for key, column in columns.items() if column is not None},
+            units={"distance": keys.unit, "comoving distance": keys.unit},
+        )
+        return self._once((keys, cosmology), lambda: read_distances(source, cosmology))
+
+    def _list_of_vetoes(self, entry: str | VetoesTable) -> Segments:
+        def read() -> tuple[Segments, CutFlow]:
+            source = side_source(entry, "vetoes", may_be_several=True)
+            if isinstance(entry, str):
+                vetoes = read_vetoes(source)
+            elif entry.format == GATES:
+                vetoes = read_gates(replace(source, request=replace(source.request, format=None)))
+            else:
+                vetoes = read_vetoes(source, entry.flag or ())
+            self.vetoes_read.append(vetoes)
+            return vetoes
+
+        return self._once(("vetoes", entry), read)
+
+    def _once(self, asked: object, read: Callable[[], tuple[Content, CutFlow]]) -> Content:
+        """Read what has not been `asked` for before, and keep its account."""
+        key = repr(asked)
+        if key not in self._read:
+            self._read[key], cut_flow = read()
+            if cut_flow not in self.cut_flows:
+                self.cut_flows.append(cut_flow)
+        return self._read[key]
