@@ -1,14 +1,15 @@
 import json
 import signal
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
 from hypothesis import settings
 
+from benchmarks.made_up_slides import NOISES
 from estlimits.cli import main
-from helpers import DATA, log_uniform_hrss, noise, recovered, require, write_csv
+from helpers import DATA, config_of_slides, log_uniform_hrss, noise, recovered, require, write_csv
 
 settings.register_profile("quick", max_examples=60, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -48,6 +49,17 @@ def samples():
     folder = DATA.with_name("samples")
     require(folder.is_dir(), "the pipelines' sample files are absent; see ESTLIMITS_DATA")
     return folder
+
+
+@pytest.fixture(scope="session")
+def storms(tmp_path_factory):
+    """Give the config of simulated noise with 2002 slides, in whose zero-lag two storms meet.
+
+    The EST's formula calls this zero-lag a detection, but eight slides are as significant.
+    """
+    stormy = replace(NOISES["half an hour of glitches once a day"], storm_snr=12)
+    folder = tmp_path_factory.mktemp("storms")
+    return config_of_slides(folder, stormy.coincidences(seed=1), zerolag=783)
 
 
 @pytest.fixture

@@ -43,13 +43,6 @@ def require(available, reason):
         pytest.skip(reason)
 
 
-def fault(name):
-    """The config of one of the folders of inputs that once went wrong."""
-    path = DATA.parent / "faults" / name / "limits.toml"
-    require(path.exists(), f"{path} is absent")
-    return path
-
-
 def ladder(count, ratio):
     """Statistics 1…count, against a zero-lag of one year."""
     return el.Background(np.arange(1.0, count + 1), u.yr / ratio)
@@ -108,6 +101,43 @@ def quick_run(**sections):
     }
     limit = {"solver": "exact", "seed": 1, "tests": "est", "energy": "1e-4 Msun"}
     return el.run(config | {"limit": limit | sections.get("limit", {})})
+
+
+def ideal_injections(folder, count=4000):
+    """Write a campaign that the ideal search recovers, and return its section of a config."""
+    hrss = log_uniform_hrss(count)
+    path = write_csv(folder / "ideal-injections.csv", hrss=hrss, stat=recovered(hrss))
+    return {
+        "file": str(path),
+        "waveform": "SG153Q9",
+        "distribution": "log-uniform",
+        "range": list(HRSS_RANGE),
+    }
+
+
+def config_of_slides(folder, coincidences, zerolag):
+    """Write the files of a search whose zero-lag is this slide, and return its config."""
+    is_slid = coincidences.slide != zerolag
+    background_file = write_csv(
+        folder / "background.csv",
+        stat=coincidences.statistic[is_slid],
+        slide=coincidences.slide[is_slid],
+        first_time=coincidences.times[is_slid, 0],
+        second_time=coincidences.times[is_slid, 1],
+    )
+    zerolag_file = write_csv(folder / "zerolag.csv", stat=coincidences.statistic[~is_slid])
+    background_seconds = coincidences.seconds * (coincidences.slides - 1)
+    return {
+        "background": {
+            "file": str(background_file),
+            "livetime": f"{background_seconds} s",
+            "slide": "slide",
+            "time": ["first_time", "second_time"],
+        },
+        "zerolag": {"file": str(zerolag_file), "livetime": f"{coincidences.seconds} s"},
+        "injections": [ideal_injections(folder)],
+        "limit": {"tests": ["let", "est", "weighted"], "solver": "exact", "seed": 1},
+    }
 
 
 def first_limit(results):

@@ -10,7 +10,7 @@ import estlimits as el
 import plugins
 from estlimits.limits.exact import BinMeans
 from estlimits.significance.event_stacking import StackingRule
-from helpers import campaign, fault, golden, noise_background, recovered, value, write_csv
+from helpers import campaign, golden, noise_background, recovered, value, write_csv
 
 pytestmark = pytest.mark.filterwarnings("ignore::estlimits.LimitWarning")
 BACKGROUND, CAMPAIGN = noise_background(), campaign(200_000)
@@ -158,13 +158,11 @@ def test_what_loosens_a_limit_puts_a_lower_end_in_doubt():
     assert doubt.message.endswith("The lower end may be too high")
 
 
-def test_a_lower_end_in_clustered_noise_says_so():
+def test_a_lower_end_in_clustered_noise_says_so(storms):
     keys = {"limit.kind": "interval", "limit.tests": "est", "limit.solver": "exact"}
-    [limit] = el.run(fault("clustered-glitches"), overrides=keys).limits
+    [limit] = el.run(storms, overrides=keys).limits
     assert value(limit.lower) > 0
     assert ("clustered-noise", "tighter") in [(d.code, d.direction) for d in limit.doubts]
     # Slides are as significant about 5 times in 1000, which is more than this interval's tail.
-    [limit] = el.run(
-        fault("clustered-glitches"), overrides=keys | {"limit.confidence": 0.995}
-    ).limits
+    [limit] = el.run(storms, overrides=keys | {"limit.confidence": 0.995}).limits
     assert value(limit.lower) == 0

@@ -4,13 +4,22 @@ import csv
 import re
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import yaml
 from astropy.table import Table
 
 import estlimits as el
 from estlimits.reporting.methods import paragraph
-from helpers import ROOT, fault
+from helpers import (
+    HRSS_RANGE,
+    ROOT,
+    ideal_injections,
+    log_uniform_hrss,
+    noise,
+    recovered,
+    write_csv,
+)
 
 
 def meta(results, **options):
@@ -28,6 +37,21 @@ def csv_row(results, **options):
 def submission(results, folder, **options):
     el.write_table(results, folder, "hepdata", **options)
     return list(yaml.safe_load_all((folder / "submission.yaml").read_text()))
+
+
+def run_of_periods(folder, names):
+    """Run a search of simulated periods that each last half a year."""
+    periods = [
+        {
+            "name": name,
+            "background": {"simulated": True, "livetime": "500 yr"},
+            "zerolag": {"livetime": "0.5 yr"},
+            "injections": [ideal_injections(folder)],
+        }
+        for name in names
+    ]
+    limit = {"solver": "exact", "seed": 1, "ifar_threshold": "100 yr"}
+    return el.run({"period": periods, "limit": limit})
 
 
 def test_the_usual_caption_is_short_and_leaves_the_method_out():
@@ -52,8 +76,8 @@ def test_only_a_table_with_an_empty_cell_says_why(hostile):
     assert not re.search("no limit|simulated", caption(hostile, waveforms="SG153Q9"))
 
 
-def test_sensitivities_alone_are_not_called_limits(tmp_path):
-    results = el.run(fault("caption-without-limits"))
+def test_sensitivities_alone_are_not_called_limits(run_with, tmp_path):
+    results = run_with(limit__energy="1e-4 Msun")
     assert caption(results, columns="hrss_50") == (
         "Sensitivity to each waveform. Sensitivities count single events beyond a false-alarm "
         "probability of 0.003. Here hrss is the amplitude at the stated efficiency."
@@ -64,14 +88,32 @@ def test_sensitivities_alone_are_not_called_limits(tmp_path):
     assert caption(results, columns="ratio").startswith("Ratios of upper limits")
 
 
-def test_a_periods_limit_is_at_the_searchs_false_alarm_probability():
-    results = el.run(fault("period-threshold"))
+def test_a_periods_limit_is_at_the_searchs_false_alarm_probability(tmp_path):
+    results = run_of_periods(tmp_path, ["first", "second"])
     assert "whole search's false-alarm probability of 0.00995" in caption(results, periods=True)
     assert "period" not in caption(results)
 
 
-def test_sensitivities_name_the_threshold_that_they_used():
-    results = el.run(fault("sensitivity-threshold"))
+def test_sensitivities_name_the_threshold_that_they_used(here):
+    hrss = log_uniform_hrss(4000)
+    band = np.arange(4000) % 2
+    write_csv("background.csv", stat=noise(4000), band=band)
+    write_csv("injections.csv", hrss=hrss, stat=recovered(hrss), band=band)
+    injections = {
+        "file": "injections.csv",
+        "waveform": "SG153Q9",
+        "distribution": "log-uniform",
+        "range": list(HRSS_RANGE),
+    }
+    config = {
+        "background": {"file": "background.csv", "livetime": "1000 yr"},
+        "zerolag": {"livetime": "1 yr"},
+        "injections": [injections],
+        "class": [{"name": "low", "where": ["band == 0"]}, {"name": "high"}],
+        "limit": {"solver": "exact", "seed": 1, "ifar_threshold": "100 yr"},
+        "sensitivity": {"threshold": 30},
+    }
+    results = el.run(config)
     text = caption(results, columns="hrss_50")
     assert "a ranking statistic of 30 in their own class" in text
     assert "100 yr" not in text
@@ -199,7 +241,7 @@ def test_an_export_carries_the_methods_and_warnings(hostile, tmp_path):
 
 
 def test_hepdata_has_names_as_they_were_typed(tmp_path):
-    results = el.run(fault("hepdata-latex-escapes"))
+    results = run_of_periods(tmp_path, ["O3a_HL"])
     other = results.at_energy("2 Msun")
     whole, table = submission([results, other], tmp_path, labels=["Łódź_1 & 2", "≥ 50%"])
     assert 'the period "O3a_HL"' in whole["comment"]

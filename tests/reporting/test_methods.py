@@ -16,12 +16,14 @@ from estlimits.reporting.references import WORKS, cite, entry
 from estlimits.reporting.text import for_latex
 from helpers import (
     HOSTILE_NAMES,
+    HRSS_RANGE,
     ROOT,
     campaign,
-    fault,
+    log_uniform_hrss,
     noise,
     noise_background,
     quick_run,
+    recovered,
     require,
     write_csv,
 )
@@ -113,8 +115,30 @@ def test_only_what_a_run_used_is_said_and_cited(whole, by_rate):
     assert cited(changed(whole, cosmology="mine")) == cited(whole)
 
 
-def test_several_pipelines_have_their_trials_factor(by_rate):
-    both = el.run(fault("two-pipelines"))
+def run_of_two_pipelines(folder):
+    """Run a simulated year in which two pipelines each give every event a false-alarm rate."""
+    rates = np.array([0.2, 3, 20])
+    zerolag_file = write_csv(folder / "zerolag.csv", first=rates, second=2 * rates)
+    hrss = log_uniform_hrss(1500)
+    injected_rates = 4 * (8 / recovered(hrss)) ** 10
+    injections_file = write_csv(
+        folder / "injections.csv", hrss=hrss, first=injected_rates, second=2 * injected_rates
+    )
+    ranking = {"far": ["first", "second"], "far_unit": "1/yr"}
+    zerolag = {"file": str(zerolag_file), "livetime": "1 yr", **ranking}
+    injections = {
+        "file": str(injections_file),
+        "waveform": "SG153Q9",
+        "distribution": "log-uniform",
+        "range": list(HRSS_RANGE),
+        **ranking,
+    }
+    limit = {"solver": "exact", "seed": 1}
+    return el.run({"zerolag": zerolag, "injections": [injections], "limit": limit})
+
+
+def test_several_pipelines_have_their_trials_factor(by_rate, tmp_path):
+    both = run_of_two_pipelines(tmp_path)
     trials = "rates that two pipelines gave it, multiplied by their number as a trials factor"
     assert_only_in(both, by_rate, trials)
     assert_only_in(by_rate, both, "the false-alarm rate that the search gave it")
@@ -135,10 +159,10 @@ def test_known_signals_are_said_to_leave_only_what_they_left(run_with):
     assert_only_in(untimed, timed, "but nothing from the background")
 
 
-def test_slides_are_said_to_check_or_decide_only_where_they_did(hostile):
+def test_slides_are_said_to_check_or_decide_only_where_they_did(hostile, storms):
     def stormy(**limit):
         overrides = {f"limit.{key}": value for key, value in limit.items()}
-        return el.run(fault("clustered-glitches"), overrides=overrides)
+        return el.run(storms, overrides=overrides)
 
     auto, steady = stormy(tests=["let", "est"]), stormy(tests=["let"])
     forced = stormy(tests=["est"], fap_from="formula")

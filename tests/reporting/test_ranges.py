@@ -13,7 +13,7 @@ from astropy.constants import G, c
 from astropy.table import Table
 
 import estlimits as el
-from helpers import ROOT, fault, quick_run, require, value, write_csv
+from helpers import ROOT, noise, quick_run, require, value, write_csv
 
 pytestmark = pytest.mark.filterwarnings("ignore::estlimits.LimitWarning")
 TIME = np.linspace(-0.05, 0.05, 2001)
@@ -124,10 +124,24 @@ def test_a_campaign_in_distance_has_a_limit_at_a_distance(here):
     assert "kpc" in el.figures.efficiency(results).axes[0].get_xlabel()
 
 
-def test_a_distance_between_a_grids_points():
-    results = el.run(fault("distance-on-grid"), overrides={"limit.solver": "exact"})
+def test_a_distance_between_a_grids_points(here):
+    """The efficiency is 60% at 1800 kpc, but 78% and 33% at the grid's points on either side."""
+    background = noise(5000)
+    write_csv("background.csv", stat=background)
+    # With 1000 years of background for one of zero-lag, the LET allows two louder events.
+    threshold = np.sort(background)[-3]
+    kpc = np.repeat([111, 333, 1000, 3000, 9000], 2000)
+    orientation = np.random.default_rng(1).random(len(kpc))
+    statistic = threshold * orientation * 4500 / kpc
+    hrss = el.distance_to_hrss(kpc * u.kpc, "153 Hz", energy="1e-4 Msun")
+    write_csv("found.csv", hrss=hrss, stat=np.where(statistic >= 8, statistic, np.nan))
+    results = quick_run(
+        background={"file": "background.csv", "livetime": "1000 yr"},
+        injections=[{"file": "found.csv", "waveform": "SG153Q9", "distribution": "grid"}],
+        limit={"tests": "let"},
+    )
     table = Table.read(el.table(results, "ecsv", distance="1800 kpc"), format="ascii.ecsv")
-    assert table["let"][0] == pytest.approx(3, rel=0.1)
+    assert table["let"][0] == pytest.approx(math.log(10) / 0.6, rel=0.1)
 
 
 def test_rows_are_picked_by_name_or_pattern():

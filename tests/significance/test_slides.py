@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 import estlimits as el
 from benchmarks.made_up_slides import NOISES, injections
 from benchmarks.slides import true_faps
+from brute_force import BruteForce
 from estlimits.results.storage import to_json
 from estlimits.significance.registry import as_test
 from estlimits.significance.slide_trials import SlideTrials
-from helpers import DATA, codes, fault, golden, require, value
+from helpers import DATA, codes, config_of_slides, require, value
 
 pytestmark = pytest.mark.filterwarnings("ignore::estlimits.LimitWarning")
 STEADY, LONG_STORMS, _, LOUD_GLITCHES, _ = NOISES.values()
@@ -27,36 +28,37 @@ def limit_of(search, **choices):
     return el.upper_limit(search, CAMPAIGN, **{"solver": "exact"} | choices)
 
 
-@pytest.mark.parametrize("case", golden("slides"), ids=lambda case: case["test"])
-def test_the_golden_values(case):
-    config, name = fault("clustered-glitches"), case["test"]
-    runs = {
-        origin: el.run(config, overrides={"limit.fap_from": origin, "limit.tests": [name]})
-        for origin in ("formula", "slides")
-    }
-    for origin, results in runs.items():
-        [test], [limit] = results.tests, results.limits
-        assert (test.fap_from, limit.fap_from, test.slides) == (origin, origin, 2002)
-        assert test.slides_as_significant == case["slides_as_significant"]
-        found = test.fap_formula, test.fap_slides, test.fap, value(limit.rate_density)
-        keys = "fap_formula", "fap_slides", f"fap_{origin}", f"limit_{origin}"
-        assert found == pytest.approx([case[key] for key in keys], rel=1e-6)
-    assert list(runs["slides"].limits[0].critical_counts) == case["critical_counts_slides"]
+@pytest.mark.parametrize(("name", "k"), [("let", 1), ("est", 5)])
+@pytest.mark.parametrize("origin", ["formula", "slides"])
+def test_faps_and_limits_agree_with_brute_force(storms, name, k, origin):
+    expected = BruteForce(storms, k)
+    results = el.run(storms, overrides={"limit.fap_from": origin, "limit.tests": [name]})
+    [test] = results.tests
+    [limit] = results.limits
+    assert (test.fap_from, limit.fap_from, test.slides) == (origin, origin, 2002)
+    assert test.slides_as_significant == expected.slides_as_significant()
+    faps = {"formula": expected.fap_by_formula(), "slides": expected.fap_by_slides()}
+    assert test.fap_formula == pytest.approx(faps["formula"], rel=1e-6)
+    assert test.fap_slides == pytest.approx(faps["slides"], rel=1e-6)
+    assert test.fap == pytest.approx(faps[origin], rel=1e-6)
+    regions = {"formula": expected.region_by_formula(), "slides": expected.region_by_slides()}
+    assert list(limit.critical_counts) == regions[origin]
+    assert value(limit.rate_density) == pytest.approx(expected.limit(regions[origin]), rel=1e-6)
 
 
-def test_storms_are_no_detection_by_default():
-    results = el.run(fault("clustered-glitches"))
+def test_storms_are_no_detection_by_default(storms):
+    results = el.run(storms)
     assert [test.fap_from for test in results.tests] == ["formula", "slides", "slides"]
     assert "clustered-noise" in codes(results)
     assert "detection" not in codes(results)
-    forced = el.run(fault("clustered-glitches"), overrides={"limit.fap_from": "formula"})
+    forced = el.run(storms, overrides={"limit.fap_from": "formula"})
     directions = {d.direction for d in forced.doubts if d.code == "clustered-noise"}
     assert ("detection" in codes(forced), directions) == (True, {"tighter"})
 
 
-def test_the_calibration_study_sees_the_storms():
+def test_the_calibration_study_sees_the_storms(storms):
     overrides = {"study.priors": ["jeffreys"]}
-    study = el.run_study("calibration", fault("clustered-glitches"), overrides=overrides)
+    study = el.run_study("calibration", storms, overrides=overrides)
     verdicts = study.summary["verdicts"]
     assert (verdicts["est (jeffreys)"], study.summary["slides"]) == ("overconfident", 2002)
     assert verdicts["let (jeffreys)"] != "overconfident"
@@ -249,8 +251,15 @@ def test_empty_slides_count_and_the_floor_is_said():
     assert (test["slides"], test["slides_as_significant"], test["fap_slides"]) == (999, 1, 0.002)
 
 
-def test_a_recurring_glitch_withholds_the_scatter():
-    results = el.run(fault("recurring-glitch"))
+def test_a_recurring_glitch_withholds_the_scatter(tmp_path):
+    steady = STEADY.coincidences(3)
+    # One trigger of the first detector is in each of the 40 loudest events.
+    loudest = np.argsort(steady.statistic)[-40:]
+    times = steady.times.copy()
+    times[loudest, 0] = times[loudest[0], 0]
+    config = config_of_slides(tmp_path, steady._replace(times=times), zerolag=0)
+    results = el.run(config, overrides={"limit.tests": ["let", "est"]})
+    assert len(results.limits) == 2
     assert results.parts[0].distinct_triggers["let"] == (1,)
     for limit in results.limits:
         assert (limit.background_error, limit.background_range) == (None, None)
