@@ -137,9 +137,13 @@ def raising_warnings(function: Callable[Arguments, Record]) -> Callable[Argument
 
 
 def accepted_codes(result: Any) -> list[str]:
-    """Those that the result's config lists in `limit.accept`."""
+    """The codes that the result's config accepts, by `limit.accept`."""
     config = getattr(result, "provenance", {}).get("config", {})
-    return list(config.get("limit", {}).get("accept", []))
+    accepted = list(config.get("limit", {}).get("accept", []))
+    # Configs that are older than this code know the same doubt as "detection".
+    if "detection" in accepted:
+        accepted.append("comparison-passed")
+    return accepted
 
 
 def unaccepted(result: Any) -> list[Doubt]:

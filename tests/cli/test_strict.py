@@ -62,3 +62,18 @@ def test_strict_fails_until_every_doubt_is_accepted(config, cli):
     codes = sorted({doubt["code"] for doubt in json.loads(first.out)["doubts"]})
     assert cli(*command, "--set", f"limit.accept={json.dumps(codes[1:])}").status == 4
     assert cli(*command, "--set", f"limit.accept={json.dumps(codes)}").status == 0
+
+
+def test_accepting_a_detection_accepts_a_comparison_that_passed(run, search):
+    (search / "zerolag.csv").write_text("stat\n500\n")
+    codes = {doubt["code"] for doubt in run(limit__solver="exact").json["doubts"]}
+    assert {"detection", "comparison-passed"} <= codes
+
+    def strictly_without(code):
+        accepted = json.dumps(sorted(codes - {code}))
+        return run("--strict", limit__solver="exact", limit__accept=accepted)
+
+    outcome = strictly_without("comparison-passed")
+    assert outcome.status == 0
+    assert "warning: " not in outcome.err
+    assert strictly_without("detection").status == 4
