@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
 
@@ -99,28 +99,28 @@ def has_closed_box(doubts: Iterable[Doubt]) -> bool:
     return any(doubt.code == "closed-box" for doubt in doubts)
 
 
-class _Messages(tuple[str, ...]):
-    """Warnings that were derived from doubts, so that a copy with other doubts derives its own."""
-
-
-class _MessageList(list[str]):
-    """The same, for the results whose `warnings` are a list."""
-
-
 def derive_warnings(
-    record: Any, said: Callable[[Iterable[Doubt]], Iterable[Doubt]] = lambda doubts: doubts
+    record: Any,
+    derived: object,
+    said: Callable[[Iterable[Doubt]], Iterable[Doubt]] = lambda doubts: doubts,
 ) -> None:
     """Make a new result's `warnings` the messages of its `doubts`, as they are `said`.
 
     A plug-in or an old file gives warnings alone. Each of those becomes a doubt of no known kind.
+
+    A result keeps the warnings that were `derived` for it as `_derived`. That is an InitVar, which
+    `dataclasses.replace` passes on, so a copy can tell inherited warnings from new ones.
     """
     doubts = tuple(record.doubts)
-    if not isinstance(record.warnings, _Messages | _MessageList):
-        known = messages(said(doubts)) if record.warnings else ()
+    if record.warnings and record.warnings is not derived:
+        known = messages(said(doubts))
         doubts += tuple(Doubt("other", w, "either") for w in record.warnings if w not in known)
-    kind = _MessageList if isinstance(record.warnings, list) else _Messages
+    texts: Sequence[str] = messages(said(doubts))
+    if isinstance(record.warnings, list):
+        texts = list(texts)
     object.__setattr__(record, "doubts", doubts)
-    object.__setattr__(record, "warnings", kind(messages(said(doubts))))
+    object.__setattr__(record, "warnings", texts)
+    object.__setattr__(record, "_derived", texts)
 
 
 def raising_warnings(function: Callable[Arguments, Record]) -> Callable[Arguments, Record]:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any
 
 import astropy.units as u
@@ -138,9 +138,10 @@ class Limit(Summarised):
     doubts: tuple[Doubt, ...] = field(default=(), repr=False)
     # The Results that it belongs to, without their limits. A table's caption needs them.
     context: Annotated[Any, Field(exclude=True)] = field(default=None, repr=False)
+    _derived: InitVar[object] = None
 
-    def __post_init__(self) -> None:
-        derive_warnings(self)
+    def __post_init__(self, _derived: object) -> None:
+        derive_warnings(self, _derived)
 
     def __repr__(self) -> str:
         about = ", ".join(filter(None, (self.waveform, self.test)))

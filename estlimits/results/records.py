@@ -4,7 +4,7 @@ import dataclasses
 import html
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
@@ -253,10 +253,11 @@ class Results:
     populations: list[PopulationLimit] = field(default_factory=list)
     response: Annotated[Any, Field(exclude=True)] = None
     loudest_events: list[LoudEvent] = field(default_factory=list)
+    _derived: InitVar[object] = None
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _derived: object) -> None:
         names = [summary.name for summary in self.waveforms]
-        derive_warnings(self, lambda doubts: merged(doubts, names))
+        derive_warnings(self, _derived, lambda doubts: merged(doubts, names))
         if self.limits:
             context = dataclasses.replace(self, limits=[], doubts=self._own_doubts)
             limits = [dataclasses.replace(limit, context=context) for limit in self.limits]
@@ -417,9 +418,10 @@ class ZeroLagResults(Summarised):
     provenance: dict[str, Any] = field(repr=False)
     parts: list[PartSummary] = field(default_factory=list)
     loudest_events: list[LoudEvent] = field(default_factory=list)
+    _derived: InitVar[object] = None
 
-    def __post_init__(self) -> None:
-        derive_warnings(self, lambda doubts: merged(doubts, []))
+    def __post_init__(self, _derived: object) -> None:
+        derive_warnings(self, _derived, lambda doubts: merged(doubts, []))
 
     def __repr__(self) -> str:
         return f"<ZeroLagResults: {len(self.tests)} tests, {len(self.warnings)} warnings>"
@@ -448,9 +450,10 @@ class Recast:
     systematics: str
     calibration_error: float
     populations: list[PopulationLimit]
+    _derived: InitVar[object] = None
 
-    def __post_init__(self) -> None:
-        derive_warnings(self, lambda doubts: merged(doubts, []))
+    def __post_init__(self, _derived: object) -> None:
+        derive_warnings(self, _derived, lambda doubts: merged(doubts, []))
 
     def __repr__(self) -> str:
         return f"<Recast: {len(self.populations)} limits, {len(self.warnings)} warnings>"

@@ -5,7 +5,7 @@ A test is any callable `(background, zerolag)` that returns a FAP. All that foll
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
 from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 from astropy.units import Quantity
@@ -177,9 +177,10 @@ class Significance(Summarised):
     unranked: int = 0
     warnings: tuple[str, ...] = ()
     doubts: tuple[Doubt, ...] = ()
+    _derived: InitVar[object] = None
 
-    def __post_init__(self) -> None:
-        derive_warnings(self)
+    def __post_init__(self, _derived: object) -> None:
+        derive_warnings(self, _derived)
 
     def _summary(self) -> tuple[str, list[tuple[str, object]]]:
         return f"False-alarm probability: {self.fap:.3g}", [

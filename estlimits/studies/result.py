@@ -1,7 +1,7 @@
 """What every study returns, and how its parts are run: anywhere, and only once."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import InitVar, dataclass, field
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -55,9 +55,10 @@ class Study(Summarised):
     inputs: list[CutFlow] = field(default_factory=list, repr=False)
     provenance: dict[str, Any] = field(default_factory=dict, repr=False)
     doubts: tuple[Doubt, ...] = field(default=(), repr=False)
+    _derived: InitVar[object] = None
 
-    def __post_init__(self) -> None:
-        derive_warnings(self)
+    def __post_init__(self, _derived: object) -> None:
+        derive_warnings(self, _derived)
 
     def _summary(self) -> tuple[str, list[tuple[str, object]]]:
         doubts = as_facts(self.doubts)

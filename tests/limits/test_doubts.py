@@ -1,11 +1,14 @@
 """A doubtful result says that it is doubtful."""
 
 import dataclasses
+import pickle
 
 import numpy as np
 import pytest
+import yaml
 
 import estlimits as el
+from estlimits.results.storage import to_json
 from helpers import HRSS_RANGE, campaign, noise, noise_background
 
 
@@ -105,3 +108,19 @@ def test_a_subclass_adds_background_warnings_to_the_coded_doubts():
     found = [(doubt.code, doubt.message) for doubt in result.doubts]
     assert found[-2:] == [("rounded-statistic", "coded"), ("other", "plain")]
     assert result.warnings.count("coded") == 1
+
+
+def test_warnings_are_plain_and_follow_the_doubts(search):
+    results = el.run("limits.toml", overrides={"limit.solver": "exact"})
+    recast = el.recast(results, {"name": "mine"})
+    study = el.studies.Study(name="mine", findings=[], summary={}, rows=[])
+    for result in (results, results.limits[0], results.tests[0], recast, study):
+        doubtful = dataclasses.replace(result, doubts=(el.Doubt("other", "first"),))
+        assert type(doubtful.warnings) in (list, tuple)
+        assert yaml.safe_dump(doubtful.warnings) == "- first\n"
+        copy = pickle.loads(pickle.dumps(doubtful))
+        assert not dataclasses.replace(copy, doubts=()).warnings
+        added = dataclasses.replace(doubtful, warnings=["first", "second"])
+        assert [doubt.message for doubt in added.doubts] == ["first", "second"]
+        assert "_derived" not in dataclasses.asdict(doubtful)
+    assert "_derived" not in to_json(results)
