@@ -18,6 +18,7 @@ from hypothesis import strategies as st
 import estlimits as el
 from estlimits._tools.printing import plain_number, rounded
 from helpers import HOSTILE_NAMES, PER_GPC3_YR, require, value
+from recorded_runs import configs
 
 WIDE = {"errors": True, "sensitivity": True}
 
@@ -365,3 +366,23 @@ def test_bad_requests_for_a_table(hostile_folder, cli, tmp_path):
     ):
         (tmp_path / "limits.json").write_text(content)
         cli("table", tmp_path).assert_refused(words)
+
+
+@pytest.mark.parametrize("format", ["latex", "aastex"])
+@pytest.mark.parametrize(
+    ("search_name", "options", "digests"),
+    [
+        ("distance", {}, ["70443"]),
+        ("distance", {"sensitivity": True}, ["391bd", "b2b56"]),
+        ("distance", {"sensitivity": True, "unit": "Mpc"}, ["d28be", "15fa6"]),
+        ("grid", {"sensitivity": True}, ["080e8"]),
+        ("grid", {"sensitivity": True, "energy": "1e-9 Msun"}, ["f2f58", "6c1f7"]),
+    ],
+)
+def test_a_table_answers_to_the_labels_of_every_release(
+    tmp_path, format, search_name, options, digests
+):
+    config, overrides = configs(tmp_path)[search_name]
+    results = el.run(config, overrides=overrides | {"limit.solver": "exact", "limit.seed": 1})
+    labels = re.findall(r"\\label\{(.*?)\}", el.table(results, format, **options))
+    assert labels == [f"tab:limits-{digest}" for digest in digests]

@@ -101,9 +101,16 @@ def build_table(
     text = caption(runs, names, subject, shown, listed, at)
     title = "; ".join(dict.fromkeys(run.title for run in runs if run.title))
     label = checked_label(latex_label) or _default_label(runs, headings, shown)
-    return TableModel(
+    model = TableModel(
         subject, one_line(title or subject.title), text, unit_text, headings, shown, listed, label
     )
+    has_named_ranges = columns is not None and any(map(_is_range, shown))
+    if latex_label is not None or has_named_ranges:
+        return model
+    former_label = _default_label(runs, headings, _former_columns(shown, length))
+    if former_label == label:
+        return model
+    return replace(model, former_label=former_label)
 
 
 def with_waveforms(runs: Sequence[Results], given: str | Sequence[str]) -> list[Results]:
@@ -197,6 +204,27 @@ def _default_label(
     words = [word for word in words if word not in ("a", "an", "the")][:_WORDS_IN_LABEL]
     digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:5]
     return f"tab:{'-'.join(words) or 'limits'}-{digest}"
+
+
+def _former_columns(columns: list[Column], length: u.UnitBase) -> list[Column]:
+    """The columns as they were before release 0.3, as papers refer to the label that they gave.
+
+    There were no ranges, and the sensitive distance had no unit of its own choosing.
+    """
+    if length == u.Gpc:
+        length = u.Mpc
+    former = []
+    for column in columns:
+        if _is_range(column):
+            continue
+        if column.kind == "sensitivity" and "sensitive_distance" in column.key:
+            column = replace(column, unit_text=Text.of(str(length)))
+        former.append(column)
+    return former
+
+
+def _is_range(column: Column) -> bool:
+    return column.kind == "sensitivity" and re.search(r"distance_\d", column.key) is not None
 
 
 def checked_digits(digits: int) -> int:

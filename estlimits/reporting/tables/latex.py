@@ -100,7 +100,8 @@ def macros(model: TableModel) -> str:
 
 
 def _label(model: TableModel) -> str:
-    return rf"\label{{{model.latex_label}}}"
+    labels = filter(None, (model.latex_label, model.former_label))
+    return "".join(rf"\label{{{label}}}" for label in labels)
 
 
 def _macro_text(value: Decimal | str | None) -> str:

@@ -148,7 +148,10 @@ YEARLY_RATES = Subject("Upper limits on the rate of bursts", "Rate upper limits"
 
 @dataclass(frozen=True)
 class TableModel:
-    """A finished table, ready for any writer."""
+    """A finished table, ready for any writer.
+
+    `former_label` is the LaTeX label that an earlier release gave it, if that was another.
+    """
 
     subject: Subject
     title: str
@@ -158,6 +161,7 @@ class TableModel:
     columns: list[Column]
     rows: list[Row]
     latex_label: str
+    former_label: str | None = None
 
     @property
     def printed_columns(self) -> list[Column]:
