@@ -1,6 +1,7 @@
 """Files: one message for each fault in reading or writing, hashes, and atomic writes."""
 
 import hashlib
+import json
 import os
 import stat
 import threading
@@ -10,6 +11,9 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from estlimits._tools.errors import InputError
+
+# Each file that estlimits wrote in an output folder, with the hashes that it may have.
+RECORD_NAME = ".estlimits-files.json"
 
 
 @contextmanager
@@ -24,6 +28,15 @@ def writing(path: Path) -> Iterator[None]:
 def sha256_of(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def record_of(folder: Path) -> dict[str, list[str]]:
+    """The hashes of the files that estlimits wrote in a folder, by their names."""
+    try:
+        record = json.loads((folder / RECORD_NAME).read_bytes())
+        return {name: list(hashes) for name, hashes in record.items()}
+    except (FileNotFoundError, NotADirectoryError, ValueError, AttributeError, TypeError):
+        return {}
 
 
 class Hashes:

@@ -21,7 +21,7 @@ from estlimits.loading.inputs import job_folder
 from estlimits.parallel import Workers, open_workers
 from estlimits.reporting import terminal
 from estlimits.reporting.folder import OutputFolder
-from estlimits.reporting.saving import RUN_FILES, save, save_run, study_files
+from estlimits.reporting.saving import check_run_folder, save, save_recast, save_run, study_files
 from estlimits.reporting.terminal import Outcome, Screen
 from estlimits.results.storage import to_json
 
@@ -49,17 +49,20 @@ class Job:
 
     def run(self) -> None:
         config = self._config()
-        with self._working(config, "run", RUN_FILES) as workers:
+        output = OutputFolder(self._folder)
+        check_run_folder(output)
+        with self._working(config, "run") as workers:
             results = run_config(config, workers, self._folder, not self.quiet)
-            save_run(results, OutputFolder(self._folder), not self.no_report)
+            notes = save_run(results, output, not self.no_report)
         more = "" if self.no_report else "; report.html there has the figures and the details"
         converged = all(limit.status != "not-converged" for limit in results.limits)
-        self._finish(results, f"saved in {self._folder}{more}", converged)
+        self._finish(results, f"saved in {self._folder}{more}", converged, notes)
 
     def study(self, name: str) -> None:
         require_choice("study", name, STUDIES)
         config = self._config()
-        with self._working(config, name, study_files(name)) as workers:
+        OutputFolder(self._folder).check(study_files(name))
+        with self._working(config, name) as workers:
             study = study_config(name, config, workers, self._folder, not self.quiet)
             save(study, self._folder, report=not self.no_report)
         converged = not study.summary.get("not_converged")
@@ -73,8 +76,8 @@ class Job:
 
     def recast(self, source: Path) -> None:
         recast = recast_of(source, self.config_path, self._overrides())
-        save(recast, self._folder)
-        self._finish(recast, f"saved in {self._folder}")
+        notes = save_recast(recast, OutputFolder(self._folder))
+        self._finish(recast, f"saved in {self._folder}", notes=notes)
 
     @property
     def _folder(self) -> Path:
@@ -95,9 +98,8 @@ class Job:
         return open_workers(self.jobs, self.scheduler, self.batch, settings, self._tell)
 
     @contextlib.contextmanager
-    def _working(self, config: Config, job: str, files: Sequence[str]) -> Iterator[Workers]:
+    def _working(self, config: Config, job: str) -> Iterator[Workers]:
         """Finished parts stay in the output folder until the whole is saved."""
-        OutputFolder(self._folder).check(files)
         unfinished = job_folder(self._folder, config, job)
         if any(unfinished.glob("*/*.json")):
             self._tell("resuming from the finished parts of an earlier try")
@@ -111,7 +113,9 @@ class Job:
             sys.exit(INTERRUPTED)
         shutil.rmtree(unfinished, ignore_errors=True)
 
-    def _finish(self, result: Outcome, news: str = "", converged: bool = True) -> None:
+    def _finish(
+        self, result: Outcome, news: str = "", converged: bool = True, notes: Sequence[str] = ()
+    ) -> None:
         """The answer comes last, so that it is what stays on the screen."""
         out, err = Screen(sys.stdout), Screen(sys.stderr)
         if self.as_json:
@@ -119,6 +123,7 @@ class Job:
         else:
             terminal.show_context(out, result, self.details)
         terminal.show_doubts(err, result, self.details)
+        terminal.show_notes(err, notes)
         left = sorted({doubt.code for doubt in unaccepted(result)}) if self.strict else []
         if left and converged:
             err.item(

@@ -12,10 +12,8 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from estlimits._tools.errors import InputError, as_path
-from estlimits._tools.files import sha256_of, write_atomically, writing
+from estlimits._tools.files import RECORD_NAME, record_of, sha256_of, write_atomically, writing
 
-# Each file that estlimits wrote here, with the hashes that it may have.
-_RECORD = ".estlimits-files.json"
 _STAGING = ".estlimits-"
 
 
@@ -26,7 +24,7 @@ class OutputFolder:
     def check(self, names: Iterable[str]) -> None:
         """Refuse now what `write` would refuse after the work is done."""
         with writing(self.path):
-            record = self._record()
+            record = record_of(self.path)
             for name in names:
                 path = self.path / name
                 nearest = next(parent for parent in path.absolute().parents if parent.exists())
@@ -43,11 +41,23 @@ class OutputFolder:
                         "output folder"
                     )
 
-    def write(self, files: Mapping[str, bytes], outdated: Iterable[str] = ()) -> None:
-        """All files are written aside, then moved in together. `outdated` files of ours go."""
+    def users_files(self, names: Iterable[str]) -> list[str]:
+        """Those of the names under which the user has made a file, or changed one."""
+        with writing(self.path):
+            record = record_of(self.path)
+            present = [name for name in names if os.path.lexists(self.path / name)]
+            return [name for name in present if not self._is_ours(name, record)]
+
+    def write(
+        self, files: Mapping[str, bytes], outdated: Iterable[str] = (), kept: Iterable[str] = ()
+    ) -> None:
+        """All files are written aside, then moved in together. `outdated` files of ours go.
+
+        The `kept` files are the user's from now on.
+        """
         self.check(files)
         with writing(self.path), self._staging() as staging:
-            record = self._record()
+            record = record_of(self.path)
             stale = [name for name in outdated if name not in files and self._is_ours(name, record)]
             hashes = {
                 name: [hashlib.sha256(content).hexdigest()] for name, content in files.items()
@@ -65,7 +75,10 @@ class OutputFolder:
                     (self.path / name).unlink()
                     with suppress(OSError):  # only an empty folder goes
                         (self.path / name).parent.rmdir()
-                self._keep({n: h for n, h in (record | hashes).items() if n not in stale}, staging)
+                record |= hashes
+                for name in (*stale, *kept):
+                    record.pop(name, None)
+                self._keep(record, staging)
 
     @contextmanager
     def _staging(self) -> Iterator[Path]:
@@ -86,29 +99,32 @@ class OutputFolder:
 
     def written(self) -> list[str]:
         """The names of the files that estlimits wrote here."""
-        return sorted(self._record())
+        return sorted(record_of(self.path))
 
     def read(self, name: str) -> bytes | None:
         """None unless the file is still as estlimits wrote it."""
         with writing(self.path):
-            return (self.path / name).read_bytes() if self._is_ours(name, self._record()) else None
+            return (
+                (self.path / name).read_bytes()
+                if self._is_ours(name, record_of(self.path))
+                else None
+            )
 
     def _is_ours(self, name: str, record: dict[str, list[str]]) -> bool:
         path = self.path / name
         return name in record and path.is_file() and sha256_of(path) in record[name]
 
-    def _record(self) -> dict[str, list[str]]:
-        try:
-            return {
-                name: list(hashes)
-                for name, hashes in json.loads((self.path / _RECORD).read_bytes()).items()
-            }
-        except (FileNotFoundError, NotADirectoryError, ValueError, AttributeError, TypeError):
-            return {}
-
     def _keep(self, record: dict[str, list[str]], staging: Path) -> None:
-        write_atomically(staging / _RECORD, json.dumps(record, indent=1).encode())
-        (staging / _RECORD).replace(self.path / _RECORD)
+        write_atomically(staging / RECORD_NAME, json.dumps(record, indent=1).encode())
+        (staging / RECORD_NAME).replace(self.path / RECORD_NAME)
+
+
+def kept_note(path: Path) -> str:
+    """What the user is told when a file of theirs stands in the place of an output."""
+    return (
+        f"{path} is your own file, so it was kept, and the output of that name was not written; "
+        "move it to get that output"
+    )
 
 
 @contextmanager

@@ -1,13 +1,14 @@
 """What a run or a study leaves in its output folder."""
 
 import os
-from pathlib import Path
+import warnings
+from collections.abc import Collection, Mapping
 
 from estlimits._tools.errors import InputError
 from estlimits.config import to_toml
 from estlimits.doubts import has_closed_box
 from estlimits.reporting.figures.registry import FIGURES
-from estlimits.reporting.folder import OutputFolder
+from estlimits.reporting.folder import OutputFolder, kept_note
 from estlimits.reporting.report import report_html, studies_beside
 from estlimits.reporting.sample_paper import TABLES, sample_paper, waveform_tables
 from estlimits.reporting.tables import table
@@ -38,7 +39,34 @@ _REPORT_FILES = (
     *(f"figures/{name}.{kind}" for name in FIGURES for kind in ("pdf", "png")),
 )
 _PAPER = "sample-paper.tex"
-RUN_FILES = (*_NUMBER_FILES, *_REPORT_FILES, _PAPER)
+_RUN_FILES = (*_NUMBER_FILES, *_REPORT_FILES, _PAPER)
+_EARLIER_FILES = tuple(f"earlier/{name}" for name in _NUMBER_FILES)
+_RECAST_FILES = ("populations.csv", "populations.tex", "populations.json")
+_RESERVED_FIGURES = (
+    "limits-frequency",
+    "limits-waveform",
+    "limits-energy",
+    "exclusion",
+    "cumulative-rate",
+    "cumulative-ifar",
+    "efficiency",
+    "trace",
+)
+# A user's file under one of these names stops a run. Never add to them: a folder that works with
+# one release must work with the next.
+_RESERVED_FILES = (
+    "resolved.toml",
+    "limits.csv",
+    "limits.tex",
+    "macros.tex",
+    "methods.tex",
+    "methods.bib",
+    storage.HDF5_NAME,
+    storage.JSON_NAME,
+    _REPORT,
+    _PAPER,
+    *(f"figures/{name}.{kind}" for name in _RESERVED_FIGURES for kind in ("pdf", "png")),
+)
 
 
 def study_files(name: str) -> list[str]:
@@ -50,7 +78,8 @@ def save(
 ) -> None:
     """Write results into an output folder, with their tables, figures and report.
 
-    A file that estlimits did not write, or that was changed since, is never replaced.
+    A file that estlimits did not write, or that was changed since, is never replaced. If the
+    folder can do without it, as without `sensitivity.tex`, a `UserWarning` says that it was kept.
 
     Parameters
     ----------
@@ -71,22 +100,49 @@ def save(
     >>> el.save(el.run(config), "simulated-run", report=False)
     """
     output = OutputFolder(folder)
+    notes = []
     if isinstance(results, Study):
         output.write(_study_contents(results, report), study_files(results.name))
         _refresh_report(output)
     elif isinstance(results, Recast):
-        if storage.JSON_NAME in output.written():
-            raise InputError(f"{output.path}: this folder holds a run; save the recast in another")
-        texts = _population_files(results) | {"populations.json": storage.to_json(results)}
-        output.write({name: text.encode() for name, text in texts.items()})
+        notes = save_recast(results, output)
     else:
-        save_run(as_results(results), output, report)
+        notes = save_run(as_results(results), output, report)
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
 
 
-def save_run(results: Results, output: OutputFolder, report: bool) -> None:
+def check_run_folder(output: OutputFolder) -> None:
+    """Refuse a folder that a run cannot be saved in."""
+    output.check(_RESERVED_FILES)
+    written = output.written()
+    has_recast = any(name in written and (output.path / name).exists() for name in _RECAST_FILES)
+    if has_recast and storage.JSON_NAME not in written:
+        raise InputError(f"{output.path}: this folder holds a recast; save the run in another")
+
+
+def save_recast(recast: Recast, output: OutputFolder) -> list[str]:
+    """Save a recast, and give a note on each file of the user's that was kept."""
+    if storage.JSON_NAME in output.written():
+        raise InputError(f"{output.path}: this folder holds a run; save the recast in another")
+    texts = _population_files(recast) | {"populations.json": storage.to_json(recast)}
+    files = {name: text.encode() for name, text in texts.items()}
+    kept = output.users_files(files)
+    output.write(_without(files, kept), kept=kept)
+    return [kept_note(output.path / name) for name in kept]
+
+
+def save_run(results: Results, output: OutputFolder, report: bool) -> list[str]:
+    """Save a run, and give a note on each file of the user's that was kept."""
+    check_run_folder(output)
+    kept = output.users_files(
+        name
+        for name in (*_RUN_FILES, *_EARLIER_FILES)
+        if name.removeprefix("earlier/") not in _RESERVED_FILES
+    )
     files = _report_contents(results, output) if report else {}
     converged = all(limit.status != "not-converged" for limit in results.limits)
-    earlier = {} if converged else _earlier_results(output.path)
+    earlier = {} if converged else _earlier_results(output, kept)
     texts = {
         "limits.csv": table(results, "csv", errors=True),
         **waveform_tables(results),
@@ -108,13 +164,19 @@ def save_run(results: Results, output: OutputFolder, report: bool) -> None:
         texts["resolved.toml"] = to_toml(results.provenance["config"])
     files |= {name: text.encode() for name, text in texts.items()}
     files |= {
-        _PAPER: sample_paper(results, files).encode(),
+        _PAPER: sample_paper(results, _without(files, kept)).encode(),
         storage.HDF5_NAME: storage.to_hdf5(results),
         storage.JSON_NAME: storage.to_json(results).encode(),
     }
     # `earlier/` stays only while it holds the last good numbers.
-    superseded = [f"earlier/{name}" for name in _NUMBER_FILES] if converged or earlier else []
-    output.write(earlier | files, [*RUN_FILES, *superseded])
+    superseded = _EARLIER_FILES if converged or earlier else ()
+    files = earlier | files
+    output.write(_without(files, kept), [*_RUN_FILES, *superseded], kept)
+    return [kept_note(output.path / name) for name in kept if name in files]
+
+
+def _without(files: Mapping[str, bytes], names: Collection[str]) -> dict[str, bytes]:
+    return {name: content for name, content in files.items() if name not in names}
 
 
 def _population_files(source: Recast | Results) -> dict[str, str]:
@@ -124,8 +186,9 @@ def _population_files(source: Recast | Results) -> dict[str, str]:
     }
 
 
-def _earlier_results(folder: Path) -> dict[str, bytes]:
+def _earlier_results(output: OutputFolder, kept: Collection[str]) -> dict[str, bytes]:
     """A run that did not converge must not cost the user one that did."""
+    folder = output.path
     numbers = folder / storage.JSON_NAME
     try:
         earlier = storage.load(numbers if numbers.exists() else folder)
@@ -133,7 +196,7 @@ def _earlier_results(folder: Path) -> dict[str, bytes]:
         return {}
     if any(limit.status == "not-converged" for limit in earlier.limits):
         return {}
-    names = [name for name in _NUMBER_FILES if (folder / name).is_file()]
+    names = [name for name in _NUMBER_FILES if name not in kept and (folder / name).is_file()]
     return {f"earlier/{name}": (folder / name).read_bytes() for name in names}
 
 

@@ -211,6 +211,14 @@ def show_doubts(screen: Screen, result: Outcome, details: bool = False, whose: s
             screen.item(CODES[doubt.code].remedy, _NOTE, label="what to do: ", indent=2)
 
 
+def show_notes(screen: Screen, notes: Sequence[str]) -> None:
+    """Print what the user should know of the outputs. These are no doubts on the result."""
+    for note in notes:
+        if screen.is_terminal:
+            screen.gap()
+        screen.item(note, _NOTE, label="note: ")
+
+
 def show_answer(screen: Screen, result: Outcome) -> None:
     """Print the limits, the verdict on the zero-lag, or a study's findings."""
     screen.gap()

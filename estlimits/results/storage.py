@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import ValidationError
 
 from estlimits._tools.errors import InputError, as_path
-from estlimits._tools.files import reading, require_file
+from estlimits._tools.files import RECORD_NAME, reading, record_of, require_file
 from estlimits._tools.records import Record, from_plain, strict, to_plain
 from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME
 from estlimits.doubts import Doubt
@@ -147,7 +147,7 @@ def load_response(path: str | os.PathLike[str]) -> Response:
     ['let', 'est']
     """
     path = as_path(path)
-    if path.is_dir() and (path / RESPONSE_NAME).exists():
+    if path.is_dir() and _has_response_file(path):
         path /= RESPONSE_NAME
     elif path.is_dir() or path.name == JSON_NAME or path.suffix == ".h5":
         return response_of(load(path), str(path))
@@ -157,6 +157,15 @@ def load_response(path: str | os.PathLike[str]) -> Response:
     with reading(path, "response"):
         content = path.read_bytes()
     return parse_response(content, path)
+
+
+def _has_response_file(folder: Path) -> bool:
+    """In a run's folder, a file of that name may be the user's own, and of another search."""
+    with reading(folder / RECORD_NAME, "JSON"):
+        written = record_of(folder)
+    if JSON_NAME in written and RESPONSE_NAME not in written:
+        return False
+    return (folder / RESPONSE_NAME).exists()
 
 
 def response_of(results: Results, label: str = "these results") -> Response:

@@ -114,6 +114,48 @@ def test_a_users_file_is_never_overwritten(run):
     assert snapshot() == {OUTPUT / "limits.tex": b"mine"}
 
 
+@pytest.mark.parametrize("name", ["sensitivity.tex", "events.csv", "response.json"])
+@pytest.mark.parametrize("was_ours", [False, True])
+def test_a_users_file_under_a_newer_name_is_kept(run, name, was_ours):
+    if was_ours:
+        run(limit__solver="exact")
+    OUTPUT.mkdir(parents=True, exist_ok=True)
+    (OUTPUT / name).write_text("mine")
+    outcome = run(limit__solver="exact")
+    assert outcome.status == 0
+    assert f"note: {OUTPUT / name} is your own file" in outcome.err
+    assert (OUTPUT / name).read_text() == "mine"
+    assert el.load_response(OUTPUT).tests == ["let", "est"]
+    paper = (OUTPUT / "sample-paper.tex").read_text()
+    assert (r"\input{sensitivity}" in paper) == (name != "sensitivity.tex")
+
+
+def test_python_warns_of_a_file_that_was_kept(search):
+    results = el.run("limits.toml", overrides={"limit.solver": "exact"})
+    figure = Path("saved/figures/sensitive-volume.pdf")
+    response = Path("submission/response.json")
+    for path in (figure, response):
+        path.parent.mkdir(parents=True)
+        path.write_text("mine")
+    with pytest.warns(UserWarning, match="sensitive-volume.pdf is your own file"):
+        el.save(results, "saved")
+    with pytest.warns(UserWarning, match="response.json is your own file"):
+        el.write_table(results, "submission", "hepdata")
+    assert figure.read_text() == response.read_text() == "mine"
+    assert "response.json" not in Path("submission/submission.yaml").read_text()
+
+
+def test_a_run_is_not_saved_over_a_recast(run):
+    results = el.run("limits.toml", overrides={"limit.solver": "exact"})
+    el.save(el.recast(results, {"name": "mine"}), OUTPUT)
+    before = snapshot()
+    Path("background.csv").unlink()  # The refusal comes before any input is read.
+    run().assert_refused("holds a recast")
+    with pytest.raises(el.InputError, match="holds a recast"):
+        el.save(results, OUTPUT)
+    assert snapshot() == before
+
+
 def test_a_rerun_replaces_its_own_files_unless_they_were_edited(run):
     run()
     (OUTPUT / "notes.txt").write_text("mine")

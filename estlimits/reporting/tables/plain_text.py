@@ -3,6 +3,7 @@
 import io
 import re
 import textwrap
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from decimal import Decimal
 from pathlib import Path
@@ -14,6 +15,7 @@ import yaml
 from estlimits._tools.errors import InputError
 from estlimits._tools.files import write_atomically, writing
 from estlimits._tools.printing import one_line, plain_number
+from estlimits.reporting.folder import kept_note
 from estlimits.reporting.tables.model import Column, Facts, TableModel, printed_groups
 from estlimits.reporting.text import csv_text, for_ascii, for_markdown
 from estlimits.response.record import FORMAT, RESPONSE_NAME
@@ -185,6 +187,10 @@ def write_hepdata(model: TableModel, folder: Path, responses: Sequence[str | Non
         for run, text in zip(model.runs, responses, strict=False)
         if text
     }
+    for name in list(texts):
+        if _is_users_file(folder / name):
+            del texts[name]
+            warnings.warn(kept_note(folder / name), stacklevel=3)
     about = "The search's response, from which `estlimits recast` gives a limit for any population"
     resources = [{"location": name, "description": about} for name in texts]
     comment: dict[str, Any] = {"comment": "\n\n".join([model.title, *_notes(model)])}
@@ -206,13 +212,18 @@ def write_hepdata(model: TableModel, folder: Path, responses: Sequence[str | Non
     with writing(folder):
         for name in texts:
             path = folder / name
-            if path.exists() and not path.read_bytes().startswith(_OUR_STARTS):
+            if _is_users_file(path):
                 raise InputError(
                     f"{path}: estlimits did not write this file, and will not replace it"
                 )
         folder.mkdir(parents=True, exist_ok=True)
         for name, text in texts.items():
             write_atomically(folder / name, text.encode())
+
+
+def _is_users_file(path: Path) -> bool:
+    with writing(path):
+        return path.exists() and not path.read_bytes().startswith(_OUR_STARTS)
 
 
 def _hepdata_table(model: TableModel) -> dict[str, Any]:
