@@ -10,7 +10,7 @@ from estlimits.doubt_codes import CODES
 from estlimits.doubts import Doubt, raising_warnings
 from estlimits.loading.populations import load_populations
 from estlimits.response.recasting import doubts_of_populations, recast_population
-from estlimits.response.record import CodedDoubt, Response
+from estlimits.response.record import CodedDoubt, Response, check_marginalizing
 from estlimits.results.combining import Run, as_results
 from estlimits.results.records import Recast
 from estlimits.results.storage import load_response, response_of
@@ -64,6 +64,11 @@ def recast_of(
         changes["energy_msun"] = in_solar_masses(as_energy(changes.pop("energy")))
     choices = response.defaults.model_copy(update=changes)
     loaded = load_populations(config.population, choices.cosmology)
+    if choices.systematics == "marginalize":
+        waveforms = len(response.waveforms)
+        if all(population.waveforms for population in loaded):
+            waveforms = 1
+        check_marginalizing(response, waveforms)
     limits = [limit for one in loaded for limit in recast_population(response, one, choices)]
     used = {
         None,

@@ -23,6 +23,7 @@ from estlimits.reporting import terminal
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.saving import check_run_folder, save, save_recast, save_run, study_files
 from estlimits.reporting.terminal import Outcome, Screen
+from estlimits.response.record import RESPONSE_NAME
 from estlimits.results.storage import to_json
 
 NOT_CONVERGED = 3
@@ -54,6 +55,8 @@ class Job:
         with self._working(config, "run") as workers:
             results = run_config(config, workers, self._folder, not self.quiet)
             notes = save_run(results, output, not self.no_report)
+        if results.no_response_reason is not None:
+            notes.append(f"no {RESPONSE_NAME} was written, as {results.no_response_reason}")
         more = "" if self.no_report else "; report.html there has the figures and the details"
         converged = all(limit.status != "not-converged" for limit in results.limits)
         self._finish(results, f"saved in {self._folder}{more}", converged, notes)

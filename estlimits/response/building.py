@@ -9,7 +9,6 @@ import astropy.units as u
 import numpy as np
 
 from estlimits._tools.arrays import Bools, Floats, first_reached
-from estlimits._tools.errors import InputError
 from estlimits._tools.units import in_solar_masses
 from estlimits._tools.version import __version__
 from estlimits.doubts import Doubt
@@ -31,7 +30,10 @@ from estlimits.response.record import (
     Response,
     Row,
     Table,
+    TooLargeError,
     WaveformResponse,
+    check_bounds,
+    within_format,
 )
 from estlimits.sensitivities.exclusion import Windows, amplitudes_of
 from estlimits.sensitivities.levels import grid_of_shares
@@ -46,17 +48,16 @@ OF_THE_RUNS_SOURCES = ("euclidean", "faint-end", "loud-end", "few-injections", "
 _GRID_STRIDE = 2
 
 
+@within_format()
 def build_response(
     calculators: Mapping[str, LimitCalculator],
     campaigns: Sequence[BoundCampaign],
     signals: Mapping[str, Sequence[WeightedInjections]],
     sources: UniformSources,
     simulated: list[str],
-) -> Response | None:
-    """The response of the tests that have an exact solution; None if there is none."""
+) -> Response:
+    """The response of the tests that have an exact solution, of which there must be one."""
     exact = {name: one for name, one in calculators.items() if one.solvable is not None}
-    if not exact or not campaigns:
-        return None
     detections, regions = {}, {}
     for name, calculator in exact.items():
         for key, criterion in _criteria(name, calculator).items():
@@ -113,6 +114,20 @@ def with_doubts(response: Response, doubts: Iterable[Doubt]) -> Response:
         for d in kept
     )
     return response.model_copy(update={"doubts": list(coded)})
+
+
+def response_fields(response: Response | str) -> dict[str, Any]:
+    """The fields of `Results` for a response, or for the reason that there is none.
+
+    A response that could not be read back is left out.
+    """
+    if isinstance(response, str):
+        return {"response": None, "no_response_reason": response}
+    try:
+        check_bounds(response)
+    except TooLargeError as error:
+        return response_fields(str(error))
+    return {"response": response, "no_response_reason": None}
 
 
 def _criteria(name: str, calculator: LimitCalculator) -> dict[str, Criterion]:
@@ -173,7 +188,9 @@ def _exposure(
     masses = 1.0 if signals.energy is None else in_solar_masses(signals.energy)
     position = np.log(1e3 * distance / math.sqrt(masses)) / STEP
     if np.any(np.abs(position) >= FARTHEST_POINT):
-        raise InputError("some injections lie nearer than 1e-21 Mpc or past 1e21; check their unit")
+        raise TooLargeError(
+            "some injections lie nearer than 1e-21 Mpc or past 1e21; check their unit"
+        )
     point = np.floor(position).astype(np.int64)
     first, size = (int(point.min()), int(np.ptp(point)) + 2) if len(point) else (0, 0)
     tables = {}

@@ -133,6 +133,7 @@ class Arrivals:
         logs = start + first + STEP * np.arange(count + len(shares) - 1)
         return np.correlate(self._per_log_distance(np.exp(logs)), shares)
 
+    @cached_property
     def points(self) -> tuple[Floats, Floats]:
         """Where the sources lie on the axis, as ln(distance / Mpc), and their shares."""
         assert self.population.distances is not None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple
 
@@ -27,7 +27,14 @@ from estlimits.limits.exact import BinMeans
 from estlimits.limits.systematics import GAIN_SIGMAS, AveragedMeans
 from estlimits.measurements.amplitudes import FAINT_END
 from estlimits.response.populations import Arrivals, Population
-from estlimits.response.record import STEP, Defaults, PeriodResponse, Response, WaveformResponse
+from estlimits.response.record import (
+    STEP,
+    Cells,
+    Defaults,
+    PeriodResponse,
+    Response,
+    WaveformResponse,
+)
 from estlimits.sensitivities.exclusion import FEWEST_FOUND, SAME_AMPLITUDE
 
 PER_YEAR_NAME = "yr-1"
@@ -115,21 +122,23 @@ class PopulationLimit(Summarised):
 class _Seen(NamedTuple):
     """What one period sees of one waveform's sources, at unit rate.
 
-    `counts` holds the sources at each column of the `arrays` of a table. `samples` is the number of
+    `counts` holds the sources at each column of the `cells` of a table. `samples` is the number of
     injections that were drawn, for a table as a whole or for each column; infinite if not fixed.
     """
 
-    arrays: Floats
+    cells: Cells
     counts: Floats
     samples: Floats | float
 
     @property
     def signals(self) -> Floats:
-        return self.counts @ self.arrays[0].T
+        """The signals in each bin, for the counts or for each row of them."""
+        return np.apply_along_axis(self.cells.by_bin, -1, self.counts)
 
     def errors(self, gradient: Floats) -> tuple[float, float]:
         """The variance of the signals, weighted by `gradient`; and their sum of squares."""
-        values, squares = gradient @ self.arrays[0], gradient**2 @ self.arrays[1]
+        values = self.cells.by_column(self.cells.values, gradient)
+        squares = self.cells.by_column(self.cells.squares, gradient**2)
         if np.ndim(self.samples) == 0:
             whole = float(self.counts**2 @ squares)
             return max(whole - float(self.counts @ values) ** 2 / float(self.samples), 0), whole
@@ -151,28 +160,26 @@ class _Member:
         distances = self.arrivals.population.distances
         return distances is not None and not distances.are_continuous
 
-    @cached_property
-    def points(self) -> tuple[Floats, Floats]:
-        return self.arrivals.points()
-
     def seen(self, key: str, log_gains: Floats) -> _Seen:
         """With a row of counts for each ln gain. Several must be whole steps of the axis apart."""
         period = self.period
         tables = period.efficiency if self.is_at_points else period.exposure
         if key not in tables:
             raise InputError(f"the response has no table of {key!r} for this waveform")
-        span, arrays = tables[key].span, tables[key].arrays
+        span, cells = tables[key].span, tables[key].cells
         if self.is_at_points:
-            counts = np.array([self._at_distances(key, self.points[0] - g) for g in log_gains])
+            counts = np.array(
+                [self._at_distances(key, self.arrivals.points[0] - g) for g in log_gains]
+            )
             samples = np.array([n or math.inf for n in period.samples])[span]
-            return _Seen(arrays, self.share * period.years * counts[:, span], samples)
+            return _Seen(cells, self.share * period.years * counts[:, span], samples)
         # With a gain g, an injection stands for the sources that are g times as far.
         starts = np.rint((log_gains - log_gains[0]) / STEP).astype(np.int64)
         density = self.arrivals.density(
             STEP * span.start + log_gains[0], len(span) + starts[-1] + 1
         )
         counts = self.share * density[starts[:, None] + np.arange(len(span))]
-        return _Seen(arrays, counts, period.injected or math.inf)
+        return _Seen(cells, counts, period.injected or math.inf)
 
     def _at_distances(self, key: str, logs: Floats) -> Floats:
         """Share the sources out between the tabulated distances on either side of them.
@@ -182,14 +189,16 @@ class _Member:
         """
         distances, table = np.log(self.period.distances), self.period.efficiency[key]
         is_inside = (logs > distances[0] - SAME_AMPLITUDE) & (logs < distances[-1] + SAME_AMPLITUDE)
-        logs, shares = logs[is_inside], self.points[1][is_inside]
+        logs, shares = logs[is_inside], self.arrivals.points[1][is_inside]
         far = distances.searchsorted(logs - SAME_AMPLITUDE)
         near = distances.searchsorted(logs + SAME_AMPLITUDE) - 1
         gap = distances[far] - distances[near]
         to_near = np.ones(len(logs))
         if not key.endswith("/lower"):
             efficiency = np.full(len(distances), 1e-30)
-            efficiency[table.span] += table.arrays[0].sum(axis=0)
+            efficiency[table.span] += table.cells.by_column(
+                table.cells.values, np.ones(len(table.rows))
+            )
             rise = np.log(efficiency[near] / efficiency[far])
             way = (distances[far] - logs) / np.where((gap > 0) & (gap < _WIDEST_GAP), gap, np.inf)
             to_near = way * exprel(way * rise) / exprel(rise)
@@ -205,7 +214,7 @@ class _Member:
         period, exposure = self.period, self.share * self.period.years
         nearest, farthest = period.nearest, period.farthest or math.inf
         if self.arrivals.population.distances is not None:
-            logs, shares = self.points
+            logs, shares = self.arrivals.points
             # A range that starts at a distance of 0 has no injection there.
             nearest = nearest or next(iter(period.distances), 0.0)
             if self.is_at_points:
@@ -263,10 +272,12 @@ def _members(
             f"{name!r} was injected in distance with an energy of its own, so it takes no `energy`"
         )
     energy = waveform.energy_msun or choices.energy_msun
+    # The periods share this where they can, as its points may be many.
+    arrivals = Arrivals(population, waveform.in_distance, None, energy)
     for period in waveform.periods:
-        member = _Member(
-            share, period, Arrivals(population, waveform.in_distance, period.hrss_at_1_mpc, energy)
-        )
+        if population.amplitudes is not None:
+            arrivals = replace(arrivals, hrss_at_1_mpc=period.hrss_at_1_mpc)
+        member = _Member(share, period, arrivals)
         if population.amplitudes is not None and period.hrss_at_1_mpc is None:
             raise InputError(
                 f"a law of amplitudes needs injections in h_rss at one frequency, unlike {name!r}"
@@ -393,7 +404,7 @@ class _Solver:
         (louder, fainter), population = self._outside, self.population
         total = at_faint_end = reach = 0.0
         for member, one in zip(self.members, seen, strict=True):
-            useful = one.counts * (gradient @ one.arrays[0])
+            useful = one.counts * one.cells.by_column(one.cells.values, gradient)
             total += useful.sum()
             if not member.is_at_points:
                 megaparsecs = np.exp(STEP * np.array(member.period.exposure[key].span))

@@ -1,17 +1,21 @@
 """The response as `response.json` holds it. docs/response.md describes each field.
 
-It may come from a stranger, so every size and number is checked, and nothing is evaluated.
+It may come from a stranger, so every size and number is checked, and nothing is evaluated. What it
+costs to read and to recast is bounded by what it lists.
 """
 
 import json
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, NamedTuple, Self, TypeVar
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from estlimits._tools.arrays import Floats
+from estlimits._tools.arrays import Floats, Ints
 from estlimits._tools.errors import InputError
 from estlimits.doubts import Direction
 from estlimits.significance.event_stacking import MAX_K, StackingRule
@@ -23,12 +27,50 @@ MAX_BYTES = 2**27
 # Point n of the axis is at a distance of exp(n × STEP) Mpc, for a source of one solar mass.
 STEP = 0.01
 FARTHEST_POINT = 5000
-_MOST_BINS, _MOST_CELLS = 3000, 10**7
+_MOST_BINS = 3000
+_MOST_TESTS = 50
+_MOST_RULES = 3 * _MOST_TESTS
+_MOST_NAMES = 1000
+_MOST_DOUBTS = 10**5
+# In memory, a JSON list or object takes up to 40 times its bytes. An empty row has 3 in 36 bytes.
+_MOST_CONTAINERS = 4 * 10**6
+_FREE_CONTAINERS = 10**5
+_BYTES_PER_CONTAINER = 10
+# The work that a response may ask for, in steps of about a microsecond.
+_FREE_STEPS = 5 * 10**6
+_STEPS_PER_ROW = 500
+_STEPS_PER_VALUE = 40
+# The work of a limit. To marginalize is to solve so many problems at once.
+_STEPS_PER_LIMIT = 3000
+_STEPS_PER_TABLE = 300
+_EVALUATIONS_PER_LIMIT = 10
+_STEPS_PER_TURN = 5
+_PRODUCTS_PER_STEP = 1000
+_LIKELY_COUNTS = 40
+_MARGINALIZED_PROBLEMS = 400
+_FAULTS_OF_SIZE = ("too_long", "string_too_long", "less_than_equal")
 
 Amount = Annotated[float, Field(ge=0, le=1e100, allow_inf_nan=False)]
 Positive = Annotated[float, Field(ge=1e-100, le=1e100, allow_inf_nan=False)]
 Point = Annotated[int, Field(ge=-FARTHEST_POINT, le=FARTHEST_POINT)]
 Name = Annotated[str, Field(max_length=1000)]
+
+
+class TooLargeError(InputError):
+    """A response is past the bounds of its format."""
+
+
+def _few_rules(by_rule: Any) -> Any:
+    if isinstance(by_rule, dict) and len(by_rule) > _MOST_RULES:
+        raise ValueError(f"there may be up to {_MOST_RULES} rules")
+    return by_rule
+
+
+# Pydantic would gather an error for each item. So a list stops at its first, and a dictionary is
+# counted before it is read.
+_Item = TypeVar("_Item")
+_List = Annotated[list[_Item], Field(fail_fast=True)]
+_ByRule = Annotated[dict[Name, _Item], BeforeValidator(_few_rules)]
 
 
 class _Record(BaseModel):
@@ -47,9 +89,9 @@ class Detection(_Record):
     of at least `score`. With `relative`, the chance of none is divided by its value under noise.
     """
 
-    noise: Annotated[list[Amount], Field(max_length=_MOST_BINS)]
-    needed: list[Annotated[int, Field(ge=1, le=MAX_K)]] | None = None
-    scores: list[Annotated[int, Field(ge=1, le=_MOST_BINS)]] | None = None
+    noise: Annotated[_List[Amount], Field(max_length=_MOST_BINS)]
+    needed: _List[Annotated[int, Field(ge=1, le=MAX_K)]] | None = None
+    scores: _List[Annotated[int, Field(ge=1, le=_MOST_BINS)]] | None = None
     score: Annotated[int, Field(ge=1, le=MAX_OBSERVED_SCORE + 1)] | None = None
     relative: bool = False
 
@@ -69,6 +111,18 @@ class Detection(_Record):
             return StackingRule(np.array(self.needed, np.int64))
         return ScoreRule(np.array(self.scores, np.int64), np.array(self.score))
 
+    def _steps(self, problems: int) -> float:
+        """The work of finding a limit by this rule, whose recursion takes so many turns."""
+        if self.needed is None:
+            turns = self.score or 0
+            products = turns * min(turns, max(self.scores or [0]))
+        else:
+            turns = len(self.needed)
+            # Only the likely counts of each bin are followed.
+            products = sum(self.needed) * _LIKELY_COUNTS
+        evaluation = _STEPS_PER_TURN * turns + problems * products / _PRODUCTS_PER_STEP
+        return _STEPS_PER_LIMIT + _EVALUATIONS_PER_LIMIT * evaluation
+
 
 class Row(_Record):
     """One bin's `values` from the point or distance numbered `first`; elsewhere they are 0.
@@ -77,20 +131,22 @@ class Row(_Record):
     """
 
     first: Point
-    values: Annotated[list[Amount], Field(max_length=2 * FARTHEST_POINT)]
-    squares: list[Amount]
+    values: Annotated[_List[Amount], Field(max_length=2 * FARTHEST_POINT)]
+    squares: _List[Amount]
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
         if len(self.values) != len(self.squares):
             raise ValueError("`values` and `squares` differ in length")
+        if self.first + len(self.values) > FARTHEST_POINT + 1:
+            raise ValueError("`values` run past the end of the axis")
         return self
 
 
 class Table(_Record):
     """A row for each bin of one `Detection`."""
 
-    rows: list[Row]
+    rows: Annotated[_List[Row], Field(max_length=_MOST_BINS)]
 
     @cached_property
     def span(self) -> range:
@@ -99,19 +155,39 @@ class Table(_Record):
         return range(first, max((row.first + len(row.values) for row in rows), default=0))
 
     @cached_property
-    def arrays(self) -> Floats:
-        """The values and the squares, with a row for each bin and a column for each of `span`."""
-        arrays = np.zeros((2, len(self.rows), len(self.span)))
-        for j, row in enumerate(self.rows):
-            start = row.first - self.span.start
-            arrays[:, j, start : start + len(row.values)] = row.values, row.squares
-        return arrays
+    def cells(self) -> "Cells":
+        rows = self.rows
+        columns = [np.arange(len(row.values)) + row.first - self.span.start for row in rows]
+        return Cells(
+            shape=(len(rows), len(self.span)),
+            bins=np.repeat(np.arange(len(rows)), [len(row.values) for row in rows]),
+            columns=np.concatenate([np.empty(0, np.int64), *columns]),
+            values=np.array([value for row in rows for value in row.values]),
+            squares=np.array([square for row in rows for square in row.squares]),
+        )
 
-    @model_validator(mode="after")
-    def _fits(self) -> Self:
-        if len(self.rows) * len(self.span) > _MOST_CELLS:
-            raise ValueError(f"a table may have up to {_MOST_CELLS:,} cells")
-        return self
+
+class Cells(NamedTuple):
+    """The cells that a table lists, each with its bin and its column of the table's `span`.
+
+    A full array could be thousands of times as large as the file.
+    """
+
+    shape: tuple[int, int]
+    bins: Ints
+    columns: Ints
+    values: Floats
+    squares: Floats
+
+    def by_bin(self, counts: Floats) -> Floats:
+        """Sum each bin's values, weighted by the `counts` of their columns."""
+        sums = np.bincount(self.bins, self.values * counts[self.columns], self.shape[0])
+        return sums.astype(float)
+
+    def by_column(self, amounts: Floats, weights: Floats) -> Floats:
+        """Sum each column's values or squares, weighted by the `weights` of their bins."""
+        sums = np.bincount(self.columns, amounts * weights[self.bins], self.shape[1])
+        return sums.astype(float)
 
 
 class PeriodResponse(_Record):
@@ -127,10 +203,10 @@ class PeriodResponse(_Record):
     farthest: Positive | None
     injected: Annotated[int, Field(ge=1, le=10**18)] | None
     hrss_at_1_mpc: Positive | None
-    exposure: dict[Name, Table]
-    distances: Annotated[list[Positive], Field(max_length=FARTHEST_POINT)]
-    samples: list[Positive | None]
-    efficiency: dict[Name, Table]
+    exposure: _ByRule[Table]
+    distances: Annotated[_List[Positive], Field(max_length=FARTHEST_POINT)]
+    samples: _List[Positive | None]
+    efficiency: _ByRule[Table]
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -153,7 +229,7 @@ class WaveformResponse(_Record):
     frequency_hz: Positive | None
     emission: Name | None
     energy_msun: Positive | None = None
-    periods: Annotated[list[PeriodResponse], Field(min_length=1)]
+    periods: Annotated[_List[PeriodResponse], Field(min_length=1, max_length=_MOST_NAMES)]
 
 
 class Defaults(_Record):
@@ -184,15 +260,15 @@ class Response(_Record):
     format: str = FORMAT
     format_version: int = RESPONSE_VERSION
     estlimits: Name
-    simulated: list[Name]
+    simulated: Annotated[_List[Name], Field(max_length=_MOST_NAMES)]
     kind: Literal["null", "observed", "interval"]
     fap_threshold: Annotated[float, Field(gt=0, lt=1)]
     years: Positive
     defaults: Defaults
-    doubts: list[CodedDoubt]
-    tests: Annotated[list[Name], Field(min_length=1)]
-    detections: dict[Name, Detection]
-    waveforms: Annotated[list[WaveformResponse], Field(min_length=1)]
+    doubts: Annotated[_List[CodedDoubt], Field(max_length=_MOST_DOUBTS)]
+    tests: Annotated[_List[Name], Field(min_length=1, max_length=_MOST_TESTS)]
+    detections: _ByRule[Detection]
+    waveforms: Annotated[_List[WaveformResponse], Field(min_length=1, max_length=_MOST_NAMES)]
 
     def _at_energy(self, energy_msun: float) -> Self:
         """With this as every waveform's usual energy. The tables hold for any."""
@@ -202,6 +278,10 @@ class Response(_Record):
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
+        for names in (self.tests, [waveform.name for waveform in self.waveforms]):
+            [(name, count)] = Counter(names).most_common(1)
+            if count > 1:
+                raise ValueError(f"{name!r} is listed {count} times")
         if lacking := set(self.tests) - set(self.detections):
             raise ValueError(f"`detections` lacks the test {min(lacking)!r}")
         for waveform in self.waveforms:
@@ -219,8 +299,90 @@ class Response(_Record):
         return self.model_dump_json() + "\n"
 
 
+def check_bounds(response: Response) -> None:
+    """Refuse a new response that `parse_response` would refuse for its size."""
+    with within_format():
+        Response.model_validate(dict(response))
+    _check_text(response.to_json().encode())
+    _check_work(response)
+
+
+@contextmanager
+def within_format() -> Iterator[None]:
+    """Turn a record's refusal of a size into a `TooLargeError`. Any other refusal is a bug."""
+    try:
+        yield
+    except ValidationError as failure:
+        if any(fault["type"] not in _FAULTS_OF_SIZE for fault in failure.errors()):
+            raise
+        raise TooLargeError(f"the response is too large: {_first_fault(failure)}") from None
+
+
+def check_marginalizing(response: Response, waveforms: int) -> None:
+    """Refuse to marginalize the limits of so many waveforms, if that is too much work."""
+    if _excess_work(response, waveforms, _MARGINALIZED_PROBLEMS) > 1:
+        raise InputError(
+            "this response's rules take too much work to marginalize; set systematics = "
+            '"shift" under [limit]'
+        )
+
+
+def _check_work(response: Response) -> None:
+    excess = _excess_work(response, len(response.waveforms), problems=1)
+    if excess > 1:
+        raise TooLargeError(
+            f"the response is too large: its limits would take {excess:,.1f} times the work that "
+            "tables of its size allow"
+        )
+
+
+def _excess_work(response: Response, waveforms: int, problems: int) -> float:
+    """The work of so many waveforms' limits, over the work that the response's tables allow."""
+    solved = list(response.tests)
+    if response.kind == "interval":
+        solved += [f"{test}/lower" for test in response.tests]
+    rules = [response.detections[key] for key in solved if key in response.detections]
+    steps = waveforms * sum(rule._steps(problems) for rule in rules)
+    allowed = _FREE_STEPS
+    for waveform in response.waveforms:
+        for period in waveform.periods:
+            steps += len(period.efficiency) * len(period.distances)
+            for table in (*period.exposure.values(), *period.efficiency.values()):
+                steps += _STEPS_PER_TABLE + len(table.span)
+                allowed += _STEPS_PER_ROW * len(table.rows)
+                allowed += _STEPS_PER_VALUE * sum(len(row.values) for row in table.rows)
+    return steps / allowed
+
+
+def _check_text(content: bytes) -> None:
+    """Refuse JSON that would fill the memory as it is read."""
+    check_bytes(len(content))
+    containers = content.count(b"[") + content.count(b"{")
+    allowed = min(_FREE_CONTAINERS + len(content) // _BYTES_PER_CONTAINER, _MOST_CONTAINERS)
+    if containers > allowed:
+        raise TooLargeError(
+            f"the response is too large: it has {containers:,} lists and objects, and a file of "
+            f"its size may have {allowed:,}"
+        )
+
+
+def check_bytes(size: int) -> None:
+    if size > MAX_BYTES:
+        raise TooLargeError(f"the response is too large: it is over {MAX_BYTES // 2**20} MiB")
+
+
 def parse_response(content: bytes, path: Path) -> Response:
     """Check the content of a `response.json`, and name the first fault in it."""
+    try:
+        _check_text(content)
+        response = _parsed(content, path)
+        _check_work(response)
+    except TooLargeError as error:
+        raise TooLargeError(f"{path}: {error}") from None
+    return response
+
+
+def _parsed(content: bytes, path: Path) -> Response:
     try:
         plain = json.loads(content)
     except (ValueError, RecursionError) as error:
@@ -239,7 +401,11 @@ def parse_response(content: bytes, path: Path) -> Response:
     try:
         return Response.model_validate(plain)
     except ValidationError as failure:
-        fault = failure.errors()[0]
-        place = ".".join(map(str, fault["loc"])) or "the response"
-        cause = fault["msg"].removeprefix("Value error, ")
-        raise InputError(f"{path}: this response is damaged: {place:.200}: {cause}") from None
+        raise InputError(f"{path}: this response is damaged: {_first_fault(failure)}") from None
+
+
+def _first_fault(failure: ValidationError) -> str:
+    fault = failure.errors()[0]
+    place = ".".join(map(str, fault["loc"])) or "the response"
+    cause = fault["msg"].removeprefix("Value error, ")
+    return f"{place:.200}: {cause}"

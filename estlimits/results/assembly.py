@@ -28,10 +28,10 @@ from estlimits.measurements.zerolag import KnownEvent
 from estlimits.population.grids import method_of
 from estlimits.population.sources import UniformSources
 from estlimits.population.weighted_injections import WeightedInjections
-from estlimits.response.building import build_response, with_doubts
+from estlimits.response.building import build_response, response_fields, with_doubts
 from estlimits.response.populations import Population
 from estlimits.response.recasting import PopulationLimit, doubts_of_populations, recast_population
-from estlimits.response.record import Response
+from estlimits.response.record import Response, TooLargeError
 from estlimits.results.records import (
     Curves,
     LoudEvent,
@@ -128,25 +128,35 @@ class Analysis:
         return {c.name: self.sources.reweight_each(c) for c in self.campaigns}
 
     @cached_property
-    def response(self) -> Response | None:
+    def response(self) -> Response | str:
+        """The response, or the reason that there is none."""
+        if not self._has_exact_test:
+            return 'no test has an exact solution; add "est" to limit.tests'
+        if not self.campaigns:
+            return "there are no injections"
         try:
             return build_response(
                 self.calculators, self.campaigns, self.signals, self.sources, self.simulated
             )
-        except ValueError:
+        except TooLargeError as error:
             # Sizes that the format cannot hold must not cost a run its limits.
-            if self.populations:
-                raise
-            return None
+            return str(error)
+
+    @property
+    def _has_exact_test(self) -> bool:
+        return any(calculator.solvable is not None for calculator in self.calculators.values())
 
     @cached_property
     def population_limits(self) -> list[PopulationLimit]:
         if not self.populations:
             return []
-        if (response := self.response) is None:
+        if not self._has_exact_test:
             raise InputError(
                 'a [[population]] needs a test with an exact solution; add "est" to limit.tests'
             )
+        response = self.response
+        if isinstance(response, str):
+            raise InputError(f"a [[population]] needs a response, but {response}")
         return [
             limit
             for one in self.populations
@@ -163,12 +173,15 @@ def assemble(analysis: Analysis, limits: list[Limit]) -> Results:
     """Put an analysis's limits together with its significances, sensitivities and curves."""
     tests, populations = _test_results(analysis), analysis.population_limits
     doubts = (*_input_doubts(analysis), *_test_doubts(analysis, tests, limits), *doubts_of(limits))
+    response = analysis.response
+    if isinstance(response, Response):
+        response = with_doubts(response, doubts)
     results = Results(
         title=analysis.title,
         simulated=analysis.simulated,
         doubts=(*doubts, *doubts_of_populations(populations)),
         populations=populations,
-        response=analysis.response and with_doubts(analysis.response, doubts),
+        **response_fields(response),
         parts=_parts(analysis),
         threshold_ifars=_threshold_ifars(analysis.calculators),
         settings=_settings(analysis),

@@ -12,6 +12,7 @@ from estlimits._tools.errors import InputError
 from estlimits._tools.units import in_solar_masses
 from estlimits.limits.result import Limit
 from estlimits.measurements.campaign import parsed
+from estlimits.response.building import response_fields
 from estlimits.response.record import Detection, Response, WaveformResponse
 from estlimits.results.assembly import OPTIONS, named_as
 from estlimits.results.records import (
@@ -69,7 +70,7 @@ def results_of(given: Limits) -> Results:
         limits=limits,
         waveforms=list(summaries.values()),
         parts=[_with_thresholds_of(part, contexts) for part in contexts[0].parts],
-        response=_joined_response(named),
+        **response_fields(_joined_response(named)),
         threshold_ifars={t: x for context in contexts for t, x in context.threshold_ifars.items()},
         tests=[
             replace(significance[test], is_primary=test == settings.primary)
@@ -194,8 +195,8 @@ def as_runs(runs: Run | Sequence[Run]) -> list[Results]:
     return [as_results(listed)] if are_limits(listed) else [as_results(run) for run in listed]
 
 
-def _joined_response(named: list[tuple[str, Limit]]) -> Response | None:
-    """One response, from those of limits that each have a waveform and a test."""
+def _joined_response(named: list[tuple[str, Limit]]) -> Response | str:
+    """One response from those of the limits, or the reason that there is none."""
     pieces = []
     for name, limit in named:
         response = limit.context.response
@@ -213,7 +214,7 @@ def _joined_response(named: list[tuple[str, Limit]]) -> Response | None:
             detections.setdefault(key, one).model_dump() != one.model_dump()
             for key, one in response.detections.items()
         ):
-            return None  # they are not of one search
+            return "the limits are not of one search"
         earlier = waveforms.get(waveform.name, waveform).periods
         periods = [
             one.model_copy(
@@ -226,7 +227,8 @@ def _joined_response(named: list[tuple[str, Limit]]) -> Response | None:
         ]
         waveforms[waveform.name] = waveform.model_copy(update={"periods": periods})
     if not pieces:
-        return None
+        reasons = (limit.context.no_response_reason for _, limit in named)
+        return next(filter(None, reasons), "none of these limits came with one")
     joined: dict[str, Any] = {"waveforms": list(waveforms.values()), "detections": detections}
     for key in ("tests", "doubts"):
         joined[key] = list(

@@ -220,6 +220,8 @@ class Results:
         The limits on the config's populations, as `recast` gives them.
     response : Response or None
         What `recast` needs of the search. Only tests with an exact solution have one.
+    no_response_reason : str or None
+        Why the run has no response.
     loudest_events : list
         The zero-lag's ten loudest events, and its known signals.
     settings : Settings
@@ -252,6 +254,7 @@ class Results:
     threshold_ifars: dict[str, tuple[float | None, ...]] = field(default_factory=dict)
     populations: list[PopulationLimit] = field(default_factory=list)
     response: Annotated[Any, Field(exclude=True)] = None
+    no_response_reason: str | None = None
     loudest_events: list[LoudEvent] = field(default_factory=list)
     _derived: InitVar[object] = None
 

@@ -11,13 +11,19 @@ import h5py
 import numpy as np
 from pydantic import ValidationError
 
-from estlimits._tools.errors import InputError, as_path
+from estlimits._tools.errors import InputError, as_path, located
 from estlimits._tools.files import RECORD_NAME, reading, record_of, require_file
 from estlimits._tools.records import Record, from_plain, strict, to_plain
 from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME
 from estlimits.doubts import Doubt
 from estlimits.limits.result import Trace
-from estlimits.response.record import MAX_BYTES, RESPONSE_NAME, Response, parse_response
+from estlimits.response.record import (
+    RESPONSE_NAME,
+    Response,
+    TooLargeError,
+    check_bytes,
+    parse_response,
+)
 from estlimits.results.records import Curves, Recast, Results, ZeroLagResults, doubts_of
 from estlimits.significance.registry import by_priority
 from estlimits.studies import Study
@@ -152,8 +158,8 @@ def load_response(path: str | os.PathLike[str]) -> Response:
     elif path.is_dir() or path.name == JSON_NAME or path.suffix == ".h5":
         return response_of(load(path), str(path))
     require_file(path)
-    if path.stat().st_size > MAX_BYTES:
-        raise InputError(f"{path}: over {MAX_BYTES // 2**20} MiB, the limit for a response")
+    with located(path):
+        check_bytes(path.stat().st_size)
     with reading(path, "response"):
         content = path.read_bytes()
     return parse_response(content, path)
@@ -169,12 +175,14 @@ def _has_response_file(folder: Path) -> bool:
 
 
 def response_of(results: Results, label: str = "these results") -> Response:
-    if results.response is None:
-        raise InputError(
-            f"{label}: there is no response. Results of formats 1 and 2 have none, nor has a run "
-            'without a test that has an exact solution, such as "est"; run the config again'
-        )
-    return cast(Response, results.response)
+    if results.response is not None:
+        return cast(Response, results.response)
+    if results.no_response_reason is not None:
+        raise InputError(f"{label}: there is no response, as {results.no_response_reason}")
+    raise InputError(
+        f"{label}: there is no response. Results of formats 1 and 2 have none, nor has a run "
+        'without a test that has an exact solution, such as "est"; run the config again'
+    )
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
@@ -267,6 +275,13 @@ def _from_hdf5(path: Path) -> tuple[Any, Results]:
             trace = Trace(tuple(group["trials"][()].tolist()), *rates)
             limits[int(row)] = dataclasses.replace(limits[int(row)], trace=trace)
         arrays = {name: dataset[()].tolist() for name, dataset in file.get("curves", {}).items()}
-        response = parse_response(file["response"][()], path) if "response" in file else None
+        response = None
+        try:
+            if "response" in file:
+                response = parse_response(file["response"][()], path)
+        except TooLargeError as error:
+            # The limits do not need it.
+            reason = str(error).removeprefix(f"{path}: ")
+            results = dataclasses.replace(results, no_response_reason=reason)
     curves = from_plain(Curves, {"zerolag": None} | arrays) if arrays else None
     return plain, dataclasses.replace(results, limits=limits, curves=curves, response=response)
