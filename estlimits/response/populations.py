@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -19,6 +19,10 @@ STAR_FORMATION = "the star formation of Madau and Dickinson"
 _FINE_NODES = 4000
 # A log-normal is followed this many widths past the energies that dominate its volume.
 _WIDTHS = 6
+# In solar masses. Far past these, the volume that sources fill is out of a float's range.
+_LEAST_ENERGY, _MOST_ENERGY = 1e-60, 1e60
+# The ends of a cosmology's table.
+_LEAST_REDSHIFT, _MOST_REDSHIFT = 1e-7, 1e5
 
 
 class Energies(NamedTuple):
@@ -32,20 +36,19 @@ class Energies(NamedTuple):
 
     @classmethod
     def one(cls, masses: float) -> "Energies":
-        return cls(math.log(masses) / 2, np.ones(1))
+        return cls(_log_of(masses) / 2, np.ones(1))
 
     @classmethod
     def log_normal(cls, median: float, width: float) -> "Energies":
         """`width` is the standard deviation of ln E."""
         sigmas = np.linspace(-_WIDTHS, _WIDTHS + 1.5 * width, _FINE_NODES)
-        return cls._gathered(math.log(median) + width * sigmas, -(sigmas**2) / 2)
+        return cls._gathered(_log_of(median) + width * sigmas, -(sigmas**2) / 2)
 
     @classmethod
     def power_law(cls, index: float, low: float, high: float) -> "Energies":
         """The density in E goes as E^index."""
-        log_energy = (
-            math.log(low) + math.log(high / low) * (np.arange(_FINE_NODES) + 0.5) / _FINE_NODES
-        )
+        start, end = _log_of(low), _log_of(high)
+        log_energy = start + (end - start) * (np.arange(_FINE_NODES) + 0.5) / _FINE_NODES
         return cls._gathered(log_energy, (index + 1) * log_energy)
 
     @classmethod
@@ -56,6 +59,15 @@ class Energies(NamedTuple):
     @property
     def logs(self) -> Floats:
         return self.first + STEP * np.arange(len(self.shares))
+
+
+def _log_of(masses: float) -> float:
+    if not _LEAST_ENERGY <= masses <= _MOST_ENERGY:
+        raise InputError(
+            f"an energy must lie from {_LEAST_ENERGY:g} to {_MOST_ENERGY:g} Msun c^2, but is "
+            f"{masses:.3g}"
+        )
+    return math.log(masses)
 
 
 def gathered(logs: Floats, shares: Floats) -> tuple[float, Floats]:
@@ -88,6 +100,7 @@ class Population:
 
     `waveforms` gives each waveform's share; without any, each of a response's is taken in turn.
     Without `energies`, each waveform has the one that the run gave it. `words` describe it all.
+    Sources that are uniform in comoving volume end at `max_redshift`.
     """
 
     name: str
@@ -95,6 +108,7 @@ class Population:
     energies: Energies | None = None
     expansions: tuple[Expansion, Expansion] | None = None
     evolution: float | str | None = None
+    max_redshift: float = 20.0
     distances: Distances | None = None
     amplitudes: Callable[[Floats], Floats] | None = None
     words: str = ""
@@ -150,6 +164,18 @@ class Arrivals:
         shares = np.convolve(shares, spread[::-1])
         return start - self.energies.logs[-1] + STEP * np.arange(len(shares)), shares
 
+    @cached_property
+    def endless(self) -> "Arrivals":
+        """The same, if the sources went on as far as the cosmology is known."""
+        return replace(self, population=replace(self.population, max_redshift=_MOST_REDSHIFT))
+
+    @cached_property
+    def _horizon(self) -> float:
+        """The Euclidean distance of `max_redshift`, in Gpc."""
+        assert self.expansion is not None
+        redshift = np.clip([self.population.max_redshift], _LEAST_REDSHIFT, _MOST_REDSHIFT)
+        return float(self.expansion.distance_at(redshift)[0][0])
+
     def _euclidean(self, megaparsecs: Floats) -> Floats:
         if self.expansion is None:
             return megaparsecs
@@ -167,10 +193,12 @@ class Arrivals:
                 edges = 1e3 * expansion.luminosity_distance(edges / 1e3)
             return np.diff(np.interp(edges, *population.distances[:2])) / STEP
         gigaparsecs = megaparsecs / 1e3
-        shells = 4 * math.pi * gigaparsecs**3
         if expansion is None:
-            return shells
-        shells *= expansion.volume_factor(gigaparsecs)
+            return 4 * math.pi * gigaparsecs**3
+        # Each point stands for a shell that is STEP wide, and the last shell is only partly filled.
+        filled = np.clip(np.log(self._horizon / gigaparsecs) / STEP + 0.5, 0, 1)
+        gigaparsecs = np.minimum(gigaparsecs, self._horizon)
+        shells = filled * 4 * math.pi * gigaparsecs**3 * expansion.volume_factor(gigaparsecs)
         if population.evolution is None:
             return shells
         return shells * _evolved(population.evolution, expansion.redshift(gigaparsecs))

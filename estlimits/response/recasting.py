@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple
@@ -241,7 +242,7 @@ def recast_population(
     ] or by_name
     mixtures = [population.waveforms] if population.waveforms else [{name: 1.0} for name in fitting]
     limits = []
-    with located(f"population {population.name!r}"):
+    with located(f"population {population.name!r}"), _within_floats():
         for mixture in mixtures:
             members = [
                 one
@@ -255,6 +256,19 @@ def recast_population(
             solver = _Solver(response, population, choices, members)
             limits += [solver.limit(label, test) for test in response.tests]
     return limits
+
+
+@contextmanager
+def _within_floats() -> Iterator[None]:
+    """Refuse numbers that overflow, as no limit that came of them could be trusted."""
+    try:
+        with np.errstate(over="raise", invalid="raise", divide="raise"):
+            yield
+    except (FloatingPointError, OverflowError) as error:
+        raise InputError(
+            "the number of its sources is too large or too small to compute; check its `energy` "
+            "and `distance` against the reach of the response"
+        ) from error
 
 
 def _members(
@@ -443,7 +457,25 @@ class _Solver:
         if population.is_uniform and population.expansions is None and total:
             excess = euclidean_excess(reach / total * u.Mpc, self.members[0].arrivals.in_distance)
             doubts += check_euclidean(excess, key="its cosmology")
+        if population.is_uniform and population.expansions is not None:
+            doubts += self._redshift_doubts(key, gradient)
         return doubts
+
+    def _redshift_doubts(self, key: str, gradient: Floats) -> list[Doubt]:
+        """Would sources beyond `max_redshift` have counted?"""
+        within = endless = 0.0
+        for member in self.members:
+            unbounded = replace(member, arrivals=member.arrivals.endless)
+            within += member.seen(key, np.zeros(1)).signals[0] @ gradient
+            endless += unbounded.seen(key, np.zeros(1)).signals[0] @ gradient
+        if endless - within <= NEGLIGIBLE_SHARE * endless:
+            return []
+        message = (
+            f"{_percent(1 - within / endless)} of the sources that would count lie beyond "
+            f"`max_redshift` = {self.population.max_redshift:g}, and are left out, so the limit is "
+            "looser than if they went on"
+        )
+        return [Doubt("faint-end", message, "looser")]
 
 
 def _log_gains(calibration: float) -> Floats:
@@ -459,12 +491,14 @@ def _percent(share: float) -> str:
 
 def doubts_of_populations(limits: Sequence[PopulationLimit]) -> list[Doubt]:
     """Each kind of doubt on each population once, for the first waveform and test that has it."""
-    carriers: dict[tuple[str, str], list[tuple[PopulationLimit, Doubt]]] = {}
+    carriers: dict[tuple[str, str, bool], list[tuple[PopulationLimit, Doubt]]] = {}
     for limit in limits:
         for doubt in limit.doubts:
-            carriers.setdefault((limit.name, doubt.code), []).append((limit, doubt))
+            # The doubts on the redshift and on faint injections share a code, but not a cause.
+            kind = (limit.name, doubt.code, "`max_redshift`" in doubt.message)
+            carriers.setdefault(kind, []).append((limit, doubt))
     doubts = []
-    for (name, _), ((limit, doubt), *others) in carriers.items():
+    for (name, *_), ((limit, doubt), *others) in carriers.items():
         more = f", and likewise {len(others)} more" if others else ""
         doubts.append(doubt._at(f"population {name!r} ({limit.waveform}, {limit.test}{more})"))
     return doubts
