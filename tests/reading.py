@@ -13,13 +13,13 @@ from estlimits.readers.injections.reading import read_campaign
 _FILLER = {"background": {"simulated": True, "livetime": "1 yr"}, "zerolag": {"livetime": "1 yr"}}
 
 
-def _period(section, file, keys):
+def _period(section, file, keys, beside=None):
     files = [str(path) for path in file] if isinstance(file, list) else str(file)
-    return periods_of(load_config(_FILLER | {section: {"file": files, **keys}}))[0]
+    return periods_of(load_config(_FILLER | (beside or {}) | {section: {"file": files, **keys}}))[0]
 
 
-def background(file, **keys):
-    period = _period("background", file, keys)
+def background(file, beside=None, **keys):
+    period = _period("background", file, keys, beside)
     by_class, account = read_backgrounds(
         JobFiles(sources.event_source(period, period.background, SideFiles()))
     )

@@ -301,6 +301,7 @@ def analysis_of(inputs: Inputs, with_limits: bool = True) -> Analysis:
         simulated=inputs.simulated,
         doubts=inputs.doubts,
         cut_flows=inputs.cut_flows,
+        side_files=inputs.side_files,
         provenance=inputs.provenance,
     )
 

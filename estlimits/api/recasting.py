@@ -11,7 +11,7 @@ from estlimits.doubts import Doubt, raising_warnings
 from estlimits.loading.populations import load_populations
 from estlimits.loading.side_files import SideFiles
 from estlimits.response.recasting import doubts_of_populations, recast_population
-from estlimits.response.record import CodedDoubt, Response
+from estlimits.response.record import CodedDoubt, Response, check_marginalizing
 from estlimits.results.combining import Run, as_results
 from estlimits.results.records import Recast
 from estlimits.results.storage import load_response, response_of
@@ -67,6 +67,11 @@ def recast_of(
     side_files = SideFiles()
     loaded = load_populations(config.population, choices.cosmology, side_files)
     of_files = [doubt for cut_flow in side_files.cut_flows for doubt in cut_flow.doubts]
+    if choices.systematics == "marginalize":
+        waveforms = len(response.waveforms)
+        if all(population.waveforms for population in loaded):
+            waveforms = 1
+        check_marginalizing(response, waveforms)
     limits = [limit for one in loaded for limit in recast_population(response, one, choices)]
     used = {
         None,
@@ -79,7 +84,7 @@ def recast_of(
         doubts=(*of_run, *of_files, *doubts_of_populations(limits)),
         kind=response.kind,
         populations=limits,
-        inputs=side_files.cut_flows,
+        side_files=side_files.cut_flows,
         **choices.model_dump(include={"confidence", "systematics", "calibration_error"}),
     )
 

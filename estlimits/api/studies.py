@@ -97,6 +97,7 @@ def study_config(
         doubts=(*closed, *inputs.doubts, *of_campaigns, *study.doubts),
         simulated=inputs.simulated,
         inputs=inputs.cut_flows,
+        side_files=inputs.side_files,
         provenance=inputs.provenance,
     )
 

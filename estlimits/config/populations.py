@@ -84,7 +84,7 @@ class PopulationSection(Section):
     ) = None
     cosmology: v.CosmologyName | None = None
     evolution: Annotated[Any, AfterValidator(_evolution)] | None = None
-    max_redshift: Annotated[v.Positive, Field(le=1000)] | None = None
+    max_redshift: Annotated[v.Number, Field(ge=1e-6, le=1000)] | None = None
     distance: (
         Annotated[Annotated[v.Distance, v.PLAIN] | Annotated[DistanceTable, v.TABLE], v.EITHER]
         | None

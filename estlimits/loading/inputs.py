@@ -56,6 +56,7 @@ class Inputs:
     search: Search
     campaigns: list[BoundCampaign] = field(default_factory=list)
     cut_flows: list[CutFlow]
+    side_files: list[CutFlow]
     hashes: dict[str, str] = field(default_factory=dict)
     mismatches: list[Doubt] = field(default_factory=list)
     populations: list[Population] = field(default_factory=list)
@@ -128,7 +129,7 @@ class Inputs:
                     f"this is {__version__}",
                 )
             )
-        for cut_flow in self.cut_flows:
+        for cut_flow in self.cut_flows + self.side_files:
             doubts += [d._at(cut_flow.place) if cut_flow.place else d for d in cut_flow.doubts]
         return doubts
 
@@ -206,8 +207,7 @@ def load_inputs(
 
     cut_flows = [cut_flow for one in loaded for cut_flow in one.cut_flows]
     check_vetoes(side_files, [flow for flow in cut_flows if flow.section == "zerolag"])
-    cut_flows += side_files.cut_flows
-    files = [path for cut_flow in cut_flows for path in cut_flow.files]
+    files = [path for cut_flow in cut_flows + side_files.cut_flows for path in cut_flow.files]
     files += [
         test.source_file for test in tests.values() if isinstance(test, PlugIn) and test.source_file
     ]
@@ -242,6 +242,7 @@ def load_inputs(
         search=search,
         campaigns=campaigns if with_injections else [],
         cut_flows=cut_flows,
+        side_files=side_files.cut_flows,
         hashes=digests,
         mismatches=mismatches,
         populations=populations,

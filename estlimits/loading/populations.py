@@ -56,6 +56,7 @@ def _population(block: PopulationSection, cosmology: str, side_files: SideFiles)
         energies=energies,
         expansions=None if amplitudes else expansions_of(cosmology),
         evolution=block.evolution,
+        max_redshift=block.max_redshift or Population.max_redshift,
         distances=distances,
         amplitudes=amplitudes,
         words="with a given law of amplitudes"

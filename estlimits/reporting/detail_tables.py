@@ -420,14 +420,14 @@ def _listed(values: Sequence[float | None] | None, digits: int) -> str:
     return "; ".join(shown) or _NOTHING
 
 
-def what_was_read(cut_flows: list[CutFlow]) -> list[str]:
+def what_was_read(inputs: Sequence[CutFlow], side_files: Sequence[CutFlow]) -> list[str]:
     """A line for each input: its files, its rows, and what each cut removed."""
     lines = []
-    for cut_flow in cut_flows:
+    for number, cut_flow in enumerate([*inputs, *side_files]):
         names = [Path(file).name for file in cut_flow.files]
         files = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
         parts = []
-        if cut_flow.section.partition("[")[0] not in ("background", "zerolag", "injections"):
+        if number >= len(inputs):
             kept = "" if cut_flow.events == cut_flow.rows else f"{cut_flow.events:,} of "
             parts.append(f"{kept}{_counted(cut_flow.rows, 'row')} of {files} ({cut_flow.format})")
         elif cut_flow.format != "livetime only":

@@ -88,7 +88,7 @@ def report_html(results: Results, images: dict[str, bytes], studies: Sequence[St
         grids=shown,
         figures=figures,
         studies=studies,
-        read=detail_tables.what_was_read(results.inputs),
+        read=detail_tables.what_was_read(results.inputs, results.side_files),
         config=to_toml(results.provenance.get("config", {})),
     )
 
@@ -116,7 +116,7 @@ def _users_names(results: Results) -> list[str]:
         *results.settings.tests,
         *(summary.name for summary in results.waveforms),
         *(name for part in results.parts for name in (part.period, part.name) if name),
-        *(path for cut_flow in results.inputs for path in cut_flow.files),
+        *(path for cut_flow in results.inputs + results.side_files for path in cut_flow.files),
         *(text for one in results.populations for text in (one.name, one.waveform)),
         *(event.known for event in results.loudest_events if event.known),
     ]

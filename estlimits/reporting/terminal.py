@@ -135,11 +135,11 @@ def show_context(screen: Screen, result: Outcome, details: bool) -> None:
         screen.item("The populations", _HEADING)
         for name, words in dict.fromkeys((x.name, x.description) for x in result.populations):
             screen.item(f"{name}: {words}", indent=2)
-        for line in detail_tables.what_was_read(result.inputs):
+        for line in detail_tables.what_was_read([], result.side_files):
             screen.item(line, indent=2)
         return
     screen.item("What was read", _HEADING)
-    for line in detail_tables.what_was_read(result.inputs):
+    for line in detail_tables.what_was_read(result.inputs, result.side_files):
         screen.item(line, indent=2)
     if isinstance(result, Results):
         _show_run_context(screen, result, details)
@@ -211,6 +211,14 @@ def show_doubts(screen: Screen, result: Outcome, details: bool = False, whose: s
         screen.item(f"{whose and whose + ': '}{doubt.message} [{doubt.code}]", style, label=label)
         if details and doubt.code in CODES:
             screen.item(CODES[doubt.code].remedy, _NOTE, label="what to do: ", indent=2)
+
+
+def show_notes(screen: Screen, notes: Sequence[str]) -> None:
+    """Print what the user should know of the outputs. These are no doubts on the result."""
+    for note in notes:
+        if screen.is_terminal:
+            screen.gap()
+        screen.item(note, _NOTE, label="note: ")
 
 
 def show_answer(screen: Screen, result: Outcome) -> None:

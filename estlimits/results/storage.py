@@ -11,18 +11,24 @@ import h5py
 import numpy as np
 from pydantic import ValidationError
 
-from estlimits._tools.errors import InputError, as_path
-from estlimits._tools.files import reading, require_file
+from estlimits._tools.errors import InputError, as_path, located
+from estlimits._tools.files import RECORD_NAME, reading, record_of, require_file
 from estlimits._tools.records import Record, from_plain, strict, to_plain
 from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME
 from estlimits.doubts import Doubt
 from estlimits.limits.result import Trace
-from estlimits.response.record import MAX_BYTES, RESPONSE_NAME, Response, parse_response
+from estlimits.response.record import (
+    RESPONSE_NAME,
+    Response,
+    TooLargeError,
+    check_bytes,
+    parse_response,
+)
 from estlimits.results.records import Curves, Recast, Results, ZeroLagResults, doubts_of
 from estlimits.significance.registry import by_priority
 from estlimits.studies import Study
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 JSON_NAME, HDF5_NAME = "limits.json", "results.h5"
 _TEXT_COLUMNS = ("waveform", "test", "status", "solver")
 _RATE_COLUMNS = ("rate_density", "solver_error", "exact", "injection_error", "background_error")
@@ -147,25 +153,36 @@ def load_response(path: str | os.PathLike[str]) -> Response:
     ['let', 'est']
     """
     path = as_path(path)
-    if path.is_dir() and (path / RESPONSE_NAME).exists():
+    if path.is_dir() and _has_response_file(path):
         path /= RESPONSE_NAME
     elif path.is_dir() or path.name == JSON_NAME or path.suffix == ".h5":
         return response_of(load(path), str(path))
     require_file(path)
-    if path.stat().st_size > MAX_BYTES:
-        raise InputError(f"{path}: over {MAX_BYTES // 2**20} MiB, the limit for a response")
+    with located(path):
+        check_bytes(path.stat().st_size)
     with reading(path, "response"):
         content = path.read_bytes()
     return parse_response(content, path)
 
 
+def _has_response_file(folder: Path) -> bool:
+    """In a run's folder, a file of that name may be the user's own, and of another search."""
+    with reading(folder / RECORD_NAME, "JSON"):
+        written = record_of(folder)
+    if JSON_NAME in written and RESPONSE_NAME not in written:
+        return False
+    return (folder / RESPONSE_NAME).exists()
+
+
 def response_of(results: Results, label: str = "these results") -> Response:
-    if results.response is None:
-        raise InputError(
-            f"{label}: there is no response. Results of formats 1 and 2 have none, nor has a run "
-            'without a test that has an exact solution, such as "est"; run the config again'
-        )
-    return cast(Response, results.response)
+    if results.response is not None:
+        return cast(Response, results.response)
+    if results.no_response_reason is not None:
+        raise InputError(f"{label}: there is no response, as {results.no_response_reason}")
+    raise InputError(
+        f"{label}: there is no response. Results of formats 1 and 2 have none, nor has a run "
+        'without a test that has an exact solution, such as "est"; run the config again'
+    )
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
@@ -258,6 +275,13 @@ def _from_hdf5(path: Path) -> tuple[Any, Results]:
             trace = Trace(tuple(group["trials"][()].tolist()), *rates)
             limits[int(row)] = dataclasses.replace(limits[int(row)], trace=trace)
         arrays = {name: dataset[()].tolist() for name, dataset in file.get("curves", {}).items()}
-        response = parse_response(file["response"][()], path) if "response" in file else None
+        response = None
+        try:
+            if "response" in file:
+                response = parse_response(file["response"][()], path)
+        except TooLargeError as error:
+            # The limits do not need it.
+            reason = str(error).removeprefix(f"{path}: ")
+            results = dataclasses.replace(results, no_response_reason=reason)
     curves = from_plain(Curves, {"zerolag": None} | arrays) if arrays else None
     return plain, dataclasses.replace(results, limits=limits, curves=curves, response=response)

@@ -15,6 +15,7 @@ from helpers import (
     DATA,
     HOSTILE_NAMES,
     HRSS_RANGE,
+    codes,
     log_uniform_hrss,
     noise,
     recovered,
@@ -127,9 +128,41 @@ def test_a_closed_box_gives_null_limits_and_the_bands_of_observed_ones():
     assert closed.waveforms[0].sensitivity.hrss_50 == null.waveforms[0].sensitivity.hrss_50
 
 
-def test_a_background_that_lets_the_closed_zerolag_in_is_refused():
-    with pytest.raises(el.InputError, match="box is closed, but the background's cuts"):
-        run(zerolag__closed=True, background__where=["lag >= 0"])
+@pytest.mark.parametrize(
+    "cuts", [["cc > 0.2"], ["cc > 0.2", "lag >= 0"], ["cc > 0.2", "lag < 1e9"]]
+)
+def test_a_background_that_lets_the_closed_zerolag_in_is_read_without_it(cuts):
+    slipped = run(zerolag__closed=True, background__where=cuts)
+    sound = run(zerolag__closed=True)
+    assert slipped.limits[1].rate_density == sound.limits[1].rate_density
+    assert codes(slipped) - codes(sound) == {"zerolag-in-background"}
+
+
+def test_slide_zero_is_left_out_unless_a_cut_says_that_it_is_a_slide():
+    def events(*cuts):
+        zerolag = {"livetime": "1 yr", "closed": True}
+        results = run(zerolag=zerolag, background__where=list(cuts))
+        return results.inputs[0].events, "zerolag-in-background" in codes(results)
+
+    assert events() == (12_000, True)
+    assert events("lag != 0") == (12_000, False)
+    assert events("lag >= 0") == (12_005, False)
+
+
+def test_a_background_that_is_all_the_closed_zerolags_is_refused():
+    with pytest.raises(el.InputError, match="every row of this background is the zero-lag's"):
+        run(zerolag__closed=True, zerolag__where=[], background__where=[])
+
+
+def test_no_period_can_open_the_box(cli):
+    period = '[{name = "O3", zerolag = {closed = false}}]'
+    printed = cli("run", "limits.toml", "--closed-box", "--json", "--no-report", period=period).json
+    assert (printed["settings"]["closed_box"], printed["tests"]) == (True, [])
+
+
+def test_a_stand_in_needs_a_background_beside_it():
+    with pytest.raises(el.InputError, match="no longer than the zero-lag"):
+        run(zerolag__stand_in=7, background__livetime="1 yr")
 
 
 def test_a_slide_stands_in_for_the_zerolag(cli):

@@ -97,7 +97,9 @@ def _known(sample: Sample) -> Suggestion | None:
     columns = _columns(KNOWN_SIGNALS, sample)
     if not are_gps_times(sample.numbers(columns["gps"])):
         return None
-    if len(sample.numeric_columns) > 1 and not lists_signals(sample):
+    # Times alone, or with other numbers, are as likely to be a search's events.
+    is_plain_list = len(sample.numeric_columns) == 1 and not _has_no_header(sample)
+    if not is_plain_list and not lists_signals(sample):
         return None
     return Suggestion("known signals", "[zerolag]", "known", [columns["gps"]], {})
 

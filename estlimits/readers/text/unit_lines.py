@@ -65,7 +65,9 @@ def _could_be_unit(cell: str) -> bool:
     if _BRACKETED.fullmatch(cell):
         return True
     words = _words_in(cell)
-    return all(_SURE_UNITS.fullmatch(word) or _POSSIBLE_UNITS.fullmatch(word) for word in words)
+    return bool(words) and all(
+        _SURE_UNITS.fullmatch(word) or _POSSIBLE_UNITS.fullmatch(word) for word in words
+    )
 
 
 def _words_in(cell: str) -> list[str]:
