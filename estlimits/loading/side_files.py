@@ -2,11 +2,13 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import waveforms
 from estlimits._tools.arrays import Floats
+from estlimits._tools.errors import InputError, KeyNeeded
 from estlimits._tools.segments import Segments
 from estlimits._tools.units import as_frequency
 from estlimits.config.file_sections import InjectionsSection
@@ -33,14 +35,11 @@ def request_keys(keys: TableKeys) -> dict[str, Any]:
     return {name: getattr(keys, name) for name in names}
 
 
-def side_source(entry: Entry, key: str, may_be_several: bool = False) -> SideSource:
-    """Describe, for the reader, the path or the table that a config gives one `key`."""
+def side_source(entry: Entry, may_be_several: bool = False) -> SideSource:
+    """Describe, for the reader, the path or the table that a config gives for a side file."""
     if isinstance(entry, str):
-        return SideSource(
-            paths=expand([entry]) if may_be_several else [Path(entry)],
-            request=Request(role="other"),
-            as_table=f'{key} = {{ file = "{Path(entry).name}", … }}',
-        )
+        paths = expand([entry]) if may_be_several else [Path(entry)]
+        return SideSource(paths=paths, request=Request(role="other"))
     return SideSource(
         paths=[Path(entry.file)] if isinstance(entry.file, str) else expand(entry.file),
         request=Request(role="other", **request_keys(entry)),
@@ -61,44 +60,46 @@ class SideFiles:
     _read: dict[str, Any] = field(default_factory=dict)
 
     def segments(self, entry: str | SegmentsTable) -> Segments:
-        flags = () if isinstance(entry, str) else entry.flag or ()
-        return self._once(
-            ("segments", entry), lambda: read_segments(side_source(entry, "segments", True), flags)
-        )
+        def read() -> tuple[Segments, CutFlow]:
+            flags = None if isinstance(entry, str) else entry.flag
+            return read_segments(side_source(entry, may_be_several=True), flags or ())
+
+        return self._once("segments", entry, read)
 
     def vetoes(self, entries: list[str | VetoesTable]) -> Segments:
         """Give the time that lies in any of these lists of vetoes."""
-        key = repr(("all vetoes", entries))
-        if key not in self._read:
-            self._read[key] = Segments.union(map(self._list_of_vetoes, entries))
-        return self._read[key]
+        asked = repr(entries)
+        if asked not in self._read:
+            self._read[asked] = Segments.union(map(self._list_of_vetoes, entries))
+        return self._read[asked]
 
     def known(self, entry: str | FileTable) -> Mapping[float, str]:
-        return self._once(("known", entry), lambda: read_known(side_source(entry, "known")))
+        return self._once("known", entry, lambda: read_known(side_source(entry)))
 
     def noise_curve(self, entry: str | FileTable) -> tuple[Floats, Floats]:
-        return self._once(("asd", entry), lambda: read_noise_curve(side_source(entry, "asd")))
+        return self._once("asd", entry, lambda: read_noise_curve(side_source(entry)))
 
     def waveform(self, name: str, block: InjectionsSection) -> waveforms.Tabulated:
-        assert block.waveform_file is not None
-        source = side_source(block.waveform_file, "waveform_file")
-        source = replace(source, units={"time": block.time_unit})
+        entry = block.waveform_file
+        assert entry is not None
+        source = replace(side_source(entry), units={"time": block.time_unit})
         rate = block.sample_rate and as_frequency(block.sample_rate)
-        return self._once((name, source, rate), lambda: read_waveform(source, name, rate))
+        read = partial(read_waveform, source, name, rate)
+        return self._once("waveform_file", entry, read, name, rate, block.time_unit)
 
     def distances(self, keys: DistanceTable, cosmology: str) -> Distances:
         columns = {"distance": keys.column, "redshift": keys.redshift}
         columns |= {key: getattr(keys, key) for key in SHARE_KEYS}
         source = replace(
-            side_source(keys, "distance"),
+            side_source(keys),
             named={key: column for key, column in columns.items() if column is not None},
             units={"distance": keys.unit, "comoving distance": keys.unit},
         )
-        return self._once((keys, cosmology), lambda: read_distances(source, cosmology))
+        return self._once("distance", keys, partial(read_distances, source, cosmology), cosmology)
 
     def _list_of_vetoes(self, entry: str | VetoesTable) -> Segments:
         def read() -> tuple[Segments, CutFlow]:
-            source = side_source(entry, "vetoes", may_be_several=True)
+            source = side_source(entry, may_be_several=True)
             if isinstance(entry, str):
                 vetoes = read_vetoes(source)
             elif entry.format == GATES:
@@ -108,13 +109,22 @@ class SideFiles:
             self.vetoes_read.append(vetoes)
             return vetoes
 
-        return self._once(("vetoes", entry), read)
+        return self._once("vetoes", entry, read)
 
-    def _once(self, asked: object, read: Callable[[], tuple[Content, CutFlow]]) -> Content:
-        """Read what has not been `asked` for before, and keep its account."""
-        key = repr(asked)
-        if key not in self._read:
-            self._read[key], cut_flow = read()
-            if cut_flow not in self.cut_flows:
-                self.cut_flows.append(cut_flow)
-        return self._read[key]
+    def _once(
+        self, key: str, entry: Entry, read: Callable[[], tuple[Content, CutFlow]], *choices: object
+    ) -> Content:
+        """Read a key's entry and keep its account, unless that was done with these `choices`."""
+        asked = repr((key, entry, choices))
+        if asked in self._read:
+            return self._read[asked]
+        try:
+            self._read[asked], cut_flow = read()
+        except KeyNeeded as error:
+            if not isinstance(entry, str):
+                raise
+            table = f'{key} = {{ file = "{Path(entry).name}", … }}'
+            raise InputError(f"{error}. Such keys go in a table: {table}") from error
+        if cut_flow not in self.cut_flows:
+            self.cut_flows.append(cut_flow)
+        return self._read[asked]

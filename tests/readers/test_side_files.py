@@ -132,7 +132,7 @@ def test_several_flags_are_named_and_can_be_chosen():
     chosen = significance(**tomllib.loads(message.partition("as in ")[2]))
     assert left(chosen) == (SPAN - 100, 2)
     assert "unclear-segments" not in codes(chosen)
-    with pytest.raises(el.InputError, match="no flag 'CAT_3'; did you mean"):
+    with pytest.raises(el.InputError, match=r"no flag 'CAT_3'.*H1:CAT_2"):
         significance(vetoes={"file": name, "flag": "CAT_3"})
 
 
@@ -289,7 +289,7 @@ def test_a_name_that_says_another_measure_of_distance_is_believed(columns, keys)
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("log_distance", "logarithm"), ("cz", "cannot tell"), ("dist [km/s]", "no distance")],
+    [("log_distance", "logarithm"), ("cz", "cannot tell"), ("dist [km/s]", "is in km / s")],
 )
 def test_a_column_that_is_no_distance_is_refused(name, message):
     write_csv("galaxies.csv", **{name: [1.5, 2.5]})

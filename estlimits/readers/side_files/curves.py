@@ -19,6 +19,7 @@ from estlimits.readers.side_files.reader import (
     SideSource,
     cannot_tell,
     read_rows,
+    spelling,
 )
 from estlimits.readers.tables.units import (
     FREQUENCY,
@@ -31,12 +32,13 @@ from estlimits.readers.tables.units import (
 )
 from waveforms.tabulated import choose_columns, without_rounding
 
+_COUNTERS = ("index", "idx", "id", "step", "iteration")
 _PSD = Measure("power spectral density", u.Hz**-1)
 
 
 def _choose_for_waveform(sample: Sample, chosen: Chosen) -> Chosen:
     """Choose the times and strains by the rules that `waveforms` has for any table."""
-    names = sample.numeric_columns
+    names = [name for name in sample.numeric_columns if spelling(name) not in _COUNTERS]
     if not names:
         raise InputError(f"{sample.table.path}: no column holds numbers")
     values = [sample.numbers(name) for name in names]

@@ -173,12 +173,10 @@ class SideSource(Files):
     """The side files that one key of a config names.
 
     `named` holds the columns that the user named, and `units` the units, by the kind's keys.
-    `as_table` shows how to give that key a table, if the user gave it only a path.
     """
 
     named: Mapping[str, str] = field(default_factory=dict)
     units: Mapping[str, str | None] = field(default_factory=dict)
-    as_table: str = ""
 
 
 @dataclass(frozen=True)
@@ -208,14 +206,9 @@ class Rows:
 
 def read_rows(kind: FileKind, source: SideSource) -> tuple[list[Rows], CutFlow]:
     """Read each of a source's files, and give the account of them all."""
-    try:
-        tables = [kind.open(path, source.request) for path in source.paths]
-        cut_flow = cut_flow_of(kind.name, source, tables)
-        return [_rows_of(table, kind, source, cut_flow) for table in tables], cut_flow
-    except KeyNeeded as error:
-        if not source.as_table:
-            raise
-        raise InputError(f"{error}. Such keys go in a table: {source.as_table}") from error
+    tables = [kind.open(path, source.request) for path in source.paths]
+    cut_flow = cut_flow_of(kind.name, source, tables)
+    return [_rows_of(table, kind, source, cut_flow) for table in tables], cut_flow
 
 
 def spelling(column: str) -> str:

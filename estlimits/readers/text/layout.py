@@ -390,7 +390,10 @@ def _find_header(
     best: tuple[tuple[bool, ...], int, list[str] | None] = ((False,), 0, None)
     for number, line in enumerate(lines):
         names = header_cells(line, delimiter)
-        if not names or sum(map(is_number, names)) * 2 >= len(names):
+        if not names or _are_mostly_numbers(names):
+            continue
+        # A row that is not split by this delimiter is no header of one column.
+        if len(names) == 1 and _are_mostly_numbers(re.split("[,;|]", names[0])):
             continue
         has_anchor, fits, is_bare = (
             _has_anchor(names, anchor),
@@ -406,6 +409,10 @@ def _find_header(
         if (fits or (has_anchor and is_bare) or is_bare_list) and rank >= best[0]:
             best = (rank, number, names)
     return best[1], best[2]
+
+
+def _are_mostly_numbers(cells: Sequence[str]) -> bool:
+    return 2 * sum(map(is_number, cells)) >= len(cells)
 
 
 def _listed_names(lines: list[str], width: int) -> tuple[int, list[str]] | None:

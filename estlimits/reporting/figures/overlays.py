@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import astropy.units as u
 import numpy as np
 
-from estlimits._tools.errors import InputError, as_path
+from estlimits._tools.errors import InputError, KeyNeeded, as_path
 from estlimits.config.loading import load_file_table
 from estlimits.cosmology import EUCLIDEAN
 from estlimits.doubts import LimitWarning
@@ -145,15 +145,15 @@ def _path_of(overlay: str | os.PathLike[str]) -> Path:
 def _read(overlay: Overlay) -> list[Published]:
     """Read one overlay's limits, and warn of any doubt on its file."""
     if isinstance(overlay, Mapping):
-        source = side_source(load_file_table(overlay, "overlay"), "overlay")
+        source = side_source(load_file_table(overlay, "overlay"))
     else:
-        path = _path_of(overlay)
-        source = side_source(str(path), "overlay")
-        source = replace(
-            source, as_table=f"""--overlay '{{ file = "{path}", … }}', or a dictionary"""
-        )
+        source = side_source(str(_path_of(overlay)))
     source = replace(source, request=replace(source.request, anchor="rate_density"))
-    [rows], cut_flow = read_rows(OVERLAY, source)
+    try:
+        [rows], cut_flow = read_rows(OVERLAY, source)
+    except KeyNeeded as error:
+        table = f"""--overlay '{{ file = "{source.paths[0].name}", … }}'"""
+        raise InputError(f"{error}. Such keys go in a dictionary, or in {table}") from error
     for doubt in cut_flow.doubts:
         warnings.warn(LimitWarning(doubt), stacklevel=2)
     return [_published(rows, index) for index in range(len(rows))]
