@@ -56,8 +56,10 @@ CODES: dict[str, Explanation] = {
     ),
     "skipped-line": Explanation(
         _FILES,
-        "A line at the top of a text file with no header was taken for a title and skipped.",
-        "If the line holds data, mend it. Otherwise start it with `#`.",
+        "Some of a file is left out: a line above a table with no header, or the other pages of"
+        " a list.",
+        "If a line holds data, mend it. Otherwise start it with `#`. Save all of a list's pages"
+        " in one file.",
     ),
     "unapplied-mask": Explanation(
         _FILES,
@@ -67,17 +69,17 @@ CODES: dict[str, Explanation] = {
     ),
     "implausible-unit": Explanation(
         _FILES,
-        "A frequency or a list of false-alarm rates makes no sense in the unit that it was read "
-        "in.",
-        "Check the units in the run's account of its inputs. Give the right one in the column's "
-        "name, or with `far_unit`, `ifar_unit` or `time_unit`.",
+        "Some values are far from what their unit implies, or weights look like logarithms.",
+        "Check the units in the run's account of its inputs. Give the right one in the column's"
+        " name, or with `far_unit`, `ifar_unit` or `time_unit`. Name logarithms as "
+        "`log10_weight`.",
     ),
     "unclear-segments": Explanation(
         _FILES,
-        "A table of segments has a column that is not understood, or rows that overlap, so not all "
-        "of its time may have been analysed.",
-        "List only the analysed segments. If they are of several detectors, name each row's in a "
-        "column `ifo`.",
+        "A list of segments or vetoes may not mean what it is taken for, or its vetoes touch "
+        "none of the analysed time.",
+        "Pick its rows with `flag` or `where`, and check that it holds GPS times. If it is of "
+        "several detectors, name each row's in a column `ifo`.",
     ),
     "unused-weights": Explanation(
         _FILES,
@@ -118,8 +120,9 @@ CODES: dict[str, Explanation] = {
     ),
     "uneven-vetoes": Explanation(
         _EVENTS,
-        "Some files or sections have veto flags that others lack.",
-        "Give every section files with the same flags.",
+        "Vetoes reach some sections and not others: the files' flags differ, or the zero-lag "
+        "has no GPS times.",
+        "Give every section files with the same flags. Name the zero-lag's GPS times as `time`.",
     ),
     "repeated-events": Explanation(
         _EVENTS,
@@ -225,9 +228,10 @@ CODES: dict[str, Explanation] = {
     ),
     "injection-time": Explanation(
         _LISTED,
-        "The injections were made mostly in other time than the zero-lag's.",
-        "Use injections made in the zero-lag's time, or check that the detectors were equally "
-        "sensitive in both.",
+        "Injections were made in other time than the zero-lag's, or have no times for the "
+        "vetoes to cut.",
+        "Use injections made in the zero-lag's time, and name their GPS times as `time`. Or "
+        "check that the detectors were equally sensitive in both.",
     ),
     "pooled-injections": Explanation(
         _LISTED,
@@ -284,8 +288,10 @@ CODES: dict[str, Explanation] = {
     ),
     "faint-end": Explanation(
         _REACH,
-        "The faintest injections are still being found, so volume beyond them counts as unseen.",
-        "Inject fainter signals. If only found ones are listed, give `injected`.",
+        "Sources that are fainter than every injection, or that lie beyond `max_redshift`, "
+        "would count too, so the limit is looser than it need be.",
+        "Inject fainter signals, or raise `max_redshift`. If only found injections are listed, "
+        "give `injected`.",
     ),
     "loud-end": Explanation(
         _REACH,
@@ -519,7 +525,7 @@ CODES: dict[str, Explanation] = {
     ),
     "known-unmatched": Explanation(
         _EVENTS,
-        "A time in `zerolag.known` matches no zero-lag event, so nothing was taken out for it.",
+        "A known signal matched no zero-lag event, or all of them lie outside the analysed time.",
         "Check the time, the `time` column and the `window`. Leave out a signal that this "
         "search did not find.",
     ),

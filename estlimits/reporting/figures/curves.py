@@ -96,7 +96,7 @@ def limits_against_energy(
         A name for each run. By default it is the run's title, or its folder's name.
     energy : Quantity or str, optional
         A radiated energy that the horizontal axis must reach.
-    overlay : path or str, or a list of these, optional
+    overlay : path, str or dict, or a list of these, optional
         A table of published limits, or ``"lynch2018"`` for those of arXiv:1811.01297.
     ax : matplotlib.axes.Axes, optional
         Draw here, and not in a new figure.

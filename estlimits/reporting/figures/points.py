@@ -177,7 +177,7 @@ def limits_against_frequency(
         A name for each run. By default it is the run's title, or its folder's name.
     energy : Quantity or str, optional
         Rescale the limits to this radiated energy, such as ``"1e-8 Msun"``.
-    overlay : path or str, or a list of these, optional
+    overlay : path, str or dict, or a list of these, optional
         A table of published limits, or ``"lynch2018"`` for those of arXiv:1811.01297.
     ax : matplotlib.axes.Axes, optional
         Draw here, and not in a new figure.
@@ -244,7 +244,7 @@ def limits_by_waveform(
         A name for each run. By default it is the run's title, or its folder's name.
     energy : Quantity or str, optional
         Rescale the limits to this radiated energy, such as ``"1e-8 Msun"``.
-    overlay : path or str, or a list of these, optional
+    overlay : path, str or dict, or a list of these, optional
         A table of published limits, or ``"lynch2018"`` for those of arXiv:1811.01297.
     ax : matplotlib.axes.Axes, optional
         Draw here, and not in a new figure.
