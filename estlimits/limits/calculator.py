@@ -35,6 +35,7 @@ from estlimits.limits.systematics import AveragedExperiment, Spread, averaged_me
 from estlimits.limits.trials import Experiment, TrialRunner
 from estlimits.measurements import Search, ZeroLag
 from estlimits.measurements.background import Background
+from estlimits.measurements.search import NoSlides
 from estlimits.measurements.slides import Recurrence
 from estlimits.population.weighted_injections import WeightedInjections
 from estlimits.significance.interface import significance_of
@@ -96,7 +97,7 @@ class LimitCalculator:
     def null_criterion(self) -> Criterion:
         """What a detection is: by the formula, or the largest region that few slides reach."""
         search, method, trials = self.search, self.method, self.slide_trials
-        if self.fap_from == "formula" or isinstance(trials, str):
+        if self.fap_from == "formula" or isinstance(trials, NoSlides):
             return null_criterion(
                 method.test, search.background, search.livetime, method.fap_threshold
             )
@@ -104,7 +105,7 @@ class LimitCalculator:
         return Criterion(method.test, search.livetime, threshold, region, relative=False)
 
     @cached_property
-    def slide_trials(self) -> SlideTrials | str:
+    def slide_trials(self) -> SlideTrials | NoSlides:
         """The test applied to each slide, or else why it cannot be."""
         largest = max([self.method.fap_threshold, *levels_checked(self.method.fap_threshold)])
         return SlideTrials.of(self.method.test, self.search, largest)
@@ -113,12 +114,13 @@ class LimitCalculator:
     def excess(self) -> Excess | None:
         """Where the slides contradict the formula, if they do."""
         trials = self.slide_trials
-        return None if isinstance(trials, str) else trials.excess(self.method.fap_threshold)
+        return None if isinstance(trials, NoSlides) else trials.excess(self.method.fap_threshold)
 
     @property
     def _why_slides_cannot_decide(self) -> str:
-        if isinstance(trials := self.slide_trials, str):
-            return trials
+        trials = self.slide_trials
+        if isinstance(trials, NoSlides):
+            return trials.reason
         if trials.allowed(self.method.fap_threshold) >= 0:
             return ""
         size = trials.slides.size
@@ -173,7 +175,7 @@ class LimitCalculator:
         trials = self.slide_trials
         return (
             formula
-            if self.fap_from == "formula" or isinstance(trials, str)
+            if self.fap_from == "formula" or isinstance(trials, NoSlides)
             else trials.fap(formula)
         )
 
@@ -186,11 +188,11 @@ class LimitCalculator:
     def slide_doubts(self) -> list[Doubt]:
         """Whether the slides contradict the formula, or a stacked detection goes unchecked."""
         trials, excess = self.slide_trials, self.excess
-        if isinstance(trials, str):
+        if isinstance(trials, NoSlides):
             message = (
                 "this detection rests on several events, which the formula takes to be "
                 "independent, but a storm of glitches can give them too. No slides check that, as "
-                f"{trials}"
+                f"{trials.reason}"
             )
             return [Doubt("unchecked-stacking", message)] if self._rests_on_several_events else []
         if excess is None:

@@ -30,6 +30,7 @@ from estlimits.loading.populations import load_populations
 from estlimits.loading.side_files import SideFiles
 from estlimits.measurements import Search
 from estlimits.measurements.campaign import BoundCampaign
+from estlimits.measurements.search import NoSlides
 from estlimits.parallel import Checkpoints, Workers
 from estlimits.population.sources import UniformSources
 from estlimits.response.populations import Population
@@ -250,8 +251,9 @@ def load_inputs(
 
 
 def _slides_note(search: Search) -> str:
-    if isinstance(slides := search.slides, str):
-        return f"slides do not check the FAP, as {slides}"
+    slides = search.slides
+    if isinstance(slides, NoSlides):
+        return f"slides do not check the FAP, as {slides.reason}"
     return f"{slides.size:,} slides check the FAP"
 
 

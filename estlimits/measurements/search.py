@@ -14,7 +14,7 @@ from estlimits._tools.seeds import stream
 from estlimits._tools.units import QuantityLike
 from estlimits.measurements.background import Background, Bounds
 from estlimits.measurements.parts import MergedBackground, Part
-from estlimits.measurements.slides import NoSlides, numbered_slides
+from estlimits.measurements.slides import SlidesError, numbered_slides
 from estlimits.measurements.zerolag import ZeroLag
 
 MAX_PARTS = 1000
@@ -114,12 +114,12 @@ class Search:
         return background
 
     @cached_property
-    def slides(self) -> "Slides | str":
-        """Its time slides, or else why it has none that can stand in for the zero-lag."""
+    def slides(self) -> "Slides | NoSlides":
+        """Return the time slides, or a record of why none can stand in for the zero-lag."""
         try:
             return _slides_of(self)
-        except NoSlides as cause:
-            return str(cause)
+        except SlidesError as cause:
+            return NoSlides(reason=str(cause))
 
     @cached_property
     def periods(self) -> dict[str, list[Part]]:
@@ -175,6 +175,12 @@ class Search:
         return statistic
 
 
+class NoSlides(NamedTuple):
+    """Says why a search has no time slides that can stand in for the zero-lag."""
+
+    reason: str
+
+
 class Slides(NamedTuple):
     """A search's slides, each as a zero-lag. In several periods, one from each makes a zero-lag.
 
@@ -190,7 +196,7 @@ class Slides(NamedTuple):
 
 def _slides_of(search: Search) -> Slides:
     if any(part.background is None for part in search.parts):
-        raise NoSlides("false-alarm rates rank the events, so there are no slides")
+        raise SlidesError("false-alarm rates rank the events, so there are no slides")
     numbered = [(parts, *_numbered(parts)) for parts in search.periods.values()]
     size = min(count for _, count, _ in numbered)
     bounds, slides, thinned = [], [], -np.inf
@@ -216,9 +222,9 @@ def _numbered(parts: list[Part]) -> tuple[int, list[Ints]]:
     classes = [(one.origins, one.livetime.to_value(u.s)) for one in backgrounds]
     try:
         return numbered_slides(classes, parts[0].livetime.to_value(u.s))
-    except NoSlides as cause:
+    except SlidesError as cause:
         place = f"in period {parts[0].period!r}, " if parts[0].period else ""
-        raise NoSlides(f"{place}{cause}") from None
+        raise SlidesError(f"{place}{cause}") from None
 
 
 def _among_the_others(ranks: Ints, slide: Ints) -> tuple[Ints, Ints]:

@@ -22,7 +22,7 @@ _SAME_TRIGGER = 0.1
 _EVENTS_IN_A_FULL_SLIDE = 5
 
 
-class NoSlides(Exception):
+class SlidesError(Exception):
     """Says why a background's slides cannot stand in for zero-lags."""
 
 
@@ -142,7 +142,7 @@ def numbered_slides(
     """
     for origins, _ in classes:
         if origins.slide is None:
-            raise NoSlides(origins.why_no_slides)
+            raise SlidesError(origins.why_no_slides)
     every = np.concatenate([origins.slide for origins, _ in classes])
     keys, first, which, sizes = np.unique(
         every, return_index=True, return_inverse=True, return_counts=True
@@ -151,7 +151,9 @@ def numbered_slides(
         whole = set.intersection(*(_as_long_as(origins, seconds) for origins, _ in classes))
         count, is_whole = len(whole), np.isin(keys, np.array(list(whole), np.uint64))
         if not count:
-            raise NoSlides(f"no slide lasts within {LIVETIME_SLACK:.0%} of the zero-lag's livetime")
+            raise SlidesError(
+                f"no slide lasts within {LIVETIME_SLACK:.0%} of the zero-lag's livetime"
+            )
     else:
         count, is_whole = _count_by_livetime(classes, seconds, sizes), np.ones(len(keys), bool)
     numbers = np.full(len(keys), -1)
@@ -175,12 +177,12 @@ def _count_by_livetime(
     counts = [round(livetime / seconds) for _, livetime in classes]
     count, seen, least = max(counts), len(sizes), 1 - LIVETIME_SLACK
     if min(counts) < least * count:
-        raise NoSlides("the classes' backgrounds have different numbers of slides")
+        raise SlidesError("the classes' backgrounds have different numbers of slides")
     holds = f"the background lasts as long as {count:,} zero-lags, but names {seen:,} slides"
     if count < least * seen:
-        raise NoSlides(f"{holds}, so they are shorter than the zero-lag")
+        raise SlidesError(f"{holds}, so they are shorter than the zero-lag")
     # The slides that are not seen may be empty, or their events may be under others' names.
     has_room = max(origins.most_slides for origins, _ in classes) >= least * count
     if seen < least * count and (not has_room or np.all(sizes >= _EVENTS_IN_A_FULL_SLIDE)):
-        raise NoSlides(f"{holds}; name every column that tells them apart as `slide`")
+        raise SlidesError(f"{holds}; name every column that tells them apart as `slide`")
     return max(count, seen)

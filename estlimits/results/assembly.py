@@ -24,6 +24,7 @@ from estlimits.measurements import Part, Search
 from estlimits.measurements.background import Bounds, LoudestOfBackground, cumulative_counts
 from estlimits.measurements.campaign import BoundCampaign
 from estlimits.measurements.parts import MergedBackground
+from estlimits.measurements.search import NoSlides
 from estlimits.measurements.zerolag import KnownEvent
 from estlimits.population.grids import method_of
 from estlimits.population.sources import UniformSources
@@ -343,7 +344,7 @@ def _settings(analysis: Analysis) -> Settings:
         primary=analysis.primary,
         closed_box=method.closed_box,
         stand_in=analysis.stand_in,
-        slides=max((t.slides.size for t in trials if not isinstance(t, str)), default=None),
+        slides=max((t.slides.size for t in trials if not isinstance(t, NoSlides)), default=None),
         known_signals=tuple(sorted(set().union(*known))),
         emission="mixed" if len(emissions) > 1 else next(iter(emissions), "isotropic"),
         louder="higher" if analysis.sign > 0 else "lower",
@@ -434,7 +435,7 @@ def _test_result(name: str, calculator: LimitCalculator, formula: Significance) 
         fap_from=calculator.fap_from,
         is_primary=calculator.is_primary,
     )
-    if isinstance(trials, str):
+    if isinstance(trials, NoSlides):
         return result
     return replace(
         result,

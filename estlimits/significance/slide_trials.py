@@ -14,7 +14,7 @@ from scipy import special
 from estlimits._tools.arrays import Floats
 from estlimits.measurements import Search, ZeroLagBatch
 from estlimits.measurements.parts import LEVEL_SLACK
-from estlimits.measurements.search import Slides
+from estlimits.measurements.search import NoSlides, Slides
 from estlimits.significance.interface import TIE_WIDTH, Decider, faps_of
 from estlimits.significance.protocols import ConsistencyTest, Deciding, Solvable, supporting
 from estlimits.significance.region import Region
@@ -46,13 +46,18 @@ class SlideTrials:
     slides: Slides
 
     @classmethod
-    def of(cls, test: ConsistencyTest, search: Search, largest_fap: float) -> "SlideTrials | str":
+    def of(
+        cls, test: ConsistencyTest, search: Search, largest_fap: float
+    ) -> "SlideTrials | NoSlides":
         """The trials, if they hold for FAPs up to `largest_fap`. Otherwise, why there are none."""
-        if isinstance(slides := search.slides, str):
+        slides = search.slides
+        if isinstance(slides, NoSlides):
             return slides
         trials = cls(test, search, slides)
         if not trials.is_complete(largest_fap):
-            return "the background is thinned where the test looks, so its slides are not whole"
+            return NoSlides(
+                "the background is thinned where the test looks, so its slides are not whole"
+            )
         return trials
 
     def is_complete(self, fap: float) -> bool:

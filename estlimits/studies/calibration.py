@@ -12,7 +12,7 @@ from estlimits._tools.units import QuantityLike
 from estlimits.checks.events import check_thinning
 from estlimits.doubts import Doubt, raising_warnings
 from estlimits.measurements import Background, Search
-from estlimits.measurements.search import as_search
+from estlimits.measurements.search import NoSlides, as_search
 from estlimits.parallel import ExecutorLike
 from estlimits.significance.interface import Decider, check_probability
 from estlimits.significance.protocols import ConsistencyTest
@@ -147,13 +147,15 @@ def _on_slides(
     search: Search, tests: dict[str, ConsistencyTest], faps: Sequence[float] | None
 ) -> Study | None:
     """The study with each whole slide as a zero-lag; None if the slides cannot serve."""
-    if isinstance(slides := search.slides, str):
+    slides = search.slides
+    if isinstance(slides, NoSlides):
         return None
     size = slides.size
     levels = fap_levels(faps, 1 / size, per_decade=(1, 2, 3, 5))
     rows, verdicts, findings, doubts = [], {}, [], []
     for name, test in tests.items():
-        if isinstance(trials := SlideTrials.of(test, search, max(levels)), str):
+        trials = SlideTrials.of(test, search, max(levels))
+        if isinstance(trials, NoSlides):
             return None
         regions = Decider(test, search.background, search.livetime, levels).regions
         reported = np.array([region.fap for region in regions] or levels)
