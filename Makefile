@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+OLDEST := .venv-oldest
 
-.PHONY: demo test lint bench accuracy slurm-trial doubts outputs tutorial paper studies
+.PHONY: demo test lint docs test-oldest bench accuracy slurm-trial doubts outputs tutorial paper studies
 
 demo: $(VENV)/.installed
 	$(BIN)/estlimits demo
@@ -14,6 +15,15 @@ lint: $(VENV)/.installed-for-tests
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-for-tests
+	$(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . outputs/manual
+
+test-oldest:
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(OLDEST)/bin/python tests/oldest_dependencies.py > $(OLDEST)/constraints.txt
+	$(OLDEST)/bin/python -m pip install --quiet --constraint $(OLDEST)/constraints.txt --editable ".[test]"
+	$(OLDEST)/bin/pytest --numprocesses auto
 
 bench: $(VENV)/.installed
 	$(BIN)/python -m benchmarks
@@ -71,5 +81,5 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-for-tests: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[test,lint]"
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[test,lint,docs]"
 	touch $@ $(VENV)/.installed

@@ -14,6 +14,21 @@ from helpers import DATA, config_of_slides, log_uniform_hrss, noise, recovered, 
 settings.register_profile("quick", max_examples=60, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
 
+
+def approx(expected, rel=None, abs=None, nan_ok=False):
+    """Compare as `pytest.approx` does, but with no absolute tolerance unless one is given.
+
+    Its default of 1e-12 would take any two strains for equal.
+    """
+    if abs is None:
+        abs = 0
+        rel = 1e-6 if rel is None else rel
+    return _lenient_approx(expected, rel, abs, nan_ok)
+
+
+_lenient_approx = pytest.approx
+pytest.approx = approx
+
 CONFIG = """
 title = "A small search"
 

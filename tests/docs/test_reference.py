@@ -45,7 +45,7 @@ def test_every_public_name_is_listed(module):
 
 
 @pytest.mark.parametrize(
-    "page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name
+    "page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda p: p.name
 )
 def test_links_lead_somewhere(page):
     for link in re.findall(r'(?:\]\(|src=")(?!https:)([^)"]+)', page.read_text(encoding="utf-8")):
@@ -75,3 +75,7 @@ def test_imports_follow_the_order_of_the_architecture():
                 for name in (start + alias.name for alias in node.names):
                     if name.startswith(("estlimits", "waveforms")):
                         assert place(name) <= place(own), f"{own} imports {name}"
+
+
+def test_tiny_numbers_are_told_apart():
+    assert 2.7e-22 != pytest.approx(5e-22, rel=0.05)

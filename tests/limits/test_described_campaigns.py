@@ -147,7 +147,8 @@ def test_a_grid_whose_statistic_turns_over():
 @pytest.mark.parametrize("distribution", ["log-uniform", "grid"])
 @pytest.mark.parametrize("recovers", [False, True])
 def test_levels_are_at_the_first_crossing_of_an_efficiency_that_falls(distribution, recovers):
-    rng = np.random.default_rng(0)
+    # With the amplitudes' own seed, the response would rise with the amplitude.
+    rng = np.random.default_rng(1)
     hrss = (
         log_uniform_hrss(20_000)
         if distribution != "grid"

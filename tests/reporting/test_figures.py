@@ -365,7 +365,7 @@ def test_the_shipped_overlay_has_the_papers_limits(run_of):
     figure = figures.limits_against_frequency(results, overlay="lynch2018", energy="1e-8 Msun")
     assert_tidy(figure)
     assert len(paper) == 12
-    assert all(np.isclose(drawn(figure), point).all(axis=1).any() for point in paper)
+    assert all(pytest.approx(point) in drawn(figure).tolist() for point in paper)
     expected = {"Lynch et al. (rescaled), EST", "This work (simulated), EST", "PARTLY SIMULATED"}
     assert expected < set(words(figure))
     assert len(figures.limits_by_waveform(results, overlay="lynch2018").axes[0].get_yticks()) == 8
