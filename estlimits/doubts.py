@@ -3,10 +3,14 @@
 import functools
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Literal, ParamSpec, TypeAlias, TypeVar
+from dataclasses import dataclass, field, replace
+from typing import Annotated, Any, Literal, ParamSpec, TypeAlias, TypeVar
+
+from pydantic import Field
 
 Direction: TypeAlias = Literal["tighter", "looser", "either"] | None
+# The type of a result's `_derived`, which is not saved. `derive_warnings` explains it.
+DerivedWarnings: TypeAlias = Annotated[Any, Field(exclude=True)]
 Record = TypeVar("Record", bound=Any)
 Arguments = ParamSpec("Arguments")
 
@@ -26,6 +30,11 @@ class Doubt:
         limit is not affected.
     waveform, test : str, optional
         The waveform and the test that it concerns. None means all of them.
+    places : tuple of str, optional
+        Where it was found, as its message starts: a period, a class or a waveform. Doubts that
+        differ only in these are shown as one.
+    key : str, optional
+        The config's key that causes it, where its code has other causes too.
 
     Examples
     --------
@@ -40,13 +49,24 @@ class Doubt:
     direction: Direction = None
     waveform: str | None = None
     test: str | None = None
+    places: tuple[str, ...] = field(default=(), kw_only=True, repr=False, compare=False)
+    key: str | None = field(default=None, kw_only=True, repr=False, compare=False)
 
     def __str__(self) -> str:
         return self.message
 
-    def _at(self, place: object) -> "Doubt":
-        """With the file or the part that it was found in, ahead of its message."""
-        return replace(self, message=f"{place}: {self.message}")
+    def _at(self, place: str) -> "Doubt":
+        """Add the period, class or waveform that it was found in, ahead of its message."""
+        return replace(self, message=f"{place}: {self.message}", places=(place, *self.places))
+
+    def _about(self, subject: str) -> "Doubt":
+        """Put a file, a test or a population ahead of its message, as part of what was seen."""
+        return replace(self, message=f"{subject}: {self.message}", places=())
+
+    @property
+    def _finding(self) -> str:
+        """Its message without its `places`."""
+        return self.message.removeprefix("".join(f"{place}: " for place in self.places))
 
 
 class LimitWarning(UserWarning):
@@ -100,22 +120,21 @@ def has_closed_box(doubts: Iterable[Doubt]) -> bool:
 
 
 def derive_warnings(
-    record: Any,
-    derived: object,
-    said: Callable[[Iterable[Doubt]], Iterable[Doubt]] = lambda doubts: doubts,
+    record: Any, as_shown: Callable[[Iterable[Doubt]], Iterable[Doubt]] = tuple
 ) -> None:
-    """Make a new result's `warnings` the messages of its `doubts`, as they are `said`.
+    """Set a new result's `warnings` to the messages of its `doubts`, as a person is shown them.
 
     A plug-in or an old file gives warnings alone. Each of those becomes a doubt of no known kind.
 
-    A result keeps the warnings that were `derived` for it as `_derived`. That is an InitVar, which
-    `dataclasses.replace` passes on, so a copy can tell inherited warnings from new ones.
+    The result keeps the same object in its field `_derived`. `dataclasses.replace` passes both on,
+    so a copy can tell inherited warnings from new ones.
     """
     doubts = tuple(record.doubts)
-    if record.warnings and record.warnings is not derived:
-        known = messages(said(doubts))
-        doubts += tuple(Doubt("other", w, "either") for w in record.warnings if w not in known)
-    texts: Sequence[str] = messages(said(doubts))
+    if record.warnings and record.warnings is not record._derived:
+        known = messages(as_shown(doubts))
+        unknown = [warning for warning in record.warnings if warning not in known]
+        doubts += tuple(Doubt("other", warning, "either") for warning in unknown)
+    texts: Sequence[str] = messages(as_shown(doubts))
     if isinstance(record.warnings, list):
         texts = list(texts)
     object.__setattr__(record, "doubts", doubts)

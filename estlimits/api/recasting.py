@@ -13,7 +13,7 @@ from estlimits.loading.side_files import SideFiles
 from estlimits.response.recasting import doubts_of_populations, recast_population
 from estlimits.response.record import CodedDoubt, Response, check_marginalizing
 from estlimits.results.combining import Run, as_results
-from estlimits.results.records import Recast
+from estlimits.results.records import Recast, verdict_in
 from estlimits.results.storage import load_response, response_of
 
 
@@ -84,6 +84,7 @@ def recast_of(
         doubts=(*of_run, *of_files, *doubts_of_populations(limits)),
         kind=response.kind,
         populations=limits,
+        verdict=verdict_in(response),
         side_files=side_files.cut_flows,
         **choices.model_dump(include={"confidence", "systematics", "calibration_error"}),
     )

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from dataclasses import InitVar, dataclass, field
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any
 
 import astropy.units as u
@@ -24,7 +24,7 @@ from estlimits._tools.units import (
 )
 from estlimits.checks.reach import check_euclidean, euclidean_excess
 from estlimits.cosmology import EUCLIDEAN
-from estlimits.doubts import Doubt, as_facts, derive_warnings
+from estlimits.doubts import DerivedWarnings, Doubt, as_facts, derive_warnings
 from estlimits.population.energy_curves import EnergyCurves, at_new_energy, rescaled
 from estlimits.population.geometry import energy_scaling
 
@@ -138,10 +138,10 @@ class Limit(Summarised):
     doubts: tuple[Doubt, ...] = field(default=(), repr=False)
     # The Results that it belongs to, without their limits. A table's caption needs them.
     context: Annotated[Any, Field(exclude=True)] = field(default=None, repr=False)
-    _derived: InitVar[object] = None
+    _derived: DerivedWarnings = field(default=None, kw_only=True, repr=False, compare=False)
 
-    def __post_init__(self, _derived: object) -> None:
-        derive_warnings(self, _derived)
+    def __post_init__(self) -> None:
+        derive_warnings(self)
 
     def __repr__(self) -> str:
         about = ", ".join(filter(None, (self.waveform, self.test)))

@@ -10,7 +10,13 @@ from estlimits._tools.units import as_distance, as_energy, in_solar_masses, in_s
 from estlimits.config.populations import DistanceTable, EnergyDistribution, PopulationSection
 from estlimits.cosmology import EUCLIDEAN, expansions_of
 from estlimits.loading.side_files import SideFiles
-from estlimits.response.populations import STAR_FORMATION, Distances, Energies, Population
+from estlimits.response.populations import (
+    STAR_FORMATION,
+    Distances,
+    Energies,
+    Population,
+    SourceWords,
+)
 
 # Within this distance a cosmology changes too little to be worth naming.
 _NEAR_MPC = 1.0
@@ -44,12 +50,23 @@ def _population(block: PopulationSection, cosmology: str, side_files: SideFiles)
         )
     if cosmology != EUCLIDEAN and (distances is None or distances.megaparsecs.max() > _NEAR_MPC):
         of_place += f" in the {cosmology} cosmology"
+    of_evolution = ""
     if isinstance(block.evolution, str):
-        of_place += f", at a rate that follows {STAR_FORMATION}"
+        of_evolution = f"at a rate that follows {STAR_FORMATION}"
     elif block.evolution is not None:
-        of_place += f", at a rate that goes as 1 + z to the power {block.evolution:g}"
+        of_evolution = f"at a rate that goes as 1 + z to the power {block.evolution:g}"
+    of_horizon = ""
     if block.max_redshift is not None:
-        of_place += f", out to a redshift of {block.max_redshift:g}"
+        of_horizon = f"out to a redshift of {block.max_redshift:g}"
+    words = SourceWords(
+        place=of_place,
+        evolution=of_evolution,
+        horizon=of_horizon,
+        energy=of_energy,
+        follows_star_formation=isinstance(block.evolution, str),
+    )
+    if amplitudes:
+        words = SourceWords(place="with a given law of amplitudes")
     return Population(
         name=block.name,
         waveforms={name: share / sum(given.values()) for name, share in given.items()},
@@ -59,9 +76,7 @@ def _population(block: PopulationSection, cosmology: str, side_files: SideFiles)
         max_redshift=block.max_redshift or Population.max_redshift,
         distances=distances,
         amplitudes=amplitudes,
-        words="with a given law of amplitudes"
-        if amplitudes
-        else ", ".join(filter(None, [of_place, of_energy])),
+        words=words,
     )
 
 

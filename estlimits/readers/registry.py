@@ -170,7 +170,7 @@ def open_tables(paths: Sequence[Path], request: Request, again: bool = False) ->
         for table in read(probes, request):
             table.format = name
             table.doubts += [
-                doubt._at(table.path.name) for doubt in doubtful_masks(table.related_columns)
+                doubt._about(table.path.name) for doubt in doubtful_masks(table.related_columns)
             ]
             if table.triggers is not None:
                 table.triggers.format = name

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -94,6 +94,24 @@ class Distances(NamedTuple):
         return cls(np.array([megaparsecs]), np.ones(1), False)
 
 
+@dataclass(frozen=True)
+class SourceWords:
+    """The clauses that describe a population's sources. Those that do not apply are empty.
+
+    With `follows_star_formation`, the `evolution` ends in `STAR_FORMATION`.
+    """
+
+    place: str = ""
+    evolution: str = ""
+    horizon: str = ""
+    energy: str = ""
+    follows_star_formation: bool = False
+
+    def __str__(self) -> str:
+        clauses = (self.place, self.evolution, self.horizon, self.energy)
+        return ", ".join(clause for clause in clauses if clause)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Population:
     """Sources that are uniform in volume, at given `distances`, or arrive by a law of `amplitudes`.
@@ -111,7 +129,7 @@ class Population:
     max_redshift: float = 20.0
     distances: Distances | None = None
     amplitudes: Callable[[Floats], Floats] | None = None
-    words: str = ""
+    words: SourceWords = field(default_factory=SourceWords)
 
     @property
     def is_uniform(self) -> bool:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Annotated, Any, NamedTuple
 
@@ -27,7 +27,7 @@ from estlimits.doubts import Doubt, as_facts, on_both_ends
 from estlimits.limits.exact import BinMeans
 from estlimits.limits.systematics import GAIN_SIGMAS, AveragedMeans
 from estlimits.measurements.amplitudes import FAINT_END
-from estlimits.response.populations import Arrivals, Population
+from estlimits.response.populations import Arrivals, Population, SourceWords
 from estlimits.response.record import (
     STEP,
     Cells,
@@ -64,6 +64,8 @@ class PopulationLimit(Summarised):
         empty for a law of amplitudes, whose limit is a multiple of that law.
     coverage : float or None
         For sources at given distances, the share that would be a detection by themselves.
+    description : str
+        The sources, in words. `words` holds its clauses.
     doubts : tuple of Doubt
         The reasons to distrust this limit.
     """
@@ -78,6 +80,7 @@ class PopulationLimit(Summarised):
     lower: float | None = None
     reason: str | None = None
     description: str = ""
+    words: SourceWords = field(default_factory=SourceWords)
     doubts: tuple[Doubt, ...] = ()
     means: Annotated[Any, Field(exclude=True)] = None
 
@@ -344,7 +347,8 @@ class _Solver:
             coverage=self._coverage(test),
             lower=None if lower == math.inf else lower,
             reason=reason,
-            description=self._description,
+            description=str(self._words),
+            words=self._words,
             doubts=on_both_ends(doubts, lower),
             means=means,
         )
@@ -391,13 +395,13 @@ class _Solver:
         return rate, error, means, doubts
 
     @property
-    def _description(self) -> str:
+    def _words(self) -> SourceWords:
         population = self.population
         usual = {m.arrivals.usual_energy for m in self.members if not m.arrivals.in_distance}
         if population.energies or population.amplitudes or not usual:
             return population.words
         energy = f"{usual.pop():.4g} Msun c^2" if len(usual) == 1 else "its waveform's own energy"
-        return f"{population.words}, each radiating {energy}"
+        return replace(population.words, energy=f"each radiating {energy}")
 
     def _coverage(self, test: str) -> float | None:
         if self.population.distances is None:
@@ -475,7 +479,7 @@ class _Solver:
             f"`max_redshift` = {self.population.max_redshift:g}, and are left out, so the limit is "
             "looser than if they went on"
         )
-        return [Doubt("faint-end", message, "looser")]
+        return [Doubt("faint-end", message, "looser", key="max_redshift")]
 
 
 def _log_gains(calibration: float) -> Floats:
@@ -491,14 +495,13 @@ def _percent(share: float) -> str:
 
 def doubts_of_populations(limits: Sequence[PopulationLimit]) -> list[Doubt]:
     """Each kind of doubt on each population once, for the first waveform and test that has it."""
-    carriers: dict[tuple[str, str, bool], list[tuple[PopulationLimit, Doubt]]] = {}
+    carriers: dict[tuple[str, str, str | None], list[tuple[PopulationLimit, Doubt]]] = {}
     for limit in limits:
         for doubt in limit.doubts:
-            # The doubts on the redshift and on faint injections share a code, but not a cause.
-            kind = (limit.name, doubt.code, "`max_redshift`" in doubt.message)
+            kind = (limit.name, doubt.code, doubt.key)
             carriers.setdefault(kind, []).append((limit, doubt))
     doubts = []
     for (name, *_), ((limit, doubt), *others) in carriers.items():
         more = f", and likewise {len(others)} more" if others else ""
-        doubts.append(doubt._at(f"population {name!r} ({limit.waveform}, {limit.test}{more})"))
+        doubts.append(doubt._about(f"population {name!r} ({limit.waveform}, {limit.test}{more})"))
     return doubts

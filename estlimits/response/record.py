@@ -255,6 +255,7 @@ class Response(_Record):
     """All that an exact limit needs of a search. `detections` are by the names of the `tests`.
 
     An interval also has "<test>/lower". Any limit but a null one has "<test>/null", for coverage.
+    `is_detection` is the verdict of the `primary` test, or None if the zero-lag was not tested.
     """
 
     format: str = FORMAT
@@ -263,6 +264,8 @@ class Response(_Record):
     simulated: Annotated[_List[Name], Field(max_length=_MOST_NAMES)]
     kind: Literal["null", "observed", "interval"]
     fap_threshold: Annotated[float, Field(gt=0, lt=1)]
+    primary: Name | None = None
+    is_detection: bool | None = None
     years: Positive
     defaults: Defaults
     doubts: Annotated[_List[CodedDoubt], Field(max_length=_MOST_DOUBTS)]
@@ -399,9 +402,20 @@ def _parsed(content: bytes, path: Path) -> Response:
             f"{RESPONSE_VERSION}; update estlimits"
         )
     try:
-        return Response.model_validate(plain)
+        response = Response.model_validate(plain)
     except ValidationError as failure:
         raise InputError(f"{path}: this response is damaged: {_first_fault(failure)}") from None
+    if "is_detection" not in plain:
+        return _with_verdict_from_doubts(response)
+    return response
+
+
+def _with_verdict_from_doubts(response: Response) -> Response:
+    """Recover the verdict of an old file, which shows a detection only by a doubt."""
+    for doubt in response.doubts:
+        if doubt.code == "detection":
+            return response.model_copy(update={"primary": doubt.test, "is_detection": True})
+    return response
 
 
 def _first_fault(failure: ValidationError) -> str:

@@ -43,6 +43,8 @@ from estlimits.results.records import (
     WaveformSummary,
     ZeroLagResults,
     doubts_of,
+    verdict_of,
+    with_verdict,
 )
 from estlimits.results.sign_convention import with_users_sign, with_users_sign_in_test
 from estlimits.sensitivities.exclusion import Exclusion, exclusions_of
@@ -175,9 +177,10 @@ def assemble(analysis: Analysis, limits: list[Limit]) -> Results:
     """Put an analysis's limits together with its significances, sensitivities and curves."""
     tests, populations = _test_results(analysis), analysis.population_limits
     doubts = (*_input_doubts(analysis), *_test_doubts(analysis, tests, limits), *doubts_of(limits))
+    verdict = verdict_of(tests, analysis.method.fap_threshold)
     response = analysis.response
     if isinstance(response, Response):
-        response = with_doubts(response, doubts)
+        response = with_verdict(with_doubts(response, doubts), analysis.primary, verdict)
     results = Results(
         title=analysis.title,
         simulated=analysis.simulated,
@@ -190,6 +193,7 @@ def assemble(analysis: Analysis, limits: list[Limit]) -> Results:
         limits=limits,
         waveforms=[_summary(analysis, campaign) for campaign in analysis.campaigns],
         tests=tests,
+        verdict=verdict,
         inputs=analysis.cut_flows,
         side_files=analysis.side_files,
         provenance=analysis.provenance,
@@ -212,6 +216,7 @@ def assemble_tests(analysis: Analysis) -> ZeroLagResults:
         ),
         fap_threshold=analysis.method.fap_threshold,
         tests=tests if analysis.sign > 0 else list(map(with_users_sign_in_test, tests)),
+        verdict=verdict_of(tests, analysis.method.fap_threshold),
         inputs=analysis.cut_flows,
         side_files=analysis.side_files,
         provenance=analysis.provenance,

@@ -22,6 +22,8 @@ from estlimits.results.records import (
     WaveformSummary,
     doubts_of,
     energy_of,
+    verdict_of,
+    with_verdict,
 )
 from estlimits.results.storage import load
 from estlimits.significance.registry import by_priority, has_option
@@ -63,6 +65,15 @@ def results_of(given: Limits) -> Results:
     doubts = [d for context in contexts for d in context.doubts if d.test in (None, *tests)]
     significance = {one.test: one for context in contexts for one in context.tests}
     settings = _shared_settings([limit for _, limit in named], contexts, tests)
+    tested = [
+        replace(significance[test], is_primary=test == settings.primary)
+        for test in tests
+        if test in significance
+    ]
+    verdict = verdict_of(tested, settings.fap_threshold)
+    response = _joined_response(named)
+    if isinstance(response, Response):
+        response = with_verdict(response, settings.primary, verdict)
     return replace(
         contexts[0],
         settings=settings,
@@ -70,13 +81,10 @@ def results_of(given: Limits) -> Results:
         limits=limits,
         waveforms=list(summaries.values()),
         parts=[_with_thresholds_of(part, contexts) for part in contexts[0].parts],
-        **response_fields(_joined_response(named)),
+        **response_fields(response),
         threshold_ifars={t: x for context in contexts for t, x in context.threshold_ifars.items()},
-        tests=[
-            replace(significance[test], is_primary=test == settings.primary)
-            for test in tests
-            if test in significance
-        ],
+        tests=tested,
+        verdict=verdict,
         doubts=(*dict.fromkeys(doubts), *doubts_of(limits)),
     )
 

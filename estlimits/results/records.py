@@ -2,9 +2,8 @@
 
 import dataclasses
 import html
-import re
 from collections.abc import Collection, Iterable
-from dataclasses import InitVar, dataclass, field
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any
 
 from pydantic import Field
@@ -32,10 +31,11 @@ from estlimits._tools.units import (
 from estlimits.checks.reach import check_euclidean
 from estlimits.cosmology import EUCLIDEAN
 from estlimits.cut_flow import CutFlow
-from estlimits.doubts import Doubt, as_facts, derive_warnings
+from estlimits.doubts import DerivedWarnings, Doubt, as_facts, derive_warnings
 from estlimits.limits.result import Limit, limits_table
 from estlimits.response.building import OF_THE_RUNS_SOURCES
 from estlimits.response.recasting import PopulationLimit
+from estlimits.response.record import Response
 from estlimits.sensitivities.levels import Sensitivity
 from estlimits.significance.protocols import Significance
 
@@ -169,6 +169,41 @@ class TestResult(Significance):
     is_primary: bool = True
 
 
+@dataclass(frozen=True)
+class Verdict:
+    """Whether the zero-lag is a detection, by the primary `test`.
+
+    A recast's `fap` is None, as a response holds nothing of the zero-lag's events.
+    """
+
+    test: str
+    fap: float | None
+    fap_threshold: float
+    is_detection: bool
+
+
+def verdict_of(tests: Iterable[TestResult], fap_threshold: float) -> Verdict | None:
+    """Decide whether the zero-lag is a detection. Without its events, there is no verdict."""
+    for result in tests:
+        if result.is_primary:
+            is_detection = bool(result.fap <= fap_threshold)
+            return Verdict(result.test, result.fap, fap_threshold, is_detection)
+    return None
+
+
+def with_verdict(response: Response, primary: str | None, verdict: Verdict | None) -> Response:
+    """Record in a response which test gives the verdict, and whether it was a detection."""
+    is_detection = None if verdict is None else verdict.is_detection
+    return response.model_copy(update={"primary": primary, "is_detection": is_detection})
+
+
+def verdict_in(response: Response) -> Verdict | None:
+    """Read back the verdict that a response records, if it has one."""
+    if response.primary is None or response.is_detection is None:
+        return None
+    return Verdict(response.primary, None, response.fap_threshold, response.is_detection)
+
+
 @dataclass(frozen=True, kw_only=True)
 class LoudEvent:
     """One of the zero-lag's loudest events. In the JSON, `name` is "class".
@@ -216,6 +251,8 @@ class Results:
         One limit for each waveform and test.
     waveforms, tests : list
         Each waveform's counts and sensitivity, and each test's significance of the zero-lag.
+    verdict : Verdict or None
+        Whether the zero-lag is a detection. It is None if its events were not given.
     populations : list
         The limits on the config's populations, as `recast` gives them.
     response : Response or None
@@ -247,6 +284,7 @@ class Results:
     limits: list[Limit]
     waveforms: list[WaveformSummary]
     tests: list[TestResult]
+    verdict: Verdict | None = None
     inputs: list[CutFlow]
     provenance: dict[str, Any]
     curves: Curves | None = None
@@ -257,11 +295,11 @@ class Results:
     no_response_reason: str | None = None
     loudest_events: list[LoudEvent] = field(default_factory=list)
     side_files: list[CutFlow] = field(default_factory=list)
-    _derived: InitVar[object] = None
+    _derived: DerivedWarnings = field(default=None, kw_only=True, repr=False, compare=False)
 
-    def __post_init__(self, _derived: object) -> None:
+    def __post_init__(self) -> None:
         names = [summary.name for summary in self.waveforms]
-        derive_warnings(self, _derived, lambda doubts: merged(doubts, names))
+        derive_warnings(self, lambda doubts: merged(doubts, names))
         if self.limits:
             context = dataclasses.replace(self, limits=[], doubts=self._own_doubts)
             limits = [dataclasses.replace(limit, context=context) for limit in self.limits]
@@ -418,21 +456,22 @@ class ZeroLagResults(Summarised):
     doubts: tuple[Doubt, ...] = ()
     fap_threshold: float
     tests: list[TestResult]
+    verdict: Verdict | None = None
     inputs: list[CutFlow]
     provenance: dict[str, Any] = field(repr=False)
     parts: list[PartSummary] = field(default_factory=list)
     loudest_events: list[LoudEvent] = field(default_factory=list)
     side_files: list[CutFlow] = field(default_factory=list)
-    _derived: InitVar[object] = None
+    _derived: DerivedWarnings = field(default=None, kw_only=True, repr=False, compare=False)
 
-    def __post_init__(self, _derived: object) -> None:
-        derive_warnings(self, _derived, lambda doubts: merged(doubts, []))
+    def __post_init__(self) -> None:
+        derive_warnings(self, lambda doubts: merged(doubts, []))
 
     def __repr__(self) -> str:
         return f"<ZeroLagResults: {len(self.tests)} tests, {len(self.warnings)} warnings>"
 
     def _summary(self) -> tuple[str, list[tuple[str, object]]]:
-        is_detection = any(one.is_primary and one.fap <= self.fap_threshold for one in self.tests)
+        is_detection = self.verdict is not None and self.verdict.is_detection
         faps = [
             (one.test, f"FAP {one.fap:.3g}" + ("" if one.is_primary else ", a comparison"))
             for one in self.tests
@@ -455,22 +494,26 @@ class Recast:
     systematics: str
     calibration_error: float
     populations: list[PopulationLimit]
+    verdict: Verdict | None = None
     side_files: list[CutFlow] = field(default_factory=list)
-    _derived: InitVar[object] = None
+    _derived: DerivedWarnings = field(default=None, kw_only=True, repr=False, compare=False)
 
-    def __post_init__(self, _derived: object) -> None:
-        derive_warnings(self, _derived, lambda doubts: merged(doubts, []))
+    def __post_init__(self) -> None:
+        derive_warnings(self, lambda doubts: merged(doubts, []))
 
     def __repr__(self) -> str:
         return f"<Recast: {len(self.populations)} limits, {len(self.warnings)} warnings>"
 
     def __str__(self) -> str:
-        rows = [[x.name, x.waveform, x.test, x.answer] for x in self.populations]
-        doubts = as_facts(merged_doubts(self))
-        table = text_table(["population", "waveform", "test", "limit"], rows)
-        return "\n".join(
-            [f"Limits at {100 * self.confidence:g}% confidence", *table, *fact_lines(doubts)]
-        )
+        rows = [
+            [limit.name, limit.waveform, limit.test, limit.answer] for limit in self.populations
+        ]
+        lines = [f"Limits at {100 * self.confidence:g}% confidence"]
+        if self.verdict is not None and self.verdict.is_detection:
+            lines.append(f"The zero-lag is a detection by {one_line(self.verdict.test)}")
+        lines += text_table(["population", "waveform", "test", "limit"], rows)
+        lines += fact_lines(as_facts(merged_doubts(self)))
+        return "\n".join(lines)
 
     @classmethod
     def of(cls, results: Results) -> "Recast":
@@ -484,6 +527,7 @@ class Recast:
                 d for d in results.doubts if d not in of_limits or d.code not in OF_THE_RUNS_SOURCES
             ),
             populations=results.populations,
+            verdict=results.verdict,
             **{key: getattr(results.settings, key) for key in keys},
         )
 
@@ -560,37 +604,48 @@ def merged(doubts: Iterable[Doubt], waveforms: list[str]) -> list[Doubt]:
         if doubt.test is None:
             general.append(doubt)
         elif doubt.waveform is None:
-            general.append(doubt._at(doubt.test))
+            general.append(doubt._about(doubt.test))
         else:
             shared = dataclasses.replace(doubt, waveform=None, test=None)
             carriers.setdefault(shared, {}).setdefault(doubt.test, []).append(doubt.waveform)
     return _said_once(general) + [
-        doubt._at(_who(by_test, waveforms)) for doubt, by_test in carriers.items()
+        doubt._about(_who(by_test, waveforms)) for doubt, by_test in carriers.items()
     ]
 
 
 def _said_once(doubts: list[Doubt]) -> list[Doubt]:
-    """Joins the doubts that differ only in the period, class or waveform at their start."""
-    alike: dict[tuple[str, str], list[tuple[Doubt, list[str]]]] = {}
-    for doubt in doubts:
-        name = f"|{re.escape(doubt.waveform)}" if doubt.waveform else ""
-        start = re.match(
-            rf"(?:(?:(?:period|class) '[^']*'(?:, class '[^']*')?{name}): )*", doubt.message
-        )
-        assert start is not None
-        places = start[0].split(": ")[:-1]
-        alike.setdefault((doubt.code, doubt.message[start.end() :]), []).append((doubt, places))
-    joined = []
-    for (_, message), group in alike.items():
-        places = list(dict.fromkeys(place for _, places in group for place in places))
-        places.sort(key=lambda place: not place.startswith(("period '", "class '")))
-        said = f"{', '.join(places)}: {message}" if places else message
-        joined.append(
-            group[0][0]
-            if len(group) == 1
-            else dataclasses.replace(group[0][0], message=said, waveform=None)
-        )
-    return joined
+    """Join the doubts that differ only in their period, class or waveform."""
+    alike: dict[tuple[str, str], list[Doubt]] = {}
+    for doubt in map(_with_waveform_as_place, doubts):
+        alike.setdefault((doubt.code, doubt._finding), []).append(doubt)
+    return [_joined(group) for group in alike.values()]
+
+
+def _with_waveform_as_place(doubt: Doubt) -> Doubt:
+    """Count the waveform among a doubt's places, if its message was written to start with it."""
+    if doubt.waveform and doubt._finding.startswith(f"{doubt.waveform}: "):
+        return dataclasses.replace(doubt, places=(*doubt.places, doubt.waveform))
+    return doubt
+
+
+def _joined(group: list[Doubt]) -> Doubt:
+    """Make one doubt of several with one finding. It names periods and classes, then waveforms."""
+    first = group[0]
+    if len(group) == 1:
+        return first
+    parts = []
+    waveforms = []
+    for doubt in group:
+        for place in doubt.places:
+            if place == doubt.waveform:
+                waveforms.append(place)
+            else:
+                parts.append(place)
+    joined = dataclasses.replace(first, message=first._finding, waveform=None, places=())
+    places = dict.fromkeys(parts + waveforms)
+    if not places:
+        return joined
+    return joined._at(", ".join(places))
 
 
 def _who(waveforms_by_test: dict[str, list[str]], everything: list[str]) -> str:

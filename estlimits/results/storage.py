@@ -4,6 +4,7 @@ import dataclasses
 import io
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any, cast
 
@@ -17,6 +18,8 @@ from estlimits._tools.records import Record, from_plain, strict, to_plain
 from estlimits._tools.units import RATE_DENSITY, RATE_DENSITY_NAME
 from estlimits.doubts import Doubt
 from estlimits.limits.result import Trace
+from estlimits.response.populations import STAR_FORMATION, SourceWords
+from estlimits.response.recasting import PopulationLimit
 from estlimits.response.record import (
     RESPONSE_NAME,
     Response,
@@ -24,7 +27,7 @@ from estlimits.response.record import (
     check_bytes,
     parse_response,
 )
-from estlimits.results.records import Curves, Recast, Results, ZeroLagResults, doubts_of
+from estlimits.results.records import Curves, Recast, Results, ZeroLagResults, doubts_of, verdict_of
 from estlimits.significance.registry import by_priority
 from estlimits.studies import Study
 
@@ -32,6 +35,15 @@ FORMAT_VERSION = 4
 JSON_NAME, HDF5_NAME = "limits.json", "results.h5"
 _TEXT_COLUMNS = ("waveform", "test", "status", "solver")
 _RATE_COLUMNS = ("rate_density", "solver_error", "exact", "injection_error", "background_error")
+# Formats 1 to 3 hold these facts only as text.
+_OLD_PLACE = re.compile(r"(?P<place>(period|class) '[^']*'(, class '[^']*')?): ")
+_OLD_DESCRIPTION = re.compile(
+    r"(?P<place>.*?)"
+    r"(, (?P<evolution>at a rate that [^,]*))?"
+    r"(, (?P<horizon>out to a redshift of [^,]*))?"
+    r"(, (?P<energy>(each radiating|with log-normal energies|with a power law of energies).*))?",
+    re.DOTALL,
+)
 
 
 def to_json(results: Results | ZeroLagResults | Recast | Study) -> str:
@@ -222,8 +234,40 @@ def _from_plain(plain: Any, path: Path) -> Results:
     if plain["format_version"] < 3:
         results = _from_version_2(results)
     if plain["format_version"] == 1:
-        return _from_version_1(results, list(_validated(Results, plain, path).warnings))
+        results = _from_version_1(results, list(_validated(Results, plain, path).warnings))
+    if "verdict" not in plain:
+        results = _from_version_3(results)
     return results
+
+
+def _from_version_3(results: Results) -> Results:
+    """Add the verdict, the doubts' places and the populations' clauses, which format 3 lacks."""
+    return dataclasses.replace(
+        results,
+        verdict=verdict_of(results.tests, results.settings.fap_threshold),
+        doubts=tuple(_with_places(doubt) for doubt in results.doubts),
+        populations=[_with_words(limit) for limit in results.populations],
+    )
+
+
+def _with_places(doubt: Doubt) -> Doubt:
+    """Read the periods and classes that an old doubt's message starts with."""
+    places = []
+    rest = doubt.message
+    while match := _OLD_PLACE.match(rest):
+        places.append(match["place"])
+        rest = rest[match.end() :]
+    return dataclasses.replace(doubt, places=tuple(places))
+
+
+def _with_words(limit: PopulationLimit) -> PopulationLimit:
+    """Split an old population's description into its clauses."""
+    match = _OLD_DESCRIPTION.fullmatch(limit.description)
+    assert match is not None
+    clauses = match.groupdict(default="")
+    follows_star_formation = clauses["evolution"].endswith(STAR_FORMATION)
+    words = SourceWords(**clauses, follows_star_formation=follows_star_formation)
+    return dataclasses.replace(limit, words=words)
 
 
 def _from_version_2(results: Results) -> Results:

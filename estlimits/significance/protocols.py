@@ -5,14 +5,14 @@ A test is any callable `(background, zerolag)` that returns a FAP. All that foll
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import InitVar, dataclass
+from dataclasses import dataclass, field
 from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 from astropy.units import Quantity
 
 from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits._tools.printing import Summarised
-from estlimits.doubts import Doubt, as_facts, derive_warnings, messages
+from estlimits.doubts import DerivedWarnings, Doubt, as_facts, derive_warnings, messages
 from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
 from estlimits.measurements.background import Bounds
 from estlimits.significance.region import Region, Rule
@@ -177,10 +177,10 @@ class Significance(Summarised):
     unranked: int = 0
     warnings: tuple[str, ...] = ()
     doubts: tuple[Doubt, ...] = ()
-    _derived: InitVar[object] = None
+    _derived: DerivedWarnings = field(default=None, kw_only=True, repr=False, compare=False)
 
-    def __post_init__(self, _derived: object) -> None:
-        derive_warnings(self, _derived)
+    def __post_init__(self) -> None:
+        derive_warnings(self)
 
     def _summary(self) -> tuple[str, list[tuple[str, object]]]:
         return f"False-alarm probability: {self.fap:.3g}", [

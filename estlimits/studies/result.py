@@ -1,14 +1,14 @@
 """What every study returns, and how its parts are run: anywhere, and only once."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import InitVar, dataclass, field
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any, TypeAlias
 
 from estlimits._tools.errors import InputError, require_type
 from estlimits._tools.printing import Summarised, progress_bar
 from estlimits.cut_flow import CutFlow
-from estlimits.doubts import Doubt, as_facts, derive_warnings
+from estlimits.doubts import DerivedWarnings, Doubt, as_facts, derive_warnings
 from estlimits.parallel import Checkpoints, ExecutorLike, Workers, as_workers
 from estlimits.significance.interface import name_of
 from estlimits.significance.protocols import ConsistencyTest
@@ -56,10 +56,10 @@ class Study(Summarised):
     provenance: dict[str, Any] = field(default_factory=dict, repr=False)
     doubts: tuple[Doubt, ...] = field(default=(), repr=False)
     side_files: list[CutFlow] = field(default_factory=list, repr=False)
-    _derived: InitVar[object] = None
+    _derived: DerivedWarnings = field(default=None, kw_only=True, repr=False, compare=False)
 
-    def __post_init__(self, _derived: object) -> None:
-        derive_warnings(self, _derived)
+    def __post_init__(self) -> None:
+        derive_warnings(self)
 
     def _summary(self) -> tuple[str, list[tuple[str, object]]]:
         doubts = as_facts(self.doubts)

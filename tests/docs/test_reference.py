@@ -35,7 +35,8 @@ def test_every_config_key_is_described():
 
 @pytest.mark.parametrize("record", [el.Limit, el.Significance, Sensitivity])
 def test_every_saved_field_is_described(record):
-    assert {field.name for field in dataclasses.fields(record)} <= names_in("saved-results.md")
+    saved = {field.name for field in dataclasses.fields(record)} - {"_derived"}
+    assert saved <= names_in("saved-results.md")
 
 
 @pytest.mark.parametrize("module", ["", ".figures", ".simulation", ".studies", ".testing"])
@@ -78,4 +79,4 @@ def test_imports_follow_the_order_of_the_architecture():
 
 
 def test_tiny_numbers_are_told_apart():
-    assert 2.7e-22 != pytest.approx(5e-22, rel=0.05)
+    assert pytest.approx(5e-22, rel=0.05) != 2.7e-22

@@ -122,5 +122,4 @@ def test_warnings_are_plain_and_follow_the_doubts(search):
         assert not dataclasses.replace(copy, doubts=()).warnings
         added = dataclasses.replace(doubtful, warnings=["first", "second"])
         assert [doubt.message for doubt in added.doubts] == ["first", "second"]
-        assert "_derived" not in dataclasses.asdict(doubtful)
     assert "_derived" not in to_json(results)

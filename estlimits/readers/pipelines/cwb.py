@@ -369,7 +369,7 @@ def campaign(injected: dict[Path, Tree], found: dict[Path, Tree], request: Reque
         ),
         refusal=SNR_REFUSAL if _is_scaled_to_snr(mdc, detectors) else None,
         notes=veto_notes(found),
-        doubts=[doubt._at(path.name) for doubt in doubts]
+        doubts=[doubt._about(path.name) for doubt in doubts]
         + uneven_vetoes(found, of_injections=True),
         removed=removed,
         face_on_hrss=True,
