@@ -6,7 +6,7 @@ its doubts and refusals come from the config and the columns' names alone.
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -18,11 +18,12 @@ from estlimits._tools.errors import InputError, RowError
 from estlimits.doubts import Doubt
 from estlimits.readers.columns import Column, Kind, bare_name, without_group
 from estlimits.readers.cuts import Cut
-from estlimits.readers.registry import FORMATS, Pipeline
+from estlimits.readers.probe import Probe
+from estlimits.readers.registry import FORMATS, Pipeline, format_of
 from estlimits.readers.source import Source
 from estlimits.readers.tables.array_table import ArrayTable
 from estlimits.readers.tables.table import Chunk, Table, facts_of
-from estlimits.readers.text.cells import is_number, parse_numbers
+from estlimits.readers.text.cells import parse_numbers
 
 _SLIDE_NAME = re.compile(
     r"(time_?|super_?)?(s?lag|slide|shift)(_?(id|idx|index|number))?(\[\d\])?|time_?offset"
@@ -30,6 +31,8 @@ _SLIDE_NAME = re.compile(
 _WORDS_FOR_ZERO = ("zero", "zerolag", "zero_lag", "zero-lag")
 # A zero-lag's other doubts are on its events.
 _ABOUT_LIVETIME = ("livetime-conflict",)
+# These write a zero-lag to a file of its own, and their readers judge a file by its rows.
+_WITH_A_FILE_FOR_EACH_ROLE = ("aframe",)
 
 
 class ClosedZeroLag(NamedTuple):
@@ -45,6 +48,18 @@ class ClosedBox(NamedTuple):
     """Every zero-lag of a search. Any of them may lie in any background's file."""
 
     zerolags: Sequence[ClosedZeroLag]
+
+    def require_no_zerolag_file(self, source: Source) -> None:
+        """Refuse a background that lists a pipeline's file of a zero-lag, before that is opened."""
+        if source.request.role == "zerolag":
+            return
+        closed = {path for zerolag in self.zerolags for path in zerolag.paths}
+        for path in (path for path in source.paths if path.resolve() in closed):
+            if format_of(Probe.of(path), source.request) in _WITH_A_FILE_FOR_EACH_ROLE:
+                raise InputError(
+                    f"{path}: the box is closed, but this is the zero-lag's file; leave it out of "
+                    "[background]"
+                )
 
     def sealed(self, table: Table, source: Source, slide: Sequence[str] = ()) -> Table:
         """Give a table as it may be seen: a background's own rows, and nothing of a zero-lag's.
@@ -92,20 +107,33 @@ def _cuts_that_pick(zerolag: ClosedZeroLag, table: Table, source: Source) -> lis
         return []
     of_background = {cut.meaning for cut in source.cuts}
     own = [cut for cut in zerolag.cuts if cut.meaning not in of_background]
-    if not all(table.find(cut.column) for cut in own):
-        return []
-    if own:
-        # An event that fails a cut on its quality is still the zero-lag's.
-        return [cut for cut in own if not cut.is_on_quality] or own
     is_elsewhere = zerolag.table != source.request.table or (
         not FORMATS[table.format].same_rows and zerolag.statistic not in (None, source.statistic)
     )
-    if is_elsewhere:
+    if is_elsewhere and not all(table.find(cut.column) for cut in own):
         return []
+    for cut in own:
+        # A misspelt cut would hide nothing.
+        table.resolve(cut.column)
+    # An event that fails a cut on its quality is still the zero-lag's.
+    if picking := [cut for cut in own if not cut.is_on_quality]:
+        return picking
+    if is_elsewhere or any(_are_apart(cut, other, table) for cut in own for other in source.cuts):
+        return own
     raise InputError(
         f"{table.path}: the box is closed, but every row of this background is the zero-lag's "
         'too; give [zerolag] a cut such as "lag == 0", or leave its file out of [background]'
     )
+
+
+def _are_apart(bound: Cut, other: Cut, table: Table) -> bool:
+    """Say whether another cut keeps only values on the far side of a bound."""
+    if table.find(bound.column) != table.find(other.column) or isinstance(other.value, str):
+        return False
+    far_end = np.inf if _passes_value(bound, np.inf) else -np.inf
+    if _passes_value(other, far_end):
+        return False
+    return other.value == bound.value or not _passes_value(bound, other.value)
 
 
 def _cuts_of_slide_zero(table: Table, source: Source, slide: Sequence[str]) -> list[Cut]:
@@ -138,11 +166,14 @@ class _SealedTable(Table):
 
     Nor has it the rows that fail the background's own cuts, as their count could tell of a
     zero-lag. The rest are numbered afresh, for the same reason.
+
+    For the cuts in `blank_is_zero`, a row that names no slide is of slide 0.
     """
 
     inner: Table
     source: Source
     zerolags: list[list[Cut]]
+    blank_is_zero: set[Cut] = field(default_factory=set)
     row_word = "background row"
 
     def __post_init__(self) -> None:
@@ -155,6 +186,8 @@ class _SealedTable(Table):
         `is_likely` says that such rows are to be expected.
         """
         self.zerolags.append(cuts)
+        if is_likely:
+            self.blank_is_zero |= {c for c in cuts if c.comparison in ("==", "=") and c.value == 0}
         if any(self._keeps_out(own, cut) for own in self.source.cuts for cut in cuts):
             return
         picked = " and ".join(cut.text for cut in cuts)
@@ -225,8 +258,7 @@ class _SealedTable(Table):
     def _may_be_seen(self, chunk: Chunk) -> Bools:
         is_hidden = np.zeros(len(chunk), bool)
         for cuts in self.zerolags:
-            passes = [cut.passes(self._values_for(cut, chunk)) for cut in cuts]
-            is_hidden |= np.all(passes, axis=0)
+            is_hidden |= np.all([self._may_pass(cut, chunk) for cut in cuts], axis=0)
         for cut in self.source.cuts:
             values = self._values_for(cut, chunk)
             # A missing value is left for the reader to drop or refuse.
@@ -234,21 +266,35 @@ class _SealedTable(Table):
             is_hidden |= ~(cut.passes(values) | is_missing)
         return ~is_hidden
 
-    def _values_for(self, cut: Cut, chunk: Chunk) -> Column:
-        """Give a cut's column in the kind that it compares. What is no number becomes NaN."""
+    def _may_pass(self, cut: Cut, chunk: Chunk) -> Bools:
+        """Say which rows pass a zero-lag's cut, or might if their cell could be read."""
+        values = self._values_for(cut, chunk, 0.0 if cut in self.blank_is_zero else np.nan)
+        passes = cut.passes(values)
+        of_background = {self.find(own.column) for own in self.source.cuts if own.kind == "number"}
+        if cut.kind == "number" and self.find(cut.column) in of_background:
+            # Such a row is no background either, and to refuse or count it would tell of it.
+            passes |= np.isnan(values)
+        return passes
+
+    def _values_for(self, cut: Cut, chunk: Chunk, blank: float = np.nan) -> Column:
+        """Give a cut's column in the kind that it compares.
+
+        A missing number becomes `blank`, and what is no number becomes NaN.
+        """
         values = chunk.columns[self.resolve(cut.column)]
-        if cut.kind == "text" or values.dtype.kind != "U":
+        if cut.kind == "text":
             return values
+        if values.dtype.kind != "U":
+            return values if np.isnan(blank) else np.where(np.isnan(values), blank, values)
         cells, row = np.unique(values, return_inverse=True)
-        return np.array([_as_number(cell) for cell in cells.tolist()])[row]
+        return np.array([_as_number(cell, blank) for cell in cells.tolist()])[row]
 
 
-def _as_number(cell: str) -> float:
+def _as_number(cell: str, blank: float) -> float:
     if cell.lower() in _WORDS_FOR_ZERO:
         return 0.0
-    if not is_number(cell):
-        return np.nan
     try:
-        return float(parse_numbers([cell], None, str)[0])
+        number = float(parse_numbers([cell], None, str)[0])
     except InputError:
         return np.nan
+    return blank if np.isnan(number) else number

@@ -69,7 +69,7 @@ def fingerprint_of(path: Path) -> Fingerprint:
 
 def _metadata_of(source: EventSource) -> list[Table] | None:
     """Open files for their metadata. None if any must be opened with the rest of its list."""
-    tables = open_tables(source.paths, source.request)
+    tables = source.tables
     if any(FORMATS[table.format].workers != "open" for table in tables):
         return None
     wanted = plain(source.livetime.path) if isinstance(source.livetime, Attribute) else None

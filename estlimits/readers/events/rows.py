@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +24,7 @@ from estlimits.readers.events.times import (
     seconds_in,
     time_columns,
 )
+from estlimits.readers.registry import open_tables
 from estlimits.readers.source import NO_CLASS, Source, unsure_class
 from estlimits.readers.tables.table import Chunk, Table
 from estlimits.readers.tables.units import require_linear, unit_as_it_stands
@@ -59,6 +61,12 @@ class EventSource(Source):
     origins: OriginColumns = field(default_factory=OriginColumns)
     stand_in: Sequence[float | str] = ()
     box: ClosedBox | None = None
+
+    @cached_property
+    def tables(self) -> list[Table]:
+        if self.box is not None:
+            self.box.require_no_zerolag_file(self)
+        return open_tables(self.paths, self.request)
 
     def visible(self, tables: Sequence[Table]) -> Sequence[Table]:
         """Give the tables as they may be seen, which in a closed box is without any zero-lag."""
