@@ -79,7 +79,7 @@ def scatter(searches: int = 300) -> Iterator[str]:
     campaign = injections()
     for name, noise in NOISES.items():
         made = [
-            noise.coincidences(FIRST_SEED + j).search().without_events() for j in range(searches)
+            noise.coincidences(FIRST_SEED + j).search()._without_events() for j in range(searches)
         ]
         for test in ("let", "est", "weighted"):
             limits = [el.upper_limit(one, campaign, test=test, solver="exact") for one in made]

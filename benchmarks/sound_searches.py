@@ -89,7 +89,7 @@ def _rate_doubts(
 ) -> list[el.Doubt]:
     """On the same search, as a pipeline would release it: with false-alarm rates alone."""
     own = el.Part(background, zerolag.livetime)
-    events, found = (own.on_common_scale(one.statistic) for one in (zerolag, injections))
+    events, found = (own._on_common_scale(one.statistic) for one in (zerolag, injections))
     part = el.Part(None, zerolag=el.ZeroLag(events, zerolag.livetime))
     return check_rate_unit(events, part, "event") + check_rate_unit(found, part, "injection")
 

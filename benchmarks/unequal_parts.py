@@ -85,7 +85,7 @@ class Nature:
     ) -> el.ZeroLagBatch:
         """The ranked events, on the common scale of these backgrounds."""
         drawn = zip(whole.parts, self.events(rng, trials, rate), strict=True)
-        statistic, trial = _joined([(part.on_common_scale(own), at) for part, (own, at) in drawn])
+        statistic, trial = _joined([(part._on_common_scale(own), at) for part, (own, at) in drawn])
         batch = el.ZeroLagBatch(statistic, trial, trials, LIVETIME)
         return batch.from_floor(whole.background.quietest)
 
@@ -93,7 +93,7 @@ class Nature:
         """The search with one zero-lag."""
         drawn = zip(whole.parts, self.events(rng, 1, rate), strict=True)
         return el.Search.of_parts(
-            part.changed(zerolag=el.ZeroLag(own, part.livetime)) for part, (own, _) in drawn
+            part._changed(zerolag=el.ZeroLag(own, part.livetime)) for part, (own, _) in drawn
         )
 
 

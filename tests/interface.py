@@ -8,7 +8,6 @@ import dataclasses
 import importlib
 import inspect
 import json
-import re
 import typing
 
 import pydantic
@@ -37,17 +36,14 @@ def parameters(function):
     return described
 
 
-def members(cls, with_internal):
+def members(cls):
     """The public members that a class has from this project, and not from a library's base."""
     own = [base for base in cls.__mro__ if base.__module__.startswith(("estlimits", "waveforms"))]
     names = {name for base in own for name in (*vars(base), *inspect.get_annotations(base))}
-    for base in () if with_internal else own:
-        _, *internal = re.split(r"# What follows.*not public", inspect.getsource(base))
-        names -= set(re.findall(r"^    def (\w+)", "".join(internal), re.MULTILINE))
     return sorted(name for name in names if not name.startswith("_") or name in SPECIAL_METHODS)
 
 
-def python_names(with_internal=True):
+def python_names():
     """Each public name and member, with its parameters, or None if it is not called."""
     names = {}
     for module in map(importlib.import_module, MODULES):
@@ -56,7 +52,7 @@ def python_names(with_internal=True):
             is_builtin = inspect.isclass(value) and issubclass(value, Exception)
             is_builtin = is_builtin and not inspect.isfunction(value.__init__)
             names[path] = parameters(value) if callable(value) and not is_builtin else None
-            for member in members(value, with_internal) if inspect.isclass(value) else ():
+            for member in members(value) if inspect.isclass(value) else ():
                 method = getattr(value, member, None)
                 is_method = inspect.isfunction(method) or inspect.ismethod(method)
                 names[f"{path}.{member}"] = parameters(method) if is_method else None
@@ -119,4 +115,4 @@ PARTS = {
 
 if __name__ == "__main__":
     released = {part: describe() for part, describe in PARTS.items()}
-    print(json.dumps(released | {"python": python_names(with_internal=False)}, indent=1))
+    print(json.dumps(released, indent=1))

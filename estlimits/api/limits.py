@@ -157,7 +157,7 @@ def upper_limit(
         systematics,
     )
     if closed_box:
-        search, method = search.without_events(), replace(method, kind="null")
+        search, method = search._without_events(), replace(method, kind="null")
     campaign = bind(search, injections, emission)
     analysis = Analysis.of_one(
         method, campaign, UniformSources.of(energy, cosmology), ifar_threshold

@@ -196,7 +196,7 @@ def _coverage(inputs: Inputs, work: dict[str, Any]) -> Study:
 def _noise(inputs: Inputs) -> dict[str, Any]:
     section, search, period = inputs.config.study, inputs.search, inputs.periods[0]
     arguments: dict[str, Any] = {"noise": search}
-    if not search.is_merged and period.background.file is None:
+    if not search._is_merged and period.background.file is None:
         arguments = {
             "noise": sources.noise_law(period.simulation),
             "background_livetime": search.background.livetime,

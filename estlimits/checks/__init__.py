@@ -25,7 +25,7 @@ from estlimits.measurements.campaign import BoundCampaign, BoundInjections
 
 def check_campaign(campaign: BoundCampaign) -> list[Doubt]:
     """The doubts on one waveform's injections, in every period."""
-    if len(campaign.search.periods) == 1:
+    if len(campaign.search._periods) == 1:
         return check_injections(campaign.periods[0])
     doubts = check_periods_lacking(campaign)
     for bound in campaign.periods:
@@ -35,7 +35,7 @@ def check_campaign(campaign: BoundCampaign) -> list[Doubt]:
 
 
 def check_periods_lacking(campaign: BoundCampaign) -> list[Doubt]:
-    lacking = [name for name in campaign.search.periods if name not in campaign.by_period]
+    lacking = [name for name in campaign.search._periods if name not in campaign.by_period]
     if not lacking:
         return []
     message = (
@@ -47,14 +47,18 @@ def check_periods_lacking(campaign: BoundCampaign) -> list[Doubt]:
 
 def check_injections(bound: BoundInjections) -> list[Doubt]:
     """The doubts on one waveform's injections in one period."""
-    search, hint, injections = bound.search, bound.injections.chirp_hint, bound.injections.as_drawn
+    search, hint, injections = (
+        bound.search,
+        bound.injections._chirp_hint,
+        bound.injections._as_drawn,
+    )
     refuse_marker_for_missed(injections)
     # Each later check would misread a statistic that does not follow the amplitude.
     if doubts := check_rise(injections):
         return doubts
     background, livetime = search.background, search.livetime
     values = bound.statistic
-    if search.is_merged:
+    if search._is_merged:
         values = np.where(injections.statistic == marker_for_missed(injections), np.nan, values)
     scaled = replace(injections, statistic=values)
     doubts = check_repeated_injections(injections) + check_counts(scaled, background, hint)

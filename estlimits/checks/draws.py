@@ -199,13 +199,13 @@ def _effect_of_wrong_distribution(injections: Injections, background: Background
 
 
 def _bin_edges(injections: Injections) -> Floats:
-    loudness = injections.log_loudness
+    loudness = injections._log_loudness
     return np.linspace(loudness.min(), loudness.max() + 1e-9, _AMPLITUDE_BINS + 1)
 
 
 def _counts_in_bins(injections: Injections, rows: Bools | None = None) -> tuple[Floats, Floats]:
     """How many are listed in each bin, and how many the distribution gives; loudest bin first."""
-    edges, loudness = _bin_edges(injections), injections.log_loudness
+    edges, loudness = _bin_edges(injections), injections._log_loudness
     listed = np.histogram(loudness if rows is None else loudness[rows], edges)[0]
     share = injections.share_nearer_than(np.exp(-edges if injections.in_distance else edges))
     share[-1] = 0  # The loudest bin runs to the end of the range.
@@ -229,7 +229,7 @@ def check_weights(injections: Injections) -> list[Doubt]:
         direction = "looser"
     else:
         return []
-    if lists_all and abs(rank_correlation(weights, injections.log_loudness)[1]) > _SIGMAS:
+    if lists_all and abs(rank_correlation(weights, injections._log_loudness)[1]) > _SIGMAS:
         return _check_evolving(injections, weights)
     factor = f"{mean:.3g} times too tight" if mean > 1 else f"{1 / mean:.3g} times too loose"
     return [
@@ -251,7 +251,7 @@ def _check_evolving(injections: Injections, weights: Floats) -> list[Doubt]:
     They should be 1 near by.
     """
     # Near by, the weights' logarithm is about linear in the distance.
-    distance = np.exp(injections.log_loudness.min() - injections.log_loudness)
+    distance = np.exp(injections._log_loudness.min() - injections._log_loudness)
     near = (distance <= np.quantile(distance, 0.2)) & (weights > 0)
     if near.sum() < _FEWEST_IN_A_BIN or not np.ptp(distance[near]):
         return []
@@ -275,8 +275,8 @@ def check_density(injections: Injections) -> list[Doubt]:
     bins = min(_DENSITY_BINS, len(injections) // _FEWEST_IN_A_BIN)
     if not bins:
         return []
-    order = np.argsort(injections.drawn)
-    place, widths = np.log(injections.drawn[order]), injections.log_widths[order]
+    order = np.argsort(injections._drawn)
+    place, widths = np.log(injections._drawn[order]), injections._log_widths[order]
     edges = np.linspace(0, len(place) - 1, bins + 1).astype(int)
     intervals = [
         (widths[start:end], float(place[end] - place[start]))
@@ -335,7 +335,7 @@ def check_groups(injections: Injections, group: Ints, groups_are: str, advice: s
     found &= injections.statistic > injections.statistic[found].min(initial=np.inf)
     found &= np.bincount(group, found)[group] >= _FEWEST_IN_A_GROUP
     group = np.unique(group[found], return_inverse=True)[1]
-    statistic, loudness = injections.statistic[found], injections.log_loudness[found]
+    statistic, loudness = injections.statistic[found], injections._log_loudness[found]
     if group.max(initial=0) == 0:
         return []
     # A mixture of frequencies is meant, if each injection was given its own.

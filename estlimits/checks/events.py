@@ -198,11 +198,11 @@ def check_thinning(background: Background, cuts: ArrayLike) -> list[Doubt]:
 
 
 def _check_thinning_of_parts(merged: MergedBackground, cuts: Floats) -> list[Doubt]:
-    counts_by_part = merged.counts_at(merged.bounds_of(cuts)).T
+    counts_by_part = merged.counts_at(merged._bounds_of(cuts)).T
     for (part, background), counts in zip(merged.ranked, counts_by_part, strict=True):
-        in_part = background.cuts_at(counts) if background.weights is not None else np.empty(0)
+        in_part = background._cuts_at(counts) if background.weights is not None else np.empty(0)
         if doubts := check_thinning(background, in_part[~np.isnan(in_part)]):
-            return [doubts[0]._at(part.label)]
+            return [doubts[0]._at(part._label)]
     return []
 
 
@@ -254,15 +254,17 @@ def check_zerolags(search: Search) -> list[Doubt]:
     if search.zerolag is None:
         return []
     doubts = check_zerolag(search.background, search.zerolag)
-    for part in search.parts if search.is_merged else ():
+    for part in search.parts if search._is_merged else ():
         if part.background is not None and part.zerolag is not None:
             found = _check_against_background(
                 part.background, ranked_part(part.background, part.zerolag)
             )
-            doubts += [doubt._at(part.label) for doubt in found]
+            doubts += [doubt._at(part._label) for doubt in found]
         elif part.zerolag is not None:
             found = check_rate_unit(part.zerolag.statistic, part, "zero-lag event")
-            doubts += [doubt._at(part.label) if len(search.parts) > 1 else doubt for doubt in found]
+            doubts += [
+                doubt._at(part._label) if len(search.parts) > 1 else doubt for doubt in found
+            ]
     return doubts
 
 
@@ -271,7 +273,7 @@ def check_zerolag_cut(search: Search, floor: float) -> list[Doubt]:
     cut = [part for part in search.parts if _ends_above(search, part, floor)]
     if not cut:
         return []
-    whose = f" of {some_of([part.label for part in cut])}" if len(search.parts) > 1 else ""
+    whose = f" of {some_of([part._label for part in cut])}" if len(search.parts) > 1 else ""
     cure = (
         "List quieter events too, or give the `far_cut` up to which the list is complete"
         if cut[0].background is None
@@ -287,9 +289,9 @@ def check_zerolag_cut(search: Search, floor: float) -> list[Doubt]:
 def check_far_cuts(search: Search, floor: float) -> list[Doubt]:
     """Does a stated `far_cut` hold back `floor`, the lowest threshold on the search's scale?"""
     cut = [
-        part.label
+        part._label
         for part in search.parts
-        if part.far_cut is not None and part.quietest * part.weight >= floor * (1 - 1e-6)
+        if part.far_cut is not None and part._quietest * part.weight >= floor * (1 - 1e-6)
     ]
     if not cut:
         return []
@@ -303,7 +305,7 @@ def check_far_cuts(search: Search, floor: float) -> list[Doubt]:
 def check_events_left_out(search: Search, floor: float) -> list[Doubt]:
     """Has a part zero-lag events that might reach `floor`, had its ranks gone that deep?"""
     shallow = _shallow_parts(search, floor).values()
-    losing = [p for p in shallow if p.zerolag and p.zerolag.statistic.min() < p.quietest]
+    losing = [p for p in shallow if p.zerolag and p.zerolag.statistic.min() < p._quietest]
     return _shallow_doubts(losing)
 
 
@@ -323,8 +325,8 @@ def _shallow_parts(search: Search, floor: float) -> dict[int, Part]:
     """The parts whose backgrounds end above `floor`, by their numbers."""
     return {
         number: part
-        for number, part in enumerate(search.parts if search.is_merged else ())
-        if part.background is not None and part.top / (part.background.count + 1) > floor
+        for number, part in enumerate(search.parts if search._is_merged else ())
+        if part.background is not None and part._top / (part.background.count + 1) > floor
     }
 
 
@@ -332,7 +334,7 @@ def _shallow_doubts(parts: list[Part]) -> list[Doubt]:
     if not parts:
         return []
     message = (
-        f"the background of {some_of([part.label for part in parts])} ends above the lowest "
+        f"the background of {some_of([part._label for part in parts])} ends above the lowest "
         "threshold, so quieter events and injections there are left out. The FAP and the limit "
         "hold for what is left; a deeper background would let them count"
     )
@@ -350,7 +352,7 @@ def _ends_above(search: Search, part: Part, floor: float) -> bool:
     if part.zerolag is None or part.far_cut is not None or floor == math.inf:
         return False
     last = float(part.zerolag.statistic.min(initial=np.inf))
-    if (part.on_common_scale([last])[0] if search.is_merged else last) <= floor:
+    if (part._on_common_scale([last])[0] if search._is_merged else last) <= floor:
         return False
     if part.background is None:
         return True

@@ -128,7 +128,7 @@ def check_rate_unit(ifars: Floats, part: Part, what: str) -> list[Doubt]:
     if len(ifars) < _FEWEST_RATES:
         return []
     listed = np.empty(0) if part.zerolag is None else part.zerolag.statistic
-    usual = min(part.years, part.quietest or math.inf, listed[listed > 0].min(initial=math.inf))
+    usual = min(part._years, part._quietest or math.inf, listed[listed > 0].min(initial=math.inf))
     quietest = float(ifars.min())
     if (is_rare := quietest > _FAR_FROM_USUAL * usual) or quietest * u.yr < _SHORTEST_IFAR:
         message = (
@@ -170,7 +170,7 @@ def _centred_ranks(values: Floats) -> Floats:
 def _found(injections: Injections) -> tuple[Floats, Floats]:
     """The statistic and the log-loudness of each found injection."""
     found = np.flatnonzero(~np.isnan(injections.statistic))
-    return injections.statistic[found], injections.log_loudness[found]
+    return injections.statistic[found], injections._log_loudness[found]
 
 
 def _has_found_and_missed_at_one_point(injections: Injections) -> bool:
@@ -200,7 +200,7 @@ def check_stretches_of_time(injections: Injections, times: Floats) -> list[Doubt
     found = ~np.isnan(injections.statistic)
     if found.sum() < _FEWEST_FOUND or not np.isfinite(times).all():
         return []
-    loud = np.flatnonzero(injections.log_loudness >= np.median(injections.log_loudness[found]))
+    loud = np.flatnonzero(injections._log_loudness >= np.median(injections._log_loudness[found]))
     loud = loud[np.argsort(times[loud], kind="stable")]
     ends = np.flatnonzero(np.concatenate([[True], found[loud], [True]]))
     longest = int(np.argmax(np.diff(ends)))

@@ -15,7 +15,7 @@ def energy_curves(task: LimitTask, contribution: Contribution | None) -> EnergyC
     calculator, signals = task.calculator, task.signals
     if (scan := EnergyScan.of(signals)) is None:
         return None
-    alone = [task.alone.get(period) for period in calculator.search.periods]
+    alone = [task.alone.get(period) for period in calculator.search._periods]
     with np.errstate(divide="ignore", invalid="ignore"):
         fields = {
             "classical_limit": 1 / scan.in_bins(signals, np.array([calculator.single_event_cut])),

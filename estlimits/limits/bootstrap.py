@@ -81,17 +81,17 @@ def draw_backgrounds(
     # A fixed seed, so that an exact limit's every digit is the same in every run.
     rng, places, draws = np.random.default_rng(0), {}, {}
     counts = _counts_by_part(search, region.bounds)
-    for j in sorted(ranked, key=lambda j: search.parts[j].label):
+    for j in sorted(ranked, key=lambda j: search.parts[j]._label):
         places[j] = _places(counts[j], ranked[j].count)
         gaps = rng.gamma(np.diff(places[j], prepend=0), size=(size, len(places[j])))
         draws[j] = np.cumsum(gaps, axis=1)
         if j in recurring:
-            draws[j] = _with_stretches_drawn(gaps, places[j], ranked[j].origins, rng)
+            draws[j] = _with_stretches_drawn(gaps, places[j], ranked[j]._origins, rng)
 
     rule, bounds = region.whole_rule, np.tile(region.bounds, (size, 1))
     if with_ties is not None:
         events = _moved_events(search, test, places, draws, size)
-        rule, bounds = test.observed_bounds(search.background, search.livetime, events, with_ties)
+        rule, bounds = test._observed_bounds(search.background, search.livetime, events, with_ties)
 
     counts, noise = _counts_by_part(search, bounds), np.zeros(bounds.shape)
     if isinstance(in_trials, MergedBackground):
@@ -143,7 +143,7 @@ def recurring_parts(search: Search, bounds: Bounds) -> dict[int, Recurrence]:
         depths = depths[
             np.unique(np.linspace(0, len(depths) - 1, min(len(depths), _MOST_COUNTS)).astype(int))
         ]
-        found = filter(None, map(background.origins.recurrence, depths.tolist()))
+        found = filter(None, map(background._origins.recurrence, depths.tolist()))
         if notable := [one for one in found if one.inflation > _NOTABLE_INFLATION]:
             recurring[j] = max(notable, key=lambda one: one.largest_share)
     return recurring
@@ -154,8 +154,8 @@ def distinct_triggers(search: Search, bounds: Bounds) -> dict[int, tuple[int | N
     triggers = {}
     for j, counts in _counts_by_part(search, bounds).items():
         background = search.parts[j].background
-        if background is not None and background.origins.times is not None:
-            origins = background.origins
+        if background is not None and background._origins.times is not None:
+            origins = background._origins
             found = [
                 origins.recurrence(n + 1) if n < len(origins.statistic) else None
                 for n in counts.tolist()
@@ -211,14 +211,14 @@ def _moved_events(
         assert part.zerolag is not None
         statistic = part.zerolag.statistic
         if part.background is None:
-            moved.append(np.tile(part.on_common_scale(statistic), (size, 1)))
+            moved.append(np.tile(part._on_common_scale(statistic), (size, 1)))
             continue
-        seen = test.bounds_that_matter(part.background, statistic)
+        seen = test._bounds_that_matter(part.background, statistic)
         ranks = np.array([_ranks_in(draw, places[j], seen) for draw in draws[j]])
-        if not search.is_merged:
+        if not search._is_merged:
             return list(ranks)
-        moved.append(part.top / (np.minimum(ranks, part.background.count) + 1))
-    return [test.bounds_that_matter(search.background, row) for row in np.hstack(moved)]
+        moved.append(part._top / (np.minimum(ranks, part.background.count) + 1))
+    return [test._bounds_that_matter(search.background, row) for row in np.hstack(moved)]
 
 
 def _ranks_in(draw: Floats, places: Ints, ranks: Ints) -> Ints:

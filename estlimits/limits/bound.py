@@ -56,7 +56,7 @@ class Cells:
     def of(cls, search: Search, fap_threshold: float) -> "Cells":
         least = _SHARE_IN_LOUDEST * fap_threshold / len(search.parts)
         edges = np.geomspace(least, MOST_NOISE, int(math.log(MOST_NOISE / least) / _CELL_WIDTH))
-        return cls([_cells_of(part, edges, search.is_merged) for part in search.parts])
+        return cls([_cells_of(part, edges, search._is_merged) for part in search.parts])
 
     @property
     def part(self) -> Ints:
@@ -125,19 +125,19 @@ def _cells_of(part: Part, edges: Floats, is_merged: bool) -> _PartCells:
     """Cut a part into cells that end near `edges`, which are expected numbers of noise events."""
     background = part.background
     if background is None:
-        ifars = np.unique(np.maximum(part.years / edges, part.quietest))[::-1]
-        noise = part.years / ifars
+        ifars = np.unique(np.maximum(part._years / edges, part._quietest))[::-1]
+        noise = part._years / ifars
         return _PartCells(ifars * part.weight / (1 + LEVEL_SLACK), noise, noise, 0.0)
     ratio = background.ratio(part.livetime)
-    cuts = background.cuts_at(np.clip(edges / ratio - 1, 0, background.count).astype(np.int64))
+    cuts = background._cuts_at(np.clip(edges / ratio - 1, 0, background.count).astype(np.int64))
     # Ties and weights make ranks jump. A cell must end at a rank that an event can have, or the
     # best test would gain by shunning the ranks that none can.
     cuts = np.unique(cuts[~np.isnan(cuts)])
     ranks, lowest = np.unique(background.rank(cuts), return_index=True)
     cuts = cuts[lowest]
-    noise = background.noise_from(cuts, part.livetime)
+    noise = background._noise_from(cuts, part.livetime)
     if is_merged:
-        cuts = part.top / (1 + LEVEL_SLACK) / (ranks + 1)
+        cuts = part._top / (1 + LEVEL_SLACK) / (ranks + 1)
     return _PartCells(cuts, (ranks + 1).astype(np.float64) * ratio, noise, ratio)
 
 

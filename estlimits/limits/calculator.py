@@ -64,9 +64,9 @@ class LimitCalculator:
         if self.method.kind != "null" and self.search.zerolag is None:
             raise InputError(f'kind = "{self.method.kind}" needs the zero-lag\'s events')
         # Any other test may look at every event, so it must know where the lists end.
-        if self.solvable is None and self.search.open_ended:
+        if self.solvable is None and self.search._open_ended:
             object.__setattr__(self, "guessed_cut", True)
-            object.__setattr__(self, "search", self.search.ending_with_its_lists())
+            object.__setattr__(self, "search", self.search._ending_with_its_lists())
         if self.method.fap_from == "slides" and (cause := self._why_slides_cannot_decide):
             raise InputError(f'fap_from = "slides" cannot be used, as {cause}')
 
@@ -84,7 +84,7 @@ class LimitCalculator:
         """False for the loudest-event limit, which no background can change."""
         if self.observed is None or self.solvable is None:
             return True
-        return not self.solvable.uses_own_statistic(not self.method.cautious_ties)
+        return not self.solvable._uses_own_statistic(not self.method.cautious_ties)
 
     @cached_property
     def criterion(self) -> Criterion:
@@ -135,7 +135,7 @@ class LimitCalculator:
 
     def noise_for(self, criterion: Criterion) -> Background:
         """The noise in the trials. Overstating it would make an observed limit too tight."""
-        return self.search.least_noise if criterion.relative else self.search.background
+        return self.search._least_noise if criterion.relative else self.search.background
 
     @cached_property
     def cautious_criterion(self) -> Criterion | None:
@@ -224,7 +224,7 @@ class LimitCalculator:
     @cached_property
     def of_period(self) -> dict[str, "LimitCalculator"]:
         """The same method, applied to each period alone."""
-        return {name: replace(self, search=one) for name, one in self.search.alone.items()}
+        return {name: replace(self, search=one) for name, one in self.search._alone.items()}
 
     @cached_property
     def recurring(self) -> dict[int, Recurrence]:
@@ -234,7 +234,7 @@ class LimitCalculator:
         # Any other test may look anywhere. The loudest events have the most say.
         floor = np.array([self.single_event_cut])
         return recurring_parts(
-            self.search, self.search.background.bounds_of(floor[floor > -np.inf])
+            self.search, self.search.background._bounds_of(floor[floor > -np.inf])
         )
 
     @cached_property
@@ -270,7 +270,7 @@ class LimitCalculator:
             return doubts
         threshold = self.method.fap_threshold if self.observed is None else None
         return (
-            self.solvable.region_doubts(background, self.search.livetime, region, threshold)
+            self.solvable._region_doubts(background, self.search.livetime, region, threshold)
             + doubts
         )
 

@@ -162,7 +162,7 @@ def _has_known_scatter(calculator: LimitCalculator) -> bool:
     # False-alarm rates do not say how well they were measured. And the loudest-event limit of
     # several parts compares events above their backgrounds, where a drawn one says nothing.
     is_ranked = any(part.background is not None for part in search.parts)
-    return is_ranked and (calculator.rests_on_ranks or not search.is_merged)
+    return is_ranked and (calculator.rests_on_ranks or not search._is_merged)
 
 
 def expected_limits(task: LimitTask) -> Floats | None:
@@ -238,12 +238,12 @@ def check_weak_period(task: LimitTask, limit: float | None, alone: Floats | None
     best = int(np.argmin(np.where(np.isnan(alone), np.inf, alone)))
     if not limit > _NOTABLE_LOOSENING * alone[best]:
         return []
-    weights = {parts[0].weight for parts in task.calculator.search.periods.values()}
+    weights = {parts[0].weight for parts in task.calculator.search._periods.values()}
     cure = 'With weights = "volume" in [limit], they spend fewer'
     if len(weights) > 1:
         cure = "The limit holds as it is; to pick a period after seeing the zero-lag would bias it"
     message = (
-        f"period {list(task.calculator.search.periods)[best]!r} alone gives a tighter limit than "
+        f"period {list(task.calculator.search._periods)[best]!r} alone gives a tighter limit than "
         "the whole search, as weaker periods spend false alarms and add little volume. "
         f"{cure}"
     )

@@ -45,7 +45,7 @@ class BinMeans:
 
         `cuts` falls. Its first entries may be NaN, for cuts that nothing reaches.
         """
-        noise = np.diff(background.noise_from(cuts, livetime), prepend=0.0)
+        noise = np.diff(background._noise_from(cuts, livetime), prepend=0.0)
         return cls(rule, noise, np.diff(signals.exposure_from(cuts), prepend=0.0))
 
     def log_no_detection(self, rate: ArrayLike) -> Floats:

@@ -117,7 +117,7 @@ def _exposure_within(
         if number in drawn:
             exposure += _drawn_exposure(search, number, drawn[number], exposure_from)
         else:
-            exposure += exposure_from(search.background.cuts_at(bounds))
+            exposure += exposure_from(search.background._cuts_at(bounds))
     return exposure
 
 
@@ -129,9 +129,9 @@ def _drawn_exposure(
     assert background is not None
 
     def within(ranks: Ints) -> Floats:
-        if search.is_merged:
-            return exposure_from(part.top / (1 + LEVEL_SLACK) / (ranks + 1))
-        return exposure_from(background.cuts_at(ranks))
+        if search._is_merged:
+            return exposure_from(part._top / (1 + LEVEL_SLACK) / (ranks + 1))
+        return exposure_from(background._cuts_at(ranks))
 
     exposure = _exposure_at(drawn.true_counts, drawn.places, background.count, within)
     # A threshold that takes in the whole background lies at the search's cut, which does not move.
@@ -184,10 +184,10 @@ def simulated_scatter(task: LimitTask, root: Root, rng: np.random.Generator) -> 
     deciders = [_decider(task.calculator, other) for other in others]
     floor = min(decider.floor for decider in deciders)
     noise = noise_sampler(task.calculator.noise_for(criterion), criterion.livetime, floor)
-    if search.is_merged:
+    if search._is_merged:
         # Each draw has its own common scale, so a signal is drawn by its row, and looked up there.
         scaled = np.array(
-            [other.on_its_scale(signals.own_statistic, signals.part) for other in others]
+            [other._on_its_scale(signals.own_statistic, signals.part) for other in others]
         )
         rows = np.flatnonzero(np.any(scaled >= floor, axis=0))
         sampler = Sampler(rows.astype(np.float64), signals.exposure[rows])
@@ -200,7 +200,7 @@ def simulated_scatter(task: LimitTask, root: Root, rng: np.random.Generator) -> 
             (drawn, trial), noise_events = sampler.events(rng, size, rate), noise.events(rng, size)
             zerolags = batch_of([(drawn, trial), noise_events], size, criterion.livetime)
             for index, decider in enumerate(deciders):
-                if search.is_merged:
+                if search._is_merged:
                     rescaled = scaled[index, drawn.astype(np.int64)], trial
                     zerolags = batch_of([rescaled, noise_events], size, criterion.livetime)
                 totals[index] += np.sum(~decider.detects(zerolags.from_floor(decider.floor)))
@@ -215,7 +215,7 @@ def simulated_scatter(task: LimitTask, root: Root, rng: np.random.Generator) -> 
 
 def _another_search(search: Search, rng: np.random.Generator) -> Search:
     return Search.of_parts(
-        part.changed(background=part.background and _another_background(part.background, rng))
+        part._changed(background=part.background and _another_background(part.background, rng))
         for part in search.parts
     )
 

@@ -208,7 +208,7 @@ def _unreachable(calculator: LimitCalculator, test: Solvable) -> NoLimit:
     search, threshold = calculator.search, calculator.method.fap_threshold
     if calculator.fap_from == "slides":
         return _beyond_the_slides(threshold)
-    if search.is_merged:
+    if search._is_merged:
         return NoLimit(
             "threshold-unreachable",
             f"no zero-lag can reach a FAP of {threshold:g}: the parts' backgrounds are too short",

@@ -85,7 +85,7 @@ class Sampler:
 
 def noise_sampler(background: Background, livetime: Quantity, floor: float) -> Sampler:
     """A sampler of the background's events from `floor` upwards, for this livetime."""
-    sampler = Sampler(*background.noise_events(floor, livetime))
+    sampler = Sampler(*background._noise_events(floor, livetime))
     if sampler.mean > MAX_NOISE_EVENTS_PER_TRIAL:
         raise InputError(
             f"each simulated zero-lag would hold {sampler.mean:.3g} noise events, past the limit "

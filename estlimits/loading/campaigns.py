@@ -123,7 +123,7 @@ def _pooled(sets: list[NamedCampaign]) -> NamedCampaign:
         injections, energy = pooled(each), _one_energy(sets)
     number = np.repeat(np.arange(len(each)), list(map(len, each)))
     doubts = [doubt for campaign in sets for doubt in campaign.doubts]
-    doubts += check_groups(injections.as_drawn, number, "blocks", _UNLIKE_DATA) + check_gaps(each)
+    doubts += check_groups(injections._as_drawn, number, "blocks", _UNLIKE_DATA) + check_gaps(each)
     return replace(first, injections=injections, doubts=doubts, energy=energy)
 
 
@@ -355,7 +355,7 @@ def _check_rows(
     injections: Injections, campaign: Campaign, rows: Bools, block: InjectionsSection
 ) -> list[Doubt]:
     """Look for signs that one waveform's rows mix unlike times, files or waveforms."""
-    listed, injections = int(rows.sum()), injections.as_drawn
+    listed, injections = int(rows.sum()), injections._as_drawn
     injections = replace(
         injections,
         amplitude=injections.amplitude[:listed],

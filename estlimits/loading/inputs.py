@@ -251,7 +251,7 @@ def load_inputs(
 
 
 def _slides_note(search: Search) -> str:
-    slides = search.slides
+    slides = search._slides
     if isinstance(slides, NoSlides):
         return f"slides do not check the FAP, as {slides.reason}"
     return f"{slides.size:,} slides check the FAP"
@@ -294,23 +294,23 @@ def with_volume_weights(
     `search` has only its classes' weights. Volumes are taken where one event alone is a detection,
     or as near to that as the shortest background reaches. Each waveform has an equal say.
     """
-    if len(search.periods) == 1:
+    if len(search._periods) == 1:
         return search
-    reach = min(max(part.top for part in parts) for parts in search.periods.values())
+    reach = min(max(part._top for part in parts) for parts in search._periods.values())
     least = least_within(search, min(single_event_threshold(search, fap_threshold, prior), reach))
-    years = np.array([parts[0].years for parts in search.periods.values()])
+    years = np.array([parts[0]._years for parts in search._periods.values()])
     shares = np.zeros(len(years))
     for campaign in campaigns:
         volumes = np.zeros(len(years))
         for bound in campaign.periods:
             signals, index = (
                 population.radiating(campaign.energy).reweight_period(bound),
-                list(search.periods).index(bound.period),
+                list(search._periods).index(bound.period),
             )
             volumes[index] = signals.exposure[signals.statistic >= least].sum() / years[index]
         shares += volumes / (volumes.sum() or 1)
     if not shares.any():
         raise InputError('limit.weights = "volume" needs injections, some of which are found')
     shares = np.maximum(shares, _LEAST_SHARE * shares.max())
-    weights = dict(zip(search.periods, shares / np.average(shares, weights=years), strict=True))
-    return Search.of_parts(p.changed(weight=p.weight * weights[p.period]) for p in search.parts)
+    weights = dict(zip(search._periods, shares / np.average(shares, weights=years), strict=True))
+    return Search.of_parts(p._changed(weight=p.weight * weights[p.period]) for p in search.parts)

@@ -345,7 +345,7 @@ def _check_part(part: Part, zerolag: CutFlow) -> list[Doubt]:
         return []
     with located(zerolag.files[0] if zerolag.files else "zerolag"):
         doubts = check_events(part.background, part.livetime, part.zerolag)
-    return [doubt._at(part.label) if part.period or part.name else doubt for doubt in doubts]
+    return [doubt._at(part._label) if part.period or part.name else doubt for doubt in doubts]
 
 
 def _simulated_cut_flow(section: str, events: int, livetime: Quantity, period: Period) -> CutFlow:

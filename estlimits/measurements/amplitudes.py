@@ -13,7 +13,7 @@ _SIGMAS_OF_A_GAP = 3
 
 def at_faint_end(injections: Injections) -> Bools:
     """Mark the injections that are about as faint as the campaign goes, for their mass or f."""
-    drawn, lists_all = injections.drawn, injections.injected == len(injections)
+    drawn, lists_all = injections._drawn, injections.injected == len(injections)
     low, high = (drawn.min(), drawn.max()) if lists_all else injections.range
     return drawn > FAINT_END * high if injections.in_distance else FAINT_END * drawn < low
 
@@ -80,7 +80,7 @@ def _effective_counts(
     """`counts_by_amplitude` for unequal weights w, with (Σw)² / Σw² trials in a bin."""
     ones = np.ones(len(injections))
     wanted = ones if injections.weights is None else injections.weights
-    widths = injections.log_widths if _each_has_its_density(injections) else ones
+    widths = injections._log_widths if _each_has_its_density(injections) else ones
     # Scaled, so that their squares stay finite.
     unit, wanted, widths = wanted.max() * widths.max(), wanted / wanted.max(), widths / widths.max()
     weight, log_amplitude = wanted * widths, np.log(injections.amplitude)

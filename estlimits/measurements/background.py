@@ -152,15 +152,9 @@ class Background:
     def __repr__(self) -> str:
         return f"<Background: {self.count} events in {self._livetime:g}>"
 
-    # What follows serves the rest of the package, and is not public.
-
     @property
     def single_precision(self) -> bool:
         return self._single_precision
-
-    @property
-    def origins(self) -> Origins:
-        return self._origins
 
     @property
     def rows(self) -> int:
@@ -185,45 +179,45 @@ class Background:
         ordered, position = self._locate(statistic)
         return ordered.weight_from[position]
 
-    def noise_from(self, cuts: Floats, livetime: Quantity) -> Floats:
+    def _noise_from(self, cuts: Floats, livetime: Quantity) -> Floats:
         """The mean number of noise events that reach each cut. None reaches a cut of NaN."""
         unreachable = np.isnan(cuts)
         weight = self.weight_from(np.where(unreachable, np.inf, cuts))
         return self.ratio(livetime) * np.where(unreachable, 0, weight)
 
-    def noise_events(self, floor: float, livetime: Quantity) -> tuple[Floats, Floats]:
+    def _noise_events(self, floor: float, livetime: Quantity) -> tuple[Floats, Floats]:
         """Rising statistics from `floor`, and the mean number of each in a zero-lag."""
         ordered = self.ladder_from(floor)
         loud = ordered.values >= floor
         return ordered.values[loud], ordered.weight_at[loud] * self.ratio(livetime)
 
-    def bounds_of(self, statistic: ArrayLike) -> Bounds:
+    def _bounds_of(self, statistic: ArrayLike) -> Bounds:
         """The least bound that takes in each event."""
         return self.rank(statistic)
 
-    def cuts_at(self, bounds: Bounds) -> Floats:
+    def _cuts_at(self, bounds: Bounds) -> Floats:
         """The least statistic within each bound; NaN where there is none."""
         past = self.statistic_past(np.maximum(bounds, 0))
         just_above = np.where((bounds >= 0) & (past < np.inf), np.nextafter(past, np.inf), np.nan)
         return np.where(bounds >= self.count, past, just_above)
 
-    def thresholds_at(self, bounds: Bounds) -> Floats:
+    def _thresholds_at(self, bounds: Bounds) -> Floats:
         """The cuts as users see them: the statistic that an event must exceed."""
         return np.where(bounds >= 0, self.statistic_past(np.maximum(bounds, 0)), np.nan)
 
-    def ifars_at(self, bounds: Bounds) -> Floats:
+    def _ifars_at(self, bounds: Bounds) -> Floats:
         """The whole search's inverse false-alarm rate at each bound, in years."""
         return float(self._livetime.to_value(u.yr)) / np.where(bounds >= 0, bounds + 1, np.nan)
 
-    def louder_than(self, statistic: ArrayLike) -> Floats:
+    def _louder_than(self, statistic: ArrayLike) -> Floats:
         """The least statistic that is louder."""
         return np.nextafter(statistic, np.inf)
 
-    def has_rank(self, statistic: float) -> bool:
+    def _has_rank(self, statistic: float) -> bool:
         """Whether it is known how many events are louder."""
         return statistic >= self._quietest
 
-    def is_above_all(self, statistic: float) -> bool:
+    def _is_above_all(self, statistic: float) -> bool:
         return bool(self.rank(statistic) == 0)
 
     def statistic_past(self, rank: ArrayLike) -> Floats:
@@ -321,7 +315,7 @@ class LoudestOfBackground(Background):
     def statistic(self) -> Floats:
         raise InputError("this test needs the whole background, but only its top was kept")
 
-    def has_rank(self, statistic: float) -> bool:
+    def _has_rank(self, statistic: float) -> bool:
         return statistic > self._rest_at
 
     @property

@@ -31,12 +31,12 @@ class BoundInjections:
 
     @property
     def years(self) -> float:
-        return self.search.periods[self.period][0].years
+        return self.search._periods[self.period][0]._years
 
     @cached_property
     def statistic(self) -> Floats:
         """What each was recovered with, on the search's scale; NaN if it was missed."""
-        return self.search.on_its_scale(self.injections.statistic, self.part)
+        return self.search._on_its_scale(self.injections.statistic, self.part)
 
     @cached_property
     def part(self) -> Ints:
@@ -107,13 +107,13 @@ class BoundCampaign:
 
     def bound_to(self, search: Search) -> "BoundCampaign":
         """The same injections, in a search that has all or some of these periods."""
-        kept = [bound for bound in self.periods if bound.period in search.periods]
+        kept = [bound for bound in self.periods if bound.period in search._periods]
         return replace(self, search=search, periods=[replace(b, search=search) for b in kept])
 
 
 def bind(search: Search, campaigns: Campaigns, emission: str | None = None) -> BoundCampaign:
     """Bind a user's injections to a search. `emission` takes the place of their own."""
-    periods = search.periods
+    periods = search._periods
     if isinstance(campaigns, Injections):
         if len(periods) > 1:
             raise InputError(

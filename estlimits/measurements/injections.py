@@ -322,38 +322,36 @@ class Injections:
         found = np.count_nonzero(~np.isnan(self.statistic))
         return f"<Injections: {found} of {self.injected} found, {self.distribution}>"
 
-    # What follows serves the rest of the package, and is not public.
-
     @property
     def in_distance(self) -> bool:
         return self.frequency is None
 
     @property
-    def log_loudness(self) -> Floats:
+    def _log_loudness(self) -> Floats:
         """ln h_rss, or −ln distance: larger is louder in either kind of campaign."""
         return -np.log(self.amplitude) if self.in_distance else np.log(self.amplitude)
 
     @property
-    def chirp_hint(self) -> str:
+    def _chirp_hint(self) -> str:
         """The end of a message about distances that do not follow their distribution."""
         return _CHIRP_HINT if self.in_distance and self.chirp_distance is None else ""
 
     @property
-    def drawn(self) -> Floats:
+    def _drawn(self) -> Floats:
         """The values that the distribution and its range are of."""
         return self.amplitude if self.chirp_distance is None else self.chirp_distance
 
     @property
-    def as_drawn(self) -> "Injections":
+    def _as_drawn(self) -> "Injections":
         """The campaign with the chirp distance, if that was drawn, in the place of the distance."""
-        return replace(self, amplitude=self.drawn, chirp_distance=None)
+        return replace(self, amplitude=self._drawn, chirp_distance=None)
 
     @property
-    def log_widths(self) -> Floats:
+    def _log_widths(self) -> Floats:
         """The width in ln amplitude that each stands for, 1 / (N p(ln h)). Not for grids."""
         if self.density is not None:
-            return 1 / (self.injected * self.density * self.drawn)
-        return self._drawn_from.log_widths(self.drawn) / self.injected
+            return 1 / (self.injected * self.density * self._drawn)
+        return self._drawn_from.log_widths(self._drawn) / self.injected
 
     @property
     def distance_power(self) -> float:
@@ -375,7 +373,7 @@ class Injections:
         """Refuse a range that spans no volume, or over which the density has no finite integral."""
         low, high = self.range
         has_no_formula = self.distribution in ("grid", "given")
-        if self.drawn.max() <= self.drawn.min() * (1 + RANGE_SLACK) and (
+        if self._drawn.max() <= self._drawn.min() * (1 + RANGE_SLACK) and (
             has_no_formula or high <= low * (1 + RANGE_SLACK)
         ):
             raise InputError("every injection has the same amplitude, so they span no volume")

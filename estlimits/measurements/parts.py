@@ -98,50 +98,48 @@ class Part:
 
     def __repr__(self) -> str:
         against = self.background or "false-alarm rates"
-        return f"<Part {self.label}: {self.livetime:g} against {against}>"
-
-    # What follows serves the rest of the package, and is not public.
+        return f"<Part {self._label}: {self.livetime:g} against {against}>"
 
     @property
-    def label(self) -> str:
+    def _label(self) -> str:
         names = (("period", self.period), ("class", self.name))
         return ", ".join(f"{word} {name!r}" for word, name in names if name) or "the search"
 
     @property
-    def years(self) -> float:
+    def _years(self) -> float:
         return float(self.livetime.to_value(u.yr))
 
     @property
-    def top(self) -> float:
+    def _top(self) -> float:
         """Where an event above the whole background lies on the common scale."""
         if self.background is None:
             return math.inf
         return float(self.background.livetime.to_value(u.yr)) * self.weight
 
     @property
-    def quietest(self) -> float:
+    def _quietest(self) -> float:
         """In the part's own statistic. Quieter events have no rank."""
         if self.background is not None:
             return self.background.quietest
         return 0.0 if self.far_cut is None else float((1 / self.far_cut).to_value(u.yr))
 
-    def changed(self, **changes: Any) -> "Part":
+    def _changed(self, **changes: Any) -> "Part":
         """A copy with some of its arguments changed."""
         return Part(**(vars(self) | changes))
 
-    def on_common_scale(self, statistic: ArrayLike) -> Floats:
+    def _on_common_scale(self, statistic: ArrayLike) -> Floats:
         """The inverse false-alarm rate in years, times the weight. NaN stays NaN."""
         statistic = np.asarray(statistic, dtype=np.float64)
         scaled = np.where(np.isnan(statistic), np.nan, UNRANKED)
         if self.background is None:
-            ranked = statistic >= self.quietest * (1 - TIE_BREAK)
-            scaled[ranked] = np.maximum(statistic[ranked], self.quietest) * self.weight
+            ranked = statistic >= self._quietest * (1 - TIE_BREAK)
+            scaled[ranked] = np.maximum(statistic[ranked], self._quietest) * self.weight
             return scaled
-        ranked = statistic >= self.quietest
+        ranked = statistic >= self._quietest
         rank = self.background.rank(statistic[ranked])
         lead = np.zeros(len(rank))
         lead[rank == 0] = _lead(self.background, statistic[ranked][rank == 0])
-        scaled[ranked] = self.top / (rank + 1) * (1 + TIE_BREAK * lead)
+        scaled[ranked] = self._top / (rank + 1) * (1 + TIE_BREAK * lead)
         return scaled
 
 
@@ -201,15 +199,15 @@ class MergedBackground(Background):
         self.parts, self.observed = tuple(parts), observed
         ranked = [(part, part.background) for part in parts if part.background is not None]
         self.ranked = ranked
-        self.tops = np.array([part.top for part, _ in ranked])
+        self.tops = np.array([part._top for part, _ in ranked])
         self.ratios = np.array([background.ratio(part.livetime) for part, background in ranked])
         self.caps = np.array([background.count for _, background in ranked], np.int64)
         by_rate = [part for part in parts if part.background is None]
         # For these parts, the noise within a level is its rate times the level, up to its end.
-        self.rates = np.array([part.years * part.weight for part in by_rate])
+        self.rates = np.array([part._years * part.weight for part in by_rate])
         open_end = _NOISE_WITHOUT_A_CUT / (self.rates.sum() or 1)
         self.ends = np.array(
-            [1 / (part.quietest * part.weight) if part.quietest else open_end for part in by_rate]
+            [1 / (part._quietest * part.weight) if part._quietest else open_end for part in by_rate]
         )
         self.deepest_level = float(np.append((self.caps + 1) / self.tops, self.ends).max())
 
@@ -243,39 +241,39 @@ class MergedBackground(Background):
         """The mean noise within each level, of the parts that have no background."""
         return np.clip(np.asarray(levels)[..., None], 0, self.ends) @ self.rates
 
-    def bounds_of(self, statistic: ArrayLike) -> Floats:
+    def _bounds_of(self, statistic: ArrayLike) -> Floats:
         with np.errstate(divide="ignore"):
             return np.minimum(1 / np.asarray(statistic, dtype=np.float64), self.deepest_level)
 
-    def cuts_at(self, bounds: Bounds) -> Floats:
+    def _cuts_at(self, bounds: Bounds) -> Floats:
         return 1 / np.where(bounds > 0, bounds * (1 + LEVEL_SLACK), np.nan)
 
-    def thresholds_at(self, bounds: Bounds) -> Floats:
+    def _thresholds_at(self, bounds: Bounds) -> Floats:
         return 1 / np.where(bounds > 0, bounds, np.nan)
 
-    def ifars_at(self, bounds: Bounds) -> Floats:
+    def _ifars_at(self, bounds: Bounds) -> Floats:
         noise = (self.counts_at(bounds) + 1) @ self.ratios + self.noise_by_rate(bounds)
         return float(self.observed.to_value(u.yr)) / np.where(noise > 0, noise, np.nan)
 
-    def louder_than(self, statistic: ArrayLike) -> Floats:
+    def _louder_than(self, statistic: ArrayLike) -> Floats:
         # Equal levels of two parts may differ in their last digit.
         return np.asarray(statistic) * (1 + 4e-15)
 
-    def is_above_all(self, statistic: float) -> bool:
+    def _is_above_all(self, statistic: float) -> bool:
         """Whether this beats every part's background, or is an event that beat its own part's."""
-        counts = self.counts_at(self.bounds_of(statistic))
-        leads = (statistic > self.louder_than(self.tops)) & (statistic <= self.tops * _MOST_LEAD)
+        counts = self.counts_at(self._bounds_of(statistic))
+        leads = (statistic > self._louder_than(self.tops)) & (statistic <= self.tops * _MOST_LEAD)
         return bool(leads.any() or (len(counts) and counts.max() == 0))
 
-    def noise_from(self, cuts: Floats, livetime: Quantity) -> Floats:
+    def _noise_from(self, cuts: Floats, livetime: Quantity) -> Floats:
         reachable = np.where(np.isnan(cuts), np.inf, cuts)
         noise = self._mean_from[self._values.searchsorted(reachable)]
-        return (noise + self.noise_by_rate(self.bounds_of(reachable))) * self.share_of(livetime)
+        return (noise + self.noise_by_rate(self._bounds_of(reachable))) * self.share_of(livetime)
 
-    def noise_events(self, floor: float, livetime: Quantity) -> tuple[Floats, Floats]:
+    def _noise_events(self, floor: float, livetime: Quantity) -> tuple[Floats, Floats]:
         start = self._values.searchsorted(floor)
         ranked = self._values[start:], self._means[start:]
-        values, means = _rising([ranked, self._grid(float(self.bounds_of(max(floor, 0.0))))])
+        values, means = _rising([ranked, self._grid(float(self._bounds_of(max(floor, 0.0))))])
         return values, means * self.share_of(livetime)
 
     def _grid(self, deepest: float) -> tuple[Floats, Floats]:
@@ -313,7 +311,7 @@ def _events_of(part: Part, background: Background) -> tuple[Floats, Floats]:
     """Each background event on the common scale, and how many like it a zero-lag holds."""
     ordered = background.ladder_from()
     means = ordered.weight_at * background.ratio(part.livetime)
-    return part.top / (ordered.rank_from[:-1] + 1), means
+    return part._top / (ordered.rank_from[:-1] + 1), means
 
 
 def _rising(events: Sequence[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:

@@ -88,7 +88,7 @@ class Search:
             livetimes = {part.period: part.livetime for part in parts}
             livetime = u.Quantity(list(livetimes.values())).sum()
             events = [
-                p.on_common_scale(p.zerolag.statistic) for p in parts if p.zerolag is not None
+                p._on_common_scale(p.zerolag.statistic) for p in parts if p.zerolag is not None
             ]
             zerolag = ZeroLag(np.concatenate(events), livetime) if events else None
             search = cls(MergedBackground(parts, livetime), livetime, zerolag)
@@ -98,15 +98,13 @@ class Search:
     def __repr__(self) -> str:
         return f"<Search: {self.livetime:g} against {self.background!r}>"
 
-    # What follows serves the rest of the package, and is not public.
-
     @property
-    def is_merged(self) -> bool:
+    def _is_merged(self) -> bool:
         """Whether its statistics are on the common scale, and not the search's own."""
         return isinstance(self.background, MergedBackground)
 
     @cached_property
-    def least_noise(self) -> Background:
+    def _least_noise(self) -> Background:
         """The background, with no more noise than its pipelines must have."""
         background = self.background
         if isinstance(background, MergedBackground) and any(p.pipelines > 1 for p in self.parts):
@@ -114,7 +112,7 @@ class Search:
         return background
 
     @cached_property
-    def slides(self) -> "Slides | NoSlides":
+    def _slides(self) -> "Slides | NoSlides":
         """Return the time slides, or a record of why none can stand in for the zero-lag."""
         try:
             return _slides_of(self)
@@ -122,56 +120,56 @@ class Search:
             return NoSlides(reason=str(cause))
 
     @cached_property
-    def periods(self) -> dict[str, list[Part]]:
+    def _periods(self) -> dict[str, list[Part]]:
         periods: dict[str, list[Part]] = {}
         for part in self.parts:
             periods.setdefault(part.period, []).append(part)
         return periods
 
     @cached_property
-    def alone(self) -> dict[str, "Search"]:
+    def _alone(self) -> dict[str, "Search"]:
         """Each period as a search of its own."""
-        if len(self.periods) == 1:
-            return dict.fromkeys(self.periods, self)
-        return {name: Search.of_parts(parts) for name, parts in self.periods.items()}
+        if len(self._periods) == 1:
+            return dict.fromkeys(self._periods, self)
+        return {name: Search.of_parts(parts) for name, parts in self._periods.items()}
 
     @property
-    def is_by_rate(self) -> bool:
+    def _is_by_rate(self) -> bool:
         """Whether false-alarm rates rank every event, so that there is no background at all."""
         return all(part.background is None for part in self.parts)
 
     @property
-    def open_ended(self) -> list[Part]:
+    def _open_ended(self) -> list[Part]:
         """The parts that are ranked by false-alarm rate, and state no cut."""
         return [part for part in self.parts if part.background is None and part.far_cut is None]
 
-    def without_events(self) -> "Search":
+    def _without_events(self) -> "Search":
         """The search with a closed box: nothing that is found from it depends on the zero-lag."""
         if self.zerolag is None:
             return self
-        return Search.of_parts(part.changed(zerolag=None) for part in self.parts)
+        return Search.of_parts(part._changed(zerolag=None) for part in self.parts)
 
-    def ending_with_its_lists(self) -> "Search":
+    def _ending_with_its_lists(self) -> "Search":
         """The lists that state no cut are taken to share one, at the quietest event in any."""
-        if not (open_ended := self.open_ended):
+        if not (open_ended := self._open_ended):
             return self
         lists = [part.zerolag.statistic for part in open_ended if part.zerolag is not None]
         ifars = np.concatenate([np.empty(0), *lists])
         noise = _NOISE_IN_EMPTY_LISTS if lists else _NOISE_WITHOUT_LISTS
-        last = min(ifars[ifars > 0], default=sum(part.years for part in open_ended) / noise)
+        last = min(ifars[ifars > 0], default=sum(part._years for part in open_ended) / noise)
         return Search.of_parts(
-            part.changed(far_cut=1 / (last * u.yr)) if part in open_ended else part
+            part._changed(far_cut=1 / (last * u.yr)) if part in open_ended else part
             for part in self.parts
         )
 
-    def on_its_scale(self, in_parts: Floats, part: Ints) -> Floats:
+    def _on_its_scale(self, in_parts: Floats, part: Ints) -> Floats:
         """Put statistics on the search's scale. Each is in that of its `part`, −1 for a NaN."""
-        if not self.is_merged:
+        if not self._is_merged:
             return in_parts
         statistic = np.full(len(in_parts), np.nan)
         for j in np.flatnonzero(np.bincount(part + 1)[1:]):
             rows = part == j
-            statistic[rows] = self.parts[j].on_common_scale(in_parts[rows])
+            statistic[rows] = self.parts[j]._on_common_scale(in_parts[rows])
         return statistic
 
 
@@ -197,7 +195,7 @@ class Slides(NamedTuple):
 def _slides_of(search: Search) -> Slides:
     if any(part.background is None for part in search.parts):
         raise SlidesError("false-alarm rates rank the events, so there are no slides")
-    numbered = [(parts, *_numbered(parts)) for parts in search.periods.values()]
+    numbered = [(parts, *_numbered(parts)) for parts in search._periods.values()]
     size = min(count for _, count, _ in numbered)
     bounds, slides, thinned = [], [], -np.inf
     for parts, count, numbers in numbered:
@@ -205,21 +203,21 @@ def _slides_of(search: Search) -> Slides:
         shuffled = np.append(stream(0, "slides", parts[0].period).permutation(count), size)
         for part, number in zip(parts, numbers, strict=True):
             assert part.background is not None
-            origins, slide = part.background.origins, shuffled[number]
+            origins, slide = part.background._origins, shuffled[number]
             ranks = part.background.rank(origins.statistic[slide < size])
             ranks, slide = _among_the_others(ranks, slide[slide < size])
-            bounds.append((ranks + 1) / part.top if search.is_merged else ranks)
+            bounds.append((ranks + 1) / part._top if search._is_merged else ranks)
             slides.append(slide)
             if origins.thinned > -np.inf:
-                scaled = part.on_common_scale([origins.thinned])[0]
-                thinned = max(thinned, scaled if search.is_merged else origins.thinned)
+                scaled = part._on_common_scale([origins.thinned])[0]
+                thinned = max(thinned, scaled if search._is_merged else origins.thinned)
     return Slides(size, np.concatenate(bounds), np.concatenate(slides), thinned)
 
 
 def _numbered(parts: list[Part]) -> tuple[int, list[Ints]]:
     """Count and number the slides of one period's parts."""
     backgrounds = [part.background for part in parts if part.background is not None]
-    classes = [(one.origins, one.livetime.to_value(u.s)) for one in backgrounds]
+    classes = [(one._origins, one.livetime.to_value(u.s)) for one in backgrounds]
     try:
         return numbered_slides(classes, parts[0].livetime.to_value(u.s))
     except SlidesError as cause:
@@ -254,17 +252,17 @@ def _check_parts(parts: tuple[Part, ...]) -> None:
     seen = set()
     for part in parts:
         if (part.period, part.name) in seen:
-            raise InputError(f"two parts are both {part.label}; give each its `period` or `name`")
+            raise InputError(f"two parts are both {part._label}; give each its `period` or `name`")
         seen.add((part.period, part.name))
         first = first_of.setdefault(part.period, part)
-        if not math.isclose(part.years, first.years, rel_tol=1e-6):
+        if not math.isclose(part._years, first._years, rel_tol=1e-6):
             raise InputError(
-                f"the classes of one period share its livetime, but {first.label} has "
-                f"{first.livetime:.7g} and {part.label} has {part.livetime:.7g}"
+                f"the classes of one period share its livetime, but {first._label} has "
+                f"{first.livetime:.7g} and {part._label} has {part.livetime:.7g}"
             )
         if (part.zerolag is None) != (parts[0].zerolag is None):
             lacking, having = (part, parts[0]) if part.zerolag is None else (parts[0], part)
             raise InputError(
-                f"{having.label} has its zero-lag's events, but {lacking.label} has not; give "
+                f"{having._label} has its zero-lag's events, but {lacking._label} has not; give "
                 "them for every part, or for none"
             )

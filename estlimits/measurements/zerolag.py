@@ -87,8 +87,6 @@ class ZeroLag:
     def __repr__(self) -> str:
         return f"<ZeroLag: {len(self)} events in {self._livetime:g}>"
 
-    # What follows serves the rest of the package, and is not public.
-
     @property
     def single_precision(self) -> bool:
         return self._single_precision
@@ -157,8 +155,6 @@ class ZeroLagBatch:
 
     def __iter__(self) -> Iterator[ZeroLag]:
         return (self[index] for index in range(self.size))
-
-    # What follows serves the rest of the package, and is not public.
 
     def from_floor(self, floor: float) -> "ZeroLagBatch":
         """The same zero-lags, without the events below `floor`."""

@@ -158,7 +158,7 @@ def injection_distances(
     if injections.frequency is None:
         distance, ends = injections.amplitude / 1e3, (low / 1e3, high / 1e3)
         scale = (
-            1.0 if injections.chirp_distance is None else injections.amplitude / injections.drawn
+            1.0 if injections.chirp_distance is None else injections.amplitude / injections._drawn
         )
     else:
         product = level_distance(injections, energy, emission)
@@ -208,7 +208,7 @@ def injection_volumes(
         return grid.volumes() * level_distance(injections, energy, emission) ** 3 * u.Gpc**3
     distance = injection_distances(injections, energy, emission)[0]
     weights = 1.0 if injections.weights is None else injections.weights
-    return 4 * math.pi * distance**3 * injections.log_widths * weights * u.Gpc**3
+    return 4 * math.pi * distance**3 * injections._log_widths * weights * u.Gpc**3
 
 
 def grid_of(injections: Injections, classes: Ints) -> Grid:

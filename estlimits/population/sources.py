@@ -52,7 +52,7 @@ class UniformSources:
 
     def reweight_alone(self, campaign: BoundCampaign) -> dict[str, WeightedInjections]:
         """Each period's signals in a search of that period alone. Empty for a single period."""
-        alone = campaign.search.alone
+        alone = campaign.search._alone
         if len(alone) == 1:
             return {}
         return {name: self.reweight(campaign.bound_to(alone[name])) for name in campaign.by_period}
@@ -102,7 +102,7 @@ class UniformSources:
         distance, *_ = injection_distances(injections, self.energy, None)
         loudest = distance[grid.rows[grid.point == grid.point[-1]]]
         return WeightedInjections(
-            statistic=bound.search.on_its_scale(pieces.statistic, part),
+            statistic=bound.search._on_its_scale(pieces.statistic, part),
             own_statistic=pieces.statistic,
             part=part,
             exposure=pieces.volume * unit**3,

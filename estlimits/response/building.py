@@ -263,7 +263,7 @@ def _between_amplitudes(
     @cache
     def reaching(cut: float) -> tuple[Floats, Floats]:
         def passes(values: Floats, part: int) -> Bools:
-            return bound.search.on_its_scale(values, np.full(len(values), part)) >= cut
+            return bound.search._on_its_scale(values, np.full(len(values), part)) >= cut
 
         levels, shares = grid.efficiency(passes)
         return levels[::-_GRID_STRIDE], shares[::-_GRID_STRIDE]

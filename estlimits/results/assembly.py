@@ -254,7 +254,9 @@ def _sensitivity(analysis: Analysis, campaign: BoundCampaign) -> Sensitivity:
     threshold = Threshold.of(search, signed, analysis.method.fap_threshold, analysis.options.prior)
     distance = as_distance(analysis.sensitivity_distance)
     sensitivity = sensitivity_of(campaign, analysis.signals[campaign.name], threshold, distance)
-    return _shown_at(sensitivity, given) if threshold.is_given and search.is_merged else sensitivity
+    return (
+        _shown_at(sensitivity, given) if threshold.is_given and search._is_merged else sensitivity
+    )
 
 
 def _shown_at(sensitivity: Sensitivity, threshold: float | None) -> Sensitivity:
@@ -307,7 +309,7 @@ def _threshold_ifars(
     calculators: Mapping[str, LimitCalculator],
 ) -> dict[str, tuple[float | None, ...]]:
     return {
-        test: _shown(calculators[test].search.background.ifars_at(bounds))
+        test: _shown(calculators[test].search.background._ifars_at(bounds))
         for test, bounds in _null_bounds(calculators).items()
     }
 
@@ -320,11 +322,11 @@ def _null_bounds(calculators: Mapping[str, LimitCalculator]) -> dict[str, Bounds
 def _own_thresholds(search: Search, part: Part, bounds: Bounds) -> Floats:
     merged = search.background
     if not isinstance(merged, MergedBackground):
-        return merged.thresholds_at(bounds)
+        return merged._thresholds_at(bounds)
     if part.background is None:
-        return np.maximum(merged.thresholds_at(bounds) / part.weight, part.quietest)
+        return np.maximum(merged._thresholds_at(bounds) / part.weight, part._quietest)
     ranked = [other for other, _ in merged.ranked]
-    return part.background.thresholds_at(merged.counts_at(bounds)[:, ranked.index(part)])
+    return part.background._thresholds_at(merged.counts_at(bounds)[:, ranked.index(part)])
 
 
 def _shown(values: Floats) -> tuple[float | None, ...]:
@@ -367,7 +369,7 @@ def _settings(analysis: Analysis) -> Settings:
 def _background_livetime(search: Search) -> u.Quantity | None:
     """Summed over the periods, each with its shortest class's; None if any has no background."""
     shortest = []
-    for parts in search.periods.values():
+    for parts in search._periods.values():
         livetimes = [part.background.livetime for part in parts if part.background is not None]
         if len(livetimes) < len(parts):
             return None
@@ -376,7 +378,7 @@ def _background_livetime(search: Search) -> u.Quantity | None:
 
 
 def _curves(search: Search, k: int) -> Curves:
-    curve = ((), ()) if search.is_merged else _background_curve(search, k)
+    curve = ((), ()) if search._is_merged else _background_curve(search, k)
     if search.zerolag is None:
         return Curves(*curve, None)
     loudest = np.sort(search.zerolag.statistic)[::-1][:_ZEROLAG_EVENTS_KEPT]
@@ -404,13 +406,13 @@ def _above_background(search: Search, part: Part) -> Floats:
     if part.background is None or part.zerolag is None:
         return np.empty(0)
     events = part.zerolag.statistic[part.zerolag.statistic > part.background.statistic_past(0)]
-    return part.on_common_scale(events) if search.is_merged else events
+    return part._on_common_scale(events) if search._is_merged else events
 
 
 def _ifars(search: Search, events: Floats) -> tuple[float, ...]:
     background = search.background
     ranked = events[events >= background.quietest]
-    return tuple(background.ifars_at(background.bounds_of(ranked)).tolist())
+    return tuple(background._ifars_at(background._bounds_of(ranked)).tolist())
 
 
 def _test_results(analysis: Analysis) -> list[TestResult]:
@@ -461,7 +463,9 @@ def _loudest_events(analysis: Analysis) -> list[LoudEvent]:
         loudest = [KnownEvent(zerolag.statistic[row], times[row], "") for row in rows]
         for event in (*loudest, *zerolag._known):
             scaled = (
-                part.on_common_scale([event.statistic])[0] if search.is_merged else event.statistic
+                part._on_common_scale([event.statistic])[0]
+                if search._is_merged
+                else event.statistic
             )
             candidates.append((scaled, event, part))
     candidates.sort(key=lambda candidate: (-candidate[0], -candidate[1].statistic))
@@ -472,7 +476,7 @@ def _loudest_events(analysis: Analysis) -> list[LoudEvent]:
 
 def _loud_event(analysis: Analysis, scaled: float, event: KnownEvent, part: Part) -> LoudEvent:
     search, background = analysis.search, part.background
-    is_ranked = background is None or background.has_rank(event.statistic)
+    is_ranked = background is None or background._has_rank(event.statistic)
     ifar = next(iter(_ifars(search, np.array([scaled]))), None) if is_ranked else None
     return LoudEvent(
         time=None if np.isnan(event.time) else float(event.time),
@@ -481,7 +485,7 @@ def _loud_event(analysis: Analysis, scaled: float, event: KnownEvent, part: Part
         statistic=analysis.signs.get(part.period, 1) * float(event.statistic),
         ifar=ifar,
         p_value=ifar and -math.expm1(-search.livetime.to_value(u.yr) / ifar),
-        is_lower_bound=background is not None and background.is_above_all(event.statistic),
+        is_lower_bound=background is not None and background._is_above_all(event.statistic),
         known=event.name or None,
     )
 

@@ -56,13 +56,13 @@ class Efficiency:
         points = np.array([loudness, efficiency, trials])
         stretches = np.split(points, loudness.searchsorted(falls + 1e-9), axis=1)
         fits = [_closest_rising(*stretch) for stretch in stretches if stretch.size]
-        self.log_loudness, self.fitted = np.hstack(fits)
+        self._log_loudness, self.fitted = np.hstack(fits)
 
     def crossing(self, level: float) -> float | None:
         """The amplitude at which it first reaches this efficiency."""
         injections = self.injections
         widest = math.inf if injections.distribution == "grid" else math.log(_WIDEST_GAP)
-        amplitude = _crossing(self.log_loudness, self.fitted, level, injections, widest)
+        amplitude = _crossing(self._log_loudness, self.fitted, level, injections, widest)
         if amplitude is not None and injections.injected > len(injections):
             # Found over expected scatters as a Poisson count, however sure each detection is.
             louder = injected_louder_than(injections, amplitude, _BINS_FOR_LEVELS)
@@ -100,7 +100,7 @@ class MeanEfficiency:
 
     def crossing(self, level: float) -> float | None:
         periods, first = self._periods, self.injections
-        logs = [p.log_loudness + shift for p, shift in zip(periods, self._shifts, strict=True)]
+        logs = [p._log_loudness + shift for p, shift in zip(periods, self._shifts, strict=True)]
         x = np.unique(np.concatenate(logs))
         mean = self._shares @ [
             np.interp(x, at, p.fitted) for at, p in zip(logs, periods, strict=True)

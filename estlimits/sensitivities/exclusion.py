@@ -88,7 +88,7 @@ class Windows:
         weight = np.ones(len(order)) if injections.weights is None else injections.weights[order]
         if injections.chirp_distance is not None and injections.injected == len(injections):
             # At one distance, such a draw does not have the population's mix of masses.
-            widths = np.broadcast_to(injections.log_widths, len(order))[order]
+            widths = np.broadcast_to(injections._log_widths, len(order))[order]
             weight = weight * widths / widths.mean()
         if injections.distribution == "grid":
             starts, ends, below, above = _on_grid(loudness[order], at)
@@ -106,7 +106,7 @@ class Windows:
             # The missed ones are not listed, so the found ones are set against the window's width.
             # That ends at the next injection, which is itself left out, or it would be too narrow.
             starts = np.minimum(np.maximum(starts, 1), ends)
-            weight = weight * np.broadcast_to(injections.log_widths, len(order))[order]
+            weight = weight * np.broadcast_to(injections._log_widths, len(order))[order]
             summed = np.append(0, np.cumsum(weight))
             totals = np.maximum(at - rising[starts - 1], summed[ends] - summed[starts])
         totals = np.append(np.inf, np.where(totals > 0, totals, np.inf))

@@ -99,15 +99,15 @@ def single_event_threshold(search: Search, fap_threshold: float, prior: str) -> 
     threshold = test.detection_region(background, search.livetime, fap_threshold).thresholds[0]
     if threshold is not None:
         return threshold
-    if search.is_merged:
-        return max(part.top for part in search.parts)
+    if search._is_merged:
+        return max(part._top for part in search.parts)
     return float(background.statistic_past(0))
 
 
 def least_within(search: Search, threshold: float) -> float:
     """The least statistic that counts as found at this threshold."""
     # On the common scale a threshold is a level, and the events at that level are within it.
-    least = threshold / (1 + LEVEL_SLACK) if search.is_merged else np.nextafter(threshold, np.inf)
+    least = threshold / (1 + LEVEL_SLACK) if search._is_merged else np.nextafter(threshold, np.inf)
     return max(float(least), search.background.quietest)
 
 
@@ -130,10 +130,10 @@ class Threshold:
 
     def passes(self, statistic: Floats, own_statistic: Floats) -> Bools:
         """Of events with these statistics on the search's scale, and in their own parts."""
-        if not (self.is_given and self.search.is_merged):
+        if not (self.is_given and self.search._is_merged):
             return statistic >= least_within(self.search, self.value)
         # As on the common scale, an event at exactly an inverse false-alarm rate is within it.
-        is_by_rate = self.search.is_by_rate
+        is_by_rate = self.search._is_by_rate
         is_loud = own_statistic >= self.value if is_by_rate else own_statistic > self.value
         return is_loud & (statistic >= self.search.background.quietest)
 
@@ -161,7 +161,7 @@ def sensitivity_of(
             volume_time_error=volume_time * error,
             sensitive_distance=sphere_radius(volume_time / (years * u.yr)),
             energy_curves=_energy_curves(contribution, reaches, cuts),
-            ifars=tuple(search.background.ifars_at(bounds).tolist()),
+            ifars=tuple(search.background._ifars_at(bounds).tolist()),
             volume_times=weighted.exposure_from(cuts) * u.Gpc**3 * u.yr,
             **_levels(efficiency, reaches, weighted, distance),
         )
@@ -169,11 +169,11 @@ def sensitivity_of(
     search, years = campaign.search, [bound.years for bound in campaign.periods]
     noise = count_distribution(search.background, search.livetime, "rank")
     bounds = np.unique(noise.largest_with(_NOISE_COUNTS))
-    bounds = bounds[~np.isnan(search.background.cuts_at(bounds))]
-    cuts = search.background.cuts_at(bounds)
+    bounds = bounds[~np.isnan(search.background._cuts_at(bounds))]
+    cuts = search.background._cuts_at(bounds)
     efficiencies = [_efficiency(bound, threshold) for bound in campaign.periods]
     periods = list(map(figures, signals, efficiencies, years))
-    if len(search.periods) == 1:
+    if len(search._periods) == 1:
         return periods[0]
     mean = MeanEfficiency(efficiencies, years, campaign.log_shifts)
     whole = figures(WeightedInjections.joined(signals), mean, search.livetime.to_value(u.yr))
@@ -187,7 +187,7 @@ def _efficiency(bound: BoundInjections, threshold: Threshold) -> Efficiency:
         return Efficiency(injections, found)
 
     def passes(values: Floats, number: int) -> Bools:
-        return threshold.passes(search.on_its_scale(values, np.full(len(values), number)), values)
+        return threshold.passes(search._on_its_scale(values, np.full(len(values), number)), values)
 
     return Efficiency(injections, found, grid_of_shares(bound).efficiency(passes))
 

@@ -77,19 +77,17 @@ class EventStackingTest:
     def __call__(self, background: Background, zerolag: ZeroLag) -> Significance:
         ranked = ranked_part(background, zerolag)
         loudest = np.sort(ranked.statistic)[::-1][: self.k]
-        result = self.of_loudest(background, zerolag.livetime, loudest)
+        result = self._of_loudest(background, zerolag.livetime, loudest)
         result = replace(result, unranked=len(zerolag) - len(ranked))
         return replace(result, doubts=(*check_zerolag(background, zerolag), *result.doubts))
 
-    # What follows is the `Repeatable` and `Solvable` protocols, and is not public.
-
-    def single_faps(
+    def _single_faps(
         self, background: Background, livetime: Quantity, statistic: Floats, events: Ints
     ) -> Floats:
         noise = count_distribution(background, livetime, self.prior)
-        return noise.fap(background.bounds_of(statistic), events)
+        return noise.fap(background._bounds_of(statistic), events)
 
-    def of_loudest(
+    def _of_loudest(
         self, background: Background, livetime: Quantity, loudest: Floats
     ) -> Significance:
         """Test a zero-lag's k loudest events, of which the i-th has the rank n_i.
@@ -101,12 +99,12 @@ class EventStackingTest:
             nothing = self._region(np.full_like(noise.critical(1.0, self.k), -1), background, noise)
             return Significance(fap=1.0, fap_min=1.0, etf=1.0, **nothing.shown)
 
-        single_faps = noise.fap(background.bounds_of(loudest), np.arange(1, len(loudest) + 1))
+        single_faps = noise.fap(background._bounds_of(loudest), np.arange(1, len(loudest) + 1))
         fap_min = float(single_faps.min())
         stacked = int(np.flatnonzero(single_faps == fap_min)[-1]) + 1
         region = self._region(noise.critical(fap_min, self.k), background, noise)
         doubts = check_thinning(background, region.cuts)
-        is_above_all = background.is_above_all(loudest[stacked - 1])
+        is_above_all = background._is_above_all(loudest[stacked - 1])
         if is_above_all:
             doubts.append(rank_zero_doubt(self.prior))
         if fap_min < 1e-300 and not (prior_named(self.prior).poisson and is_above_all):
@@ -130,19 +128,19 @@ class EventStackingTest:
 
     def observed_region(self, background: Background, zerolag: ZeroLag, with_ties: bool) -> Region:
         noise = count_distribution(background, zerolag.livetime, self.prior)
-        ranks = self.bounds_that_matter(background, zerolag.statistic)
-        if len(ranks) and self.uses_own_statistic(with_ties):
+        ranks = self._bounds_that_matter(background, zerolag.statistic)
+        if len(ranks) and self._uses_own_statistic(with_ties):
             loudest = float(zerolag.statistic.max())
-            cuts = background.louder_than([loudest if loudest < np.inf else np.nan])
+            cuts = background._louder_than([loudest if loudest < np.inf else np.nan])
             return Region(StackingRule.up_to(1), ranks, cuts, (loudest,), stacked_fap(ranks, noise))
-        bounds = self.observed_bounds(background, zerolag.livetime, [ranks], with_ties)[1]
+        bounds = self._observed_bounds(background, zerolag.livetime, [ranks], with_ties)[1]
         return self._region(bounds[0], background, noise)
 
-    def bounds_that_matter(self, background: Background, statistic: Floats) -> Bounds:
+    def _bounds_that_matter(self, background: Background, statistic: Floats) -> Bounds:
         loudest = np.sort(statistic)[::-1][: self.k]
-        return background.bounds_of(loudest[loudest >= background.quietest])
+        return background._bounds_of(loudest[loudest >= background.quietest])
 
-    def observed_bounds(
+    def _observed_bounds(
         self, background: Background, livetime: Quantity, events: Sequence[Bounds], with_ties: bool
     ) -> tuple["StackingRule", Bounds]:
         noise = count_distribution(background, livetime, self.prior)
@@ -156,7 +154,7 @@ class EventStackingTest:
         bounds[lengths == 0] = noise.deepest
         return StackingRule.up_to(self.k), bounds
 
-    def uses_own_statistic(self, with_ties: bool) -> bool:
+    def _uses_own_statistic(self, with_ties: bool) -> bool:
         return self.k == 1 and not with_ties
 
     def regions_around(
@@ -185,7 +183,7 @@ class EventStackingTest:
         # Past this rank, even k events have a FAP that is within `tail` of 1.
         return float(special.gammainccinv(self.k, tail)) / math.log1p(ratio) + 10 * self.k
 
-    def region_doubts(
+    def _region_doubts(
         self,
         background: Background,
         livetime: Quantity,
@@ -194,7 +192,7 @@ class EventStackingTest:
     ) -> list[Doubt]:
         real_fap = stacked_fap(region.bounds, count_distribution(background, livetime, "rank"))
         # Where the loosest threshold is the loudest background event, so is every other.
-        is_at_top = len(region.cuts) and background.is_above_all(region.floor)
+        is_at_top = len(region.cuts) and background._is_above_all(region.floor)
         if is_at_top and self.prior in ("ml", "jeffreys"):
             message = (
                 "every detection would rest on events louder than the whole background, where the "

@@ -6,6 +6,7 @@ A test is any callable `(background, zerolag)` that returns a FAP. All that foll
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from types import FunctionType
 from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 from astropy.units import Quantity
@@ -26,7 +27,8 @@ def supporting(test: object, protocol: Callable[..., Offer]) -> Offer | None:
 
     `isinstance` would not do: it cannot see through a wrapper that passes attributes on.
     """
-    names = [name for name in vars(protocol) if not name.startswith("_")]
+    members = {name: member for name, member in vars(protocol).items() if "__" not in name}
+    names = [name for name in members if isinstance(members[name], FunctionType | property)]
     return cast(Offer, test) if all(hasattr(test, name) for name in names) else None
 
 
@@ -97,15 +99,15 @@ class Solvable(Protocol):
     def observed_region(self, background: Background, zerolag: ZeroLag, with_ties: bool) -> Region:
         """The region of an observed limit."""
 
-    def bounds_that_matter(self, background: Background, statistic: Floats) -> Bounds:
+    def _bounds_that_matter(self, background: Background, statistic: Floats) -> Bounds:
         """The rising ranks or levels of those events of a zero-lag that its FAP depends on."""
 
-    def observed_bounds(
+    def _observed_bounds(
         self, background: Background, livetime: Quantity, events: Sequence[Bounds], with_ties: bool
     ) -> tuple[Rule, Bounds]:
         """The observed regions of many zero-lags at once: a row of bounds for each."""
 
-    def uses_own_statistic(self, with_ties: bool) -> bool:
+    def _uses_own_statistic(self, with_ties: bool) -> bool:
         """Whether the observed region is simply "any event louder than the loudest one seen"."""
 
     def regions_around(
@@ -116,7 +118,7 @@ class Solvable(Protocol):
     def depth(self, ratio: float, tail: float = 1e-17) -> float:
         """How many background events decide all FAPs up to 1 − `tail`, at this T_0 / T_b."""
 
-    def region_doubts(
+    def _region_doubts(
         self,
         background: Background,
         livetime: Quantity,
@@ -197,12 +199,12 @@ class Repeatable(Protocol):
     @property
     def k(self) -> int: ...
 
-    def of_loudest(
+    def _of_loudest(
         self, background: Background, livetime: Quantity, loudest: Floats
     ) -> Significance:
         """The result for a zero-lag's k loudest ranked events, loudest first."""
 
-    def single_faps(
+    def _single_faps(
         self, background: Background, livetime: Quantity, statistic: Floats, events: Ints
     ) -> Floats:
         """The chance that noise has this many `events` at least as loud as each `statistic`."""

@@ -71,9 +71,9 @@ class Region:
     @classmethod
     def of(cls, rule: Rule, bounds: Bounds, fap: float, background: Background) -> "Region":
         """Make the region by looking up each bound's statistic in the background."""
-        shown = background.thresholds_at(bounds).tolist()
+        shown = background._thresholds_at(bounds).tolist()
         thresholds = tuple(None if math.isnan(at) else at for at in shown)
-        return cls(rule, bounds, background.cuts_at(bounds), thresholds, fap)
+        return cls(rule, bounds, background._cuts_at(bounds), thresholds, fap)
 
     @cached_property
     def rule(self) -> Rule:
@@ -108,7 +108,7 @@ class Region:
 
     def noise_in_bins(self, background: Background, livetime: Quantity) -> Floats:
         """The mean number of noise events in each bin."""
-        return np.diff(background.noise_from(self.cuts, livetime), prepend=0.0)
+        return np.diff(background._noise_from(self.cuts, livetime), prepend=0.0)
 
     def detects(self, zerolags: ZeroLagBatch) -> Bools:
         bin_index = first_reached(self.cuts, zerolags.statistic)

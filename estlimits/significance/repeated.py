@@ -78,8 +78,8 @@ def _detections(
     start, last_ranks = 0, None
     while True:
         loudest = falling[start : start + test.k]
-        if (ranks := background.bounds_of(loudest).tolist()) != last_ranks:
-            result, last_ranks = test.of_loudest(background, livetime, loudest), ranks
+        if (ranks := background._bounds_of(loudest).tolist()) != last_ranks:
+            result, last_ranks = test._of_loudest(background, livetime, loudest), ranks
         if result.fap > fap_threshold:
             return
         yield result, tuple(loudest[: len(result.events)].tolist())
@@ -98,7 +98,7 @@ def removed_by_repeating(
         active, top = active[detected], top[detected]
         present, faps = ~np.isnan(top), np.full(top.shape, np.inf)
         events = np.nonzero(present)[1] + 1
-        faps[present] = test.single_faps(background, zerolags.livetime, top[present], events)
+        faps[present] = test._single_faps(background, zerolags.livetime, top[present], events)
         removed[active] += test.k - faps[:, ::-1].argmin(axis=1)
 
     order = np.lexsort((-zerolags.statistic, zerolags.trial))

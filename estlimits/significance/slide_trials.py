@@ -50,7 +50,7 @@ class SlideTrials:
         cls, test: ConsistencyTest, search: Search, largest_fap: float
     ) -> "SlideTrials | NoSlides":
         """The trials, if they hold for FAPs up to `largest_fap`. Otherwise, why there are none."""
-        slides = search.slides
+        slides = search._slides
         if isinstance(slides, NoSlides):
             return slides
         trials = cls(test, search, slides)
@@ -128,7 +128,7 @@ class SlideTrials:
         """The slides for any test. Each event moves up to where it ranks among the others."""
         search, slides = self.search, self.slides
         statistic = (
-            1 / slides.bounds if search.is_merged else search.background.cuts_at(slides.bounds)
+            1 / slides.bounds if search._is_merged else search.background._cuts_at(slides.bounds)
         )
         statistic[np.isnan(statistic)] = np.inf
         return ZeroLagBatch(statistic, slides.slide, slides.size, search.livetime)

@@ -56,7 +56,7 @@ class TailTest(SimpleTest):
         )
         possible = np.arange(1, events.max(initial=0) + 1)
         noise = count_distribution(background, zerolags.livetime, self.prior)
-        return np.append(1.0, noise.fap(background.bounds_of(threshold), possible))[events]
+        return np.append(1.0, noise.fap(background._bounds_of(threshold), possible))[events]
 
     def floor(self, background: Background, livetime: Quantity, fap_threshold: float) -> float:
         return self._threshold(background, livetime)
@@ -66,7 +66,7 @@ class TailTest(SimpleTest):
 
     def _doubts(self, background: Background, zerolag: ZeroLag) -> list[Doubt]:
         threshold = self._threshold(background, zerolag.livetime)
-        rests_on_rank_zero = background.is_above_all(threshold) and np.any(
+        rests_on_rank_zero = background._is_above_all(threshold) and np.any(
             zerolag.statistic >= threshold
         )
         return [rank_zero_doubt(self.prior)] if rests_on_rank_zero else []

@@ -114,7 +114,7 @@ class WeightedStackingTest:
         doubts = check_zerolag(background, zerolag)
         if score:
             doubts += check_thinning(background, ranked[scores > 0][:10])
-            if background.is_above_all(ranked[0]):
+            if background._is_above_all(ranked[0]):
                 doubts.append(rank_zero_doubt(self.prior))
             if fap < 1e-300:
                 doubts.append(underflow_doubt())
@@ -126,8 +126,6 @@ class WeightedStackingTest:
             unranked=len(zerolag) - len(ranked),
             doubts=tuple(doubts),
         )
-
-    # What follows is the `Solvable` protocol, and is not public.
 
     def detection_region(
         self, background: Background, livetime: Quantity, fap_threshold: float
@@ -145,10 +143,10 @@ class WeightedStackingTest:
             )
         return _region(background, bins, max(score + (not with_ties), 1))
 
-    def bounds_that_matter(self, background: Background, statistic: Floats) -> Bounds:
-        return background.bounds_of(np.sort(statistic[statistic >= background.quietest])[::-1])
+    def _bounds_that_matter(self, background: Background, statistic: Floats) -> Bounds:
+        return background._bounds_of(np.sort(statistic[statistic >= background.quietest])[::-1])
 
-    def observed_bounds(
+    def _observed_bounds(
         self, background: Background, livetime: Quantity, events: Sequence[Bounds], with_ties: bool
     ) -> tuple["ScoreRule", Bounds]:
         bins = self._bins(background, livetime)
@@ -157,7 +155,7 @@ class WeightedStackingTest:
         rule, bounds = bins.up_to(np.maximum(sums + (not with_ties), 1))
         return rule, np.tile(bounds, (len(events), 1))
 
-    def uses_own_statistic(self, with_ties: bool) -> bool:
+    def _uses_own_statistic(self, with_ties: bool) -> bool:
         return False
 
     def regions_around(
@@ -177,7 +175,7 @@ class WeightedStackingTest:
     def depth(self, ratio: float, tail: float = 1e-17) -> float:
         return self._scoring_noise / ratio + 2
 
-    def region_doubts(
+    def _region_doubts(
         self,
         background: Background,
         livetime: Quantity,
@@ -203,7 +201,7 @@ class WeightedStackingTest:
         return _bins_of(self, count_distribution(background, livetime, self.prior))
 
     def _scores(self, background: Background, bins: _Bins, statistic: Floats) -> Ints:
-        cuts = background.cuts_at(bins.bounds)
+        cuts = background._cuts_at(bins.bounds)
         return scores_of(statistic, cuts[~np.isnan(cuts)], bins.scores[~np.isnan(cuts)])
 
 

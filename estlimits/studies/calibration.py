@@ -147,7 +147,7 @@ def _on_slides(
     search: Search, tests: dict[str, ConsistencyTest], faps: Sequence[float] | None
 ) -> Study | None:
     """The study with each whole slide as a zero-lag; None if the slides cannot serve."""
-    slides = search.slides
+    slides = search._slides
     if isinstance(slides, NoSlides):
         return None
     size = slides.size

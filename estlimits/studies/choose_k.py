@@ -74,7 +74,7 @@ def choose_k(
     """
     check_k(max_k)
     require_type("a dictionary of injections by waveform", injections, Mapping)
-    search = as_search(background, livetime).without_events()
+    search = as_search(background, livetime)._without_events()
     signals = comparing.reweight_each(
         search, injections, UniformSources.of(energy, cosmology), emission
     )

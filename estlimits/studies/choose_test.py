@@ -97,7 +97,7 @@ def choose_test(
     """
     tried = candidates(max_k)
     method = Method(tried[0].test, fap_threshold, confidence, solver="exact")
-    search = as_search(background, livetime).without_events()
+    search = as_search(background, livetime)._without_events()
     signals = comparing.reweight_each(
         search, injections, UniformSources.of(energy, cosmology), emission
     )

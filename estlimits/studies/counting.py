@@ -62,7 +62,7 @@ class NoiseSource:
             if background_livetime is None:
                 raise InputError("a noise law needs a `background_livetime`")
             return cls(noise, livetime, as_livetime(background_livetime), 0.0)
-        search = as_search(noise, livetime).ending_with_its_lists()
+        search = as_search(noise, livetime)._ending_with_its_lists()
         if background_livetime is not None:
             raise InputError(
                 "`background_livetime` goes with a noise law; a background has its own"
@@ -108,8 +108,8 @@ class NoiseSource:
                 if background is None:  # a rare class may keep nothing, and then ranks nothing
                     continue
                 share = part.background.ratio(part.livetime) / self.held_out
-                part = part.changed(background=background)
-                sources.append(partial(_HeldOut, part.on_common_scale(values), held, share))
+                part = part._changed(background=background)
+                sources.append(partial(_HeldOut, part._on_common_scale(values), held, share))
             parts.append(part)
         if not parts:
             raise InputError(_TOO_FEW)

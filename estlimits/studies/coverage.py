@@ -331,12 +331,12 @@ def _observed_bins(
 ) -> BinMeans:
     """The bins of each experiment's observed limit, given its events from the loudest down."""
     background, livetime = setting.search.background, setting.search.livetime
-    ranks = [test.bounds_that_matter(background, statistic) for statistic in events]
-    rule, bounds = test.observed_bounds(background, livetime, ranks, with_ties)
-    cuts = background.cuts_at(bounds)
-    if test.uses_own_statistic(with_ties):
+    ranks = [test._bounds_that_matter(background, statistic) for statistic in events]
+    rule, bounds = test._observed_bounds(background, livetime, ranks, with_ties)
+    cuts = background._cuts_at(bounds)
+    if test._uses_own_statistic(with_ties):
         nothing = [background.quietest]
-        cuts = np.array([background.louder_than(e[:1]) if len(e) else nothing for e in events])
+        cuts = np.array([background._louder_than(e[:1]) if len(e) else nothing for e in events])
     return BinMeans.between(cuts, rule, background, livetime, setting.signals)
 
 

@@ -150,7 +150,7 @@ def _uniform_in_volume(
 ) -> tuple[Floats, Floats]:
     """The statistics of sources that are uniform in volume, and the relative frequency of each."""
     if injections is None:
-        if search.is_merged or not 0 < quietest < np.inf:
+        if search._is_merged or not 0 < quietest < np.inf:
             raise InputError("this statistic is not like an SNR, so the study needs injections")
         share_louder = (np.arange(100_000) + 0.5) / 100_000
         return quietest * share_louder ** (-1 / 3), np.ones(len(share_louder))

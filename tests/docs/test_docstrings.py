@@ -6,6 +6,7 @@ import importlib
 import inspect
 import re
 import shutil
+import types
 
 import pytest
 
@@ -16,15 +17,32 @@ SUBMODULES = ("figures", "simulation", "studies", "testing")
 MODULES = ("estlimits", *(f"estlimits.{name}" for name in SUBMODULES), "waveforms")
 # What solvers ask of a test. docs/plug-ins.md describes these.
 HOOKS = {"batch", "decide", "floor", "background_doubts", "background_warnings"}
+# Releases had these names, so they stay, but they serve the package and have no full docstring.
+UNDOCUMENTED = {
+    "depth",
+    "detection_region",
+    "from_floor",
+    "ladder_from",
+    "livetime_ratio_needed",
+    "observed_region",
+    "of",
+    "ratio",
+    "regions_around",
+    "select",
+    "share_nearer_than",
+    "statistic_past",
+    "weight_from",
+}
 # Users get these from a function, so their docstrings list attributes and not parameters.
 RECORDS = {el.Injections, el.Limit, el.Results, el.Significance, el.studies.Study}
+METHOD_TYPES = (types.FunctionType, classmethod, staticmethod)
 
 
 def public_methods(cls):
-    """Those above the comment that says where a class stops being public."""
-    source = re.split(r"# What follows.*not public", inspect.getsource(cls))[0]
-    names = re.findall(r"^    def (?!_|test_)(\w+)", source, re.MULTILINE)
-    return [name for name in names if name not in HOOKS and callable(getattr(cls, name))]
+    """List the methods that a class defines for its users."""
+    names = [name for name in vars(cls) if not name.startswith(("_", "test_"))]
+    methods = [name for name in names if isinstance(vars(cls)[name], METHOD_TYPES)]
+    return [name for name in methods if name not in HOOKS | UNDOCUMENTED]
 
 
 def public_callables():
@@ -71,7 +89,7 @@ def demo(tmp_path_factory):
 
 def test_methods_are_found_and_internal_ones_are_not():
     assert {"estlimits.Injections.from_hrss", "estlimits.Background.rank"} <= set(PUBLIC)
-    assert "estlimits.Background.ratio" not in PUBLIC
+    assert not {"estlimits.Background.ratio", "estlimits.Background._cuts_at"} & set(PUBLIC)
 
 
 @pytest.mark.parametrize("name", PUBLIC)

@@ -54,7 +54,7 @@ def some_parts(draw):
 @given(some_parts(), st.sampled_from(PRIORS), st.floats(1e-3, 1e3))
 def test_neither_the_order_of_parts_nor_the_scale_of_weights_matters(parts, prior, factor):
     test = el.EventStackingTest(3, prior)
-    others = [part.changed(weight=part.weight * factor) for part in parts[::-1]]
+    others = [part._changed(weight=part.weight * factor) for part in parts[::-1]]
     assert fap(test, others) == pytest.approx(fap(test, parts), rel=1e-9)
 
 
@@ -117,8 +117,8 @@ def ranked_by_rate():
     """WHOLE and its injections, with each statistic turned into its inverse false-alarm rate."""
     parts, injections = [], {}
     for part in WHOLE.parts:
-        ifars = part.on_common_scale(part.zerolag.statistic) / part.weight
-        parts.append(part.changed(background=None, zerolag=el.ZeroLag(ifars, part.livetime)))
+        ifars = part._on_common_scale(part.zerolag.statistic) / part.weight
+        parts.append(part._changed(background=None, zerolag=el.ZeroLag(ifars, part.livetime)))
     for period, own in INJECTIONS.items():
         [bound] = bind(WHOLE, {period: own}).periods
         scaled, number = bound.statistic, bound.part
@@ -147,7 +147,7 @@ def test_the_fap_is_calibrated_when_every_background_is_redrawn():
 
 def test_the_reported_scatter_is_the_real_one():
     test = redrawn_parts.TESTS["LET"]
-    drawn = (el.Search.of_parts(unequal_parts.search(seed).periods["late"]) for seed in range(25))
+    drawn = (el.Search.of_parts(unequal_parts.search(seed)._periods["late"]) for seed in range(25))
     keys = {"test": test, "fap_threshold": 0.05, "solver": "exact"}
     limits = [el.upper_limit(search, INJECTIONS["late"], **keys) for search in drawn]
     _, reported, real = redrawn.scatter_of(limits)
@@ -188,7 +188,7 @@ def test_a_simulated_scatter_is_near_the_exact_one():
 
 @pytest.mark.parametrize("kind", ["null", "observed"])
 def test_keeping_only_the_top_of_a_large_background_changes_nothing(kind):
-    test, (clean, _) = el.EventStackingTest(2), WHOLE.periods["late"]
+    test, (clean, _) = el.EventStackingTest(2), WHOLE._periods["late"]
     whole = el.Part(
         noise_background(20_000, 50), zerolag=clean.zerolag, period="late", name="glitchy"
     )
@@ -198,7 +198,7 @@ def test_keeping_only_the_top_of_a_large_background_changes_nothing(kind):
         rising[rest:], None, "50 yr", rest_weight=rest, quietest=rising[0], single_precision=False
     )
     searches = [
-        el.Search.of_parts([clean, part]) for part in (whole, whole.changed(background=top))
+        el.Search.of_parts([clean, part]) for part in (whole, whole._changed(background=top))
     ]
     keys = {"test": test, "fap_threshold": 0.05, "kind": kind, "solver": "exact"}
     full, cut = (el.upper_limit(search, INJECTIONS["late"], **keys) for search in searches)
@@ -214,9 +214,9 @@ def codes(result):
 
 @pytest.mark.parametrize(("kept", "is_shallow"), [(3, True), (1000, False)])
 def test_a_part_that_ends_above_the_thresholds_is_named(kept, is_shallow):
-    clean, glitchy = WHOLE.periods["late"]
+    clean, glitchy = WHOLE._periods["late"]
     top = el.Background(np.sort(clean.background.statistic)[-kept:], clean.background.livetime)
-    search = el.Search.of_parts([clean.changed(background=top), glitchy])
+    search = el.Search.of_parts([clean._changed(background=top), glitchy])
     limit = el.upper_limit(search, INJECTIONS["late"], fap_threshold=0.05, solver="exact")
     assert ("shallow-part" in codes(limit)) == is_shallow
     assert any("class 'clean' ends above" in doubt.message for doubt in limit.doubts) == is_shallow
@@ -237,7 +237,7 @@ def test_lists_of_rates_with_no_stated_cut_share_their_last_event_as_one():
         el.Part(None, zerolag=el.ZeroLag(ifars, "1 yr"), period=name)
         for name, ifars in lists.items()
     )
-    assert [part.quietest for part in search.ending_with_its_lists().parts] == pytest.approx(
+    assert [part._quietest for part in search._ending_with_its_lists().parts] == pytest.approx(
         [4] * 3
     )
     keys = {"test": el.TailTest(), "solver": el.RobbinsMonro(tolerance=0.1), "rng": 1}

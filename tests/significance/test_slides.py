@@ -268,7 +268,7 @@ def test_a_recurring_glitch_withholds_the_scatter(tmp_path):
 
 def test_triggers_that_each_recur_widen_the_scatter():
     recurring = list(NOISES.values())[-1]
-    searches = [recurring.coincidences(seed).search().without_events() for seed in range(30)]
+    searches = [recurring.coincidences(seed).search()._without_events() for seed in range(30)]
     limits = [limit_of(search, fap_from="formula") for search in searches]
     true = np.std([np.log(value(limit.rate_density)) for limit in limits])
     stated = [
