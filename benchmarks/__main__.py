@@ -49,6 +49,7 @@ LONG = {
     "slides": slides.cost,
     "parts": many_parts.run,
     "long-jobs": commands.two_jobs_for_longer,
+    "sample-paper": commands.sample_paper,
     "billion": job_files.full,
 }
 ACCURACY = {

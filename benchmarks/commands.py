@@ -7,6 +7,7 @@ from pathlib import Path
 from benchmarks.measuring import IMPORTS, fastest, python, result
 
 _CONFIG = Path(__file__).parent.parent / "configs" / "studies-heavy-tail.toml"
+_PAPER = Path(__file__).parent.parent / "docs" / "paper"
 
 
 def two_jobs() -> Iterator[str]:
@@ -52,7 +53,13 @@ def many_thresholds() -> Iterator[str]:
     yield _over_imports("with --no-report, over imports", 2.5, *run, "--no-report")
 
 
-def _over_imports(label: str, most: float, *arguments: object) -> str:
+def sample_paper() -> Iterator[str]:
+    """the sample paper's run: 34 grids in two periods, with a cosmology and the report"""
+    python(_PAPER / "simulate.py")
+    yield _over_imports("over imports", None, "run", _PAPER / "search.toml", "--quiet")
+
+
+def _over_imports(label: str, most: float | None, *arguments: object) -> str:
     with tempfile.TemporaryDirectory() as folder:
         # A new folder each time, so that nothing is resumed.
         ours, imports = fastest(

@@ -7,7 +7,7 @@ frequency is the observed one and the energy is that in the source's frame.
 
 import re
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import astropy.units as u
@@ -71,7 +71,7 @@ class Expansion:
         """A shell's comoving volume and source-frame time, over the Euclidean ones."""
         return _exp_of(self._log_factor, distance)
 
-    @property
+    @cached_property
     def steepest(self) -> float:
         """The largest power of distance by which `volume_factor` falls."""
         return float(-self._log_factor(self._log_factor.x, 1).min())

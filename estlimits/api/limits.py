@@ -25,7 +25,7 @@ from estlimits.measurements import Background, Search, ZeroLag
 from estlimits.measurements.campaign import Campaigns, bind
 from estlimits.measurements.search import as_search
 from estlimits.parallel import Checkpoints, ExecutorLike, Workers, as_workers
-from estlimits.population.sources import UniformSources
+from estlimits.population.sources import UniformSources, each_period_alone
 from estlimits.population.weighted_injections import WeightedInjections
 from estlimits.results.assembly import Analysis, assemble, assemble_tests
 from estlimits.results.records import Results, ZeroLagResults
@@ -285,6 +285,7 @@ def analysis_of(inputs: Inputs, with_limits: bool = True) -> Analysis:
         search=inputs.search,
         campaigns=inputs.campaigns,
         sources=population_of(config),
+        reweighted=inputs.reweighted,
         method=next(iter(methods.values())),
         tests=inputs.tests,
         options=options_of(config),
@@ -335,7 +336,7 @@ class _Job:
         return cls(
             analysis.calculators,
             {name: WeightedInjections.joined(each) for name, each in analysis.signals.items()},
-            {c.name: analysis.sources.reweight_alone(c) for c in analysis.campaigns},
+            {c.name: each_period_alone(c, analysis.signals[c.name]) for c in analysis.campaigns},
             {c.name: c.doubts for c in analysis.campaigns},
         )
 

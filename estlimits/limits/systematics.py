@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from estlimits._tools.arrays import Bools, Floats, first_reached
+from estlimits._tools.arrays import Bools, Floats, Ints, first_reached
 from estlimits.limits.criteria import Criterion
 from estlimits.limits.exact import BinMeans, find_zero
 from estlimits.limits.toys import Sampler, batch_of
@@ -140,14 +140,24 @@ class AveragedExperiment(Experiment):
         trial = np.repeat(np.arange(trials), counts)
         rows = self._rows.drawn(rng, len(trial))
         if expansion is not None:
-            distance = signals.distance[rows]
-            change = expansion.volume_factor(distance * gain[trial]) / expansion.volume_factor(
-                distance
-            )
-            kept = rng.random(len(rows)) * most[trial] < change
+            kept = self._are_kept(rows, trial, gain, rng.random(len(rows)) * most[trial])
             rows, trial = rows[kept], trial[kept]
         events = [(signals.statistic[rows], trial), self.noise_sampler.events(rng, trials)]
         return batch_of(events, trials, self.criterion.livetime), len(rows), counts - means
+
+    def _are_kept(self, rows: Ints, trial: Ints, gain: Floats, needed: Floats) -> Bools:
+        """Tell whether its trial's gain multiplies each signal's volume factor by over `needed`."""
+        signals = self.signals
+        assert signals.expansion is not None
+        assert signals.volume_factors is not None
+        # Most signals need less than the gain gives at any distance.
+        least_change = np.maximum(gain, 1) ** -signals.expansion.steepest
+        kept = needed < least_change[trial]
+        unsure = np.flatnonzero(~kept)
+        moved = signals.distance[rows[unsure]] * gain[trial[unsure]]
+        change = signals.expansion.volume_factor(moved) / signals.volume_factors[rows[unsure]]
+        kept[unsure] = needed[unsure] < change
+        return kept
 
     @cached_property
     def _rows(self) -> Sampler:

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import secrets
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -33,6 +33,7 @@ from estlimits.measurements.campaign import BoundCampaign
 from estlimits.measurements.search import NoSlides
 from estlimits.parallel import Checkpoints, Workers
 from estlimits.population.sources import UniformSources
+from estlimits.population.weighted_injections import WeightedInjections
 from estlimits.response.populations import Population
 from estlimits.sensitivities.levels import least_within, single_event_threshold
 from estlimits.significance.protocols import ConsistencyTest
@@ -46,7 +47,8 @@ _LEAST_SHARE = 1e-6
 class Inputs:
     """A config's search, tests and campaigns, with the cut flows and hashes of their files.
 
-    `mismatches` are the doubts that come of setting one file against another.
+    `mismatches` are the doubts that come of setting one file against another. `reweighted` holds
+    each waveform's signals, period by period, if they were needed to weight the periods by volume.
     """
 
     config: Config
@@ -56,6 +58,7 @@ class Inputs:
     tests: dict[str, ConsistencyTest]
     search: Search
     campaigns: list[BoundCampaign] = field(default_factory=list)
+    reweighted: dict[str, list[WeightedInjections]] | None = None
     cut_flows: list[CutFlow]
     side_files: list[CutFlow]
     hashes: dict[str, str] = field(default_factory=dict)
@@ -228,10 +231,14 @@ def load_inputs(
     with located("limit.ifar_threshold"):
         fap_threshold = fap_threshold_of(limit.fap_threshold, limit.ifar_threshold, search.livetime)
     campaigns = by_waveform({one.period.name: one.campaigns for one in loaded}, search)
+    reweighted = None
     if by_volume:
         population = population_of(config)
-        search = with_volume_weights(search, campaigns, population, fap_threshold, limit.prior)
+        reweighted = {campaign.name: population.reweight_each(campaign) for campaign in campaigns}
+        search = with_volume_weights(search, campaigns, reweighted, fap_threshold, limit.prior)
         campaigns = [campaign.bound_to(search) for campaign in campaigns]
+        for name, by_period in reweighted.items():
+            reweighted[name] = [signals.on_scale_of(search) for signals in by_period]
     if limit.seed is None:
         Checkpoints(folder).keep("seed", seed)
     return Inputs(
@@ -242,6 +249,7 @@ def load_inputs(
         tests=tests,
         search=search,
         campaigns=campaigns if with_injections else [],
+        reweighted=reweighted if with_injections else None,
         cut_flows=cut_flows,
         side_files=side_files.cut_flows,
         hashes=digests,
@@ -285,7 +293,7 @@ def _digest(value: Any) -> str:
 def with_volume_weights(
     search: Search,
     campaigns: Sequence[BoundCampaign],
-    population: UniformSources,
+    reweighted: Mapping[str, Sequence[WeightedInjections]],
     fap_threshold: float,
     prior: str,
 ) -> Search:
@@ -302,11 +310,8 @@ def with_volume_weights(
     shares = np.zeros(len(years))
     for campaign in campaigns:
         volumes = np.zeros(len(years))
-        for bound in campaign.periods:
-            signals, index = (
-                population.radiating(campaign.energy).reweight_period(bound),
-                list(search._periods).index(bound.period),
-            )
+        for bound, signals in zip(campaign.periods, reweighted[campaign.name], strict=True):
+            index = list(search._periods).index(bound.period)
             volumes[index] = signals.exposure[signals.statistic >= least].sum() / years[index]
         shares += volumes / (volumes.sum() or 1)
     if not shares.any():

@@ -35,20 +35,27 @@ class EnergyCurves:
     curves: dict[str, tuple[tuple[float, ...] | None, ...]]
 
     def factor(self, name: str, old: Quantity, new: Quantity) -> Floats:
+        """Find the factor on each entry of a field, beyond its power law, for a new energy."""
+        factors = self.factors(name, in_solar_masses(old), np.array([in_solar_masses(new)]))[:, 0]
+        return factors[0] if len(factors) == 1 else factors
+
+    def factors(self, name: str, old: float, new: Floats) -> Floats:
+        """Find a field's factors for many new energies, in solar masses: a row for each entry."""
         from scipy.interpolate import CubicSpline  # slow to import
 
-        energies = np.array([in_solar_masses(old), in_solar_masses(new)])
-        if energies[1] > self.energies[-1]:
+        if new.max() > self.energies[-1]:
             raise InputError(
                 f"with a cosmology, these results reach up to E_GW = {self.energies[-1]:.2g} Msun; "
                 "run again for a larger energy"
             )
-        nodes, ends = self._smooth(self.energies), self._smooth(energies)
-        changes = [
-            0.0 if curve is None else np.diff(CubicSpline(nodes, curve)(ends))[0]
-            for curve in self.curves[name]
-        ]
-        return np.exp(changes[0] if len(changes) == 1 else changes)
+        nodes = self._smooth(self.energies)
+        wanted = self._smooth(np.append(old, new))
+        log_factors = np.zeros((len(self.curves[name]), len(new)))
+        for row, curve in enumerate(self.curves[name]):
+            if curve is not None:
+                values = CubicSpline(nodes, curve)(wanted)
+                log_factors[row] = values[1:] - values[0]
+        return np.exp(log_factors)
 
     def _smooth(self, energies: ArrayLike) -> Floats:
         return np.log1p(np.sqrt(np.divide(energies, self.energies[1])) * math.expm1(_NODE_STEP))
@@ -152,11 +159,12 @@ def sums_at_stretches(
     Only the cosmology's part of that change is made, and not the Euclidean power law.
     """
     assert signals.expansion is not None
+    assert signals.volume_factors is not None
     factor, counts = signals.expansion.volume_factor, bin_index < bins
     if not counts.any():
         return np.zeros((len(stretches), bins))
     distance, nearest = signals.distance[counts], signals.distance[counts].min()
-    euclidean = (exposure[counts] / factor(distance)) ** power
+    euclidean = (exposure[counts] / signals.volume_factors[counts]) ** power
     # Each signal is shared between the two gathering points on either side of it.
     share, point = np.modf(np.log(distance / nearest) / _DISTANCE_STEP)
     points = int(point.max()) + 2

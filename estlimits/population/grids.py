@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from estlimits._tools.arrays import Bools, Floats, Ints
+from estlimits._tools.arrays import Floats, Ints
 from estlimits._tools.errors import InputError
 from estlimits.measurements import Injections
 from estlimits.measurements.validation import grid_points
@@ -228,30 +228,57 @@ class Grid:
         volumes += missed / (missed.sum() or 1) * max(whole - volumes.sum(), 0)
         return volumes[np.argsort(self.rows)]
 
-    def efficiency(self, passes: Callable[[Floats, int], Bools]) -> tuple[Floats, Floats]:
-        """Closely spaced rising levels, and the share of sources that pass at each.
+    def shares_reaching(
+        self, score: Callable[[Floats, int], Floats], cuts: Floats
+    ) -> tuple[Floats, Floats]:
+        """Find the share of sources whose score reaches each cut, against amplitude.
 
-        `passes` says which statistics of a class do. A class without fits is joined up straight.
+        `score` is given some statistics and the number of their class. The result is closely spaced
+        rising levels, and for each cut a row of the shares at those levels.
         """
-        shells, ways = len(self.levels) - 1, np.linspace(0, 1, _STEPS_IN_A_CURVE + 1)
-        passing = np.zeros((shells, len(ways)))
-        for group in self._each_class:
-            shares = self._share[group.rows] * passes(self._statistic[group.rows], group.number)
-            measured = np.bincount(self.point[group.rows], shares, shells + 1)
-            filled = np.linspace(measured[:-1], measured[1:], len(ways), axis=1)
-            if group.fits:
-                loudness, statistic = group.fits[0].curve()
-                least = loudness[passes(statistic, group.number)].min(initial=np.inf)
-                for column in range(1, _STEPS_IN_A_CURVE):
-                    above = group.fits[0].loudness_at(slice(None), ways[column]) >= least
-                    filled[:, column] = np.bincount(
-                        group.pairs.shell, group.pairs.share * above, shells
-                    )
-            passing += filled
+        ways = np.linspace(0, 1, _STEPS_IN_A_CURVE + 1)
         levels = np.linspace(self.levels[:-1], self.levels[1:], len(ways), axis=1)
+        shares = np.zeros((len(cuts), *levels.shape))
+        for group in self._each_class:
+            shares += self._shares_in_class(group, score, cuts, ways)
         # Each shell ends where the next begins.
-        levels, passing = (np.append(rows[:, :-1], rows[-1, -1]) for rows in (levels, passing))
-        return levels, passing.round(_DECIMALS)
+        levels = np.append(levels[:, :-1], levels[-1, -1])
+        before_last = shares[:, :, :-1].reshape(len(cuts), len(levels) - 1)
+        shares = np.column_stack([before_last, shares[:, -1, -1]])
+        return levels, shares.round(_DECIMALS)
+
+    def _shares_in_class(
+        self,
+        group: _FoundInClass,
+        score: Callable[[Floats, int], Floats],
+        cuts: Floats,
+        ways: Floats,
+    ) -> Floats:
+        """Find one class's shares, by cut, by shell and by the way through the shell.
+
+        A class without fits is joined up by straight lines.
+        """
+        shells = len(self.levels) - 1
+        point = self.point[group.rows]
+        share = self._share[group.rows]
+        scores = score(self._statistic[group.rows], group.number)
+        shares = np.empty((len(cuts), shells, len(ways)))
+        for row, cut in enumerate(cuts):
+            measured = np.bincount(point, share * (scores >= cut), shells + 1)
+            shares[row] = np.linspace(measured[:-1], measured[1:], len(ways), axis=1)
+        if not group.fits:
+            return shares
+
+        best = group.fits[0]
+        curve_loudness, curve_statistic = best.curve()
+        curve_scores = score(curve_statistic, group.number)
+        least_loudness = [curve_loudness[curve_scores >= cut].min(initial=np.inf) for cut in cuts]
+        for column in range(1, len(ways) - 1):
+            loudness = best.loudness_at(slice(None), ways[column])
+            for row, least in enumerate(least_loudness):
+                reaching = group.pairs.share * (loudness >= least)
+                shares[row, :, column] = np.bincount(group.pairs.shell, reaching, shells)
+        return shares
 
 
 def _places(pairs: Pairs, levels: Floats) -> tuple[Ints, Floats, Floats, Floats]:

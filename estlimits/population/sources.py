@@ -1,6 +1,7 @@
 """The sources that a limit is about. They turn injections into exposures."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import astropy.units as u
@@ -50,26 +51,22 @@ class UniformSources:
         """Give each injection the volume and time of the sources that it stands for."""
         return WeightedInjections.joined(self.reweight_each(campaign))
 
-    def reweight_alone(self, campaign: BoundCampaign) -> dict[str, WeightedInjections]:
-        """Each period's signals in a search of that period alone. Empty for a single period."""
-        alone = campaign.search._alone
-        if len(alone) == 1:
-            return {}
-        return {name: self.reweight(campaign.bound_to(alone[name])) for name in campaign.by_period}
-
     def reweight_period(self, bound: BoundInjections) -> WeightedInjections:
         injections, years = bound.injections, bound.years
         signals = (self._of_grid if injections.distribution == "grid" else self._of_draws)(bound)
         exposure, unseen = signals.exposure * years, signals.unseen_exposure * years
         expansion = None if self.expansions is None else self.expansions[injections.in_distance]
+        volume_factors = None
         if expansion:
-            exposure *= expansion.volume_factor(signals.distance)
+            volume_factors = expansion.volume_factor(signals.distance)
+            exposure *= volume_factors
             unseen *= expansion.sphere_factor(math.cbrt(signals.unseen_exposure / sphere_volume(1)))
         return replace(
             signals,
             exposure=exposure,
             unseen_exposure=unseen,
             expansion=expansion,
+            volume_factors=volume_factors,
             frequency=injections.frequency,
             energy=None if injections.in_distance else self.energy,
         )
@@ -112,5 +109,18 @@ class UniformSources:
             stratum_sizes=grid.sizes,
             at_faint_end=pieces.level < grid.levels[0] - math.log(FAINT_END),
             unseen_exposure=float(sphere_volume(loudest * math.exp(-grid.inner_depth)).mean()),
-            interpolation=GridInterpolation(grid.method, pieces.source, pieces.shifts),
+            interpolation=GridInterpolation(grid.method, pieces.source, pieces.shifts, grid),
         )
+
+
+def each_period_alone(
+    campaign: BoundCampaign, signals: Sequence[WeightedInjections]
+) -> dict[str, WeightedInjections]:
+    """Put each period's signals in a search of that period alone. Empty for a single period."""
+    search = campaign.search
+    if len(search._periods) == 1:
+        return {}
+    return {
+        period: weighted.in_period_alone(search, period)
+        for period, weighted in zip(campaign.by_period, signals, strict=True)
+    }

@@ -11,16 +11,21 @@ from astropy.units import Quantity
 
 from estlimits._tools.arrays import Bools, Floats, Ints, first_reached
 from estlimits.cosmology import EUCLIDEAN, Expansion
-from estlimits.population.grids import Shifts, method_of
+from estlimits.measurements import Search
+from estlimits.population.grids import Grid, Shifts, method_of
 
 
 @dataclass(frozen=True, eq=False)
 class GridInterpolation:
-    """How a grid was filled in. `source` numbers the injection that each signal comes from."""
+    """How a grid was filled in. `source` numbers the injection that each signal comes from.
+
+    `grid` is the fit itself. Only one period's signals have it, in the search that it was made for.
+    """
 
     method: str | None
     source: Ints
     shifts: Shifts
+    grid: Grid | None = None
 
     @classmethod
     def joined(cls, periods: Sequence["WeightedInjections"]) -> "GridInterpolation | None":
@@ -60,6 +65,7 @@ class WeightedInjections:
     unseen_exposure : that of the volume nearer than the loudest injection.
     frequency, energy : what turned h_rss into distance; None for a campaign in distance.
     expansion : the cosmology that the exposures allow for; None in Euclidean space.
+    volume_factors : that cosmology's `volume_factor` at each distance.
     """
 
     statistic: Floats
@@ -76,6 +82,7 @@ class WeightedInjections:
     frequency: Quantity | None = None
     energy: Quantity | None = None
     expansion: Expansion | None = None
+    volume_factors: Floats | None = None
 
     @classmethod
     def joined(cls, periods: Sequence["WeightedInjections"]) -> "WeightedInjections":
@@ -83,7 +90,7 @@ class WeightedInjections:
         if len(periods) == 1:
             return periods[0]
         firsts = np.cumsum([0, *(len(one.stratum_sizes) for one in periods[:-1])])
-        arrays = (
+        arrays = [
             "statistic",
             "own_statistic",
             "exposure",
@@ -91,7 +98,9 @@ class WeightedInjections:
             "stratum_sizes",
             "part",
             "at_faint_end",
-        )
+        ]
+        if periods[0].expansion is not None:
+            arrays.append("volume_factors")
         joined: dict[str, Any] = {
             name: np.concatenate([getattr(one, name) for one in periods]) for name in arrays
         }
@@ -103,6 +112,21 @@ class WeightedInjections:
             interpolation=GridInterpolation.joined(periods),
             **joined,
         )
+
+    def on_scale_of(self, search: Search) -> "WeightedInjections":
+        """Rank these signals in a search that has the same parts, with other weights."""
+        return replace(self, statistic=search._on_its_scale(self.own_statistic, self.part))
+
+    def in_period_alone(self, search: Search, period: str) -> "WeightedInjections":
+        """Move one period's signals from the whole `search` to a search of that period alone."""
+        is_in_period = np.array([part.period == period for part in search.parts])
+        number_alone = np.cumsum(is_in_period) - 1
+        part = np.where(self.part < 0, -1, number_alone[self.part])
+        interpolation = self.interpolation
+        if interpolation is not None:
+            interpolation = replace(interpolation, grid=None)
+        renumbered = replace(self, part=part, interpolation=interpolation)
+        return renumbered.on_scale_of(search._alone[period])
 
     @property
     def cosmology(self) -> str:

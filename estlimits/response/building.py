@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from functools import cache
 from typing import Any, cast
 
 import astropy.units as u
 import numpy as np
 
-from estlimits._tools.arrays import Bools, Floats, first_reached
+from estlimits._tools.arrays import Floats, first_reached
 from estlimits._tools.units import in_solar_masses
 from estlimits._tools.version import __version__
 from estlimits.doubts import Doubt
@@ -160,7 +159,7 @@ def _period(
     scale = 1e3 * level_distance(injections, _SOLAR_MASS, None)
     has_one_scale = injections.frequencies is None
     loudness, samples, efficiency = (
-        _efficiency(bound, regions) if has_one_scale else (np.empty(0), [], {})
+        _efficiency(bound, signals, regions) if has_one_scale else (np.empty(0), [], {})
     )
     return PeriodResponse(
         period=bound.period,
@@ -183,8 +182,8 @@ def _exposure(
     found = np.flatnonzero(~np.isnan(signals.statistic))
     distance, exposure = signals.distance[found], signals.exposure[found]
     widths = exposure / (4 * math.pi * distance**3)
-    if signals.expansion is not None:
-        widths /= signals.expansion.volume_factor(distance)
+    if signals.volume_factors is not None:
+        widths /= signals.volume_factors[found]
     masses = 1.0 if signals.energy is None else in_solar_masses(signals.energy)
     position = np.log(1e3 * distance / math.sqrt(masses)) / STEP
     if np.any(np.abs(position) >= FARTHEST_POINT):
@@ -230,12 +229,14 @@ def _variance_factor(signals: WeightedInjections, region: Region, detection: Det
 
 
 def _efficiency(
-    bound: BoundInjections, regions: Mapping[str, Region]
+    bound: BoundInjections, signals: WeightedInjections, regions: Mapping[str, Region]
 ) -> tuple[Floats, list[float | None], dict[str, Table]]:
     """The share of sources in each bin, at falling values of loudness; and the samples at each."""
     injections = bound.injections
-    if injections.distribution == "grid" and (grid := grid_of_shares(bound)).method == QUANTILES:
-        return _between_amplitudes(bound, grid, regions)
+    if injections.distribution == "grid":
+        grid = grid_of_shares(bound, signals)
+        if grid.method == QUANTILES:
+            return _between_amplitudes(bound, grid, regions)
     loudness = amplitudes_of(injections, 0.0)
     windows = Windows.of(injections, np.log(loudness), 1.0, len(injections))
     tables = {}
@@ -260,19 +261,16 @@ def _between_amplitudes(
 ) -> tuple[Floats, list[float | None], dict[str, Table]]:
     """The same for a grid that can be filled in."""
 
-    @cache
-    def reaching(cut: float) -> tuple[Floats, Floats]:
-        def passes(values: Floats, part: int) -> Bools:
-            return bound.search._on_its_scale(values, np.full(len(values), part)) >= cut
+    def on_scale(statistic: Floats, part: int) -> Floats:
+        return bound.search._on_its_scale(statistic, np.full(len(statistic), part))
 
-        levels, shares = grid.efficiency(passes)
-        return levels[::-_GRID_STRIDE], shares[::-_GRID_STRIDE]
-
-    levels = reaching(math.inf)[0]
+    cuts = np.unique(np.concatenate([region.cuts for region in regions.values()]))
+    levels, reaching = grid.shares_reaching(on_scale, cuts)
+    levels = levels[::-_GRID_STRIDE]
     samples = np.interp(levels, grid.levels, grid.sizes).round(1)
     tables = {}
     for key, region in regions.items():
-        within = np.reshape([reaching(cut)[1] for cut in region.cuts.tolist()], (-1, len(levels)))
+        within = reaching[cuts.searchsorted(region.cuts), ::-_GRID_STRIDE]
         shares = np.diff(np.maximum.accumulate(within), axis=0, prepend=0.0)
         tables[key] = _table(shares, shares / samples)
     return np.exp(levels), samples.tolist(), tables

@@ -71,6 +71,7 @@ class Analysis:
 
     `method` holds the choices that all the `tests` share. `signs` turn each period's statistic
     into the user's own, and `sign` the search's. `doubts` are those on the input files.
+    `reweighted` holds the `signals`, if they were already needed to weight the periods.
     """
 
     search: Search
@@ -79,6 +80,7 @@ class Analysis:
     method: Method
     tests: dict[str, ConsistencyTest]
     options: Options
+    reweighted: dict[str, list[WeightedInjections]] | None = None
     populations: Sequence[Population] = ()
     primary: str | None = None
     stand_in: str | None = None
@@ -129,6 +131,8 @@ class Analysis:
     @cached_property
     def signals(self) -> dict[str, list[WeightedInjections]]:
         """Each waveform's reweighted injections, period by period."""
+        if self.reweighted is not None:
+            return self.reweighted
         return {c.name: self.sources.reweight_each(c) for c in self.campaigns}
 
     @cached_property

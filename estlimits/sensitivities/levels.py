@@ -171,7 +171,10 @@ def sensitivity_of(
     bounds = np.unique(noise.largest_with(_NOISE_COUNTS))
     bounds = bounds[~np.isnan(search.background._cuts_at(bounds))]
     cuts = search.background._cuts_at(bounds)
-    efficiencies = [_efficiency(bound, threshold) for bound in campaign.periods]
+    efficiencies = [
+        _efficiency(bound, weighted, threshold)
+        for bound, weighted in zip(campaign.periods, signals, strict=True)
+    ]
     periods = list(map(figures, signals, efficiencies, years))
     if len(search._periods) == 1:
         return periods[0]
@@ -180,21 +183,32 @@ def sensitivity_of(
     return replace(whole, periods=dict(zip(campaign.by_period, periods, strict=True)))
 
 
-def _efficiency(bound: BoundInjections, threshold: Threshold) -> Efficiency:
+def _efficiency(
+    bound: BoundInjections, signals: WeightedInjections, threshold: Threshold
+) -> Efficiency:
     search, injections = bound.search, bound.injections
     found = threshold.passes(bound.statistic, injections.statistic)
     if injections.distribution != "grid":
         return Efficiency(injections, found)
 
-    def passes(values: Floats, number: int) -> Bools:
-        return threshold.passes(search._on_its_scale(values, np.full(len(values), number)), values)
+    def one_if_found(own_statistic: Floats, part: int) -> Floats:
+        statistic = search._on_its_scale(own_statistic, np.full(len(own_statistic), part))
+        return np.where(threshold.passes(statistic, own_statistic), 1.0, 0.0)
 
-    return Efficiency(injections, found, grid_of_shares(bound).efficiency(passes))
+    levels, [shares] = grid_of_shares(bound, signals).shares_reaching(one_if_found, np.ones(1))
+    return Efficiency(injections, found, (levels, shares))
 
 
-def grid_of_shares(bound: BoundInjections) -> Grid:
-    """A grid for efficiencies. As those are shares, the weights average 1 at each point."""
+def grid_of_shares(bound: BoundInjections, signals: WeightedInjections) -> Grid:
+    """Give a period's grid for efficiencies, in which the weights average 1 at each amplitude.
+
+    If every injection counts equally, that is the grid from which its `signals` were made.
+    """
     injections = bound.injections
+    if injections.weights is None and injections.frequencies is None:
+        assert signals.interpolation is not None
+        assert signals.interpolation.grid is not None
+        return signals.interpolation.grid
     weights = np.ones(len(injections)) if injections.weights is None else injections.weights
     point = grid_points(injections.amplitude)[1]
     means = np.bincount(point, weights) / np.bincount(point)

@@ -379,12 +379,12 @@ def _default_test(tests: list[str]) -> str:
 
 
 def _rates_at(limit: Limit, energies: Floats) -> Floats:
-    """A limit at each energy. Without a cosmology it is a power law, which its two ends fix."""
-    needed = energies if limit.energy_curves else energies[[0, -1]]
-    rates = [rate_of(limit.at_energy(energy * u.Msun)) for energy in needed]
-    return (
-        np.array(rates) if limit.energy_curves else np.geomspace(rates[0], rates[1], len(energies))
-    )
+    """Rescale a limit to each of these energies, which are in M☉c²."""
+    own_energy = in_solar_masses(limit.energy)
+    rates = rate_of(limit) * (own_energy / energies) ** 1.5
+    if limit.energy_curves is not None:
+        rates *= limit.energy_curves.factors("rate_density", own_energy, energies)[0]
+    return rates
 
 
 def _figure(

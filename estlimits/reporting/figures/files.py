@@ -5,6 +5,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import matplotlib
 from matplotlib.figure import Figure
 
 from estlimits._tools.errors import InputError
@@ -34,10 +35,13 @@ def run_images(results: Results) -> dict[str, dict[str, bytes]]:
 
 @journal_style()
 def rendered(figure: Figure) -> dict[str, bytes]:
-    """The contents of a figure's PDF and PNG files, by their suffix."""
+    """Render a figure, and return the contents of its PDF and PNG files by their suffix."""
+    # Left to itself, matplotlib would lay the figure out for each file, and draw it twice for each.
+    if (layout := figure.get_layout_engine()) is not None:
+        figure.set_dpi(matplotlib.rcParams["savefig.dpi"])
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     png = _content(figure, "png")
-    # The layout takes longer than the drawing, and one will do for both files.
-    figure.set_layout_engine(None)
     return {"pdf": _content(figure, "pdf"), "png": png}
 
 
