@@ -2,7 +2,6 @@
 
 from estlimits.config import load_config
 from estlimits.config.file_sections import InjectionsSection
-from estlimits.config.periods import periods_of
 from estlimits.config.side_files import SegmentsTable
 from estlimits.loading import sources
 from estlimits.loading.side_files import SideFiles
@@ -15,7 +14,7 @@ _FILLER = {"background": {"simulated": True, "livetime": "1 yr"}, "zerolag": {"l
 
 def _period(section, file, keys, beside=None):
     files = [str(path) for path in file] if isinstance(file, list) else str(file)
-    return periods_of(load_config(_FILLER | (beside or {}) | {section: {"file": files, **keys}}))[0]
+    return load_config(_FILLER | (beside or {}) | {section: {"file": files, **keys}}).periods[0]
 
 
 def background(file, beside=None, **keys):

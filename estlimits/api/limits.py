@@ -13,7 +13,7 @@ from estlimits._tools.seeds import Seed, as_sequence, branch
 from estlimits._tools.units import QuantityLike
 from estlimits.checks import check_campaign
 from estlimits.config import Config, ConfigLike, load_config
-from estlimits.config.periods import is_closed, periods_of, stand_in_of
+from estlimits.config.periods import is_closed, stand_in_of
 from estlimits.cosmology import EUCLIDEAN, CosmologyLike
 from estlimits.doubts import Doubt, raising_warnings
 from estlimits.limits.calculator import LimitCalculator, LimitTask
@@ -251,7 +251,7 @@ def run_tests(
 
 
 def zerolag_results(config: Config, workers: Workers, progress: bool) -> ZeroLagResults:
-    periods = periods_of(config)
+    periods = config.periods
     if is_closed(periods) and not stand_in_of(periods):
         raise InputError("zerolag: the box is closed, so a test needs a slide as its `stand_in`")
     if not is_closed(periods) and not all(period.has_events for period in periods):
@@ -308,7 +308,7 @@ def analysis_of(inputs: Inputs, with_limits: bool = True) -> Analysis:
 
 
 def _require_inputs(config: Config) -> None:
-    periods = periods_of(config)
+    periods = config.periods
     if not any(period.injections for period in periods):
         raise InputError("limits need an [[injections]] block; `estlimits test` runs without one")
     has_events = is_closed(periods) or all(period.has_events for period in periods)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from estlimits._tools.errors import InputError, nearest_hint, require_choice
 from estlimits._tools.seeds import branch
 from estlimits.config import Config, ConfigLike, load_config
-from estlimits.config.periods import is_closed, periods_of
+from estlimits.config.periods import is_closed
 from estlimits.doubts import LimitWarning, raising_warnings
 from estlimits.limits.bound import MOST_NOISE
 from estlimits.loading import sources
@@ -72,7 +72,7 @@ def study_config(
 ) -> Study:
     require_choice("study", name, STUDIES)
     plan = STUDIES[name]
-    if plan.needs_injections and not any(period.injections for period in periods_of(config)):
+    if plan.needs_injections and not any(period.injections for period in config.periods):
         raise InputError(f"the {name} study needs an [[injections]] block")
     folder = resume_in and job_folder(resume_in, config, name)
     inputs = load_inputs(
@@ -113,7 +113,7 @@ def _deepest_tests(name: str, config: Config) -> TestsByName:
 
 def _efficiency_needs_injections(config: Config) -> bool:
     """The common scale of parts and false-alarm rates says nothing of how signals spread on it."""
-    first, *others = periods_of(config)
+    first, *others = config.periods
     is_merged = bool(others) or len(first.classes) > 1 or first.is_by_rate
     return is_merged or config.study.waveform is not None
 

@@ -14,7 +14,6 @@ from pydantic import ValidationError
 
 from estlimits._tools.errors import InputError, as_path, located
 from estlimits._tools.files import reading, require_file
-from estlimits.config.periods import periods_of
 from estlimits.config.populations import DistanceTable, RecastConfig, RecastLimit
 from estlimits.config.schema import Config
 from estlimits.config.side_files import FileTable, SegmentsTable
@@ -57,7 +56,7 @@ def load_config(source: ConfigLike, overrides: Mapping[str, Any] | None = None) 
         if limit.get("plugin_path") is None and any(":" in test for test in limit["tests"]):
             limit["plugin_path"] = list(dict.fromkeys([str(folder), str(Path.cwd())]))
         config = _validated(Config, plain)
-        periods_of(config)
+        _ = config.periods  # An incomplete period is refused here, under the config's name.
         return config
 
 

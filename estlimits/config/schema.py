@@ -1,6 +1,6 @@
 """A whole config, and its sections of settings. docs/config.md describes every key."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, model_validator
@@ -13,6 +13,7 @@ from estlimits.config.file_sections import (
     InjectionsSection,
     ZeroLagSection,
 )
+from estlimits.config.periods import Period, build_periods
 from estlimits.config.populations import MAX_POPULATIONS, PopulationSection
 from estlimits.config.sharing import share_keys
 from estlimits.config.side_files import SegmentsFile, SideFile, VetoesFile
@@ -249,6 +250,11 @@ class Config(SearchKeys):
     @classmethod
     def _with_shared_keys(cls, table: Any) -> Any:
         return share_keys(table) if isinstance(table, dict) else table
+
+    @cached_property
+    def periods(self) -> list[Period]:
+        """The search's periods. A config without [[period]] has one, whose name is empty."""
+        return build_periods(self)
 
     def plain(self) -> dict[str, Any]:
         """The config as a dictionary of every key that has a value, defaults included."""

@@ -50,7 +50,9 @@ def known_signals(section: ZeroLagSection, side_files: SideFiles) -> KnownSignal
 
 def check_vetoes(side_files: SideFiles, zerolags: Sequence[CutFlow]) -> None:
     """Doubt each list of vetoes that touches none of the time that any period analysed."""
-    analysed = Segments.union(flow.unvetoed for flow in zerolags if flow.unvetoed is not None)
+    analysed = Segments.union(
+        flow.state.unvetoed for flow in zerolags if flow.state.unvetoed is not None
+    )
     for vetoes, cut_flow in side_files.vetoes_read:
         if (vetoes & analysed).duration:
             continue
@@ -71,14 +73,14 @@ def check_vetoes(side_files: SideFiles, zerolags: Sequence[CutFlow]) -> None:
 
 def check_uncut_injections(campaigns: Sequence[CutFlow], zerolag: CutFlow) -> None:
     """Doubt injections that could not be cut by time, if the vetoes take a notable share of it."""
-    if zerolag.vetoed_share < _NOTABLY_VETOED:
+    if zerolag.state.vetoed_share < _NOTABLY_VETOED:
         return
     for cut_flow in campaigns:
-        if cut_flow.format == "simulated" or cut_flow.time_columns:
+        if cut_flow.format == "simulated" or cut_flow.state.time_columns:
             continue
         message = (
             f"{cut_flow.section} could not be cut by time, though `vetoes` take "
-            f"{zerolag.vetoed_share:.0%} of it. If some were made in that time and count as "
+            f"{zerolag.state.vetoed_share:.0%} of it. If some were made in that time and count as "
             "missed, the limit is too loose: name a column that has every injection's GPS time as "
             "`time`"
         )
@@ -104,17 +106,17 @@ def narrowed_by_injections(
     are missed outside their own segments, then the search did not look there.
     """
     assert zerolag.livetime is not None
-    for cut_flow in (campaign for campaign in campaigns if campaign.unanalysed_share):
-        searched = cut_flow.segments & (zerolag.segments or _ALWAYS)
-        whole = zerolag.segments.duration if zerolag.segments else zerolag.livetime
+    for cut_flow in (campaign for campaign in campaigns if campaign.state.unanalysed_share):
+        searched = cut_flow.state.segments & (zerolag.state.segments or _ALWAYS)
+        whole = zerolag.state.segments.duration if zerolag.state.segments else zerolag.livetime
         lacking = 1 - searched.duration / whole
-        if lacking < 0.01 or not 0.6 < cut_flow.unanalysed_share / lacking < 1.5:
+        if lacking < 0.01 or not 0.6 < cut_flow.state.unanalysed_share / lacking < 1.5:
             continue
         found = (
             f"the segments of {cut_flow.section} cover only {1 - lacking:.0%} of the livetime, and "
             "its injections are missed in the rest"
         )
-        if zerolag.segments is None:
+        if zerolag.state.segments is None:
             message = (
                 f"{found}. If the search did not analyse that time, the limit is too tight: give "
                 "them as `segments` in [zerolag] too, in place of its `livetime`"
@@ -124,7 +126,7 @@ def narrowed_by_injections(
             f"{found}, so that time is taken out of the livetime. If the search did analyse it, "
             "the limit is too loose: pick the injections with `keep_where`, in place of `segments`"
         )
-        segments = (chosen.segments or _ALWAYS) & cut_flow.segments
+        segments = (chosen.segments or _ALWAYS) & cut_flow.state.segments
         narrowed = replace(chosen, segments=segments, is_livetime=False)
         return narrowed, [Doubt("livetime-conflict", message, "looser")]
     return chosen, []
@@ -132,7 +134,7 @@ def narrowed_by_injections(
 
 def share_left(known: KnownSignals | None, zerolag: CutFlow, others: Sequence[CutFlow]) -> float:
     """The share of the period's time that lies outside the windows of its known signals."""
-    taken = set().union(*(cut_flow.known_taken for cut_flow in (zerolag, *others)))
+    taken = set().union(*(cut_flow.state.known_taken for cut_flow in (zerolag, *others)))
     share = 0.0 if known is None else _share_in_windows(known, taken, zerolag)
     if share >= 1:
         raise InputError("zerolag.window: the windows round the known signals leave no livetime")
@@ -146,8 +148,8 @@ def share_left_in_slides(left: float, zerolag: CutFlow, background: CutFlow) -> 
     the vetoes is taken to be without their time already.
     """
     if background.rows_removed(VETOED_BY_CONFIG):
-        left *= 1 - zerolag.vetoed_share
-    return left**background.time_columns
+        left *= 1 - zerolag.state.vetoed_share
+    return left**background.state.time_columns
 
 
 def _share_in_windows(
@@ -158,8 +160,10 @@ def _share_in_windows(
     Without segments, only a signal that took out some event is known to lie in the period.
     """
     assert zerolag.livetime is not None
-    if zerolag.segments is None:
+    if zerolag.state.segments is None:
         share = known.windows(taken).duration / zerolag.livetime
     else:
-        share = (known.windows() & zerolag.segments).duration / zerolag.segments.duration
+        share = (
+            known.windows() & zerolag.state.segments
+        ).duration / zerolag.state.segments.duration
     return share if share > _NOTABLE_SHARE else 0.0

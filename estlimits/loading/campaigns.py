@@ -176,6 +176,7 @@ def _simulate(
     )
     cut_flow = CutFlow(
         section=section,
+        role="injections",
         format="simulated",
         rows=count,
         events=count,

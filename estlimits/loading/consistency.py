@@ -62,7 +62,7 @@ def _check_bins(cut_flows: Sequence[CutFlow]) -> list[Doubt]:
 
     A rate that was measured in one bin lacks the trials factor, which only classes give it.
     """
-    seen = {pair for cut_flow in cut_flows for pair in cut_flow.bins}
+    seen = {pair for cut_flow in cut_flows for pair in cut_flow.state.bins}
     for name in sorted({name for name, _ in seen}):
         bins = sorted(bin_name for of_class, bin_name in seen if of_class == name)
         if len(bins) > 1:
@@ -96,7 +96,7 @@ def _refuse_other_detectors(background: CutFlow, other: CutFlow) -> None:
 
 
 def _refuse_other_unit(background: CutFlow, other: CutFlow) -> None:
-    ours, theirs = background.statistic_unit, other.statistic_unit
+    ours, theirs = background.state.statistic_unit, other.state.statistic_unit
     if ours is not None and theirs is not None and ours != theirs:
         raise InputError(
             f"{other.files[0]}: column {other.statistic!r} is in {theirs}, but the background's "
@@ -110,12 +110,14 @@ def _check_statistic(background: CutFlow, other: CutFlow) -> list[Doubt]:
     Two names may be one quantity, but not if one file has a column of each name.
     """
     ours, theirs = _quantity(background.statistic or ""), _quantity(other.statistic or "")
-    has_both = theirs in map(_quantity, background.columns) or ours in map(_quantity, other.columns)
+    has_both = theirs in map(_quantity, background.state.columns) or ours in map(
+        _quantity, other.state.columns
+    )
     if not ours or not theirs or ours == theirs or not has_both:
         return []
     problem = (
         f"the background is ranked by {background.statistic!r} and "
-        f"{'the zero-lag' if other.section == 'zerolag' else other.section} by {other.statistic!r}"
+        f"{'the zero-lag' if other.role == 'zerolag' else other.section} by {other.statistic!r}"
     )
     format = FORMATS.get(background.format)
     if background.format == other.format and format and format.fixed_names:
@@ -136,17 +138,17 @@ def _check_vetoes(background: CutFlow, other: CutFlow) -> list[Doubt]:
     """
     if not background.format == other.format == "cwb":
         return []
-    ours, theirs = (set(veto_branches(cut_flow.columns)) for cut_flow in (background, other))
+    ours, theirs = (set(veto_branches(cut_flow.state.columns)) for cut_flow in (background, other))
     advice = "give every section files with the same flags"
     if lacking := ", ".join(sorted(ours - theirs)):
-        effect = "FAPs may be too small" if other.section == "zerolag" else "the limit is too tight"
+        effect = "FAPs may be too small" if other.role == "zerolag" else "the limit is too tight"
         # Extra zero-lag events loosen an observed limit, and extra found injections tighten any.
-        direction: Direction = "looser" if other.section == "zerolag" else "tighter"
+        direction: Direction = "looser" if other.role == "zerolag" else "tighter"
         lack = f"{other.section} lacks the {background.section}'s vetoes {lacking}"
         message = f"{lack}, so {effect}; {advice}"
         return [Doubt("uneven-vetoes", message, direction)]
     if lacking := ", ".join(sorted(theirs - ours)):
-        faps = "FAPs are too large and " if background.section == "background" else ""
+        faps = "FAPs are too large and " if background.role == "background" else ""
         message = (
             f"the {background.section} lacks the vetoes {lacking} of {other.section}, so "
             f"{faps}the limit is too loose; {advice}"
@@ -165,13 +167,13 @@ def _quantity(column: str) -> str:
 
 def _check_time(zerolag: CutFlow, campaign: CutFlow) -> list[Doubt]:
     """Doubt injections that were made mostly outside the zero-lag's time."""
-    if zerolag.segments is None or campaign.segments is None:
+    if zerolag.state.segments is None or campaign.state.segments is None:
         return []
     # Injections outside the time that a config chooses were left out.
     was_cut = any(removal.reason == OUTSIDE_PERIOD for removal in campaign.removed)
-    shared = (zerolag.segments & campaign.segments).duration
+    shared = (zerolag.state.segments & campaign.state.segments).duration
     doubt = made_in_other_time(campaign.section)
-    is_sound = was_cut or shared >= 0.5 * campaign.segments.duration
+    is_sound = was_cut or shared >= 0.5 * campaign.state.segments.duration
     return [] if is_sound or doubt in campaign.doubts else [doubt]
 
 

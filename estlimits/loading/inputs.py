@@ -17,7 +17,7 @@ from estlimits._tools.files import Hashes
 from estlimits._tools.version import __version__
 from estlimits.config import Config
 from estlimits.config.loading import sections_in
-from estlimits.config.periods import Period, is_closed, periods_of, sign_of, stand_in_of
+from estlimits.config.periods import Period, is_closed, sign_of, stand_in_of
 from estlimits.cut_flow import CutFlow
 from estlimits.doubts import Doubt
 from estlimits.limits.criteria import fap_threshold_of
@@ -94,15 +94,9 @@ class Inputs:
                 )
             )
         from_files = {
-            cut_flow.section.partition("[")[0]
-            for cut_flow in self.cut_flows
-            if cut_flow.format != "simulated"
+            cut_flow.role for cut_flow in self.cut_flows if cut_flow.format != "simulated"
         }
-        made_here = {
-            cut_flow.section.partition("[")[0]
-            for cut_flow in self.cut_flows
-            if cut_flow.format == "simulated"
-        }
+        made_here = {cut_flow.role for cut_flow in self.cut_flows if cut_flow.format == "simulated"}
         if from_files & {"background", "injections"} and made_here & {"background", "injections"}:
             doubts.append(
                 Doubt(
@@ -191,7 +185,7 @@ def load_inputs(
     blocks = (config.population or []) if with_injections else []
     side_files = SideFiles()
     populations = load_populations(blocks, limit.cosmology, side_files)
-    periods = periods_of(config)
+    periods = config.periods
     users: TestsByName = dict(tests) if study_tests is None else study_tests
     closed_box = is_closed(periods)
     stand_in_of(periods)  # refuses a faulty one before the periods are read
@@ -210,7 +204,7 @@ def load_inputs(
     loaded = [load_period(period, load_options) for period in periods]
 
     cut_flows = [cut_flow for one in loaded for cut_flow in one.cut_flows]
-    check_vetoes(side_files, [flow for flow in cut_flows if flow.section == "zerolag"])
+    check_vetoes(side_files, [flow for flow in cut_flows if flow.role == "zerolag"])
     files = [path for cut_flow in cut_flows + side_files.cut_flows for path in cut_flow.files]
     files += [
         test.source_file for test in tests.values() if isinstance(test, PlugIn) and test.source_file
@@ -223,7 +217,7 @@ def load_inputs(
 
     search = Search.of_parts(part for one in loaded for part in one.parts)
     for cut_flow in cut_flows:
-        if cut_flow.section == "background" and cut_flow.format not in (
+        if cut_flow.role == "background" and cut_flow.format not in (
             "simulated",
             "livetime only",
         ):
@@ -270,7 +264,7 @@ def population_of(config: Config) -> UniformSources:
 
 
 def options_of(config: Config, prior: str | None = None) -> Options:
-    limit, sign = config.limit, sign_of(periods_of(config))
+    limit, sign = config.limit, sign_of(config.periods)
     threshold = None if limit.tail_threshold is None else sign * limit.tail_threshold
     return Options(
         limit.k, prior or limit.prior, threshold, limit.pivot, limit.slope, limit.ceiling
@@ -279,7 +273,7 @@ def options_of(config: Config, prior: str | None = None) -> Options:
 
 def _refuse_copies(cut_flow: CutFlow, digests: dict[str, str]) -> None:
     first_with: dict[str, str] = {}
-    for path in cut_flow.filled:
+    for path in cut_flow.state.filled:
         if (twin := first_with.setdefault(digests[path], path)) != path:
             raise InputError(
                 f"{path}: it is a copy of {twin}, so its rows would count twice; list only one"

@@ -43,10 +43,12 @@ def check_known(loaded: Sequence[LoadedPeriod]) -> list[Doubt]:
         return doubts
     if all(cut_flow.format == "livetime only" for cut_flow in zerolags):
         return []
-    taken = set().union(*(cut_flow.known_taken for cut_flow in zerolags))
-    events = np.concatenate([np.empty(0), *(z.times for z in zerolags if z.times is not None)])
+    taken = set().union(*(cut_flow.state.known_taken for cut_flow in zerolags))
+    events = np.concatenate(
+        [np.empty(0), *(z.state.times for z in zerolags if z.state.times is not None)]
+    )
     near_events = Segments.of(events - _NEAR_MISS, events + _NEAR_MISS)
-    spans = [cut_flow.segments for cut_flow in zerolags]
+    spans = [cut_flow.state.segments for cut_flow in zerolags]
     analysed = None if None in spans else Segments.union(spans)
     unmatched: set[float] = set()
     # Periods that share a list and a window are checked once.
@@ -91,18 +93,20 @@ def _check_known_are_near(loaded: Sequence[LoadedPeriod], zerolags: list[CutFlow
 
 def _span_of(zerolag: CutFlow) -> Segments | None:
     """Give the time in which a zero-lag's events could lie; None if nothing shows it."""
-    if zerolag.known_taken:
+    if zerolag.state.known_taken:
         return None
-    if zerolag.segments is not None:
-        return zerolag.unvetoed or zerolag.segments
-    if zerolag.times is None or not np.isfinite(zerolag.times).any():
+    if zerolag.state.segments is not None:
+        return zerolag.state.unvetoed or zerolag.state.segments
+    if zerolag.state.times is None or not np.isfinite(zerolag.state.times).any():
         return None
     margin = _YEAR + 2 * (zerolag.livetime or 0)
-    return Segments.of([np.nanmin(zerolag.times) - margin], [np.nanmax(zerolag.times) + margin])
+    return Segments.of(
+        [np.nanmin(zerolag.state.times) - margin], [np.nanmax(zerolag.state.times) + margin]
+    )
 
 
 def _zerolags_of(loaded: Sequence[LoadedPeriod]) -> list[CutFlow]:
-    return [flow for each in loaded for flow in each.cut_flows if flow.section == "zerolag"]
+    return [flow for each in loaded for flow in each.cut_flows if flow.role == "zerolag"]
 
 
 def _check_shared_files(loaded: Sequence[LoadedPeriod], digests: Mapping[str, str]) -> list[Doubt]:
@@ -110,11 +114,11 @@ def _check_shared_files(loaded: Sequence[LoadedPeriod], digests: Mapping[str, st
     first_with: dict[object, CutFlow] = {}
     doubts: dict[str, Doubt] = {}
     for each in loaded:
-        of_campaigns = [flow for flow in each.cut_flows if flow.section.startswith("injections")]
+        of_campaigns = [flow for flow in each.cut_flows if flow.role == "injections"]
         blocks = zip(of_campaigns, each.period.injections, strict=False)
         for cut_flow, keys in [*each.sections, *blocks]:
-            kind, rows = cut_flow.section.partition("[")[0], _selection(keys, cut_flow)
-            for path in cut_flow.filled:
+            kind, rows = cut_flow.role, _selection(keys, cut_flow)
+            for path in cut_flow.state.filled:
                 first = first_with.setdefault((kind, digests[path], rows), cut_flow)
                 is_sorted = first.period == cut_flow.period and (
                     kind == "injections" or any(c.where for c in each.period.classes)
@@ -145,18 +149,20 @@ def _selection(keys: FileKeys, cut_flow: CutFlow) -> tuple[object, ...]:
 
 def _refuse_shared_time(zerolags: list[CutFlow]) -> None:
     """Refuse periods whose segments overlap. `zerolags` has one cut flow for each."""
-    timed = [cut_flow for cut_flow in zerolags if cut_flow.segments is not None]
-    if not time_held_twice(cut_flow.segments for cut_flow in timed):
+    timed = [cut_flow for cut_flow in zerolags if cut_flow.state.segments is not None]
+    if not time_held_twice(cut_flow.state.segments for cut_flow in timed):
         return
-    starts, ends = np.hstack([(flow.segments.starts, flow.segments.ends) for flow in timed])
-    whose = np.repeat(np.arange(len(timed)), [len(flow.segments.starts) for flow in timed])
+    starts, ends = np.hstack(
+        [(flow.state.segments.starts, flow.state.segments.ends) for flow in timed]
+    )
+    whose = np.repeat(np.arange(len(timed)), [len(flow.state.segments.starts) for flow in timed])
     order = np.argsort(starts)
     # Where any two segments overlap, so do two that follow each other.
     meeting = np.flatnonzero(starts[order][1:] < ends[order][:-1])
     for pair in np.unique(np.sort([whose[order][meeting], whose[order][meeting + 1]], 0), axis=1).T:
         one, other = timed[pair[0]], timed[pair[1]]
-        shared = (one.segments & other.segments).duration
-        if shared > 1e-3 * min(one.segments.duration, other.segments.duration):
+        shared = (one.state.segments & other.state.segments).duration
+        if shared > 1e-3 * min(one.state.segments.duration, other.state.segments.duration):
             raise InputError(
                 f"periods {one.period!r} and {other.period!r} share {shared:.6g} "
                 "s of data, which would count twice and make the limit too tight; give each "
@@ -165,7 +171,7 @@ def _refuse_shared_time(zerolags: list[CutFlow]) -> None:
 
 
 def _gps_times(cut_flow: CutFlow) -> Floats:
-    times = np.empty(0) if cut_flow.times is None else cut_flow.times
+    times = np.empty(0) if cut_flow.state.times is None else cut_flow.state.times
     return times[np.isfinite(times) & (times > FIRST_GPS)]
 
 

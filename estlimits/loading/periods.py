@@ -15,7 +15,7 @@ from estlimits._tools.units import as_event_rate
 from estlimits.checks.events import check_events
 from estlimits.config.file_sections import EventKeys, InjectionsSection, ZeroLagSection
 from estlimits.config.periods import Period
-from estlimits.cut_flow import CutFlow
+from estlimits.cut_flow import CutFlow, SectionRole
 from estlimits.doubts import Doubt
 from estlimits.loading import sources
 from estlimits.loading.analysed_time import (
@@ -150,7 +150,7 @@ def load_period(period: Period, options: LoadOptions) -> LoadedPeriod:
     if options.injections:
         time = time_for_injections(chosen, known, first.cut_flow)
         loaded.campaigns, of_campaigns = load_campaigns(
-            period, seed, options.side_files, first.cut_flow.segments, time
+            period, seed, options.side_files, first.cut_flow.state.segments, time
         )
         check_uncut_injections(of_campaigns, first.cut_flow)
         narrowed, doubts = narrowed_by_injections(chosen, first.cut_flow, of_campaigns)
@@ -255,7 +255,9 @@ def _zerolags(
                 noise = law.zerolag(livetime, reading.seed(seed, "zerolag"))
             events = dict.fromkeys(reading.classes, noise)
             simulated = _simulated_cut_flow("zerolag", len(noise), livetime, period)
-            cut_flow = replace(simulated, segments=cut_flow.segments, unvetoed=cut_flow.unvetoed)
+            simulated.state.segments = cut_flow.state.segments
+            simulated.state.unvetoed = cut_flow.state.unvetoed
+            cut_flow = simulated
         for name in reading.classes:
             observed[name] = _Observed(livetime, events.get(name), cut_flow)
     return observed
@@ -348,9 +350,12 @@ def _check_part(part: Part, zerolag: CutFlow) -> list[Doubt]:
     return [doubt._at(part._label) if part.period or part.name else doubt for doubt in doubts]
 
 
-def _simulated_cut_flow(section: str, events: int, livetime: Quantity, period: Period) -> CutFlow:
+def _simulated_cut_flow(
+    role: SectionRole, events: int, livetime: Quantity, period: Period
+) -> CutFlow:
     return CutFlow(
-        section=section,
+        section=role,
+        role=role,
         format="simulated",
         rows=events,
         events=events,

@@ -251,7 +251,7 @@ class Source(Files):
         """Record which of the pipeline's bins a class has events of."""
         if self.rates and table.bins:
             names = np.unique(chunk.columns[table.bins]).tolist()
-            cut_flow.bins |= {(of_class, name) for name in names if name}
+            cut_flow.state.bins |= {(of_class, name) for name in names if name}
 
     def has_statistic(self, table: Table) -> bool:
         names = [self.statistic] if self.statistic else [*self.usual_statistics, "stat"]
@@ -263,12 +263,12 @@ class Source(Files):
         A cut that the background had, and that is not among those `applied` here, raises a doubt.
         """
         columns = self.statistic_in(table)
-        cut_flow.statistic, cut_flow.columns = ", ".join(columns), table.related_columns
+        cut_flow.statistic, cut_flow.state.columns = ", ".join(columns), table.related_columns
         if self.rates is None:
-            cut_flow.statistic_unit = unit_as_it_stands(table, columns[0])
+            cut_flow.state.statistic_unit = unit_as_it_stands(table, columns[0])
         meanings = {cut.meaning for cut in applied}
         advice = ", so add it to `found_where`" if self.request.role == "injections" else ""
-        direction: Direction = "either" if cut_flow.section == "zerolag" else "tighter"
+        direction: Direction = "either" if cut_flow.role == "zerolag" else "tighter"
         for cut in self.background_cuts:
             if not cut.is_on_quality or cut.meaning in meanings:
                 continue
@@ -318,6 +318,7 @@ def cut_flow_of(section: str, source: Files, tables: Sequence[Table]) -> CutFlow
     files = [*source.paths, *(path for table in tables for path in table.sources)]
     cut_flow = CutFlow(
         section=section,
+        role="side file" if source.request.role == "other" else source.request.role,
         files=list(dict.fromkeys(map(str, files))),
         format=", ".join(dict.fromkeys(table.format for table in tables)),
         notes=list(dict.fromkeys(note for table in tables for note in table.notes)),
@@ -336,7 +337,7 @@ def cut_flow_of(section: str, source: Files, tables: Sequence[Table]) -> CutFlow
     cut_flow.detectors = next((sorted(network) for network in networks), None)
     spans = [table.segments for table in tables if table.segments is not None]
     if spans and len(spans) == len(tables):
-        cut_flow.segments = Segments.union(spans)
+        cut_flow.state.segments = Segments.union(spans)
     require_one_unit(tables, source.compared_columns, "a cut or a rank")
     return cut_flow
 

@@ -340,7 +340,7 @@ def _shown(values: Floats) -> tuple[float | None, ...]:
 def _settings(analysis: Analysis) -> Settings:
     method, options, ifar = analysis.method, analysis.options, analysis.ifar_threshold
     emissions = {campaign.emission for campaign in analysis.campaigns if campaign.emission}
-    known = [flow.known_taken for flow in analysis.cut_flows if flow.section == "zerolag"]
+    known = [flow.state.known_taken for flow in analysis.cut_flows if flow.role == "zerolag"]
     trials = [calculator.slide_trials for calculator in analysis.calculators.values()]
     of_method = (
         "confidence",

@@ -1,5 +1,6 @@
 """limits.json and results.h5: writing them, and reading them back."""
 
+import copy
 import dataclasses
 import io
 import json
@@ -216,7 +217,7 @@ def _validated(kind: type[Record], plain: dict[str, Any], path: Path) -> Record:
             f"up to {FORMAT_VERSION}; update estlimits"
         )
     try:
-        return from_plain(kind, plain)
+        return from_plain(kind, _with_roles(plain))
     except ValidationError as failure:
         error = failure.errors()[0]
         raise InputError(f"{path}: {'.'.join(map(str, error['loc']))}: {error['msg']}") from None
@@ -238,6 +239,33 @@ def _from_plain(plain: Any, path: Path) -> Results:
     if "verdict" not in plain:
         results = _from_version_3(results)
     return results
+
+
+def _with_roles(plain: dict[str, Any]) -> dict[str, Any]:
+    """Add what formats 1 to 3 hold only as text: each cut flow's role, and its known signals.
+
+    Whatever has the wrong shape is left for the validation to name.
+    """
+    plain = dict(plain)
+    for key in ("inputs", "side_files"):
+        if isinstance(plain.get(key), list):
+            plain[key] = [_with_role(cut_flow) for cut_flow in plain[key]]
+    return plain
+
+
+def _with_role(cut_flow: Any) -> Any:
+    """Read an old cut flow's role from its section, and its known signals from their reasons."""
+    if not isinstance(cut_flow, dict) or "role" in cut_flow:
+        return cut_flow
+    cut_flow = copy.deepcopy(cut_flow)
+    section = str(cut_flow.get("section")).partition("[")[0]
+    is_main_input = section in ("background", "zerolag", "injections")
+    cut_flow["role"] = section if is_main_input else "side file"
+    if isinstance(cut_flow.get("removed"), list):
+        for removal in cut_flow["removed"]:
+            if isinstance(removal, dict):
+                removal["is_known_signal"] = str(removal.get("reason")).startswith("known signal")
+    return cut_flow
 
 
 def _from_version_3(results: Results) -> Results:

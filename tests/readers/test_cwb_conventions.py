@@ -6,7 +6,6 @@ import pytest
 import estlimits as el
 import reading
 from estlimits.config import load_config
-from estlimits.config.periods import periods_of
 from estlimits.loading.consistency import check_sections
 from pipeline_files import write_tree
 
@@ -183,7 +182,7 @@ def test_sections_need_the_same_veto_flags(tmp_path, in_background, in_injection
     section = {"file": str(run), **RHO}
     accounts = [reading.zerolag(run, **RHO)[1], reading.campaign(sim, **RHO)[1]]
     doubts = check_sections(
-        periods_of(load_config({"background": section, "zerolag": section}))[0],
+        load_config({"background": section, "zerolag": section}).periods[0],
         reading.background(run, **RHO)[1],
         accounts,
     )

@@ -14,7 +14,7 @@ from estlimits._tools.arrays import row_keys
 from estlimits._tools.errors import InputError, located
 from estlimits._tools.printing import progress_bar
 from estlimits.checks.events import check_repeats
-from estlimits.cut_flow import CutFlow
+from estlimits.cut_flow import LIVETIME_ONLY, CutFlow
 from estlimits.measurements import Background, ZeroLag
 from estlimits.measurements.background import LoudestOfBackground
 from estlimits.measurements.slides import Origins
@@ -37,8 +37,8 @@ def read_livetime(source: EventSource) -> tuple[Quantity, CutFlow]:
     """Read only the livetime, of files whose events must not be looked at or are not needed."""
     tables = source.visible(source.tables)
     cut_flow = cut_flow_of(source.request.role, source, tables)
-    cut_flow.format = "livetime only"
-    chosen = source.chosen if cut_flow.section == "zerolag" else ChosenTime()
+    cut_flow.format = LIVETIME_ONLY
+    chosen = source.chosen if cut_flow.role == "zerolag" else ChosenTime()
     return livetime_of(source.livetime, chosen, tables, cut_flow), cut_flow
 
 
@@ -47,9 +47,9 @@ def read_zerolags(source: EventSource) -> tuple[dict[str, ZeroLag], CutFlow]:
     cut_flow = cut_flow_of("zerolag", source, source.tables)
     livetime = livetime_of(source.livetime, source.chosen, source.tables, cut_flow)
     zerolags = _zerolags_in(source, livetime, cut_flow)
-    if source.known is not None and cut_flow.times is not None:
+    if source.known is not None and cut_flow.state.times is not None:
         first = source.tables[0]
-        refuse_rounded(cut_flow.times, first, time_columns(first, source.times)[0])
+        refuse_rounded(cut_flow.state.times, first, time_columns(first, source.times)[0])
     for zerolag in zerolags.values() if source.weight is None else ():
         cut_flow.warn(*check_repeats(zerolag.statistic, "zero-lag"))
     return zerolags, cut_flow
@@ -59,7 +59,7 @@ def read_stand_in(files: JobFiles, livetime: Quantity) -> dict[str, ZeroLag]:
     """Read the slide of a background that stands in for a closed zero-lag."""
 
     def read(source: EventSource) -> dict[str, ZeroLag]:
-        cut_flow = CutFlow(section="zerolag", format="")
+        cut_flow = CutFlow(section="zerolag", role="zerolag", format="")
         zerolags = _zerolags_in(replace(source, known=None, wants_times=True), livetime, cut_flow)
         if not cut_flow.events:
             raise InputError(
@@ -97,7 +97,7 @@ def _zerolags_in(source: EventSource, livetime: Quantity, cut_flow: CutFlow) -> 
         zerolags[name] = ZeroLag(statistic, livetime, times=times)
         zerolags[name]._known = list(known[name].values())
     cut_flow.events = sum(map(len, zerolags.values()))
-    cut_flow.times = np.concatenate(all_times) if all_times else None
+    cut_flow.state.times = np.concatenate(all_times) if all_times else None
     return zerolags
 
 
@@ -230,7 +230,7 @@ def _loudest_in(
     on_rows: Callable[[int], object] = lambda rows: None,
 ) -> _Loudest:
     """Read a batch of files, here or in a worker. Events below their floor are only counted."""
-    cut_flow = CutFlow(section="background", format="")
+    cut_flow = CutFlow(section="background", role="background", format="")
     collectors = {name: list(map(Collector, memory.depths, floors[name])) for name in floors}
     for events in events_of(replace(source, origins=origins), tables, cut_flow, on_rows):
         for_ranks, for_origins = collectors[events.of_class]

@@ -119,16 +119,16 @@ def events_of(
             chunk = source.passing(chunk, table, cut_flow)
             if source.stand_in:
                 is_in = source.origins.is_in(source.stand_in, table, chunk)
-                chunk = chunk.select(is_in == (cut_flow.section == "zerolag"))
+                chunk = chunk.select(is_in == (cut_flow.role == "zerolag"))
             chunk = source.without_missing(chunk, statistic, table, cut_flow)
             if times:
                 chunk = _in_analysed_time(chunk, times, table, source, cut_flow)
             yield from _sorted_events(chunk, weight, table, source, cut_flow)
         cut_flow.note_units(table.units_used.items())
-        cut_flow.time_columns = len(times)
+        cut_flow.state.time_columns = len(times)
         # Two jobs may each have found one event, of the same rounded statistic.
         if cut_flow.rows - rows_before > 1:
-            cut_flow.filled.append(str(table.path))
+            cut_flow.state.filled.append(str(table.path))
 
 
 def _sorted_events(
@@ -138,7 +138,7 @@ def _sorted_events(
     groups = [(chunk, cut_flow)]
     if _KNOWN in chunk.columns:
         is_known = ~np.isnan(chunk.columns[_KNOWN])
-        uncounted = CutFlow(section=cut_flow.section, format="")
+        uncounted = CutFlow(section=cut_flow.section, role=cut_flow.role, format="")
         groups = [(chunk.select(~is_known), cut_flow), (chunk.select(is_known), uncounted)]
     for rows, counted in groups:
         for name, events in _by_class(
@@ -158,16 +158,19 @@ def _sorted_events(
 def add_cut_flow(cut_flow: CutFlow, later: CutFlow) -> None:
     """Add to a cut flow all that `events_of` recorded for some later tables."""
     cut_flow.rows += later.rows
-    cut_flow.statistic, cut_flow.columns = later.statistic, later.columns
-    cut_flow.statistic_unit, cut_flow.time_columns = later.statistic_unit, later.time_columns
+    cut_flow.statistic, cut_flow.state.columns = later.statistic, later.state.columns
+    cut_flow.state.statistic_unit, cut_flow.state.time_columns = (
+        later.state.statistic_unit,
+        later.state.time_columns,
+    )
     cut_flow.notes += [note for note in later.notes if note not in cut_flow.notes]
     cut_flow.note_units((column, unit) for column, units in later.units.items() for unit in units)
-    cut_flow.filled += later.filled
-    cut_flow.bins |= later.bins
-    cut_flow.known_taken |= later.known_taken
+    cut_flow.state.filled += later.state.filled
+    cut_flow.state.bins |= later.state.bins
+    cut_flow.state.known_taken |= later.state.known_taken
     cut_flow.warn(*later.doubts)
     for removal in later.removed:
-        cut_flow.remove(removal.reason, removal.rows)
+        cut_flow.remove(removal.reason, removal.rows, is_known_signal=removal.is_known_signal)
 
 
 def _times_to_read(
@@ -186,14 +189,14 @@ def _times_to_read(
         are_times = as_text.isdisjoint(columns) and all(unit.is_equivalent("s") for unit in units)
         if not are_times or not holds_numbers(table, [*columns, *statistic]):
             columns = []
-    if not columns and source.known is not None and cut_flow.section == "zerolag":
+    if not columns and source.known is not None and cut_flow.role == "zerolag":
         raise InputError(
             f"{table.path}: `known` needs each event's time; set `time` to one of "
             + ", ".join(table.columns[:60])
         )
     if not columns and source.known is not None:
         cut_flow.note("it has no times, so known signals stay in")
-    if not columns and source.chosen.vetoes is not None and cut_flow.section == "zerolag":
+    if not columns and source.chosen.vetoes is not None and cut_flow.role == "zerolag":
         message = (
             f"{table.path.name} gives no times, so `vetoes` take out livetime and no events. "
             "Unless the search has taken those out, FAPs are too small: name their column as `time`"
@@ -229,7 +232,7 @@ def _in_analysed_time(
                 "segments too. If it is meant to be left out, name the file as `segments`"
             )
             cut_flow.warn(Doubt("livetime-conflict", message, "either"))
-    if cut_flow.section == "zerolag" and chosen.is_on_another_clock(latest):
+    if cut_flow.role == "zerolag" and chosen.is_on_another_clock(latest):
         message = (
             f"{table.path.name}: the times in column {columns[0]!r} are not on the clock of the "
             "segments and vetoes, which therefore take out the wrong events or none; give GPS times"
@@ -243,9 +246,9 @@ def _in_analysed_time(
         signal = np.where(keep, known.nearest(times), np.nan)
         for time, rows in zip(*np.unique_counts(signal[~np.isnan(signal)]), strict=True):
             words = ("known signal", known.names[time], f"at {time:.15g}")
-            cut_flow.remove(" ".join(filter(None, words)), rows)
-            cut_flow.known_taken.add(float(time))
-        if cut_flow.section == "zerolag":
+            cut_flow.remove(" ".join(filter(None, words)), rows, is_known_signal=True)
+            cut_flow.state.known_taken.add(float(time))
+        if cut_flow.role == "zerolag":
             columns_added[_KNOWN] = signal
         else:
             keep &= np.isnan(signal)
@@ -301,7 +304,7 @@ def _weights(chunk: Chunk, column: str, table: Table) -> Floats:
 
 def _warn_of_unused_weights(table: Table, weight: str | None, cut_flow: CutFlow) -> None:
     """Doubt a background's unused column of weights: without it, every rank is far too small."""
-    if weight or cut_flow.section != "background":
+    if weight or cut_flow.role != "background":
         return
     for name in table.related_columns:
         if without_group(name).lower() in LIKELY_WEIGHTS:

@@ -107,14 +107,14 @@ def _in_chosen_time(
     given: Quantity | None, recorded: Quantity | None, chosen: ChosenTime, cut_flow: CutFlow
 ) -> Quantity:
     """The livetime in the config's segments, less its vetoes. The cut flow gets those segments."""
-    whole, unvetoed = cut_flow.segments, chosen.within(cut_flow.segments)
+    whole, unvetoed = cut_flow.state.segments, chosen.within(cut_flow.state.segments)
     if unvetoed is None:
         raise InputError(
             "zerolag.vetoes: nothing says which time they are taken out of; give `segments` too"
         )
-    cut_flow.unvetoed = unvetoed
-    cut_flow.segments = chosen.less_vetoes(unvetoed)
-    analysed = cut_flow.segments.duration * u.s
+    cut_flow.state.unvetoed = unvetoed
+    cut_flow.state.segments = chosen.less_vetoes(unvetoed)
+    analysed = cut_flow.state.segments.duration * u.s
     if not analysed.value:
         raise InputError(
             "zerolag.segments: no time is left, as it must lie in every list of segments, the "
@@ -122,7 +122,7 @@ def _in_chosen_time(
         )
     if vetoed := unvetoed.duration - analysed.value:
         cut_flow.note(f"vetoes take {vetoed:.10g} s")
-        cut_flow.vetoed_share = vetoed / unvetoed.duration
+        cut_flow.state.vetoed_share = vetoed / unvetoed.duration
     if given is None and whole is not None and recorded is not None:
         # A pipeline's livetime leaves out dead time that its segments do not show.
         return analysed * min(recorded.to_value(u.s) / whole.duration, 1)
@@ -151,10 +151,10 @@ def _conflict(used: Quantity, other: Quantity, source: str, cut_flow: CutFlow) -
 
 def _refuse_shared_time(tables: Sequence[Table], cut_flow: CutFlow) -> None:
     """Refuse a zero-lag whose files cover some time twice."""
-    if cut_flow.segments is None or cut_flow.section != "zerolag":
+    if cut_flow.state.segments is None or cut_flow.role != "zerolag":
         return
     twice = time_held_twice(table.segments for table in tables)
-    if twice > 1e-3 * cut_flow.segments.duration:
+    if twice > 1e-3 * cut_flow.state.segments.duration:
         raise InputError(
             f"{tables[0].path}: {twice:.6g} s of data are in more than one of the zero-lag's "
             "files, and would count twice; list each stretch of time once"

@@ -157,7 +157,7 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, CutFl
 
     cut_flow.rows = len(files)
     # Jobs may share one list of injections, but they cannot share what they recovered.
-    cut_flow.filled = [
+    cut_flow.state.filled = [
         str(rows.table.path)
         for rows in parts
         if np.isfinite(rows.statistic).sum() > 1 and rows.table.triggers is None
@@ -422,7 +422,7 @@ def _in_analysed_time(
     keep = np.ones(len(times), bool)
     if source.period_time is not None and len(times):
         outside = is_outside(times, source.period_time)
-        cut_flow.time_columns = int(is_on_clock_of(times, source.period_time).all())
+        cut_flow.state.time_columns = int(is_on_clock_of(times, source.period_time).all())
         # To leave out only those that have a time would change the share that is found.
         if not np.isfinite(times).all():
             cut_flow.note("not all have a time, so they are not compared with the period's")
@@ -432,12 +432,12 @@ def _in_analysed_time(
             cut_flow.remove(OUTSIDE_PERIOD, outside.sum())
             keep = ~outside
     # A file of triggers may record the time that was searched.
-    segments = source.segments or (cut_flow.segments if source.triggers else None)
+    segments = source.segments or (cut_flow.state.segments if source.triggers else None)
     if segments is not None and len(times):
         outside = keep & ~segments.holds(times)
         cut_flow.remove("outside the analysed segments", outside.sum())
-        cut_flow.segments = segments
-        cut_flow.unanalysed_share = float(np.sum(outside & missed) / keep.sum())
+        cut_flow.state.segments = segments
+        cut_flow.state.unanalysed_share = float(np.sum(outside & missed) / keep.sum())
         keep &= ~outside
     return keep
 
