@@ -79,7 +79,10 @@ class Tabulated(Waveform):
             raise WaveformError(f"{name} has a missing or infinite value")
         if _rises(-columns[0]):
             columns = [column[::-1] for column in columns]
-        columns[0] = without_rounding(columns[0])
+        even_times = without_rounding(columns[0])
+        # Uneven steps can look like rounding, but then the strain is smoother as it was given.
+        if _roughness(even_times, columns[1:]) <= _roughness(columns[0], columns[1:]):
+            columns[0] = even_times
         rows = _rows_after_restarts(columns[0])
         if len(rows) < max(4, _MOST_REPEATED_SHARE * len(columns[0])):
             row = np.argmax(np.diff(columns[0]) <= 0) + 2
@@ -335,6 +338,15 @@ def without_rounding(times: Floats) -> Floats:
     # The line itself is a little off, by a share of the largest rounding.
     is_near = np.abs(times - even) <= 0.5 * last_digit + 0.1 * last_digit.max()
     return even if is_near.all() else times
+
+
+def _roughness(times: Floats, strains: list[Floats]) -> float:
+    """Sum the changes in the strains' slopes. It is infinite if the times do not always rise."""
+    steps = np.diff(times)
+    if np.any(steps <= 0):
+        return math.inf
+    slopes = np.diff(strains) / steps
+    return float(np.abs(np.diff(slopes)).sum())
 
 
 def _last_digit(values: Floats) -> Floats:

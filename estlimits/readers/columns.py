@@ -12,7 +12,10 @@ Kind: TypeAlias = Literal["number", "text"]
 Column: TypeAlias = NDArray[Any]
 # Between brackets, anything but an index or a detector may be a unit. After an underscore, only
 # words that can mean nothing else: time_h is Hanford's time, and time_min is the least.
-_IN_BRACKETS = re.compile(r"(.+?)[\s_]*[\[(](?!\d+[\])]|[A-Z]\d?[\])])(.+)[\])]")
+# Nor is a function's argument a unit, as in "sqrt(PSD)" and "h(t) [cm]".
+_IN_BRACKETS = re.compile(
+    r"(.+?)[\s_]*(?<![Ss]qrt)[\[(](?!\d+[\])]|[A-Z]\d?[\])]|[ft]\)\s*[\[(])(.+)[\])]"
+)
 _TIME_WORD = r"s|secs?|seconds?|minutes?|hrs?|hours?|days?|yrs?|years?"
 _AS_SUFFIX = re.compile(
     rf"(.+?)[\s_]+((?:per_?|1/)(?:{_TIME_WORD}|[hdy])|(?:{_TIME_WORD})(?:\^?-1)?|[mun]s|k?hz"

@@ -103,7 +103,7 @@ def test_vetoes_as_people_write_them(text):
 
 def test_a_line_that_is_left_out_of_a_side_file_is_told():
     results = significance(
-        vetoes=written(f"{LOUD} l3OO\n{START} {START + 50}\n{START} {START + 9}\n")
+        vetoes=written(f"{LOUD} later\n{START} {START + 50}\n{START} {START + 9}\n")
     )
     assert "line 1" in said(results, "skipped-line")
 

@@ -10,7 +10,7 @@ from estlimits._tools.errors import InputError
 from estlimits.cut_flow import CutFlow
 from estlimits.readers.columns import bare_name, without_group, without_place
 from estlimits.readers.side_files.reader import (
-    NOT_NEGATIVE,
+    ANY_NUMBER,
     Chosen,
     ColumnKind,
     FileKind,
@@ -132,6 +132,8 @@ def _choose_for_noise(sample: Sample, chosen: Chosen) -> Chosen:
     """Take two columns that have no usual names for the frequency and the ASD, in that order."""
     if "asd" in chosen:
         chosen.pop("psd", None)
+    elif "psd" not in chosen and "S(f)" in sample.table.columns:
+        chosen["psd"] = "S(f)"
     if len(chosen) < 2:
         others = [name for name in sample.numeric_columns if name not in chosen.values()]
         if len(chosen) + len(others) != 2:
@@ -151,10 +153,13 @@ NOISE_CURVE = FileKind(
     name="asd",
     columns={
         "frequency": ColumnKind(
-            names=("f|freq|frequency|frequencies",), measure=FREQUENCY, sensible=NOT_NEGATIVE
+            names=("f|freq|frequency|frequencies", "[ap]sdfreq.*|freq.*[ap]sd"), measure=FREQUENCY
         ),
-        "asd": ColumnKind(names=(".*asd.*",), measure=HRSS),
-        "psd": ColumnKind(names=("(?!.*sqrt).*psd.*",), measure=_PSD),
+        # Infinite noise marks the frequencies that a detector cannot see.
+        "asd": ColumnKind(names=(".*asd.*",), measure=HRSS, sensible=ANY_NUMBER),
+        "psd": ColumnKind(
+            names=("(?!.*sqrt).*psd.*", r"s[nh](\(f\))?"), measure=_PSD, sensible=ANY_NUMBER
+        ),
     },
     choose=_choose_for_noise,
     fewest_rows=2,

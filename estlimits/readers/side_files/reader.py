@@ -44,6 +44,7 @@ class Sensible(NamedTuple):
     advice: str = ""
 
 
+ANY_NUMBER = Sensible(lambda values: ~np.isnan(values), "a number")
 FINITE = Sensible(np.isfinite, "a finite number")
 POSITIVE = Sensible(
     lambda values: np.isfinite(values) & (values > 0),

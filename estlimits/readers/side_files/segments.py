@@ -23,13 +23,13 @@ from estlimits.readers.pipelines import ligolw
 from estlimits.readers.probe import Probe
 from estlimits.readers.registry import format_of
 from estlimits.readers.side_files.reader import (
+    ANY_NUMBER,
     NOT_NEGATIVE,
     Chosen,
     ColumnKind,
     FileKind,
     Rows,
     Sample,
-    Sensible,
     SideSource,
     cannot_tell,
     open_table,
@@ -56,7 +56,6 @@ _DETECTOR = re.compile(
 _ROUNDING = 1.0
 # The edges of neighbouring jobs overlap less than this, and two detectors' lists more.
 _NOTABLE_OVERLAP = 0.2
-_ANY_NUMBER = Sensible(lambda values: ~np.isnan(values), "a number")
 _GATES_ADVICE = 'If its rows are gates, with a centre and a half-width, set format = "gates"'
 
 
@@ -146,9 +145,9 @@ def _is_index(first: Floats, second: Floats) -> bool:
 SEGMENTS = FileKind(
     name="segments",
     columns={
-        "start": ColumnKind(names=(_START,), measure=TIME),
-        "end": ColumnKind(names=(_END,), measure=TIME, sensible=_ANY_NUMBER),
-        "duration": ColumnKind(names=(_DURATION,), measure=TIME),
+        "start": ColumnKind(names=(_START,), measure=TIME, sensible=ANY_NUMBER),
+        "end": ColumnKind(names=(_END,), measure=TIME, sensible=ANY_NUMBER),
+        "duration": ColumnKind(names=("duration", _DURATION), measure=TIME),
         "start_ns": ColumnKind(),
         "end_ns": ColumnKind(),
         "duration_ns": ColumnKind(),
@@ -352,6 +351,9 @@ def _coincident_time(rows: Rows, wanted: Sequence[str], cut_flow: CutFlow) -> Se
     if not len(rows):
         raise InputError(f"{path}: no rows give any segments, so no time was analysed")
     starts, ends = _edges(rows)
+    if np.isinf(starts).any():
+        place = rows.place(int(np.isinf(starts).argmax()), "start")
+        raise InputError(f"{place}: analysed time must have a start")
     if np.isinf(ends).any():
         place = rows.place(int(np.isinf(ends).argmax()), "end")
         raise InputError(f"{place}: analysed time must have an end")
@@ -428,7 +430,10 @@ def _is_harmless(rows: Rows, column: str, durations: Floats) -> bool:
         values = rows.other(column, "number")
     except InputError:
         return False
-    if _COUNTER.fullmatch(spelling(column)):
+    counts_rows = (
+        column == rows.table.columns[0] and len(values) > 2 and np.all(np.diff(values) == 1)
+    )
+    if counts_rows or _COUNTER.fullmatch(spelling(column)):
         return bool(np.all(values % 1 == 0))
     unit = unit_as_it_stands(rows.table, column) or u.s
     if not unit.is_equivalent(u.s):

@@ -64,7 +64,7 @@ Meaning: TypeAlias = Literal[
 # What a name says that its column holds. The first that fits counts.
 _MEANINGS: dict[Meaning, str] = {
     "modulus": r".*modulus|dist_?mod|dm|mu|m_m|\(m_m\)_?0?",
-    "logarithm": r"(.*_)?(log(?!ged|ic|in\b)|ln|lg(?=[_(])).*",
+    "logarithm": r"(.*_)?(log(?!ged|ic|in\b|_?normal)|ln|lg(?=[_(])).*",
     "redshift": r"(.*_)?redshift|redshift_(?!dist).*|z(_?(cmb|hel|helio|spec|phot|obs|best))?",
     "comoving distance": r"comov(ing)?_?(dist|distance)?|(d|dist|distance)_?(com|comov|comoving)",
     "distance": r"(lum(inosity)?_?)?dist(ance)?|d_?l",
@@ -76,6 +76,9 @@ _MEANINGS: dict[Meaning, str] = {
 _REMARKS = re.compile(
     r"-*|1|none|arb.*|a\.u\.|dimensionless|unitless|utc|geocent\w*|peak|central|inj\w*|rec\w*"
     r"|true|measured|median|mean|best|luminosity|comoving|effective|source|detector|network"
+    r"|(?-i:[ft])|[+x×]|plus|cross|eq|equator(ial)?|pol(e|ar)|at [\d.]+ ?[km]pc|(post|after).bounce"
+    r"|(in|ex)clusive|int|float|merger|coalescence|trigger|approx\w*\.?|adopted|heliocentric|lum"
+    r"|d_?l|physical|trgb|design|o[1-5][abc]?( high| low)?"
     r"|[hlvkg]1([hlvkg]1)*|hanford|livingston|virgo|kagra|\w*(cwb|pycbc|gstlal|mbta|spiir|olib)\w*",
     re.IGNORECASE,
 )
@@ -245,7 +248,10 @@ def _parsed(text: str | None, measure: Measure | None = None) -> u.UnitBase | No
 
     None for a word that is no unit, or that says nothing of the scale, such as "GPS".
     """
-    unit = None if text is None else _unit_in(text)
+    # To the parser of units, "H1" is an hour and "t" is a tonne.
+    if text is None or _REMARKS.fullmatch(text.strip()):
+        return None
+    unit = _unit_in(text)
     if unit is None or unit == u.dimensionless_unscaled:
         return None
     # A bare power of ten is how papers head a column of h_rss.
@@ -259,9 +265,9 @@ def _parsed(text: str | None, measure: Measure | None = None) -> u.UnitBase | No
 @lru_cache(maxsize=1024)
 def _unit_in(text: str) -> u.UnitBase | None:
     """Parse a unit as people write it; None if it is not understood."""
-    text = re.sub(r"(?:√|(?:sq)?rt|root ?)\(?Hz\)?", "sqrt(Hz)", text, flags=re.IGNORECASE)
-    text = re.sub(r"\bstrain\b(\^2|²)?|\bgps( time)?\b|\bsince .*", "", text, flags=re.IGNORECASE)
-    text = re.sub(r"(?i)Hz(\^|\*\*)?[({]?-(1/2|0\.5|½)[)}]?", "Hz(-1/2)", text.strip(" ,"))
+    text = re.sub(r"(?i)(?:√|\\?(?:sq)?rt|root ?)[({]?Hz[)}]?|Hz(\^|\*\*)0\.5", "sqrt(Hz)", text)
+    text = re.sub(r"(?i)\bstrain\b(\^2|²)?|\bgps( ?time)?\b|\b(since|after) .*", "", text)
+    text = re.sub(r"(?i)Hz(\^|\*\*)?[({]?-(1/2|0\.5|½)[)}]?", "Hz(-1/2)", text.strip(" ,;"))
     text = re.sub(r"10(?:\^|\*\*)[({]?(-\d+)[)}]?", r"1e\1", text)
     for parse in (parse_unit, u.Unit):
         with suppress(ValueError, TypeError), warnings.catch_warnings(action="ignore"):

@@ -40,6 +40,10 @@ _UNSIGNED = r"[0-9]++(?:\.[0-9]++)?+"
 _NUMBER = rf"(?:[+-]?+{_UNSIGNED}(?:[eE][+-]?+[0-9]++)?+|nan|NaN)"
 _NO_WORDS = "|".join(sorted({"inf", "infinity", "true", "false", *filter(str.isalpha, MISSING)}))
 _WORD = rf"(?!(?i:{_NO_WORDS})\b)[A-Za-z][A-Za-z0-9_]*+"
+# Two GPS times are no one number: that has at most nine decimals.
+_ONE_NUMBER_OR_TWO = re.compile(r"(?!\d{9,},\d{10})-?\d+,\d+")
+# Commas and points that cannot be the decimal mark and the groups of thousands of one number.
+_SEVERAL_NUMBERS = re.compile(r".*(\..*,.*\.|\d{4}\..*,|\d{4},.*[.,]|\d{9},\d{10}).*")
 _VALUE = re.compile(rf"(?<![^ \t;|,]){_NUMBER}(?![^ \t;|,])")
 
 
@@ -114,6 +118,8 @@ def _remembered_layout(lines: tuple[str, ...], request: Request) -> Layout | Non
 
 def _layout_from_all(lines: list[str], request: Request) -> Layout:
     """Guess the layout by trying every delimiter on a sample of the rows."""
+    # A spreadsheet saves an empty row as its delimiters.
+    lines = [line if line.strip(",; \t") else "" for line in lines]
     delimiters: tuple[str, ...] = _DELIMITERS
     if lines and (stated := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "), re.IGNORECASE)):
         delimiters, lines = (stated[1],), ["", *lines[1:]]
@@ -139,7 +145,7 @@ def _layout_from_all(lines: list[str], request: Request) -> Layout:
     rows = _rows_from(lines, layout.first_line)
     said = request.decimal or request.columns or len(delimiters) == 1
     is_open = layout.header is None and not said
-    if is_open and all(re.fullmatch(r"-?\d+,\d+", row.strip()) for row in rows):
+    if is_open and all(_ONE_NUMBER_OR_TWO.fullmatch(row.strip()) for row in rows):
         raise KeyNeeded(
             f"with no header, {rows[0].strip()!r} could be one number or two; "
             'set decimal = "," or delimiter = ","'
@@ -166,9 +172,12 @@ def _is_regular(layout: Layout, lines: list[str]) -> bool:
 
 
 def _layout_under(names: list[str], lines: list[str], usual: Layout) -> Layout:
-    """The layout under the user's names, if they show a last column of notes that rows may lack."""
+    """Fit the layout to the user's names, where rows end in a delimiter or may lack a note."""
     filled = _rows_from(lines, 0)[:_SAMPLE_ROWS]
     rows = [row_cells(line, usual.delimiter) for line in filled]
+    beyond = [cell for row in rows for cell in row[len(names) :]]
+    if usual.width > len(names) and not "".join(beyond).strip():
+        return replace(usual, width=len(names))
     notes = irregular.Notes.of(names, rows, usual.delimiter)
     if notes is None or not all(map(notes.completed, rows)):
         return usual
@@ -237,6 +246,8 @@ def _try_delimiter(
     rows = _rows_with_numbers(lines, delimiter)
     if not rows:
         return None
+    if delimiter == SPACES and all(_SEVERAL_NUMBERS.fullmatch(cells[0]) for cells in rows.values()):
+        return None
     # From the end, so that in a very short file a row outvotes a title.
     width = Counter(map(len, reversed(rows.values()))).most_common(1)[0][0]
     usual = {number: cells for number, cells in rows.items() if len(cells) == width}
@@ -254,7 +265,9 @@ def _try_delimiter(
     header_line, header = _find_header(lines[: heading.end], delimiter, width, anchor)
     if not any(cell.endswith(",") for cell in usual[data[0]]):
         header = (header and irregular.names_set_apart(lines[header_line], width)) or header
-        if header is None or is_comment(lines[header_line]):
+        # Names that the rows' own delimiter sets apart outrank a list of comments.
+        is_delimited = header is not None and delimiter != SPACES and len(header) == width
+        if header is None or (is_comment(lines[header_line]) and not is_delimited):
             header_line, header = _listed_names(lines[: heading.end], width) or (
                 header_line,
                 header,
@@ -302,10 +315,22 @@ def _first_row(
         cells = row_cells(lines[number], delimiter)
         if len(cells) <= max(numeric) or unit_lines.is_rule(lines[number]):
             break
-        if not all(_could_be_in(cells[place], column) for place, column in numeric.items()):
+        fitting = [place for place, column in numeric.items() if _could_be_in(cells[place], column)]
+        others = [cells[place] for place in numeric if place not in fitting]
+        if others and not _is_spoilt_row([cells[place] for place in fitting], others):
             break
         first = number
     return first
+
+
+def _is_spoilt_row(fitting: Sequence[str], others: Sequence[str]) -> bool:
+    """Say whether a line is a row with one number spoilt, as in "about 8.2" or "#DIV/0!".
+
+    `fitting` are its cells that are like their columns' numbers. A year may well be in a title.
+    """
+    if len(others) != 1 or is_number(others[0]) or not re.search(r"\d|^#", others[0]):
+        return False
+    return any(is_number(cell) and not re.fullmatch(r"\d{1,4}", cell) for cell in fitting)
 
 
 def _could_be_in(cell: str, column: Sequence[str]) -> bool:

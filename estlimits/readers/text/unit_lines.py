@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection, Sequence
 
-from estlimits.readers.text.cells import is_missing, uncommented
+from estlimits.readers.text.cells import is_missing, is_number, uncommented
 
 # Nobody gives a column one of these for a name.
 _SURE_UNITS = re.compile(r"[mun]?s|secs?|yrs?|[kmg]?pc|k?hz|m_?sun|m☉|solmass|[ck]m|ergs?")
@@ -12,6 +12,8 @@ _POSSIBLE_UNITS = re.compile(
     r"seconds?|min|minutes?|hrs?|hours?|days?|years?|m|deg|rad|mag|dex|gps|strain|sqrt|rt|per|e"
 )
 _BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)")
+_DETECTOR = re.compile(r"[\[(][HLVKG]1[\])]")
+_POWER_OF_TEN = re.compile(r"1(\.0*)?(e[-+]?\d+)?", re.IGNORECASE)
 _RULE = re.compile(r"[-=_+:|;, \t]*[-=_]{3}[-=_+:|;, \t]*")
 
 
@@ -32,6 +34,8 @@ def are_units(cells: Sequence[str], numeric: Collection[int], may_be_header: boo
         return False
     if not all(filled[place][0].isalpha() for place in unknown):
         return False
+    if _are_something_else(list(filled.values()), has_unknown=bool(unknown)):
+        return False
     if any(map(is_surely_unit, filled.values())):
         return True
     if len(cells) == 1:
@@ -41,10 +45,22 @@ def are_units(cells: Sequence[str], numeric: Collection[int], may_be_header: boo
     return not may_be_header or are_all_alike or (has_blank and not unknown)
 
 
+def _are_something_else(cells: Sequence[str], has_unknown: bool) -> bool:
+    """Say whether cells are a spoilt row, or a remark such as "times (GPS)" or "Note: GPS"."""
+    if any(is_number(cell) and not _POWER_OF_TEN.fullmatch(cell) for cell in cells):
+        return True
+    if cells[0].endswith(":"):
+        return True
+    # Brackets alone do not show that the bare word beside them is a unit.
+    words = [word for cell in cells for word in _words_in(cell)]
+    has_brackets = any(map(_BRACKETED.fullmatch, cells))
+    return has_unknown and has_brackets and not any(map(_SURE_UNITS.fullmatch, words))
+
+
 def is_surely_unit(cell: str) -> bool:
     """Say whether a cell is in brackets, or holds a unit that is no column's name."""
     if _BRACKETED.fullmatch(cell):
-        return True
+        return not _DETECTOR.fullmatch(cell)
     return _could_be_unit(cell) and any(map(_SURE_UNITS.fullmatch, _words_in(cell)))
 
 
