@@ -63,40 +63,48 @@ class LimitCalculator:
     def __post_init__(self) -> None:
         if self.method.kind != "null" and self.search.zerolag is None:
             raise InputError(f'kind = "{self.method.kind}" needs the zero-lag\'s events')
-        # Any other test may look at every event, so it must know where the lists end.
+        # A test that is not solvable may look at every event, so it must know where the lists end.
         if self.solvable is None and self.search._open_ended:
             object.__setattr__(self, "guessed_cut", True)
             object.__setattr__(self, "search", self.search._ending_with_its_lists())
-        if self.method.fap_from == "slides" and (cause := self._why_slides_cannot_decide):
-            raise InputError(f'fap_from = "slides" cannot be used, as {cause}')
+        if self.method.fap_from == "slides":
+            no_slides = self._why_slides_cannot_decide
+            if no_slides is not None:
+                raise InputError(f'fap_from = "slides" cannot be used, as {no_slides.reason}')
 
     @property
     def observed(self) -> ZeroLag | None:
-        """The zero-lag, if the limit depends on it."""
+        """Return the zero-lag if the limit depends on it, and None for a null limit."""
         return None if self.method.kind == "null" else self.search.zerolag
 
     @cached_property
     def solvable(self) -> Solvable | None:
+        """Return the test if the exact solver can serve it, or else None."""
         return supporting(self.method.test, Solvable)
 
     @property
     def rests_on_ranks(self) -> bool:
-        """False for the loudest-event limit, which no background can change."""
+        """Say whether the limit depends on the background. The loudest-event limit does not."""
         if self.observed is None or self.solvable is None:
             return True
-        return not self.solvable._uses_own_statistic(not self.method.cautious_ties)
+        return not self.solvable._uses_own_statistic(with_ties=not self.method.cautious_ties)
 
     @cached_property
     def criterion(self) -> Criterion:
-        method, background = self.method, self.search.background
-        if self.observed is not None:
-            return observed_criterion(method.test, background, self.observed, method.cautious_ties)
-        return self.null_criterion
+        """Return what a trial must reach: the threshold, or the real zero-lag's significance."""
+        if self.observed is None:
+            return self.null_criterion
+        method = self.method
+        return observed_criterion(
+            method.test, self.search.background, self.observed, method.cautious_ties
+        )
 
     @cached_property
     def null_criterion(self) -> Criterion:
-        """What a detection is: by the formula, or the largest region that few slides reach."""
-        search, method, trials = self.search, self.method, self.slide_trials
+        """Define a detection: by the formula, or as the largest region that few slides reach."""
+        search = self.search
+        method = self.method
+        trials = self.slide_trials
         if self.fap_from == "formula" or isinstance(trials, NoSlides):
             return null_criterion(
                 method.test, search.background, search.livetime, method.fap_threshold
@@ -106,64 +114,77 @@ class LimitCalculator:
 
     @cached_property
     def slide_trials(self) -> SlideTrials | NoSlides:
-        """The test applied to each slide, or else why it cannot be."""
-        largest = max([self.method.fap_threshold, *levels_checked(self.method.fap_threshold)])
-        return SlideTrials.of(self.method.test, self.search, largest)
+        """Apply the test to each slide, or else say why it cannot be applied."""
+        threshold = self.method.fap_threshold
+        largest_fap = max([threshold, *levels_checked(threshold)])
+        return SlideTrials.of(self.method.test, self.search, largest_fap)
 
     @cached_property
     def excess(self) -> Excess | None:
-        """Where the slides contradict the formula, if they do."""
-        trials = self.slide_trials
-        return None if isinstance(trials, NoSlides) else trials.excess(self.method.fap_threshold)
-
-    @property
-    def _why_slides_cannot_decide(self) -> str:
+        """Find the FAP at which the slides contradict the formula, if they do."""
         trials = self.slide_trials
         if isinstance(trials, NoSlides):
-            return trials.reason
+            return None
+        return trials.excess(self.method.fap_threshold)
+
+    @property
+    def _why_slides_cannot_decide(self) -> NoSlides | None:
+        """Say why the slides cannot decide what is a detection. It is None if they can."""
+        trials = self.slide_trials
+        if isinstance(trials, NoSlides):
+            return trials
         if trials.allowed(self.method.fap_threshold) >= 0:
-            return ""
+            return None
         size = trials.slides.size
-        return f"{size:,} slides cannot measure a FAP below {1 / (1 + size):.2g}"
+        return NoSlides(f"{size:,} slides cannot measure a FAP below {1 / (1 + size):.2g}")
 
     @cached_property
     def fap_from(self) -> str:
-        """What decides on a detection: "formula" or "slides"."""
+        """Name what decides on a detection: "formula" or "slides"."""
         if self.method.fap_from != "auto":
             return self.method.fap_from
-        return "slides" if self.excess and not self._why_slides_cannot_decide else "formula"
+        if self.excess is not None and self._why_slides_cannot_decide is None:
+            return "slides"
+        return "formula"
 
     def noise_for(self, criterion: Criterion) -> Background:
-        """The noise in the trials. Overstating it would make an observed limit too tight."""
-        return self.search._least_noise if criterion.relative else self.search.background
+        """Choose the background that trials draw their noise from."""
+        if criterion.relative:
+            # Overstating the noise would make an observed limit too tight.
+            return self.search._least_noise
+        return self.search.background
 
     @cached_property
     def cautious_criterion(self) -> Criterion | None:
-        """What `cautious_ties` would ask, for an observed limit that goes without it."""
+        """Build the criterion with cautious ties, for an observed limit that goes without them."""
         if self.observed is None or self.method.cautious_ties:
             return None
-        return observed_criterion(self.method.test, self.search.background, self.observed, True)
+        return observed_criterion(
+            self.method.test, self.search.background, self.observed, cautious_ties=True
+        )
 
     @cached_property
     def lower_criterion(self) -> Criterion | None:
-        """That of an interval's lower end; None if there is no such end, or it is surely 0."""
-        search, result = self.search, self.by_formula
-        if self.method.kind != "interval" or result is None or search.zerolag is None:
+        """Build the criterion of an interval's lower end; None if it has none, or it is 0."""
+        search = self.search
+        significance = self.by_formula
+        if self.method.kind != "interval" or significance is None or search.zerolag is None:
             return None
-        if self.fap_from == "slides" and self.deciding_fap(result.fap) >= self.method.lower_chance:
+        fap = significance.fap
+        if self.fap_from == "slides" and self.deciding_fap(fap) >= self.method.lower_chance:
             return None
-        return lower_criterion(self.method.test, search.background, search.zerolag, result.fap)
+        return lower_criterion(self.method.test, search.background, search.zerolag, fap)
 
     @cached_property
     def expected_criteria(self) -> list[Criterion] | None:
-        """Those of the expected bands, where they are known without simulation."""
+        """Build the criteria of the expected bands, if they are known without simulation."""
         if self.solvable is None:
             return None
         return exact_quantiles(self.solvable, self.search, self.method)
 
     @cached_property
     def by_formula(self) -> Significance | None:
-        """The zero-lag's significance, if noise events are independent."""
+        """Find the zero-lag's significance, taking noise events to be independent."""
         search = self.search
         if search.zerolag is None:
             return None
@@ -171,46 +192,56 @@ class LimitCalculator:
         return replace(result, doubts=(*result.doubts, *self.cut_doubts))
 
     def deciding_fap(self, formula: float) -> float:
-        """The FAP that decides, for a zero-lag with this FAP by the formula."""
+        """Turn a FAP by the formula into the one that decides, which may be the slides'."""
         trials = self.slide_trials
-        return (
-            formula
-            if self.fap_from == "formula" or isinstance(trials, NoSlides)
-            else trials.fap(formula)
-        )
+        if self.fap_from == "formula" or isinstance(trials, NoSlides):
+            return formula
+        return trials.fap(formula)
 
     @cached_property
     def is_detection(self) -> bool:
-        result = self.by_formula
-        return result is not None and self.deciding_fap(result.fap) <= self.method.fap_threshold
+        """Say whether there is a zero-lag, and its deciding FAP is within the threshold."""
+        if self.by_formula is None:
+            return False
+        return self.deciding_fap(self.by_formula.fap) <= self.method.fap_threshold
 
     @cached_property
     def slide_doubts(self) -> list[Doubt]:
-        """Whether the slides contradict the formula, or a stacked detection goes unchecked."""
-        trials, excess = self.slide_trials, self.excess
+        """Warn if the slides contradict the formula, or a stacked detection goes unchecked."""
+        trials = self.slide_trials
         if isinstance(trials, NoSlides):
+            if not self._rests_on_several_events:
+                return []
             message = (
                 "this detection rests on several events, which the formula takes to be "
                 "independent, but a storm of glitches can give them too. No slides check that, as "
                 f"{trials.reason}"
             )
-            return [Doubt("unchecked-stacking", message)] if self._rests_on_several_events else []
+            return [Doubt("unchecked-stacking", message)]
+
+        excess = self.excess
         if excess is None:
             return []
-        size, cause = trials.slides.size, self._why_slides_cannot_decide or 'fap_from = "formula"'
+        size = trials.slides.size
         found = (
             f"noise comes in clusters: {excess.slides:,} of {size:,} slides reach a FAP of "
             f"{excess.fap:.2g}, where the formula expects {excess.fap * size:.2g}"
         )
         if self.fap_from == "slides":
             return [Doubt("clustered-noise", f"{found}. So the slides decide what is a detection")]
-        message = f"{found}. It is used all the same, as {cause}, so FAPs are too small"
-        return [Doubt("clustered-noise", f"{message} and a null limit too tight", "tighter")]
+        no_slides = self._why_slides_cannot_decide
+        cause = 'fap_from = "formula"' if no_slides is None else no_slides.reason
+        message = (
+            f"{found}. It is used all the same, as {cause}, so FAPs are too small "
+            "and a null limit too tight"
+        )
+        return [Doubt("clustered-noise", message, "tighter")]
 
     @property
     def _rests_on_several_events(self) -> bool:
-        """Whether the zero-lag is a detection, and its loudest event alone is not."""
-        if not self.is_detection or (zerolag := self.search.zerolag) is None or len(zerolag) < 2:
+        """Say whether the zero-lag is a detection, though its loudest event alone is not."""
+        zerolag = self.search.zerolag
+        if not self.is_detection or zerolag is None or len(zerolag) < 2:
             return False
         loudest = ZeroLag([zerolag.statistic.max()], zerolag.livetime)
         alone = significance_of(self.method.test, self.search.background, loudest)
@@ -218,39 +249,49 @@ class LimitCalculator:
 
     @cached_property
     def single_event_cut(self) -> float:
-        search, method = self.search, self.method
-        return single_event_cut(search, method.fap_threshold, getattr(method.test, "prior", None))
+        """Find the least statistic at which one event alone is a detection; NaN if none is."""
+        prior = getattr(self.method.test, "prior", None)
+        return single_event_cut(self.search, self.method.fap_threshold, prior)
 
     @cached_property
     def of_period(self) -> dict[str, "LimitCalculator"]:
-        """The same method, applied to each period alone."""
-        return {name: replace(self, search=one) for name, one in self.search._alone.items()}
+        """Apply the method to each period as a search of its own."""
+        return {
+            period: replace(self, search=search) for period, search in self.search._alone.items()
+        }
 
     @cached_property
     def recurring(self) -> dict[int, Recurrence]:
-        """The parts, by number, in which the events behind a threshold share their triggers."""
-        if (region := self.criterion.region) is not None:
+        """Find the parts, by number, whose events behind a threshold share their triggers."""
+        region = self.criterion.region
+        if region is not None:
             return recurring_parts(self.search, region.bounds)
-        # Any other test may look anywhere. The loudest events have the most say.
-        floor = np.array([self.single_event_cut])
-        return recurring_parts(
-            self.search, self.search.background._bounds_of(floor[floor > -np.inf])
-        )
+        # A test with no region may look anywhere. The loudest events have the most say.
+        cuts = np.array([self.single_event_cut])
+        bounds = self.search.background._bounds_of(cuts[cuts > -np.inf])
+        return recurring_parts(self.search, bounds)
 
     @cached_property
     def redrawn(self) -> Bootstrap:
-        """A solvable test's thresholds in other backgrounds."""
-        test, region = self.solvable, self.criterion.region
-        assert test is not None
+        """Place a solvable test's thresholds in many other backgrounds."""
+        region = self.criterion.region
+        assert self.solvable is not None
         assert region is not None
-        with_ties = None if self.observed is None else not self.method.cautious_ties
+        with_ties = None
+        if self.observed is not None:
+            with_ties = not self.method.cautious_ties
         return draw_backgrounds(
-            self.search, test, region, with_ties, self.noise_for(self.criterion), self.recurring
+            self.search,
+            self.solvable,
+            region,
+            with_ties=with_ties,
+            in_trials=self.noise_for(self.criterion),
+            recurring=self.recurring,
         )
 
     @cached_property
     def cut_doubts(self) -> list[Doubt]:
-        """Whether a list of zero-lag events, or a part's ranks, end before the thresholds do."""
+        """Warn if a list of zero-lag events, or a part's ranks, end before the thresholds do."""
         search = self.search
         if self.solvable is None or search.zerolag is None:
             return [GUESSED_CUT] if self.guessed_cut else []
@@ -260,46 +301,56 @@ class LimitCalculator:
 
     @cached_property
     def background_doubts(self) -> list[Doubt]:
-        background, region = self.search.background, self.criterion.region
+        """Gather the doubts that the background casts on every waveform's limit."""
+        search = self.search
+        region = self.criterion.region
         if self.solvable is None or region is None:
-            return doubts_on_background(self.method.test, background)
+            return doubts_on_background(self.method.test, search.background)
         if not self.rests_on_ranks:
             return []
-        doubts = check_far_cuts(self.search, region.floor) + check_thinning(background, region.cuts)
-        if self.observed is None and self.fap_from == "slides":
-            return doubts
-        threshold = self.method.fap_threshold if self.observed is None else None
-        return (
-            self.solvable._region_doubts(background, self.search.livetime, region, threshold)
-            + doubts
+        on_cuts = check_far_cuts(search, region.floor)
+        on_cuts += check_thinning(search.background, region.cuts)
+        is_null = self.observed is None
+        if is_null and self.fap_from == "slides":
+            return on_cuts
+        threshold = self.method.fap_threshold if is_null else None
+        on_region = self.solvable._region_doubts(
+            search.background, search.livetime, region, threshold
         )
+        return on_region + on_cuts
 
     @cached_property
     def zerolag_doubts(self) -> list[Doubt]:
+        """Gather the doubts on the zero-lag, and say what a detection means for the limit."""
         if self.search.zerolag is None:
             return []
         doubts = check_zerolags(self.search)
-        if not self.is_detection or (self.observed is not None and not self.is_primary):
+        if not self.is_detection or self.method.kind == "interval":
             return doubts
-        if self.method.kind == "interval":
-            return doubts
+
+        if self.observed is not None:
+            if not self.is_primary:
+                return doubts
+            message = (
+                'the zero-lag is a detection, so kind = "interval" would say more than this limit'
+            )
+            return [*doubts, Doubt("detection", message)]
         if not self.is_primary:
             message = (
                 "the zero-lag passes the threshold of this test, which is only a comparison; its "
                 "limit presumes that it does not, and so does not hold"
             )
             return [*doubts, Doubt("comparison-passed", message, "tighter")]
-        message = "the zero-lag is a detection, "
-        if self.observed is not None:
-            message += 'so kind = "interval" would say more than this limit'
-            return [*doubts, Doubt("detection", message)]
-        message += 'but this limit presumes a null result and does not hold; set kind = "interval"'
+        message = (
+            "the zero-lag is a detection, but this limit presumes a null result and does not "
+            'hold; set kind = "interval"'
+        )
         return [*doubts, Doubt("detection", message, "tighter")]
 
 
 @dataclass(frozen=True, eq=False)
 class LimitTask:
-    """One limit to find.
+    """One limit to find: a calculator, and one waveform's signals.
 
     `alone` holds each period's signals in a search of that period alone, if they are wanted. With a
     `spread`, the chance of no detection is averaged over the systematic errors.
@@ -313,26 +364,36 @@ class LimitTask:
 
     @cached_property
     def experiment(self) -> Experiment:
+        """Set up the simulation of the limit's own criterion."""
         return self.experiment_for(self.calculator.criterion)
 
     def experiment_for(self, criterion: Criterion) -> Experiment:
-        background, noise = self.calculator.search.background, self.calculator.noise_for(criterion)
+        """Set up the simulation of these signals, to be judged by `criterion`."""
+        background = self.calculator.search.background
+        noise = self.calculator.noise_for(criterion)
         if self.spread is not None:
             return AveragedExperiment(background, self.signals, criterion, noise, self.spread)
         return Experiment(background, self.signals, criterion, noise)
 
     def exact_limit(self, criterion: Criterion, confidence: float | None = None) -> float:
         """Solve exactly, by default at the confidence of the upper limit."""
-        noise, region = self.calculator.noise_for(criterion), criterion.region
-        confidence = confidence or self.calculator.method.upper_confidence
+        if confidence is None:
+            confidence = self.calculator.method.upper_confidence
+        noise = self.calculator.noise_for(criterion)
+        region = criterion.region
         if self.spread is None or region is None or not len(region.cuts):
             return exact_limit(noise, self.signals, criterion, confidence)
-        in_bins = region.noise_in_bins(noise, criterion.livetime)
-        means = averaged_means(region.cuts, region.rule, in_bins, self.signals, self.spread)
+        noise_in_bins = region.noise_in_bins(noise, criterion.livetime)
+        means = averaged_means(region.cuts, region.rule, noise_in_bins, self.signals, self.spread)
         return means.solve(confidence, criterion.relative)
 
     def start_iterates(self, experiment: Experiment, label: str) -> Iterates:
-        """`label` names their own stream of random numbers."""
-        work, most = self.work, self.calculator.method.robbins_monro.max_trials
-        bar = progress_bar("Robbins-Monro", None, "trials", work.progress)
-        return Iterates(TrialRunner(experiment, branch(work.seed, label), most, work.workers, bar))
+        """Begin a Robbins-Monro run, on the stream of random numbers that `label` names."""
+        runner = TrialRunner(
+            experiment,
+            seed=branch(self.work.seed, label),
+            max_trials=self.calculator.method.robbins_monro.max_trials,
+            workers=self.work.workers,
+            bar=progress_bar("Robbins-Monro", None, "trials", self.work.progress),
+        )
+        return Iterates(runner)

@@ -44,49 +44,76 @@ _NOTABLE_LOOSENING = 1.02
 
 def compute_limit(task: LimitTask, campaign_doubts: Sequence[Doubt] = ()) -> Limit:
     """Solve, allow for the systematic errors, find the uncertainties, and gather every doubt."""
-    calculator, method = task.calculator, task.calculator.method
-    solution = plain = solve(task)
-    plain_task, shift = task, (1 + method.calibration_error) ** 3
+    calculator = task.calculator
+    method = calculator.method
+
+    # The plain task and its solution know nothing of systematic errors.
+    plain_task = task
+    plain = solve(plain_task)
+    solution = plain
     if method.systematics == "marginalize":
-        error = 0.0 if plain.contribution is None else plain.contribution.relative_error
-        task, shift = replace(task, spread=Spread(method.calibration_error, error)), 1.0
-        solution = plain if plain.failure else solve_averaged(task, plain)
-    alone = period_limits(task)
-    limit = replace(_limit_of(task, solution), period_limits=_with_unit(alone))
+        shift = 1.0
+        injection_error = 0.0 if plain.contribution is None else plain.contribution.relative_error
+        task = replace(task, spread=Spread(method.calibration_error, injection_error))
+        if plain.failure is None:
+            solution = solve_averaged(task, plain)
+    else:
+        shift = (1 + method.calibration_error) ** 3
+
+    of_periods = period_limits(task)
+    limit = replace(_limit_of(task, solution), period_limits=_with_unit(of_periods))
     doubts = [*campaign_doubts, *solution.doubts]
-    if (contribution := solution.contribution) is not None:
+
+    contribution = solution.contribution
+    if contribution is not None:
         scatter = _scatter_of(plain_task, plain)
         limit = _with_uncertainty(limit, contribution, scatter, calculator.search)
         limit = replace(limit, expected=_with_unit(expected_limits(task)))
         doubts += scatter.doubts
         # Advice to inject more would mislead while the campaign itself is in doubt.
-        doubts += [] if campaign_doubts else check_range(contribution)
-        doubts += check_sampling(contribution) + check_euclidean(limit._euclidean_excess)
-        if (region := calculator.null_criterion.region) is not None:
+        if not campaign_doubts:
+            doubts += check_range(contribution)
+        doubts += check_sampling(contribution)
+        doubts += check_euclidean(limit._euclidean_excess)
+        region = calculator.null_criterion.region
+        if region is not None:
             doubts += check_signals_left_out(calculator.search, region.floor, contribution)
-    doubts += check_weak_period(task, solution.exact or solution.rate, alone)
+
+    doubts += check_weak_period(task, solution.best_rate, of_periods)
     doubts += calculator.zerolag_doubts
     if calculator.observed is None and calculator.excess:
         doubts += calculator.slide_doubts
     if calculator.observed is not None or calculator.guessed_cut:
         doubts += [doubt for doubt in calculator.cut_doubts if doubt not in doubts]
-    lower, of_lower = solve_lower(task) if method.kind == "interval" else (None, [])
-    if lower and calculator.excess:
-        message = "noise comes in clusters, which the lower end ignores, so it may be too high"
-        doubts.append(Doubt("clustered-noise", message, "tighter"))
-    averaged, unaveraged = (one.exact or one.rate for one in (solution, plain))
+
+    lower = None
+    if method.kind == "interval":
+        lower, lower_doubts = solve_lower(task)
+        if lower and calculator.excess:
+            message = "noise comes in clusters, which the lower end ignores, so it may be too high"
+            doubts.append(Doubt("clustered-noise", message, "tighter"))
+        doubts += lower_doubts
+    # The worst error for a lower end is in the other direction.
+    shifted_lower = None if lower is None else lower / shift
+
+    calibration_factor = shift
+    if solution.best_rate and plain.best_rate:
+        calibration_factor *= solution.best_rate / plain.best_rate
     return replace(
         scaled(limit, shift),
-        # The worst error for a lower end is in the other direction.
-        lower=_with_unit(lower and lower / shift),
-        calibration_factor=shift * (averaged / unaveraged if averaged and unaveraged else 1),
-        doubts=on_both_ends([*doubts, *of_lower], lower),
+        lower=_with_unit(shifted_lower),
+        calibration_factor=calibration_factor,
+        doubts=on_both_ends(doubts, lower),
     )
 
 
 def _limit_of(task: LimitTask, solution: Solution) -> Limit:
-    method, region = task.calculator.method, task.calculator.criterion.region
-    failure, composition = solution.failure, solution.composition
+    """Record a solution as a `Limit`, which as yet has no uncertainties or doubts."""
+    method = task.calculator.method
+    region = task.calculator.criterion.region
+    region_fields = {} if region is None else region.shown
+    failure = solution.failure
+    composition = solution.composition
     return Limit(
         frequency=task.signals.frequency,
         energy=task.signals.energy,
@@ -109,29 +136,38 @@ def _limit_of(task: LimitTask, solution: Solution) -> Limit:
         signal_events=composition.signal_events if composition else None,
         noise_events=composition.noise_events if composition else None,
         classical_limit=_with_unit(classical_limit(task)),
-        **(region.shown if region else {}),
+        **region_fields,
     )
 
 
 def _with_uncertainty(
     limit: Limit, contribution: Contribution, scatter: Scatter, search: Search
 ) -> Limit:
+    """Add the errors from the injections and the background, and how far the search sees."""
     rate: Quantity = limit.rate_density
-    ends = np.array([scatter.low, scatter.high], float)
+    volume_time = contribution.total * u.Gpc**3 * u.yr
+    euclidean_reach = None
+    if contribution.signals.expansion is None:
+        euclidean_reach = contribution.reach * 1e3 * u.Mpc
+
+    background_error = None
+    if scatter.deviation is not None:
+        background_error = rate * scatter.deviation
+    background_range = None
+    if scatter.low is not None:
+        ends = np.array([scatter.low, scatter.high], float)
+        # NaN stands for an unbounded end, as it is what a saved result can hold.
+        background_range = rate * np.where(np.isinf(ends), np.nan, ends)
+
     return replace(
         limit,
         injection_error=rate * contribution.relative_error,
         effective_injections=contribution.effective_count,
-        sensitive_distance=sphere_radius(contribution.total * u.Gpc**3 * u.yr / search.livetime),
-        euclidean_reach=None
-        if contribution.signals.expansion
-        else contribution.reach * 1e3 * u.Mpc,
+        sensitive_distance=sphere_radius(volume_time / search.livetime),
+        euclidean_reach=euclidean_reach,
         volume_shares=tuple(contribution.part_shares(len(search.parts)).tolist()),
-        background_error=None if scatter.deviation is None else rate * scatter.deviation,
-        # NaN stands for an unbounded end, as it is what a saved result can hold.
-        background_range=None
-        if scatter.low is None
-        else rate * np.where(np.isinf(ends), np.nan, ends),
+        background_error=background_error,
+        background_range=background_range,
     )
 
 
@@ -140,13 +176,14 @@ def _with_unit(rate: float | np.ndarray | None) -> Quantity | None:
 
 
 def _scatter_of(task: LimitTask, solution: Solution) -> Scatter:
-    """How far the limit would move with another background, where that can be known."""
+    """Find how far the limit would move with another background, where that can be known."""
     calculator = task.calculator
     if not _has_known_scatter(calculator):
         return UNKNOWN_SCATTER
     if not calculator.rests_on_ranks:
         return NO_SCATTER
-    if doubt := check_recurrence(calculator):
+    doubt = check_recurrence(calculator)
+    if doubt is not None:
         return replace(UNKNOWN_SCATTER, withheld=doubt)
     if solution.exact is not None:
         return exact_scatter(calculator, task.signals, solution.exact)
@@ -155,6 +192,7 @@ def _scatter_of(task: LimitTask, solution: Solution) -> Scatter:
 
 
 def _has_known_scatter(calculator: LimitCalculator) -> bool:
+    """Say whether drawing other backgrounds can show the limit's scatter."""
     search = calculator.search
     # The few slides that set the thresholds would scatter far more than ranks do.
     if calculator.observed is None and (calculator.fap_from == "slides" or calculator.excess):
@@ -166,24 +204,27 @@ def _has_known_scatter(calculator: LimitCalculator) -> bool:
 
 
 def expected_limits(task: LimitTask) -> Floats | None:
-    """The five observed limits that noise alone would give, rising; NaN where there is none."""
+    """Find the five observed limits that noise alone would give, rising; NaN where one fails."""
     calculator = task.calculator
     if not calculator.method.has_bands:
         return None
-    criteria = calculator.expected_criteria or simulated_quantiles(
-        calculator.search, calculator.method, stream(task.work.seed, "expected")
-    )
-    limits = np.array([_limit(task, criterion) for criterion in criteria])
+    criteria = calculator.expected_criteria
+    if criteria is None:
+        rng = stream(task.work.seed, "expected")
+        criteria = simulated_quantiles(calculator.search, calculator.method, rng)
+    limits = np.array([_band_limit(task, criterion) for criterion in criteria])
     known = np.isfinite(limits)
     # A threshold that drops out can make neighbouring limits change places by a little.
     limits[known] = np.sort(limits[known])
     return np.where(known, limits, np.nan)
 
 
-def _limit(task: LimitTask, criterion: Criterion) -> float:
+def _band_limit(task: LimitTask, criterion: Criterion) -> float:
+    """Solve for one edge of the expected bands, which is infinite if it has no limit."""
     if criterion.region is not None:
         return task.exact_limit(criterion)
-    experiment, method = task.experiment_for(criterion), task.calculator.method
+    method = task.calculator.method
+    experiment = task.experiment_for(criterion)
     if experiment.signal_sampler.mean == 0:
         return math.inf
     tolerance = max(method.robbins_monro.tolerance, _BAND_TOLERANCE)
@@ -196,55 +237,75 @@ def _limit(task: LimitTask, criterion: Criterion) -> float:
 
 
 def classical_limit(task: LimitTask) -> float | None:
-    """−ln(1 − confidence) / VT, with the volume in which one event alone is a detection."""
-    calculator = task.calculator
-    volume_time = float(task.signals.exposure_from(np.array(calculator.single_event_cut)))
-    if task.spread is not None and volume_time:
-        cuts, rule = np.array([calculator.single_event_cut]), StackingRule.up_to(1)
-        means = averaged_means(cuts, rule, np.zeros(1), task.signals, task.spread)
-        return means.solve(calculator.method.confidence, relative=False)
-    return -math.log1p(-calculator.method.confidence) / volume_time if volume_time else None
+    """Find −ln(1 − confidence) / VT, with the volume in which one event is a detection."""
+    cut = task.calculator.single_event_cut
+    confidence = task.calculator.method.confidence
+    volume_time = float(task.signals.exposure_from(np.array(cut)))
+    if not volume_time:
+        return None
+    if task.spread is None:
+        return -math.log1p(-confidence) / volume_time
+    no_noise = np.zeros(1)
+    means = averaged_means(
+        np.array([cut]), StackingRule.up_to(1), no_noise, task.signals, task.spread
+    )
+    return means.solve(confidence, relative=False)
 
 
 def period_limits(task: LimitTask) -> Floats | None:
-    """The exact limit of each period as a search of its own; NaN where there is none."""
-    if not task.alone or task.calculator.solvable is None:
-        return None
+    """Find the exact limit of each period as a search of its own; NaN where there is none."""
     calculator = task.calculator
-    by_rule: dict[Rule, dict[int, BinMeans]] = {}
+    if not task.alone or calculator.solvable is None:
+        return None
     limits = np.full(len(calculator.of_period), np.nan)
-    for index, (period, one) in enumerate(calculator.of_period.items()):
-        if period in task.alone and task.spread is not None:
-            alone = replace(task, calculator=one, signals=task.alone[period])
-            limits[index] = alone.exact_limit(one.criterion)
-        elif period in task.alone and (region := one.criterion.region) is not None:
-            rule, noise = region.whole_rule, one.noise_for(one.criterion)
-            by_rule.setdefault(rule, {})[index] = BinMeans.between(
-                region.whole_cuts, rule, noise, one.search.livetime, task.alone[period]
-            )
+    bins_by_rule: dict[Rule, dict[int, BinMeans]] = {}
+    for index, (period, period_calculator) in enumerate(calculator.of_period.items()):
+        if period not in task.alone:
+            continue
+        signals = task.alone[period]
+        criterion = period_calculator.criterion
+        region = criterion.region
+        if task.spread is not None:
+            period_task = replace(task, calculator=period_calculator, signals=signals)
+            limits[index] = period_task.exact_limit(criterion)
+        elif region is not None:
+            noise = period_calculator.noise_for(criterion)
+            livetime = period_calculator.search.livetime
+            bins = BinMeans.between(region.whole_cuts, region.whole_rule, noise, livetime, signals)
+            bins_by_rule.setdefault(region.whole_rule, {})[index] = bins
+
     # Periods that share a rule are solved at once, which costs little more than one.
-    for rule, bins in by_rule.items():
-        means, exposure = np.stack([(one.noise, one.exposure) for one in bins.values()], axis=1)
-        limits[list(bins)] = BinMeans(rule, means, exposure).solve(
+    for rule, by_index in bins_by_rule.items():
+        together = BinMeans(
+            rule,
+            noise=np.stack([bins.noise for bins in by_index.values()]),
+            exposure=np.stack([bins.exposure for bins in by_index.values()]),
+        )
+        limits[list(by_index)] = together.solve(
             calculator.method.upper_confidence, calculator.criterion.relative
         )
     return np.where((limits > 0) & np.isfinite(limits), limits, np.nan)
 
 
 def check_weak_period(task: LimitTask, limit: float | None, alone: Floats | None) -> list[Doubt]:
-    """An observed limit may be looser than a period's by chance, so only null limits are asked."""
+    """Warn if one of the periods' limits, which are in `alone`, beats the whole search's.
+
+    An observed limit may be looser than a period's by chance, so only null limits are checked.
+    """
     if limit is None or alone is None or task.calculator.observed is not None:
         return []
     best = int(np.argmin(np.where(np.isnan(alone), np.inf, alone)))
-    if not limit > _NOTABLE_LOOSENING * alone[best]:
+    is_looser = limit > _NOTABLE_LOOSENING * alone[best]
+    if not is_looser:
         return []
-    weights = {parts[0].weight for parts in task.calculator.search._periods.values()}
-    cure = 'With weights = "volume" in [limit], they spend fewer'
+    periods = task.calculator.search._periods
+    weights = {parts[0].weight for parts in periods.values()}
     if len(weights) > 1:
         cure = "The limit holds as it is; to pick a period after seeing the zero-lag would bias it"
+    else:
+        cure = 'With weights = "volume" in [limit], they spend fewer'
     message = (
-        f"period {list(task.calculator.search._periods)[best]!r} alone gives a tighter limit than "
-        "the whole search, as weaker periods spend false alarms and add little volume. "
-        f"{cure}"
+        f"period {list(periods)[best]!r} alone gives a tighter limit than the whole search, as "
+        f"weaker periods spend false alarms and add little volume. {cure}"
     )
     return [Doubt("weak-period", message, "looser")]

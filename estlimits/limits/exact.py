@@ -18,7 +18,8 @@ from estlimits.measurements import Background
 from estlimits.population.weighted_injections import WeightedInjections
 from estlimits.significance.region import Rule
 
-_LAST_STEP, _MARGIN = 1e-9, 1e-8
+_LAST_STEP = 1e-9
+_MARGIN = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +50,7 @@ class BinMeans:
         return cls(rule, noise, np.diff(signals.exposure_from(cuts), prepend=0.0))
 
     def log_no_detection(self, rate: ArrayLike) -> Floats:
+        """Return ln P(no detection) at each rate density."""
         return self.rule.log_no_detection(self.noise + np.asarray(rate)[..., None] * self.exposure)
 
     def solve(self, confidence: float, relative: bool, last_step: float = _LAST_STEP) -> Floats:
@@ -78,20 +80,18 @@ class BinMeans:
         return np.where(solvable, np.exp(log_rate), np.where(total > 0, 0.0, np.inf))
 
     def _upper_bracket(self, log_target: ArrayLike, to_lose: Floats) -> Floats:
-        """A rate at which the count within some one bin's cut is enough by itself."""
+        """Find a rate at which the count within some one bin's cut is enough by itself."""
         enough = self.rule.enough
         events = np.arange(1, enough.max() + 1)
-        with_noise, alone = (
-            special.gammainccinv(events, math.exp(log_chance))[enough - 1]
-            for log_chance in (np.min(log_target), -to_lose.max())
-        )
+        with_noise = special.gammainccinv(events, math.exp(np.min(log_target)))[enough - 1]
+        alone = special.gammainccinv(events, math.exp(-to_lose.max()))[enough - 1]
         signals = np.minimum(with_noise - np.cumsum(self.noise, axis=-1), alone)
         exposure = np.cumsum(self.exposure, axis=-1)
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.where(exposure > 0, signals / exposure, np.inf).min(axis=-1)
 
     def signal_gradient(self, rate: ArrayLike) -> Floats:
-        """For each bin, how much one more signal there helps a detection."""
+        """Say for each bin how much one more signal there helps a detection."""
         return self.rule.gradient(self.noise + np.asarray(rate)[..., None] * self.exposure)
 
 
@@ -102,27 +102,33 @@ def find_zero(
 
     Secant steps from `high`, and halving where one would leave the bracket.
     """
-    before, at_before = high, rising(high)
+    before = high
+    at_before = rising(high)
     now = np.maximum(high - np.abs(at_before) / 2 - _MARGIN, (low + high) / 2)
     is_open = np.ones(np.shape(now), bool)
     for _ in range(200):
         at_now = rising(now)
-        low, high = np.where(at_now < 0, now, low), np.where(at_now < 0, high, now)
+        is_below = at_now < 0
+        low = np.where(is_below, now, low)
+        high = np.where(is_below, high, now)
         with np.errstate(divide="ignore", invalid="ignore"):
             following = now - at_now * (now - before) / (at_now - at_before)
         is_inside = (following >= low) & (following <= high)
-        following = np.where(is_open, np.where(is_inside, following, (low + high) / 2), now)
+        following = np.where(is_inside, following, (low + high) / 2)
+        following = np.where(is_open, following, now)
         is_open &= np.abs(following - now) > last_step
         if not is_open.any():
             return following
-        before, at_before, now = now, at_now, following
+        before = now
+        at_before = at_now
+        now = following
     raise RuntimeError("the exact solver did not converge")
 
 
 def exact_limit(
     background: Background, signals: WeightedInjections, criterion: Criterion, confidence: float
 ) -> float:
-    """The limit in Gpc⁻³ yr⁻¹; infinite if the criterion has no region that can be reached."""
+    """Find the limit in Gpc⁻³ yr⁻¹; infinite if the criterion has no region within reach."""
     region = criterion.region
     if region is None or not len(region.cuts):
         return math.inf

@@ -44,16 +44,17 @@ _ROUGH = Doubt(
 
 
 class NoLimit(Exception):
-    """Raised inside the solvers; users see it as a Limit's `status` and `reason`."""
+    """Says that a solver found no limit. Users see it as a Limit's `status` and `reason`."""
 
     def __init__(self, status: str, reason: str) -> None:
         super().__init__(status, reason)
-        self.status, self.reason = status, reason
+        self.status = status
+        self.reason = reason
 
 
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """After each Robbins-Monro step: the trials so far, the rate tried, and the best estimate."""
+    """Records, for each Robbins-Monro step, the trials so far, the rate and the estimate."""
 
     trials: tuple[int, ...]
     rate_density: RateDensity
@@ -137,6 +138,7 @@ class Limit(Summarised):
     trace: Trace | None = field(default=None, repr=False)
     doubts: tuple[Doubt, ...] = field(default=(), repr=False)
     # The Results that it belongs to, without their limits. A table's caption needs them.
+    # Results are made of limits, so their type cannot be imported here.
     context: Annotated[Any, Field(exclude=True)] = field(default=None, repr=False)
     _derived: DerivedWarnings = field(default=None, kw_only=True, repr=False, compare=False)
 
@@ -145,12 +147,16 @@ class Limit(Summarised):
 
     def __repr__(self) -> str:
         about = ", ".join(filter(None, (self.waveform, self.test)))
-        doubts = {0: "", 1: ", 1 doubt"}.get(len(self.doubts), f", {len(self.doubts)} doubts")
-        return f"<Limit ({about}): {self._answer}{doubts}>"
+        text = f"Limit ({about}): {self._answer}"
+        if len(self.doubts) == 1:
+            text += ", 1 doubt"
+        elif self.doubts:
+            text += f", {len(self.doubts)} doubts"
+        return f"<{text}>"
 
     @property
     def in_distance(self) -> bool:
-        """Whether the injections were drawn in distance, so that no energy was assumed."""
+        """Say whether the injections were drawn in distance, so that no energy was assumed."""
         return self.energy is None
 
     def to_table(self) -> "QTable":
@@ -176,11 +182,17 @@ class Limit(Summarised):
 
     @property
     def _answer(self) -> str:
-        lower = "" if self.lower is None else rounded_down(self.lower.to_value(RATE_DENSITY))
+        """Put the limit or the interval into a few words, rounded outwards."""
         if self.rate_density is None:
-            return f"at least {lower} {RATE_DENSITY_NAME}" if lower else f"none, {self.status}"
-        upper = f"{rounded_up(self.rate_density.to_value(RATE_DENSITY))} {RATE_DENSITY_NAME}"
-        return f"{lower} to {upper}" if lower else upper
+            if self.lower is None:
+                return f"none, {self.status}"
+            lower = rounded_down(self.lower.to_value(RATE_DENSITY))
+            return f"at least {lower} {RATE_DENSITY_NAME}"
+        upper = rounded_up(self.rate_density.to_value(RATE_DENSITY))
+        if self.lower is None:
+            return f"{upper} {RATE_DENSITY_NAME}"
+        lower = rounded_down(self.lower.to_value(RATE_DENSITY))
+        return f"{lower} to {upper} {RATE_DENSITY_NAME}"
 
     def _summary(self) -> tuple[str, list[tuple[str, object]]]:
         error = None
@@ -189,12 +201,18 @@ class Limit(Summarised):
             if self.solver_error is not None and self.solver_error > 0:
                 error += f", {float(self.solver_error / self.rate_density):.1%} from the solver"
         energy = None if self.energy is None else f"{in_solar_masses(self.energy):.4g} Msun c^2"
-        what = "Interval" if self.kind == "interval" else "Upper limit"
-        return f"{what} at {100 * self.confidence:g}% confidence: {self._answer}", [
+        frequency = None if self.frequency is None else f"{self.frequency:.4g}"
+        if self.kind == "interval":
+            title = "Interval"
+            test = self.test
+        else:
+            title = "Upper limit"
+            test = f"{self.test}, {self.kind} limit"
+        return f"{title} at {100 * self.confidence:g}% confidence: {self._answer}", [
             ("reason", self.reason),
             ("waveform", self.waveform),
-            ("frequency", None if self.frequency is None else f"{self.frequency:.4g}"),
-            ("test", self.test if self.kind == "interval" else f"{self.test}, {self.kind} limit"),
+            ("frequency", frequency),
+            ("test", test),
             ("E_GW", energy),
             ("space", self.cosmology),
             ("error", error),
@@ -229,7 +247,9 @@ class Limit(Summarised):
         """
         if self.energy is None:
             raise InputError("a limit from a campaign in distance does not depend on E_GW")
-        old, new, curves = self.energy, as_energy(energy), self.energy_curves
+        old = self.energy
+        new = as_energy(energy)
+        curves = self.energy_curves
         factor = energy_scaling(old, new)
         doubts = [doubt for doubt in self.doubts if doubt.code != "euclidean"]
         if curves is not None and self.rate_density is not None:
@@ -242,9 +262,8 @@ class Limit(Summarised):
         if curves is None and self.euclidean_reach is None:  # as in format version 1
             fields["euclidean_reach"] = fields.get("sensitive_distance")
         moved = dataclasses.replace(scaled(self, factor), energy=new, **fields)
-        return dataclasses.replace(
-            moved, doubts=(*doubts, *check_euclidean(moved._euclidean_excess))
-        )
+        doubts += check_euclidean(moved._euclidean_excess)
+        return dataclasses.replace(moved, doubts=tuple(doubts))
 
     @property
     def _euclidean_excess(self) -> float:
@@ -252,17 +271,18 @@ class Limit(Summarised):
 
 
 def scaled(limit: Limit, factor: float) -> Limit:
-    """With every rate density multiplied by `factor`."""
-    rates = [field.name for field in dataclasses.fields(limit) if field.metadata.get("is_rate")]
-    present = [name for name in rates if getattr(limit, name) is not None]
-    return dataclasses.replace(
-        limit,
-        trace=limit.trace and limit.trace._scaled(factor),
-        **{name: getattr(limit, name) * factor for name in present},
-    )
+    """Return the limit with every rate density multiplied by `factor`."""
+    rates = {}
+    for limit_field in dataclasses.fields(limit):
+        value = getattr(limit, limit_field.name)
+        if limit_field.metadata.get("is_rate") and value is not None:
+            rates[limit_field.name] = value * factor
+    trace = None if limit.trace is None else limit.trace._scaled(factor)
+    return dataclasses.replace(limit, trace=trace, **rates)
 
 
 def limits_table(limits: Sequence[Limit]) -> "QTable":
+    """Make an astropy table with a row for each limit, and NaN for a missing number."""
     from astropy.table import QTable  # slow to import
 
     def column(name: str, unit: u.UnitBase) -> u.Quantity:
@@ -270,8 +290,11 @@ def limits_table(limits: Sequence[Limit]) -> "QTable":
         return [math.nan if value is None else value.to_value(unit) for value in values] * unit
 
     rates = ["rate_density", "solver_error", "injection_error", "background_error"]
-    rates += ["lower"] if any(limit.kind == "interval" for limit in limits) else []
-    energies = [math.nan if one.energy is None else in_solar_masses(one.energy) for one in limits]
+    if any(limit.kind == "interval" for limit in limits):
+        rates.append("lower")
+    energies = [
+        math.nan if limit.energy is None else in_solar_masses(limit.energy) for limit in limits
+    ]
     return QTable(
         {
             "waveform": [limit.waveform or "" for limit in limits],

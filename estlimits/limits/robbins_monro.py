@@ -41,15 +41,16 @@ class Target(NamedTuple):
 
     @property
     def gentlest_slope(self) -> float:
-        """−dP/d ln R where one signal is a detection; tests that need several are steeper."""
+        """Return −dP/d ln R if one signal is a detection. Needing several makes it steeper."""
         return -self.probability * math.log(1 - self.confidence)
 
     @property
     def smallest_batch(self) -> int:
+        """Count the trials that should hold about 25 of the rarer outcome."""
         return math.ceil(25 / min(self.probability, self.confidence))
 
     def variance(self, trials: float) -> float:
-        """Of the measured fraction less the target."""
+        """Return the variance of the gap between the target and a fraction of these trials."""
         return self.probability * (1 - self.probability) / trials + self.error**2
 
 
@@ -63,12 +64,20 @@ class Root(NamedTuple):
     doubts: tuple[Doubt, ...] = ()
 
 
+class _Step(NamedTuple):
+    """One step of a schedule: the trials so far, the rate tried, and the best estimate."""
+
+    trials: int
+    rate: float
+    estimate: float
+
+
 @dataclass
 class Iterates:
     """The rates that a schedule has stepped through, and the runner of its trials."""
 
     runner: TrialRunner
-    steps: list[tuple[int, float, float]] = field(default_factory=list)
+    steps: list[_Step] = field(default_factory=list)
     noise_only_trials: int = 0
 
     @property
@@ -80,14 +89,15 @@ class Iterates:
 
     @property
     def highest_rate(self) -> float:
-        """The rate past which a trial would hold too many signals to simulate."""
+        """Return the rate past which a trial would hold too many signals to simulate."""
         experiment = self.runner.experiment
-        return (
-            max(_MOST_SIGNALS, 10 * experiment.noise_sampler.mean) / experiment.signal_sampler.mean
-        )
+        most_signals = max(_MOST_SIGNALS, 10 * experiment.noise_sampler.mean)
+        return most_signals / experiment.signal_sampler.mean
 
     def record(self, rate: float, estimate: float) -> None:
-        self.steps.append((self.runner.used - self.noise_only_trials, rate, estimate))
+        """Add a step to the trace."""
+        trials = self.runner.used - self.noise_only_trials
+        self.steps.append(_Step(trials, rate, estimate))
 
     def expect(self, target: Target, tolerance: float) -> None:
         """Mark the end of the noise-only trials, and set the progress bar's end."""
@@ -96,40 +106,51 @@ class Iterates:
         self.runner.bar.total = min(self.runner.used + int(1.05 * needed), self.runner.max_trials)
 
     def out_of_trials(self, detail: str) -> NoLimit:
+        """Make the error for a spent budget. `detail` says how far the solver had come."""
         return NoLimit(
             "not-converged",
             f"after {self.runner.used} trials {detail}; raise max_trials or the tolerance",
         )
 
     def find_start(self, target: Target, guess: float | None) -> float:
-        """A rate near the root: stride until the target is straddled, then halve."""
+        """Find a rate near the root: stride until the target is straddled, and then bisect."""
         exposure = self.runner.experiment.signal_sampler.mean
-        lowest, highest = _FEWEST_SIGNALS / exposure, self.highest_rate
-        rate = min(max(3 / exposure if guess is None else guess, lowest), highest)
-        below = above = None
+        lowest = _FEWEST_SIGNALS / exposure
+        highest = self.highest_rate
+        if guess is None:
+            guess = 3 / exposure
+        rate = min(max(guess, lowest), highest)
+        below = None
+        above = None
         while below is None or above is None or above > 1.05 * below:
             counts = self._measure(rate, target)
-            too_low = counts.fraction > target.probability
-            spread = math.sqrt(target.variance(counts.trials))
-            is_close = abs(counts.fraction - target.probability) < 1.5 * spread
-            below, above = (rate, above) if too_low else (below, rate)
+            is_too_low = counts.fraction > target.probability
+            if is_too_low:
+                below = rate
+            else:
+                above = rate
+
             if below is not None and above is not None:
-                if is_close:
+                spread = math.sqrt(target.variance(counts.trials))
+                if abs(counts.fraction - target.probability) < 1.5 * spread:
                     return rate
                 rate = math.sqrt(below * above)
-            elif too_low and rate >= highest:
-                raise NoLimit(
-                    "threshold-unreachable",
-                    f"the test misses too often even with {rate * exposure:.0f} signals "
-                    "in a zero-lag",
-                )
-            elif not too_low and rate <= lowest:
-                raise noise_dominated()
+            elif is_too_low:
+                if rate >= highest:
+                    raise NoLimit(
+                        "threshold-unreachable",
+                        f"the test misses too often even with {rate * exposure:.0f} signals "
+                        "in a zero-lag",
+                    )
+                rate = min(rate * 3, highest)
             else:
-                rate = min(rate * 3, highest) if too_low else max(rate / 3, lowest)
+                if rate <= lowest:
+                    raise noise_dominated()
+                rate = max(rate / 3, lowest)
         return rate
 
     def _measure(self, rate: float, target: Target) -> TrialCounts:
+        """Run the smallest useful batch of trials at one rate, and record the step."""
         if self.runner.remaining <= 0:
             raise self.out_of_trials("the limit was not yet bracketed")
         counts = self.runner.run(rate, target.smallest_batch, target.probability)
@@ -138,6 +159,7 @@ class Iterates:
 
 
 def noise_dominated() -> NoLimit:
+    """Make the error for a criterion that noise alone meets too often to leave a limit."""
     return NoLimit(
         "noise-dominated",
         "noise alone is a detection so often that even a rate of zero would be excluded",
@@ -155,17 +177,21 @@ def averaged_schedule(
     runner = iterates.runner
     log_rate = math.log(iterates.find_start(target, start))
     log_highest = math.log(iterates.highest_rate)
-    averaged = everything = NO_TRIALS
-    log_rate_sum, step, batch = 0.0, 0, target.smallest_batch
-    state = "the steps had not yet settled"
+    all_counts = NO_TRIALS
+    averaged = NO_TRIALS  # the trials after the burn-in
+    log_rate_sum = 0.0
+    step = 0
+    batch = target.smallest_batch
+    shortfall = "the steps had not yet settled"
 
     while runner.remaining > 0:
         step += 1
         rate = math.exp(log_rate)
         counts = runner.run(rate, batch, target.probability)
-        everything = everything.plus(counts)
-        estimate = rate
-        if step > _BURN_IN_STEPS:
+        all_counts = all_counts.plus(counts)
+        if step <= _BURN_IN_STEPS:
+            iterates.record(rate, rate)
+        else:
             averaged = averaged.plus(counts)
             log_rate_sum += log_rate * counts.trials
             slope, slope_error = _slope(averaged)
@@ -174,38 +200,40 @@ def averaged_schedule(
             correction = (averaged.fraction - target.probability) / usable_slope
             estimate = math.exp(log_rate_sum / averaged.trials + _clipped(correction))
             error = math.sqrt(target.variance(averaged.trials)) / usable_slope
+            iterates.record(rate, estimate)
+
             slope_is_known = slope_error < _SLOPE_TOLERANCE * slope
-            has_settled = (
-                step >= _BURN_IN_STEPS + _FEWEST_AVERAGED_STEPS and abs(correction) < 3 * error
-            )
+            has_enough_steps = step >= _BURN_IN_STEPS + _FEWEST_AVERAGED_STEPS
+            has_settled = has_enough_steps and abs(correction) < 3 * error
             if error <= tolerance and slope_is_known and has_settled:
-                iterates.record(rate, estimate)
                 return Root(estimate, error, slope, target)
             if error > tolerance:
-                state = (
+                shortfall = (
                     f"the standard error was {error:.2%}, above the tolerance of {tolerance:.2%}"
                 )
             else:
-                state = "the steps had not settled, or the test hardly responds to the rate"
-            to_go = averaged.trials * (1.02 * (error / tolerance) ** 2 - 1)
-            batch = int(min(averaged.trials / 3, max(to_go, averaged.trials / 20)))
-            batch = max(batch, target.smallest_batch)
-        iterates.record(rate, estimate)
+                shortfall = "the steps had not settled, or the test hardly responds to the rate"
 
-        gain = 1 / (math.sqrt(step) * max(_slope(everything)[0], target.gentlest_slope))
-        log_rate = min(
-            log_rate + _clipped(gain * (counts.fraction - target.probability)), log_highest
-        )
-    raise iterates.out_of_trials(state)
+            trials_to_go = averaged.trials * (1.02 * (error / tolerance) ** 2 - 1)
+            batch = int(min(averaged.trials / 3, max(trials_to_go, averaged.trials / 20)))
+            batch = max(batch, target.smallest_batch)
+
+        overall_slope, _ = _slope(all_counts)
+        gain = 1 / (math.sqrt(step) * max(overall_slope, target.gentlest_slope))
+        log_step = _clipped(gain * (counts.fraction - target.probability))
+        log_rate = min(log_rate + log_step, log_highest)
+    raise iterates.out_of_trials(shortfall)
 
 
 def _slope(counts: TrialCounts) -> tuple[float, float]:
-    """−dP/d ln R and its standard error."""
+    """Estimate −dP/d ln R and its standard error."""
     mean = counts.score / counts.trials
-    return -mean, math.sqrt(max(counts.score_squared / counts.trials - mean**2, 0) / counts.trials)
+    variance = max(counts.score_squared / counts.trials - mean**2, 0)
+    return -mean, math.sqrt(variance / counts.trials)
 
 
 def _clipped(step: float) -> float:
+    """Keep a step in ln R within the largest that is allowed, either way."""
     return min(max(step, -_LARGEST_STEP), _LARGEST_STEP)
 
 
@@ -216,43 +244,51 @@ def paper_schedule(
 
     F is 1 if the trial is no detection, and 0 if it is one.
     """
-    runner, experiment = iterates.runner, iterates.runner.experiment
+    runner = iterates.runner
+    experiment = runner.experiment
     if start is None:
-        start = averaged_schedule(iterates, target, _START_TOLERANCE, None).rate
-    first = rate = start
-    if first > iterates.highest_rate:
+        start = averaged_schedule(iterates, target, _START_TOLERANCE, start=None).rate
+    if start > iterates.highest_rate:
         raise NoLimit("not-converged", "the start is far too high for the paper's schedule")
     wanted = max(int(target.variance(1) / (target.gentlest_slope * tolerance) ** 2), 5000)
     steps = min(wanted, int(runner.remaining * (1 - _CHECKING_SHARE)))
+    floor = start * _SMALLEST_FRACTION_OF_START
+
+    rate = start
     step = 1
     while step <= steps:
-        size = experiment.chunks(rate + first, min(max(1, step // 8), steps + 1 - step))[0]
+        steps_left = steps + 1 - step
+        most_at_once = min(max(1, step // 8), steps_left)
+        size = experiment.chunks(rate + start, most_at_once)[0]
         rng = np.random.default_rng(runner.next_seed(size))
-        gains = first / np.arange(step, step + size)
-        floor = first * _SMALLEST_FRACTION_OF_START
-        rate = run_steps(experiment, rng, rate, gains, target.probability, floor)
+        gains = start / np.arange(step, step + size)
+        rate = run_steps(experiment, rng, rate, gains, target=target.probability, floor=floor)
         step += size
         iterates.record(rate, rate)
         runner.bar.update(size)
 
-    checks = max(int(steps * _CHECKING_SHARE), 20 * target.smallest_batch)
-    if min(checks, runner.remaining) < 4 * target.smallest_batch:
+    checking_trials = max(int(steps * _CHECKING_SHARE), 20 * target.smallest_batch)
+    if min(checking_trials, runner.remaining) < 4 * target.smallest_batch:
         raise iterates.out_of_trials("too few were left to check the last value")
-    counts = runner.run(rate, checks, target.probability)
+    counts = runner.run(rate, checking_trials, target.probability)
     slope = max(-counts.score / counts.trials, target.gentlest_slope / 2)
     offset = (counts.fraction - target.probability) / slope
     error = math.sqrt(offset**2 + target.variance(counts.trials) / slope**2)
-    side = "below" if offset > 0 else "above"
-    if abs(offset) > max(_LARGEST_OFFSET, 3 * math.sqrt(error**2 - offset**2)):
+    offset_error = math.sqrt(error**2 - offset**2)
+    if abs(offset) > max(_LARGEST_OFFSET, 3 * offset_error):
+        side = "below" if offset > 0 else "above"
         raise NoLimit(
             "not-converged",
             f"the paper's schedule ended well {side} the limit, at {rate:.4g} Gpc-3 yr-1, where "
             f"{counts.fraction:.1%} of trials go undetected and not {target.probability:.1%}; "
             'use schedule = "averaged"',
         )
-    message = "the paper's schedule remembers its start, and its error is above the tolerance"
-    doubts = (Doubt("paper-schedule", message, "either"),) if error > tolerance else ()
-    return Root(rate, error, slope, target, doubts)
+    if error > tolerance:
+        message = "the paper's schedule remembers its start, and its error is above the tolerance"
+        return Root(
+            rate, error, slope, target, doubts=(Doubt("paper-schedule", message, "either"),)
+        )
+    return Root(rate, error, slope, target)
 
 
 def run_steps(
@@ -278,21 +314,23 @@ def run_steps(
 
     path = np.full(len(gains) + 1, rate)
     undetected = np.zeros(len(gains))
-    judged_with = np.full(len(gains), -1)
+    counts_when_judged = np.full(len(gains), -1)
     while True:
         present = exists_above < path[zerolags.trial]
         counts = np.bincount(zerolags.trial[present], minlength=len(gains))
-        changed = counts != judged_with
+        changed = counts != counts_when_judged
         if not changed.any():
             return float(path[-1])
         chosen = present & changed[zerolags.trial]
         renumbered = (np.cumsum(changed) - 1)[zerolags.trial[chosen]]
-        again = ZeroLagBatch(
+        changed_zerolags = ZeroLagBatch(
             zerolags.statistic[chosen], renumbered, int(changed.sum()), zerolags.livetime
         )
-        undetected[changed], judged_with = ~experiment.detects(again), counts
-        free = rate + np.cumsum(gains * (undetected - target))
-        path[1:] = free + np.maximum.accumulate(np.maximum(floor - free, 0))
+        undetected[changed] = ~experiment.detects(changed_zerolags)
+        counts_when_judged = counts
+        without_floor = rate + np.cumsum(gains * (undetected - target))
+        lift = np.maximum.accumulate(np.maximum(floor - without_floor, 0))
+        path[1:] = without_floor + lift
 
 
 def find_root(iterates: Iterates, settings: RobbinsMonro, confidence: float) -> Root:
@@ -300,9 +338,9 @@ def find_root(iterates: Iterates, settings: RobbinsMonro, confidence: float) -> 
 
     Raises NoLimit where there is none; `iterates` keeps the trace either way.
     """
-    start = (
-        None if settings.start is None else as_rate_density(settings.start).to_value(RATE_DENSITY)
-    )
+    start = None
+    if settings.start is not None:
+        start = as_rate_density(settings.start).to_value(RATE_DENSITY)
     schedule = paper_schedule if settings.schedule == "paper" else averaged_schedule
     with iterates.runner.bar:
         target = _target(iterates.runner, settings.tolerance, confidence)
@@ -311,19 +349,22 @@ def find_root(iterates: Iterates, settings: RobbinsMonro, confidence: float) -> 
 
 
 def _target(runner: TrialRunner, tolerance: float, confidence: float) -> Target:
-    """The chance of no detection at the limit: 1 − confidence, times that under noise for CLs."""
+    """Find the chance of no detection at the limit: 1 − confidence, times noise's for CLs."""
     miss = 1 - confidence
     experiment = runner.experiment
     if not experiment.criterion.relative or experiment.noise_sampler.mean == 0:
         return Target(miss, 0.0, confidence)
     # ln P falls by at least ln(1/miss) for each unit of ln R, so this costs half the tolerance.
-    wanted = tolerance * -math.log(miss) / 2
+    wanted_error = tolerance * -math.log(miss) / 2
     noise_only = NO_TRIALS
     while True:
-        noise_only = noise_only.plus(runner.run(0.0, max(1000, int(noise_only.trials / 2)), 0.0))
-        quiet = noise_only.fraction
-        if quiet and (error := math.sqrt((1 - quiet) / noise_only.undetected)) <= wanted:
-            return Target(miss * quiet, miss * quiet * error, confidence)
+        batch = max(1000, int(noise_only.trials / 2))
+        noise_only = noise_only.plus(runner.run(rate=0.0, trials=batch, target=0.0))
+        if noise_only.undetected:
+            probability = miss * noise_only.fraction
+            relative_error = math.sqrt((1 - noise_only.fraction) / noise_only.undetected)
+            if relative_error <= wanted_error:
+                return Target(probability, probability * relative_error, confidence)
         if runner.remaining <= 0:
             raise NoLimit(
                 "not-converged",

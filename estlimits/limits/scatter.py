@@ -23,7 +23,8 @@ from estlimits.population.weighted_injections import WeightedInjections
 from estlimits.significance.interface import Decider
 
 # A local line spans this many standard deviations of its rank each way, up to a factor 10.
-_LINE_SIGMAS, _WIDEST_LINE = 4, math.log(10)
+_LINE_SIGMAS = 4
+_WIDEST_LINE = math.log(10)
 _POINTS_ON_A_LINE = 17
 # A few hundred draws give the scatter to several per cent, so each needs few digits.
 _LAST_STEP = 3e-3
@@ -49,13 +50,17 @@ class Scatter:
 
     @classmethod
     def of(cls, factors: Floats) -> "Scatter":
+        """Summarise the factors by which drawn backgrounds move a limit."""
         low, high = np.quantile(factors, [0.025, 0.975], method="inverted_cdf")
-        deviation = float(np.std(factors[np.isfinite(factors)])) if math.isfinite(high) else None
+        deviation = None
+        if math.isfinite(high):
+            deviation = float(np.std(factors[np.isfinite(factors)]))
         # The background in hand is one of those that can occur, so the range reaches its limit.
         return cls(deviation, min(low, 1.0), max(high, 1.0))
 
     @property
     def doubts(self) -> list[Doubt]:
+        """Warn if the scatter is wide, or say why it is not known."""
         if self.low is None:
             return [self.withheld] if self.withheld else []
         span = self.high / max(self.low, 1e-300)
@@ -69,20 +74,22 @@ class Scatter:
         return [Doubt("background-scatter", message, "either")]
 
 
-NO_SCATTER = Scatter(0.0, 1.0, 1.0)
-UNKNOWN_SCATTER = Scatter(None, None, math.inf)
+NO_SCATTER = Scatter(deviation=0.0, low=1.0, high=1.0)
+UNKNOWN_SCATTER = Scatter(deviation=None, low=None, high=math.inf)
 
 
 def check_recurrence(calculator: LimitCalculator) -> Doubt | None:
-    """Is the scatter unknown, because a few glitches make most of the loudest events?
+    """Warn if the scatter is unknown, because a few glitches make most of the loudest events.
 
     Resampling cannot show how much louder the loudest glitch of another background would be.
     """
-    worst = max(calculator.recurring.values(), key=lambda one: one.largest_share, default=None)
-    if worst is None or (calculator.solvable and worst.largest_share < _LARGEST_SHARE_RESAMPLED):
+    if not calculator.recurring:
+        return None
+    share = max(recurrence.largest_share for recurrence in calculator.recurring.values())
+    if calculator.solvable is not None and share < _LARGEST_SHARE_RESAMPLED:
         return None
     message = (
-        f"one glitch recurs in {worst.largest_share:.0%} of the loudest background events, so "
+        f"one glitch recurs in {share:.0%} of the loudest background events, so "
         "another background could give a very different limit, and no scatter is stated"
     )
     return Doubt("background-scatter", message, "either")
@@ -91,11 +98,13 @@ def check_recurrence(calculator: LimitCalculator) -> Doubt | None:
 def exact_scatter(
     calculator: LimitCalculator, signals: WeightedInjections, limit: float
 ) -> Scatter:
-    """The scatter of a solvable test's exact `limit`, by solving again in each bootstrap draw."""
-    search, redrawn = calculator.search, calculator.redrawn
-    exposure = _exposure_within(search, signals, redrawn.bounds, redrawn.parts)
+    """Find the scatter of an exact `limit`, by solving again in each bootstrap draw."""
+    redrawn = calculator.redrawn
+    exposure = _exposure_within(calculator.search, signals, redrawn.bounds, redrawn.parts)
     bins = BinMeans(
-        redrawn.rule, np.diff(redrawn.noise, prepend=0.0), np.diff(exposure, prepend=0.0)
+        redrawn.rule,
+        noise=np.diff(redrawn.noise, prepend=0.0),
+        exposure=np.diff(exposure, prepend=0.0),
     )
     limits = bins.solve(
         calculator.method.upper_confidence, calculator.criterion.relative, _LAST_STEP
@@ -104,14 +113,14 @@ def exact_scatter(
 
 
 def typical_exposure(search: Search, signals: WeightedInjections, bounds: Bounds) -> Floats:
-    """The exposure within each rising bound, with the background's chance gaps evened out."""
+    """Find the exposure within each rising bound, with the background's chance gaps evened out."""
     return _exposure_within(search, signals, bounds[None], evenly_spaced(search, bounds))[0]
 
 
 def _exposure_within(
     search: Search, signals: WeightedInjections, bounds: Bounds, drawn: dict[int, DrawnPart]
 ) -> Floats:
-    """The exposure of all the parts within each bound, with a row for each draw."""
+    """Add up the exposure of all the parts within each bound, in a row for each draw."""
     exposure = np.zeros(bounds.shape)
     for number, exposure_from in enumerate(signals.exposures_by_part(len(search.parts))):
         if number in drawn:
@@ -124,8 +133,9 @@ def _exposure_within(
 def _drawn_exposure(
     search: Search, number: int, drawn: DrawnPart, exposure_from: Callable[[Floats], Floats]
 ) -> Floats:
-    """One part's exposure within each threshold, in each draw."""
-    part, background = search.parts[number], search.parts[number].background
+    """Find one part's exposure within each threshold, in each draw."""
+    part = search.parts[number]
+    background = part.background
     assert background is not None
 
     def within(ranks: Ints) -> Floats:
@@ -143,43 +153,53 @@ def _drawn_exposure(
 def _exposure_at(
     true_counts: Floats, places: Ints, total: int, within: Callable[[Ints], Floats]
 ) -> Floats:
-    """The exposure above the statistics at which noise has these expected counts."""
-    seen = places[within(places - 1) > 0]
-    if not len(seen):
+    """Find the exposure above the statistics at which noise has these expected counts.
+
+    `within` gives the exposure within ranks of the real background, which has `total` events.
+    """
+    exposed = places[within(places - 1) > 0]
+    if not len(exposed):
         return np.zeros(true_counts.shape)
     # At each place, a line through ln exposure against ln rank.
-    points, to_height, to_slope = _local_lines(tuple(seen.tolist()), total)
+    points, to_height, to_slope = _local_lines(tuple(exposed.tolist()), total)
     log_exposure = np.log(within(points - 1))
-    heights, top_slope = np.sum(to_height * log_exposure, axis=0), to_slope @ log_exposure[:, 0]
-    centres, log_counts = special.digamma(seen), np.log(true_counts)
+    heights = np.sum(to_height * log_exposure, axis=0)
+    top_slope = to_slope @ log_exposure[:, 0]
+    centres = special.digamma(exposed)
+    log_counts = np.log(true_counts)
     above_the_top = top_slope * np.minimum(log_counts - centres[0], 0)
     exposure = np.exp(np.interp(log_counts, centres, heights) + above_the_top)
-    # No injection is louder than the events before the first of `seen`.
-    return np.where(true_counts > seen[0] - 1, exposure, 0.0)
+    # No injection is louder than the events before the first place that has exposure.
+    return np.where(true_counts > exposed[0] - 1, exposure, 0.0)
 
 
 @lru_cache(maxsize=512)
-def _local_lines(at: tuple[int, ...], total: int) -> tuple[Ints, Floats, Floats]:
+def _local_lines(centres: tuple[int, ...], total: int) -> tuple[Ints, Floats, Floats]:
     """Prepare least-squares lines around each place. Most waveforms can share them.
 
     It returns the points of each line, in a column; their weights for each line's height; and their
     weights for the first line's slope.
     """
-    places = np.array(at)
+    places = np.array(centres)
     reach = np.minimum(_LINE_SIGMAS / np.sqrt(places), _WIDEST_LINE)
     first = np.maximum(places * np.exp(-reach), places[0])
     last = np.minimum(places * np.exp(reach), total)
     points = np.rint(np.geomspace(first, last, _POINTS_ON_A_LINE)).astype(np.int64)
     # The mean of ln(true count) at the j-th loudest event is digamma(j).
-    x = special.digamma(points) - special.digamma(places)
-    to_slope = (x - x.mean(axis=0)) / len(x) / np.maximum(x.var(axis=0), 1e-30)
-    return points, 1 / len(x) - to_slope * x.mean(axis=0), to_slope[:, 0]
+    offsets = special.digamma(points) - special.digamma(places)
+    mean = offsets.mean(axis=0)
+    variance = np.maximum(offsets.var(axis=0), 1e-30)
+    to_slope = (offsets - mean) / _POINTS_ON_A_LINE / variance
+    to_height = 1 / _POINTS_ON_A_LINE - to_slope * mean
+    return points, to_height, to_slope[:, 0]
 
 
 def simulated_scatter(task: LimitTask, root: Root, rng: np.random.Generator) -> Scatter:
-    """The scatter for any test, by judging the same trials against several drawn backgrounds."""
-    experiment, signals = task.experiment, task.signals
-    criterion, search = experiment.criterion, task.calculator.search
+    """Find any test's scatter, by judging the same trials against several drawn backgrounds."""
+    experiment = task.experiment
+    criterion = experiment.criterion
+    signals = task.signals
+    search = task.calculator.search
     others = [_another_search(search, rng) for _ in range(_BACKGROUNDS)]
     deciders = [_decider(task.calculator, other) for other in others]
     floor = min(decider.floor for decider in deciders)
@@ -195,40 +215,52 @@ def simulated_scatter(task: LimitTask, root: Root, rng: np.random.Generator) -> 
         sampler = signal_sampler(signals, floor)
 
     def undetected(rate: float) -> Floats:
+        """Measure the chance of no detection at this rate, in each drawn background."""
         totals = np.zeros(len(deciders))
         for size in experiment.chunks(rate, _TRIALS):
-            (drawn, trial), noise_events = sampler.events(rng, size, rate), noise.events(rng, size)
+            drawn, trial = sampler.events(rng, size, rate)
+            noise_events = noise.events(rng, size)
             zerolags = batch_of([(drawn, trial), noise_events], size, criterion.livetime)
             for index, decider in enumerate(deciders):
                 if search._is_merged:
-                    rescaled = scaled[index, drawn.astype(np.int64)], trial
-                    zerolags = batch_of([rescaled, noise_events], size, criterion.livetime)
-                totals[index] += np.sum(~decider.detects(zerolags.from_floor(decider.floor)))
+                    statistic = scaled[index, drawn.astype(np.int64)]
+                    zerolags = batch_of(
+                        [(statistic, trial), noise_events], size, criterion.livetime
+                    )
+                detected = decider.detects(zerolags.from_floor(decider.floor))
+                totals[index] += np.sum(~detected)
         return (totals + 0.5) / (_TRIALS + 1)
 
-    chance = undetected(root.rate) / (undetected(0.0) if criterion.relative else 1.0)
+    chance = undetected(root.rate)
+    if criterion.relative:
+        chance = chance / undetected(0.0)
     # −ln P goes nearly as a power of R, and the solver measured that power.
     power = root.slope / root.target.gentlest_slope
-    error = float(np.std(np.log(-np.log(np.minimum(chance, 0.999))), ddof=1)) / power
-    return Scatter(error, math.exp(-1.96 * error), math.exp(1.96 * error))
+    minus_log_chance = -np.log(np.minimum(chance, 0.999))
+    error = float(np.std(np.log(minus_log_chance), ddof=1)) / power
+    return Scatter(deviation=error, low=math.exp(-1.96 * error), high=math.exp(1.96 * error))
 
 
 def _another_search(search: Search, rng: np.random.Generator) -> Search:
-    return Search.of_parts(
-        part._changed(background=part.background and _another_background(part.background, rng))
-        for part in search.parts
-    )
+    """Make a copy of the search in which each part's background is drawn anew."""
+    parts = []
+    for part in search.parts:
+        background = part.background
+        if background is not None:
+            background = _another_background(background, rng)
+        parts.append(part._changed(background=background))
+    return Search.of_parts(parts)
 
 
 def _decider(calculator: LimitCalculator, other: Search) -> Decider:
     """Bind the test to a drawn search. An observed limit has a new threshold there."""
-    test, threshold = calculator.method.test, calculator.criterion.fap_threshold
+    method = calculator.method
+    criterion = calculator.criterion
     if calculator.observed is not None and other.zerolag is not None:
-        cautious = calculator.method.cautious_ties
-        threshold = observed_criterion(
-            test, other.background, other.zerolag, cautious
-        ).fap_threshold
-    return Decider(test, other.background, other.livetime, [threshold])
+        criterion = observed_criterion(
+            method.test, other.background, other.zerolag, method.cautious_ties
+        )
+    return Decider(method.test, other.background, other.livetime, [criterion.fap_threshold])
 
 
 def _another_background(background: Background, rng: np.random.Generator) -> Background:
@@ -237,21 +269,22 @@ def _another_background(background: Background, rng: np.random.Generator) -> Bac
     Single events move to their Gamma draws. A bin of several stays, and its count is drawn.
     """
     ordered = background.ladder_from()
-    values, weights = ordered.values[::-1].copy(), ordered.weight_at[::-1]
+    values = ordered.values[::-1].copy()
+    weights = ordered.weight_at[::-1]
     gaps = rng.gamma(np.maximum(weights, 0))
-    single = (weights == 1) & np.isfinite(values)
-    if single.sum() > 1:
-        values[single] = _statistic_at(
-            np.log(np.cumsum(gaps)[single]),
-            special.digamma(np.cumsum(weights)[single]),
-            values[single],
+    is_single = (weights == 1) & np.isfinite(values)
+    if is_single.sum() > 1:
+        values[is_single] = _statistic_at(
+            np.log(np.cumsum(gaps)[is_single]),
+            special.digamma(np.cumsum(weights)[is_single]),
+            values[is_single],
         )
-    drawn = np.where(single, 1.0, gaps)
+    drawn_weights = np.where(is_single, 1.0, gaps)
     # A plug-in written for an unweighted background may never look at weights.
     if background.weights is None:
-        repeats = np.maximum(np.rint(drawn), 1).astype(np.int64)
+        repeats = np.maximum(np.rint(drawn_weights), 1).astype(np.int64)
         return Background(np.repeat(values, repeats), background.livetime)
-    return Background(values, background.livetime, np.maximum(drawn, np.finfo(float).tiny))
+    return Background(values, background.livetime, np.maximum(drawn_weights, np.finfo(float).tiny))
 
 
 def _statistic_at(log_counts: Floats, log_ranks: Floats, values: Floats) -> Floats:

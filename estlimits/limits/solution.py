@@ -13,7 +13,7 @@ from estlimits.limits.calculator import LimitCalculator, LimitTask
 from estlimits.limits.criteria import NOTABLE_TIE_EFFECT, Criterion
 from estlimits.limits.exact import BinMeans
 from estlimits.limits.result import NoLimit, Trace
-from estlimits.limits.robbins_monro import Root, find_root, noise_dominated
+from estlimits.limits.robbins_monro import Iterates, Root, find_root, noise_dominated
 from estlimits.limits.trials import Experiment
 from estlimits.population.weighted_injections import Contribution
 from estlimits.significance.interface import Decider, is_batched
@@ -37,7 +37,10 @@ class Composition:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Solution:
-    """Rates are in Gpc⁻³ yr⁻¹. Either there is a `rate` and a `contribution`, or a `failure`."""
+    """What a solver found: either a `rate` and a `contribution`, or a `failure`.
+
+    Rates are in Gpc⁻³ yr⁻¹.
+    """
 
     rate: float | None = None
     error: float | None = None
@@ -51,14 +54,28 @@ class Solution:
     trials: int = 0
     trace: Trace | None = None
 
+    @classmethod
+    def failed(cls, failure: NoLimit, iterates: Iterates) -> "Solution":
+        """Record a Robbins-Monro run that found no limit, with the steps that it took."""
+        return cls(failure=failure, trials=iterates.runner.used, trace=iterates.trace)
+
+    @property
+    def best_rate(self) -> float | None:
+        """Return the exact limit where it is known, or else the simulated one."""
+        if self.exact:
+            return self.exact
+        return self.rate
+
 
 def solve(task: LimitTask) -> Solution:
-    test, region = task.calculator.solvable, task.calculator.criterion.region
+    """Solve a task by the solvers that its test allows and its method asks for."""
+    method = task.calculator.method
+    test = task.calculator.solvable
+    region = task.calculator.criterion.region
     if test is None or region is None:
         return _for_any_test(task)
     exact = _exactly(task, test, region)
     # An averaged limit needs only the exact one first, for its injection error.
-    method = task.calculator.method
     if exact.failure or method.solver == "exact" or method.systematics == "marginalize":
         return exact
     return _compared(_by_robbins_monro(task), exact)
@@ -66,8 +83,10 @@ def solve(task: LimitTask) -> Solution:
 
 def solve_averaged(task: LimitTask, plain: Solution) -> Solution:
     """Solve a task that has a `spread`, given its solution without one."""
-    calculator, method = task.calculator, task.calculator.method
-    exact = None if plain.exact is None else task.exact_limit(calculator.criterion)
+    method = task.calculator.method
+    exact = None
+    if plain.exact is not None:
+        exact = task.exact_limit(task.calculator.criterion)
     solution = replace(plain, rate=exact, exact=exact)
     if method.solver == "exact":
         return solution
@@ -75,70 +94,87 @@ def solve_averaged(task: LimitTask, plain: Solution) -> Solution:
     try:
         root = find_root(iterates, method.robbins_monro, method.upper_confidence)
     except NoLimit as failure:
-        return Solution(failure=failure, trials=iterates.runner.used, trace=iterates.trace)
+        return Solution.failed(failure, iterates)
+    doubts = [*plain.doubts, *root.doubts, *_disagreement(root, exact)]
+    distinct_doubts = tuple(dict.fromkeys(doubts))
     return replace(
         solution,
         rate=root.rate,
         error=root.rate * root.relative_error,
-        doubts=tuple(dict.fromkeys((*plain.doubts, *root.doubts, *_disagreement(root, exact)))),
+        doubts=distinct_doubts,
         trials=plain.trials + iterates.runner.used,
         trace=iterates.trace,
     )
 
 
 def solve_lower(task: LimitTask) -> tuple[float | None, list[Doubt]]:
-    """An interval's lower end, at which an outcome this significant has the chance (1 − α) / 2.
+    """Find an interval's lower end, where so significant an outcome has the chance (1 − α) / 2.
 
     It is 0 if noise alone gives one that often, and None if no rate of these signals would.
     """
-    method, criterion = task.calculator.method, task.calculator.lower_criterion
+    method = task.calculator.method
+    criterion = task.calculator.lower_criterion
     if criterion is None:
         return 0.0, []
-    chance = method.lower_chance
-    exact = None if criterion.region is None else task.exact_limit(criterion, chance)
-    experiment = (
-        None
-        if exact in (0, math.inf) or method.solver == "exact"
-        else task.experiment_for(criterion)
-    )
-    if experiment is None or experiment.signal_sampler.mean == 0:
-        return None if exact == math.inf else exact, []
+
+    exact = None
+    if criterion.region is not None:
+        exact = task.exact_limit(criterion, method.lower_chance)
+    if exact == math.inf:
+        return None, []
+    if exact == 0 or method.solver == "exact":
+        return exact, []
+    experiment = task.experiment_for(criterion)
+    if experiment.signal_sampler.mean == 0:
+        return exact, []
+
     tolerance = max(method.robbins_monro.tolerance, _LOWER_TOLERANCE)
     settings = replace(method.robbins_monro, tolerance=tolerance, schedule="averaged", start=None)
+    iterates = task.start_iterates(experiment, "lower")
     try:
-        root = find_root(task.start_iterates(experiment, "lower"), settings, chance)
+        root = find_root(iterates, settings, method.lower_chance)
     except NoLimit as failure:
-        if exact is not None or failure.status == "noise-dominated":
-            return exact or 0.0, []
+        if exact is not None:
+            return exact, []
+        if failure.status == "noise-dominated":
+            return 0.0, []
         message = f"the interval's lower end is given as 0, as it was not found: {failure.reason}"
         return 0.0, [Doubt("no-limit", message, "looser")]
     return root.rate, _disagreement(root, exact)
 
 
 def _exactly(task: LimitTask, test: Solvable, region: Region) -> Solution:
-    calculator, search = task.calculator, task.calculator.search
+    """Solve without simulation, for a test whose detections are this region."""
+    calculator = task.calculator
     if np.all(region.bounds < 0):
         return Solution(failure=_unreachable(calculator, test))
     rate = task.exact_limit(calculator.criterion)
-    if rate in (0, math.inf):
-        return Solution(failure=_nothing_found(task) if rate else noise_dominated())
+    if rate == 0:
+        return Solution(failure=noise_dominated())
+    if rate == math.inf:
+        return Solution(failure=_nothing_found(task))
+
     doubts = list(calculator.background_doubts)
     if calculator.cautious_criterion is not None:
-        doubts += _tie_doubts(task.exact_limit(calculator.cautious_criterion) / rate)
-    signals, noise = task.signals, calculator.noise_for(calculator.criterion)
-    bins = BinMeans.between(region.cuts, region.rule, noise, search.livetime, signals)
-    contribution = Contribution.from_bins(signals, region.cuts, bins.signal_gradient(rate))
+        cautious_rate = task.exact_limit(calculator.cautious_criterion)
+        doubts += _tie_doubts(cautious_rate / rate)
+    noise = calculator.noise_for(calculator.criterion)
+    livetime = calculator.search.livetime
+    bins = BinMeans.between(region.cuts, region.rule, noise, livetime, task.signals)
+    contribution = Contribution.from_bins(task.signals, region.cuts, bins.signal_gradient(rate))
     return Solution(
         rate=rate, error=0.0, exact=rate, contribution=contribution, doubts=tuple(doubts)
     )
 
 
 def _by_robbins_monro(task: LimitTask) -> Solution:
-    method, iterates = task.calculator.method, task.start_iterates(task.experiment, "limit")
+    """Solve by simulation, and then see what the detections at the limit are made of."""
+    method = task.calculator.method
+    iterates = task.start_iterates(task.experiment, "limit")
     try:
         root = find_root(iterates, method.robbins_monro, method.upper_confidence)
     except NoLimit as failure:
-        return Solution(failure=failure, trials=iterates.runner.used, trace=iterates.trace)
+        return Solution.failed(failure, iterates)
     composition = composition_at_limit(task.experiment, root, stream(task.work.seed, "probe"))
     return Solution(
         rate=root.rate,
@@ -153,6 +189,7 @@ def _by_robbins_monro(task: LimitTask) -> Solution:
 
 
 def _for_any_test(task: LimitTask) -> Solution:
+    """Solve for a test that has no region, and so can only be simulated."""
     calculator = task.calculator
     if calculator.observed is None and calculator.criterion.fap_threshold < 0:
         return Solution(failure=_beyond_the_slides(calculator.method.fap_threshold))
@@ -162,14 +199,15 @@ def _for_any_test(task: LimitTask) -> Solution:
     if solution.root is None:
         return solution
     doubts = list(solution.doubts)
-    if (cautious := calculator.cautious_criterion) is not None:
+    cautious = calculator.cautious_criterion
+    if cautious is not None:
         rng = stream(task.work.seed, "ties")
         doubts += _tie_doubts(tie_effect(task.experiment, cautious, solution.root, rng))
     return replace(solution, doubts=(*doubts, *calculator.background_doubts))
 
 
 def _compared(simulated: Solution, exact: Solution) -> Solution:
-    """The simulated solution, with what the exact one knows better."""
+    """Check a simulated solution against the exact one, and take what that knows better."""
     doubts = [*exact.doubts, *simulated.doubts]
     if simulated.root is not None:
         doubts += _disagreement(simulated.root, exact.rate)
@@ -178,7 +216,10 @@ def _compared(simulated: Solution, exact: Solution) -> Solution:
 
 
 def _disagreement(root: Root, exact: float | None) -> list[Doubt]:
-    ratio = root.rate / (exact or root.rate)
+    """Warn if Robbins-Monro is farther from the exact limit than its error explains."""
+    if not exact:
+        return []
+    ratio = root.rate / exact
     if abs(math.log(ratio)) <= _DISAGREEMENT_SIGMAS * root.relative_error:
         return []
     message = (
@@ -189,7 +230,7 @@ def _disagreement(root: Root, exact: float | None) -> list[Doubt]:
 
 
 def _tie_doubts(factor: float) -> list[Doubt]:
-    """`factor` is how much looser the limit is if ties count as no detection."""
+    """Warn if the limit is notably looser, by `factor`, when ties count as no detection."""
     if not factor > NOTABLE_TIE_EFFECT:
         return []
     effect = "there may be none" if factor == math.inf else f"it is about {factor - 1:.0%} looser"
@@ -201,11 +242,13 @@ def _tie_doubts(factor: float) -> list[Doubt]:
 
 
 def _unreachable(calculator: LimitCalculator, test: Solvable) -> NoLimit:
+    """Explain why no zero-lag at all lies in a solvable test's region."""
     if calculator.observed is not None:
         return NoLimit(
             "threshold-unreachable", "no zero-lag could be more significant than this one"
         )
-    search, threshold = calculator.search, calculator.method.fap_threshold
+    search = calculator.search
+    threshold = calculator.method.fap_threshold
     if calculator.fap_from == "slides":
         return _beyond_the_slides(threshold)
     if search._is_merged:
@@ -223,6 +266,7 @@ def _unreachable(calculator: LimitCalculator, test: Solvable) -> NoLimit:
 
 
 def _beyond_the_slides(threshold: float) -> NoLimit:
+    """Explain that the slides leave no zero-lag significant enough for a detection."""
     return NoLimit(
         "threshold-unreachable",
         f"no zero-lag can reach a FAP of {threshold:g}: too many slides are as significant as any",
@@ -230,68 +274,90 @@ def _beyond_the_slides(threshold: float) -> NoLimit:
 
 
 def _nothing_found(task: LimitTask) -> NoLimit:
+    """Explain that no injection counts towards a detection."""
     found = task.signals.found
+    if not found:
+        return NoLimit("no-injections-found", "every injection was missed")
     reason = f"none of the {found} found injections is loud enough to count towards a detection"
-    return NoLimit("no-injections-found", reason if found else "every injection was missed")
+    return NoLimit("no-injections-found", reason)
 
 
 def composition_at_limit(
     experiment: Experiment, root: Root, rng: np.random.Generator
 ) -> Composition:
-    rate, target = root.rate, root.target.probability
-    test, region = experiment.criterion.test, experiment.criterion.region
+    """Simulate trials at the limit, to count a detection's events and see which signals help."""
+    rate = root.rate
+    target = root.target.probability
+    test = experiment.criterion.test
+    region = experiment.criterion.region
     repeatable = supporting(test, Repeatable)
     # With a region the contribution is known exactly, so these trials need only count events.
-    trials = 20_000 if region is None and is_batched(test) else 5_000
-    trials = int(trials * np.clip(0.1 / target, 1, 10 if region is None else 1))
+    trials = 5_000
+    if region is None:
+        if is_batched(test):
+            trials = 20_000
+        trials = int(trials * np.clip(0.1 / target, 1, 10))
+
     cuts = _doubling_cuts(experiment, rate)
-    detections = signal_events = noise_events = 0
-    score, centred_sum = np.zeros(len(cuts)), 0.0
+    detections = 0
+    signal_events = 0
+    noise_events = 0
+    score = np.zeros(len(cuts))
+    centred_sum = 0.0
     for size in experiment.chunks(rate, trials):
         zerolags, signal_count = experiment.draw(rng, rate, size)
         detected = experiment.detects(zerolags)
         if repeatable is None or region is None:
-            members = detected[zerolags.trial]
+            in_a_detection = detected[zerolags.trial]
         else:
-            members = removed_by_repeating(repeatable, experiment.background, region, zerolags)
+            in_a_detection = removed_by_repeating(
+                repeatable, experiment.background, region, zerolags
+            )
         detections += int(detected.sum())
-        signal_events += int(members[:signal_count].sum())
-        noise_events += int(members[signal_count:].sum())
-        centred = target - ~detected
-        bin_index = np.searchsorted(-cuts, -zerolags.statistic[:signal_count])
-        score += np.bincount(bin_index, centred[zerolags.trial[:signal_count]], len(cuts))
+        signal_events += int(in_a_detection[:signal_count].sum())
+        noise_events += int(in_a_detection[signal_count:].sum())
+
+        # A bin's signals help as far as their number goes together with a detection.
+        undetected = ~detected
+        centred = target - undetected
+        signal_bin = np.searchsorted(-cuts, -zerolags.statistic[:signal_count])
+        signal_trial = zerolags.trial[:signal_count]
+        score += np.bincount(signal_bin, weights=centred[signal_trial], minlength=len(cuts))
         centred_sum += centred.sum()
-    means = rate * np.diff(experiment.signals.exposure_from(cuts), prepend=0.0)
-    gradient = score / means - centred_sum
+
+    signal_means = rate * np.diff(experiment.signals.exposure_from(cuts), prepend=0.0)
+    gradient = score / signal_means - centred_sum
     return Composition(
-        signal_events / max(detections, 1),
-        noise_events / max(detections, 1),
-        Contribution.from_bins(experiment.signals, cuts, gradient),
+        signal_events=signal_events / max(detections, 1),
+        noise_events=noise_events / max(detections, 1),
+        contribution=Contribution.from_bins(experiment.signals, cuts, gradient),
     )
 
 
 def tie_effect(
     experiment: Experiment, cautious: Criterion, root: Root, rng: np.random.Generator
 ) -> float:
-    """About how much looser an observed limit is under the `cautious` criterion."""
+    """Estimate the factor by which the `cautious` criterion loosens an observed limit."""
     criterion = experiment.criterion
     thresholds = [criterion.fap_threshold, cautious.fap_threshold]
     decider = Decider(criterion.test, experiment.background, criterion.livetime, thresholds)
     target = root.target.probability
     trials = int(2000 * np.clip(0.1 / target, 1, 10))
-    detected, when_cautious = sum(
-        decider.detects(experiment.draw(rng, root.rate, size)[0]).sum(axis=1)
-        for size in experiment.chunks(root.rate, trials)
-    ) / np.full(2, trials)
-    if when_cautious == 0:
+    detections = np.zeros(len(thresholds), np.int64)
+    for size in experiment.chunks(root.rate, trials):
+        zerolags, _ = experiment.draw(rng, root.rate, size)
+        detections += decider.detects(zerolags).sum(axis=1)
+    share, cautious_share = detections / trials
+    if cautious_share == 0:
         return math.inf
+    undetected = min(target + share - cautious_share, 1 - 1 / trials)
     # −ln P goes nearly as a power of R, and the solver measured that power.
-    undetected = min(target + detected - when_cautious, 1 - 1 / trials)
-    return (math.log(target) / math.log(undetected)) ** (root.target.gentlest_slope / root.slope)
+    inverse_power = root.target.gentlest_slope / root.slope
+    return (math.log(target) / math.log(undetected)) ** inverse_power
 
 
 def _doubling_cuts(experiment: Experiment, rate: float) -> Floats:
-    """Falling cuts with about ½, 1, 2, 4… signals above them, and lastly all."""
+    """Choose falling cuts with about ½, 1, 2, 4… signals above them, and lastly all."""
     signals = experiment.signals
     values = np.unique(signals.statistic[signals.statistic >= experiment.floor])[::-1]
     means = rate * signals.exposure_from(values)

@@ -28,7 +28,8 @@ from estlimits.significance.region import Rule
 GAIN_SIGMAS = np.linspace(-5, 5, 41)
 _INJECTION_NODES = 9
 # So many signals are a detection for certain. More would only overflow, or fill the memory.
-_MOST_SIGNALS, _LARGEST_FACTOR = 1e6, 1e3
+_MOST_SIGNALS = 1e6
+_LARGEST_FACTOR = 1e3
 _MOST_STEPS_OUT = 60
 
 
@@ -41,7 +42,7 @@ class Spread(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class AveragedMeans:
-    """As `BinMeans`, for an exposure that is one of several rows, each with its chance."""
+    """The mean counts in a region's bins, with several rows of exposure that each have a chance."""
 
     rule: Rule
     noise: Floats
@@ -52,35 +53,44 @@ class AveragedMeans:
     def of(
         cls, rule: Rule, noise: Floats, at_gains: Floats, sigmas: Floats, injection_error: float
     ) -> "AveragedMeans":
-        """From a row of exposures for each gain, whose logarithms are evenly spaced `sigmas`."""
-        nodes, weights = np.polynomial.hermite_e.hermegauss(
-            _INJECTION_NODES if injection_error else 1
-        )
+        """Combine the injection error with a row of exposures for each gain.
+
+        `sigmas` are the gains' logarithms in standard deviations, and are evenly spaced.
+        """
+        node_count = _INJECTION_NODES if injection_error else 1
+        nodes, weights = np.polynomial.hermite_e.hermegauss(node_count)
         exposures = np.exp(injection_error * nodes)[:, None, None] * at_gains
         chances = np.outer(weights, np.exp(-(sigmas**2) / 2)).ravel()
         return cls(rule, noise, exposures.reshape(len(chances), -1), chances / chances.sum())
 
     def log_no_detection(self, rate: ArrayLike) -> Floats:
+        """Return the logarithm of P(no detection | rate), averaged over the rows."""
         signals = np.minimum(np.asarray(rate)[..., None, None] * self.exposures, _MOST_SIGNALS)
         with np.errstate(divide="ignore", invalid="ignore"):
-            each = self.rule.log_no_detection(self.noise + signals)
-        return special.logsumexp(np.where(np.isnan(each), -np.inf, each), -1, self.chances)
+            by_row = self.rule.log_no_detection(self.noise + signals)
+        by_row = np.where(np.isnan(by_row), -np.inf, by_row)
+        return special.logsumexp(by_row, axis=-1, b=self.chances)
 
     def solve(self, confidence: float, relative: bool) -> float:
-        """The limit: infinite if too few gains give a signal, and 0 if noise alone excludes all."""
+        """Find the limit: infinite if too few gains give a signal, 0 if noise excludes all."""
         mean = BinMeans(self.rule, self.noise, self.chances @ self.exposures)
         start = float(mean.solve(confidence, relative))
         if start in (0, math.inf) or len(self.chances) == 1:
             return start
         log_noise_only = float(mean.log_no_detection(0.0))
-        to_lose = -math.log1p(-confidence) + (0 if relative else log_noise_only)
+        to_lose = -math.log1p(-confidence)
+        if not relative:
+            to_lose += log_noise_only
 
         def excess(log_rate: ArrayLike) -> Floats:
+            """Compare what signals take from ln P with what they take at the limit."""
             lost = log_noise_only - self.log_no_detection(np.exp(log_rate))
             return np.log(np.clip(lost, np.finfo(float).tiny, np.finfo(float).max) / to_lose)
 
-        near, step = math.log(start), 0.5 if excess(math.log(start)) < 0 else -0.5
-        for far in near + step * np.arange(1, _MOST_STEPS_OUT):
+        # Step away from the limit of the mean exposure, until the true one is passed.
+        log_start = math.log(start)
+        step = 0.5 if excess(log_start) < 0 else -0.5
+        for far in log_start + step * np.arange(1, _MOST_STEPS_OUT):
             if excess(far) * step >= 0:
                 low, high = np.sort([far - step, far])
                 return math.exp(find_zero(excess, low, high))
@@ -90,15 +100,14 @@ class AveragedMeans:
 def averaged_means(
     cuts: Floats, rule: Rule, noise: Floats, signals: WeightedInjections, spread: Spread
 ) -> AveragedMeans:
-    """The bins between falling cuts, at each gain. A gain makes farther sources count."""
+    """Find the means between falling cuts at each gain, which makes farther sources count."""
     gains = np.exp(spread.calibration * GAIN_SIGMAS)
     in_bins = np.diff(signals.exposure_from(cuts), prepend=0.0)
     if signals.expansion is not None:
         bin_index = first_reached(cuts, signals.statistic).astype(np.int64)
         in_bins = sums_at_stretches(gains, signals, signals.exposure, bin_index, len(cuts), 1)
-    return AveragedMeans.of(
-        rule, noise, gains[:, None] ** 3 * in_bins, GAIN_SIGMAS, spread.injections
-    )
+    at_gains = gains[:, None] ** 3 * in_bins
+    return AveragedMeans.of(rule, noise, at_gains, GAIN_SIGMAS, spread.injections)
 
 
 class AveragedExperiment(Experiment):
@@ -116,7 +125,8 @@ class AveragedExperiment(Experiment):
         self._spread = spread
 
     def draw(self, rng: np.random.Generator, rate: float, trials: int) -> tuple[ZeroLagBatch, int]:
-        return self._drawn(rng, rate, trials)[:2]
+        zerolags, signal_count, _ = self._drawn(rng, rate, trials)
+        return zerolags, signal_count
 
     def outcomes(self, rng: np.random.Generator, rate: float, trials: int) -> tuple[Bools, Floats]:
         zerolags, _, surplus = self._drawn(rng, rate, trials)
@@ -129,21 +139,27 @@ class AveragedExperiment(Experiment):
     def _drawn(
         self, rng: np.random.Generator, rate: float, trials: int
     ) -> tuple[ZeroLagBatch, int, Floats]:
-        """The zero-lags, their number of signals, and each one's draws less their mean."""
-        signals, expansion = self.signals, self.signals.expansion
+        """Draw zero-lags; give their number of signals, and each one's draws less their mean."""
+        signals = self.signals
+        expansion = signals.expansion
         gain = np.exp(self._spread.calibration * rng.standard_normal(trials))
         factor = gain**3 * np.exp(self._spread.injections * rng.standard_normal(trials))
         # With a cosmology, too many are drawn, and each is kept by its own volume at that gain.
-        most = np.ones(trials) if expansion is None else np.minimum(gain, 1) ** -expansion.steepest
-        means = rate * self._rows.mean * np.minimum(factor, _LARGEST_FACTOR) * most
+        oversampling = np.ones(trials)
+        if expansion is not None:
+            oversampling = np.minimum(gain, 1) ** -expansion.steepest
+        means = rate * self._rows.mean * np.minimum(factor, _LARGEST_FACTOR) * oversampling
         counts = rng.poisson(means)
         trial = np.repeat(np.arange(trials), counts)
         rows = self._rows.drawn(rng, len(trial))
         if expansion is not None:
-            kept = self._are_kept(rows, trial, gain, rng.random(len(rows)) * most[trial])
-            rows, trial = rows[kept], trial[kept]
+            needed = rng.random(len(rows)) * oversampling[trial]
+            kept = self._are_kept(rows, trial, gain, needed)
+            rows = rows[kept]
+            trial = trial[kept]
         events = [(signals.statistic[rows], trial), self.noise_sampler.events(rng, trials)]
-        return batch_of(events, trials, self.criterion.livetime), len(rows), counts - means
+        zerolags = batch_of(events, trials, self.criterion.livetime)
+        return zerolags, len(rows), counts - means
 
     def _are_kept(self, rows: Ints, trial: Ints, gain: Floats, needed: Floats) -> Bools:
         """Tell whether its trial's gain multiplies each signal's volume factor by over `needed`."""
@@ -161,6 +177,7 @@ class AveragedExperiment(Experiment):
 
     @cached_property
     def _rows(self) -> Sampler:
+        """Make a sampler of the signals' row numbers, which ignores the order of a file."""
         signals = self.signals
         rows = np.flatnonzero(signals.statistic >= self.floor)
         rows = rows[np.lexsort((signals.exposure[rows], signals.statistic[rows]))]

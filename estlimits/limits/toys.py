@@ -29,7 +29,7 @@ class Drawable(Protocol):
 
     @property
     def mean(self) -> float:
-        """Events per trial."""
+        """Return the mean number of events in a trial."""
 
     def events(self, rng: np.random.Generator, trials: int) -> Events:
         """Draw the events of this many trials."""
@@ -42,12 +42,13 @@ class Sampler:
     """
 
     def __init__(self, values: NDArray[Any], means: Floats) -> None:
-        self._values, self._means = values, means
+        self._values = values
+        self._means = means
         self._cumulative = np.cumsum(means)
         self.mean = float(self._cumulative[-1]) if len(means) else 0.0
 
     def binned(self, cuts: Floats) -> "Sampler":
-        """The same draws, but each gives the index of the first cut that its event reaches."""
+        """Make a sampler of the same events that gives the first cut that each reaches."""
         return Sampler(first_reached(cuts, self._values).astype(np.int32), self._means)
 
     def events(self, rng: np.random.Generator, trials: int, scale: float = 1.0) -> Events:
@@ -57,34 +58,35 @@ class Sampler:
         return self.drawn(rng, count), rng.integers(trials, size=count)
 
     def drawn(self, rng: np.random.Generator, count: int) -> NDArray[Any]:
-        """The values of this many events."""
-        in_cell, cell_ends = self._cells
+        """Draw this many events, and give their values."""
+        in_cell, event_ends = self._cells
         spot = rng.random(count)
         spot *= len(in_cell)
         drawn = in_cell.take(spot.astype(np.int64), mode="clip")
         mixed = np.flatnonzero(drawn == _MIXED)
-        drawn[mixed] = self._values[cell_ends.searchsorted(spot[mixed], "right")]
+        drawn[mixed] = self._values[event_ends.searchsorted(spot[mixed], "right")]
         return drawn
 
     @cached_property
     def _cells(self) -> tuple[NDArray[Any], Floats]:
-        """The value in each of many equal cells of the cumulative share, and where events end.
+        """Cut the cumulative share into equal cells; give their values, and the events' ends.
 
         A binary search for each draw would be most of a trial's cost. Only a mixed cell needs one.
         """
         values = self._values
         changes = np.flatnonzero(values[1:] != values[:-1])
         cells = int(np.clip(_CELLS_PER_VALUE * len(changes), 2**12, 2**22))
-        cell_ends = self._cumulative / (self.mean or 1.0) * cells
-        last_cell = cell_ends.astype(np.int64)
+        total = self.mean if self.mean else 1.0
+        event_ends = self._cumulative / total * cells
+        last_cell = event_ends.astype(np.int64)
         in_cell = np.repeat(values, np.diff(last_cell, prepend=0))
         mixed = last_cell[changes]
         in_cell[mixed[mixed < len(in_cell)]] = _MIXED
-        return in_cell, cell_ends
+        return in_cell, event_ends
 
 
 def noise_sampler(background: Background, livetime: Quantity, floor: float) -> Sampler:
-    """A sampler of the background's events from `floor` upwards, for this livetime."""
+    """Make a sampler of the background's events from `floor` upwards, for this livetime."""
     sampler = Sampler(*background._noise_events(floor, livetime))
     if sampler.mean > MAX_NOISE_EVENTS_PER_TRIAL:
         raise InputError(
@@ -95,7 +97,7 @@ def noise_sampler(background: Background, livetime: Quantity, floor: float) -> S
 
 
 def signal_sampler(signals: WeightedInjections, floor: float) -> Sampler:
-    """A sampler of the found injections from `floor` upwards, at a rate density of 1."""
+    """Make a sampler of the found injections from `floor` upwards, at a rate density of 1."""
     statistic, exposure = signals.rising
     start = statistic.searchsorted(floor)
     return Sampler(statistic[start:], exposure[start:])
@@ -103,7 +105,8 @@ def signal_sampler(signals: WeightedInjections, floor: float) -> Sampler:
 
 def batch_of(parts: Sequence[Events], trials: int, livetime: Quantity) -> ZeroLagBatch:
     """Join events from several samplers into one batch of zero-lags."""
-    statistic, trial = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    statistic = np.concatenate([statistic for statistic, _ in parts])
+    trial = np.concatenate([trial for _, trial in parts])
     return ZeroLagBatch(statistic, trial, trials, livetime)
 
 

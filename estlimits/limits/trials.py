@@ -29,13 +29,15 @@ class TrialCounts(NamedTuple):
 
     @property
     def fraction(self) -> float:
+        """Return the share of the trials that were no detection."""
         return self.undetected / self.trials
 
     def plus(self, other: "TrialCounts") -> "TrialCounts":
+        """Pool these trials with others."""
         return TrialCounts(*(mine + theirs for mine, theirs in zip(self, other, strict=True)))
 
 
-NO_TRIALS = TrialCounts(0, 0, 0, 0)
+NO_TRIALS = TrialCounts(trials=0, undetected=0, score=0, score_squared=0)
 
 
 class Experiment:
@@ -48,53 +50,67 @@ class Experiment:
         criterion: Criterion,
         noise: Background | None = None,
     ) -> None:
-        """`noise` is what noise is drawn from, if that is not the `background` that ranks it."""
-        self.background, self.signals, self.criterion = background, signals, criterion
-        region, livetime = criterion.region, criterion.livetime
+        """Set up the samplers. Noise comes from `noise`, or else from the ranking background."""
+        self.background = background
+        self.signals = signals
+        self.criterion = criterion
+        region = criterion.region
+        livetime = criterion.livetime
         if region is None:
             self._decider = Decider(criterion.test, background, livetime, [criterion.fap_threshold])
-        self.floor = self._decider.floor if region is None else region.floor
+            self.floor = self._decider.floor
+        else:
+            self.floor = region.floor
         self.signal_sampler = signal_sampler(signals, self.floor)
+        if noise is None:
+            noise = background
         # Where any one event is a detection, noise cancels exactly from the CLs ratio; and a
         # trial with no noise event at all may be too rare to simulate.
         if criterion.relative and region is not None and region.takes_any_event:
             self.noise_sampler = Sampler(np.empty(0), np.empty(0))
         else:
-            self.noise_sampler = noise_sampler(noise or background, livetime, self.floor)
+            self.noise_sampler = noise_sampler(noise, livetime, self.floor)
 
     def draw(self, rng: np.random.Generator, rate: float, trials: int) -> tuple[ZeroLagBatch, int]:
         """Draw zero-lags at a rate density, and say how many of the first events are signals."""
         signals = self.signal_sampler.events(rng, trials, rate)
         noise = self.noise_sampler.events(rng, trials)
-        return batch_of([signals, noise], trials, self.criterion.livetime), len(signals[0])
+        zerolags = batch_of([signals, noise], trials, self.criterion.livetime)
+        signal_statistic, _ = signals
+        return zerolags, len(signal_statistic)
 
     def detects(self, zerolags: ZeroLagBatch) -> Bools:
+        """Say whether each zero-lag meets the criterion."""
         region = self.criterion.region
-        return self._decider.detects(zerolags)[0] if region is None else region.detects(zerolags)
+        if region is None:
+            return self._decider.detects(zerolags)[0]
+        return region.detects(zerolags)
 
     def outcomes(self, rng: np.random.Generator, rate: float, trials: int) -> tuple[Bools, Floats]:
-        """Whether each zero-lag of `draw` is a detection, and its signals less their mean."""
-        region, mean = self.criterion.region, rate * self.signal_sampler.mean
+        """Run trials, and give each one's verdict and its number of signals less their mean."""
+        region = self.criterion.region
+        mean_signals = rate * self.signal_sampler.mean
         if region is None:
             zerolags, signal_count = self.draw(rng, rate, trials)
             signals = np.bincount(zerolags.trial[:signal_count], minlength=trials)
-            return self.detects(zerolags), signals.astype(float) - mean
-        signal_sampler, noise_sampler = self._binned_samplers
-        in_bin = region.counts(*signal_sampler.events(rng, trials, rate), trials)
+            return self.detects(zerolags), signals.astype(float) - mean_signals
+
+        binned_signals, binned_noise = self._binned_samplers
+        in_bin = region.counts(*binned_signals.events(rng, trials, rate), trials)
         signals = in_bin.sum(axis=0)
-        bin_index, trial = noise_sampler.events(rng, trials)
-        np.add.at(in_bin.ravel(), bin_index * trials + trial, 1)
-        return region.rule.detects(in_bin[:-1]), signals - mean
+        noise_bin, noise_trial = binned_noise.events(rng, trials)
+        np.add.at(in_bin.ravel(), noise_bin * trials + noise_trial, 1)
+        return region.rule.detects(in_bin[:-1]), signals - mean_signals
 
     @cached_property
     def _binned_samplers(self) -> tuple[Sampler, Sampler]:
-        """Each event is compared with the thresholds once, and not each time that it is drawn."""
+        """Bin the signals and the noise once, and not each time that an event is drawn."""
         assert self.criterion.region is not None
         cuts = self.criterion.region.cuts
         return self.signal_sampler.binned(cuts), self.noise_sampler.binned(cuts)
 
     def chunks(self, rate: float, trials: int) -> list[int]:
-        """The sizes of the tasks that these trials are split into."""
+        """Split trials into tasks, and give their sizes."""
         events = rate * self.signal_sampler.mean + self.noise_sampler.mean
         if is_batched(self.criterion.test):
             return list(chunk_sizes(trials, events))
@@ -109,7 +125,10 @@ class Experiment:
         # Subtracting the target from F leaves that mean alone, and shrinks the variance.
         score = (undetected - target) * surplus
         return TrialCounts(
-            trials, int(np.count_nonzero(undetected)), float(score.sum()), float((score**2).sum())
+            trials=trials,
+            undetected=int(np.count_nonzero(undetected)),
+            score=float(score.sum()),
+            score_squared=float((score**2).sum()),
         )
 
 
@@ -124,9 +143,12 @@ class TrialRunner:
         workers: Workers,
         bar: tqdm,
     ) -> None:
-        self.experiment, self.max_trials, self.bar = experiment, max_trials, bar
-        self._seed, self._workers = seed, workers
+        self.experiment = experiment
+        self.max_trials = max_trials
+        self.bar = bar
         self.used = 0
+        self._seed = seed
+        self._workers = workers
 
     @property
     def remaining(self) -> int:
@@ -148,8 +170,9 @@ class TrialRunner:
             finished = self._workers.map(Experiment.counts, shared, tasks, prepare=Experiment)
         else:
             finished = Workers().map(Experiment.counts, [experiment], tasks)
-        each = [NO_TRIALS] * len(tasks)
+        by_task = [NO_TRIALS] * len(tasks)
         for index, counts in finished:
-            each[index] = counts
+            by_task[index] = counts
             self.bar.update(counts.trials)
-        return TrialCounts(*np.sum([NO_TRIALS, *each], axis=0).tolist())
+        totals = np.sum([NO_TRIALS, *by_task], axis=0)
+        return TrialCounts(*totals.tolist())

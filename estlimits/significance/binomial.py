@@ -39,19 +39,27 @@ class BinomialTest(SimpleTest):
         check_k(self.k)
 
     def decide(self, background: Background, zerolags: ZeroLagBatch, thresholds: Floats) -> Bools:
-        smallest, counts = self._smallest_tails(background, zerolags), zerolags.counts
+        """Decide many zero-lags from few FAPs, by bisecting on their smallest tails."""
+        smallest = self._smallest_tails(background, zerolags)
+        counts = zerolags.counts
 
         def is_within(trial: int, threshold: float) -> bool:
             return self._corrected(smallest[trial], int(counts[trial])) <= threshold
 
-        return self._cuts.decide(-smallest, counts, int, is_within, thresholds)
+        return self._cuts.decide(
+            scores=-smallest,
+            counts=counts,
+            kind_of_count=int,
+            is_within=is_within,
+            thresholds=thresholds,
+        )
 
     def _fap(self, background: Background, zerolag: ZeroLag) -> float:
         smallest = self._smallest_tails(background, ZeroLagBatch.of(zerolag))[0]
         return self._corrected(smallest, len(zerolag))
 
     def _smallest_tails(self, background: Background, zerolags: ZeroLagBatch) -> Floats:
-        """For each zero-lag, the least over i ≤ k of P(i events as loud as its i-th)."""
+        """Find each zero-lag's least P(i events as loud as its i-th), over i ≤ k."""
         loudest = zerolags.loudest_first[:, : self.k]
         present = ~np.isnan(loudest)
         trial, position = np.nonzero(present)
@@ -61,20 +69,27 @@ class BinomialTest(SimpleTest):
         return tails.min(axis=1)
 
     def _corrected(self, level: float, events: int) -> float:
-        """The chance that, for some i, the i-th loudest of `events` has a tail within `level`."""
+        """Find the chance that, for some i, the i-th of `events` has a tail within `level`."""
         if not 0 < level < 1:
             return float(level)
         needed = np.arange(1, min(self.k, events) + 1)
         shares = special.betaincinv(needed, events - needed + 1, level)
-        fap, staying, reached = 0.0, np.ones(1), 0.0
+        fap = 0.0
+        staying = np.ones(1)  # the chance of each count so far, with no detection yet
+        previous_share = 0.0
         for i, share in zip(needed, shares, strict=True):
             # Each event that is not yet counted falls in this bin with the same chance.
-            chance = max(share - reached, 0.0) / (1 - reached) if reached < 1 else 0.0
-            had = np.arange(len(staying))
-            fap += staying @ special.betainc(i - had, events - i + 1, chance)
-            gained = np.maximum(np.arange(i) - had[:, None], 0)
-            left = events - had[:, None]
+            chance = 0.0
+            if previous_share < 1:
+                chance = max(share - previous_share, 0.0) / (1 - previous_share)
+            counted = np.arange(len(staying))
+            fap += staying @ special.betainc(i - counted, events - i + 1, chance)
+
+            # The binomial chance of going from each count to each that is still below i.
+            gained = np.maximum(np.arange(i) - counted[:, None], 0)
+            left = events - counted[:, None]
             log_step = special.xlogy(gained, chance) + special.xlog1py(left - gained, -chance)
             log_step -= special.betaln(gained + 1, left - gained + 1) + np.log1p(left)
-            staying, reached = staying @ np.triu(np.exp(log_step)), share
+            staying = staying @ np.triu(np.exp(log_step))
+            previous_share = share
         return min(float(fap), 1.0)

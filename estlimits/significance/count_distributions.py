@@ -25,7 +25,8 @@ from estlimits.measurements.parts import LEVEL_SLACK, MergedBackground
 # Lets FAP(n, i) ≤ level hold at an exact tie, whatever rounding did to either side.
 TIE_SLACK = 1e-12
 # The same for a sum of parts, which rounds worse; and how much smaller is strictly smaller there.
-_SUM_TIE_SLACK, _STRICT_MARGIN = 1e-11, 1e-6
+_SUM_TIE_SLACK = 1e-11
+_STRICT_MARGIN = 1e-6
 # Where levels are continuous, they are resolved to this fraction.
 _FINEST_STEP = 2 * LEVEL_SLACK
 _LEAST_LEVEL = 1e-300
@@ -49,7 +50,7 @@ class Prior:
     poisson: bool = False
 
     def at_least(self, events: ArrayLike, shape: ArrayLike, ratio: float) -> Floats:
-        """P(m ≥ events), for events ≥ 1."""
+        """Return P(m ≥ events), for events ≥ 1."""
         if self.poisson:
             return special.gammainc(events, np.multiply(shape, ratio))
         positive = np.greater(shape, 0)
@@ -57,7 +58,7 @@ class Prior:
         return np.where(positive, tail, 0.0)
 
     def probabilities(self, below: int, shape: Floats, ratio: float) -> Floats:
-        """P(m) for m = 0 … below − 1, in a row for each shape.
+        """Return P(m) for m = 0 … below − 1, in a row for each shape.
 
         Built from the ratios of neighbouring terms: a difference of two log-gammas would lose
         nine digits at a shape of 1e9.
@@ -65,18 +66,20 @@ class Prior:
         shape = shape[:, None]
         m = np.arange(1, below)
         if self.poisson:
-            log_zero, step = -shape * ratio, shape * ratio / m
+            log_zero = -shape * ratio
+            step = shape * ratio / m
         else:
-            log_zero, step = -shape * math.log1p(ratio), (shape + m - 1) / m * (ratio / (1 + ratio))
+            log_zero = -shape * math.log1p(ratio)
+            step = (shape + m - 1) / m * (ratio / (1 + ratio))
         with np.errstate(divide="ignore"):
             return np.exp(np.cumsum(np.hstack([log_zero, np.log(step)]), axis=1))
 
     def fap(self, rank: ArrayLike, events: ArrayLike, ratio: float) -> Floats:
-        """FAP(n, i): the chance that noise puts `events` or more at this rank or louder."""
+        """Return FAP(n, i), the chance that noise puts i `events` or more within the `rank` n."""
         return self.at_least(events, np.add(rank, self.loudest_bin_offset), ratio)
 
     def critical_counts(self, level: float, k: int, ratio: float, cap: int) -> Ints:
-        """For i = 1…k the largest n ≤ cap with FAP(n, i) ≤ level; −1 where there is none."""
+        """Find, for i = 1…k, the largest n ≤ cap with FAP(n, i) ≤ level; −1 if there is none."""
         events = np.arange(1, k + 1)
         level *= 1 + TIE_SLACK
         if level >= 1:
@@ -88,37 +91,46 @@ class Prior:
 
         # The Poisson inverse is within a few counts whatever ρ is, so the search is short.
         guess = np.minimum(special.gammaincinv(events, level) / ratio, cap).astype(np.int64)
-        passing, failing, stride = guess - 1, guess + 1, 2
-        while (too_high := ~passes(passing)).any():
+        passing = guess - 1
+        failing = guess + 1
+        # Widen each bracket, first downwards and then upwards, and then bisect it.
+        stride = 2
+        too_high = ~passes(passing)
+        while too_high.any():
             failing = np.where(too_high, passing, failing)
             passing = np.where(too_high, np.maximum(passing - stride, -1), passing)
             stride *= 4
-        while (too_low := passes(failing)).any():
+            too_high = ~passes(passing)
+        too_low = passes(failing)
+        while too_low.any():
             passing = np.where(too_low, failing, passing)
             failing = np.where(too_low, np.minimum(failing + stride, cap + 1), failing)
             stride *= 4
+            too_low = passes(failing)
         while np.any(failing - passing > 1):
             middle = (passing + failing) // 2
-            good = passes(middle)
-            passing, failing = np.where(good, middle, passing), np.where(good, failing, middle)
+            middle_passes = passes(middle)
+            passing = np.where(middle_passes, middle, passing)
+            failing = np.where(middle_passes, failing, middle)
         return passing
 
 
 PRIORS = {
-    "ml": Prior(0.0, 0.0, poisson=True),
-    "jeffreys": Prior(0.5, 0.5),
-    "uniform": Prior(1.0, 1.0),
-    "rank": Prior(1.0, 0.0),
+    "ml": Prior(loudest_bin_offset=0.0, later_bin_offset=0.0, poisson=True),
+    "jeffreys": Prior(loudest_bin_offset=0.5, later_bin_offset=0.5),
+    "uniform": Prior(loudest_bin_offset=1.0, later_bin_offset=1.0),
+    "rank": Prior(loudest_bin_offset=1.0, later_bin_offset=0.0),
 }
 
 
 def prior_named(name: str) -> Prior:
+    """Look up a prior, and refuse a name that is not known."""
     require_choice("prior", name, PRIORS)
     return PRIORS[name]
 
 
 def rank_zero_doubt(name: str) -> Doubt:
-    """What to tell a user whose FAP rests on events above the whole background."""
+    """Warn that a FAP, under the prior of this name, rests on events above the background."""
     message = "the FAP rests on events louder than the whole background, so it is limited by the "
     message += "background's livetime"
     if prior_named(name).loudest_bin_offset < 1:
@@ -143,26 +155,31 @@ class CountDistribution(Hashable, Protocol):
 
     @property
     def deepest(self) -> float:
-        """The bound that takes in every ranked event."""
+        """Return the bound that takes in every ranked event."""
 
     def fap(self, bounds: ArrayLike, events: ArrayLike) -> Floats:
-        """The chance that noise puts `events` or more within each bound."""
+        """Return the chance that noise puts `events` or more within each bound."""
 
     def critical(self, faps: ArrayLike, k: int, strictly: bool = False) -> Bounds:
-        """For i = 1…k, along a new last axis, the largest bound at which i events have at most
-        each FAP, or `strictly` less."""
+        """Find the largest bound at which i events have at most each FAP, or `strictly` less.
+
+        The answers for i = 1…k lie along a new last axis.
+        """
 
     def after(self, bounds: Bounds) -> Bounds:
-        """The next larger bound at which the distribution is different."""
+        """Find the next larger bound at which the distribution is different."""
 
     def in_bins(self, bounds: Bounds, k: int) -> tuple[Floats, Floats]:
-        """For the bin up to each rising bound: P(m) for m = 0…k − 1, and P(≥ m) for m = 1…k."""
+        """Give the chances of the count m in the bin up to each rising bound.
+
+        They are P(m) for m = 0…k − 1, and P(≥ m) for m = 1…k.
+        """
 
     def binned(self, bounds: Bounds) -> BinnedNoise:
-        """The distribution of the count in the bin up to each rising bound."""
+        """Give the parameters of the count's distribution in the bin up to each rising bound."""
 
     def largest_with(self, noise: Floats) -> Bounds:
-        """The largest bound within which the `rank` prior expects at most each mean count."""
+        """Find the largest bound within which the `rank` prior expects at most each mean."""
 
 
 @dataclass(frozen=True)
@@ -182,7 +199,9 @@ class RankDistribution:
     def critical(self, faps: ArrayLike, k: int, strictly: bool = False) -> Ints:
         faps = np.asarray(faps, dtype=np.float64)
         levels = faps * (1 - 10 * TIE_SLACK) if strictly else faps
-        rows = [self.prior.critical_counts(x, k, self.ratio, self.deepest) for x in levels.flat]
+        rows = [
+            self.prior.critical_counts(level, k, self.ratio, self.deepest) for level in levels.flat
+        ]
         counts = np.reshape(rows, (*faps.shape, k))
         return np.where(strictly & (faps[..., None] == 0), -1, counts)
 
@@ -190,20 +209,22 @@ class RankDistribution:
         return bounds + 1
 
     def in_bins(self, bounds: Ints, k: int) -> tuple[Floats, Floats]:
-        prior, shapes = self.prior, self._shapes(bounds)
-        exactly = prior.probabilities(k, shapes, self.ratio)
+        shapes = self._shapes(bounds)
+        exactly = self.prior.probabilities(k, shapes, self.ratio)
         # Summed from the far end, so that a small tail keeps its digits.
-        terms = np.column_stack([exactly[:, 1:], prior.at_least(k, shapes, self.ratio)])
-        return exactly, np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]
+        terms = np.column_stack([exactly[:, 1:], self.prior.at_least(k, shapes, self.ratio)])
+        at_least = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]
+        return exactly, at_least
 
     def binned(self, bounds: Ints) -> BinnedNoise:
         shapes = self._shapes(bounds)[:, None]
-        return BinnedNoise(shapes, np.array([self.ratio]), np.zeros(len(bounds)))
+        return BinnedNoise(shapes, ratios=np.array([self.ratio]), means=np.zeros(len(bounds)))
 
     def largest_with(self, noise: Floats) -> Ints:
         return np.minimum(noise / self.ratio, self.deepest + 1).astype(np.int64) - 1
 
     def _shapes(self, bounds: Ints) -> Floats:
+        """Give each bin's shape, which is its background count plus the prior's offset."""
         shapes = np.diff(bounds, prepend=0) + self.prior.later_bin_offset
         shapes[0] += self.prior.loudest_bin_offset - self.prior.later_bin_offset
         return shapes
@@ -230,14 +251,18 @@ class LevelDistribution:
         distinct, row = np.unique(levels.ravel(), return_inverse=True)
         counts, means = self._within(distinct)
         shapes = np.where(counts >= 0, counts + self.prior.loudest_bin_offset, 0.0)
-        at_least = self._sum_of_parts(shapes, means, int(events.max(initial=1)))[1]
+        _, at_least = self._sum_of_parts(shapes, means, k=int(events.max(initial=1)))
         return at_least[row, events.ravel() - 1].reshape(levels.shape)
 
     def critical(self, faps: ArrayLike, k: int, strictly: bool = False) -> Floats:
         faps = np.asarray(faps, dtype=np.float64)[..., None]
-        allowed = faps * (1 - _STRICT_MARGIN if strictly else 1 + _SUM_TIE_SLACK)
+        if strictly:
+            allowed = faps * (1 - _STRICT_MARGIN)
+        else:
+            allowed = faps * (1 + _SUM_TIE_SLACK)
         allowed, events = np.broadcast_arrays(allowed, np.arange(1, k + 1))
-        find = self._search if len(self.background.tops) else self._invert_poisson
+        has_ranked_parts = len(self.background.tops) > 0
+        find = self._search if has_ranked_parts else self._invert_poisson
         levels = find(allowed.ravel(), events.ravel()).reshape(events.shape)
         return np.where(strictly & (faps == 0), -1.0, levels)
 
@@ -258,18 +283,22 @@ class LevelDistribution:
             counts, means = self._within(levels)
             return ((counts + 1) @ self.background.ratios + means) * self.share <= noise
 
-        low, high = (np.full(len(noise), math.log(end)) for end in (_LEAST_LEVEL, self.deepest))
+        log_low = np.full(len(noise), math.log(_LEAST_LEVEL))
+        log_high = np.full(len(noise), math.log(self.deepest))
         for _ in range(_HALVINGS):
-            passes = is_within(np.exp(middle := (low + high) / 2))
-            low, high = np.where(passes, middle, low), np.where(passes, high, middle)
+            log_middle = (log_low + log_high) / 2
+            passes = is_within(np.exp(log_middle))
+            log_low = np.where(passes, log_middle, log_low)
+            log_high = np.where(passes, log_high, log_middle)
         # Step back from the edge, so that no rounding takes in the events at the next level.
-        levels = self._last_step(np.exp(low) / (1 + 2 * LEVEL_SLACK))
+        levels = self._last_step(np.exp(log_low) / (1 + 2 * LEVEL_SLACK))
         levels = np.where(is_within(np.full(len(noise), self.deepest)), self.deepest, levels)
         return np.where(levels > 0, levels, -1.0)
 
     def _shapes_and_means(self, bounds: Floats) -> tuple[Floats, Floats]:
-        """For each bin: the shapes of the parts with a background, and the others' mean count."""
-        (counts, means), prior = self._within(bounds), self.prior
+        """Give each bin's shapes for the parts with a background, and the others' mean count."""
+        prior = self.prior
+        counts, means = self._within(bounds)
         reached = counts >= 0
         is_first = np.diff(reached, axis=0, prepend=False)
         offsets = np.where(is_first, prior.loudest_bin_offset, prior.later_bin_offset)
@@ -277,7 +306,7 @@ class LevelDistribution:
         return shapes, np.maximum(np.diff(means, prepend=0.0), 0)
 
     def _within(self, levels: Floats) -> tuple[Ints, Floats]:
-        """The ranked parts' critical counts, and the mean noise of the other parts."""
+        """Give the ranked parts' critical counts at each level, and the others' mean noise."""
         background = self.background
         counts = background.counts_at(levels)
         # A level that only rounding keeps below a step is at that step.
@@ -285,18 +314,18 @@ class LevelDistribution:
         return counts, background.noise_by_rate(np.maximum(levels, steps))
 
     def _next_step(self, levels: Floats) -> Floats:
-        """The next level at which any part's critical count grows."""
+        """Find the next level at which any part's critical count grows."""
         background = self.background
         counts = background.counts_at(levels)
         steps = np.where(counts < background.caps, (counts + 2) / background.tops, self.deepest)
         return steps.min(axis=-1, initial=self.deepest)
 
     def _is_smooth(self, levels: Floats) -> Bools:
-        """Whether some part that is ranked by FAR still gains noise at each level."""
+        """Say whether some part that is ranked by FAR still gains noise at each level."""
         return levels < self.background.ends.max(initial=-np.inf)
 
     def _last_step(self, levels: Floats) -> Floats:
-        """The least level at which the distribution is the same as at each of these."""
+        """Find the least level at which the distribution is the same as at each of these."""
         background = self.background
         steps = ((background.counts_at(levels) + 1) / background.tops).max(axis=-1, initial=0)
         steps = np.maximum(steps, background.ends.max(initial=0))
@@ -309,49 +338,59 @@ class LevelDistribution:
         """
         low = self.after(np.full(len(allowed), -1.0))
         high = np.full(len(allowed), self.deepest)
-        at_low, at_high = self.fap([low, high], events) <= allowed
-        low = np.where(at_high, high, np.where(at_low, low, -1.0))
-        rows = np.flatnonzero(at_low & ~at_high)
-        while len(rows := rows[self.after(low[rows]) < high[rows] / (1 + 3 * LEVEL_SLACK)]):
+        lowest_passes, deepest_passes = self.fap([low, high], events) <= allowed
+        low = np.where(lowest_passes, low, -1.0)
+        low = np.where(deepest_passes, high, low)
+        rows = np.flatnonzero(lowest_passes & ~deepest_passes)
+        while True:
+            is_open = self.after(low[rows]) < high[rows] / (1 + 3 * LEVEL_SLACK)
+            rows = rows[is_open]
+            if not len(rows):
+                break
             count = max(1, min(31, _POINTS_AT_ONCE // len(rows)))
-            points = self._last_step(np.geomspace(self.after(low[rows]), high[rows], count + 2))
-            points = points[1:-1]
+            with_ends = np.geomspace(self.after(low[rows]), high[rows], count + 2)
+            points = self._last_step(with_ends)[1:-1]
             passes = self.fap(points, events[rows]) <= allowed[rows]
             low[rows] = np.where(passes, points, low[rows]).max(axis=0)
             high[rows] = np.where(passes, high[rows], points).min(axis=0)
         # Between continuous levels, the bracket may have closed just short of a step that passes.
         step = self._next_step(low)
-        return np.where(at_low & (self.fap(step, events) <= allowed), np.maximum(step, low), low)
+        step_passes = lowest_passes & (self.fap(step, events) <= allowed)
+        return np.where(step_passes, np.maximum(step, low), low)
 
     def _invert_poisson(self, allowed: Floats, events: Ints) -> Floats:
-        """The same in closed form, for a search in which no part has a background."""
+        """Find the critical levels in closed form, where no part has a background."""
         corners = np.append(0, np.unique(self.background.ends))
         means = special.gammaincinv(events, np.minimum(allowed, 1)) / self.share
         levels = np.interp(means, self.background.noise_by_rate(corners), corners)
         return np.where(levels > 0, levels, -1.0)
 
     def _sum_of_parts(self, shapes: Floats, means: Floats, k: int) -> tuple[Floats, Floats]:
-        """P(m) for m = 0…k − 1 and P(≥ m) for m = 1…k, in a row for each row of `shapes`."""
-        ratios, means = self.background.ratios * self.share, means * self.share
+        """Give P(m) for m = 0…k − 1 and P(≥ m) for m = 1…k, for each row of `shapes`."""
+        ratios = self.background.ratios * self.share
+        means = means * self.share
         if self.prior.poisson or not len(ratios):
-            means, m = (means + shapes @ ratios)[:, None], np.arange(k)
-            exactly = np.exp(special.xlogy(m, means) - means - special.gammaln(m + 1))
-            return exactly, special.gammainc(m + 1, means)
-        terms = _negative_binomial_sum(shapes, ratios, means, k + _tail_terms(k, ratios))
-        rest = 1 - np.cumsum(terms[:, :k], axis=1)
-        summed = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1][:, 1 : k + 1]
-        return terms[:, :k], np.where(rest < SMALL_TAIL, summed, rest)
+            totals = (means + shapes @ ratios)[:, None]
+            m = np.arange(k)
+            exactly = np.exp(special.xlogy(m, totals) - totals - special.gammaln(m + 1))
+            return exactly, special.gammainc(m + 1, totals)
+        terms = _negative_binomial_sum(shapes, ratios, means, size=k + _tail_terms(k, ratios))
+        exactly = terms[:, :k]
+        by_subtraction = 1 - np.cumsum(exactly, axis=1)
+        from_far_end = np.cumsum(terms[:, ::-1], axis=1)[:, ::-1]
+        at_least = np.where(by_subtraction < SMALL_TAIL, from_far_end[:, 1 : k + 1], by_subtraction)
+        return exactly, at_least
 
 
 def _tail_terms(k: int, ratios: Floats) -> int:
-    """How many terms past k are needed to sum a small tail to a float's precision."""
+    """Count the terms past k that are needed to sum a small tail to a float's precision."""
     widest = float(ratios.max())
     terms = 8 + 9 * math.sqrt(k * (1 + widest)) + 37 / math.log1p(1 / widest)
     return min(int(terms), _MOST_TAIL_TERMS)
 
 
 def _negative_binomial_sum(shapes: Floats, ratios: Floats, means: Floats, size: int) -> Floats:
-    """P(m) for m < size, by Panjer's recursion. Every term is positive, so no digit is lost."""
+    """Find P(m) for m < size by Panjer's recursion, whose positive terms lose no digit."""
     powers = (ratios / (1 + ratios)) ** np.arange(1, size)[:, None]
     # Row j − 1 holds j times the rate at which the parts give j events at once.
     clusters = powers @ shapes.T
@@ -364,7 +403,7 @@ def _negative_binomial_sum(shapes: Floats, ratios: Floats, means: Floats, size: 
 
 
 def count_distribution(background: Background, livetime: Quantity, prior: str) -> CountDistribution:
-    """The distribution of noise counts in a zero-lag of this livetime, under the named prior."""
+    """Build the distribution of noise counts in this livetime, under the named prior."""
     if isinstance(background, MergedBackground):
         return LevelDistribution(prior_named(prior), background, background.share_of(livetime))
     return RankDistribution(prior_named(prior), background.ratio(livetime), background.count)

@@ -34,11 +34,13 @@ from estlimits.significance.region import Region
 
 MAX_K = 200
 _LARGE_FAP_EXCESS = 1.5
-_BINS_BETWEEN_RESCALING, _SMALL_MEAN = 16, 20
+_BINS_BETWEEN_RESCALING = 16
+_SMALL_MEAN = 20
 _UNCAPPED = 2**61
 
 
 def check_k(k: int) -> None:
+    """Refuse a number of stacked events that is not a whole number within range."""
     if isinstance(k, bool) or not isinstance(k, Integral) or not 1 <= k <= MAX_K:
         raise InputError(f"k must be a whole number from 1 to {MAX_K}, but is {k!r}")
 
@@ -78,12 +80,13 @@ class EventStackingTest:
         ranked = ranked_part(background, zerolag)
         loudest = np.sort(ranked.statistic)[::-1][: self.k]
         result = self._of_loudest(background, zerolag.livetime, loudest)
-        result = replace(result, unranked=len(zerolag) - len(ranked))
-        return replace(result, doubts=(*check_zerolag(background, zerolag), *result.doubts))
+        doubts = (*check_zerolag(background, zerolag), *result.doubts)
+        return replace(result, unranked=len(zerolag) - len(ranked), doubts=doubts)
 
     def _single_faps(
         self, background: Background, livetime: Quantity, statistic: Floats, events: Ints
     ) -> Floats:
+        """Return the chance that noise has this many `events` as loud as each `statistic`."""
         noise = count_distribution(background, livetime, self.prior)
         return noise.fap(background._bounds_of(statistic), events)
 
@@ -96,7 +99,8 @@ class EventStackingTest:
         """
         noise = count_distribution(background, livetime, self.prior)
         if not len(loudest):
-            nothing = self._region(np.full_like(noise.critical(1.0, self.k), -1), background, noise)
+            all_dropped = np.full_like(noise.critical(1.0, self.k), -1)
+            nothing = self._region(all_dropped, background, noise)
             return Significance(fap=1.0, fap_min=1.0, etf=1.0, **nothing.shown)
 
         single_faps = noise.fap(background._bounds_of(loudest), np.arange(1, len(loudest) + 1))
@@ -107,7 +111,8 @@ class EventStackingTest:
         is_above_all = background._is_above_all(loudest[stacked - 1])
         if is_above_all:
             doubts.append(rank_zero_doubt(self.prior))
-        if fap_min < 1e-300 and not (prior_named(self.prior).poisson and is_above_all):
+        is_truly_zero = prior_named(self.prior).poisson and is_above_all
+        if fap_min < 1e-300 and not is_truly_zero:
             doubts.append(underflow_doubt())
         return Significance(
             fap=region.fap,
@@ -121,40 +126,54 @@ class EventStackingTest:
     def detection_region(
         self, background: Background, livetime: Quantity, fap_threshold: float
     ) -> Region:
+        """Build the region of the zero-lags whose FAP is at most `fap_threshold`."""
         noise = count_distribution(background, livetime, self.prior)
         if fap_threshold >= 1:
             return self._region(np.full(self.k, noise.deepest), background, noise)
-        return self._region(bounds_within(fap_threshold, self.k, noise), background, noise)
+        bounds = bounds_within(fap_threshold, self.k, noise)
+        return self._region(bounds, background, noise)
 
     def observed_region(self, background: Background, zerolag: ZeroLag, with_ties: bool) -> Region:
+        """Build the region of the zero-lags that are more significant than this one."""
         noise = count_distribution(background, zerolag.livetime, self.prior)
         ranks = self._bounds_that_matter(background, zerolag.statistic)
         if len(ranks) and self._uses_own_statistic(with_ties):
             loudest = float(zerolag.statistic.max())
-            cuts = background._louder_than([loudest if loudest < np.inf else np.nan])
-            return Region(StackingRule.up_to(1), ranks, cuts, (loudest,), stacked_fap(ranks, noise))
-        bounds = self._observed_bounds(background, zerolag.livetime, [ranks], with_ties)[1]
+            # Nothing can be louder than an infinite statistic.
+            to_beat = loudest if loudest < np.inf else np.nan
+            return Region(
+                whole_rule=StackingRule.up_to(1),
+                bounds=ranks,
+                whole_cuts=background._louder_than([to_beat]),
+                thresholds=(loudest,),
+                fap=stacked_fap(ranks, noise),
+            )
+        _, bounds = self._observed_bounds(background, zerolag.livetime, [ranks], with_ties)
         return self._region(bounds[0], background, noise)
 
     def _bounds_that_matter(self, background: Background, statistic: Floats) -> Bounds:
+        """Give the rising ranks or levels of the k loudest ranked events."""
         loudest = np.sort(statistic)[::-1][: self.k]
         return background._bounds_of(loudest[loudest >= background.quietest])
 
     def _observed_bounds(
         self, background: Background, livetime: Quantity, events: Sequence[Bounds], with_ties: bool
     ) -> tuple["StackingRule", Bounds]:
+        """Give the rule, and a row of the bounds at each zero-lag's own FAP_min."""
         noise = count_distribution(background, livetime, self.prior)
         lengths = np.array([len(ranks) for ranks in events])
         present = np.arange(self.k) < lengths[:, None]
         faps = np.ones(present.shape)
-        faps[present] = noise.fap(np.concatenate(events), np.nonzero(present)[1] + 1)
-        fap_mins, which = np.unique(faps.min(axis=1), return_inverse=True)
-        bounds = noise.critical(fap_mins, self.k, strictly=not with_ties)[which]
+        stacked = np.nonzero(present)[1] + 1
+        faps[present] = noise.fap(np.concatenate(events), stacked)
+        fap_mins, row_of_zerolag = np.unique(faps.min(axis=1), return_inverse=True)
+        bounds = noise.critical(fap_mins, self.k, strictly=not with_ties)[row_of_zerolag]
         # Any event at all beats an empty zero-lag.
         bounds[lengths == 0] = noise.deepest
         return StackingRule.up_to(self.k), bounds
 
     def _uses_own_statistic(self, with_ties: bool) -> bool:
+        """Say whether the observed region is any event louder than the loudest one seen."""
         return self.k == 1 and not with_ties
 
     def regions_around(
@@ -163,6 +182,7 @@ class EventStackingTest:
         livetime: Quantity,
         suffices: Callable[[Region], bool],
     ) -> tuple[Region, Region]:
+        """Find the largest region that falls short of `suffices`, and the next larger one."""
         noise = count_distribution(background, livetime, self.prior)
         rule = StackingRule.up_to(self.k)
 
@@ -175,11 +195,15 @@ class EventStackingTest:
         return self._region(short, background, noise), self._region(enough, background, noise)
 
     def livetime_ratio_needed(self, fap_threshold: float) -> float:
+        """Find the least T_b / T_0 at which any zero-lag can reach `fap_threshold`."""
         # The most significant zero-lag has k events above the whole background.
         offset = prior_named(self.prior).loudest_bin_offset
-        return float(1 / special.betaincinv(self.k, offset, fap_threshold) - 1) if offset else 0.0
+        if not offset:
+            return 0.0
+        return float(1 / special.betaincinv(self.k, offset, fap_threshold) - 1)
 
     def depth(self, ratio: float, tail: float = 1e-17) -> float:
+        """Count the background events that decide all FAPs up to 1 − `tail`, at this T_0 / T_b."""
         # Past this rank, even k events have a FAP that is within `tail` of 1.
         return float(special.gammainccinv(self.k, tail)) / math.log1p(ratio) + 10 * self.k
 
@@ -190,6 +214,7 @@ class EventStackingTest:
         region: Region,
         fap_threshold: float | None,
     ) -> list[Doubt]:
+        """Warn if the prior makes the region's FAP look smaller than it is."""
         real_fap = stacked_fap(region.bounds, count_distribution(background, livetime, "rank"))
         # Where the loosest threshold is the loudest background event, so is every other.
         is_at_top = len(region.cuts) and background._is_above_all(region.floor)
@@ -236,13 +261,14 @@ class LoudestEventTest(EventStackingTest):
 
 @dataclass(frozen=True, eq=False)
 class StackingRule:
-    """There is a detection if, for any j, bins 0…j together hold `needed[j]` events."""
+    """The EST's rule: a detection if, for any j, bins 0…j together hold `needed[j]` events."""
 
     needed: Ints
 
     @classmethod
     @cache
     def up_to(cls, k: int) -> "StackingRule":
+        """Return the rule that i events within the i-th threshold suffice, for i = 1…k."""
         return cls(np.arange(1, k + 1))
 
     @property
@@ -271,57 +297,71 @@ class StackingRule:
         return np.any(loudest_first[:, self.needed[present] - 1] >= cuts[present], axis=1)
 
     def log_no_detection(self, means: Floats) -> Floats:
-        """ln P(no detection), by carrying the chances of each undetected total from bin to bin.
+        """Find ln P(no detection), by carrying each undetected total's chance from bin to bin.
 
         The sums are rescaled as they go, as P can be e^-1000 in an observed limit.
         """
         if not len(self.needed):
             return np.zeros(means.shape[:-1])
-        terms, widths, log_total = self._poisson_terms(means.reshape(-1, means.shape[-1]).T)
-        needed, (_, widest, problems) = self.needed.tolist(), terms.shape
+        by_bin_and_problem = means.reshape(-1, means.shape[-1]).T
+        terms, widths, log_scale = self._poisson_terms(by_bin_and_problem)
+        _, widest, problems = terms.shape
+        needed = self.needed.tolist()
         # Small means cannot move the sums out of a float's range in a few bins.
         stride = _BINS_BETWEEN_RESCALING if means.max() < _SMALL_MEAN else 1
+
+        # `staying[n]` is the chance of n events so far, with no detection. `windows[n]` is a view
+        # of the `widest` entries that end there, which makes a convolution one product.
         padded = np.zeros((widest - 1 + needed[-1], problems))
-        staying, windows = padded[widest - 1 :], sliding_window_view(padded, widest, axis=0)
+        staying = padded[widest - 1 :]
+        windows = sliding_window_view(padded, widest, axis=0)
         staying[:widest] = terms[0]
-        for j in range(1, len(needed)):
-            size, likely = needed[j], terms[j, : widths[j]]
+        for bin_index in range(1, len(needed)):
+            size = needed[bin_index]
+            width = widths[bin_index]
+            chances = terms[bin_index, :width]
             if problems == 1:
-                staying[:size, 0] = np.convolve(staying[:size, 0], likely[:, 0])[:size]
+                staying[:size, 0] = np.convolve(staying[:size, 0], chances[:, 0])[:size]
             else:
-                earlier = windows[:size, :, widest - widths[j] :]
-                staying[:size] = np.einsum("npw,wp->np", earlier, likely[::-1])
-            if j % stride == 0:
+                earlier = windows[:size, :, widest - width :]
+                staying[:size] = np.einsum("npw,wp->np", earlier, chances[::-1])
+            if bin_index % stride == 0:
                 peak = staying[:size].max(axis=0)
                 staying[:size] /= peak
-                log_total += np.log(peak)
-        return (log_total + np.log(staying.sum(axis=0))).reshape(means.shape[:-1])
+                log_scale += np.log(peak)
+        return (log_scale + np.log(staying.sum(axis=0))).reshape(means.shape[:-1])
 
     def gradient(self, means: Floats) -> Floats:
         return np.apply_along_axis(self._gradient_of_one, -1, means)
 
     def _gradient_of_one(self, means: Floats) -> Floats:
-        """The gradient for one set of means, by a forward and a backward pass.
+        """Find the gradient for one set of means, by a forward and a backward pass.
 
         At each bin, join the counts that got there with their chances of staying undetected.
         """
         terms, widths, _ = self._poisson_terms(means[:, None])
-        likely = [chances[:width, 0] for chances, width in zip(terms, widths, strict=True)]
+        chances_by_bin = [chances[:width, 0] for chances, width in zip(terms, widths, strict=True)]
         arriving = [np.ones(1)]
-        for chances, size in zip(likely, self.needed, strict=True):
+        for chances, size in zip(chances_by_bin, self.needed, strict=True):
             carried = np.convolve(arriving[-1], chances)[:size]
             arriving.append(carried / carried.max())
-        gradient, onward = np.empty(len(means)), np.ones(self.needed[-1])
-        for j in reversed(range(len(means))):
-            counts, onward = arriving[j + 1], np.append(onward[: self.needed[j]], 0)
+
+        gradient = np.empty(len(means))
+        # `onward[n]` is in proportion to the chance that n events so far never become a detection.
+        onward = np.ones(self.needed[-1])
+        for bin_index in reversed(range(len(means))):
+            arrived = arriving[bin_index + 1]
+            onward = np.append(onward[: self.needed[bin_index]], 0)
             loss = onward[:-1] - onward[1:]
-            gradient[j] = counts @ loss[: len(counts)] / (counts @ onward[: len(counts)])
-            onward = np.convolve(onward[::-1], likely[j])[: len(onward)][::-1]
+            size = len(arrived)
+            gradient[bin_index] = arrived @ loss[:size] / (arrived @ onward[:size])
+            backwards = np.convolve(onward[::-1], chances_by_bin[bin_index])
+            onward = backwards[: len(onward)][::-1]
             onward /= onward[0]
         return gradient
 
     def _poisson_terms(self, means: Floats) -> tuple[Floats, list[int], Floats]:
-        """The Poisson chances of each bin's counts, scaled so that they cannot underflow.
+        """Find the Poisson chances of each bin's counts, scaled so that they cannot underflow.
 
         `means` is indexed by bin and problem. It returns P(m) by bin, m and problem, each over its
         largest; how many of each bin's terms matter; and for each problem, the log of all that was
@@ -331,7 +371,8 @@ class StackingRule:
         # Larger counts have under 1e-17 of the chance, and only help a detection.
         largest = means.max(axis=1)
         widths = np.minimum(largest + 8 * np.sqrt(largest) + 12, self.needed).astype(np.int64)
-        m, log_means = np.arange(widths.max()), np.log(means)
+        m = np.arange(widths.max())
+        log_means = np.log(means)
         log_factorials = special.gammaln(m + 1)
         mode = np.minimum(means, widths[:, None] - 1).astype(np.int64)
         log_largest = mode * log_means - log_factorials[mode]
@@ -341,14 +382,15 @@ class StackingRule:
 
 
 def stacked_fap(bounds: Bounds, noise: CountDistribution) -> float:
-    """The chance that noise puts at least i events within bounds[i − 1], for some i."""
+    """Find the chance that noise puts at least i events within bounds[i − 1], for some i."""
     needed = np.flatnonzero(bounds >= 0) + 1
     if not len(needed):
         return 0.0
     exactly, at_least = noise.in_bins(bounds[needed - 1], len(bounds))
 
     # Sum what leaves at each bin: one minus what stays would lose everything below 1e-16.
-    fap, staying = 0.0, np.ones(1)
+    fap = 0.0
+    staying = np.ones(1)
     for bin_index, events in enumerate(needed):
         fap += staying @ at_least[bin_index, events - 1 - np.arange(len(staying))]
         staying = np.convolve(staying, exactly[bin_index, :events])[:events]
@@ -356,52 +398,74 @@ def stacked_fap(bounds: Bounds, noise: CountDistribution) -> float:
 
 
 def next_fap_min(bounds: Bounds, noise: CountDistribution) -> float | None:
-    """The least FAP_min that widens any of the bounds. None if they take in everything."""
+    """Find the least FAP_min that widens any of the bounds; None if they take in everything."""
     can_widen = bounds < noise.deepest
     if not can_widen.any():
         return None
-    return float(noise.fap(noise.after(bounds), np.arange(1, len(bounds) + 1))[can_widen].min())
+    faps_if_wider = noise.fap(noise.after(bounds), np.arange(1, len(bounds) + 1))
+    return float(faps_if_wider[can_widen].min())
 
 
 def largest_bounds(
     accepts: Callable[[Bounds], bool], k: int, noise: CountDistribution, guess: float
 ) -> Bounds:
-    """The bounds of the largest FAP_min that `accepts`, which must be monotonic.
+    """Find the bounds of the largest FAP_min that `accepts`, which must be monotonic.
 
     `guess` is a FAP_min near the answer.
     """
-    low, high = guess, 1.0
-    while not accepts(bounds := noise.critical(low, k)):
+    # Go down in ever longer strides, until a FAP_min is accepted.
+    low = guess
+    high = 1.0
+    bounds = noise.critical(low, k)
+    while not accepts(bounds):
         if low == 0:
             return np.full_like(bounds, -1)
-        low, high = low * min(0.25, low / high) ** 2, low
-    while (following := next_fap_min(bounds, noise)) is not None:
+        shrinking = min(0.25, low / high) ** 2
+        high = low
+        low = low * shrinking
+        bounds = noise.critical(low, k)
+
+    # Go up by the least step, which shows when to stop, and then bisect, which is fast.
+    while True:
+        following = next_fap_min(bounds, noise)
+        if following is None:
+            return bounds
         wider = noise.critical(following, k)
+        if not accepts(wider):
+            return bounds
         # Where levels are continuous, the next one may be too close to tell apart.
-        if not accepts(wider) or (high <= low * (1 + 1e-10) and wider.dtype.kind == "f"):
-            break
-        bounds, low = wider, max(following, low)
+        are_levels = wider.dtype.kind == "f"
+        if are_levels and high <= low * (1 + 1e-10):
+            return bounds
+        bounds = wider
+        low = max(following, low)
+
         middle = math.sqrt(max(low, 1e-300)) * math.sqrt(high)
         if middle > low:
             wider = noise.critical(middle, k)
             if accepts(wider):
-                bounds, low = wider, middle
+                bounds = wider
+                low = middle
             else:
                 high = middle
-    return bounds
 
 
 def bounds_within(threshold: float, k: int, noise: CountDistribution) -> Bounds:
-    """The bounds of the detection region "stacked FAP ≤ threshold"."""
+    """Find the bounds of the largest region whose stacked FAP is within the threshold."""
     if not isinstance(noise, RankDistribution):
         return _search_within(threshold, k, noise)
     # A deep background's region does not depend on its size, so backgrounds can share it.
     counts = _remembered(threshold, k, replace(noise, deepest=_UNCAPPED))
-    return (counts if counts[-1] < noise.deepest else _remembered(threshold, k, noise)).copy()
+    if counts[-1] >= noise.deepest:
+        counts = _remembered(threshold, k, noise)
+    return counts.copy()
 
 
 def _search_within(threshold: float, k: int, noise: CountDistribution) -> Bounds:
-    return largest_bounds(lambda b: stacked_fap(b, noise) <= threshold, k, noise, threshold / k)
+    def is_within(bounds: Bounds) -> bool:
+        return stacked_fap(bounds, noise) <= threshold
+
+    return largest_bounds(is_within, k, noise, guess=threshold / k)
 
 
 _remembered = lru_cache(maxsize=4096)(_search_within)

@@ -47,6 +47,7 @@ class KolmogorovSmirnovTest(SimpleTest):
         gaps = _largest_gaps(background, zerolags)
 
         def kind(events: int) -> Hashable:
+            """Give one key to the zero-lags whose gaps have the same distribution."""
             if _is_exact(background, events):
                 return background.count, events
             return _effective_size(background, events)
@@ -54,7 +55,8 @@ class KolmogorovSmirnovTest(SimpleTest):
         def is_within(trial: int, threshold: float) -> bool:
             events = int(zerolags.counts[trial])
             if not _is_exact(background, events):
-                for low, high in _fap_bounds(gaps[trial], _effective_size(background, events)):
+                size = _effective_size(background, events)
+                for low, high in _fap_bounds(gaps[trial], size):
                     if not low <= threshold <= high:
                         return high < threshold
             return _fap_of_gap(background, zerolags[trial], gaps[trial]) <= threshold
@@ -62,19 +64,19 @@ class KolmogorovSmirnovTest(SimpleTest):
         return self._cuts.decide(gaps, zerolags.counts, kind, is_within, thresholds)
 
     def _fap(self, background: Background, zerolag: ZeroLag) -> float:
-        return _fap_of_gap(
-            background, zerolag, _largest_gaps(background, ZeroLagBatch.of(zerolag))[0]
-        )
+        [gap] = _largest_gaps(background, ZeroLagBatch.of(zerolag))
+        return _fap_of_gap(background, zerolag, gap)
 
 
 def _largest_gaps(background: Background, zerolags: ZeroLagBatch) -> Floats:
-    """The statistic D of each zero-lag: the largest gap between the cumulative distributions."""
-    ordered, events = background.ladder_from(), zerolags.loudest_first
+    """Find each zero-lag's D, the largest gap between the two cumulative distributions."""
+    ordered = background.ladder_from()
+    events = zerolags.loudest_first
     at_or_above = ordered.values.searchsorted(events)
-    ties = ordered.values.take(at_or_above, mode="clip") == events
-    share_from, share_above = (
-        ordered.weight_from[j] / ordered.weight_from[0] for j in (at_or_above, at_or_above + ties)
-    )
+    is_tied = ordered.values.take(at_or_above, mode="clip") == events
+    total = ordered.weight_from[0]
+    share_from = ordered.weight_from[at_or_above] / total
+    share_above = ordered.weight_from[at_or_above + is_tied] / total
     louder = np.arange(events.shape[1])
     size = np.maximum(zerolags.counts, 1)[:, None]
     gaps = np.maximum((louder + 1) / size - share_from, share_above - louder / size)
@@ -82,11 +84,12 @@ def _largest_gaps(background: Background, zerolags: ZeroLagBatch) -> Floats:
 
 
 def _fap_of_gap(background: Background, zerolag: ZeroLag, gap: float) -> float:
-    """The two-sided FAP of a gap, as `scipy.stats.ks_2samp` gives it."""
+    """Find the two-sided FAP of a gap, as `scipy.stats.ks_2samp` gives it."""
     from scipy import stats  # slow to import, and most runs never need it
 
     if not _is_exact(background, len(zerolag)):
-        return float(np.clip(stats.kstwo.sf(gap, _effective_size(background, len(zerolag))), 0, 1))
+        size = _effective_size(background, len(zerolag))
+        return float(np.clip(stats.kstwo.sf(gap, size), 0, 1))
     ordered = background.ladder_from()
     rows = np.repeat(ordered.values, -np.diff(ordered.rank_from))
     with warnings.catch_warnings():
@@ -96,13 +99,15 @@ def _fap_of_gap(background: Background, zerolag: ZeroLag, gap: float) -> float:
 
 
 def _fap_bounds(gap: float, size: int) -> Iterator[tuple[float, float]]:
-    """Bounds on SciPy's FAP that cost far less than it does, the cheapest first."""
+    """Yield bounds on SciPy's FAP that cost far less than it does, the cheapest first."""
     # Gaps of both signs are rarer together than if they were independent.
     one_sided = _one_sided_fap(gap, size)
     yield (2 - one_sided) * one_sided * (1 - _SLACK), 2 * one_sided * (1 + _SLACK)
     if size <= _LARGEST_DURBIN and size * gap > 1:
         fap = 1 - _chance_of_smaller_gap(gap, size)
-        slack = _ROUNDING + (0 if size <= _LARGEST_EXACT_TWO_SIDED else _SLACK * fap)
+        slack = _ROUNDING
+        if size > _LARGEST_EXACT_TWO_SIDED:
+            slack += _SLACK * fap
         yield fap - slack, fap + slack
 
 
@@ -113,9 +118,10 @@ def _one_sided_fap(gap: float, size: int) -> float:
 
 
 def _chance_of_smaller_gap(gap: float, size: int) -> float:
-    """Durbin's formula: an entry in a power of a matrix, which adds one event at each step."""
+    """Find P(D < gap) by Durbin's formula, from a power of a matrix that adds one event."""
     k = math.ceil(size * gap)
-    excess, order = k - size * gap, np.arange(1, 2 * k)
+    excess = k - size * gap
+    order = np.arange(1, 2 * k)
     steps = order[:, None] - order + 1
     matrix = (steps >= 0).astype(float)
     matrix[:, 0] -= excess**order
@@ -127,7 +133,7 @@ def _chance_of_smaller_gap(gap: float, size: int) -> float:
 
 
 def _is_exact(background: Background, events: int) -> bool:
-    """Whether SciPy would count paths exactly: the samples are small, and have whole weights."""
+    """Say whether SciPy would count paths exactly, as for small samples with whole weights."""
     if max(background.count, events) > _LARGEST_EXACT_SAMPLE:
         return False
     ordered = background.ladder_from()
@@ -135,5 +141,5 @@ def _is_exact(background: Background, events: int) -> bool:
 
 
 def _effective_size(background: Background, events: int) -> int:
-    """The size m n / (m + n) of the one-sample test that approximates this one."""
+    """Return the size m n / (m + n) of the one-sample test that approximates this one."""
     return max(1, round(events * background.total_weight / (events + background.total_weight)))

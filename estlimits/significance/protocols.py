@@ -27,61 +27,69 @@ def supporting(test: object, protocol: Callable[..., Offer]) -> Offer | None:
 
     `isinstance` would not do: it cannot see through a wrapper that passes attributes on.
     """
-    members = {name: member for name, member in vars(protocol).items() if "__" not in name}
-    names = [name for name in members if isinstance(members[name], FunctionType | property)]
-    return cast(Offer, test) if all(hasattr(test, name) for name in names) else None
+    for name, member in vars(protocol).items():
+        is_required = "__" not in name and isinstance(member, FunctionType | property)
+        if is_required and not hasattr(test, name):
+            return None
+    return cast(Offer, test)
 
 
 class Batched(Protocol):
-    """For a test that can find many zero-lags' FAPs in one call."""
+    """A test that can find many zero-lags' FAPs in one call."""
 
     def batch(self, background: Background, zerolags: ZeroLagBatch) -> Floats:
-        """The FAP of each zero-lag."""
+        """Return the FAP of each zero-lag."""
 
 
 class HasFloor(Protocol):
-    """For a test that ignores quiet events, so that trials need not draw them."""
+    """A test that ignores quiet events, so that trials need not draw them."""
 
     def floor(self, background: Background, livetime: Quantity, fap_threshold: float) -> float:
-        """A statistic below which events cannot matter."""
+        """Return a statistic below which events cannot matter."""
 
 
 class Deciding(Protocol):
-    """For a test that can tell a detection faster than it can find a FAP."""
+    """A test that can tell a detection faster than it can find a FAP."""
 
     def decide(self, background: Background, zerolags: ZeroLagBatch, thresholds: Floats) -> Bools:
-        """FAP ≤ threshold: a row for each threshold, a column for each zero-lag."""
+        """Say whether FAP ≤ threshold: a row for each threshold, a column for each zero-lag."""
 
 
 class ChecksBackground(Protocol):
-    """For a test that some backgrounds do not suit."""
+    """A test that can say when a background does not suit it."""
 
     def background_doubts(self, background: Background) -> list[Doubt]:
-        """The doubts that hold for any zero-lag, and so for a limit too."""
+        """List the doubts that hold for any zero-lag, and so for a limit too."""
 
 
 class WarnsOfBackground(Protocol):
-    """The simpler form of `ChecksBackground`, for plug-ins."""
+    """A plug-in that says in plain words when a background does not suit it."""
 
     def background_warnings(self, background: Background) -> list[str]:
-        """The same in plain words, with no codes."""
+        """List the warnings that hold for any zero-lag, as messages with no codes."""
 
 
 def doubts_on_background(test: object, background: Background) -> list[Doubt]:
-    """What a test says of a background, in either form. A message in both counts once."""
-    checking, warning = supporting(test, ChecksBackground), supporting(test, WarnsOfBackground)
-    doubts = [] if checking is None else checking.background_doubts(background)
-    texts = [] if warning is None else warning.background_warnings(background)
-    coded = messages(doubts)
-    return [*doubts, *(Doubt("other", text, "either") for text in texts if text not in coded)]
+    """Gather what a test says of a background, in either form. A message in both counts once."""
+    doubts = []
+    checking = supporting(test, ChecksBackground)
+    if checking is not None:
+        doubts = list(checking.background_doubts(background))
+    warning = supporting(test, WarnsOfBackground)
+    if warning is not None:
+        coded = messages(doubts)
+        for text in warning.background_warnings(background):
+            if text not in coded:
+                doubts.append(Doubt("other", text, "either"))
+    return doubts
 
 
 class CountsEvents(Protocol):
-    """For a test whose ties must always be counted cautiously in an observed limit."""
+    """A test whose ties must always be counted cautiously in an observed limit."""
 
     @property
     def counts_events(self) -> bool:
-        """Whether the FAP depends on a count alone, so that zero-lags very often tie."""
+        """Say whether the FAP depends on a count alone, so that zero-lags very often tie."""
 
 
 class Solvable(Protocol):
@@ -94,29 +102,29 @@ class Solvable(Protocol):
     def detection_region(
         self, background: Background, livetime: Quantity, fap_threshold: float
     ) -> Region:
-        """The zero-lags whose FAP is at most `fap_threshold`."""
+        """Build the region of the zero-lags whose FAP is at most `fap_threshold`."""
 
     def observed_region(self, background: Background, zerolag: ZeroLag, with_ties: bool) -> Region:
-        """The region of an observed limit."""
+        """Build the region of the zero-lags that are more significant than this one."""
 
     def _bounds_that_matter(self, background: Background, statistic: Floats) -> Bounds:
-        """The rising ranks or levels of those events of a zero-lag that its FAP depends on."""
+        """Give the rising ranks or levels of the events that a zero-lag's FAP depends on."""
 
     def _observed_bounds(
         self, background: Background, livetime: Quantity, events: Sequence[Bounds], with_ties: bool
     ) -> tuple[Rule, Bounds]:
-        """The observed regions of many zero-lags at once: a row of bounds for each."""
+        """Build the observed regions of many zero-lags: one rule, and a row of bounds each."""
 
     def _uses_own_statistic(self, with_ties: bool) -> bool:
-        """Whether the observed region is simply "any event louder than the loudest one seen"."""
+        """Say whether the observed region is any event louder than the loudest one seen."""
 
     def regions_around(
         self, background: Background, livetime: Quantity, suffices: Callable[[Region], bool]
     ) -> tuple[Region, Region]:
-        """The largest region that falls short of `suffices`, and the next larger one."""
+        """Find the largest region that falls short of `suffices`, and the next larger one."""
 
     def depth(self, ratio: float, tail: float = 1e-17) -> float:
-        """How many background events decide all FAPs up to 1 − `tail`, at this T_0 / T_b."""
+        """Count the background events that decide all FAPs up to 1 − `tail`, at this T_0 / T_b."""
 
     def _region_doubts(
         self,
@@ -125,10 +133,10 @@ class Solvable(Protocol):
         region: Region,
         fap_threshold: float | None,
     ) -> list[Doubt]:
-        """The doubts on any limit from this region. An observed limit has no threshold."""
+        """List the doubts on any limit from this region. An observed one has no threshold."""
 
     def livetime_ratio_needed(self, fap_threshold: float) -> float:
-        """The least T_b / T_0 at which any zero-lag can reach `fap_threshold`."""
+        """Find the least T_b / T_0 at which any zero-lag can reach `fap_threshold`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -186,9 +194,9 @@ class Significance(Summarised):
 
     def _summary(self) -> tuple[str, list[tuple[str, object]]]:
         return f"False-alarm probability: {self.fap:.3g}", [
-            ("trials factor", self.etf and f"{self.etf:.3g}"),
+            ("trials factor", f"{self.etf:.3g}" if self.etf else self.etf),
             ("score", self.score),
-            ("events that count", len(self.events) or None),
+            ("events that count", len(self.events) if self.events else None),
             *as_facts(self.doubts),
         ]
 
@@ -202,13 +210,14 @@ class Repeatable(Protocol):
     def _of_loudest(
         self, background: Background, livetime: Quantity, loudest: Floats
     ) -> Significance:
-        """The result for a zero-lag's k loudest ranked events, loudest first."""
+        """Test a zero-lag's k loudest ranked events, which come loudest first."""
 
     def _single_faps(
         self, background: Background, livetime: Quantity, statistic: Floats, events: Ints
     ) -> Floats:
-        """The chance that noise has this many `events` at least as loud as each `statistic`."""
+        """Return the chance that noise has this many `events` as loud as each `statistic`."""
 
 
 def underflow_doubt() -> Doubt:
+    """Warn that a FAP is too small for a float."""
     return Doubt("fap-underflow", "the FAP is below 1e-300, too small to be computed")

@@ -27,29 +27,32 @@ class Rule(Protocol):
 
     @property
     def enough(self) -> Ints:
-        """For each bin: so many events, in it or in louder bins, are always a detection."""
+        """Give for each bin the count, in it or louder bins, that is always a detection."""
 
     @property
     def stacks(self) -> Ints:
-        """For i = 1, 2…, the last bin within which i events are a detection, or else −1."""
+        """Give for i = 1, 2… the last bin within which i events are a detection, or else −1."""
 
     def on(self, kept: Bools) -> "Rule":
-        """The same rule without some bins, which no event can reach."""
+        """Make the rule for the `kept` bins alone. No event can reach the others."""
 
     def detects(self, in_bin: Ints) -> Bools:
-        """`in_bin` has a row for each bin, and a column for each zero-lag. It may be changed."""
+        """Say which zero-lags are detections, from their counts.
+
+        `in_bin` has a row for each bin, and a column for each zero-lag. It may be changed.
+        """
 
     def detects_listed(self, bin_index: Ints, trial: Ints, trials: int) -> Bools:
-        """The same from each event's bin and zero-lag."""
+        """Say which zero-lags are detections, from each event's bin and zero-lag."""
 
     def detects_sorted(self, loudest_first: Floats, cuts: Floats) -> Bools:
-        """The same from a row of falling statistics for each zero-lag, padded with NaN."""
+        """Say which rows of falling statistics, padded with NaN, are detections."""
 
     def log_no_detection(self, means: Floats) -> Floats:
-        """ln P(no detection) for independent Poisson counts, with the bins along the last axis."""
+        """Return ln P(no detection) for Poisson counts, with the bins along the last axis."""
 
     def gradient(self, means: Floats) -> Floats:
-        """−∂ ln P / ∂ mean for each bin: how much one more event there helps a detection."""
+        """Return −∂ ln P / ∂ mean for each bin: how much one more event there helps."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +74,8 @@ class Region:
     @classmethod
     def of(cls, rule: Rule, bounds: Bounds, fap: float, background: Background) -> "Region":
         """Make the region by looking up each bound's statistic in the background."""
-        shown = background._thresholds_at(bounds).tolist()
-        thresholds = tuple(None if math.isnan(at) else at for at in shown)
+        statistics = background._thresholds_at(bounds).tolist()
+        thresholds = tuple(None if math.isnan(statistic) else statistic for statistic in statistics)
         return cls(rule, bounds, background._cuts_at(bounds), thresholds, fap)
 
     @cached_property
@@ -85,34 +88,41 @@ class Region:
 
     @property
     def stack_bounds(self) -> Bounds:
-        """For i = 1, 2…, the bound within which i events are a detection."""
+        """Give for i = 1, 2… the bound within which i events are a detection."""
         return np.append(self.bounds, -1)[self.whole_rule.stacks]
 
     @property
     def shown(self) -> dict[str, Any]:
-        """The fields of a result that describe the region."""
+        """Give the fields of a result that describe the region."""
         bounds = tuple(bound if bound >= 0 else None for bound in self.stack_bounds.tolist())
-        name = "critical_counts" if self.bounds.dtype.kind == "i" else "critical_levels"
-        thresholds = tuple((*self.thresholds, None)[j] for j in self.whole_rule.stacks)
+        are_ranks = self.bounds.dtype.kind == "i"
+        name = "critical_counts" if are_ranks else "critical_levels"
+        # A stack that no bin serves has the index −1, and so no threshold.
+        padded = (*self.thresholds, None)
+        thresholds = tuple(padded[bin_index] for bin_index in self.whole_rule.stacks)
         return {name: bounds, "thresholds": thresholds, **self.facts}
 
     @property
     def floor(self) -> float:
-        """The lowest cut. Quieter events cannot matter."""
+        """Return the lowest cut, below which events cannot matter."""
         return float(self.cuts[-1]) if len(self.cuts) else np.inf
 
     @property
     def takes_any_event(self) -> bool:
-        """Whether one event at the floor is a detection."""
-        return bool(len(self.cuts) and self.detects_sorted(np.array([[self.floor]]))[0])
+        """Say whether one event at the floor is a detection."""
+        if not len(self.cuts):
+            return False
+        return bool(self.detects_sorted(np.array([[self.floor]]))[0])
 
     def noise_in_bins(self, background: Background, livetime: Quantity) -> Floats:
-        """The mean number of noise events in each bin."""
+        """Give the mean number of noise events in each bin."""
         return np.diff(background._noise_from(self.cuts, livetime), prepend=0.0)
 
     def detects(self, zerolags: ZeroLagBatch) -> Bools:
+        """Say whether each zero-lag is inside the region."""
         bin_index = first_reached(self.cuts, zerolags.statistic)
-        return self.rule.detects(self.counts(bin_index, zerolags.trial, zerolags.size)[:-1])
+        in_bin = self.counts(bin_index, zerolags.trial, zerolags.size)
+        return self.rule.detects(in_bin[:-1])
 
     def counts(self, bin_index: NDArray[np.integer], trial: Ints, trials: int) -> Ints:
         """Count each trial's events: a row for each bin, and a last one for those below all."""
@@ -121,4 +131,5 @@ class Region:
         return np.bincount(cells, minlength=(len(self.cuts) + 1) * trials).reshape(-1, trials)
 
     def detects_sorted(self, loudest_first: Floats) -> Bools:
+        """Say which rows of falling statistics, padded with NaN, are inside the region."""
         return self.rule.detects_sorted(loudest_first, self.cuts)

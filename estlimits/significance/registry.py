@@ -120,19 +120,21 @@ BUILT_IN = {
 
 
 def has_option(name: str, option: str) -> bool:
-    """Whether the test of this name takes a field of `Options`. A plug-in takes none."""
+    """Say whether the test of this name takes a field of `Options`. A plug-in takes none."""
     return name in BUILT_IN and option in BUILT_IN[name].options
 
 
 def load_test(name: str, options: Options, search_path: Sequence[str] = ()) -> ConsistencyTest:
     """Make the test that a config names. A plug-in's module may lie in `search_path`."""
-    if entry := BUILT_IN.get(name):
-        return entry.make(*(getattr(options, option) for option in entry.options))
-    return PlugIn(name, tuple(search_path))
+    if name not in BUILT_IN:
+        return PlugIn(name, tuple(search_path))
+    entry = BUILT_IN[name]
+    arguments = [getattr(options, option) for option in entry.options]
+    return entry.make(*arguments)
 
 
 def as_test(test: ConsistencyTest | str) -> ConsistencyTest:
-    """A test as the public functions take it: itself, or its name with the usual options."""
+    """Take a test as it is, or make the one of this name with the usual options."""
     return load_test(test, Options()) if isinstance(test, str) else test
 
 
@@ -140,7 +142,8 @@ class PlugIn:
     """A user's test, under its name in the config. Other processes load it again by that name."""
 
     def __init__(self, name: str, search_path: tuple[str, ...]) -> None:
-        self.name, self._search_path = name, search_path
+        self.name = name
+        self._search_path = search_path
         self._test = _load(name, search_path)
 
     def __call__(self, background: Background, zerolag: ZeroLag) -> Any:
@@ -154,15 +157,19 @@ class PlugIn:
 
     @property
     def source_file(self) -> str | None:
-        return getattr(sys.modules.get(self._test.__module__), "__file__", None)
+        """Return the path of the file that defines the test, if it has one."""
+        module = sys.modules.get(self._test.__module__)
+        return getattr(module, "__file__", None)
 
 
 def _load(name: str, search_path: tuple[str, ...]) -> ConsistencyTest:
     """Import a plug-in. If it is a class, make an instance with no arguments."""
     registered = {point.name: point for point in entry_points(group=ENTRY_POINT_GROUP)}
     if name not in registered and ":" not in name:
-        hint = nearest_hint(name, [*BUILT_IN, *registered])
-        hint = 'list several as ["let", "est"]' if "," in name else hint
+        if "," in name:
+            hint = 'list several as ["let", "est"]'
+        else:
+            hint = nearest_hint(name, [*BUILT_IN, *registered])
         raise InputError(f'unknown test {name!r}; {hint} (a plug-in is named "module:function")')
     # Last on the path, so that a file beside a config cannot shadow an installed package.
     added = [folder for folder in search_path if folder not in sys.path]
@@ -170,7 +177,8 @@ def _load(name: str, search_path: tuple[str, ...]) -> ConsistencyTest:
     try:
         importlib.invalidate_caches()
         test = registered[name].load() if name in registered else _attribute(name)
-        test = test() if inspect.isclass(test) else test
+        if inspect.isclass(test):
+            test = test()
     except Exception as error:
         raise InputError(
             f"test {name!r} cannot be loaded: {type(error).__name__}: {error}"
@@ -183,10 +191,15 @@ def _load(name: str, search_path: tuple[str, ...]) -> ConsistencyTest:
 
 
 def _attribute(name: str) -> Any:
+    """Import the object that "package.module:name" stands for."""
     module, _, path = name.partition(":")
     return attrgetter(path)(importlib.import_module(module))
 
 
 def by_priority(names: Iterable[str]) -> list[str]:
-    """Tests in the order in which they head a report: stacking tests first, and the LET last."""
-    return sorted(names, key=lambda name: -BUILT_IN[name].priority if name in BUILT_IN else 0)
+    """Sort tests as they head a report: stacking tests first, and the LET last."""
+
+    def priority(name: str) -> int:
+        return BUILT_IN[name].priority if name in BUILT_IN else 0
+
+    return sorted(names, key=priority, reverse=True)

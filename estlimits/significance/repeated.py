@@ -43,7 +43,7 @@ def repeated_test(
     --------
     >>> background = el.Background(range(1000), "1000 yr")
     >>> rounds = el.repeated_test(el.LoudestEventTest(), background, el.ZeroLag([999, 400], "1 yr"))
-    >>> [(one.events, one.fap <= 0.003) for one in rounds]
+    >>> [(result.events, result.fap <= 0.003) for result in rounds]
     [((999.0,), True), ((400.0,), False)]
     """
     repeatable = supporting(test, Repeatable)
@@ -56,12 +56,12 @@ def repeated_test(
     falling = np.sort(zerolag.statistic)[::-1]
     ranked = falling[len(first.events) : len(falling) - first.unranked]
     rounds = [first]
-    for result, events in _detections(
-        repeatable, background, zerolag.livetime, ranked, fap_threshold
-    ):
+    further = _detections(repeatable, background, zerolag.livetime, ranked, fap_threshold)
+    for result, events in further:
         rounds.append(replace(result, events=events, unranked=first.unranked))
-    removed = sum(len(one.events) for one in rounds)
-    return [*rounds, test(background, ZeroLag(falling[removed:], zerolag.livetime))]
+    removed = sum(len(detection.events) for detection in rounds)
+    rest = ZeroLag(falling[removed:], zerolag.livetime)
+    return [*rounds, test(background, rest)]
 
 
 def _detections(
@@ -75,35 +75,44 @@ def _detections(
 
     A huge zero-lag has long runs of rounds at the same ranks, which share one result.
     """
-    start, last_ranks = 0, None
+    start = 0
+    last_ranks = None
     while True:
         loudest = falling[start : start + test.k]
-        if (ranks := background._bounds_of(loudest).tolist()) != last_ranks:
-            result, last_ranks = test._of_loudest(background, livetime, loudest), ranks
+        ranks = background._bounds_of(loudest).tolist()
+        if ranks != last_ranks:
+            result = test._of_loudest(background, livetime, loudest)
+            last_ranks = ranks
         if result.fap > fap_threshold:
             return
-        yield result, tuple(loudest[: len(result.events)].tolist())
-        start += len(result.events)
+        stacked = len(result.events)
+        yield result, tuple(loudest[:stacked].tolist())
+        start += stacked
 
 
 def removed_by_repeating(
     test: Repeatable, background: Background, region: Region, zerolags: ZeroLagBatch
 ) -> Bools:
-    """Which events repeated testing takes out of each zero-lag, with `region` as a detection."""
+    """Mark the events that repeated testing takes out, with `region` as a detection."""
     loudest = np.pad(zerolags.loudest_first, [(0, 0), (0, test.k)], constant_values=np.nan)
-    removed, active = np.zeros(zerolags.size, np.int64), np.arange(zerolags.size)
+    removed = np.zeros(zerolags.size, np.int64)
+    active = np.arange(zerolags.size)
     while len(active):
-        top = loudest[active[:, None], removed[active, None] + np.arange(test.k)]
+        next_k = removed[active, None] + np.arange(test.k)
+        top = loudest[active[:, None], next_k]
         detected = region.detects_sorted(top)
-        active, top = active[detected], top[detected]
-        present, faps = ~np.isnan(top), np.full(top.shape, np.inf)
-        events = np.nonzero(present)[1] + 1
-        faps[present] = test._single_faps(background, zerolags.livetime, top[present], events)
+        active = active[detected]
+        top = top[detected]
+        present = ~np.isnan(top)
+        stacked = np.nonzero(present)[1] + 1
+        faps = np.full(top.shape, np.inf)
+        faps[present] = test._single_faps(background, zerolags.livetime, top[present], stacked)
+        # Of the stacks with the least FAP, the largest is taken out.
         removed[active] += test.k - faps[:, ::-1].argmin(axis=1)
 
+    # An event's place in its zero-lag is 0 for the loudest.
     order = np.lexsort((-zerolags.statistic, zerolags.trial))
+    starts = np.cumsum(zerolags.counts) - zerolags.counts
     place = np.empty(len(order), np.int64)
-    place[order] = np.arange(len(order)) - np.repeat(
-        np.cumsum(zerolags.counts) - zerolags.counts, zerolags.counts
-    )
+    place[order] = np.arange(len(order)) - np.repeat(starts, zerolags.counts)
     return place < removed[zerolags.trial]

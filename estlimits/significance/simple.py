@@ -31,17 +31,19 @@ class SimpleTest(ABC):
         )
 
     def background_doubts(self, background: Background) -> list[Doubt]:
+        """List the doubts that hold for any zero-lag, and so for a limit too."""
         return []
 
     def background_warnings(self, background: Background) -> list[str]:
+        """List the messages of the doubts that hold for any zero-lag."""
         return [doubt.message for doubt in self.background_doubts(background)]
 
     @abstractmethod
     def _fap(self, background: Background, zerolag: ZeroLag) -> float:
-        """The FAP of a zero-lag that has events, all of them ranked."""
+        """Find the FAP of a zero-lag that has events, all of them ranked."""
 
     def _doubts(self, background: Background, zerolag: ZeroLag) -> list[Doubt]:
-        """Any doubts that are particular to this test and this zero-lag."""
+        """List the doubts that are particular to this test and this zero-lag."""
         return []
 
 
@@ -62,7 +64,7 @@ class ScoreCuts:
         is_within: Callable[[int, float], bool],
         thresholds: Floats,
     ) -> Bools:
-        """FAP ≤ threshold: a row for each threshold, a column for each zero-lag.
+        """Say whether FAP ≤ threshold: a row for each threshold, a column for each zero-lag.
 
         `is_within(trial, threshold)` says whether that zero-lag's FAP is within the threshold.
 
@@ -77,15 +79,18 @@ class ScoreCuts:
             rising = scores[trials]
             for row, threshold in enumerate(thresholds.tolist()):
                 key = (kind_of_count(count), threshold)
-                fails, passes = self._known.get(key, (-math.inf, math.inf))
-                while (low := rising.searchsorted(fails, "right")) < (
-                    high := rising.searchsorted(passes)
-                ):
+                failing_score, passing_score = self._known.get(key, (-math.inf, math.inf))
+                while True:
+                    # The zero-lags from `low` up to `high` are not yet decided.
+                    low = rising.searchsorted(failing_score, "right")
+                    high = rising.searchsorted(passing_score)
+                    if low >= high:
+                        break
                     middle = (low + high) // 2
                     if is_within(int(trials[middle]), threshold):
-                        passes = rising[middle]
+                        passing_score = rising[middle]
                     else:
-                        fails = rising[middle]
-                self._known[key] = (fails, passes)
+                        failing_score = rising[middle]
+                self._known[key] = (failing_score, passing_score)
                 detected[row, trials[high:]] = True
         return detected

@@ -21,19 +21,20 @@ from estlimits.significance.region import Region
 
 # The slides contradict the formula if, at one of these multiples of the threshold, a binomial count
 # would be as large with less than this chance.
-_MULTIPLES, _UNLIKELY = (1, 3, 10), 0.01
+_MULTIPLES = (1, 3, 10)
+_UNLIKELY = 0.01
 _LEAST_FAP = 1e-300
 
 
 class Excess(NamedTuple):
-    """So many slides reach this FAP, where the formula expects far fewer."""
+    """Says that so many slides reach this FAP, where the formula expects far fewer."""
 
     fap: float
     slides: int
 
 
 def levels_checked(fap_threshold: float) -> list[float]:
-    """The FAPs at which the slides are compared with the formula."""
+    """List the FAPs at which the slides are compared with the formula."""
     return [fap_threshold * times for times in _MULTIPLES if fap_threshold * times < 0.5]
 
 
@@ -49,7 +50,7 @@ class SlideTrials:
     def of(
         cls, test: ConsistencyTest, search: Search, largest_fap: float
     ) -> "SlideTrials | NoSlides":
-        """The trials, if they hold for FAPs up to `largest_fap`. Otherwise, why there are none."""
+        """Set up trials that hold for FAPs up to `largest_fap`, or say why there are none."""
         slides = search._slides
         if isinstance(slides, NoSlides):
             return slides
@@ -61,13 +62,14 @@ class SlideTrials:
         return trials
 
     def is_complete(self, fap: float) -> bool:
-        """Whether the slides have every event that bears on reaching this FAP."""
+        """Say whether the slides have every event that bears on reaching this FAP."""
         thinned = self.slides.thinned
         return thinned == -np.inf or self._decider(fap).floor > thinned
 
     def reaching(self, fap: float) -> int:
         """Count the slides whose FAP, by the formula, is at most this."""
-        if (fap := fap * (1 + TIE_WIDTH)) >= 1:
+        fap = fap * (1 + TIE_WIDTH)
+        if fap >= 1:
             return self.slides.size
         if supporting(self.test, Solvable) is not None:
             return self.within(self._decider(fap).regions[0])
@@ -77,22 +79,26 @@ class SlideTrials:
 
     def within(self, region: Region) -> int:
         """Count the slides that a region calls detections."""
-        reached, slides = region.bounds >= 0, self.slides
+        reached = region.bounds >= 0
         if not reached.any():
             return 0
+        slides = self.slides
         ends = region.bounds[reached] * (1 + LEVEL_SLACK)
         rows = np.flatnonzero(slides.bounds <= ends[-1])
-        bins, rule = ends.searchsorted(slides.bounds[rows]), region.whole_rule.on(reached)
-        return int(rule.detects_listed(bins, slides.slide[rows], slides.size).sum())
+        bin_index = ends.searchsorted(slides.bounds[rows])
+        rule = region.whole_rule.on(reached)
+        return int(rule.detects_listed(bin_index, slides.slide[rows], slides.size).sum())
 
     def fap(self, formula: float) -> float:
-        """The FAP from the slides, g = (1 + the slides as significant) / (1 + N)."""
+        """Measure a FAP with the N slides, as (1 + the slides as significant) / (1 + N)."""
         measured = (1 + self.reaching(formula)) / (1 + self.slides.size)
+        if self.is_complete(formula):
+            return measured
         # Without their quiet events, too few slides may count.
-        return measured if self.is_complete(formula) else max(measured, formula)
+        return max(measured, formula)
 
     def excess(self, fap_threshold: float) -> Excess | None:
-        """The first level at which the slides contradict the formula, if there is one."""
+        """Find the first level at which the slides contradict the formula, if there is one."""
         for level in levels_checked(fap_threshold):
             count = self.reaching(level)
             if count and special.bdtrc(count - 1, self.slides.size, level) < _UNLIKELY:
@@ -100,24 +106,39 @@ class SlideTrials:
         return None
 
     def allowed(self, fap_threshold: float) -> int:
-        """How many slides may be as significant as a detection; −1 if there are too few to tell."""
+        """Count the slides that may be as significant as a detection; −1 with too few slides."""
         return math.floor(fap_threshold * (1 + self.slides.size) * (1 + TIE_WIDTH)) - 1
 
     def detections(self, fap_threshold: float) -> tuple[float, Region | None]:
-        """The largest FAP by the formula at which g is within the threshold, and its region."""
-        allowed, search = self.allowed(fap_threshold), self.search
-        if (solvable := supporting(self.test, Solvable)) is not None:
+        """Find the largest FAP by the formula that the slides put within the threshold.
+
+        It is −1 if nothing is a detection. A solvable test's region comes with it.
+        """
+        allowed = self.allowed(fap_threshold)
+        solvable = supporting(self.test, Solvable)
+        if solvable is not None:
+
+            def holds_too_many(region: Region) -> bool:
+                return self.within(region) > allowed
+
             region, _ = solvable.regions_around(
-                search.background, search.livetime, lambda region: self.within(region) > allowed
+                self.search.background, self.search.livetime, holds_too_many
             )
-            # Where too many slides reach even the smallest region, nothing is a detection.
-            return region.fap if np.any(region.bounds >= 0) else -1.0, region
+            if np.any(region.bounds >= 0):
+                return region.fap, region
+            # Too many slides reach even the smallest region.
+            return -1.0, region
+
         if self.reaching(0.0) > allowed:
             return -1.0, None
-        low, high = _LEAST_FAP, 1.0
+        low = _LEAST_FAP
+        high = 1.0
         while high > low * (1 + TIE_WIDTH):
             middle = math.sqrt(low) * math.sqrt(high)
-            low, high = (low, middle) if self.reaching(middle) > allowed else (middle, high)
+            if self.reaching(middle) > allowed:
+                high = middle
+            else:
+                low = middle
         return low, None
 
     def _decider(self, fap: float) -> Decider:
@@ -125,11 +146,13 @@ class SlideTrials:
 
     @cached_property
     def _zerolags(self) -> ZeroLagBatch:
-        """The slides for any test. Each event moves up to where it ranks among the others."""
-        search, slides = self.search, self.slides
-        statistic = (
-            1 / slides.bounds if search._is_merged else search.background._cuts_at(slides.bounds)
-        )
+        """Make zero-lags of the slides. Each event moves up to where it ranks among the rest."""
+        search = self.search
+        slides = self.slides
+        if search._is_merged:
+            statistic = 1 / slides.bounds
+        else:
+            statistic = search.background._cuts_at(slides.bounds)
         statistic[np.isnan(statistic)] = np.inf
         return ZeroLagBatch(statistic, slides.slide, slides.size, search.livetime)
 

@@ -50,15 +50,17 @@ class TailTest(SimpleTest):
             raise InputError("the tail test's threshold cannot be NaN")
 
     def batch(self, background: Background, zerolags: ZeroLagBatch) -> Floats:
+        """Find each zero-lag's FAP from how many of its events reach the threshold."""
         threshold = self._threshold(background, zerolags.livetime)
-        events = np.bincount(
-            zerolags.trial[zerolags.statistic >= threshold], minlength=zerolags.size
-        )
-        possible = np.arange(1, events.max(initial=0) + 1)
+        is_loud = zerolags.statistic >= threshold
+        loud_counts = np.bincount(zerolags.trial[is_loud], minlength=zerolags.size)
+        possible = np.arange(1, loud_counts.max(initial=0) + 1)
         noise = count_distribution(background, zerolags.livetime, self.prior)
-        return np.append(1.0, noise.fap(background._bounds_of(threshold), possible))[events]
+        fap_of_count = np.append(1.0, noise.fap(background._bounds_of(threshold), possible))
+        return fap_of_count[loud_counts]
 
     def floor(self, background: Background, livetime: Quantity, fap_threshold: float) -> float:
+        """Return the threshold, as quieter events do not count."""
         return self._threshold(background, livetime)
 
     def _fap(self, background: Background, zerolag: ZeroLag) -> float:
@@ -66,13 +68,13 @@ class TailTest(SimpleTest):
 
     def _doubts(self, background: Background, zerolag: ZeroLag) -> list[Doubt]:
         threshold = self._threshold(background, zerolag.livetime)
-        rests_on_rank_zero = background._is_above_all(threshold) and np.any(
-            zerolag.statistic >= threshold
-        )
-        return [rank_zero_doubt(self.prior)] if rests_on_rank_zero else []
+        if background._is_above_all(threshold) and np.any(zerolag.statistic >= threshold):
+            return [rank_zero_doubt(self.prior)]
+        return []
 
     def _threshold(self, background: Background, livetime: Quantity) -> float:
-        """The given threshold, or else the statistic above which one noise event is expected."""
+        """Return the chosen threshold, or else the one above which noise expects one event."""
         if self.threshold is not None:
             return max(self.threshold, background.quietest)
-        return float(background.statistic_past(max(round(1 / background.ratio(livetime)) - 1, 0)))
+        rank = max(round(1 / background.ratio(livetime)) - 1, 0)
+        return float(background.statistic_past(rank))

@@ -35,12 +35,14 @@ from estlimits.significance.region import Region
 
 MAX_SCORING_NOISE = 5000
 MAX_OBSERVED_SCORE = 20_000
-_PIVOTS, _SLOPES = (1e-6, 100.0), (0.2, 4.0)
+_PIVOTS = (1e-6, 100.0)
+_SLOPES = (0.2, 4.0)
 _SCORE_UNIT = 10
 # A false-alarm rate can be as small as a pipeline likes. Below this much noise the score is level.
 _LEAST_NOISE = 1e-30
 _STACKS_SHOWN = 5
-_STEPS_BETWEEN_RESCALING, _LARGE = 8, 1e100
+_STEPS_BETWEEN_RESCALING = 8
+_LARGE = 1e100
 _NEGLIGIBLE = 1e-17
 
 
@@ -52,11 +54,12 @@ class _Bins(NamedTuple):
     noise: "NoiseSum"
 
     def up_to(self, needed: Ints) -> tuple["ScoreRule", Bounds]:
-        """The rule that a sum of `needed` is a detection, and the bounds of its bins.
+        """Make the rule that a sum of `needed` is a detection, and give the bounds of its bins.
 
         Scores that are a detection by themselves need only one bin.
         """
-        first = max(int(np.count_nonzero(self.scores >= needed.max())) - 1, 0)
+        enough_alone = int(np.count_nonzero(self.scores >= needed.max()))
+        first = max(enough_alone - 1, 0)
         return ScoreRule(self.scores[first:], needed), self.bounds[first:]
 
 
@@ -130,10 +133,13 @@ class WeightedStackingTest:
     def detection_region(
         self, background: Background, livetime: Quantity, fap_threshold: float
     ) -> Region:
+        """Build the region of the zero-lags whose FAP is at most `fap_threshold`."""
         bins = self._bins(background, livetime)
-        return _region(background, bins, bins.noise.least_within(fap_threshold * (1 + TIE_SLACK)))
+        needed = bins.noise.least_within(fap_threshold * (1 + TIE_SLACK))
+        return _region(background, bins, needed)
 
     def observed_region(self, background: Background, zerolag: ZeroLag, with_ties: bool) -> Region:
+        """Build the region of the zero-lags that score more than this one."""
         bins = self._bins(background, zerolag.livetime)
         score = int(self._scores(background, bins, zerolag.statistic).sum())
         if score > MAX_OBSERVED_SCORE:
@@ -141,18 +147,24 @@ class WeightedStackingTest:
                 f"the zero-lag's score is {score}, past the limit of {MAX_OBSERVED_SCORE:,} for an "
                 "observed limit; take out its known signals, or estimate their rate instead"
             )
-        return _region(background, bins, max(score + (not with_ties), 1))
+        needed = score if with_ties else score + 1
+        return _region(background, bins, max(needed, 1))
 
     def _bounds_that_matter(self, background: Background, statistic: Floats) -> Bounds:
-        return background._bounds_of(np.sort(statistic[statistic >= background.quietest])[::-1])
+        """Give the rising ranks or levels of all the ranked events."""
+        ranked = statistic[statistic >= background.quietest]
+        return background._bounds_of(np.sort(ranked)[::-1])
 
     def _observed_bounds(
         self, background: Background, livetime: Quantity, events: Sequence[Bounds], with_ties: bool
     ) -> tuple["ScoreRule", Bounds]:
+        """Give a rule with the score that beats each zero-lag, and the same bounds for each."""
         bins = self._bins(background, livetime)
-        scores, ends = np.append(bins.scores, 0), bins.bounds * (1 + LEVEL_SLACK)
+        scores = np.append(bins.scores, 0)
+        ends = bins.bounds * (1 + LEVEL_SLACK)
         sums = np.array([scores[ends.searchsorted(ranks)].sum() for ranks in events])
-        rule, bounds = bins.up_to(np.maximum(sums + (not with_ties), 1))
+        needed = sums if with_ties else sums + 1
+        rule, bounds = bins.up_to(np.maximum(needed, 1))
         return rule, np.tile(bounds, (len(events), 1))
 
     def _uses_own_statistic(self, with_ties: bool) -> bool:
@@ -161,6 +173,7 @@ class WeightedStackingTest:
     def regions_around(
         self, background: Background, livetime: Quantity, suffices: Callable[[Region], bool]
     ) -> tuple[Region, Region]:
+        """Find the largest region that falls short of `suffices`, and the next larger one."""
         bins = self._bins(background, livetime)
 
         def falls_short(needed: int) -> bool:
@@ -173,6 +186,7 @@ class WeightedStackingTest:
         return _region(background, bins, short), _region(background, bins, max(short - 1, 1))
 
     def depth(self, ratio: float, tail: float = 1e-17) -> float:
+        """Count the background events that can have a score, at this T_0 / T_b."""
         return self._scoring_noise / ratio + 2
 
     def _region_doubts(
@@ -185,39 +199,48 @@ class WeightedStackingTest:
         return []
 
     def livetime_ratio_needed(self, fap_threshold: float) -> float:
+        """Find the least T_b / T_0 at which any zero-lag can reach `fap_threshold`."""
         # Enough events reach any FAP, once the loudest rank has a score at all.
         return 1 / self._scoring_noise
 
     @property
     def _scoring_noise(self) -> float:
-        """The expected number of noise events that have any score."""
+        """Return the expected number of noise events that have any score."""
         return float(self._most_noise(np.array(1)))
 
     def _most_noise(self, scores: Ints) -> Floats:
-        """The largest μ at which an event has each score."""
+        """Return the largest μ at which an event has each score."""
         return self.pivot * np.expm1((scores - 0.5) / _SCORE_UNIT) ** (-1 / self.slope)
 
     def _bins(self, background: Background, livetime: Quantity) -> _Bins:
         return _bins_of(self, count_distribution(background, livetime, self.prior))
 
     def _scores(self, background: Background, bins: _Bins, statistic: Floats) -> Ints:
+        """Give each event its score."""
         cuts = background._cuts_at(bins.bounds)
-        return scores_of(statistic, cuts[~np.isnan(cuts)], bins.scores[~np.isnan(cuts)])
+        reachable = ~np.isnan(cuts)
+        return scores_of(statistic, cuts[reachable], bins.scores[reachable])
 
 
 @lru_cache(maxsize=8)
 def _bins_of(test: WeightedStackingTest, distribution: CountDistribution) -> _Bins:
     """Find the bound at which each score ends, and keep the scores that some event can have."""
     top = round(_SCORE_UNIT * test.slope * math.log(test.pivot / _LEAST_NOISE))
-    scores = np.arange(min(top, test.ceiling or top), 0, -1)
+    if test.ceiling is not None:
+        top = min(top, test.ceiling)
+    scores = np.arange(top, 0, -1)
     bounds = distribution.largest_with(test._most_noise(scores))
     is_new = np.diff(bounds, prepend=-1) > 0
-    is_new[-1] |= not is_new.any()  # Where no event can score, one bin is out of reach.
-    scores, bounds = scores[is_new], bounds[is_new]
+    if not is_new.any():
+        # Where no event can score, one bin is kept, and is out of reach.
+        is_new[-1] = True
+    scores = scores[is_new]
+    bounds = bounds[is_new]
     return _Bins(scores, bounds, NoiseSum(scores, distribution.binned(bounds)))
 
 
 def _region(background: Background, bins: _Bins, needed: int) -> Region:
+    """Build the region of the zero-lags whose scores add up to `needed` or more."""
     rule, bounds = bins.up_to(np.array(needed))
     region = Region.of(rule, bounds, bins.noise.at_least(needed), background)
     return replace(region, facts={"score": needed, "prior": WeightedStackingTest.prior})
@@ -235,6 +258,7 @@ class ScoreRule:
 
     @property
     def enough(self) -> Ints:
+        # Division that rounds up.
         return -(-self.needed[..., None] // self.scores)
 
     @property
@@ -266,11 +290,13 @@ class ScoreRule:
             return np.log(staying) + log_scale - means.sum(axis=-1)
 
     def gradient(self, means: Floats) -> Floats:
-        below, needed = self._chances_below(means)[0], int(self.needed)
-        return 1 - below[..., np.maximum(needed - self.scores, 0)] / below[..., needed, None]
+        below, _ = self._chances_below(means)
+        needed = int(self.needed)
+        still_needed = np.maximum(needed - self.scores, 0)
+        return 1 - below[..., still_needed] / below[..., needed, None]
 
     def _chances_below(self, means: Floats) -> tuple[Floats, Floats]:
-        """P(sum < n) / P(sum = 0) for n = 0…needed along the last axis, and its log scale."""
+        """Give P(sum < n) / P(sum = 0) for n = 0…needed along the last axis, and its log scale."""
         by_score = np.zeros((self.scores[0], *means.shape[:-1]))
         by_score[self.scores - 1] = np.moveaxis(np.maximum(means, 0), -1, 0)
         terms, log_scale = chances_of_sums(by_score, int(self.needed.max()))
@@ -284,20 +310,26 @@ def scores_of(statistic: Floats, cuts: Floats, scores: Ints) -> Ints:
 
 
 def chances_of_sums(means: Floats, size: int) -> tuple[Floats, Floats]:
-    """P(sum = n) / P(sum = 0) for n < size, by Panjer's recursion, which loses no digit.
+    """Find P(sum = n) / P(sum = 0) for n < size, by Panjer's recursion, which loses no digit.
 
     `means[j − 1]` is the mean count of the score j; further axes hold separate problems. The terms
     are divided by a scale, whose logarithm is returned with them.
     """
     means = means[: size - 1]
-    weights = (means.T * np.arange(1, len(means) + 1)).T[::-1]
-    terms, log_scale = np.zeros((size, *means.shape[1:])), np.zeros(means.shape[1:])
+    scores = np.arange(1, len(means) + 1)
+    # Each mean times its score, with the highest score first.
+    weights = (means.T * scores).T[::-1]
+    terms = np.zeros((size, *means.shape[1:]))
+    log_scale = np.zeros(means.shape[1:])
     terms[0] = 1
     for n in range(1, size):
         width = min(n, len(weights))
         earlier = terms[n - width : n]
         terms[n] = np.einsum("j...,j...->...", weights[len(weights) - width :], earlier) / n
-        if n % _STEPS_BETWEEN_RESCALING == 0 and terms[n - 7 : n + 1].max() > _LARGE:
+        if n % _STEPS_BETWEEN_RESCALING != 0:
+            continue
+        latest = terms[n + 1 - _STEPS_BETWEEN_RESCALING : n + 1]
+        if latest.max() > _LARGE:
             peak = terms[: n + 1].max(axis=0)
             terms[: n + 1] /= peak
             log_scale += np.log(peak)
@@ -318,18 +350,19 @@ class NoiseSum:
     _least_sure: float = math.inf
 
     def at_least(self, score: int) -> float:
-        """The chance that noise reaches this score."""
-        while self._least_sure > 0 and (
-            score >= len(self._tails) or self._tails[score] < self._least_sure
-        ):
+        """Return the chance that noise reaches this score."""
+        while self._least_sure > 0:
+            if score < len(self._tails) and self._tails[score] >= self._least_sure:
+                break
             self._extend()
         return float(self._tails[score]) if score < len(self._tails) else 0.0
 
     def least_within(self, fap: float) -> int:
-        """The least score above 0 that noise reaches with at most this chance."""
-        while self._least_sure > 0 and not np.any(
-            self._tails[self._tails <= fap] >= self._least_sure
-        ):
+        """Find the least score above 0 that noise reaches with at most this chance."""
+        while self._least_sure > 0:
+            small_enough = self._tails[self._tails <= fap]
+            if np.any(small_enough >= self._least_sure):
+                break
             self._extend()
         return max(1, int(np.count_nonzero(self._tails > fap)))
 
@@ -342,13 +375,15 @@ class NoiseSum:
         log_none = -means.sum() - np.sum(shapes @ np.log1p(ratios))
         with np.errstate(divide="ignore"):
             chances = np.exp(np.log(terms) + log_scale + log_none)
-        rest = 1 - np.append(0, np.cumsum(chances[:-1]))
-        self._tails = np.where(rest < SMALL_TAIL, np.cumsum(chances[::-1])[::-1], rest)
-        if rest[-1] < SMALL_TAIL:
-            self._least_sure = float(chances[-max(top, size // 8) :].sum()) / _NEGLIGIBLE
+        by_subtraction = 1 - np.append(0, np.cumsum(chances[:-1]))
+        from_far_end = np.cumsum(chances[::-1])[::-1]
+        self._tails = np.where(by_subtraction < SMALL_TAIL, from_far_end, by_subtraction)
+        if by_subtraction[-1] < SMALL_TAIL:
+            last_chances = chances[-max(top, size // 8) :]
+            self._least_sure = float(last_chances.sum()) / _NEGLIGIBLE
 
     def _cluster_means(self, size: int) -> Floats:
-        """The Poisson mean of each score from 1 upwards, as Panjer's recursion needs them.
+        """Find the Poisson mean of each score from 1 upwards, as Panjer's recursion needs it.
 
         A negative binomial count is a Poisson number of clusters of m events, for each m.
         """
@@ -358,4 +393,5 @@ class NoiseSum:
         for score, by_part in zip(self.scores.tolist(), shapes, strict=True):
             m = np.arange(1, (size - 1) // score + 1)
             by_score[m * score] += (ratios / (1 + ratios)) ** m[:, None] @ by_part / m
-        return by_score[1 : np.flatnonzero(by_score).max(initial=1) + 1]
+        highest = np.flatnonzero(by_score).max(initial=1)
+        return by_score[1 : highest + 1]
