@@ -40,6 +40,22 @@ class RowError(InputError):
         return f"{self.place}: {self.cause}"
 
 
+class ColumnError(InputError):
+    """The error for one column: it is not there, or one of its cells or its unit is refused."""
+
+    def __init__(self, message: str, column: str) -> None:
+        super().__init__(message, column)
+        self.message = message
+        self.column = column
+
+    def __str__(self) -> str:
+        return self.message
+
+
+class ColumnNeedsKey(ColumnError, KeyNeeded):
+    """The error for a column that can be read once the user gives the key that it advises."""
+
+
 def nearest_hint(word: str, known: Iterable[str], most: int = 25) -> str:
     """The end of a message about an unknown word: the nearest known one, or else all of them."""
     by_lower_case = {name.lower(): name for name in known}
@@ -74,10 +90,25 @@ def located(place: object) -> Iterator[None]:
     """Say where the input came from, for errors raised by code that cannot know."""
     try:
         yield
+    except ColumnError as error:
+        raise type(error)(f"{place}: {error}", error.column) from error
     except KeyNeeded as error:
         raise KeyNeeded(f"{place}: {error}") from error
     except InputError as error:
         raise InputError(f"{place}: {error}") from error
+
+
+@contextmanager
+def in_column(column: str) -> Iterator[None]:
+    """Record which column is being read, in errors raised by code that sees only its cells."""
+    try:
+        yield
+    except RowError:
+        raise
+    except KeyNeeded as error:
+        raise ColumnNeedsKey(str(error), column) from error
+    except InputError as error:
+        raise ColumnError(str(error), column) from error
 
 
 def import_extra(module: str, extra: str, purpose: str) -> ModuleType:

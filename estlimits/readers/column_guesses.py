@@ -60,7 +60,7 @@ class Summary:
     total: float = 0.0
     all_whole: bool = True
     words: dict[str, None] = field(default_factory=dict)
-    problem: str | None = None
+    problem: InputError | None = None
     _counts_up: bool = True
     _last: float | None = None
 
@@ -133,9 +133,9 @@ def _not_numbers(tables: Sequence[Table], name: str, error: InputError) -> Summa
     try:
         summary = _one_pass(tables, {name: "text"})[name]
     except InputError as worse:
-        return Summary(problem=str(worse))
+        return Summary(problem=worse)
     if is_numeric(list(summary.words)[:_MOST_WORDS_KEPT]):
-        summary.problem = str(error)
+        summary.problem = error
     return summary
 
 

@@ -85,3 +85,11 @@ def distinct_names(names: Sequence[str]) -> list[str]:
 def without_place(name: str) -> str:
     """Give a name without the number of its column, as in "col2/time" or "2:time"."""
     return re.sub(r"^(col\d+/|\d+:)", "", name)
+
+
+def could_mean(name: str, column: str) -> bool:
+    """Say whether a name, which may leave out a group or a unit, could stand for this column."""
+    if re.fullmatch(r"col\d+", name) and name == group_of(column):
+        return True
+    spellings = (plain(column), bare_name(column), bare_name(without_place(column)))
+    return any(f"/{spelling}".endswith(f"/{plain(name)}") for spelling in spellings)

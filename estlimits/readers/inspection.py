@@ -268,7 +268,7 @@ def _part(view: _View) -> Part:
     if not any(summary.rows for summary in summaries.values()):
         for summary in summaries.values():
             if summary.problem:
-                raise InputError(summary.problem)
+                raise summary.problem
     described = [(name, str(summary)) for name, summary in summaries.items()]
     if rest := [name for name in rest if name not in summaries]:
         described.append((f"and {len(rest)} more:", ", ".join(rest[:200])))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estlimits._tools.arrays import Bools, Floats, Ints
-from estlimits._tools.errors import InputError, KeyNeeded, nearest_hint
+from estlimits._tools.errors import ColumnError, ColumnNeedsKey, InputError, nearest_hint
 from estlimits._tools.segments import Segments
 from estlimits.cut_flow import CutFlow
 from estlimits.doubts import Direction, Doubt
@@ -61,15 +61,16 @@ class FarColumns:
             ifars = np.where((values < 0) | (ifars == 0), np.nan, ifars)
         elif (values < 0).any():
             place = table.place(chunk, int(np.argmax(values < 0)), column)
-            raise InputError(f"{place}: a false-alarm rate cannot be negative")
+            raise ColumnError(f"{place}: a false-alarm rate cannot be negative", column)
         if not (unmeasured := ifars == np.inf).any():
             return ifars
         if self.longest is None:
             marker = " If it marks missed injections, cut those with `found_where`."
-            raise InputError(
+            raise ColumnError(
                 f"{table.place(chunk, int(unmeasured.argmax()), column)}: a false-alarm rate of 0 "
                 "counts as one in the background's livetime; give that in [background], as in "
-                f'livetime = "1000 yr".{marker if may_be_missed else ""}'
+                f'livetime = "1000 yr".{marker if may_be_missed else ""}',
+                column,
             )
         return np.where(unmeasured, self.longest, ifars)
 
@@ -191,9 +192,10 @@ class Files:
         if not missing.any():
             return chunk
         if not self.drop_missing:
-            raise KeyNeeded(
+            raise ColumnNeedsKey(
                 f"{table.place(chunk, int(missing.argmax()), columns[0])}: the value is NaN or "
-                "missing; set drop_missing = true to leave such rows out"
+                "missing; set drop_missing = true to leave such rows out",
+                columns[0],
             )
         cut_flow.remove(f"{columns[0]} is missing", missing.sum())
         return chunk.select(~missing)

@@ -204,6 +204,25 @@ def test_a_guessed_column_is_never_a_reason_to_refuse():
     assert "'slide' does not name every event's slide" in str(results.inputs[0].notes)
 
 
+@pytest.mark.parametrize(
+    ("column", "key"), [("job's slide", "job's slide"), ("Job Slide (best)", "job_slide")]
+)
+def test_slides_with_names_are_read_however_their_column_is_spelt(column, key):
+    expected = run().tests[1].fap_slides
+    zerolag = [12.5, 30.0, 9.0, 11.0, 10.0]
+    names = np.strings.add("shift_", triggers(zerolag)["lag"].astype(str))
+    triggers(zerolag, **{column: names})
+    assert run(background__slide=key).tests[1].fap_slides == expected
+
+
+def test_a_bad_cell_is_not_blamed_on_a_column_with_part_of_its_name():
+    flags = np.ones(len(triggers([9.0])["lag"]))
+    flags[5000] = -1
+    triggers([9.0], flag=flags)
+    with pytest.raises(el.InputError, match=r"column 'flag', .*a weight must be positive"):
+        run(background__weight="flag", zerolag__closed=True, zerolag__stand_in=7)
+
+
 def test_slides_may_have_names_or_several_columns():
     expected, lags = run().tests[1].fap_slides, triggers([12.5, 30.0, 9.0, 11.0, 10.0])["lag"]
     names = np.strings.add("shift_", lags.astype(str))

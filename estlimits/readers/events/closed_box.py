@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estlimits._tools.arrays import Bools
-from estlimits._tools.errors import InputError, RowError
+from estlimits._tools.errors import InputError, RowError, in_column
 from estlimits.doubts import Doubt
 from estlimits.readers.columns import Column, Kind, bare_name, without_group
 from estlimits.readers.cuts import Cut
@@ -250,9 +250,10 @@ class _SealedTable(Table):
         columns = dict(chunk.columns)
         for name in (name for name, kind in needed.items() if kind == "number"):
             place = partial(self.place, chunk, column=name)
-            columns[name] = parse_numbers(
-                columns[name].tolist(), self.source.request.decimal, place
-            )
+            with in_column(name):
+                columns[name] = parse_numbers(
+                    columns[name].tolist(), self.source.request.decimal, place
+                )
         return replace(chunk, columns=columns)
 
     def _may_be_seen(self, chunk: Chunk) -> Bools:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from estlimits._tools.arrays import Bools, Floats
-from estlimits._tools.errors import InputError
-from estlimits.readers.columns import Kind, bare_name, without_group
+from estlimits._tools.errors import ColumnError, InputError
+from estlimits.readers.columns import Kind, bare_name, could_mean, without_group
 from estlimits.readers.events.times import seconds_in, time_columns
 from estlimits.readers.tables.table import Chunk, Table
 
@@ -20,7 +20,7 @@ _DETECTOR_TIME = re.compile(r"(gps|time|gps_time)_?[hlvkg]1|[hlvkg]1_?(gps|time)
 _NO_NAME = ("", "nan", "na", "n/a", "none", "null", "-", "--")
 
 
-class _Unnamed(InputError):
+class _Unnamed(ColumnError):
     """A row does not name its slide."""
 
 
@@ -56,17 +56,16 @@ class OriginColumns:
         why = table.why_no_slides or "no column is named as its `slide`"
         return cls(slide or table.slide or guessed, times, bool(slide), why_no_slides=why)
 
-    def after(self, error: InputError) -> "OriginColumns":
-        """What to try next, if these columns may have caused an error. Otherwise it is raised."""
-        quoted = " ".join(re.findall(r"column '(.*?)'", str(error))).lower()
-        blamed = [name for name in (*self.slide, *self.times) if name.lower() in quoted]
-        if set(blamed) & set(self.slide):
+    def after(self, error: ColumnError) -> "OriginColumns":
+        """Choose what to try next if one of these columns is at fault, or else raise the error."""
+        at_fault = [name for name in self.slide if could_mean(name, error.column)]
+        if at_fault:
             if self.kind == "number" and not isinstance(error, _Unnamed):
                 return replace(self, kind="text")
             if not self.are_named:
-                why = f"column {blamed[0]!r} does not name every event's slide"
+                why = f"column {at_fault[0]!r} does not name every event's slide"
                 return replace(self, slide=(), why_no_slides=why)
-        if set(blamed) & set(self.times):
+        if any(could_mean(name, error.column) for name in self.times):
             return replace(self, times=())
         raise error
 
@@ -108,7 +107,7 @@ def _identifiers(table: Table, chunk: Chunk, column: str) -> Floats:
         values = np.array([_as_number(name) for name in names.tolist()])[row]
     if (missing := ~np.isfinite(values)).any():
         place = table.place(chunk, int(missing.argmax()), column)
-        raise _Unnamed(f"{place}: the event's slide is missing")
+        raise _Unnamed(f"{place}: the event's slide is missing", column)
     return values.astype(np.float64, copy=False)
 
 

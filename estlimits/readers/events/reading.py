@@ -11,7 +11,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from estlimits._tools.arrays import row_keys
-from estlimits._tools.errors import InputError, located
+from estlimits._tools.errors import ColumnError, InputError, located
 from estlimits._tools.printing import progress_bar
 from estlimits.checks.events import check_repeats
 from estlimits.cut_flow import LIVETIME_ONLY, CutFlow
@@ -108,7 +108,7 @@ def _with_origins(files: JobFiles, read: Callable[[EventSource], T]) -> T:
     while True:
         try:
             return read(replace(source, origins=origins))
-        except InputError as error:
+        except ColumnError as error:
             origins = origins.after(error)
 
 

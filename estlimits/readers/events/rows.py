@@ -9,7 +9,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from estlimits._tools.arrays import Floats
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import ColumnError, InputError
 from estlimits.cut_flow import OUTSIDE_PERIOD, CutFlow
 from estlimits.doubts import Doubt
 from estlimits.readers.columns import Column, without_group
@@ -296,8 +296,8 @@ def _weights(chunk: Chunk, column: str, table: Table) -> Floats:
     if faulty.any():
         index = int(faulty.argmax())
         place = table.place(chunk, index, column)
-        raise InputError(
-            f"{place}: a weight must be positive and finite, but is {weights[index]:g}"
+        raise ColumnError(
+            f"{place}: a weight must be positive and finite, but is {weights[index]:g}", column
         )
     return weights
 

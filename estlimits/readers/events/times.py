@@ -12,7 +12,7 @@ import numpy as np
 from astropy.units import Quantity
 
 from estlimits._tools.arrays import Bools, Floats
-from estlimits._tools.errors import InputError, nearest_hint
+from estlimits._tools.errors import ColumnError, InputError, nearest_hint
 from estlimits._tools.segments import FIRST_GPS, UNIX_TIME_OF_GPS_ZERO, Segments, time_held_twice
 from estlimits.cut_flow import CutFlow
 from estlimits.doubts import Doubt
@@ -227,7 +227,9 @@ def seconds_in(table: Table, chunk: Chunk, column: str) -> Floats:
     """A column of times, in seconds. One that is too coarse for GPS times is refused."""
     times = chunk.columns[column]
     if times.dtype == np.float32 and np.any(times > 1e6):
-        raise InputError(f"{table.path}: column {column!r} is float32, too coarse for a GPS time")
+        raise ColumnError(
+            f"{table.path}: column {column!r} is float32, too coarse for a GPS time", column
+        )
     return times.astype(np.float64) * factor_of(table, column, TIME)
 
 
@@ -251,9 +253,10 @@ def went_through_float32(times: Floats) -> bool:
 def refuse_rounded(times: Floats, table: Table, column: str) -> None:
     """Refuse GPS times that were once rounded to float32."""
     if went_through_float32(times):
-        raise InputError(
+        raise ColumnError(
             f"{table.path}: the times in column {column!r} were rounded to float32, which is too "
-            "coarse for a GPS time; save them again in full"
+            "coarse for a GPS time; save them again in full",
+            column,
         )
 
 

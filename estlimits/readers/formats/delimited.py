@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from estlimits._tools.arrays import Floats, Ints
-from estlimits._tools.errors import InputError, RowError, located
+from estlimits._tools.errors import InputError, RowError, in_column, located
 from estlimits._tools.files import reading
 from estlimits.doubts import Doubt
 from estlimits.readers.columns import Column, Kind, distinct_names
@@ -212,10 +212,11 @@ class TextTable(Table):
         if kind == "text":
             tidy = {cell: repaired(cell).strip() for cell in set(column)}
             return np.array([tidy[cell] for cell in column], dtype=str)
-        if mask:
-            hidden = self._column(cells, mask, "number", rows) == 1
-            column = ["" if hide else cell for cell, hide in zip(column, hidden, strict=True)]
-        return self._numbers(column, name, rows)
+        with in_column(name):
+            if mask:
+                hidden = self._column(cells, mask, "number", rows) == 1
+                column = ["" if hide else cell for cell, hide in zip(column, hidden, strict=True)]
+            return self._numbers(column, name, rows)
 
     def _numbers(self, column: list[str], name: str, rows: Ints) -> Floats:
         """Parse a block's cells of one column.

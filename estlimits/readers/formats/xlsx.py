@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from estlimits._tools.errors import InputError, KeyNeeded, import_extra
+from estlimits._tools.errors import ColumnError, InputError, KeyNeeded, import_extra, in_column
 from estlimits._tools.files import reading
 from estlimits.readers.columns import Column, Kind, distinct_names, plain
 from estlimits.readers.probe import Probe
@@ -168,15 +168,17 @@ class SheetTable(Table):
         cells = [row[position] for row in self.body.values()]
         place = partial(self.place, chunk, column=name)
         if _NOT_COMPUTED in cells:
-            raise InputError(
+            raise ColumnError(
                 f"{place(cells.index(_NOT_COMPUTED))}: the formula has no stored result; open the "
-                "workbook in a spreadsheet program and save it again"
+                "workbook in a spreadsheet program and save it again",
+                name,
             )
         if kind == "text":
             return np.array(list(map(_text, cells)), dtype=str)
         # Only numbers that were stored as text have a decimal mark to interpret.
         typed = ["" if isinstance(cell, int | float) else _text(cell) for cell in cells]
-        values = parse_numbers(typed, self.decimal, place)
+        with in_column(name):
+            values = parse_numbers(typed, self.decimal, place)
         stored = [j for j, cell in enumerate(cells) if isinstance(cell, int | float)]
         values[stored] = [cells[j] for j in stored]
         return values

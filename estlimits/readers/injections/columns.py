@@ -12,7 +12,7 @@ import astropy.units as u
 import numpy as np
 
 from estlimits._tools.arrays import Bools, Floats
-from estlimits._tools.errors import InputError, located
+from estlimits._tools.errors import ColumnError, InputError, in_column, located
 from estlimits._tools.units import parse_unit
 from estlimits.cosmology import EUCLIDEAN, Expansion, luminosity_expansion
 from estlimits.cut_flow import CutFlow
@@ -104,9 +104,10 @@ class AmplitudeKeys:
         if (key := self.key(table)) == "distance":
             column = self.column(table)
             if meaning_of(table, column) == "redshift":
-                raise InputError(
+                raise ColumnError(
                     f"{table.path}: column {column!r} is a redshift; name it as `redshift`, in "
-                    "place of `distance`"
+                    "place of `distance`",
+                    column,
                 )
             return unit_of(table, column, self._distance_measure(table), self.distance_unit)
         return parse_unit(self.distance_unit or "Mpc") if key == "redshift" else None
@@ -131,7 +132,7 @@ class AmplitudeKeys:
             index = int(usable.argmin())
             value = stored[index]
             fault = _hrss_fault(value, scale) if unit is None else _fault(key, value)
-            raise InputError(f"{table.place(chunk, index, column)}: {fault}")
+            raise ColumnError(f"{table.place(chunk, index, column)}: {fault}", column)
         if key == "redshift":
             require_meaning(table, column, "redshift")
             table.units_used[column] = f"redshift ({self.expansion().name})"
@@ -141,7 +142,7 @@ class AmplitudeKeys:
         if self.is_comoving(table):
             in_gpc = u.Quantity(1, unit).to_value(u.Gpc)
             expansion = luminosity_expansion(self.cosmology)
-            with located(f"{table.path}, column {column!r}"):
+            with located(f"{table.path}, column {column!r}"), in_column(column):
                 distances, slopes = expansion.distance_at_comoving(stored * scale * in_gpc)
             table.units_used[column] += f", comoving ({expansion.name})"
             return Amplitudes(distances / in_gpc, slopes * scale)
@@ -155,9 +156,10 @@ class AmplitudeKeys:
                 table.units_used[column] = f"{self.hrss_scale:g}/sqrt(Hz)"
             return self.hrss_scale
         if self.hrss_scale != 1 and not math.isclose(declared, self.hrss_scale):
-            raise InputError(
+            raise ColumnError(
                 f"{table.path}: column {column!r} is in units of {declared:g} Hz^-1/2, but "
-                f"hrss_scale is {self.hrss_scale:g}"
+                f"hrss_scale is {self.hrss_scale:g}",
+                column,
             )
         return declared
 
@@ -243,8 +245,8 @@ def _read(
     for key, name in named.items():
         try:
             columns[key] = table.resolve(name)
-        except InputError as error:
-            raise InputError(f"{error} (for `{key}`)") from error
+        except ColumnError as error:
+            raise ColumnError(f"{error} (for `{key}`)", error.column) from error
     chunk = table.read(dict.fromkeys(columns.values(), "number")).select(keep)
     converted = {}
     for key, column in columns.items():
@@ -280,7 +282,7 @@ def _check(table: Table, chunk: Chunk, column: str, key: str) -> None:
         )
         is_logarithm = key in ("density", "weight") and -np.inf < values[index] < 0
         hint = "; is it a logarithm?" if is_logarithm else ""
-        raise InputError(f"{table.place(chunk, index, column)}: {cause}{hint}")
+        raise ColumnError(f"{table.place(chunk, index, column)}: {cause}{hint}", column)
 
 
 def guess_waveform_column(table: Table, wanted: Sequence[str]) -> str | None:

@@ -14,7 +14,7 @@ import astropy.units as u
 import numpy as np
 
 from estlimits._tools.arrays import Bools, Floats, Ints
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import ColumnError, InputError
 from estlimits._tools.segments import Segments
 from estlimits.cut_flow import OUTSIDE_PERIOD, CutFlow
 from estlimits.doubts import Doubt
@@ -325,7 +325,9 @@ def _rows_of(
     )
     if name and (rows.names == "").any() and (rows.names != "").any():
         place = table.place(chunk, int(np.argmax(rows.names == "")), name)
-        raise InputError(f"{place}: the waveform's name is missing; missed injections need it too")
+        raise ColumnError(
+            f"{place}: the waveform's name is missing; missed injections need it too", name
+        )
     if statistic:
         # An injection that `found_where` makes missed may have any marker for its FAR, even 0.
         found = np.ones(len(chunk), bool)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from estlimits._tools.arrays import Bools, Floats, Ints
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import ColumnError, InputError
 from estlimits._tools.segments import FIRST_GPS
 from estlimits.cut_flow import CutFlow
 from estlimits.doubts import Doubt
@@ -137,7 +137,7 @@ def checked_times(table: Table, chunk: Chunk, columns: Sequence[str]) -> Floats:
                 f"the time is {each[0, index]:g}, as for a detector that took no part. For "
                 'triggers, list a column for each detector, as in time = ["time_h1", "time_l1"]'
             )
-        raise InputError(f"{table.place(chunk, index, columns[0])}: {cause}")
+        raise ColumnError(f"{table.place(chunk, index, columns[0])}: {cause}", columns[0])
     return each[is_given.argmax(axis=0), np.arange(len(chunk))]
 
 

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from estlimits._tools.arrays import Bools
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import InputError, in_column
 from estlimits._tools.files import reading
 from estlimits.doubts import Doubt
 from estlimits.readers.columns import Kind, bare_name, group_of, text_of, without_group
@@ -141,7 +141,9 @@ class ArrayTable(Table):
 
     def _values(self, name: str, rows: slice) -> Any:
         """Some rows of a column, with its missing values masked."""
-        values = without_numpy_fill(np.asanyarray(self.data[name].read(rows)))
+        with in_column(name):
+            stored = np.asanyarray(self.data[name].read(rows))
+        values = without_numpy_fill(stored)
         mask = mask_column(name, self.data)
         return values if mask is None else masked(values, self.data[mask].read(rows))
 

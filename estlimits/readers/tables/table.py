@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from estlimits._tools.arrays import Ints, row_keys
-from estlimits._tools.errors import InputError, nearest_hint
+from estlimits._tools.errors import ColumnError, in_column, nearest_hint
 from estlimits._tools.segments import Segments
 from estlimits.doubts import Doubt
 from estlimits.readers.columns import Column, Kind, bare_name, plain, text_of, without_place
@@ -173,9 +173,10 @@ class Table(ABC):
         """The column that a user means, whatever its letter case, stray spaces or unit."""
         for matches in self._matches(name):
             if len(matches) > 1:
-                raise InputError(
+                raise ColumnError(
                     f"{self.path}: column {name!r} is ambiguous: it could be "
-                    + " or ".join(map(repr, matches[:6]))
+                    + " or ".join(map(repr, matches[:6])),
+                    name,
                 )
             if matches:
                 return matches[0]
@@ -185,7 +186,7 @@ class Table(ABC):
         """As `find`, but a column that is not there is refused."""
         found = self.find(name)
         if found is None:
-            raise InputError(f"{self.path}: there is no column {name!r}; {self._hint(name)}")
+            raise ColumnError(f"{self.path}: there is no column {name!r}; {self._hint(name)}", name)
         return found
 
     def place(self, chunk: Chunk, index: int, column: str) -> str:
@@ -228,11 +229,12 @@ def as_kind(values: Any, kind: Kind, table: Table, column: str, first_row: int) 
         return values.astype(np.float32 if values.dtype.itemsize <= 4 else np.float64, copy=False)
     if values.dtype.kind in "iub":
         return values.astype(np.float64)
-    return parse_numbers(
-        _as_text(values).tolist(),
-        None,
-        lambda index: f"{table.path}, column {column!r}, row {first_row + index}",
-    )
+    with in_column(column):
+        return parse_numbers(
+            _as_text(values).tolist(),
+            None,
+            lambda index: f"{table.path}, column {column!r}, row {first_row + index}",
+        )
 
 
 def _as_text(values: Column) -> Column:

@@ -14,7 +14,7 @@ from typing import Literal, NamedTuple, TypeAlias
 import astropy.units as u
 from astropy.constants import c as speed_of_light
 
-from estlimits._tools.errors import InputError
+from estlimits._tools.errors import ColumnError
 from estlimits._tools.units import parse_unit
 from estlimits.readers.columns import (
     bare_name,
@@ -110,9 +110,10 @@ def require_meaning(table: Table, column: str, what: str) -> None:
     # A time may well be that of a log, and a date in days is converted like any other time.
     if what == "time" and (meaning != "Julian date" or unit_as_it_stands(table, column)):
         return
-    raise InputError(
+    raise ColumnError(
         f"{table.path}: by its name or unit, column {column!r} holds the {meaning}, but the "
-        f"{what} itself is wanted here"
+        f"{what} itself is wanted here",
+        column,
     )
 
 
@@ -120,9 +121,10 @@ def require_linear(table: Table, column: str, advice: str = "") -> None:
     """Refuse a column whose name or unit says that it holds logarithms."""
     unit = _recorded(table, column) or bracketed_unit(column)
     if meaning_of(table, column) == "logarithm" or unit == "mag":
-        raise InputError(
+        raise ColumnError(
             f"{table.path}: by its name or unit, column {column!r} holds a logarithm, but the "
-            f"numbers themselves are wanted here{advice}"
+            f"numbers themselves are wanted here{advice}",
+            column,
         )
 
 
@@ -146,17 +148,17 @@ def unit_of(
         unit = parse_unit(stated)
         origin = f" (inherited from {inherited_from})" if inherited_from else ""
     elif stated is not None and not inherited_from and not _are_same(unit, parse_unit(stated)):
-        raise InputError(
-            f"{table.path}: column {column!r} is in {unit}, but {measure.key} is {stated}"
+        raise ColumnError(
+            f"{table.path}: column {column!r} is in {unit}, but {measure.key} is {stated}", column
         )
     if unit is None and not measure.is_assumed:
         example = f'{measure.key} = "{spelt(measure.unit)}"'
-        raise InputError(f"{table.path}: column {column!r} needs a unit, as in {example}")
+        raise ColumnError(f"{table.path}: column {column!r} needs a unit, as in {example}", column)
     if unit is None:
         unit, origin = measure.unit, " (assumed)"
     if not unit.is_equivalent(measure.unit):
-        raise InputError(
-            f"{table.path}: column {column!r} is in {unit}, so it is no {measure.what}"
+        raise ColumnError(
+            f"{table.path}: column {column!r} is in {unit}, so it is no {measure.what}", column
         )
     table.units_used[column] = spelt(unit) + origin
     return unit
@@ -174,9 +176,10 @@ def declared_unit(table: Table, column: str, measure: Measure) -> u.UnitBase | N
         named = None
     recorded = _parsed(_recorded(table, column), measure)
     if recorded is not None and named is not None and not _are_same(recorded, named):
-        raise InputError(
+        raise ColumnError(
             f"{table.path}: the name of column {column!r} says {named}, but the file declares "
-            f"{recorded}"
+            f"{recorded}",
+            column,
         )
     return named if recorded is None else recorded
 
@@ -190,9 +193,10 @@ def written_unit(table: Table, column: str, measure: Measure | None = None) -> u
             continue
         if _unit_in(text) is None:
             example = f", such as {spelt(measure.unit)}" if measure else ""
-            raise InputError(
+            raise ColumnError(
                 f"{table.path}: column {column!r} is in {text!r}, which is no unit that is known "
-                f"here; write its unit in a usual way{example}"
+                f"here; write its unit in a usual way{example}",
+                column,
             )
         units.append(_parsed(text, measure))
     return next((unit for unit in units if unit is not None), None)
@@ -207,9 +211,10 @@ def require_one_unit(tables: Sequence[Table], names: Iterable[str], use: str) ->
                 continue
             first = first or (table, unit)
             if not _are_same(first[1], unit):
-                raise InputError(
+                raise ColumnError(
                     f"{table.path}: column {name!r} is in {unit}, but in {first[0].path.name} it "
-                    f"is in {first[1]}, so {use} would mean two things; save both in one unit"
+                    f"is in {first[1]}, so {use} would mean two things; save both in one unit",
+                    name,
                 )
 
 
