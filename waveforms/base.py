@@ -54,16 +54,20 @@ class Spectrum:
     @property
     def power(self) -> Floats:
         """Each frequency's part of h_rss², with its negative twin."""
-        power = 2 * (abs(self.plus) ** 2 + abs(self.cross) ** 2) * self.frequencies[1]
+        step = self.frequencies[1]
+        power = 2 * (abs(self.plus) ** 2 + abs(self.cross) ** 2) * step
+        # Zero and the Nyquist frequency have no twin.
         power[[0, -1]] /= 2
         return power
 
     @property
     def hrss(self) -> float:
+        """The root-sum-square strain, in Hz^-1/2."""
         return math.sqrt(self.power.sum())
 
     @property
     def rms_frequency(self) -> float:
+        """The root-mean-square frequency, weighted by the power, in Hz."""
         return math.sqrt(np.average(self.frequencies**2, weights=self.power))
 
 
@@ -139,7 +143,8 @@ class TimeSeries:
         length += length % 2
         frequencies = np.arange(length // 2 + 1.0) / (length * self._step)
         to_continuous = self._step * np.exp(-2j * math.pi * frequencies * self.times[0])
-        plus, cross = (np.fft.rfft(h, length) * to_continuous for h in (self.plus, self.cross))
+        plus = np.fft.rfft(self.plus, length) * to_continuous
+        cross = np.fft.rfft(self.cross, length) * to_continuous
         return Spectrum(frequencies, plus, cross)
 
     @property
@@ -168,6 +173,23 @@ class Parameter(NamedTuple):
     symbol: str = ""
     latex_symbol: str = ""
     unit: str = ""
+
+    @property
+    def text(self) -> str:
+        """The entry in plain text, such as "f0 = 153 Hz"."""
+        if not self.symbol:
+            return str(self.value)
+        return f"{self.symbol} = {self.value:g} {self.unit}".strip()
+
+    @property
+    def latex(self) -> str:
+        """The entry in LaTeX, such as "$f_0 = 153$~Hz"."""
+        if not self.symbol:
+            return escape_latex(str(self.value))
+        equation = f"${self.latex_symbol} = {self.value:g}$"
+        if self.unit:
+            return f"{equation}~{self.unit}"
+        return equation
 
 
 class Waveform(ABC):
@@ -200,18 +222,21 @@ class Waveform(ABC):
 
     @property
     def central_frequency(self) -> float | None:
-        """f₀; None for a waveform that has no carrier."""
+        """The frequency f₀ in Hz, or None for a waveform that has no carrier."""
         return None
 
     @property
     @abstractmethod
     def rms_frequency(self) -> float:
-        """The f for which the narrow-band energy formula is exact; of the ensemble, if random."""
+        """The frequency for which the narrow-band energy formula is exact, in Hz.
+
+        For a random waveform, it is that of the whole ensemble.
+        """
 
     @property
     @abstractmethod
     def highest_frequency(self) -> float:
-        """Where the power has all but ended."""
+        """The frequency at which the power has all but ended, in Hz."""
 
     @property
     def awaits_inclination(self) -> bool:
@@ -221,19 +246,12 @@ class Waveform(ABC):
     @property
     def label(self) -> str:
         """The parameters, in plain text, for a table whose rows are grouped by `family`."""
-        return ", ".join(
-            f"{p.symbol} = {p.value:g} {p.unit}".strip() if p.symbol else str(p.value)
-            for p in self._parameters()
-        )
+        return ", ".join(parameter.text for parameter in self._parameters())
 
     @property
     def latex_label(self) -> str:
-        return ", ".join(
-            f"${p.latex_symbol} = {p.value:g}$" + (f"~{p.unit}" if p.unit else "")
-            if p.symbol
-            else escape_latex(str(p.value))
-            for p in self._parameters()
-        )
+        """The parameters in LaTeX, for a table whose rows are grouped by `family`."""
+        return ", ".join(parameter.latex for parameter in self._parameters())
 
     def time_series(
         self, hrss: float = 1.0, *, sample_rate: float = DEFAULT_SAMPLE_RATE, rng: Seed = None
@@ -302,21 +320,23 @@ class Waveform(ABC):
 
     @abstractmethod
     def _parameters(self) -> list[Parameter]:
-        """The entries of the label."""
+        """List the entries of the label."""
 
     @abstractmethod
     def _sample(self, sample_rate: float, rng: np.random.Generator) -> TimeSeries:
         """Sample the shape in time, at any amplitude."""
 
     def _times(self, before: float, after: float, sample_rate: float) -> Floats:
-        """Sample times that include 0."""
+        """Make sample times from `before` seconds before 0 to `after` seconds after it."""
         if (before + after) * sample_rate > MAX_SAMPLES:
             raise WaveformError(f"{self.name} would take over {MAX_SAMPLES} samples")
-        first, last = math.floor(before * sample_rate), max(1, math.floor(after * sample_rate))
-        return np.arange(-first, last + 1) / sample_rate
+        samples_before = math.floor(before * sample_rate)
+        samples_after = max(1, math.floor(after * sample_rate))
+        return np.arange(-samples_before, samples_after + 1) / sample_rate
 
 
 def require_positive(**values: float) -> None:
+    """Refuse any of the named values that is not a finite number above 0."""
     for name, value in values.items():
         if not isinstance(value, Real) or not 0 < value < math.inf:
             raise WaveformError(f"{name} must be a positive number, but is {value!r}")
@@ -328,12 +348,13 @@ def require_one_of(name: str, value: str, choices: tuple[str, ...]) -> None:
 
 
 def spelt(number: float, decimals: int = 0) -> str:
-    """A number as names spell it, with `d` for the point."""
-    text = np.format_float_positional(float(f"{number:.12g}"), min_digits=decimals)
+    """Spell a number as names do, with `d` for the point."""
+    rounded = float(f"{number:.12g}")
+    text = np.format_float_positional(rounded, min_digits=decimals)
     return text.rstrip(".").replace(".", "d")
 
 
-_LATEX_ESCAPES = {c: "\\" + c for c in "&%$#_{}"} | {
+_LATEX_ESCAPES = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -347,4 +368,5 @@ _LATEX_ESCAPES = {c: "\\" + c for c in "&%$#_{}"} | {
 
 
 def escape_latex(text: str) -> str:
+    """Escape the characters that LaTeX would not print as they are."""
     return "".join(_LATEX_ESCAPES.get(character, character) for character in text)

@@ -15,6 +15,10 @@ _SPELLINGS = {
     rf"GA_?{_NUMBER}_?MS": r"GA\g<1>",
     rf"WNB_{_NUMBER}_{_NUMBER}_{_NUMBER}": r"WNB\g<1>_\g<2>_\g<3>",
 }
+_SINE_GAUSSIAN = rf"([SC])G([LCE]?){_NUMBER}Q{_NUMBER}(?:E{_NUMBER})?(?:P{_NUMBER})?"
+_WHITE_NOISE_BURST = rf"WNB{_NUMBER}_{_NUMBER}_{_NUMBER}"
+_GAUSSIAN = rf"GA{_NUMBER}"
+_RINGDOWN = rf"RD([LCE]?)_?{_NUMBER}_{_NUMBER}"
 
 
 def parse(name: str, *, convention: str = "cwb") -> Waveform:
@@ -42,34 +46,46 @@ def parse(name: str, *, convention: str = "cwb") -> Waveform:
     require_one_of("convention", convention, CONVENTIONS)
     text = name.strip().upper()
     if text.endswith(("_LAL", "_CWB")):
-        text, convention = text[:-4], text[-3:].lower()
+        text, _, suffix = text.rpartition("_")
+        convention = suffix.lower()
     if text.startswith("LAL_"):
-        text, convention = text[4:], "lal"
+        text = text.removeprefix("LAL_")
+        convention = "lal"
     for spelling, compact in _SPELLINGS.items():
         if match := re.fullmatch(spelling, text):
             text = match.expand(compact)
 
-    if match := re.fullmatch(
-        rf"([SC])G([LCE]?){_NUMBER}Q{_NUMBER}(?:E{_NUMBER})?(?:P{_NUMBER})?", text
-    ):
-        carrier, letter, frequency, q, eccentricity, phase = match.groups()
+    if match := re.fullmatch(_SINE_GAUSSIAN, text):
+        carrier, letter, frequency, q, eccentricity, written_phase = match.groups()
+        if written_phase:
+            phase = _number(written_phase)
+        elif carrier == "S":
+            phase = SINE_PHASE
+        else:
+            phase = 0.0
         return SineGaussian(
             _number(frequency),
             _number(q),
             polarisation=_POLARISATIONS[letter],
             eccentricity=None if eccentricity is None else _number(eccentricity),
-            phase=_number(phase) if phase else SINE_PHASE if carrier == "S" else 0.0,
+            phase=phase,
         )
-    if match := re.fullmatch(rf"WNB{_NUMBER}_{_NUMBER}_{_NUMBER}", text):
-        return WhiteNoiseBurst(*map(_number, match.groups()), convention=convention)
-    if match := re.fullmatch(rf"GA{_NUMBER}", text):
-        return Gaussian(_number(match[1], exponent=-3), convention=convention)
-    if match := re.fullmatch(rf"RD([LCE]?)_?{_NUMBER}_{_NUMBER}", text):
-        return Ringdown(_number(match[2]), _number(match[3]), polarisation=_POLARISATIONS[match[1]])
+    if match := re.fullmatch(_WHITE_NOISE_BURST, text):
+        frequency, bandwidth, duration = map(_number, match.groups())
+        return WhiteNoiseBurst(frequency, bandwidth, duration, convention=convention)
+    if match := re.fullmatch(_GAUSSIAN, text):
+        milliseconds = match[1]
+        return Gaussian(_number(milliseconds, exponent=-3), convention=convention)
+    if match := re.fullmatch(_RINGDOWN, text):
+        letter, frequency, decay_time = match.groups()
+        return Ringdown(
+            _number(frequency), _number(decay_time), polarisation=_POLARISATIONS[letter]
+        )
     raise WaveformError(
         f"{name!r} is not a waveform name like SG153Q8d9, WNB100_100_0d100, GA2d5 or RD_1590_0d2"
     )
 
 
 def _number(text: str, exponent: int = 0) -> float:
+    """Read a number as names spell it, with `D` for the point, times 10 to the `exponent`."""
     return float(f"{text.replace('D', '.')}e{exponent}")

@@ -4,7 +4,6 @@ import math
 from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from waveforms.base import (
     CONVENTIONS,
@@ -20,6 +19,7 @@ from waveforms.base import (
 )
 
 SINE_PHASE = math.pi / 2
+_NAME_ENDINGS = {"cwb": "", "lal": "_LAL"}
 
 
 @dataclass(frozen=True)
@@ -58,12 +58,11 @@ class SineGaussian(Waveform):
     def __post_init__(self) -> None:
         require_positive(frequency=self.frequency, Q=self.q)
         require_one_of("polarisation", self.polarisation, tuple(POLARISATION_LETTERS))
-        if self.eccentricity is not None and (
-            self.polarisation != "elliptical" or not 0 <= self.eccentricity <= 1
-        ):
-            raise WaveformError(
-                'an eccentricity lies from 0 to 1, and needs polarisation="elliptical"'
-            )
+        if self.eccentricity is not None:
+            if self.polarisation != "elliptical" or not 0 <= self.eccentricity <= 1:
+                raise WaveformError(
+                    'an eccentricity lies from 0 to 1, and needs polarisation="elliptical"'
+                )
         if not math.isfinite(self.phase):
             raise WaveformError(f"phase must be finite, but is {self.phase}")
 
@@ -100,9 +99,11 @@ class SineGaussian(Waveform):
     @property
     def _cross_share(self) -> float:
         """The amplitude of h× over that of h₊."""
-        return (
-            0.0 if self.polarisation == "linear" else math.sqrt(1 - (self.eccentricity or 0) ** 2)
-        )
+        if self.polarisation == "linear":
+            return 0.0
+        if self.eccentricity is None:
+            return 1.0
+        return math.sqrt(1 - self.eccentricity**2)
 
     def _parameters(self) -> list[Parameter]:
         parameters = [Parameter(self.frequency, "f0", "f_0", "Hz"), Parameter(self.q, "Q", "Q")]
@@ -120,9 +121,10 @@ class SineGaussian(Waveform):
         envelope = np.exp(-0.5 * (times / sigma) ** 2)
         angle = math.tau * self.frequency * times - self.phase
         # As in LAL, each polarisation has its share of h_rss even at low Q.
-        plus, cross = (
-            h / np.linalg.norm(h) for h in (envelope * np.cos(angle), envelope * np.sin(angle))
-        )
+        plus = envelope * np.cos(angle)
+        plus /= np.linalg.norm(plus)
+        cross = envelope * np.sin(angle)
+        cross /= np.linalg.norm(cross)
         return TimeSeries(times, plus, self._cross_share * cross)
 
 
@@ -155,7 +157,8 @@ class Gaussian(Waveform):
 
     @property
     def name(self) -> str:
-        return f"GA{spelt(1e3 * self.duration, 1)}" + ("_LAL" if self.convention == "lal" else "")
+        milliseconds = spelt(1e3 * self.duration, decimals=1)
+        return f"GA{milliseconds}{_NAME_ENDINGS[self.convention]}"
 
     @property
     def rms_frequency(self) -> float:
@@ -167,7 +170,10 @@ class Gaussian(Waveform):
 
     @property
     def _sigma(self) -> float:
-        return self.duration if self.convention == "lal" else self.duration / math.sqrt(2)
+        """The standard deviation of the pulse, in seconds."""
+        if self.convention == "lal":
+            return self.duration
+        return self.duration / math.sqrt(2)
 
     def _parameters(self) -> list[Parameter]:
         # The symbol tells the two conventions apart.
@@ -176,7 +182,8 @@ class Gaussian(Waveform):
 
     def _sample(self, sample_rate: float, rng: np.random.Generator) -> TimeSeries:
         times = self._times(10.5 * self._sigma, 10.5 * self._sigma, sample_rate)
-        return TimeSeries(times, np.exp(-0.5 * (times / self._sigma) ** 2), np.zeros_like(times))
+        pulse = np.exp(-0.5 * (times / self._sigma) ** 2)
+        return TimeSeries(times, plus=pulse, cross=np.zeros_like(times))
 
 
 @dataclass(frozen=True)
@@ -213,7 +220,7 @@ class Ringdown(Waveform):
     @property
     def name(self) -> str:
         letter = POLARISATION_LETTERS[self.polarisation]
-        return f"RD{letter}_{spelt(self.frequency)}_{spelt(self.decay_time, 1)}"
+        return f"RD{letter}_{spelt(self.frequency)}_{spelt(self.decay_time, decimals=1)}"
 
     @property
     def central_frequency(self) -> float:
@@ -221,7 +228,7 @@ class Ringdown(Waveform):
 
     @property
     def rms_frequency(self) -> float:
-        """Without the cosine's jump at t = 0, whose energy would be infinite."""
+        """The rms frequency, without the cosine's jump at t = 0, whose energy would be infinite."""
         return math.hypot(self.frequency, 1 / (math.tau * self.decay_time))
 
     @property
@@ -244,7 +251,8 @@ class Ringdown(Waveform):
     def _sample(self, sample_rate: float, rng: np.random.Generator) -> TimeSeries:
         times = self._times(0, 16 * self.decay_time, sample_rate)
         ringing = np.exp((1j * math.tau * self.frequency - 1 / self.decay_time) * times)
-        return TimeSeries(times, ringing.imag, ringing.real * (self.polarisation != "linear"))
+        cross_share = 0.0 if self.polarisation == "linear" else 1.0
+        return TimeSeries(times, plus=ringing.imag, cross=ringing.real * cross_share)
 
 
 @dataclass(frozen=True)
@@ -282,29 +290,33 @@ class WhiteNoiseBurst(Waveform):
     def __post_init__(self) -> None:
         require_positive(frequency=self.frequency, bandwidth=self.bandwidth, duration=self.duration)
         require_one_of("convention", self.convention, CONVENTIONS)
-        least = (2 if self.convention == "lal" else 1) / math.pi
-        if self.duration * self.bandwidth < least:
+        least = 2 / math.pi if self.convention == "lal" else 1 / math.pi
+        product = self.duration * self.bandwidth
+        if product < least:
             raise WaveformError(
                 f"{self.name} has a time-bandwidth product of "
-                f"{self.duration * self.bandwidth:.3g}, below the least possible, {least:.3g}"
+                f"{product:.3g}, below the least possible, {least:.3g}"
             )
 
     @property
     def name(self) -> str:
-        name = f"WNB{spelt(self.frequency)}_{spelt(self.bandwidth)}_{spelt(self.duration, 3)}"
-        return name + ("_LAL" if self.convention == "lal" else "")
+        band = f"{spelt(self.frequency)}_{spelt(self.bandwidth)}"
+        duration = spelt(self.duration, decimals=3)
+        return f"WNB{band}_{duration}{_NAME_ENDINGS[self.convention]}"
 
     @property
     def central_frequency(self) -> float:
-        return self.frequency + (self.bandwidth / 2 if self.convention == "cwb" else 0)
+        if self.convention == "lal":
+            return self.frequency
+        return self.frequency + self.bandwidth / 2
 
     @property
     def rms_frequency(self) -> float:
         centre = self.central_frequency
         if self.convention == "cwb":
-            return math.sqrt(
-                centre**2 + self.bandwidth**2 / 12 + 0.5 / (math.tau * self.duration) ** 2
-            )
+            band_variance = self.bandwidth**2 / 12
+            envelope_variance = 0.5 / (math.tau * self.duration) ** 2
+            return math.sqrt(centre**2 + band_variance + envelope_variance)
         # The second moment of a Gaussian cut off at f = 0.
         sigma = self.bandwidth / math.sqrt(8)
         z = centre / sigma
@@ -313,13 +325,18 @@ class WhiteNoiseBurst(Waveform):
 
     @property
     def highest_frequency(self) -> float:
-        return self.frequency + self.bandwidth * (1.5 if self.convention == "lal" else 1)
+        if self.convention == "lal":
+            return self.frequency + self.bandwidth * 1.5
+        return self.frequency + self.bandwidth
 
     def _parameters(self) -> list[Parameter]:
         # The symbol tells the two conventions apart.
-        symbols = ("f0", "f_0") if self.convention == "lal" else ("f_low", r"f_\mathrm{low}")
+        if self.convention == "lal":
+            frequency = Parameter(self.frequency, "f0", "f_0", "Hz")
+        else:
+            frequency = Parameter(self.frequency, "f_low", r"f_\mathrm{low}", "Hz")
         return [
-            Parameter(self.frequency, *symbols, "Hz"),
+            frequency,
             Parameter(self.bandwidth, "df", r"\Delta f", "Hz"),
             Parameter(self.duration, "tau", r"\tau", "s"),
         ]
@@ -327,20 +344,26 @@ class WhiteNoiseBurst(Waveform):
     def _sample(self, sample_rate: float, rng: np.random.Generator) -> TimeSeries:
         """Draw the noise. LAL windows it and then filters it; cWB does the reverse."""
         # Long enough for the envelope, and for many frequencies to fall inside the band.
-        reach = max((4 if self.convention == "lal" else 6) * self.duration, 16 / self.bandwidth)
+        durations = 4 if self.convention == "lal" else 6
+        reach = max(durations * self.duration, 16 / self.bandwidth)
         times = self._times(reach, reach, sample_rate)
         noise = rng.standard_normal((2, len(times)))
         frequencies = np.fft.rfftfreq(len(times), 1 / sample_rate)
         if self.convention == "lal":
             # The band's filter widens the envelope, so start with a narrower one.
             variance = self.duration**2 / 4 - 1 / (math.pi * self.bandwidth) ** 2
-            noise *= np.exp(-0.5 * times**2 / max(variance, 1e-3 / sample_rate**2))
+            variance = max(variance, 1e-3 / sample_rate**2)
+            noise *= np.exp(-0.5 * times**2 / variance)
             band = np.exp(-2 * ((frequencies - self.frequency) / self.bandwidth) ** 2)
-            return TimeSeries(times, *_filtered(noise, band))
+            plus, cross = _filtered(noise, band)
+            return TimeSeries(times, plus, cross)
         in_band = abs(frequencies - self.central_frequency) <= self.bandwidth / 2
-        shaped = _filtered(noise, in_band * 1.0) * np.exp(-0.5 * (times / self.duration) ** 2)
-        return TimeSeries(times, *(shaped / np.linalg.norm(shaped, axis=1, keepdims=True)))
+        envelope = np.exp(-0.5 * (times / self.duration) ** 2)
+        shaped = _filtered(noise, in_band.astype(float)) * envelope
+        plus, cross = shaped / np.linalg.norm(shaped, axis=1, keepdims=True)
+        return TimeSeries(times, plus, cross)
 
 
-def _filtered(noise: Floats, response: ArrayLike) -> Floats:
-    return np.fft.irfft(np.fft.rfft(noise) * np.asarray(response), noise.shape[1])
+def _filtered(noise: Floats, response: Floats) -> Floats:
+    """Filter each row of `noise`, by multiplying its transform by the frequency response."""
+    return np.fft.irfft(np.fft.rfft(noise) * response, noise.shape[1])

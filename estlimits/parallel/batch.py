@@ -56,11 +56,13 @@ def batch_client(
                 f"--batch {kind} needs {system.title}'s program {program}, which is not on the "
                 "PATH; run this on a machine from which jobs are submitted"
             )
-    if settings.host == socket.gethostname() and (address := _loopback(settings.host)):
-        warn(
-            f"this machine's name, {settings.host}, resolves to {address}, which no other machine "
-            "can reach; --batch-set host=ADDRESS gives the workers another"
-        )
+    if settings.host == socket.gethostname():
+        address = _loopback(settings.host)
+        if address:
+            warn(
+                f"this machine's name, {settings.host}, resolves to {address}, which no other "
+                "machine can reach; --batch-set host=ADDRESS gives the workers another"
+            )
 
     with _Interrupts() as interrupts, ExitStack() as stack:
         folder = stack.enter_context(JobFolder(system.name))
@@ -70,7 +72,9 @@ def batch_client(
         def make_job(number: int) -> Any:
             return _job(system, settings, folder, cluster.scheduler_address, number)
 
-        monitor = JobMonitor(system, folder, client, make_job, jobs, settings.wait, tell)
+        monitor = JobMonitor(
+            system, folder, client, make_job=make_job, size=jobs, wait=settings.wait, tell=tell
+        )
         cluster.scheduler.add_plugin(monitor)
         try:
             with _monitored(monitor, system, interrupts):
@@ -114,7 +118,7 @@ def _scheduler(settings: Settings, security: Any) -> Iterator[Any]:
 def _job(
     system: BatchSystem, settings: Settings, folder: "JobFolder", address: str, number: int
 ) -> Any:
-    """The batch job of one worker, which connects to the scheduler at `address`."""
+    """Build the batch job of one worker, which connects to the scheduler at `address`."""
     # The same Python, modules and working folder as here, so that the numbers are the same.
     modules = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
     prologue = [
@@ -125,6 +129,15 @@ def _job(
         f"python={shlex.quote(sys.executable)}",
     ]
     loopback = _loopback(settings.host)
+    worker_flags = list(folder.worker_flags)
+    if loopback:
+        # A worker listens on every interface, which is needless if all is on one machine.
+        worker_flags += ["--host", loopback]
+    if settings.worker_ports:
+        worker_flags += ["--worker-port", settings.worker_ports]
+    # Near its own limit a worker would pause for ever. The batch system keeps the limit.
+    worker_flags += ["--memory-limit", "0"]
+    worker_flags += ["--no-dashboard", "--dashboard-address", _STATUS_PAGES]
     return system.job(
         settings,
         prologue,
@@ -141,15 +154,7 @@ def _job(
         # Dask refuses a site's choice of interface together with --host.
         interface="" if loopback else None,
         log_directory=str(folder.path),
-        worker_extra_args=[
-            *folder.worker_flags,
-            # A worker listens on every interface, which is needless if all is on one machine.
-            *(("--host", loopback) if loopback else ()),
-            *(("--worker-port", settings.worker_ports) if settings.worker_ports else ()),
-            # Near its own limit a worker would pause for ever. The batch system keeps the limit.
-            *("--memory-limit", "0"),
-            *("--no-dashboard", "--dashboard-address", _STATUS_PAGES),
-        ],
+        worker_extra_args=worker_flags,
     )
 
 
@@ -160,7 +165,7 @@ def _or_end_the_job(command: str) -> str:
 
 
 def _loopback(host: str) -> str | None:
-    """The host's address, if only this machine can reach it."""
+    """Give the host's address if only this machine can reach it, and otherwise None."""
     try:
         address = socket.gethostbyname(host)
     except OSError:
@@ -173,15 +178,18 @@ class _Interrupts:
 
     def __enter__(self) -> "_Interrupts":
         self.armed = True
-        # What nohup or the shell has chosen to ignore stays ignored.
-        heeded = [
-            n for n in (signal.SIGINT, signal.SIGHUP) if signal.getsignal(n) != signal.SIG_IGN
-        ]
-        self._before = {n: signal.signal(n, self._interrupt) for n in (*heeded, signal.SIGTERM)}
+        heeded = [signal.SIGTERM]
+        for number in (signal.SIGINT, signal.SIGHUP):
+            # What nohup or the shell has chosen to ignore stays ignored.
+            if signal.getsignal(number) != signal.SIG_IGN:
+                heeded.append(number)
+        self._former_handlers = {}
+        for number in heeded:
+            self._former_handlers[number] = signal.signal(number, self._interrupt)
         return self
 
     def __exit__(self, *_: object) -> None:
-        for number, handler in self._before.items():
+        for number, handler in self._former_handlers.items():
             signal.signal(number, handler)
 
     def _interrupt(self, *_: object) -> None:
@@ -195,6 +203,8 @@ def _monitored(
 ) -> Iterator[None]:
     """Run the monitor in a thread, raise its failure here, and cancel all jobs at the end."""
     failures: list[Exception] = []
+    main_thread = threading.get_ident()
+    over = threading.Event()
 
     def keep_up() -> None:
         try:
@@ -207,7 +217,6 @@ def _monitored(
                 signal.pthread_kill(main_thread, signal.SIGTERM)
                 over.wait(1)
 
-    main_thread, over = threading.get_ident(), threading.Event()
     thread = threading.Thread(target=keep_up, daemon=True)
     try:
         try:

@@ -11,6 +11,7 @@ import socket
 import subprocess
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -25,6 +26,11 @@ _FEWEST_BYTES = 10**6
 _ANSWER_SECONDS = 120
 _DEFAULT_MEMORY = "2 GiB"
 _DEFAULT_DISK = "1 GiB"
+# HTCondor's values of JobStatus.
+_IDLE = "1"
+_REMOVED = "3"
+_COMPLETED = "4"
+_HELD = "5"
 
 
 @dataclass
@@ -57,58 +63,65 @@ def parse_settings(texts: Sequence[str], system: str, keys: Sequence[str]) -> Se
     known = ["memory", *keys, "directive", "setup", "host", "port", "worker_ports", "wait"]
     for text in texts:
         with located(f"--batch-set {text!r}"):
-            key, _, value = (part.strip() for part in text.partition("="))
+            key, _, value = text.partition("=")
+            key = key.strip()
+            value = value.strip()
             if not value or not value.isprintable():
                 raise InputError("it must look like key=value, on one line")
             require_choice(f"{system} setting", key, known)
             if key in ("directive", "requirements", "setup"):
                 getattr(settings, key).append(value)
             else:
-                setattr(settings, key, _PARSERS.get(key, _word)(value))
+                parse = _PARSERS.get(key, _parse_word)
+                setattr(settings, key, parse(value))
     return settings
 
 
-def _word(text: str) -> str:
+def _parse_word(text: str) -> str:
     if len(text.split()) > 1:
         raise InputError("the value must be one word")
     return text
 
 
-def _size(text: str) -> int:
+def _parse_size(text: str) -> int:
+    """Read a size such as "4GB", in bytes."""
     from dask.utils import parse_bytes
 
-    try:
-        if (size := parse_bytes(text)) >= _FEWEST_BYTES:
+    with suppress(ValueError, OverflowError):
+        size = parse_bytes(text)
+        if size >= _FEWEST_BYTES:
             return size
-    except (ValueError, OverflowError):
-        pass
     raise InputError('a size must be 1 MB or more, with its unit, as in "4GB"')
 
 
-def _seconds(text: str) -> float:
+def _parse_seconds(text: str) -> float:
     return float(as_duration(text).to_value("s"))
 
 
-def _port(text: str) -> int:
+def _parse_port(text: str) -> int:
     if not text.isdecimal() or int(text) > _LARGEST_PORT:
         raise InputError(f"a port is a whole number up to {_LARGEST_PORT}")
     return int(text)
 
 
-def _ports(text: str) -> str:
+def _parse_ports(text: str) -> str:
+    """Check one port, or a range such as "9000:9100", and keep it as text."""
     first, colon, last = text.partition(":")
-    if not first.isdecimal() or not 0 < _port(first) < (_port(last) if colon else math.inf):
+    is_valid = first.isdecimal() and _parse_port(first) > 0
+    if is_valid and colon:
+        is_valid = _parse_port(first) < _parse_port(last)
+    if not is_valid:
         raise InputError("give one port, or a rising range such as 9000:9100")
     return text
 
 
 _PARSERS = {
-    "memory": _size,
-    "disk": _size,
-    "walltime": _seconds,
-    "wait": _seconds,
-    "port": _port,
-    "worker_ports": _ports,
+    "memory": _parse_size,
+    "disk": _parse_size,
+    "walltime": _parse_seconds,
+    "wait": _parse_seconds,
+    "port": _parse_port,
+    "worker_ports": _parse_ports,
 }
 
 
@@ -132,15 +145,16 @@ class BatchSystem(ABC):
 
     @abstractmethod
     def job(self, settings: Settings, prologue: list[str], **options: Any) -> Any:
-        """The dask-jobqueue job of one worker, which runs the shell lines `prologue` first."""
+        """Build one worker's dask-jobqueue job, which runs the shell lines `prologue` first."""
 
     @abstractmethod
     def queued(self) -> list[Queued]:
-        """The run's jobs that are waiting, running or held."""
+        """List the run's jobs that are waiting, running or held."""
 
     @property
     @abstractmethod
-    def cancel_command(self) -> list[str]: ...
+    def cancel_command(self) -> list[str]:
+        """The command that cancels all of the run's jobs."""
 
     @property
     @abstractmethod
@@ -148,10 +162,12 @@ class BatchSystem(ABC):
         """The flags that name a job. On the command line, no directive can overrule them."""
 
     def submit(self, job: Any) -> None:
+        """Put a job in the queue, under the run's name."""
         with job.job_file() as script:
             _call([*shlex.split(job.submit_command), *self._naming, script])
 
     def cancel(self) -> None:
+        """Cancel all of the run's jobs."""
         try:
             _call(self.cancel_command)
         except InputError:
@@ -170,27 +186,34 @@ class Slurm(BatchSystem):
     def job(self, settings: Settings, prologue: list[str], **options: Any) -> Any:
         from dask_jobqueue.slurm import SLURMJob
 
+        minutes = None
+        if settings.walltime:
+            minutes = str(math.ceil(settings.walltime / 60))
         return SLURMJob(
-            memory=settings.memory or _configured("slurm.memory") or _DEFAULT_MEMORY,
-            walltime=settings.walltime and str(math.ceil(settings.walltime / 60)),
+            memory=settings.memory or _configured("slurm.memory", _DEFAULT_MEMORY),
+            walltime=minutes,
             queue=settings.queue,
             account=settings.account,
             job_extra_directives=[
-                *(_configured("slurm.job-extra-directives") or []),
+                *_configured("slurm.job-extra-directives", []),
                 *settings.directive,
             ],
-            job_script_prologue=[*(_configured("slurm.job-script-prologue") or []), *prologue],
+            job_script_prologue=[*_configured("slurm.job-script-prologue", []), *prologue],
             **options,
         )
 
     def queued(self) -> list[Queued]:
         listing = _call(["squeue", "--all", "--noheader", f"--name={self.name}", "--format=%T %r"])
-        jobs = (line.strip().partition(" ") for line in listing.splitlines())
-        return [
-            Queued(state.lower() + (f" ({reason})" if reason != "None" else ""))
-            for state, _, reason in jobs
-            if state != "COMPLETING"
-        ]
+        jobs = []
+        for line in listing.splitlines():
+            state, _, reason = line.strip().partition(" ")
+            if state == "COMPLETING":
+                continue
+            if reason == "None":
+                jobs.append(Queued(state.lower()))
+            else:
+                jobs.append(Queued(f"{state.lower()} ({reason})"))
+        return jobs
 
     @property
     def cancel_command(self) -> list[str]:
@@ -213,36 +236,41 @@ class HTCondor(BatchSystem):
 
         # With no transfer, HTCondor matches only nodes that share this machine's disks.
         directives = {"transfer_executable": "False", "should_transfer_files": "NO"}
-        directives |= _configured("htcondor.job-extra-directives") or {}
+        directives |= _configured("htcondor.job-extra-directives", {})
         for directive in settings.directive:
             key, equals, value = directive.partition("=")
             if not equals:
                 raise InputError(f"an HTCondor directive looks like name=value, not {directive!r}")
             directives[key.strip()] = value.strip()
-        asked = [directives.pop(key) for key in list(directives) if key.lower() == "requirements"]
-        if asked := asked + settings.requirements:
-            directives["requirements"] = " && ".join(f"({one})" for one in asked)
+        requirements = []
+        for key in list(directives):
+            if key.lower() == "requirements":
+                requirements.append(directives.pop(key))
+        requirements += settings.requirements
+        if requirements:
+            directives["requirements"] = " && ".join(f"({clause})" for clause in requirements)
         # condor_submit would take the shell's $(...) for one of its own macros.
         prologue = [line.replace("$", "$(DOLLAR)") for line in prologue]
         return HTCondorJob(
-            memory=settings.memory or _configured("htcondor.memory") or _DEFAULT_MEMORY,
-            disk=settings.disk or _configured("htcondor.disk") or _DEFAULT_DISK,
+            memory=settings.memory or _configured("htcondor.memory", _DEFAULT_MEMORY),
+            disk=settings.disk or _configured("htcondor.disk", _DEFAULT_DISK),
             job_extra_directives=directives,
-            job_script_prologue=[*(_configured("htcondor.job-script-prologue") or []), *prologue],
+            job_script_prologue=[*_configured("htcondor.job-script-prologue", []), *prologue],
             **options,
         )
 
     def queued(self) -> list[Queued]:
         listing = _call(["condor_q", *self._constraint, "-autoformat", "JobStatus", "HoldReason"])
-        jobs = (line.strip().partition(" ") for line in listing.splitlines())
-        removed, completed, held = "3", "4", "5"
-        return [
-            Queued(f"held ({reason})", held=True)
-            if status == held
-            else Queued("idle" if status == "1" else "running")
-            for status, _, reason in jobs
-            if status not in (removed, completed)
-        ]
+        jobs = []
+        for line in listing.splitlines():
+            status, _, reason = line.strip().partition(" ")
+            if status == _HELD:
+                jobs.append(Queued(f"held ({reason})", held=True))
+            elif status == _IDLE:
+                jobs.append(Queued("idle"))
+            elif status not in (_REMOVED, _COMPLETED):
+                jobs.append(Queued("running"))
+        return jobs
 
     @property
     def cancel_command(self) -> list[str]:
@@ -250,6 +278,7 @@ class HTCondor(BatchSystem):
 
     @property
     def _constraint(self) -> list[str]:
+        """The flags that select the run's jobs."""
         return ["-constraint", f'JobBatchName == "{self.name}"']
 
     @property
@@ -260,17 +289,21 @@ class HTCondor(BatchSystem):
 SYSTEMS: dict[str, type[BatchSystem]] = {"slurm": Slurm, "htcondor": HTCondor}
 
 
-def _configured(key: str) -> Any:
-    """A value from the user's or the site's dask-jobqueue config, or None."""
+def _configured(key: str, default: Any) -> Any:
+    """Look a key up in the user's or the site's dask-jobqueue config. An empty value is unset."""
     import dask
 
-    return dask.config.get(f"jobqueue.{key}", None)
+    return dask.config.get(f"jobqueue.{key}", None) or default
 
 
 def _call(command: Sequence[str]) -> str:
     """Run one of the batch system's programs, and give its output. A failure is an InputError."""
     # A user's filters for these two programs would hide jobs from them.
-    environment = {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}
+    environment = {
+        name: value
+        for name, value in os.environ.items()
+        if not name.startswith(("SQUEUE_", "SCANCEL_"))
+    }
     try:
         done = subprocess.run(
             command,
@@ -287,6 +320,7 @@ def _call(command: Sequence[str]) -> str:
     except OSError as error:
         raise InputError(f"{command[0]} cannot be run: {error.strerror}") from error
     if done.returncode:
-        said = " ".join((done.stderr.strip() or done.stdout).split())
+        output = done.stderr.strip() or done.stdout
+        said = " ".join(output.split())
         raise InputError(f"{command[0]} failed with status {done.returncode}: {said}")
     return done.stdout

@@ -40,15 +40,17 @@ def open_workers(
         opened = batch_client(batch, jobs, batch_settings, tell)
     elif scheduler is not None:
         opened = _dask_client(scheduler)
+    elif jobs > 1:
+        opened = processes(jobs)
     else:
-        opened = processes(jobs) if jobs > 1 else nullcontext()
+        opened = nullcontext()
     with opened as executor, as_workers(executor) as workers:
         yield workers
 
 
 @contextmanager
 def processes(jobs: int) -> Iterator[ProcessPoolExecutor]:
-    """A pool of local processes, which are stopped at once on an error or Ctrl-C."""
+    """Start a pool of local processes, which are stopped at once on an error or Ctrl-C."""
     others = set(multiprocessing.active_children())
     with ProcessPoolExecutor(jobs, initializer=_follow_parent) as pool:
         try:
@@ -66,7 +68,8 @@ def _follow_parent() -> None:
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
     def watch() -> None:
-        if (parent := multiprocessing.parent_process()) is not None:
+        parent = multiprocessing.parent_process()
+        if parent is not None:
             parent.join()
             os._exit(1)
 
@@ -76,7 +79,8 @@ def _follow_parent() -> None:
 def _require_tls(address: str, security: Callable[[], Any]) -> None:
     """Refuse a tls:// address unless Dask's config gives readable TLS files."""
     try:
-        if security().get_connection_args("client")["ssl_context"] is not None:
+        connection = security().get_connection_args("client")
+        if connection["ssl_context"] is not None:
             return
         fault = "are not set"
     except OSError as error:

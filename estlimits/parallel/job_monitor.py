@@ -11,7 +11,7 @@ import sys
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -48,7 +48,8 @@ class JobFolder:
         # Relative, as dask-jobqueue does not quote paths.
         self.path = Path(name)
         self.security = Security.temporary()
-        self._key, self._certificate = self.path / "key.pem", self.path / "certificate.pem"
+        self._key = self.path / "key.pem"
+        self._certificate = self.path / "certificate.pem"
         self._kept = False
 
     def __enter__(self) -> "JobFolder":
@@ -66,6 +67,7 @@ class JobFolder:
 
     @property
     def worker_flags(self) -> list[str]:
+        """The flags that give a worker the run's TLS files."""
         certificate = str(self._certificate)
         return [
             "--tls-ca-file",
@@ -81,14 +83,21 @@ class JobFolder:
 
         With `of_failed_starts`, the log of a job that gave no worker is preferred.
         """
-        paths = sorted(self.path.glob("*.err"), key=lambda log: -log.stat().st_mtime_ns)
-        logs = {log: text for log in paths if (text := log.read_text(errors="replace").strip())}
+        newest_first = sorted(self.path.glob("*.err"), key=lambda log: -log.stat().st_mtime_ns)
+        logs = {}
+        for path in newest_first:
+            text = path.read_text(errors="replace").strip()
+            if text:
+                logs[path] = text
         if not logs:
             return "; no job has written a log in this folder, which the nodes must be able to see"
         self._kept = True
-        failed = [log for log, text in logs.items() if of_failed_starts and _failed_to_start(text)]
-        log = next(iter(failed or logs))
-        return f"; the log {log} says: {_cause(logs[log])}"
+        quoted = next(iter(logs))
+        if of_failed_starts:
+            failed = [path for path, text in logs.items() if _failed_to_start(text)]
+            if failed:
+                quoted = failed[0]
+        return f"; the log {quoted} says: {_cause(logs[quoted])}"
 
 
 class JobMonitor(SchedulerPlugin):
@@ -102,15 +111,22 @@ class JobMonitor(SchedulerPlugin):
         system: BatchSystem,
         folder: JobFolder,
         client: Any,
+        *,
         make_job: Callable[[int], Any],
         size: int,
         wait: float,
         tell: Callable[[str], None],
     ) -> None:
-        self._system, self._make_job, self._tell = system, make_job, tell
-        self._folder, self._client = folder, client
-        self._size, self._wait = size, wait
-        self._submitted = self._joined = self._lost = 0
+        self._system = system
+        self._folder = folder
+        self._client = client
+        self._make_job = make_job
+        self._size = size
+        self._wait = wait
+        self._tell = tell
+        self._submitted = 0
+        self._joined = 0
+        self._lost = 0
         self._reached: list[str] = []
         self._unreachable: dict[str, str] = {}
         self._alone_since = time.monotonic()
@@ -121,10 +137,12 @@ class JobMonitor(SchedulerPlugin):
         self.accepted = threading.Event()
 
     def add_worker(self, scheduler: Any, worker: str) -> None:
+        """Count a worker that has joined the scheduler, and try its connections out."""
         self._joined += 1
         threading.Thread(target=self._try_out, args=(scheduler, worker), daemon=True).start()
 
     def remove_worker(self, scheduler: Any, worker: str, **_: Any) -> None:
+        """Count a worker that has left the scheduler, and wake `keep_up`."""
         if worker in self._unreachable:
             # As if it had never joined: it is not replaced, and `wait` does not start anew.
             self._joined -= 1
@@ -138,13 +156,17 @@ class JobMonitor(SchedulerPlugin):
 
         Dask connects to workers for both, and would try again for ever.
         """
-        peer, who = worker, "this machine"
-        if not (fault := _connection_fault(worker)):
+        who = "this machine"
+        peer = worker
+        fault = _connection_fault(worker)
+        if not fault:
             self._reached.append(worker)
-            peer = next((one for one in self._reached if one in scheduler.workers), worker)
+            still_there = (address for address in self._reached if address in scheduler.workers)
             who = f"the worker at {worker}"
+            peer = next(still_there, worker)
             with suppress(Exception):  # the worker or the run may have ended meanwhile
-                fault = self._client.run(_connection_fault, peer, workers=[worker])[worker]
+                replies = self._client.run(_connection_fault, peer, workers=[worker])
+                fault = replies[worker]
         if fault and worker in scheduler.workers and peer in scheduler.workers:
             self._unreachable[worker] = (
                 f"; {who} cannot reach the worker at {peer} ({fault}), and "
@@ -157,6 +179,7 @@ class JobMonitor(SchedulerPlugin):
             )
 
     def stop(self) -> None:
+        """Make `keep_up` return, from another thread."""
         self._stopped = True
         self._changed.set()
 
@@ -189,20 +212,28 @@ class JobMonitor(SchedulerPlugin):
         if not alive and self._joined == self._lost:
             fate = f"are {_summary(queued)}" if queued else "have ended"
             raise InputError(f"{self._lack}: all the {self._system.title} jobs {fate}{self._why()}")
-        self._check_patience(f"the jobs are {_summary(queued) or 'being submitted'}")
+        states = _summary(queued) or "being submitted"
+        self._check_patience(f"the jobs are {states}")
         if alive + self._lost < self._submitted:
-            self._warn_once(_summary([job for job in queued if job.held]))
+            held = [job for job in queued if job.held]
+            self._warn_once(held)
 
-    def _warn_once(self, held: str = "") -> None:
-        if not self._warned:
-            self._warned = True
-            cause = f"is {held}" if held else f"could not work{self._why()}"
-            warn(f"going on with fewer jobs, as one {cause}")
+    def _warn_once(self, held: Sequence[Queued] = ()) -> None:
+        """Warn, at most once in a run, that some job is `held` or gave no worker."""
+        if self._warned:
+            return
+        self._warned = True
+        if held:
+            warn(f"going on with fewer jobs, as one is {_summary(held)}")
+        else:
+            warn(f"going on with fewer jobs, as one could not work{self._why()}")
 
     def _why(self) -> str:
-        """The end of a message on jobs that gave no worker."""
+        """Write the end of a message, which says why some jobs gave no worker."""
         faults = list(self._unreachable.values())
-        return faults[0] if faults else self._folder.keep_logs(of_failed_starts=True)
+        if faults:
+            return faults[0]
+        return self._folder.keep_logs(of_failed_starts=True)
 
     def _submit(self, count: int, alive: int) -> int:
         """Submit jobs, and say how many are then alive. A refusal is an error only if none is."""
@@ -238,6 +269,7 @@ class JobMonitor(SchedulerPlugin):
 
     @property
     def _lack(self) -> str:
+        """The start of a message that there is no worker."""
         return "no worker is left" if self._joined else "no worker started"
 
     def _tell_once(self, news: str) -> None:
@@ -256,23 +288,30 @@ def _connection_fault(address: str) -> str | None:
     return None
 
 
-def _summary(queued: list[Queued]) -> str:
-    return " or ".join(state for state, _ in Counter(job.state for job in queued).most_common(3))
+def _summary(queued: Sequence[Queued]) -> str:
+    """Name the jobs' three commonest states, as in "idle or running"."""
+    counts = Counter(job.state for job in queued)
+    return " or ".join(state for state, _ in counts.most_common(3))
 
 
 def _failed_to_start(log: str) -> bool:
+    """Say whether a job's log shows that it ended without joining the scheduler."""
     # A worker that is still on its way has written only INFO lines.
     on_its_way = "End worker" not in log and " - INFO - " in log.splitlines()[-1]
     return "Registered to:" not in log and not on_its_way
 
 
 def _cause(log: str) -> str:
-    """The line of a job's log that best says why it failed."""
+    """Find the line of a job's log that best says why it failed."""
     awaited = re.search(r"Waiting to connect to: +(\S+)", log)
     if awaited and "Timed out starting worker" in log:
         return f"the job cannot reach this machine at {awaited[1]} (see --batch-set host and port)"
     lines = [line.strip() for line in log.splitlines() if line.strip()]
     # Dask goes on logging as it closes, after the line that tells why. It also complains of the
     # bare connections that try each worker out.
-    telling = [line for line in lines if not re.search(" - INFO - |TLS handshake", line)] or lines
-    return "; ".join(telling[-2:]) if telling[-1].startswith(SETUP_FAILED) else telling[-1]
+    telling = [line for line in lines if not re.search(" - INFO - |TLS handshake", line)]
+    if not telling:
+        telling = lines
+    if telling[-1].startswith(SETUP_FAILED):
+        return "; ".join(telling[-2:])
+    return telling[-1]

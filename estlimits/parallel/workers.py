@@ -17,7 +17,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 from tqdm import tqdm
 
@@ -47,7 +47,7 @@ class Workers:
         items: Sequence[Any],
         prepare: Callable[..., Any] | None = None,
     ) -> Results:
-        """`(index, function(*shared, item))` for each item, as they finish.
+        """Yield `(index, function(*shared, item))` for each item, as they finish.
 
         Each shared object reaches each worker once. With `prepare`, each worker calls
         `prepare(*shared)` once, and `function` gets its result in place of `shared`.
@@ -56,7 +56,7 @@ class Workers:
         return ((index, function(*arguments, item)) for index, item in enumerate(items))
 
     def stream(self, tasks: Iterable[Callable[[], T]]) -> Iterator[T]:
-        """Each task's result, in order. A task is drawn only when it can soon be started.
+        """Yield each task's result, in order. A task is drawn only when it can soon be started.
 
         So few results wait to be taken: at most two for each worker, and at most two more than
         have been taken, which lets early results make later tasks lighter.
@@ -70,6 +70,14 @@ class Workers:
         """Release shared data. The executor is its owner's to shut down."""
 
 
+class _Broadcast(NamedTuple):
+    """Shared data, the token that names it in a worker's cache, and the handle that fetches it."""
+
+    data: Any
+    token: str
+    handle: Any
+
+
 class _Remote(Workers):
     """The base of the workers that run elsewhere. It keeps track of the broadcast data."""
 
@@ -79,7 +87,7 @@ class _Remote(Workers):
         self._executor = executor
         self._name = uuid.uuid4().hex
         # The object is held too, so that its id cannot be reused.
-        self._shared: dict[int, tuple[Any, str, Any]] = {}
+        self._shared: dict[int, _Broadcast] = {}
         self._chores: list[Callable[[], object]] = []
 
     def meanwhile(self, chore: Callable[[], object]) -> None:
@@ -87,17 +95,22 @@ class _Remote(Workers):
 
     def _do_chores(self) -> None:
         while self._chores:
-            self._chores.pop()()
+            chore = self._chores.pop()
+            chore()
 
     def stream(self, tasks: Iterable[Callable[[], T]]) -> Iterator[T]:
-        tasks, taken, most = iter(tasks), 0, 2
+        unsent = iter(tasks)
+        taken = 0
+        most_in_flight = 2
         sent: deque[Any] = deque()
         try:
             while True:
                 if taken % _RESULTS_BETWEEN_COUNTS == 1:
-                    most = 2 * max(1, self._count())
-                room = max(0, min(most, taken + 2) - len(sent))
-                sent.extend(map(self._submit, islice(tasks, room)))
+                    most_in_flight = 2 * max(1, self._count())
+                allowed = min(most_in_flight, taken + 2)
+                room = max(0, allowed - len(sent))
+                for task in islice(unsent, room):
+                    sent.append(self._submit(task))
                 if not sent:
                     return
                 yield sent.popleft().result()
@@ -112,28 +125,33 @@ class _Remote(Workers):
         return self._executor.submit(task)
 
     def _count(self) -> int:
-        """The number of workers.
+        """Count the workers.
 
         The standard executors know their size; any other is taken to fill this machine.
         """
-        return getattr(self._executor, "_max_workers", None) or os.cpu_count() or 1
+        size = getattr(self._executor, "_max_workers", None)
+        if size:
+            return size
+        return os.cpu_count() or 1
 
     def _share(self, shared: Sequence[Any]) -> tuple[list[str], list[Any]]:
         """Broadcast each object once. Give the tokens that name them, and handles to fetch them."""
         for data in shared:
             if id(data) not in self._shared:
                 token = f"{self._name}-{len(self._shared)}."
-                self._shared[id(data)] = (data, token, self._broadcast(token, data))
+                self._shared[id(data)] = _Broadcast(data, token, self._broadcast(token, data))
         entries = [self._shared[id(data)] for data in shared]
-        return [entry[1] for entry in entries], [entry[2] for entry in entries]
+        tokens = [entry.token for entry in entries]
+        handles = [entry.handle for entry in entries]
+        return tokens, handles
 
     def _broadcast(self, token: str, data: Any) -> Any:
         """Put data where workers can fetch it, and give its handle."""
-        return NotSent
+        return _NotSent
 
     def close(self) -> None:
         self._shared.clear()
-        forget(self._name)
+        _forget(self._name)
 
 
 class ExecutorWorkers(_Remote):
@@ -151,10 +169,11 @@ class ExecutorWorkers(_Remote):
     ) -> Results:
         tokens, handles = self._share(shared)
         pending: dict[Any, int] = {}
-        carrying, turned_back = None, []
+        turned_back: list[int] = []
+        carrying = None
 
         def submit(index: int, contents: list[Any]) -> Any:
-            task = (run_task, function, prepare, tokens, items[index], *contents)
+            task = (_run_task, function, prepare, tokens, items[index], *contents)
             future = self._executor.submit(*task)
             pending[future] = index
             return future
@@ -164,15 +183,17 @@ class ExecutorWorkers(_Remote):
                 submit(index, handles)
             self._do_chores()
             while pending:
-                for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                    index, result = pending.pop(future), future.result()
-                    if result is NotSent:
+                finished = wait(pending, return_when=FIRST_COMPLETED).done
+                for future in finished:
+                    index = pending.pop(future)
+                    result = future.result()
+                    if result is _NotSent:
                         turned_back.append(index)
                     else:
                         yield index, result
                 # One copy of the data travels at a time; the other tasks try again without it.
                 if turned_back and carrying not in pending:
-                    carrying = submit(turned_back.pop(), [Inline(data) for data in shared])
+                    carrying = submit(turned_back.pop(), [_Inline(data) for data in shared])
                     while turned_back:
                         submit(turned_back.pop(), handles)
         except BrokenExecutor as error:
@@ -183,7 +204,7 @@ class ExecutorWorkers(_Remote):
 
 
 @dataclass(frozen=True)
-class OnDisk:
+class _OnDisk:
     """Stands for data that the driver left in a private file on this machine."""
 
     path: Path
@@ -196,7 +217,7 @@ class ProcessWorkers(ExecutorWorkers):
         super().__init__(executor)
         self._folder = tempfile.TemporaryDirectory(prefix="estlimits-")
 
-    def _broadcast(self, token: str, data: Any) -> OnDisk:
+    def _broadcast(self, token: str, data: Any) -> _OnDisk:
         path = Path(self._folder.name, f"{token}pickle")
         try:
             with path.open("wb") as file:
@@ -205,7 +226,7 @@ class ProcessWorkers(ExecutorWorkers):
             raise InputError(
                 f"to run in other processes, a test must be defined at the top of a module: {error}"
             ) from error
-        return OnDisk(path)
+        return _OnDisk(path)
 
     def close(self) -> None:
         super().close()
@@ -224,7 +245,7 @@ class DaskWorkers(_Remote):
     def _broadcast(self, token: str, data: Any) -> Any:
         # As a task's result, and not scattered, so that the scheduler can remake it when the
         # workers that held it are lost.
-        return self._executor.submit(_Opaque(Inline, data), key=f"shared-{token}")
+        return self._executor.submit(_Opaque(_Inline, data), key=f"shared-{token}")
 
     def map(
         self,
@@ -238,10 +259,11 @@ class DaskWorkers(_Remote):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
             tokens, handles = self._share(shared)
-        tasks = (_Opaque(run_task, function, prepare, tokens, item) for item in items)
-        futures = {
-            self._executor.submit(task, *handles, pure=False): i for i, task in enumerate(tasks)
-        }
+        futures = {}
+        for index, item in enumerate(items):
+            task = _Opaque(_run_task, function, prepare, tokens, item)
+            future = self._executor.submit(task, *handles, pure=False)
+            futures[future] = index
         try:
             self._do_chores()
             for future in as_completed(list(futures), loop=self._executor.loop):
@@ -253,17 +275,18 @@ class DaskWorkers(_Remote):
 
 
 @dataclass(frozen=True)
-class Inline:
+class _Inline:
     """Broadcast data itself, wrapped so that Dask does not search through it for tasks."""
 
     data: Any
 
 
 class _Opaque:
-    """Like `partial`, but Dask neither searches it for tasks nor names it by its contents."""
+    """A partial call that Dask neither searches for tasks nor names by its contents."""
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
-        self._function, self._arguments = function, arguments
+        self._function = function
+        self._arguments = arguments
 
     def __call__(self, *more: Any) -> Any:
         return self._function(*self._arguments, *more)
@@ -274,7 +297,7 @@ ExecutorLike: TypeAlias = Executor | Workers | Any
 
 @contextmanager
 def as_workers(executor: ExecutorLike) -> Iterator[Workers]:
-    """Wrap None, a `concurrent.futures` executor or a Dask client."""
+    """Give the `Workers` for None, a `concurrent.futures` executor or a Dask client."""
     if isinstance(executor, Workers):
         yield executor
         return
@@ -295,44 +318,51 @@ def as_workers(executor: ExecutorLike) -> Iterator[Workers]:
         workers.close()
 
 
-class NotSent:
+class _NotSent:
     """Stands for data that the worker is hoped to hold already, and is the reply if it does not."""
 
 
-def run_task(
+def _run_task(
     function: Callable[..., Any],
     prepare: Callable[..., Any] | None,
     tokens: Sequence[str],
     item: Any,
     *handles: Any,
 ) -> Any:
-    """In a worker: fetch the shared data unless it is cached, and call the function on one item."""
+    """Call the function on one item in a worker, first fetching any shared data that it lacks."""
+    sources = list(zip(tokens, handles, strict=True))
     with _lock:
-        if any(p is NotSent and t not in _cache for t, p in zip(tokens, handles, strict=True)):
-            return NotSent
+        for token, handle in sources:
+            if handle is _NotSent and token not in _cache:
+                return _NotSent
+        # Or fetching one object could push another of this task's out of the cache.
         for token in set(tokens) & set(_cache):
             _cache.move_to_end(token)
-        shared = [_cached(t, _fetch, p) for t, p in zip(tokens, handles, strict=True)]
+        shared = [_cached(token, _fetch, handle) for token, handle in sources]
         if prepare is not None:
-            shared = [_cached(prepare.__qualname__ + "".join(tokens), prepare, *shared)]
+            prepared_token = prepare.__qualname__ + "".join(tokens)
+            shared = [_cached(prepared_token, prepare, *shared)]
     return function(*shared, item)
 
 
-def forget(prefix: str) -> None:
+def _forget(prefix: str) -> None:
     """Drop a run's data from this process's cache, where workers that are threads left it."""
     with _lock:
-        for token in [token for token in _cache if prefix in token]:
-            del _cache[token]
+        for token in list(_cache):
+            if prefix in token:
+                del _cache[token]
 
 
 def _fetch(handle: Any) -> Any:
-    if isinstance(handle, OnDisk):
+    """Get the shared data that a handle stands for."""
+    if isinstance(handle, _OnDisk):
         with handle.path.open("rb") as file:
             return pickle.load(file)
     return handle.data
 
 
 def _cached(token: str, make: Callable[..., Any], *arguments: Any) -> Any:
+    """Give what is cached under a token, making it if need be. The least lately used is dropped."""
     if token not in _cache:
         _cache[token] = make(*arguments)
         if len(_cache) > _MOST_CACHED:
@@ -361,17 +391,19 @@ class Checkpoints:
         items: Sequence[Any],
         bar: tqdm,
     ) -> list[Any]:
-        """`function(*shared, item)` for each item, in order, doing only what is not yet done."""
+        """List `function(*shared, item)` for each item, doing only what is not yet done."""
         parts = [self.peek(f"{label}-{index}") for index in range(len(items))]
         missing = [index for index, part in enumerate(parts) if part is None]
         bar.update(len(items) - len(missing))
-        for position, part in workers.map(function, shared, [items[index] for index in missing]):
-            parts[missing[position]] = self.keep(f"{label}-{missing[position]}", part)
+        to_do = [items[index] for index in missing]
+        for position, part in workers.map(function, shared, to_do):
+            index = missing[position]
+            parts[index] = self.keep(f"{label}-{index}", part)
             bar.update()
         return parts
 
     def peek(self, name: str) -> Any:
-        """The part that was kept under this name; None if it is missing or damaged."""
+        """Read the part that was kept under this name. Give None if it is missing or damaged."""
         if self._folder is None:
             return None
         try:

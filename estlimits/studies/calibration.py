@@ -25,6 +25,7 @@ from estlimits.studies.counting import (
     NoiseSource,
     count_detections,
     fap_levels,
+    reported_faps,
 )
 from estlimits.studies.result import Study, Tests, check_count, named
 
@@ -90,28 +91,47 @@ def calibration(
     check_count("backgrounds", backgrounds, 2, MAX_BACKGROUNDS)
     check_count("zerolags", zerolags, 1, MAX_ZEROLAGS)
     check_probability("held_out", held_out)
-    by_name, origin = named(tests), NoiseSource.of(noise, livetime, background_livetime, held_out)
-    if not isinstance(noise, NoiseLaw) and (
-        study := _on_slides(as_search(noise, livetime), by_name, faps)
-    ):
-        return study
+    by_name = named(tests)
+    origin = NoiseSource.of(noise, livetime, background_livetime, held_out)
+    if not isinstance(noise, NoiseLaw):
+        study = _on_slides(as_search(noise, livetime), by_name, faps)
+        if study is not None:
+            return study
+
     trials = backgrounds * zerolags
-    levels = fap_levels(faps, _FEWEST_COUNTS / trials, per_decade=(1, 2, 3, 5))
-    design = Design(list(by_name.values()), levels, [None], as_sequence(rng))
-    counts = count_detections(
-        "calibration", origin, design, backgrounds, zerolags, executor, progress
+    levels = fap_levels(faps, _FEWEST_COUNTS / trials)
+    design = Design(
+        tests=list(by_name.values()), faps=levels, populations=[None], seed=as_sequence(rng)
     )
-    frequency, error = counts.mean[0], counts.error(counts.reported)[0]
+    counts = count_detections(
+        "calibration",
+        origin,
+        design,
+        backgrounds=backgrounds,
+        zerolags=zerolags,
+        executor=executor,
+        progress=progress,
+    )
+    # Noise alone is the only population.
+    by_background = counts.frequency[:, 0]
+    frequencies = counts.mean[0]
+    errors = counts.error(counts.reported)[0]
     # Student's t, as the error comes from few backgrounds; and Bonferroni over the levels.
     sigmas = -special.stdtrit(backgrounds - 1, _FALSE_VERDICT_CHANCE / len(levels))
 
-    rows, verdicts, findings = [], {}, []
-    for index, (name, reported) in enumerate(zip(by_name, counts.reported, strict=True)):
-        seen, errors = frequency[index], error[index]
-        rows += _rows(name, levels, reported, seen, errors)
-        odds = _odds_against(reported, counts.frequency[:, 0, index])
-        refuted = odds > np.log(len(levels) / _FALSE_VERDICT_CHANCE)
-        verdicts[name], finding = _verdict(reported, seen, sigmas * errors, refuted, trials)
+    rows = []
+    verdicts = {}
+    findings = []
+    for index, name in enumerate(by_name):
+        reported = counts.reported[index]
+        seen = frequencies[index]
+        rows += _rows(name, levels, reported, seen, errors[index])
+        log_odds = _log_odds_against(reported, by_background[:, index])
+        refuted = log_odds > np.log(len(levels) / _FALSE_VERDICT_CHANCE)
+        verdict, finding = _verdict(
+            reported, seen, margin=sigmas * errors[index], refuted=refuted, trials=trials
+        )
+        verdicts[name] = verdict
         findings.append(f"{name}: {finding}")
     if origin.trusts_rates:
         findings.append(
@@ -125,9 +145,10 @@ def calibration(
         "held_out": origin.held_out,
     }
     doubts = []
-    if isinstance(noise := origin.noise, Background):
-        one_per_zerolag = noise.statistic_past(int(1 / noise.ratio(origin.livetime)))
-        if check_thinning(noise, [np.inf, float(one_per_zerolag)]):
+    if isinstance(origin.noise, Background):
+        background = origin.noise
+        one_per_zerolag = background.statistic_past(int(1 / background.ratio(origin.livetime)))
+        if check_thinning(background, [np.inf, float(one_per_zerolag)]):
             message = (
                 "the background is thinned, and this study takes each weight for that many "
                 "separate events, so it cannot see the harm"
@@ -146,30 +167,35 @@ def calibration(
 def _on_slides(
     search: Search, tests: dict[str, ConsistencyTest], faps: Sequence[float] | None
 ) -> Study | None:
-    """The study with each whole slide as a zero-lag; None if the slides cannot serve."""
+    """Run the study with each whole slide as a zero-lag. Give None if the slides cannot serve."""
     slides = search._slides
     if isinstance(slides, NoSlides):
         return None
     size = slides.size
-    levels = fap_levels(faps, 1 / size, per_decade=(1, 2, 3, 5))
-    rows, verdicts, findings, doubts = [], {}, [], []
+    levels = fap_levels(faps, 1 / size)
+    chance_per_level = _FALSE_VERDICT_CHANCE / len(levels)
+    rows = []
+    verdicts = {}
+    findings = []
     for name, test in tests.items():
         trials = SlideTrials.of(test, search, max(levels))
         if isinstance(trials, NoSlides):
             return None
-        regions = Decider(test, search.background, search.livetime, levels).regions
-        reported = np.array([region.fap for region in regions] or levels)
+        decider = Decider(test, search.background, search.livetime, levels)
+        reported = np.array(reported_faps(decider, levels))
         counts = np.array([trials.reaching(level) for level in levels])
-        errors = np.sqrt(
-            np.maximum(reported * (1 - reported), counts / size * (1 - counts / size)) / size
-        )
-        rows += _rows(name, levels, reported, counts / size, errors)
+        seen = counts / size
+        variance = np.maximum(reported * (1 - reported), seen * (1 - seen))
+        errors = np.sqrt(variance / size)
+        rows += _rows(name, levels, reported, seen, errors)
         # The counts are small, so an excess is judged by the binomial law itself.
-        chances = special.bdtrc(counts - 1, size, np.minimum(reported * _TOLERATED_RATIO, 1))
-        refuted = chances < _FALSE_VERDICT_CHANCE / len(levels)
-        margins = -special.ndtri(_FALSE_VERDICT_CHANCE / len(levels)) * errors
-        verdicts[name], finding = _verdict(reported, counts / size, margins, refuted, size)
+        tolerated = np.minimum(reported * _TOLERATED_RATIO, 1)
+        refuted = special.bdtrc(counts - 1, size, tolerated) < chance_per_level
+        margin = -special.ndtri(chance_per_level) * errors
+        verdict, finding = _verdict(reported, seen, margin=margin, refuted=refuted, trials=size)
+        verdicts[name] = verdict
         findings.append(f"{name}: {finding}")
+    doubts = []
     if "overconfident" in verdicts.values():
         message = "more slides reach a FAP than the formula expects, so noise may come in clusters"
         doubts.append(Doubt("clustered-noise", message, "tighter"))
@@ -189,14 +215,21 @@ def _on_slides(
 def _rows(
     test: str, levels: list[float], reported: Floats, seen: Floats, errors: Floats
 ) -> list[dict[str, Any]]:
+    """Make one test's rows of the study, one for each FAP level."""
     return [
-        {"test": test, "level": level, "fap": float(p), "frequency": float(f), "error": float(e)}
-        for level, p, f, e in zip(levels, reported, seen, errors, strict=True)
+        {
+            "test": test,
+            "level": level,
+            "fap": float(fap),
+            "frequency": float(frequency),
+            "error": float(error),
+        }
+        for level, fap, frequency, error in zip(levels, reported, seen, errors, strict=True)
     ]
 
 
-def _odds_against(reported: Floats, by_background: Floats) -> Floats:
-    """ln of what a bet against each FAP would have won, staked anew on each background.
+def _log_odds_against(reported: Floats, by_background: Floats) -> Floats:
+    """Find the log of what a bet against each FAP would have won, staked anew on each background.
 
     If the FAP is right, the winnings exceed x with a chance below 1 / x, however skewed the
     frequencies are. Near the top of a background they are so skewed that error bars miss a
@@ -208,20 +241,18 @@ def _odds_against(reported: Floats, by_background: Floats) -> Floats:
 
 
 def _verdict(
-    reported: Floats, seen: Floats, margin: Floats, refuted: Bools, trials: int
+    reported: Floats, seen: Floats, *, margin: Floats, refuted: Bools, trials: int
 ) -> tuple[str, str]:
-    """Compare the `seen` frequencies with the `reported` FAPs: a verdict, and a sentence."""
+    """Compare the `seen` frequencies with the `reported` FAPs. Give a verdict and a sentence."""
     testable = np.maximum(reported, seen) * trials >= _FEWEST_COUNTS
     if not testable.any():
         return "undecided", "undecided: too few zero-lags were drawn to check any FAP."
-    excess = np.where(
-        testable, (seen - reported * _TOLERATED_RATIO) / np.maximum(margin, 1e-300), 0
-    )
-    shortfall = np.where(
-        testable, (reported / _TOLERATED_RATIO - seen) / np.maximum(margin, 1e-300), 0
-    )
+    margin_above_zero = np.maximum(margin, 1e-300)
+    excess = np.where(testable, (seen - reported * _TOLERATED_RATIO) / margin_above_zero, 0)
+    shortfall = np.where(testable, (reported / _TOLERATED_RATIO - seen) / margin_above_zero, 0)
 
-    excess[refuted] = np.maximum(excess[refuted], seen[refuted] / (reported[refuted] + 1e-300))
+    refuted_ratio = seen[refuted] / (reported[refuted] + 1e-300)
+    excess[refuted] = np.maximum(excess[refuted], refuted_ratio)
     # What is said to be impossible needs no error bar.
     excess[(reported == 0) & (seen > 0)] = np.inf
 

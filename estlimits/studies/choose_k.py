@@ -1,5 +1,6 @@
 """The choose-k study: which k gives the tightest limits? The zero-lag plays no part."""
 
+import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -75,20 +76,16 @@ def choose_k(
     check_k(max_k)
     require_type("a dictionary of injections by waveform", injections, Mapping)
     search = as_search(background, livetime)._without_events()
-    signals = comparing.reweight_each(
-        search, injections, UniformSources.of(energy, cosmology), emission
-    )
-    calculators = {
-        k: LimitCalculator(
-            search, Method(EventStackingTest(k, prior), fap_threshold, confidence, solver="exact")
-        )
-        for k in range(1, max_k + 1)
-    }
-    items = [(name, k) for name in injections for k in calculators]
-    rows = run_parts("choose-k", _row, (calculators, signals), items, executor, progress)
-    limits = np.array([row["rate_density"] or math.inf for row in rows]).reshape(
-        len(injections), max_k
-    )
+    sources = UniformSources.of(energy, cosmology)
+    signals = comparing.reweight_each(search, injections, sources, emission)
+    calculators = {}
+    for k in range(1, max_k + 1):
+        method = Method(EventStackingTest(k, prior), fap_threshold, confidence, solver="exact")
+        calculators[k] = LimitCalculator(search, method)
+    items = list(itertools.product(injections, calculators))
+    rows = run_parts("choose-k", _limit_row, (calculators, signals), items, executor, progress)
+    rates = [row["rate_density"] or math.inf for row in rows]
+    limits = np.reshape(rates, (len(injections), max_k))
     doubts = comparing.left_out(injections, limits, "at any k")
     typical = comparing.typical_limits(limits)
 
@@ -97,7 +94,7 @@ def choose_k(
         name: _smallest_near_best(row) for name, row in zip(injections, limits, strict=True)
     }
     findings = [_finding(recommended, typical)]
-    if recommended == max_k > 1:
+    if max_k > 1 and recommended == max_k:
         findings.append("that is the largest k tried; a larger max_k may do better")
     findings += [
         f"{name} alone would take k = {k}"
@@ -110,23 +107,27 @@ def choose_k(
     )
 
 
-def _row(
+def _limit_row(
     calculators: Mapping[int, LimitCalculator],
     signals: Mapping[str, WeightedInjections],
     item: tuple[str, int],
 ) -> dict[str, Any]:
+    """Compute one waveform's limit at one k, as a row of the study."""
     name, k = item
     limit = compute_limit(LimitTask(calculators[k], signals[name], Execution()))
     return {"waveform": name, "k": k} | comparing.limit_columns(limit)
 
 
 def _smallest_near_best(limits: np.ndarray) -> int | None:
-    place = comparing.first_near_best(limits)
-    return None if place is None else place + 1
+    """Find the smallest k whose limit is near the best, given the limits from k = 1 up."""
+    index = comparing.first_near_best(limits)
+    if index is None:
+        return None
+    return index + 1
 
 
 def _finding(recommended: int | None, typical: np.ndarray) -> str:
-    """The sentence that recommends a k, from the typical limit at each."""
+    """Write the sentence that recommends a k, from the typical limit at each."""
     if recommended is None:
         return "no k gives a limit for every waveform, so none is recommended"
     if recommended == 1:

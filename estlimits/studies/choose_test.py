@@ -4,7 +4,6 @@ The zero-lag plays no part. Every test takes the `rank` prior, as the weighted t
 do: under a bolder prior a test would gain only by passing more noise.
 """
 
-import itertools
 import json
 import math
 from collections.abc import Mapping, Sequence
@@ -36,9 +35,11 @@ from estlimits.studies.result import Study, run_parts
 
 BOUND = "bound"
 Row = dict[str, Any]
-_NOTABLE_LOSS, _NOTABLE_LUCK = 1.03, 1.02
+_NOTABLE_LOSS = 1.03
+_NOTABLE_LUCK = 1.02
 _PRIOR = WeightedStackingTest.prior
 _TUNED = "weighted, best"
+_SETTING_COLUMNS = ("k", "pivot", "slope", "ceiling")
 # No setting here scores an event deeper than the bound looks.
 _PIVOTS_BY_SLOPE = {
     0.7: (0.01, 0.03, 0.1, 0.3, 0.7, 1.4),
@@ -98,43 +99,57 @@ def choose_test(
     tried = candidates(max_k)
     method = Method(tried[0].test, fap_threshold, confidence, solver="exact")
     search = as_search(background, livetime)._without_events()
-    signals = comparing.reweight_each(
-        search, injections, UniformSources.of(energy, cosmology), emission
-    )
+    sources = UniformSources.of(energy, cosmology)
+    signals = comparing.reweight_each(search, injections, sources, emission)
+    waveforms = list(signals)
 
-    calculators = {one: LimitCalculator(search, replace(method, test=one.test)) for one in tried}
-    regions = [cast(Region, one.null_criterion.region) for one in calculators.values()]
+    calculators = {
+        candidate: LimitCalculator(search, replace(method, test=candidate.test))
+        for candidate in tried
+    }
+    regions = [
+        cast(Region, calculator.null_criterion.region) for calculator in calculators.values()
+    ]
     tuning = Tuning.of(search, regions, confidence)
-    parts = run_parts("tuning", _tuned, (tuning, signals), list(signals), executor, progress)
-    rates = np.array([[rate or math.inf for rate in part] for part in parts])
-    listed, place = shortlist(tried, comparing.typical_limits(rates))
-    shown = [tried[j] for j in listed]
+    tuned = run_parts("tuning", _tuned_limits, (tuning, signals), waveforms, executor, progress)
+    rates = np.array(tuned)
+    rates[rates == 0] = math.inf
+    listed, best_index = shortlist(tried, comparing.typical_limits(rates))
+    shown = [tried[index] for index in listed]
 
-    shared = ({one: calculators[one] for one in shown}, signals)
-    by_waveform = run_parts("choose-test", _rows, shared, list(signals), executor, progress)
-    rows = [row for part in by_waveform for row in part["rows"]]
-    doubts = comparing.left_out(signals, rates, "with any test")
+    shown_calculators = {candidate: calculators[candidate] for candidate in shown}
+    shared = (shown_calculators, signals)
+    parts = run_parts("choose-test", _rows, shared, waveforms, executor, progress)
+    rows = []
+    for part in parts:
+        rows += part["rows"]
+    doubts = comparing.left_out(waveforms, rates, "with any test")
 
-    best = None if place is None else shown[place]
-    summary = {
-        "recommended": best and best.label,
-        "settings": best and best.settings,
-        "config": best.config_lines if best else [],
+    summary: dict[str, Any] = {
+        "recommended": None,
+        "settings": None,
+        "config": [],
         "unit": RATE_DENSITY_NAME,
         **_beside_the_bound(rows, shown),
     }
-    findings = ["no test gives a limit for every waveform, so none is recommended"]
-    if best is not None:
-        findings = _findings(shown, shown.index(best), rows, summary)
-        findings += _dissenters(
-            shown, shown.index(best), dict(zip(signals, rates[:, listed], strict=True))
-        )
+    if best_index is None:
+        findings = ["no test gives a limit for every waveform, so none is recommended"]
+    else:
+        best = shown[best_index]
+        summary["recommended"] = best.label
+        summary["settings"] = best.settings
+        summary["config"] = best.config_lines
+        shown_rates = dict(zip(waveforms, rates[:, listed], strict=True))
+        findings = _findings(shown, best_index, rows, summary)
+        findings += _dissenters(shown, best_index, shown_rates)
         for name, weighted in signals.items():
             limit = compute_limit(LimitTask(calculators[best], weighted, Execution()))
             # Euclidean space moves every test's limit alike, so it hardly bears on the choice.
             bearing = [doubt for doubt in limit.doubts if doubt.code != "euclidean"]
             doubts += [replace(doubt._at(name), waveform=name) for doubt in bearing]
-    if cut_short := [name for name, one in zip(signals, by_waveform, strict=True) if one["short"]]:
+
+    cut_short = [name for name, part in zip(waveforms, parts, strict=True) if part["short"]]
+    if cut_short:
         message = (
             f"for {', '.join(cut_short)}, events below the loudest {MOST_NOISE:g} that noise is "
             "expected to give still matter, so a test that used them could beat the bound"
@@ -145,9 +160,12 @@ def choose_test(
     )
 
 
-def _tuned(tuning: Tuning, signals: Mapping[str, WeightedInjections], name: str) -> list[float]:
-    """Each candidate's typical limit, or 0 if it has none."""
-    return np.nan_to_num(tuning.limits(tuning.exposure(signals[name])), posinf=0.0).tolist()
+def _tuned_limits(
+    tuning: Tuning, signals: Mapping[str, WeightedInjections], name: str
+) -> list[float]:
+    """Find each candidate's typical limit for one waveform, or 0 where it has none."""
+    limits = tuning.limits(tuning.exposure(signals[name]))
+    return np.nan_to_num(limits, posinf=0.0).tolist()
 
 
 @dataclass(frozen=True)
@@ -159,15 +177,19 @@ class Candidate:
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The keys of `[limit]` that select it."""
+        """The keys of `[limit]` that select the test."""
         test = self.test
         if isinstance(test, WeightedStackingTest):
             keys = {"tests": ["weighted"], "pivot": test.pivot, "slope": test.slope}
-            return keys | ({"ceiling": test.ceiling} if test.ceiling else {})
-        return {"tests": ["est" if test.k > 1 else "let"], "k": test.k, "prior": test.prior}
+            if test.ceiling:
+                keys["ceiling"] = test.ceiling
+            return keys
+        name = "est" if test.k > 1 else "let"
+        return {"tests": [name], "k": test.k, "prior": test.prior}
 
     @property
     def config_lines(self) -> list[str]:
+        """The lines of a config that select the test."""
         lines = [f"{key} = {json.dumps(value)}" for key, value in self.settings.items()]
         if isinstance(self.test, WeightedStackingTest) and not self.test.ceiling:
             lines.append("# and no ceiling")
@@ -175,6 +197,7 @@ class Candidate:
 
     @property
     def description(self) -> str:
+        """The test and its settings in words, as a finding names them."""
         test = self.test
         if isinstance(test, WeightedStackingTest):
             ceiling = f"a ceiling of {test.ceiling}" if test.ceiling else "no ceiling"
@@ -182,7 +205,9 @@ class Candidate:
                 f"the weighted test with a pivot of {test.pivot:g}, a slope of {test.slope:g} "
                 f"and {ceiling}"
             )
-        return f"the EST with k = {test.k}" if test.k > 1 else "the Loudest Event Test"
+        if test.k > 1:
+            return f"the EST with k = {test.k}"
+        return "the Loudest Event Test"
 
 
 def _rows(
@@ -190,47 +215,60 @@ def _rows(
     signals: Mapping[str, WeightedInjections],
     name: str,
 ) -> dict[str, Any]:
-    """One waveform's rows: the limit of each candidate, and then the bound."""
-    first = next(iter(calculators.values()))
-    method, weighted = first.method, signals[name]
-    bound = find_bound(first.search, weighted, method.fap_threshold, method.confidence)
-    blank = {"waveform": name} | dict.fromkeys(("test", "k", "pivot", "slope", "ceiling"))
-    rows: list[Row] = [
-        blank
-        | {key: value for key, value in candidate.settings.items() if key in blank}
-        | {"test": candidate.label}
-        | comparing.limit_columns(compute_limit(LimitTask(calculator, weighted, Execution())))
-        for candidate, calculator in calculators.items()
-    ]
-    rows.append(
-        blank
-        | {
-            "test": BOUND,
-            "status": "ok" if bound else "no-bound",
-            "rate_density": bound and bound.rate,
-            "injection_error": bound and bound.error,
-            "background_error": None,
-        }
-    )
+    """Compute one waveform's rows: the limit of each candidate, and then the bound.
+
+    It also says whether the bound was cut `short`.
+    """
+    weighted = signals[name]
+    # The calculators differ only in their tests.
+    any_calculator = next(iter(calculators.values()))
+    method = any_calculator.method
+    bound = find_bound(any_calculator.search, weighted, method.fap_threshold, method.confidence)
+
+    rows: list[Row] = []
+    for candidate, calculator in calculators.items():
+        limit = compute_limit(LimitTask(calculator, weighted, Execution()))
+        settings = {key: candidate.settings.get(key) for key in _SETTING_COLUMNS}
+        columns = comparing.limit_columns(limit)
+        rows.append({"waveform": name, "test": candidate.label, **settings, **columns})
+
+    bound_row: Row = {
+        "waveform": name,
+        "test": BOUND,
+        **dict.fromkeys(_SETTING_COLUMNS),
+        "status": "no-bound",
+        "rate_density": None,
+        "injection_error": None,
+        "background_error": None,
+    }
+    if bound is not None:
+        bound_row.update(status="ok", rate_density=bound.rate, injection_error=bound.error)
+    rows.append(bound_row)
+
     for row in rows:
-        rate = row["rate_density"]
-        row["over_bound"] = rate / bound.rate if rate and bound else None
-    return {"rows": rows, "short": bool(bound and bound.is_cut_short)}
+        row["over_bound"] = None
+        if bound is not None and row["rate_density"]:
+            row["over_bound"] = row["rate_density"] / bound.rate
+    is_cut_short = bound is not None and bool(bound.is_cut_short)
+    return {"rows": rows, "short": is_cut_short}
 
 
 def _beside_the_bound(rows: list[Row], shown: list[Candidate]) -> dict[str, Any]:
-    """Each test's limits over the bound: their geometric mean, and the worst.
+    """Summarise each test's limits over the bound, by their geometric mean and the worst.
 
-    Over the waveforms that have a bound. A test that lacks a limit for one of them has None.
+    Only waveforms that have a bound count. A test that lacks a limit for one of them has None.
     """
     bounds = [row for row in rows if row["test"] == BOUND and row["rate_density"]]
-    names = {row["waveform"] for row in bounds}
-    typical, worst = {}, {}
-    for label in (candidate.label for candidate in shown):
-        ratios = [r["over_bound"] for r in rows if r["test"] == label and r["waveform"] in names]
-        is_whole = bool(ratios) and None not in ratios
-        typical[label] = float(np.exp(np.log(ratios).mean())) if is_whole else None
-        worst[label] = max(ratios) if is_whole else None
+    bounded_waveforms = {row["waveform"] for row in bounds}
+    bounded_rows = [row for row in rows if row["waveform"] in bounded_waveforms]
+    labels = [candidate.label for candidate in shown]
+    typical: dict[str, float | None] = dict.fromkeys(labels)
+    worst: dict[str, float | None] = dict.fromkeys(labels)
+    for label in labels:
+        ratios = [row["over_bound"] for row in bounded_rows if row["test"] == label]
+        if ratios and None not in ratios:
+            typical[label] = float(np.exp(np.log(ratios).mean()))
+            worst[label] = max(ratios)
     errors = [row["injection_error"] / row["rate_density"] for row in bounds]
     return {
         "over_bound": typical,
@@ -239,61 +277,69 @@ def _beside_the_bound(rows: list[Row], shown: list[Candidate]) -> dict[str, Any]
     }
 
 
-def _findings(shown: list[Candidate], place: int, rows: list[Row], summary: Row) -> list[str]:
-    """The sentences that recommend `shown[place]`, and compare it with the LET and the bound."""
+def _findings(shown: list[Candidate], best_index: int, rows: list[Row], summary: Row) -> list[str]:
+    """Write the sentences that recommend a test, and compare it with the LET and the bound."""
+    best = shown[best_index]
     rates = [row["rate_density"] or math.inf for row in rows if row["test"] != BOUND]
-    typical, best = comparing.typical_limits(np.reshape(rates, (-1, len(shown)))), shown[place]
+    by_waveform = np.reshape(rates, (-1, len(shown)))
+    typical = comparing.typical_limits(by_waveform)
     findings = [f"use {best.description}"]
     if math.isinf(typical[0]):
         findings.append("the Loudest Event Test gives no limit here")
-    elif typical[place] < typical[0]:
-        gain = comparing.how_much_tighter(typical[0] / typical[place])
+    elif typical[best_index] < typical[0]:
+        gain = comparing.how_much_tighter(typical[0] / typical[best_index])
         findings.append(f"its limits are {gain} tighter than the Loudest Event Test's")
-    if (ratio := summary["over_bound"][best.label]) is None:
+    ratio = summary["over_bound"][best.label]
+    if ratio is None:
         findings.append("the injections are too few to estimate the bound")
     else:
         findings.append(
             f"its limits are {ratio:.3f} times the bound, an estimate of the best that a test can "
             f"do; a waveform's bound has an error of {summary['bound_error']:.1%}"
         )
-    if typical[place] > typical.min() * _NOTABLE_LUCK:
+    if typical[best_index] > typical.min() * _NOTABLE_LUCK:
+        luckiest = shown[int(typical.argmin())]
         findings.append(
-            f"{shown[int(typical.argmin())].description} looks tighter, but owes that to chance "
+            f"{luckiest.description} looks tighter, but owes that to chance "
             "gaps in this background, which let more noise pass too"
         )
     return findings
 
 
-def _dissenters(shown: list[Candidate], place: int, rates: Mapping[str, Floats]) -> list[str]:
-    """A sentence for each waveform that would do notably better with another test."""
+def _dissenters(shown: list[Candidate], best_index: int, rates: Mapping[str, Floats]) -> list[str]:
+    """Write a sentence for each waveform that would do notably better with another test."""
     findings = []
     for name, limits in rates.items():
         alone = comparing.first_near_best(limits)
-        if alone is not None and limits[place] > limits[alone] * _NOTABLE_LOSS:
-            gain = comparing.how_much_tighter(limits[place] / limits[alone])
+        if alone is not None and limits[best_index] > limits[alone] * _NOTABLE_LOSS:
+            gain = comparing.how_much_tighter(limits[best_index] / limits[alone])
             findings.append(f"{name} alone would be {gain} tighter with {shown[alone].description}")
     return findings
 
 
 def candidates(max_k: int) -> list[Candidate]:
-    """Every test that is tried, with the simplest first."""
+    """List every test that is tried, with the simplest first."""
     check_k(max_k)
-    pairs = [(pivot, slope) for slope, pivots in _PIVOTS_BY_SLOPE.items() for pivot in pivots]
-    return [
-        Candidate("LET", EventStackingTest(1, _PRIOR)),
-        *(Candidate(f"EST, k = {k}", EventStackingTest(k, _PRIOR)) for k in range(2, max_k + 1)),
-        Candidate("weighted, default", WeightedStackingTest()),
-        *(
-            Candidate(_TUNED, WeightedStackingTest(*pair, ceiling))
-            for ceiling, pair in itertools.product(_CEILINGS, pairs)
-        ),
-    ]
+    tried = [Candidate("LET", EventStackingTest(1, _PRIOR))]
+    for k in range(2, max_k + 1):
+        tried.append(Candidate(f"EST, k = {k}", EventStackingTest(k, _PRIOR)))
+    tried.append(Candidate("weighted, default", WeightedStackingTest()))
+    for ceiling in _CEILINGS:
+        for slope, pivots in _PIVOTS_BY_SLOPE.items():
+            for pivot in pivots:
+                tried.append(Candidate(_TUNED, WeightedStackingTest(pivot, slope, ceiling)))
+    return tried
 
 
 def shortlist(tried: Sequence[Candidate], limits: Floats) -> tuple[list[int], int | None]:
-    """The indices of the fixed tests and of the best tuned one; and which of those to recommend."""
-    fixed = sum(candidate.label != _TUNED for candidate in tried)
+    """Pick the fixed tests and the best tuned one, and choose which of those to recommend.
+
+    It gives their indices in `tried`, and the recommended test's index in that list.
+    """
+    fixed_count = sum(candidate.label != _TUNED for candidate in tried)
+    tuned = limits[fixed_count:]
     # A ceiling that changes nothing must not win by rounding error.
-    tuned = limits[fixed:]
-    listed = [*range(fixed), fixed + int(np.argmax(tuned <= tuned.min() * (1 + 1e-9)))]
+    is_best = tuned <= tuned.min() * (1 + 1e-9)
+    best_tuned = fixed_count + int(np.argmax(is_best))
+    listed = [*range(fixed_count), best_tuned]
     return listed, comparing.first_near_best(limits[listed])

@@ -37,9 +37,10 @@ def reweight_each(
     sources: UniformSources,
     emission: str | None,
 ) -> dict[str, WeightedInjections]:
+    """Check each waveform's injections, and weight them to stand for the sources."""
     if not isinstance(injections, Mapping) or not injections:
         raise InputError("give the injections as a dictionary, with each waveform's by its name")
-    campaigns = {name: bind(search, given, emission) for name, given in injections.items()}
+    campaigns = {name: bind(search, unbound, emission) for name, unbound in injections.items()}
     signals = {name: sources.reweight(campaign) for name, campaign in campaigns.items()}
     for campaign in campaigns.values():
         check_campaign(campaign)
@@ -47,7 +48,7 @@ def reweight_each(
 
 
 def limit_columns(limit: Limit) -> dict[str, Any]:
-    """A limit's status, value and errors, as entries of a study's row."""
+    """Give a limit's status, value and errors, as entries of a study's row."""
     row: dict[str, Any] = {"status": limit.status}
     for field in ("rate_density", "injection_error", "background_error"):
         value = getattr(limit, field)
@@ -56,13 +57,15 @@ def limit_columns(limit: Limit) -> dict[str, Any]:
 
 
 def typical_limits(limits: Floats) -> Floats:
-    """Each column's geometric mean, over the rows (waveforms) that have any limit."""
+    """Take each column's geometric mean, over the rows (waveforms) that have any limit."""
     kept = limits[np.isfinite(limits).any(axis=1)]
-    return np.exp(np.log(kept).mean(axis=0)) if len(kept) else np.full(limits.shape[1], math.inf)
+    if not len(kept):
+        return np.full(limits.shape[1], math.inf)
+    return np.exp(np.log(kept).mean(axis=0))
 
 
 def left_out(names: Iterable[str], limits: Floats, tried: str) -> list[Doubt]:
-    """A doubt for each waveform whose row of `limits` has none that is finite."""
+    """Make a doubt for each waveform whose row of `limits` has none that is finite."""
     return [
         Doubt("no-limit", f"{name} has no limit {tried}, and is left out", waveform=name)
         for name, row in zip(names, limits, strict=True)
@@ -71,14 +74,17 @@ def left_out(names: Iterable[str], limits: Floats, tried: str) -> list[Doubt]:
 
 
 def first_near_best(limits: Floats) -> int | None:
-    """The index of the first limit within 1% of the tightest; None if none is finite."""
+    """Find the index of the first limit within 1% of the tightest, or None if none is finite."""
     if not np.isfinite(limits).any():
         return None
     return int(np.argmax(limits <= limits.min() * (1 + _WORTHWHILE_GAIN)))
 
 
 def how_much_tighter(gain: float) -> str:
-    return f"{1 - 1 / gain:.1%}" if gain < 2 else f"{gain:.1f} times"
+    """Word a ratio of two limits: as a percentage below 2, and otherwise as a factor."""
+    if gain < 2:
+        return f"{1 - 1 / gain:.1%}"
+    return f"{gain:.1f} times"
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,21 +101,26 @@ class Tuning:
 
     @classmethod
     def of(cls, search: Search, regions: Sequence[Region], confidence: float) -> "Tuning":
+        """Prepare to solve for these regions, on the bounds of them all."""
         bounds = np.unique(np.concatenate([region.bounds for region in regions]))
         return cls(search, regions, bounds, confidence)
 
     def exposure(self, signals: WeightedInjections) -> Floats:
+        """Find the signals' exposure at each of `bounds`, with the gaps evened out."""
         return typical_exposure(self.search, signals, self.bounds)
 
     def limits(self, exposure: Floats) -> Floats:
-        """Each region's limit, along the last axis. Other axes hold separate problems."""
+        """Solve for each region's limit, along the last axis. Other axes hold separate problems."""
         return np.stack([self._limit(region, exposure) for region in self.regions], axis=-1)
 
     def _limit(self, region: Region, exposure: Floats) -> Floats:
+        """Solve for one region's limit, which is infinite where there is none."""
         if not len(region.cuts):
             return np.full(exposure.shape[:-1], np.inf)
-        columns = self.bounds.searchsorted(region.bounds[~np.isnan(region.whole_cuts)])
+        reachable = region.bounds[~np.isnan(region.whole_cuts)]
+        columns = self.bounds.searchsorted(reachable)
+        exposure_in_bins = np.diff(exposure[..., columns], prepend=0.0)
         noise = region.noise_in_bins(self.search.background, self.search.livetime)
-        bins = BinMeans(region.rule, noise, np.diff(exposure[..., columns], prepend=0.0))
+        bins = BinMeans(region.rule, noise, exposure_in_bins)
         rates = bins.solve(self.confidence, relative=False)
         return np.where(rates > 0, rates, np.inf)

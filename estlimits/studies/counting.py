@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from astropy.units import Quantity
@@ -24,12 +24,20 @@ from estlimits.simulation import NoiseLaw
 from estlimits.simulation.noise_events import NoiseAbove
 from estlimits.studies.result import check_count, run_parts
 
-# A background, and for any floor the noise events above it.
-Realisation = tuple[Background, Callable[[float], Drawable]]
+# Given a floor, it gives the noise events above that floor.
+NoiseByFloor: TypeAlias = Callable[[float], Drawable]
 _TOO_FEW = "the background has too few events to hold some of them out"
 MAX_BACKGROUNDS = 100_000
 MAX_ZEROLAGS = 10**11
 _MAX_PARTS = 1_000_000
+_ROUND_DIGITS = (1, 2, 3, 5)
+
+
+class Realisation(NamedTuple):
+    """One background, and the noise of the zero-lags that are tested against it."""
+
+    background: Background
+    noise_above: NoiseByFloor
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,11 +75,14 @@ class NoiseSource:
             raise InputError(
                 "`background_livetime` goes with a noise law; a background has its own"
             )
-        noise, livetime = search.background, search.livetime
-        ratios = noise.ratios if isinstance(noise, MergedBackground) else [noise.ratio(livetime)]
-        if held_out and max(ratios, default=0) > held_out:
+        background = search.background
+        if isinstance(background, MergedBackground):
+            largest_ratio = max(background.ratios, default=0)
+        else:
+            largest_ratio = background.ratio(search.livetime)
+        if held_out and largest_ratio > held_out:
             raise InputError("the held-out part of the background is shorter than one zero-lag")
-        return cls(noise, livetime, noise.livetime, held_out)
+        return cls(background, search.livetime, background.livetime, held_out)
 
     @property
     def simulated(self) -> list[str]:
@@ -87,33 +98,41 @@ class NoiseSource:
         """Make one background, and the noise that is tested against it."""
         if isinstance(self.noise, NoiseLaw):
             fresh = self.noise.background(self.background_livetime, seed)
-            return fresh, partial(NoiseAbove, self.noise, self.livetime)
+            return Realisation(fresh, partial(NoiseAbove, self.noise, self.livetime))
         if not self.held_out:
-            return self.noise, partial(noise_sampler, self.noise, self.livetime)
+            return Realisation(self.noise, partial(noise_sampler, self.noise, self.livetime))
         rng = np.random.default_rng(seed)
-        if not isinstance(self.noise, MergedBackground):
-            background, values, held = _split(self.noise, self.held_out, rng)
-            if background is None:
-                raise InputError(_TOO_FEW)
-            share = self.noise.ratio(self.livetime) / self.held_out
-            return background, partial(_HeldOut, values, held, share)
-        parts: list[Part] = []
-        sources: list[Callable[[float], Drawable]] = []
-        for part in self.noise.parts:
+        if isinstance(self.noise, MergedBackground):
+            return self._split_each_part(self.noise, rng)
+        kept, values, held_counts = _split(self.noise, self.held_out, rng)
+        if kept is None:
+            raise InputError(_TOO_FEW)
+        share = self.noise.ratio(self.livetime) / self.held_out
+        return Realisation(kept, partial(_HeldOut, values, held_counts, share))
+
+    def _split_each_part(self, merged: MergedBackground, rng: np.random.Generator) -> Realisation:
+        """Hold out a share of each part's background, and merge what is kept."""
+        kept_parts: list[Part] = []
+        sources: list[NoiseByFloor] = []
+        for part in merged.parts:
             if part.background is None:
                 by_rate = Search.of_parts([part]).background
+                kept_parts.append(part)
                 sources.append(partial(noise_sampler, by_rate, part.livetime))
-            else:
-                background, values, held = _split(part.background, self.held_out, rng)
-                if background is None:  # a rare class may keep nothing, and then ranks nothing
-                    continue
-                share = part.background.ratio(part.livetime) / self.held_out
-                part = part._changed(background=background)
-                sources.append(partial(_HeldOut, part._on_common_scale(values), held, share))
-            parts.append(part)
-        if not parts:
+                continue
+            kept, values, held_counts = _split(part.background, self.held_out, rng)
+            if kept is None:  # a rare class may keep nothing, and then ranks nothing
+                continue
+            share = part.background.ratio(part.livetime) / self.held_out
+            kept_part = part._changed(background=kept)
+            kept_parts.append(kept_part)
+            sources.append(
+                partial(_HeldOut, kept_part._on_common_scale(values), held_counts, share)
+            )
+        if not kept_parts:
             raise InputError(_TOO_FEW)
-        return MergedBackground(parts, self.noise.observed), partial(_Together, sources)
+        background = MergedBackground(kept_parts, merged.observed)
+        return Realisation(background, partial(_Together, sources))
 
 
 def _split(
@@ -123,27 +142,33 @@ def _split(
 
     It returns the background that is kept, each statistic, and how many of each are held out.
     """
-    ordered = background.ladder_from()
-    counts = -np.diff(ordered.rank_from)
-    held = rng.binomial(counts, held_out)
-    kept, livetime = counts - held, background.livetime * (1 - held_out)
-    if not kept.any():
-        return None, ordered.values, held
-    if background.weights is None:
-        return Background(np.repeat(ordered.values, kept), livetime), ordered.values, held
-    return Background(ordered.values[kept > 0], livetime, kept[kept > 0]), ordered.values, held
+    ladder = background.ladder_from()
+    counts = -np.diff(ladder.rank_from)
+    held_counts = rng.binomial(counts, held_out)
+    kept_counts = counts - held_counts
+    livetime = background.livetime * (1 - held_out)
+    if not kept_counts.any():
+        kept = None
+    elif background.weights is None:
+        kept = Background(np.repeat(ladder.values, kept_counts), livetime)
+    else:
+        is_kept = kept_counts > 0
+        kept = Background(ladder.values[is_kept], livetime, kept_counts[is_kept])
+    return kept, ladder.values, held_counts
 
 
 class _Together:
-    """The noise of several parts."""
+    """The noise of several parts of a search, drawn as one."""
 
-    def __init__(self, sources: Sequence[Callable[[float], Drawable]], floor: float) -> None:
+    def __init__(self, sources: Sequence[NoiseByFloor], floor: float) -> None:
         self._parts = [source(floor) for source in sources]
         self.mean = sum(part.mean for part in self._parts)
 
     def events(self, rng: np.random.Generator, trials: int) -> Events:
-        statistics, numbers = zip(*(part.events(rng, trials) for part in self._parts), strict=True)
-        return np.concatenate(statistics), np.concatenate(numbers)
+        """Draw every part's events: their statistics, and the trial that each falls in."""
+        drawn = [part.events(rng, trials) for part in self._parts]
+        statistics, trial_numbers = zip(*drawn, strict=True)
+        return np.concatenate(statistics), np.concatenate(trial_numbers)
 
 
 class _HeldOut:
@@ -155,20 +180,24 @@ class _HeldOut:
 
     def __init__(self, values: Floats, counts: Ints, share: float, floor: float) -> None:
         loud = values >= floor
-        self._values, self._ends, self._share = values[loud], np.cumsum(counts[loud]), share
+        self._values = values[loud]
+        self._ends = np.cumsum(counts[loud])
+        self._share = share
         self._total = int(counts[loud].sum())
         self.mean = self._total * share
 
     def events(self, rng: np.random.Generator, trials: int) -> Events:
+        """Deal events to the trials: their statistics, and the trial that each falls in."""
         per_deal = max(1, int(1 / self._share))
-        chosen, trial = [], []
+        chosen = []
+        trial_numbers = []
         for start in range(0, trials, per_deal):
             size = min(per_deal, trials - start)
             count = rng.binomial(self._total, min(size * self._share, 1.0))
             chosen.append(rng.choice(self._total, count, replace=False, shuffle=False))
-            trial.append(start + rng.integers(size, size=count))
+            trial_numbers.append(start + rng.integers(size, size=count))
         rows = self._ends.searchsorted(np.concatenate(chosen), "right")
-        return self._values[rows], np.concatenate(trial)
+        return self._values[rows], np.concatenate(trial_numbers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -199,10 +228,11 @@ class Counts:
 
     @property
     def mean(self) -> Floats:
+        """The frequency, averaged over the backgrounds."""
         return self.frequency.mean(axis=0)
 
     def error(self, expected: Floats) -> Floats:
-        """The standard error of `mean`.
+        """Estimate the standard error of `mean`.
 
         Zero-lags that share a background are not independent, so this is the scatter between
         backgrounds, but no less than the binomial error of `expected`.
@@ -213,13 +243,13 @@ class Counts:
         return np.sqrt(np.maximum(binomial, scatter) / backgrounds)
 
 
-def fap_levels(
-    faps: Sequence[float] | None, lowest: float, per_decade: Sequence[float]
-) -> list[float]:
+def fap_levels(faps: Sequence[float] | None, lowest: float) -> list[float]:
     """Check and sort the given FAPs. By default, take round ones down to `lowest`."""
     if faps is None:
-        decades = range(1, math.ceil(-math.log10(lowest)) + 2)
-        faps = [float(f"{digit}e-{decade}") for decade in decades for digit in per_decade]
+        faps = []
+        last_decade = math.ceil(-math.log10(lowest)) + 1
+        for decade in range(1, last_decade + 1):
+            faps += [float(f"{digit}e-{decade}") for digit in _ROUND_DIGITS]
         faps = [fap for fap in faps if fap >= min(lowest, 0.1)]
     check_count("the number of FAP levels", len(faps), 1, 1000)
     for fap in faps:
@@ -231,6 +261,7 @@ def count_detections(
     label: str,
     origin: NoiseSource,
     design: Design,
+    *,
     backgrounds: int,
     zerolags: int,
     executor: ExecutorLike,
@@ -241,47 +272,68 @@ def count_detections(
     check_count("zerolags", zerolags, 1, MAX_ZEROLAGS // backgrounds)
     # A few seconds' work in each part. The sizes depend on the study alone, never on the workers.
     is_fast = all(has_floor(test) and is_batched(test) for test in design.tests)
-    per_part = max(1_000_000 if is_fast else 20_000, math.ceil(backgrounds * zerolags / _MAX_PARTS))
-    items = [
-        (index, start, min(per_part, zerolags - start))
-        for index in range(backgrounds)
-        for start in range(0, zerolags, per_part)
-    ]
-    parts = run_parts(label, _count_part, (origin, design), items, executor, progress)
+    per_part = 1_000_000 if is_fast else 20_000
+    per_part = max(per_part, math.ceil(backgrounds * zerolags / _MAX_PARTS))
+    runs = []
+    for index in range(backgrounds):
+        for start in range(0, zerolags, per_part):
+            runs.append(_Run(index, start, trials=min(per_part, zerolags - start)))
+    parts = run_parts(label, _count_part, (origin, design), runs, executor, progress)
     counts = np.zeros((backgrounds, len(design.populations), len(design.tests), len(design.faps)))
-    for (index, _, _), part in zip(items, parts, strict=True):
-        counts[index] += part["counts"]
-    return Counts(
-        counts / zerolags, np.mean([part["reported"] for part in parts], axis=0), zerolags
-    )
+    for run, part in zip(runs, parts, strict=True):
+        counts[run.background_index] += part["counts"]
+    reported = np.mean([part["reported"] for part in parts], axis=0)
+    return Counts(counts / zerolags, reported, zerolags)
 
 
-def _count_part(origin: NoiseSource, design: Design, item: tuple[int, int, int]) -> dict[str, Any]:
+class _Run(NamedTuple):
+    """A run of `trials` zero-lags against one background, from the zero-lag numbered `start`."""
+
+    background_index: int
+    start: int
+    trials: int
+
+
+def _count_part(origin: NoiseSource, design: Design, run: _Run) -> dict[str, Any]:
     """Count the detections in one task, which is a run of zero-lags against one background."""
-    index, start, trials = item
-    background, noise_above = origin.realise(branch(design.seed, "background", index))
+    background, noise_above = origin.realise(
+        branch(design.seed, "background", run.background_index)
+    )
     deciders = [Decider(test, background, origin.livetime, design.faps) for test in design.tests]
     floors = _shared_floors(deciders)
     noise = noise_above(min(floors.values()))
-    rng = stream(design.seed, "zerolags", index, start)
+    rng = stream(design.seed, "zerolags", run.background_index, run.start)
     counts = np.zeros((len(design.populations), len(deciders), len(design.faps)), np.int64)
-    most_signals = max(0.0 if sampler is None else sampler.mean for sampler in design.populations)
-    for size in chunk_sizes(trials, noise.mean + most_signals):
+    signal_means = [sampler.mean for sampler in design.populations if sampler is not None]
+    most_signals = max(signal_means, default=0.0)
+    for size in chunk_sizes(run.trials, noise.mean + most_signals):
         noise_events = noise.events(rng, size)
         for row, sampler in enumerate(design.populations):
-            signals = [] if sampler is None else [sampler.events(rng, size)]
-            zerolags = batch_of([noise_events, *signals], size, origin.livetime)
+            events = [noise_events]
+            if sampler is not None:
+                events.append(sampler.events(rng, size))
+            zerolags = batch_of(events, size, origin.livetime)
             by_floor = {floor: zerolags.from_floor(floor) for floor in set(floors.values())}
             for column, (decider, floor) in enumerate(floors.items()):
-                counts[row, column] += np.count_nonzero(decider.detects(by_floor[floor]), axis=1)
-    reported = [[region.fap for region in d.regions] or list(design.faps) for d in deciders]
+                detected = decider.detects(by_floor[floor])
+                counts[row, column] += np.count_nonzero(detected, axis=1)
+    reported = [reported_faps(decider, design.faps) for decider in deciders]
     return {"counts": counts.tolist(), "reported": reported}
 
 
+def reported_faps(decider: Decider, levels: Sequence[float]) -> list[float]:
+    """Give the largest FAP within each level that the decider's test can report."""
+    if not decider.regions:
+        return list(levels)
+    return [region.fap for region in decider.regions]
+
+
 def _shared_floors(deciders: Sequence[Decider]) -> dict[Decider, float]:
-    """The statistic from which each test is given events.
+    """Choose the statistic from which each test is given events.
 
     Solvable tests ignore what is below their floors, so they can share one sorted batch.
     """
-    lowest = min((d.floor for d in deciders if d.regions), default=np.inf)
-    return {decider: lowest if decider.regions else decider.floor for decider in deciders}
+    floors = {decider: decider.floor for decider in deciders}
+    solvable = [decider for decider in deciders if decider.regions]
+    lowest = min((decider.floor for decider in solvable), default=np.inf)
+    return floors | dict.fromkeys(solvable, lowest)

@@ -1,13 +1,14 @@
 """The coverage study: at known true rates, how often is the stated limit below the truth?"""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from estlimits._tools.arrays import Bools, Floats
+from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits._tools.errors import InputError, require_choice
 from estlimits._tools.seeds import Seed, as_sequence, branch, stream
 from estlimits._tools.units import RATE_DENSITY_NAME, QuantityLike
@@ -37,11 +38,14 @@ from estlimits.significance.interface import TIE_WIDTH, Decider, faps_of
 from estlimits.significance.protocols import ConsistencyTest, Solvable, supporting
 from estlimits.studies.result import Study, Tests, check_count, named, run_parts
 
-KINDS = ("null", "observed", "observed, cautious ties")
-# The keys above are stored. These say which rule each stands for.
-KIND_LABELS = dict(zip(KINDS, ("null", "observed, cautious_ties = false", "observed"), strict=True))
+# The keys are stored, as a row's `kind`. Each label says which rule its key stands for.
+KIND_LABELS = {
+    "null": "null",
+    "observed": "observed, cautious_ties = false",
+    "observed, cautious ties": "observed",
+    "interval": "interval",
+}
 RATES = (0.25, 0.5, 0.75, 1.01, 1.25, 1.5, 2.0, 4.0, 8.0, 16.0)
-KIND_LABELS["interval"] = "interval"
 # For intervals, the true rates are those that give so many signals which are each a detection.
 SIGNALS = (0.0, 0.1, 0.5, 1.0, 2.0, 3.0, 5.0, 8.0, 12.0, 20.0)
 _SIGMAS = 3.5
@@ -56,6 +60,26 @@ class _Setting:
     methods: dict[str, Method]
     experiments: int
     seed: np.random.SeedSequence
+
+
+class _Point(NamedTuple):
+    """One test, and the true rate density at which it is checked."""
+
+    test_name: str
+    null_limit: float
+    multiple: float
+
+    @property
+    def true_rate(self) -> float:
+        return self.null_limit * self.multiple
+
+
+class _SimulatedFaps(NamedTuple):
+    """The FAPs of the experiments, and of the two samples that they are compared with."""
+
+    observed: Floats
+    with_signals: Floats
+    noise_only: Floats
 
 
 @raising_warnings
@@ -129,231 +153,268 @@ def coverage(
         name: Method(test, fap_threshold, confidence, solver=solver, fap_from="formula")
         for name, test in named(tests).items()
     }
-    shared = [_Setting(search, signals, methods, experiments, as_sequence(rng))]
+    shared = [_Setting(search, signals, methods, experiments, seed=as_sequence(rng))]
     limits = run_parts("limits", _null_limit, shared, list(methods), executor, progress)
     require_choice("kind", kind, KINDS_OF_LIMIT)
-    rows_at = _rows
     if kind == "interval":
-        rates, rows_at = [n / -math.log1p(-confidence) for n in SIGNALS], _interval_rows
-    items = [
-        (limit["test"], limit["rate"], multiple)
-        for limit in limits
-        if limit["rate"]
-        for multiple in rates
-    ]
-    rows = [
-        row
-        for part in run_parts("coverage", rows_at, shared, items, executor, progress)
-        for row in part
-    ]
+        signals_at_limit = -math.log1p(-confidence)
+        multiples = [count / signals_at_limit for count in SIGNALS]
+        rows_at = _interval_rows
+    else:
+        multiples = list(rates)
+        rows_at = _limit_rows
 
-    verdicts, findings = {}, []
+    points = []
+    doubts = []
+    for limit in limits:
+        name = limit["test"]
+        if limit["rate"]:
+            points += [_Point(name, limit["rate"], multiple) for multiple in multiples]
+        else:
+            doubts.append(Doubt("no-limit", f"{name} has no limit: {limit['reason']}", test=name))
+    rows = []
+    for part in run_parts("coverage", rows_at, shared, points, executor, progress):
+        rows += part
+
+    verdicts, findings = _judge(rows, confidence)
+    not_converged = [limit["test"] for limit in limits if limit["status"] == "not-converged"]
+    summary = {
+        "verdicts": verdicts,
+        "confidence": confidence,
+        "experiments": experiments,
+        "not_converged": not_converged,
+        "unit": RATE_DENSITY_NAME,
+    }
+    return Study(
+        name="coverage", findings=findings, summary=summary, rows=rows, doubts=tuple(doubts)
+    )
+
+
+def _judge(rows: list[dict[str, Any]], confidence: float) -> tuple[dict[str, str], list[str]]:
+    """Give a verdict and a sentence for each test and kind of limit, from its worst true rate."""
+    groups: dict[tuple[str, str], list[dict[str, Any]]] = {}
+    for row in rows:
+        groups.setdefault((row["test"], row["kind"]), []).append(row)
+
     allowed = 1 - confidence
-    for name, kind in dict.fromkeys((row["test"], row["kind"]) for row in rows):
-        of_kind = [row for row in rows if (row["test"], row["kind"]) == (name, kind)]
-        worst = max(of_kind, key=lambda row: row["wrong"])
+    verdicts = {}
+    findings = []
+    for (name, kind), group in groups.items():
+        worst = max(group, key=lambda row: row["wrong"])
         holds = worst["wrong"] <= allowed + _SIGMAS * worst["error_if_exact"]
         verdicts[f"{name}, {kind}"] = "covers" if holds else "undercovers"
-        findings.append(
-            f"{name}, {KIND_LABELS[kind]}: {'covers' if holds else 'UNDERCOVERS'}; wrong in at "
+        outcome = "covers" if holds else "UNDERCOVERS"
+        finding = (
+            f"{name}, {KIND_LABELS[kind]}: {outcome}; wrong in at "
             f"most {worst['wrong']:.1%} of experiments (at {worst['multiple']:.3g} times the null "
             f"limit), where {allowed:.1%} is allowed"
         )
         if not holds and worst["wrong_without_warning"] is not None:
-            silently = max(row["wrong_without_warning"] for row in of_kind)
-            findings[-1] += f"; wrong with no warning of ties in at most {silently:.1%}"
-    return Study(
-        name="coverage",
-        findings=findings,
-        summary={
-            "verdicts": verdicts,
-            "confidence": confidence,
-            "experiments": experiments,
-            "not_converged": [
-                limit["test"] for limit in limits if limit["status"] == "not-converged"
-            ],
-            "unit": RATE_DENSITY_NAME,
-        },
-        rows=rows,
-        doubts=tuple(
-            Doubt(
-                "no-limit", f"{limit['test']} has no limit: {limit['reason']}", test=limit["test"]
-            )
-            for limit in limits
-            if not limit["rate"]
-        ),
-    )
+            silently = max(row["wrong_without_warning"] for row in group)
+            finding += f"; wrong with no warning of ties in at most {silently:.1%}"
+        findings.append(finding)
+    return verdicts, findings
 
 
 def _null_limit(setting: _Setting, name: str) -> dict[str, Any]:
     """Solve for one test's null limit, of which the true rates are multiples."""
     calculator = LimitCalculator(setting.search, setting.methods[name])
-    solution = solve(
-        LimitTask(calculator, setting.signals, Execution(branch(setting.seed, "limit", name)))
-    )
-    failure = solution.failure
-    status, reason = (failure.status, failure.reason) if failure else ("ok", None)
-    return {"test": name, "rate": solution.rate, "status": status, "reason": reason}
+    execution = Execution(branch(setting.seed, "limit", name))
+    solution = solve(LimitTask(calculator, setting.signals, execution))
+    limit = {"test": name, "rate": solution.rate, "status": "ok", "reason": None}
+    if solution.failure:
+        limit["status"] = solution.failure.status
+        limit["reason"] = solution.failure.reason
+    return limit
 
 
-def _experiments(
-    setting: _Setting, name: str, multiple: float
-) -> tuple[Search, Callable[[float], list[ZeroLagBatch]]]:
-    """The search as the test sees it, and a function that simulates it at a true rate."""
-    calculator = LimitCalculator(setting.search, setting.methods[name])
-    search, solvable = calculator.search, calculator.solvable
-    background, livetime = search.background, search.livetime
-    floor = background.quietest
-    if solvable is not None:
-        floor = float(background.statistic_past(int(solvable.depth(background.ratio(livetime)))))
-    signals, noise = (
-        signal_sampler(setting.signals, floor),
-        noise_sampler(background, livetime, floor),
-    )
-    rng = stream(setting.seed, "experiments", name, repr(multiple))
+class _Experiments:
+    """Simulates the experiments of one point, all from one random stream.
 
-    def experiments(true_rate: float) -> list[ZeroLagBatch]:
-        return [
-            batch_of(
-                [signals.events(rng, size, true_rate), noise.events(rng, size)], size, livetime
-            )
-            for size in chunk_sizes(setting.experiments, true_rate * signals.mean + noise.mean)
-        ]
+    Its `search` is the search as the point's test sees it.
+    """
 
-    return search, experiments
+    def __init__(self, setting: _Setting, point: _Point) -> None:
+        method = setting.methods[point.test_name]
+        calculator = LimitCalculator(setting.search, method)
+        self.search = calculator.search
+        background = self.search.background
+        livetime = self.search.livetime
+        floor = background.quietest
+        if calculator.solvable is not None:
+            depth = calculator.solvable.depth(background.ratio(livetime))
+            floor = float(background.statistic_past(int(depth)))
+        self._test = method.test
+        self._count = setting.experiments
+        self._signals = signal_sampler(setting.signals, floor)
+        self._noise = noise_sampler(background, livetime, floor)
+        self._rng = stream(setting.seed, "experiments", point.test_name, repr(point.multiple))
+
+    def draw(self, true_rate: float) -> list[ZeroLagBatch]:
+        """Draw the zero-lags of all the experiments, at one true rate density."""
+        mean_events = true_rate * self._signals.mean + self._noise.mean
+        batches = []
+        for size in chunk_sizes(self._count, mean_events):
+            signal_events = self._signals.events(self._rng, size, true_rate)
+            noise_events = self._noise.events(self._rng, size)
+            batches.append(batch_of([signal_events, noise_events], size, self.search.livetime))
+        return batches
+
+    def simulate_faps(self, observed: list[ZeroLagBatch], true_rate: float) -> _SimulatedFaps:
+        """Test the observed zero-lags, a fresh sample at the true rate, and one of noise alone."""
+        with_signals = self.draw(true_rate)
+        noise_only = self.draw(0.0)
+        return _SimulatedFaps(
+            self._faps(observed), self._faps(with_signals), self._faps(noise_only)
+        )
+
+    def _faps(self, batches: list[ZeroLagBatch]) -> Floats:
+        background = self.search.background
+        return np.concatenate([faps_of(self._test, background, batch) for batch in batches])
 
 
-def _interval_rows(setting: _Setting, item: tuple[str, float, float]) -> list[dict[str, Any]]:
+def _interval_rows(setting: _Setting, point: _Point) -> list[dict[str, Any]]:
     """Simulate experiments at one true rate, and count the intervals that miss it."""
-    name, null_limit, multiple = item
-    method, rate = setting.methods[name], null_limit * multiple
-    search, experiments = _experiments(setting, name, multiple)
-    batches, tail = experiments(rate), method.lower_chance
-    if (solvable := supporting(method.test, Solvable)) is not None:
-        events = [zerolag.statistic for batch in batches for zerolag in batch]
-        too_low = _is_below(_observed_bins(solvable, setting, events, False), rate, 1 - tail)
-        as_significant = -np.expm1(
-            _observed_bins(solvable, setting, events, True).log_no_detection(rate)
-        )
-        too_high = as_significant < tail
-        # Whatever happens is as significant as a zero-lag with no event that counts.
-        for j in np.flatnonzero(too_high):
-            too_high[j] = (
-                method.test(search.background, ZeroLag(events[j], search.livetime)).fap < 1
-            )
-    else:
-        samples = (batches, experiments(rate), experiments(0.0))
-        every = [
-            np.concatenate([faps_of(method.test, search.background, b) for b in some])
-            for some in samples
-        ]
-        too_low = _is_excluded(method.test, every, 1 - tail, cautious_ties=True)
-        too_high = np.sort(every[1]).searchsorted(every[0] * (1 + TIE_WIDTH), "right") < tail * len(
-            every[1]
-        )
-    variance = method.confidence * (1 - method.confidence) / setting.experiments
-    row = {
-        "test": name,
-        "kind": "interval",
-        "multiple": multiple,
-        "true_rate_density": rate,
-        "wrong": float(np.mean(too_low | too_high)),
-        "wrong_without_warning": None,
-        "error_if_exact": math.sqrt(variance * (2 if solvable is None else 1)),
-    }
-    return [row]
-
-
-def _rows(setting: _Setting, item: tuple[str, float, float]) -> list[dict[str, Any]]:
-    """Simulate experiments at one true rate, and give a row for each kind of limit."""
-    name, null_limit, multiple = item
-    method, rate = setting.methods[name], null_limit * multiple
-    search, experiments = _experiments(setting, name, multiple)
-    background, livetime = search.background, search.livetime
-    test, solvable = method.test, supporting(method.test, Solvable)
-    batches = experiments(rate)
-    decider = Decider(test, background, livetime, [method.fap_threshold])
-    undetected = np.concatenate(
-        [~decider.detects(batch.from_floor(decider.floor))[0] for batch in batches]
-    )
-    wrong = [undetected & (null_limit < rate)]
-    unflagged = None
+    method = setting.methods[point.test_name]
+    solvable = supporting(method.test, Solvable)
+    rate = point.true_rate
+    tail = method.lower_chance
+    experiments = _Experiments(setting, point)
+    search = experiments.search
+    batches = experiments.draw(rate)
     if solvable is not None:
-        events = [zerolag.statistic for batch in batches for zerolag in batch]
-        plain, cautious = (
-            _is_below(_observed_bins(solvable, setting, events, with_ties), rate, method.confidence)
-            for with_ties in (True, False)
-        )
-        wrong += [plain, cautious]
-        failed = [events[j] for j in np.flatnonzero(plain)]
-        unflagged = _without_a_warning(solvable, setting, failed, method.confidence) / len(events)
+        events = _events_by_zerolag(batches)
+        cautious_bins = _observed_bins(solvable, setting, events, with_ties=False)
+        too_low = _is_below(cautious_bins, rate, 1 - tail)
+        plain_bins = _observed_bins(solvable, setting, events, with_ties=True)
+        chance_as_significant = -np.expm1(plain_bins.log_no_detection(rate))
+        too_high = chance_as_significant < tail
+        # Whatever happens is as significant as a zero-lag with no event that counts.
+        for index in np.flatnonzero(too_high):
+            zerolag = ZeroLag(events[index], search.livetime)
+            too_high[index] = method.test(search.background, zerolag).fap < 1
     else:
-        samples = (batches, experiments(rate), experiments(0.0))
-        faps = [np.concatenate([faps_of(test, background, b) for b in some]) for some in samples]
-        wrong += [_is_excluded(test, faps, method.confidence, ties) for ties in (False, True)]
+        faps = experiments.simulate_faps(batches, rate)
+        too_low = _is_excluded(method.test, faps, 1 - tail, cautious_ties=True)
+        thresholds = faps.observed * (1 + TIE_WIDTH)
+        count_as_significant = np.sort(faps.with_signals).searchsorted(thresholds, "right")
+        too_high = count_as_significant < tail * len(faps.with_signals)
+    return [_row(setting, point, "interval", too_low | too_high, simulates_cls=solvable is None)]
 
+
+def _limit_rows(setting: _Setting, point: _Point) -> list[dict[str, Any]]:
+    """Simulate experiments at one true rate, and give a row for each kind of limit."""
+    method = setting.methods[point.test_name]
+    test = method.test
+    confidence = method.confidence
+    solvable = supporting(test, Solvable)
+    rate = point.true_rate
+    experiments = _Experiments(setting, point)
+    search = experiments.search
+    batches = experiments.draw(rate)
+
+    decider = Decider(test, search.background, search.livetime, [method.fap_threshold])
+    detected = [decider.detects(batch.from_floor(decider.floor))[0] for batch in batches]
+    null_wrong = ~np.concatenate(detected) & (point.null_limit < rate)
+
+    if solvable is not None:
+        events = _events_by_zerolag(batches)
+        plain_bins = _observed_bins(solvable, setting, events, with_ties=True)
+        plain_wrong = _is_below(plain_bins, rate, confidence)
+        cautious_bins = _observed_bins(solvable, setting, events, with_ties=False)
+        cautious_wrong = _is_below(cautious_bins, rate, confidence)
+        failed = [events[index] for index in np.flatnonzero(plain_wrong)]
+        unwarned = _count_without_a_warning(solvable, setting, failed, confidence) / len(events)
+    else:
+        faps = experiments.simulate_faps(batches, rate)
+        plain_wrong = _is_excluded(test, faps, confidence, cautious_ties=False)
+        cautious_wrong = _is_excluded(test, faps, confidence, cautious_ties=True)
+        unwarned = None
+
+    simulates_cls = solvable is None
+    null_row = _row(setting, point, "null", null_wrong, simulates_cls=False)
+    plain_row = _row(setting, point, "observed", plain_wrong, simulates_cls=simulates_cls)
+    plain_row["wrong_without_warning"] = unwarned
+    cautious_row = _row(
+        setting, point, "observed, cautious ties", cautious_wrong, simulates_cls=simulates_cls
+    )
+    return [null_row, plain_row, cautious_row]
+
+
+def _row(
+    setting: _Setting, point: _Point, kind: str, wrong: Bools, *, simulates_cls: bool
+) -> dict[str, Any]:
+    """Make the study's row for one point and kind of limit, from which experiments were wrong."""
+    confidence = setting.methods[point.test_name].confidence
+    variance = confidence * (1 - confidence) / setting.experiments
     # Where CLs is itself simulated, its error adds as much again.
-    variance = method.confidence * (1 - method.confidence) / setting.experiments
-    return [
-        {
-            "test": name,
-            "kind": kind,
-            "multiple": multiple,
-            "true_rate_density": rate,
-            "wrong": float(outcomes.mean()),
-            "wrong_without_warning": unflagged if kind == "observed" else None,
-            "error_if_exact": math.sqrt(
-                variance * (2 if solvable is None and kind != "null" else 1)
-            ),
-        }
-        for kind, outcomes in zip(KINDS, wrong, strict=True)
-    ]
+    if simulates_cls:
+        variance *= 2
+    return {
+        "test": point.test_name,
+        "kind": kind,
+        "multiple": point.multiple,
+        "true_rate_density": point.true_rate,
+        "wrong": float(wrong.mean()),
+        "wrong_without_warning": None,
+        "error_if_exact": math.sqrt(variance),
+    }
+
+
+def _events_by_zerolag(batches: list[ZeroLagBatch]) -> list[Floats]:
+    """List the statistics of each zero-lag in the batches."""
+    return [zerolag.statistic for zerolag in chain.from_iterable(batches)]
 
 
 def _is_below(bins: BinMeans, rate: float | Floats, confidence: float) -> Bools:
-    """Whether each observed limit is below `rate`. CLs there tells, with no need to solve."""
-    return bins.log_no_detection(rate) - bins.log_no_detection(0.0) < math.log1p(-confidence)
+    """Say whether each observed limit is below `rate`. CLs there tells, with no need to solve."""
+    log_cls = bins.log_no_detection(rate) - bins.log_no_detection(0.0)
+    return log_cls < math.log1p(-confidence)
 
 
-def _without_a_warning(
+def _count_without_a_warning(
     test: Solvable, setting: _Setting, events: list[Floats], confidence: float
 ) -> int:
-    """How many of these zero-lags' limits hardly depend on the rule for ties."""
+    """Count the zero-lags whose limits hardly depend on the rule for ties."""
     if not events:
         return 0
-    plain = _observed_bins(test, setting, events, True).solve(confidence, relative=True)
-    cautious = _observed_bins(test, setting, events, False)
-    return int(_is_below(cautious, plain * NOTABLE_TIE_EFFECT, confidence).sum())
+    plain_bins = _observed_bins(test, setting, events, with_ties=True)
+    plain_limits = plain_bins.solve(confidence, relative=True)
+    cautious_bins = _observed_bins(test, setting, events, with_ties=False)
+    return int(_is_below(cautious_bins, plain_limits * NOTABLE_TIE_EFFECT, confidence).sum())
 
 
 def _observed_bins(
-    test: Solvable, setting: _Setting, events: list[Floats], with_ties: bool
+    test: Solvable, setting: _Setting, events: list[Floats], *, with_ties: bool
 ) -> BinMeans:
-    """The bins of each experiment's observed limit, given its events from the loudest down."""
-    background, livetime = setting.search.background, setting.search.livetime
+    """Build the bins of each experiment's observed limit, from its events, the loudest first."""
+    background = setting.search.background
+    livetime = setting.search.livetime
     ranks = [test._bounds_that_matter(background, statistic) for statistic in events]
     rule, bounds = test._observed_bounds(background, livetime, ranks, with_ties)
-    cuts = background._cuts_at(bounds)
     if test._uses_own_statistic(with_ties):
-        nothing = [background.quietest]
-        cuts = np.array([background._louder_than(e[:1]) if len(e) else nothing for e in events])
+        cuts = np.full((len(events), 1), background.quietest)
+        for index, statistic in enumerate(events):
+            if len(statistic):
+                cuts[index] = background._louder_than(statistic[:1])
+    else:
+        cuts = background._cuts_at(bounds)
     return BinMeans.between(cuts, rule, background, livetime, setting.signals)
 
 
 def _is_excluded(
-    test: ConsistencyTest, faps: list[Floats], confidence: float, cautious_ties: bool
+    test: ConsistencyTest, faps: _SimulatedFaps, confidence: float, *, cautious_ties: bool
 ) -> Bools:
-    """For any test, whether each observed limit is below the true rate.
+    """Say whether each observed limit is below the true rate, for any test.
 
     That is so just when CLs there is below 1 − confidence.
 
     A Robbins-Monro limit for each experiment would take hours, so CLs comes from two more samples:
     one at the true rate, and one of noise alone.
     """
-    observed, with_signals, noise_only = faps
-    thresholds = [threshold_at_fap(test, fap, cautious_ties) for fap in observed]
-    quieter, quieter_in_noise = (
-        len(sample) - np.searchsorted(np.sort(sample), thresholds, "right")
-        for sample in (with_signals, noise_only)
-    )
-    return quieter < (1 - confidence) * quieter_in_noise
+    thresholds = [threshold_at_fap(test, fap, cautious_ties) for fap in faps.observed]
+
+    def count_quieter(sample: Floats) -> Ints:
+        return len(sample) - np.searchsorted(np.sort(sample), thresholds, "right")
+
+    return count_quieter(faps.with_signals) < (1 - confidence) * count_quieter(faps.noise_only)

@@ -87,48 +87,69 @@ def efficiency(
     >>> study.rows[0]["population"], study.rows[0]["efficiency"] > 0.9
     ('point', True)
     """
-    by_name, seed = named(tests), as_sequence(rng)
+    by_name = named(tests)
+    seed = as_sequence(rng)
     origin = NoiseSource.of(noise, livetime, background_livetime, held_out=0.0)
     if not all(0 < mean <= _MOST_SIGNALS for mean in (point_signals, *signals)):
         raise InputError(f"a mean number of signals must lie above 0 and within {_MOST_SIGNALS}")
     example = origin.realise(branch(seed, "background", 0))
+    background = example.background
     if point_statistic is None:
-        rank = int(_NOISE_ABOVE_POINT_SOURCE / example[0].ratio(origin.livetime))
-        point_statistic = float(example[0].statistic_past(rank))
-    populations = [("point", point_signals), *(("volume", mean) for mean in signals)]
+        rank = int(_NOISE_ABOVE_POINT_SOURCE / background.ratio(origin.livetime))
+        point_statistic = float(background.statistic_past(rank))
+    populations = [("point", point_signals)]
     samplers = [Sampler(np.array([point_statistic]), np.array([float(point_signals)]))]
-    search = noise if isinstance(noise, Search) else Search(example[0], origin.livetime)
-    population = UniformSources.of(energy, cosmology=cosmology)
-    statistic, weight = _uniform_in_volume(search, example[0].quietest, injections, population)
-    samplers += [Sampler(statistic, weight * (mean / weight.sum())) for mean in signals]
 
-    levels = fap_levels(faps, _LOWEST_FAP, per_decade=(1, 2, 3, 5))
-    design = Design(list(by_name.values()), levels, samplers, seed)
+    search = noise if isinstance(noise, Search) else Search(background, origin.livetime)
+    sources = UniformSources.of(energy, cosmology=cosmology)
+    statistic, weight = _uniform_in_volume(search, background.quietest, injections, sources)
+    for mean_signals in signals:
+        populations.append(("volume", mean_signals))
+        samplers.append(Sampler(statistic, weight * (mean_signals / weight.sum())))
+
+    levels = fap_levels(faps, _LOWEST_FAP)
+    design = Design(tests=list(by_name.values()), faps=levels, populations=samplers, seed=seed)
     counts = count_detections(
-        "efficiency", origin, design, backgrounds, zerolags, executor, progress
+        "efficiency",
+        origin,
+        design,
+        backgrounds=backgrounds,
+        zerolags=zerolags,
+        executor=executor,
+        progress=progress,
     )
-    mean, error = counts.mean, counts.error(counts.mean)
-    rows = [
-        {
-            "population": populations[p][0],
-            "signals": populations[p][1],
-            "test": list(by_name)[t],
-            "fap": levels[f],
-            "efficiency": float(mean[p, t, f]),
-            "error": float(error[p, t, f]),
-        }
-        for p, t, f in np.ndindex(mean.shape)
-    ]
-    quoted = int(np.argmin(np.abs(np.log(np.array(levels) / _QUOTED_FAP))))
-    sources = {
+    efficiencies = counts.mean
+    errors = counts.error(efficiencies)
+    test_names = list(by_name)
+    rows = []
+    for cell in np.ndindex(efficiencies.shape):
+        population_index, test_index, level_index = cell
+        kind, mean_signals = populations[population_index]
+        rows.append(
+            {
+                "population": kind,
+                "signals": mean_signals,
+                "test": test_names[test_index],
+                "fap": levels[level_index],
+                "efficiency": float(efficiencies[cell]),
+                "error": float(errors[cell]),
+            }
+        )
+
+    distance_from_quoted = np.abs(np.log(np.array(levels) / _QUOTED_FAP))
+    quoted = int(np.argmin(distance_from_quoted))
+    descriptions = {
         "point": f"point sources at {point_statistic:.4g}",
         "volume": "sources uniform in volume",
     }
-    findings = [
-        f"{count:g} {sources[kind]}, FAP {levels[quoted]:g}: "
-        + ", ".join(f"{name} {e:.1%}" for name, e in zip(by_name, found[:, quoted], strict=True))
-        for (kind, count), found in zip(populations, mean, strict=True)
-    ]
+    findings = []
+    for (kind, mean_signals), by_test in zip(populations, efficiencies[:, :, quoted], strict=True):
+        shares = [f"{name} {share:.1%}" for name, share in zip(test_names, by_test, strict=True)]
+        findings.append(
+            f"{mean_signals:g} {descriptions[kind]}, FAP {levels[quoted]:g}: {', '.join(shares)}"
+        )
+
+    shown_signals = samplers[len(samplers) // 2]
     return Study(
         name="efficiency",
         findings=findings,
@@ -138,9 +159,7 @@ def efficiency(
             "zerolags": zerolags,
         },
         rows=rows,
-        curves=_cumulative_rates(
-            origin, example, samplers[len(samplers) // 2], stream(seed, "shown")
-        ),
+        curves=_cumulative_rates(origin, example, shown_signals, stream(seed, "shown")),
         simulated=origin.simulated,
     )
 
@@ -148,7 +167,7 @@ def efficiency(
 def _uniform_in_volume(
     search: Search, quietest: float, injections: Campaigns | None, population: UniformSources
 ) -> tuple[Floats, Floats]:
-    """The statistics of sources that are uniform in volume, and the relative frequency of each."""
+    """Give the statistics of sources uniform in volume, and the relative frequency of each."""
     if injections is None:
         if search._is_merged or not 0 < quietest < np.inf:
             raise InputError("this statistic is not like an SNR, so the study needs injections")
@@ -164,13 +183,15 @@ def _uniform_in_volume(
 def _cumulative_rates(
     origin: NoiseSource, example: Realisation, signals: Sampler, rng: np.random.Generator
 ) -> dict[str, Any]:
-    """The figure's data: the background's cumulative counts, and some zero-lags with signals."""
+    """Gather for the figure the background's cumulative counts, and some zero-lags with signals."""
     background, noise_above = example
     ratio = background.ratio(origin.livetime)
     statistic, counts = cumulative_counts(background, int(_MOST_EVENTS_SHOWN / ratio))
     floor = float(statistic.min(initial=np.inf))
-    parts = [noise_above(floor).events(rng, _ZEROLAGS_SHOWN), signals.events(rng, _ZEROLAGS_SHOWN)]
-    zerolags = batch_of(parts, _ZEROLAGS_SHOWN, origin.livetime).from_floor(floor)
+    noise_events = noise_above(floor).events(rng, _ZEROLAGS_SHOWN)
+    signal_events = signals.events(rng, _ZEROLAGS_SHOWN)
+    batch = batch_of([noise_events, signal_events], _ZEROLAGS_SHOWN, origin.livetime)
+    zerolags = batch.from_floor(floor)
     return {
         "statistic": statistic.tolist(),
         "expected_count": (ratio * counts).tolist(),

@@ -19,7 +19,7 @@ Tests: TypeAlias = Sequence[ConsistencyTest | str] | Mapping[str, ConsistencyTes
 
 @dataclass(frozen=True, kw_only=True)
 class Study(Summarised):
-    """What every study returns. docs/studies.md describes each study's `rows` and `summary`.
+    """The result of a study. docs/studies.md describes each study's `rows` and `summary`.
 
     Attributes
     ----------
@@ -62,13 +62,13 @@ class Study(Summarised):
         derive_warnings(self)
 
     def _summary(self) -> tuple[str, list[tuple[str, object]]]:
-        doubts = as_facts(self.doubts)
-        return f"The {self.name} study", [*(("finding", one) for one in self.findings), *doubts]
+        findings = [("finding", finding) for finding in self.findings]
+        return f"The {self.name} study", [*findings, *as_facts(self.doubts)]
 
 
 @dataclass(frozen=True)
 class Resumable:
-    """Passed as a study's `executor` by the command line, to keep finished parts."""
+    """An `executor` for a study that also keeps the finished parts, so that it can be resumed."""
 
     workers: Workers
     checkpoints: Checkpoints
@@ -85,13 +85,14 @@ def run_parts(
     """Run `function(*shared, item)` for each item, with a progress bar and any checkpoints."""
     checkpoints = Checkpoints()
     if isinstance(executor, Resumable):
-        checkpoints, executor = executor.checkpoints, executor.workers
+        checkpoints = executor.checkpoints
+        executor = executor.workers
     with as_workers(executor) as workers, progress_bar(label, len(items), "parts", progress) as bar:
         return checkpoints.map(workers, label, function, shared, items, bar)
 
 
 def named(tests: Tests) -> dict[str, ConsistencyTest]:
-    """The tests by their names, which must differ."""
+    """Give the tests by their names, which must differ."""
     require_type("a list of tests", tests, Collection)
     if isinstance(tests, Mapping):
         by_name = {name: as_test(test) for name, test in tests.items()}
@@ -105,6 +106,7 @@ def named(tests: Tests) -> dict[str, ConsistencyTest]:
 
 
 def check_count(name: str, value: int, least: int, most: int) -> None:
+    """Refuse a value unless it is a whole number from `least` to `most`."""
     if not isinstance(value, Integral) or not least <= value <= most:
         raise InputError(
             f"{name} must be a whole number from {least} to {most:,}, but is {value!r}"

@@ -49,14 +49,19 @@ def trials_factor(
     check_count("the number of values of k", len(ks), 1, 20)
     search = as_search(background, livetime)
     noise = count_distribution(search.background, search.livetime, prior)
-    rows, findings, largest = [], [], {}
+    rows = []
+    findings = []
+    largest = {}
     for k in ks:
         check_k(k)
         factors: dict[float, float] = {}
         for bounds in noise.critical(_LEVELS, k):
             # A zero-lag can have only certain values of FAP_min; take the largest within the level.
-            reached = noise.fap(bounds[bounds >= 0], np.flatnonzero(bounds >= 0) + 1)
-            if fap_min := float(reached.max(initial=0)):
+            is_reachable = bounds >= 0
+            event_counts = np.flatnonzero(is_reachable) + 1
+            single_faps = noise.fap(bounds[is_reachable], event_counts)
+            fap_min = float(single_faps.max(initial=0))
+            if fap_min:
                 factors[fap_min] = stacked_fap(bounds, noise) / fap_min
         rows += [{"k": k, "fap_min": fap_min, "etf": etf} for fap_min, etf in factors.items()]
         largest[str(k)] = max(factors.values(), default=None)
@@ -65,8 +70,10 @@ def trials_factor(
                 f"k = {k}: the trials factor is at most {max(factors.values()):.2f}, against "
                 f"Bonferroni's {k}"
             )
-    has_top = all(part.background is not None for part in search.parts)
-    drop_out = float(noise.fap(noise.after(np.array(-1)), 1)) if has_top else 0.0
+    drop_out = 0.0
+    if all(part.background is not None for part in search.parts):
+        loudest_bound = noise.after(np.array(-1))
+        drop_out = float(noise.fap(loudest_bound, 1))
     if drop_out:
         findings.append(
             f"one event alone cannot reach a FAP below {drop_out:.2g} against this background, so "
