@@ -22,10 +22,12 @@ _DETECTED_AT = f"{_GROUP}/detection_time"
 _INJECTED_AT = f"{_GROUP}/injection_time"
 _DISTANCE = f"{_GROUP}/luminosity_distance"
 _REDSHIFT = f"{_GROUP}/redshift"
+_SHIFT = f"{_GROUP}/shift"
 _REJECTED_FILE = "rejected-parameters.hdf5"
 
 
 def recognises(probe: Probe, request: Request) -> bool:
+    """Say whether a file holds aframe's events, or for a campaign its injections or draws."""
     if not hdf5.recognises(probe, request) or probe.compression:
         return False
     with hdf5.opened(probe.path) as file:
@@ -46,6 +48,7 @@ def read(probes: Sequence[Probe], request: Request) -> list[Table]:
 
 
 def _open(path: Path) -> ArrayTable:
+    """Open a file's group of parameters as a table."""
     columns, attributes = hdf5.contents(path)
     data = {name: column for name, column in columns.items() if name.startswith(f"{_GROUP}/")}
     if not data:
@@ -57,13 +60,16 @@ def _open(path: Path) -> ArrayTable:
 def _events(table: ArrayTable, request: Request) -> Table:
     """Check that a file's events suit the role, and give it its livetime and times."""
     table.defaults = {"statistic": _STATISTIC, "time": _DETECTED_AT}
-    table.livetime = float(table.attributes.get("Tb", 0)) or None
+    livetime = float(table.attributes.get("Tb", 0))
+    if livetime:
+        table.livetime = livetime
     if _INJECTED_AT in table.data and request.role != "other":
         raise InputError(
             f"{table.path}: aframe's foreground holds recovered injections; the time slides are "
             "in background.hdf5, and the zero-lag is in 0lag.hdf5"
         )
-    shifts = [column for name, column in table.data.items() if name.startswith(f"{_GROUP}/shift")]
+    table.slide = [name for name in table.data if name.startswith(_SHIFT)]
+    shifts = [table.data[name] for name in table.slide]
     if shifts and table.rows:
         is_slid = np.any([column.whole() != 0 for column in shifts], axis=0)
         if request.role == "background" and not is_slid.any():
@@ -75,16 +81,17 @@ def _events(table: ArrayTable, request: Request) -> Table:
                 f"{table.path}: all its events are of time slides; the zero-lag is in 0lag.hdf5"
             )
     # In a slide, each detector's data are those of the detection time plus its shift.
-    slid = {
-        f"{_GROUP}/detector_time[{j}]": _shifted(table, shift) for j, shift in enumerate(shifts)
+    detector_times = {
+        f"{_GROUP}/detector_time[{detector}]": _shifted(table, shift)
+        for detector, shift in enumerate(shifts)
     }
-    table.slide = [name for name in table.data if name.startswith(f"{_GROUP}/shift")]
-    table.data |= slid
-    table.times = list(slid) or [_DETECTED_AT]
+    table.data |= detector_times
+    table.times = list(detector_times) if shifts else [_DETECTED_AT]
     return table
 
 
 def _shifted(table: ArrayTable, shift: LazyColumn) -> LazyColumn:
+    """Make a column of the detection times plus one detector's shift."""
     times = table.data[_DETECTED_AT]
     return LazyColumn(times.length, lambda rows: times.read(rows) + shift.read(rows))
 
@@ -97,8 +104,9 @@ def _campaign(files: list[ArrayTable], request: Request) -> Table:
     if not recovered:
         raise InputError(f"{files[0].path}: these are rejected draws; list foreground.hdf5 too")
     path = recovered[0].path
-    beside = dict.fromkeys(file.path.with_name(_REJECTED_FILE) for file in recovered)
-    rejected = rejected or [_open(path) for path in beside if path.is_file()]
+    if not rejected:
+        beside = dict.fromkeys(file.path.with_name(_REJECTED_FILE) for file in recovered)
+        rejected = [_open(neighbour) for neighbour in beside if neighbour.is_file()]
     events = joined([file.data for file in recovered])
     injected = [name for name in events if name not in (_STATISTIC, _DETECTED_AT)]
     triggers = ArrayTable(
@@ -117,26 +125,27 @@ def _campaign(files: list[ArrayTable], request: Request) -> Table:
         doubts=[] if request.states_injected else _miscount(recovered, rejected),
     )
     if _DISTANCE in events:
-        table.defaults["distance"], table.units[_DISTANCE] = _DISTANCE, "Mpc"
+        table.defaults["distance"] = _DISTANCE
+        table.units[_DISTANCE] = "Mpc"
     elif _REDSHIFT in events:
         table.defaults["redshift"] = _REDSHIFT
     if rejected:
         draws = sum(file.rows or 0 for file in rejected)
         table.notes.append(f"{draws} rejected draws count as missed")
     if window is not None:
-        far = int(np.sum(~(_offsets(events) <= window)))
-        table.removed[f"outside the window of {window:g} s (triggers)"] = far
+        is_near = _offsets(events) <= window
+        table.removed[f"outside the window of {window:g} s (triggers)"] = int(np.sum(~is_near))
     return table
 
 
 def _with_blanks(file: ArrayTable, names: Sequence[str]) -> dict[str, LazyColumn]:
-    """These columns of a file, with NaN for those that it lacks."""
-    blank = in_memory({"": np.full(file.rows or 0, np.nan)})[""]
-    return {name: file.data.get(name, blank) for name in names}
+    """Take these columns of a file, with NaN for those that it lacks."""
+    blanks = in_memory(dict.fromkeys(names, np.full(file.rows or 0, np.nan)))
+    return {name: file.data.get(name, blanks[name]) for name in names}
 
 
 def _link(events: dict[str, LazyColumn], window: float | None, path: Path) -> dict[str, LazyColumn]:
-    """The column that links each event to its injection, if it lies within the window."""
+    """Make the column that links each event to its injection, if it lies within the window."""
 
     # Refused only when it is read, as [injections.triggers] brings a window of its own.
     def read_rows(rows: slice) -> Any:
@@ -146,13 +155,14 @@ def _link(events: dict[str, LazyColumn], window: float | None, path: Path) -> di
                 'say how near it must be to count as found, as in window = "1 s"'
             )
         offsets = _offsets(events)
-        return np.where(offsets <= window, np.arange(len(offsets)), -1)[rows]
+        injection_rows = np.where(offsets <= window, np.arange(len(offsets)), -1)
+        return injection_rows[rows]
 
     return {INJECTION_ROW: LazyColumn(events[_STATISTIC].length, read_rows)}
 
 
 def _offsets(events: dict[str, LazyColumn]) -> Any:
-    """How far each event lies from its injection, in seconds."""
+    """Find how far each event lies from its injection, in seconds."""
     return np.abs(events[_DETECTED_AT].whole() - events[_INJECTED_AT].whole())
 
 

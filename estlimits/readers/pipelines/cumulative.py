@@ -32,7 +32,7 @@ _MOST_IN_A_LAST_BIN = 3
 
 
 def recognises(probe: Probe, request: Request) -> bool:
-    """Whether the config says that it is a curve, or it has a falling rate against a threshold."""
+    """Say whether a file is a curve: by the config, or as its rate falls against a threshold."""
     if request.rate is not None or request.rate_unit is not None:
         return True
     if probe.is_json:
@@ -49,55 +49,77 @@ def recognises(probe: Probe, request: Request) -> bool:
             curve = np.array(rows, dtype=float)
         except ValueError:
             return False
-        if len(rows) < 3 or curve.shape[1] not in (2, 4) or not curve[0, 1] < 1:
+        if len(rows) < 3 or curve.shape[1] not in (2, 4):
             return False
-    threshold, rate = curve[:, 0], curve[:, 1]
+        threshold = curve[:, 0]
+        rate = curve[:, 1]
+        if not rate[0] < 1:
+            return False
     is_dense = np.allclose(np.diff(threshold), _CWB_BIN, rtol=0.02)
     # A spreadsheet's file may as well be a sorted list of events, unless it is on cWB's grid.
-    if rows != [line.split() for line in lines] and not is_dense:
+    is_from_spreadsheet = rows != [line.split() for line in lines]
+    if is_from_spreadsheet and not is_dense:
         return False
-    falls = np.all(np.diff(rate) <= 0) and 0 <= rate[-1] < rate[0] < 1
-    return request.role == "background" and bool(falls and np.all(np.diff(threshold) > 0))
+    rate_falls = np.all(np.diff(rate) <= 0) and 0 <= rate[-1] < rate[0]
+    threshold_rises = np.all(np.diff(threshold) > 0)
+    return request.role == "background" and bool(rate_falls and threshold_rises)
 
 
 def _cells(line: str) -> list[str]:
+    """Split a line into cells, with a point in place of any decimal comma."""
     line = line.replace('"', "")
     has_decimal_commas = re.search(r"\d[;\s]", line) is not None
-    return re.split(r"[,;\s]+", line.replace(",", ".") if has_decimal_commas else line)
+    if has_decimal_commas:
+        line = line.replace(",", ".")
+    return re.split(r"[,;\s]+", line)
 
 
 def read(probes: Sequence[Probe], request: Request) -> list[Table]:
+    """Open one curve, in text or in PycWB's JSON, as a background."""
+    probe = probes[0]
     if request.role != "background":
-        raise InputError(f"{probes[0].path}: a cumulative curve can only be a background")
+        raise InputError(f"{probe.path}: a cumulative curve can only be a background")
     if len(probes) > 1:
-        raise InputError(f"{probes[0].path}: cumulative curves cannot be joined; give one file")
-    return [_of_pycwb(probes[0]) if probes[0].is_json else _open(probes[0], request)]
+        raise InputError(f"{probe.path}: cumulative curves cannot be joined; give one file")
+    if probe.is_json:
+        return [_open_json(probe)]
+    return [_open_text(probe, request)]
 
 
-def _of_pycwb(probe: Probe) -> ArrayTable:
+def _open_json(probe: Probe) -> ArrayTable:
     """Read PycWB's far_rho.json. Version 1 names each bin by its centre, and has `cum_events`."""
     content = probe.json()
     with reading(probe.path, "PycWB far_rho.json"):
-        bins, counts = (np.array(content[key], float) for key in ("bins", "n_events"))
-        upper_edge = bins + (bins[1] - bins[0]) * (0.5 if "cum_events" in content else 1)
-        name, livetime = str(content.get("ranking_par", "rho")), float(content["livetime"])
+        bins = np.array(content["bins"], float)
+        counts = np.array(content["n_events"], float)
+        width = bins[1] - bins[0]
+        if "cum_events" in content:
+            upper_edge = bins + width / 2
+        else:
+            upper_edge = bins + width
+        name = str(content.get("ranking_par", "rho"))
+        livetime = float(content["livetime"])
         data = in_memory({name: upper_edge[counts > 0], "count": counts[counts > 0]})
     defaults = {"statistic": name, "weight": "count"}
     return ArrayTable(path=probe.path, data=data, defaults=defaults, livetime=livetime)
 
 
-def _open(probe: Probe, request: Request) -> ArrayTable:
+def _open_text(probe: Probe, request: Request) -> ArrayTable:
     """Read a curve in text, as one weighted event for each bin."""
     text = delimited.read(probe, dataclasses.replace(request, anchor=request.rate))
-    threshold_name = (request.anchor and text.find(request.anchor)) or text.columns[0]
+    threshold_name = text.columns[0]
+    if request.anchor:
+        threshold_name = text.find(request.anchor) or threshold_name
     rate_name = text.resolve(request.rate or "col2")
     curve = text.read({threshold_name: "number", rate_name: "number"})
     order = np.argsort(curve.columns[threshold_name], kind="stable")
-    threshold, rate = (curve.columns[name][order] for name in (threshold_name, rate_name))
+    threshold = curve.columns[threshold_name][order]
+    rate = curve.columns[rate_name][order]
     rises = np.diff(rate, prepend=np.inf) > 0
     faulty = np.isnan(threshold) | ~(rate >= 0) | np.isinf(rate) | rises
     if faulty.any():
-        place = text.place(curve, int(order[faulty.argmax()]), rate_name)
+        first_faulty_row = int(order[faulty.argmax()])
+        place = text.place(curve, first_faulty_row, rate_name)
         raise InputError(f"{place}: a cumulative curve must fall as the threshold rises")
     if not rate.any():
         raise InputError(f"{probe.path}: the curve holds no events")
@@ -107,35 +129,44 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
     )
     counts = rate
     if request.rate_unit != "count":
-        counts = _counts(rate * _to_hertz(text, rate_name, request), request, table)
+        hertz = rate * _factor_to_hertz(text, rate_name, request)
+        counts = _counts(hertz, request, table)
     in_bin = -np.diff(counts, append=0.0)
     upper_edge = np.append(threshold[1:], np.inf)
     if request.rate is None and _is_whole_cwb_curve(threshold, counts):
         # cWB stretches its bins a little to fit their range.
-        upper_edge[-1] = round(threshold[-1] + max(_CWB_BIN, np.diff(threshold).min()), 10)
+        width = max(_CWB_BIN, np.diff(threshold).min())
+        upper_edge[-1] = round(threshold[-1] + width, 10)
         table.notes.append(f"the last bin ends at {upper_edge[-1]:g}, as in cWB's far_rho.txt")
     data = in_memory({threshold_name: upper_edge[in_bin > 0], "count": in_bin[in_bin > 0]})
     return dataclasses.replace(table, data=data, units_used=text.units_used)
 
 
 def _is_whole_cwb_curve(threshold: Floats, counts: Floats) -> bool:
-    """Whether a curve is cWB's own, and reaches its loudest event.
+    """Say whether a curve is cWB's own, and reaches its loudest event.
 
     cWB's thresholds lie on a grid of 0.01, and stop at the bin of the loudest event.
     """
     steps = np.diff(threshold) / _CWB_BIN
-    is_on_grid = np.allclose(steps, np.rint(steps), rtol=0, atol=0.02) and 1 in np.rint(steps)
-    return bool(is_on_grid and counts[-1] in range(1, _MOST_IN_A_LAST_BIN + 1))
+    whole_steps = np.rint(steps)
+    is_on_grid = np.allclose(steps, whole_steps, rtol=0, atol=0.02) and 1 in whole_steps
+    ends_on_few_events = counts[-1] in range(1, _MOST_IN_A_LAST_BIN + 1)
+    return bool(is_on_grid and ends_on_few_events)
 
 
-def _to_hertz(text: Table, column: str, request: Request) -> float:
-    if not (unit := parse_unit(request.rate_unit or "Hz")).is_equivalent(u.Hz):
+def _factor_to_hertz(text: Table, column: str, request: Request) -> float:
+    """Find the factor that turns a column of rates into hertz."""
+    unit = parse_unit(request.rate_unit or "Hz")
+    if not unit.is_equivalent(u.Hz):
         raise InputError(f'rate_unit must be like "Hz" or "1/yr", or be "count", but is {unit}')
     return factor_of(text, column, _RATE, request.rate_unit)
 
 
 def _counts(hertz: Floats, request: Request, table: Table) -> Floats:
-    """Turn rates into numbers of events. With no livetime given, the least rate is one event."""
+    """Turn rates into numbers of events. With no livetime given, the least rate is one event.
+
+    A livetime that is so implied, and any doubt, are put on the table.
+    """
     implied = float(1 / hertz[hertz > 0].min())
     counts = hertz * (request.livetime or implied)
     small = counts[counts <= _LARGEST_CHECKED_COUNT]

@@ -1,8 +1,9 @@
 """LIGO_LW XML tables, such as `sim_burst` and `sngl_burst`, with old or new IDs."""
 
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,22 +23,41 @@ _TRIGGER_TABLES = ("multi_burst", "sngl_burst", "coinc_inspiral", "sngl_inspiral
 _TIME_COLUMNS = ("time_geocent_gps", "geocent_end_time", "peak_time", "end_time")
 _COINCIDENCE_TABLES = ("multi_burst", "coinc_inspiral", "coinc_event")
 # Between these numbers of shapes, they are named only if they recur.
-_FEW_SHAPES, _MOST_NAMED_SHAPES = 5, 100
-_Shape = tuple[str, float, float, float, float]
+_FEW_SHAPES = 5
+_MOST_NAMED_SHAPES = 100
+# How each parameter is written in the name of a waveform of an unknown kind.
+_PARAMETER_LABELS = {
+    "frequency": "_{:.10g}Hz",
+    "q": "_Q{:.10g}",
+    "bandwidth": "_B{:.10g}Hz",
+    "duration": "_{:.10g}s",
+}
 # LAL takes these waveforms' amplitude from another column, and ignores `hrss`.
 _WITHOUT_HRSS = ("BTLWNB", "StringCusp", "StringKink", "StringKinkKink", "Impulse", "Cherenkov")
 # ∫ (dh/dt)² dt for an E_GW / r² of one solar mass per square parsec.
 _SQUARED_SLOPE_PER_FLUENCE = 1.8597e-21
 
 
+class _Shape(NamedTuple):
+    """The columns of `sim_burst` that set an injection's shape."""
+
+    kind: str
+    frequency: float
+    q: float
+    bandwidth: float
+    duration: float
+
+
 def recognises(probe: Probe, request: Request) -> bool:
+    """Say whether a file is a LIGO_LW document."""
     return b"<LIGO_LW" in probe.head[:4096]
 
 
 def read(probes: Sequence[Probe], request: Request) -> list[ArrayTable]:
     """Open each file's table for the role, and name the waveforms of any `sim_burst`."""
     tables = [_open(probe, request) for probe in probes]
-    if bursts := [table for table in tables if table.defaults.get("waveform")]:
+    bursts = [table for table in tables if table.defaults.get("waveform")]
+    if bursts:
         _name_bursts(bursts, request.frequency_per_row)
     return tables
 
@@ -46,34 +66,44 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
     """Read the table that the request names, or the usual one for its role."""
     tables = _tables(probe)
     usual = _INJECTION_TABLES if request.role == "injections" else _TRIGGER_TABLES
-    names = [request.table] if request.table else [name for name in usual if name in tables]
-    if len(names) != 1 or names[0] not in tables:
+    if request.table:
+        candidates = [request.table]
+    else:
+        candidates = [name for name in usual if name in tables]
+    if len(candidates) != 1 or candidates[0] not in tables:
         raise KeyNeeded(f"{probe.path}: set `table` to one of {', '.join(tables)}")
+    chosen = candidates[0]
 
-    columns = _columns(tables[names[0]])
-    table = ArrayTable(path=probe.path, data={}, notes=[f"table {names[0]}"])
+    columns = _columns(tables[chosen])
+    table = ArrayTable(path=probe.path, data={}, notes=[f"table {chosen}"])
     for name in _TIME_COLUMNS:
         if {name, f"{name}_ns"} <= set(columns):
             columns["time"] = _seconds(columns, name)
             table.times = ["time"]
-    if names[0] == "sim_burst" and {"waveform", "frequency", "hrss"} <= set(columns):
-        table.defaults["waveform"], table.face_on_hrss = "name", False
-    if names[0] in _COINCIDENCE_TABLES and "coinc_event" in tables and "coinc_event_id" in columns:
-        table.keep = _coincidences(columns["coinc_event_id"], tables, request, table).__getitem__
+    if chosen == "sim_burst" and {"waveform", "frequency", "hrss"} <= set(columns):
+        table.defaults["waveform"] = "name"
+        table.face_on_hrss = False
+    if chosen in _COINCIDENCE_TABLES and "coinc_event" in tables and "coinc_event_id" in columns:
+        keep = _coincidences(columns["coinc_event_id"], tables, request, table)
+        table.keep = keep.__getitem__
     has_injections = any(len(tables.get(name, ())) for name in _INJECTION_TABLES)
-    is_of_events = names[0] not in _INJECTION_TABLES
+    is_of_events = chosen not in _INJECTION_TABLES
     if has_injections and is_of_events and request.role in ("background", "zerolag"):
         message = (
             f"{probe.path.name} has a table of injections. If they were in the data, its events "
             "include them, and the limit is too loose"
         )
         table.doubts.append(Doubt("injections-in-data", message, "looser"))
-    if names[0] == "sim_inspiral":
-        table.defaults["distance"], table.units["distance"] = "distance", "Mpc"
-    if is_of_events and (searched := _searched_time(tables)):
+    if chosen == "sim_inspiral":
+        table.defaults["distance"] = "distance"
+        table.units["distance"] = "Mpc"
+    searched = _searched_time(tables) if is_of_events else None
+    if searched is not None:
         table.segments = searched
-        table.livetime = searched.duration if request.role == "zerolag" else None
-    table.data, table.columns = in_memory(columns), list(columns)
+        if request.role == "zerolag":
+            table.livetime = searched.duration
+    table.data = in_memory(columns)
+    table.columns = list(columns)
     return table
 
 
@@ -118,11 +148,10 @@ def _flag_names(definer: dict[str, Column]) -> dict[float, str]:
 
 
 def _tables(probe: Probe) -> dict[str, Any]:
-    """The file's tables alone. Its other elements, such as GPS times, may need LAL to be read."""
-    ligolw, utils = (
-        import_extra(f"igwn_ligolw.{module}", "ligolw", f"{probe.path}: reading LIGO_LW")
-        for module in ("ligolw", "utils")
-    )
+    """Read a file's tables alone. Its other elements, such as GPS times, may need LAL."""
+    purpose = f"{probe.path}: reading LIGO_LW"
+    ligolw = import_extra("igwn_ligolw.ligolw", "ligolw", purpose)
+    utils = import_extra("igwn_ligolw.utils", "ligolw", purpose)
 
     def only_tables(document: Any) -> Any:
         return ligolw.PartialLIGOLWContentHandler(document, lambda name, _: name == "Table")
@@ -133,14 +162,17 @@ def _tables(probe: Probe) -> dict[str, Any]:
 
 
 def _searched_time(tables: dict[str, Any]) -> Segments | None:
-    """The time that `search_summary` says was analysed.
+    """Give the time that `search_summary` says was analysed.
 
     Where each row is of one detector, it is their coincident time.
     """
-    rows = _columns(tables["search_summary"]) if "search_summary" in tables else {}
+    if "search_summary" not in tables:
+        return None
+    rows = _columns(tables["search_summary"])
     if not {"out_start_time", "out_end_time"} <= set(rows):
         return None
-    starts, ends = _seconds(rows, "out_start_time"), _seconds(rows, "out_end_time")
+    starts = _seconds(rows, "out_start_time")
+    ends = _seconds(rows, "out_end_time")
     detectors = rows.get("ifos", np.full(len(starts), ""))
     searched = Segments.of(starts, ends)
     if all(len(name) == 2 for name in detectors):
@@ -150,27 +182,33 @@ def _searched_time(tables: dict[str, Any]) -> Segments | None:
 
 
 def _seconds(columns: dict[str, Column], name: str) -> Floats:
-    """Times from a column of seconds and its column of nanoseconds."""
+    """Add up times from a column of seconds and its column of nanoseconds."""
     return columns[name] + 1e-9 * np.nan_to_num(columns.get(f"{name}_ns", 0))
 
 
 def _columns(table: Any) -> dict[str, Column]:
-    """A table's columns as arrays. An old ID, such as "sim_burst:id:3", becomes its number."""
+    """Turn a table's columns into arrays. An old ID, such as "sim_burst:id:3", becomes a number."""
     columns = {}
     for name, kind in zip(table.columnnames, table.columntypes, strict=True):
         cells = [getattr(row, name) for row in table]
         if kind == "ilwd:char":
             numbers = [str(cell).rpartition(":")[2] for cell in cells]
-            cells, kind = [int(text) if text.isdecimal() else None for text in numbers], "int_8s"
-        if kind.startswith(("int", "real", "float", "double")):
-            columns[name] = np.array(cells, np.float32 if kind in ("real_4", "float") else float)
+            cells = [int(text) if text.isdecimal() else None for text in numbers]
+            columns[name] = np.array(cells, float)
+        elif kind in ("real_4", "float"):
+            columns[name] = np.array(cells, np.float32)
+        elif kind.startswith(("int", "real", "float", "double")):
+            columns[name] = np.array(cells, float)
         else:
             columns[name] = np.array(["" if cell is None else str(cell) for cell in cells], str)
     return columns
 
 
 def _coincidences(ids: Column, tables: dict[str, Any], request: Request, table: Table) -> Bools:
-    """The rows that are events of the role: not matches with injections, nor of other slides."""
+    """Mark the rows that are events of the role: not matches with injections, nor of other slides.
+
+    The counts of what is left out, and any doubts, are put on `table`.
+    """
     events = _columns(tables["coinc_event"])
     keep = np.ones(len(ids), bool)
     if "coinc_event_map" in tables:
@@ -190,10 +228,15 @@ def _coincidences(ids: Column, tables: dict[str, Any], request: Request, table: 
             table.doubts.append(Doubt("slides-in-zerolag", message, "looser"))
         return keep
     slides = _columns(tables["time_slide"])
-    slide_ids, offsets = slides["time_slide_id"], slides["offset"]
-    shifted = [slide for slide in np.unique(slide_ids) if np.ptp(offsets[slide_ids == slide])]
-    is_slid = np.isin(ids, events["coinc_event_id"][np.isin(events["time_slide_id"], shifted)])
-    if request.role == "zerolag" and len(shifted) == len(np.unique(slide_ids)) > 0:
+    slide_ids = np.unique(slides["time_slide_id"])
+    shifted = []
+    for slide_id in slide_ids:
+        offsets = slides["offset"][slides["time_slide_id"] == slide_id]
+        if np.ptp(offsets) != 0:
+            shifted.append(slide_id)
+    slid_events = events["coinc_event_id"][np.isin(events["time_slide_id"], shifted)]
+    is_slid = np.isin(ids, slid_events)
+    if request.role == "zerolag" and shifted and len(shifted) == len(slide_ids):
         raise InputError(f"{table.path}: it has no zero lag, as all its slides have offsets")
     if request.role == "background" and not shifted:
         message = (
@@ -202,9 +245,14 @@ def _coincidences(ids: Column, tables: dict[str, Any], request: Request, table: 
         )
         table.doubts.append(Doubt("zerolag-in-background", message, "looser"))
         return keep
-    is_wanted = is_slid == (request.role == "background")
-    if others := int(np.sum(keep & ~is_wanted)):
-        reason = "in the zero lag" if request.role == "background" else "in a time slide"
+    if request.role == "background":
+        is_wanted = is_slid
+        reason = "in the zero lag"
+    else:
+        is_wanted = ~is_slid
+        reason = "in a time slide"
+    others = int(np.sum(keep & ~is_wanted))
+    if others:
         table.removed[reason] = others
     return keep & is_wanted
 
@@ -212,29 +260,37 @@ def _coincidences(ids: Column, tables: dict[str, Any], request: Request, table: 
 def _name_bursts(tables: Sequence[ArrayTable], frequency_per_row: bool) -> None:
     """Give `sim_burst` tables a waveform's name, an h_rss and a frequency for each row.
 
-    All files are named together, as each may hold one frequency of a kind.
+    All files are named together, as each may hold one frequency of a kind. Too many shapes
+    are named by kind and frequency alone. If those are still too many, each kind is pooled.
     """
-    shapes = [_shapes(table) for table in tables]
-    known = {shape: _waveform(*shape) for shape in set().union(*shapes)}
-    names, is_pooled = _names(known), False
-    most = min(_MOST_NAMED_SHAPES * len(tables), max(_FEW_SHAPES, sum(map(len, shapes)) / 2))
-    if (count := len(set(names.values()))) > most:
-        names = {shape: f"{shape[0]}_{shape[1]:.10g}Hz" for shape in known}
-        is_pooled = len(set(names.values())) > most or not all(shape[1] > 0 for shape in known)
-        effect = (
-            "one `frequency` for all of them gives only a rough distance, and the limit may be off "
-            'either way; frequency_column = "frequency" gives each its own'
-            if is_pooled
-            else "each limit is for a mixture of the shapes at one frequency"
-        )
+    shapes_by_file = [_shapes(table) for table in tables]
+    known = {shape: _waveform(shape) for shape in set().union(*shapes_by_file)}
+    names = _names(known)
+    name_count = len(set(names.values()))
+    injection_count = sum(len(shapes) for shapes in shapes_by_file)
+    most_names = max(_FEW_SHAPES, injection_count / 2)
+    most_names = min(most_names, _MOST_NAMED_SHAPES * len(tables))
+    is_pooled = False
+    if name_count > most_names:
+        names = {shape: f"{shape.kind}_{shape.frequency:.10g}Hz" for shape in known}
+        all_have_frequencies = all(shape.frequency > 0 for shape in known)
+        is_pooled = len(set(names.values())) > most_names or not all_have_frequencies
+        if is_pooled:
+            names = {shape: shape.kind for shape in known}
+            effect = (
+                "one `frequency` for all of them gives only a rough distance, and the limit may be "
+                'off either way; frequency_column = "frequency" gives each its own'
+            )
+        else:
+            effect = "each limit is for a mixture of the shapes at one frequency"
         message = (
-            f"{tables[0].path.name}: the injections have {count} different shapes, so {effect}"
+            f"{tables[0].path.name}: the injections have {name_count} different shapes, so {effect}"
         )
         if not (is_pooled and frequency_per_row):
             tables[0].doubts.append(Doubt("mixed-shapes", message, "either"))
-    for table, in_file in zip(tables, shapes, strict=True):
+    for table, in_file in zip(tables, shapes_by_file, strict=True):
         columns = {
-            "name": np.array([shape[0] if is_pooled else names[shape] for shape in in_file], str),
+            "name": np.array([names[shape] for shape in in_file], str),
             "hrss": _injected_hrss(table, in_file, known),
         }
         if not is_pooled:
@@ -245,19 +301,21 @@ def _name_bursts(tables: Sequence[ArrayTable], frequency_per_row: bool) -> None:
 
 
 def _shapes(table: ArrayTable) -> list[_Shape]:
-    """Each injection's kind, frequency, Q, bandwidth and duration."""
-    kinds = table.data["waveform"].whole()
-    parameters = [
-        np.nan_to_num(table.data[name].whole()) if name in table.data else np.zeros(len(kinds))
-        for name in ("frequency", "q", "bandwidth", "duration")
-    ]
-    return list(zip(kinds.tolist(), *(values.tolist() for values in parameters), strict=True))
+    """Read each injection's shape. A parameter that is missing is 0."""
+    kinds = table.data["waveform"].whole().tolist()
+    parameters = []
+    for name in ("frequency", "q", "bandwidth", "duration"):
+        if name in table.data:
+            parameters.append(np.nan_to_num(table.data[name].whole()).tolist())
+        else:
+            parameters.append([0.0] * len(kinds))
+    return [_Shape(*row) for row in zip(kinds, *parameters, strict=True)]
 
 
 def _injected_hrss(
     table: ArrayTable, shapes: list[_Shape], known: dict[_Shape, waveforms.Waveform | None]
 ) -> Floats:
-    """The h_rss that LAL really injects; NaN where the table does not tell it."""
+    """Find the h_rss that LAL really injects, or NaN where the table does not tell it."""
     kinds = table.data["waveform"].whole()
     hrss = table.data["hrss"].whole().astype(float)
     hrss[np.isin(kinds, _WITHOUT_HRSS)] = np.nan
@@ -272,36 +330,38 @@ def _injected_hrss(
 
 
 def _centre(shape: _Shape) -> float:
-    """A shape's central frequency; NaN for kinds that have none, whatever their column holds."""
-    kind, frequency = shape[:2]
-    has_centre = kind == "BTLWNB" or kind not in (*_WITHOUT_HRSS, "Gaussian")
-    return frequency if has_centre and frequency > 0 else np.nan
+    """Give a shape's central frequency, or NaN if its kind has none, whatever the column holds."""
+    has_centre = shape.kind == "BTLWNB" or shape.kind not in (*_WITHOUT_HRSS, "Gaussian")
+    if has_centre and shape.frequency > 0:
+        return shape.frequency
+    return np.nan
 
 
 def _names(known: dict[_Shape, waveforms.Waveform | None]) -> dict[_Shape, str]:
     """Name each shape. An unknown kind gets the parameters that tell its shapes apart."""
-    unknown = [shape for shape, waveform in known.items() if waveform is None]
-    labels = {1: "_{:.10g}Hz", 2: "_Q{:.10g}", 3: "_B{:.10g}Hz", 4: "_{:.10g}s"}
-    values = {(shape[0], j, shape[j]) for shape in unknown for j in labels}
-    variety = Counter((kind, j) for kind, j, _ in values)
-    return {
-        shape: waveform.name
-        if waveform
-        else shape[0]
-        + "".join(label.format(shape[j]) for j, label in labels.items() if variety[shape[0], j] > 1)
-        for shape, waveform in known.items()
-    }
+    names = {shape: waveform.name for shape, waveform in known.items() if waveform is not None}
+    unknown = [shape for shape in known if shape not in names]
+    values_seen = defaultdict(set)
+    for shape in unknown:
+        for parameter in _PARAMETER_LABELS:
+            values_seen[shape.kind, parameter].add(getattr(shape, parameter))
+    for shape in unknown:
+        names[shape] = shape.kind
+        for parameter, label in _PARAMETER_LABELS.items():
+            if len(values_seen[shape.kind, parameter]) > 1:
+                names[shape] += label.format(getattr(shape, parameter))
+    return names
 
 
-def _waveform(
-    kind: str, frequency: float, q: float, bandwidth: float, duration: float
-) -> waveforms.Waveform | None:
-    """The waveform that LAL makes of these parameters, if it is one that is known here."""
-    try:
-        if kind == "SineGaussian":
-            return waveforms.SineGaussian(frequency, q, polarisation="elliptical")
-        if kind == "BTLWNB":
-            return waveforms.WhiteNoiseBurst(frequency, bandwidth, duration, convention="lal")
-        return waveforms.Gaussian(duration, convention="lal") if kind == "Gaussian" else None
-    except waveforms.WaveformError:
-        return None
+def _waveform(shape: _Shape) -> waveforms.Waveform | None:
+    """Build the waveform that LAL makes of a shape, if it is one that is known here."""
+    with suppress(waveforms.WaveformError):
+        if shape.kind == "SineGaussian":
+            return waveforms.SineGaussian(shape.frequency, shape.q, polarisation="elliptical")
+        if shape.kind == "BTLWNB":
+            return waveforms.WhiteNoiseBurst(
+                shape.frequency, shape.bandwidth, shape.duration, convention="lal"
+            )
+        if shape.kind == "Gaussian":
+            return waveforms.Gaussian(shape.duration, convention="lal")
+    return None

@@ -33,13 +33,14 @@ from estlimits.readers.tables.array_table import ArrayTable, LazyColumn, in_memo
 from estlimits.readers.tables.table import INJECTION_ROW, Chunk, Request, Table, summed_by_slide
 
 _CATALOG_COLUMNS = {"job_id", "lag_idx", "trial_idx", "rho"}
-UNFILLED_IFAR = "`ifar` is 0 in every row, which means that it was not filled; rank by `rho`"
+_UNFILLED_IFAR = "`ifar` is 0 in every row, which means that it was not filled; rank by `rho`"
 _SHAPE = "shape_name"
 _VETOES = ("vetoed_cat0", "vetoed_cat1", "vetoed_cat2")
 _IDENTITY = ("gps_time", "trial_idx", "hrss", "ra", "dec", "pol", "iota")
 
 
 def recognises(probe: Probe, request: Request) -> bool:
+    """Say whether a file is a Parquet table with the columns of a PycWB catalog."""
     if not parquet.recognises(probe, request) or probe.compression:
         return False
     return set(ParquetTable.open(probe.path).columns) >= _CATALOG_COLUMNS
@@ -47,12 +48,12 @@ def recognises(probe: Probe, request: Request) -> bool:
 
 def catalog_beside(path: Path) -> Path | None:
     """Find the catalog that a table of jobs, progress or simulations belongs to, if any."""
-    name = re.sub(
-        r"^(jobs|progress|simulations)|_progress(?=\.)",
-        lambda m: "catalog" if m[1] else "",
-        path.name,
-    )
-    if name == path.name or not {"job_id", "job_json"} & set(ParquetTable.open(path).columns):
+    name = re.sub(r"^(jobs|progress|simulations)", "catalog", path.name)
+    name = re.sub(r"_progress(?=\.)", "", name)
+    if name == path.name:
+        return None
+    columns = ParquetTable.open(path).columns
+    if "job_id" not in columns and "job_json" not in columns:
         return None
     stem = name.removesuffix(".parquet")
     catalogs = path.parent.glob(f"{glob.escape(stem)}*.parquet")
@@ -63,7 +64,7 @@ def read(probes: Sequence[Probe], request: Request) -> list[Table]:
     """Open each catalog with the tables beside it, and refuse runs that overlap."""
     runs = [Run(probe.path, request.role) for probe in probes]
     if request.role == "injections":
-        return campaigns(runs)
+        return _campaigns(runs)
     if request.role == "other":
         return [run.catalog for run in runs]
     tables = [_events(run, request) for run in runs]
@@ -79,12 +80,14 @@ def read(probes: Sequence[Probe], request: Request) -> list[Table]:
 
 def _events(run: Run, request: Request) -> Table:
     """Set a catalog up to give the role's triggers, with their livetime and segments."""
-    catalog, progress = run.catalog, run.progress
+    catalog = run.catalog
+    progress = run.progress
     if any(job.get("injections") for job in run.jobs):
         raise InputError(f"{run.path}: this is a simulation run, not a background or a zero-lag")
     catalog.detectors = run.detectors or None
-    catalog.times = [c for c in catalog.columns if re.fullmatch(r"time_[A-Z]\d", c)]
-    catalog.times = catalog.times or [c for c in catalog.columns if c == "gps_time"]
+    catalog.times = [name for name in catalog.columns if re.fullmatch(r"time_[A-Z]\d", name)]
+    if not catalog.times and "gps_time" in catalog.columns:
+        catalog.times = ["gps_time"]
     catalog.slide = ["lag_idx", SUPER_LAG]
     unique = _last_of_duplicates(run)
     if not unique.all():
@@ -105,10 +108,11 @@ def _events(run: Run, request: Request) -> Table:
                 f"{run.path}: a job's lag has two progress rows, so its livetime is unclear"
             )
         of_role = progress.select(_in_role(run, progress, request))
-        catalog.livetime = float(of_role.columns["livetime"].sum())
-        rows = of_role.columns
-        identifiers = rows["lag_idx"], catalog.super_lags(rows["job_id"])
-        catalog.slide_livetimes = summed_by_slide(identifiers, rows["livetime"])
+        seconds = of_role.columns["livetime"]
+        catalog.livetime = float(seconds.sum())
+        lags = of_role.columns["lag_idx"]
+        super_lags = catalog.super_lags(of_role.columns["job_id"])
+        catalog.slide_livetimes = summed_by_slide([lags, super_lags], seconds)
         if request.role == "zerolag":
             catalog.segments = _segments(run, of_role)
         if request.livetime is None:
@@ -121,18 +125,19 @@ def _events(run: Run, request: Request) -> Table:
         return _in_role(run, chunk, request) & unique[first : first + len(chunk)]
 
     catalog.unshifts = True
-    catalog.keep, catalog.keep_by = keep, ["job_id", "lag_idx"]
+    catalog.keep = keep
+    catalog.keep_by = ["job_id", "lag_idx"]
     if plain(request.anchor or "") == "ifar" and "ifar" in catalog.columns:
         _check_ifar(catalog, request)
     return catalog
 
 
 def _in_role(run: Run, rows: Chunk, request: Request) -> Bools:
-    """Which rows, of triggers or of progress, are in the role's slides."""
+    """Mark the rows, of triggers or of progress, that are in the role's slides."""
     is_zero = run.lags.is_zero(rows)
     if rows is run.progress:
         is_zero &= ~is_shifted(rows)
-    return is_zero == (request.role == "zerolag")
+    return is_zero if request.role == "zerolag" else ~is_zero
 
 
 def _check_lag_file(run: Run, request: Request) -> None:
@@ -155,7 +160,7 @@ def _check_ifar(catalog: Table, request: Request) -> None:
     """Refuse an `ifar` that was never filled, and doubt one that was only partly."""
     is_unfilled = catalog.column("ifar") == 0
     if is_unfilled.any() and is_unfilled.all():
-        raise InputError(f"{catalog.path}: {UNFILLED_IFAR}")
+        raise InputError(f"{catalog.path}: {_UNFILLED_IFAR}")
     if is_unfilled.any():
         message = (
             f"{catalog.path.name}: `ifar` is 0, which means not filled, for {is_unfilled.sum()} "
@@ -166,16 +171,20 @@ def _check_ifar(catalog: Table, request: Request) -> None:
 
 
 def _segments(run: Run, zero_lag: Chunk) -> Segments | None:
-    """The jobs' time. Despite their name, a job's `veto_windows` are the time that it keeps."""
+    """Give the time of the zero-lag jobs, if all of them record it."""
     used = set(zero_lag.columns["job_id"].tolist())
     jobs = [job for job in run.jobs if job["index"] in used]
     if not jobs or not all("analyze_start" in job and "analyze_end" in job for job in jobs):
         return None
-    spans = [Segments.of([job["analyze_start"]], [job["analyze_end"]]) for job in jobs]
-    return Segments.union(
-        span & Segments.of(*np.transpose(job["veto_windows"])) if job.get("veto_windows") else span
-        for span, job in zip(spans, jobs, strict=True)
-    )
+    spans = []
+    for job in jobs:
+        span = Segments.of([job["analyze_start"]], [job["analyze_end"]])
+        # Despite their name, a job's `veto_windows` are the time that it keeps.
+        if job.get("veto_windows"):
+            starts, ends = np.transpose(job["veto_windows"])
+            span &= Segments.of(starts, ends)
+        spans.append(span)
+    return Segments.union(spans)
 
 
 def _check_no_repeats(runs: Sequence[Run], request: Request) -> None:
@@ -183,73 +192,81 @@ def _check_no_repeats(runs: Sequence[Run], request: Request) -> None:
     advice = "list each run once, as a whole or as subsets with progress files of their own"
     for keys_of in (_slide_keys, _trigger_keys):
         if pair := sharing([keys_of(run, request) for run in runs]):
-            one, other = (runs[index].path for index in pair)
+            first, second = (runs[index].path for index in pair)
             raise InputError(
-                f"{other}: it has lags that {one} has too, and they would count twice; {advice}"
+                f"{second}: it has lags that {first} has too, and they would count twice; {advice}"
             )
     if twice := time_held_twice(run.catalog.segments for run in runs):
         raise InputError(f"{runs[0].path}: the zero-lags cover {twice:.6g} s twice; {advice}")
 
 
 def _slide_keys(run: Run, request: Request) -> Keys:
-    """A key for each of a run's slides in the role.
+    """Make a key for each of a run's slides in the role.
 
     A job is known by its settings or, where they give no times, by its progress file.
     """
     if run.progress is None or run.progress_path is None:
         return distinct([])
     rows = run.progress.select(_in_role(run, run.progress, request))
-    settings = {
-        job["index"]: zlib.crc32(json.dumps(job, sort_keys=True).encode())
-        for job in run.jobs
-        if "analyze_start" in job
-    }
-    file = zlib.crc32(bytes(run.progress_path.resolve()))
-    jobs = [settings.get(job, file) for job in rows.columns["job_id"].tolist()]
-    return row_keys([jobs, rows.columns["job_id"], rows.columns["lag_idx"]])
+    hash_by_job = {}
+    for job in run.jobs:
+        if "analyze_start" in job:
+            settings = json.dumps(job, sort_keys=True)
+            hash_by_job[job["index"]] = zlib.crc32(settings.encode())
+    hash_of_file = zlib.crc32(bytes(run.progress_path.resolve()))
+    job_ids = rows.columns["job_id"]
+    hashes = [hash_by_job.get(job_id, hash_of_file) for job_id in job_ids.tolist()]
+    return row_keys([hashes, job_ids, rows.columns["lag_idx"]])
 
 
 def _trigger_keys(run: Run, request: Request) -> Keys:
-    """A key for each trigger, as runs with other settings may still have slides in common."""
+    """Make a key for each trigger, as runs with other settings may still have slides in common."""
     if "gps_time" not in run.catalog.columns:
         return distinct([])
     names = ["gps_time", "rho", *sorted(run.shifts)]
-    return distinct(
-        row_keys([chunk.columns[name] for name in names])
-        for chunk in run.catalog.chunks(kinds(names))
-    )
+
+    def keys_of(chunk: Chunk) -> Keys:
+        return row_keys([chunk.columns[name] for name in names])
+
+    return distinct(map(keys_of, run.catalog.chunks(kinds(names))))
 
 
 def _last_of_duplicates(run: Run) -> Bools:
-    """Which rows to keep: of a trigger that was written more than once, only the last."""
+    """Mark the rows to keep: of a trigger that was written more than once, only the last."""
     if "id" not in run.catalog.columns:
         return np.ones(run.catalog.rows or 0, bool)
-    hashes, blanks = [np.empty(0, np.int64)], [np.empty(0, bool)]
+    hashes = [np.empty(0, np.int64)]
+    blanks = [np.empty(0, bool)]
     # Hashes, a chunk at a time, as the ids themselves may not fit in memory.
     for chunk in run.catalog.chunks(kinds(["id", "job_id", "trial_idx", "lag_idx"])):
-        rows = zip(*(values.tolist() for values in chunk.columns.values()), strict=True)
+        columns = [values.tolist() for values in chunk.columns.values()]
+        rows = zip(*columns, strict=True)
         hashes.append(np.fromiter(map(hash, rows), np.int64))
         blanks.append(chunk.columns["id"] == "")
     # Rows with no id cannot be told to be duplicates.
     keep = np.concatenate(blanks)
-    keep[len(keep) - 1 - np.unique(np.concatenate(hashes)[::-1], return_index=True)[1]] = True
+    backwards = np.concatenate(hashes)[::-1]
+    _, first_from_end = np.unique(backwards, return_index=True)
+    keep[len(keep) - 1 - first_from_end] = True
     return keep
 
 
-def campaigns(runs: Sequence[Run]) -> list[Table]:
-    """A table of injections for each run. No injection may be in two of them."""
+def _campaigns(runs: Sequence[Run]) -> list[Table]:
+    """Make a table of injections for each run. No injection may be in two of them."""
     tables = [_campaign(run) for run in runs]
-    if len(runs) > 1 and (pair := sharing([_identities(table) for table in tables])):
-        one, other = (runs[index].path for index in pair)
+    if len(runs) == 1:
+        return tables
+    if pair := sharing([_identities(table) for table in tables]):
+        first, second = (runs[index].path for index in pair)
         raise InputError(
-            f"{other}: it has injections that {one} has too, and they would count twice; list "
+            f"{second}: it has injections that {first} has too, and they would count twice; list "
             "each run once, as a whole or as subsets with progress files of their own"
         )
     return tables
 
 
 def _campaign(run: Run) -> Table:
-    """A run's injections that were analysed, with the triggers that recovered them."""
+    """Make a table of a run's analysed injections, with the triggers that recovered them."""
     path = run.sibling("simulations")
     if path is None:
         raise InputError(
@@ -264,16 +281,18 @@ def _campaign(run: Run) -> Table:
     faults = {"failed to generate": sims.columns["error"] != ""}
     faults |= {f"flagged {flag}": sims.columns[flag] == 1 for flag in flags}
     if run.progress is not None:
-        faults["in no completed job"] = ~np.isin(
-            slides_of(sims, "trial_idx"), slides_of(run.progress, "trial_idx")
-        )
-    analysed, removed = np.ones(len(sims), bool), {}
+        completed = slides_of(run.progress, "trial_idx")
+        faults["in no completed job"] = ~np.isin(slides_of(sims, "trial_idx"), completed)
+    analysed = np.ones(len(sims), bool)
+    removed = {}
     for reason, fails in faults.items():
         removed[reason] = int(np.sum(analysed & fails))
         analysed &= ~fails
     link = _link(run, sims)
     removed["of no injection (triggers)"] = int(np.sum(link < 0))
-    removed["of an injection left out (triggers)"] = int(np.sum(~analysed[link[link >= 0]]))
+    linked_injections = link[link >= 0]
+    removed["of an injection left out (triggers)"] = int(np.sum(~analysed[linked_injections]))
+    is_scaled_to_snr = any(np.any(sims.columns[name] > 0) for name in targets)
     is_named = "name" in table.columns and np.any(table.column("name", "text") != "")
     return ArrayTable(
         path=path,
@@ -287,7 +306,7 @@ def _campaign(run: Run) -> Table:
         triggers=ArrayTable(
             path=run.path, data=_lazy(run.catalog) | in_memory({INJECTION_ROW: link})
         ),
-        refusal=SNR_REFUSAL if any(np.any(sims.columns[name] > 0) for name in targets) else None,
+        refusal=SNR_REFUSAL if is_scaled_to_snr else None,
         doubts=run.subset_doubts(
             "their injections count as missed, and the limit is too loose", "looser"
         ),
@@ -299,60 +318,77 @@ def _campaign(run: Run) -> Table:
 
 
 def _identities(table: Table) -> Keys:
-    """A key for each injection, from its parameters."""
-    name = table.defaults["waveform"]
-    rows = read_columns(table, [c for c in (*_IDENTITY, name) if c in table.columns])
-    if name in rows.columns:
-        rows.columns[name] = np.array([zlib.crc32(text.encode()) for text in rows.columns[name]])
-    return row_keys(list(rows.columns.values()))
+    """Make a key for each injection, from its parameters."""
+    waveform = table.defaults["waveform"]
+    names = [name for name in (*_IDENTITY, waveform) if name in table.columns]
+    columns = read_columns(table, names).columns
+    if waveform in columns:
+        columns[waveform] = np.array([zlib.crc32(text.encode()) for text in columns[waveform]])
+    return row_keys(list(columns.values()))
 
 
 def _shapes(table: Table) -> list[str]:
-    """Each injection's shape as a name that `waveforms` may know. The run's may be counters."""
+    """Name each injection's shape as `waveforms` would. The run's own names may be counters."""
     needed = ("approximant", "frequency", "Q", "bandwidth", "duration")
-    rows = read_columns(table, [name for name in needed if name in table.columns] or ["job_id"])
-    columns = [rows.columns.get(name, np.full(len(rows), np.nan)).tolist() for name in needed]
-    return [
-        f"WNB{frequency:f}_{bandwidth:f}_{duration:f}_CWB"
-        if kind == "WNB"
-        else f"{kind}{frequency:f}Q{q:f}"
-        for kind, frequency, q, bandwidth, duration in zip(*columns, strict=True)
-    ]
+    present = [name for name in needed if name in table.columns]
+    if not present:
+        present = ["job_id"]  # any column gives the number of rows
+    rows = read_columns(table, present)
+    blank = np.full(len(rows), np.nan)
+    columns = [rows.columns.get(name, blank).tolist() for name in needed]
+    shapes = []
+    for kind, frequency, q, bandwidth, duration in zip(*columns, strict=True):
+        if kind == "WNB":
+            shapes.append(f"WNB{frequency:f}_{bandwidth:f}_{duration:f}_CWB")
+        else:
+            shapes.append(f"{kind}{frequency:f}Q{q:f}")
+    return shapes
 
 
 def _link(run: Run, sims: Chunk) -> Ints:
-    """Each trigger's nearest injection of the same job and trial, if their spans overlap."""
-    spans = [c for c in run.catalog.columns if c.startswith(("event_start_", "event_stop_"))]
+    """Find the row of each trigger's injection, or −1 if it has none.
+
+    It is the nearest injection of the same job and trial, if their spans overlap.
+    """
+    prefixes = ("event_start_", "event_stop_")
+    edge_columns = [name for name in run.catalog.columns if name.startswith(prefixes)]
     triggers = read_columns(
-        run.catalog, ["job_id", "trial_idx", "lag_idx", "gps_time", *spans, *run.shifts]
+        run.catalog, ["job_id", "trial_idx", "lag_idx", "gps_time", *edge_columns, *run.shifts]
     )
     time = triggers.columns["gps_time"]
     edges = [time]
-    for name in spans:
-        offset = triggers.columns.get(f"segment_lag_{name.rpartition('_')[2]}", 0.0)
-        edges.append(np.where(triggers.columns[name] > 0, triggers.columns[name] + offset, time))
-    start, end = np.min(edges, axis=0), np.max(edges, axis=0)
+    for name in edge_columns:
+        detector = name.rpartition("_")[2]
+        super_lag = triggers.columns.get(f"segment_lag_{detector}", 0.0)
+        edge = triggers.columns[name]
+        edges.append(np.where(edge > 0, edge + super_lag, time))
+    start = np.min(edges, axis=0)
+    end = np.max(edges, axis=0)
 
     made = np.flatnonzero(np.isfinite(sims.columns["real_start"]))
-    injected, trials = sims.columns["gps_time"][made], slides_of(sims, "trial_idx")[made]
-    matches = match_in_groups(injected, trials, time, slides_of(triggers, "trial_idx"), np.inf)
+    injected_at = sims.columns["gps_time"][made]
+    trials = slides_of(sims, "trial_idx")[made]
+    matches = match_in_groups(injected_at, trials, time, slides_of(triggers, "trial_idx"), np.inf)
+    # A trigger with no match has the index −1, and so takes the value that is appended.
     link = np.append(made, -1)[matches.injection]
-    real_start, real_end = (
-        np.append(sims.columns[n], np.nan)[link] for n in ("real_start", "real_end")
-    )
+    real_start = np.append(sims.columns["real_start"], np.nan)[link]
+    real_end = np.append(sims.columns["real_end"], np.nan)[link]
+    overlaps = (start < real_end) & (end > real_start)
     # A run of time slides as well has its injections in the zero lag alone.
     is_slid = is_shifted(triggers, ("time_lag",))
     is_candidate = ~is_slid | is_slid.all()
-    return np.where((start < real_end) & (end > real_start) & is_candidate, link, -1)
+    return np.where(overlaps & is_candidate, link, -1)
 
 
 def _lazy(table: ParquetTable) -> dict[str, LazyColumn]:
-    """A table's columns, each of which is read whole when it is first used."""
+    """Wrap a table's columns, so that each is read whole when it is first used."""
 
     def read_rows(name: str, rows: slice) -> Any:
         values = table.raw(name)
         if name == "ifar" and len(values) and not values.any():
-            raise InputError(f"{table.path}: {UNFILLED_IFAR}")
+            raise InputError(f"{table.path}: {_UNFILLED_IFAR}")
         return values[rows]
 
-    return joined([{n: LazyColumn(table.rows or 0, partial(read_rows, n)) for n in table.columns}])
+    row_count = table.rows or 0
+    columns = {name: LazyColumn(row_count, partial(read_rows, name)) for name in table.columns}
+    return joined([columns])

@@ -20,6 +20,7 @@ from estlimits.readers.tables.table import Chunk, Role, Table
 
 _TEXT_COLUMNS = ("id", "name", "approximant", "error", "status")
 _NO_SHIFT = 1e-12
+# A slide's number is its job's times this, plus its lag's.
 _JOB = 2**32
 # A column that no catalog has: it comes from the jobs' settings.
 SUPER_LAG = "(super-lag)"
@@ -37,38 +38,55 @@ class Catalog(ParquetTable):
     may_lack_columns = True
 
     def chunks(self, wanted: Mapping[str, Kind]) -> Iterator[Chunk]:
-        lags = {name: name.replace("time", "time_lag") for name in wanted if name in self.times}
-        lags = {name: lag for name, lag in lags.items() if self.unshifts and lag in self.columns}
-        needed = kinds(["job_id", *lags.values()] if lags or SUPER_LAG in wanted else [])
-        for chunk in super().chunks(needed | {n: k for n, k in wanted.items() if n != SUPER_LAG}):
+        """Read the wanted columns, working out super-lags and unshifted times on the way."""
+        lag_columns = {}
+        for name in wanted:
+            lag_column = name.replace("time", "time_lag")
+            if self.unshifts and name in self.times and lag_column in self.columns:
+                lag_columns[name] = lag_column
+        stored: dict[str, Kind] = {}
+        if lag_columns or SUPER_LAG in wanted:
+            stored = kinds(["job_id", *lag_columns.values()])
+        stored |= wanted
+        stored.pop(SUPER_LAG, None)
+
+        for chunk in super().chunks(stored):
+            columns = chunk.columns
             if SUPER_LAG in wanted:
-                chunk.columns[SUPER_LAG] = self.super_lags(chunk.columns["job_id"])
-            for name in (name for name in lags if wanted[name] == "number"):
-                start, length = self._spans(chunk.columns["job_id"], name.removeprefix("time_"))
-                time = chunk.columns[name] + chunk.columns[lags[name]]
-                chunk.columns[name] = np.where(length > 0, start + (time - start) % length, time)
-            yield Chunk({name: chunk.columns[name] for name in wanted}, chunk.rows)
+                columns[SUPER_LAG] = self.super_lags(columns["job_id"])
+            for name, lag_column in lag_columns.items():
+                if wanted[name] == "number":
+                    start, length = self._spans(columns["job_id"], name.removeprefix("time_"))
+                    time = columns[name] + columns[lag_column]
+                    wrapped = start + (time - start) % length
+                    columns[name] = np.where(length > 0, wrapped, time)
+            yield Chunk({name: columns[name] for name in wanted}, chunk.rows)
 
     def super_lags(self, job_ids: Floats) -> Floats:
         """Number the super-lag of each row's job. For two detectors it is their shift."""
         numbers = {}
         for job in self.jobs:
             shifts = np.array(job.get("shift") or [0.0], float)
-            numbers[job["index"]] = (shifts[1:] - shifts[0]) @ np.pi ** np.arange(len(shifts) - 1)
-        jobs, row = np.unique(job_ids, return_inverse=True)
-        return np.array([numbers.get(job, 0.0) for job in jobs])[row]
+            relative_shifts = shifts[1:] - shifts[0]
+            # With powers of π as weights, different shifts cannot sum to the same number.
+            weights = np.pi ** np.arange(len(relative_shifts))
+            numbers[job["index"]] = relative_shifts @ weights
+        jobs, job_of_row = np.unique(job_ids, return_inverse=True)
+        return np.array([numbers.get(job, 0.0) for job in jobs])[job_of_row]
 
     def _spans(self, job_ids: Floats, detector: str) -> tuple[Floats, Floats]:
-        """The start and length of each row's job in one detector; NaN where it is not recorded."""
-        spans = {}
+        """Give the start and length of each row's job in one detector, or NaN if not recorded."""
+        start_by_job = {}
+        length_by_job = {}
         for job in self.jobs:
             if detector in job.get("ifos", ()) and "analyze_end" in job:
                 shifts = dict(zip(job["ifos"], job.get("shift") or (), strict=False))
-                start, end = job["analyze_start"], job["analyze_end"]
-                spans[job["index"]] = (start - shifts.get(detector, 0), end - start)
-        jobs, row = np.unique(job_ids, return_inverse=True)
-        starts, lengths = np.reshape([spans.get(job, (np.nan,) * 2) for job in jobs], (-1, 2)).T
-        return starts[row], lengths[row]
+                start_by_job[job["index"]] = job["analyze_start"] - shifts.get(detector, 0)
+                length_by_job[job["index"]] = job["analyze_end"] - job["analyze_start"]
+        jobs, job_of_row = np.unique(job_ids, return_inverse=True)
+        starts = np.array([start_by_job.get(job, np.nan) for job in jobs])
+        lengths = np.array([length_by_job.get(job, np.nan) for job in jobs])
+        return starts[job_of_row], lengths[job_of_row]
 
 
 class Run:
@@ -80,21 +98,28 @@ class Run:
     """
 
     def __init__(self, path: Path, role: Role) -> None:
-        self.path, self.catalog, self.home = path, Catalog.open(path), path.parent
+        self.path = path
+        self.catalog = Catalog.open(path)
+        self.home = path.parent
         if "sim_sim_idx" in self.catalog.columns:
             raise InputError(
                 f"{path}: a matched table may lack the missed injections; give the run's "
                 "catalog.parquet, or the scored catalog that was made from this table"
             )
         self.sources = self.catalog.sources
-        self.jobs = self.catalog.jobs = self._jobs()
+        self.jobs = self._read_jobs()
+        self.catalog.jobs = self.jobs
         self.is_scored = "rhor" in self.catalog.columns or path.stem.endswith("_scored")
-        self.detectors = frozenset(name for job in self.jobs for name in job.get("ifos") or ())
-        self.shifts = shift_columns(self.catalog, len(self.detectors) or 3)
+        self.detectors: frozenset[str] = frozenset()
+        for job in self.jobs:
+            self.detectors |= frozenset(job.get("ifos") or ())
+        self.shifts = self._shift_columns(self.catalog)
         self.lags = Lags(self.catalog, self.jobs, self.shifts)
         self.sources += self.lags.lag_files
         self.subset_progress = path.with_name(f"{path.stem}_progress.parquet")
-        self.progress_path = self.sibling("progress") or self._progress_elsewhere(role)
+        self.progress_path = self.sibling("progress")
+        if self.progress_path is None:
+            self.progress_path = self._progress_elsewhere(role)
         if self.progress_path is None and self.jobs and not self.catalog.rows:
             raise InputError(
                 f"{path}: it has no triggers and no progress table, as before a batch run is "
@@ -109,13 +134,29 @@ class Run:
         if "catalog" not in self.path.name or kind == "simulations":
             names.append(f"{kind}.parquet")
         paths = [self.path.with_name(name) for name in names if name != self.path.name]
-        return self._first_of([*paths, self.home / names[-1]] if kind == "simulations" else paths)
+        if kind == "simulations":
+            paths.append(self.home / "simulations.parquet")
+        return self._first_of(paths)
 
     def _first_of(self, paths: Iterable[Path]) -> Path | None:
-        """The first of these files that exists. It is recorded among the run's sources."""
-        found = next(filter(Path.is_file, paths), None)
-        self.sources += filter(None, [found])
-        return found
+        """Find the first of these files that exists, and record it among the run's sources."""
+        for path in paths:
+            if path.is_file():
+                self.sources.append(path)
+                return path
+        return None
+
+    def _shift_columns(self, table: Table) -> list[str]:
+        """Name a table's columns of each detector's lag and super-lag.
+
+        A column of lists shows only its first element, but every detector's shift matters.
+        """
+        detector_count = len(self.detectors) if self.detectors else 3
+        names = [name for name in table.columns if name.startswith(("time_lag", "segment_lag"))]
+        lists = [name.removesuffix("[0]") for name in names if name.endswith("[0]")]
+        for name in lists:
+            names += [f"{name}[{detector}]" for detector in range(1, detector_count)]
+        return names
 
     def _progress_elsewhere(self, role: Role) -> Path | None:
         """Find the progress table of a catalog that post-production made.
@@ -133,7 +174,9 @@ class Run:
             if np.isin(self.lags.with_triggers, _slides_in(path)).all()
         ]
         ending = f"{self.path.stem.removesuffix('_scored')}_progress.parquet"
-        fitting = [path for path in fitting if path.name.endswith(ending)] or fitting
+        namesakes = [path for path in fitting if path.name.endswith(ending)]
+        if namesakes:
+            fitting = namesakes
         if len(fitting) != 1 or not self.catalog.rows:
             return None
         self.subset_progress = fitting[0]
@@ -144,7 +187,8 @@ class Run:
         """Doubt a catalog that lacks whole slides of the run whose progress it is read with."""
         if self.progress is None or self.progress_path in (None, self.subset_progress):
             return []
-        slides, whole = slides_of(self.progress), self.path.with_name("catalog.parquet")
+        slides = slides_of(self.progress)
+        whole = self.path.with_name("catalog.parquet")
         if "n_triggers" in self.progress.columns:
             expected = slides[self.progress.columns["n_triggers"] > 0]
         elif "catalog" not in self.path.name and whole.is_file():
@@ -152,14 +196,14 @@ class Run:
         else:
             return []
         lacking = len(np.setdiff1d(expected, self.lags.with_triggers))
-        doubt = Doubt(
-            "partial-catalog",
+        if not lacking:
+            return []
+        message = (
             f"{self.path.name} has no triggers in {lacking} lags of jobs in which the run had "
             f"some, but is read with the whole run's progress. If it is a subset of the jobs or "
-            f"lags, {effect}; put its own {self.subset_progress.name} beside it",
-            direction,
+            f"lags, {effect}; put its own {self.subset_progress.name} beside it"
         )
-        return [doubt] if lacking else []
+        return [Doubt("partial-catalog", message, direction)]
 
     def _completed(self) -> Chunk | None:
         """Read the completed rows of the progress table."""
@@ -167,11 +211,11 @@ class Run:
             return None
         table = ParquetTable.open(self.progress_path)
         optional = [name for name in ("trial_idx", "status", "n_triggers") if name in table.columns]
-        shifts = shift_columns(table, len(self.detectors) or 3)
+        shifts = self._shift_columns(table)
         rows = read_columns(table, ["job_id", "lag_idx", "livetime", *optional, *shifts])
         rows.columns.setdefault("trial_idx", np.zeros(len(rows)))
         super_lags = [name for name in self.shifts if name.startswith("segment_lag")]
-        is_unrecorded = super_lags and not (self.jobs or shifts)
+        is_unrecorded = bool(super_lags) and not self.jobs and not shifts
         if is_unrecorded and is_shifted(read_columns(self.catalog, super_lags)).any():
             raise InputError(
                 f"{self.path}: it has super-lags but no record of its jobs, so its livetime "
@@ -180,12 +224,15 @@ class Run:
         status = rows.columns.get("status", np.full(len(rows), ""))
         return rows.select(np.isin(status, ["completed", ""]))
 
-    def _jobs(self) -> list[dict[str, Any]]:
+    def _read_jobs(self) -> list[dict[str, Any]]:
         """Read the jobs' settings, from the catalog's metadata or from the table of jobs."""
         metadata = self.catalog.attributes
         with reading(self.path, "PycWB"):
-            if (jobs := metadata.get("jobs")) is not None:
-                return json.loads(jobs if jobs.lstrip().startswith(b"[") else zlib.decompress(jobs))
+            embedded = metadata.get("jobs")
+            if embedded is not None:
+                if not embedded.lstrip().startswith(b"["):
+                    embedded = zlib.decompress(embedded)
+                return json.loads(embedded)
             manifest = json.loads(metadata.get("pycwb_jobs_manifest", b"{}"))
             path = self.path.parent / manifest.get("path", "jobs.parquet")
             if not path.is_file():
@@ -197,44 +244,38 @@ class Run:
             if manifest and identity.decode() != manifest.get("manifest_id"):
                 raise InputError(f"{path}: these jobs belong to another run than {self.path.name}")
             self.sources.append(path)
-            self.home = self.home if path.parent.samefile(self.home) else path.parent.resolve()
+            if not path.parent.samefile(self.home):
+                self.home = path.parent.resolve()
             with parquet.parquet_file(path) as file:
-                return [json.loads(job) for job in file.read(["job_json"])["job_json"].to_pylist()]
+                texts = file.read(["job_json"])["job_json"].to_pylist()
+                return [json.loads(text) for text in texts]
 
 
 def kinds(names: Sequence[str]) -> dict[str, Kind]:
-    """Whether each of these columns holds text or numbers."""
+    """Say whether each of these columns holds text or numbers."""
     return {name: "text" if name in _TEXT_COLUMNS else "number" for name in names}
 
 
 def read_columns(table: Table, names: Sequence[str]) -> Chunk:
+    """Read these columns whole, each as text or as numbers."""
     return table.read(kinds([table.resolve(name) for name in names]))
 
 
 def slides_of(rows: Chunk, index: str = "lag_idx") -> Ints:
-    """One number for each pair of a job and a lag, or of a job and a trial."""
-    job, within = (
-        np.nan_to_num(rows.columns[name], nan=-1).astype(np.int64) for name in ("job_id", index)
-    )
-    return job * _JOB + within
+    """Give one number to each pair of a job and a lag, or of a job and a trial."""
+    job = np.nan_to_num(rows.columns["job_id"], nan=-1).astype(np.int64)
+    within_job = np.nan_to_num(rows.columns[index], nan=-1).astype(np.int64)
+    return job * _JOB + within_job
 
 
 def _slides_in(path: Path) -> Ints:
-    return slides_of(read_columns(ParquetTable.open(path), ["job_id", "lag_idx"]))
-
-
-def shift_columns(table: Table, detectors: int) -> list[str]:
-    """The columns of each detector's lag and super-lag.
-
-    A column of lists shows only its first element, but every detector's shift matters.
-    """
-    names = [name for name in table.columns if name.startswith(("time_lag", "segment_lag"))]
-    lists = [name.removesuffix("[0]") for name in names if name.endswith("[0]")]
-    return names + [f"{name}[{j}]" for name in lists for j in range(1, detectors)]
+    """Read the slide of each row of a catalog or a progress table."""
+    table = ParquetTable.open(path)
+    return slides_of(read_columns(table, ["job_id", "lag_idx"]))
 
 
 def is_shifted(rows: Chunk, prefixes: tuple[str, ...] = ("time_lag", "segment_lag")) -> Bools:
-    """Which rows' own shifts make them a time slide. To move all detectors alike is no shift."""
+    """Mark the rows whose own shifts make them a time slide. To move all alike is no shift."""
     shifted = np.zeros(len(rows), bool)
     for prefix in prefixes:
         shifts = [values for name, values in rows.columns.items() if name.startswith(prefix)]
@@ -256,70 +297,85 @@ class Lags:
     """
 
     def __init__(self, catalog: Table, jobs: list[dict[str, Any]], shifts: list[str]) -> None:
-        self.jobs, self.folder = jobs, catalog.path.parent
+        self.jobs = jobs
+        self.folder = catalog.path.parent
         self.lag_files: list[Path] = []
         # With a record of the jobs, their own `shift` gives the super-lags.
         prefixes = ("time_lag",) if jobs else ("time_lag", "segment_lag")
-        shifted, seen = np.empty(0, np.int64), np.empty(0, np.int64)
+        self.with_triggers = np.empty(0, np.int64)
+        self._shifted = np.empty(0, np.int64)
         for rows in catalog.chunks(dict.fromkeys(["job_id", "lag_idx", *shifts], "number")):
-            seen = np.union1d(seen, slides_of(rows))
-            shifted = np.union1d(shifted, slides_of(rows)[is_shifted(rows, prefixes)])
-        self.with_triggers, self._shifted = seen, shifted
-        self._with_shifts = seen if any(n.startswith("time_lag") for n in shifts) else seen[:0]
+            slides = slides_of(rows)
+            self.with_triggers = np.union1d(self.with_triggers, slides)
+            self._shifted = np.union1d(self._shifted, slides[is_shifted(rows, prefixes)])
+        # These are the slides whose triggers record their shifts, be they zero or not.
+        self._with_shifts = np.empty(0, np.int64)
+        if any(name.startswith("time_lag") for name in shifts):
+            self._with_shifts = self.with_triggers
         names = {job["lag_file"] for job in jobs if job.get("lag_file")}
-        self._in_file = {name: self._zero_rows_of_file(name) for name in names}
-        self._zero = [job["index"] * _JOB + lag for job in jobs for lag in self._zero_lags(job)]
+        self._zero_lags_by_file = {name: self._zero_rows_of_file(name) for name in names}
+        self._zero_slides: list[int] = []
+        for job in jobs:
+            self._zero_slides += [job["index"] * _JOB + lag for lag in self._zero_lags(job)]
 
     def is_zero(self, rows: Chunk) -> Bools:
+        """Mark the rows that are in a zero lag. For a job with no settings, that is lag 0."""
         slides = slides_of(rows)
         is_listed = np.isin(rows.columns["job_id"], [job["index"] for job in self.jobs])
-        is_zero = np.where(is_listed, np.isin(slides, self._zero), rows.columns["lag_idx"] == 0)
+        is_zero_by_settings = np.isin(slides, self._zero_slides)
+        is_zero = np.where(is_listed, is_zero_by_settings, rows.columns["lag_idx"] == 0)
         return is_zero & ~np.isin(slides, self._shifted)
 
     def unread_lag_file(self, rows: Chunk) -> str | None:
-        """The name of an absent lag file, if one of these slides might be its zero lag."""
+        """Name an absent lag file, if one of these slides might be its zero lag."""
         slides = slides_of(rows)
-        for name, zero in self._in_file.items():
-            lags = slides[self._uses(name, slides)] % _JOB
-            if zero is None and not np.isin(lags, self._lags_in(name, self._with_shifts)).all():
+        for name, zero_lags in self._zero_lags_by_file.items():
+            if zero_lags is not None:
+                continue
+            lags = self._lags_in(name, slides)
+            known_lags = self._lags_in(name, self._with_shifts)
+            if not np.isin(lags, known_lags).all():
                 return name
         return None
 
     def _zero_lags(self, job: dict[str, Any]) -> list[int]:
-        """The numbers of a job's lags that shift nothing."""
+        """List the numbers of a job's lags that shift nothing."""
         if np.any(np.abs(job.get("shift") or 0.0) > _NO_SHIFT):
             return []
         if job.get("lag_file"):
-            return self._in_file[job["lag_file"]] or []
+            return self._zero_lags_by_file[job["lag_file"]] or []
         if job.get("lag_array"):
             return _zero_rows(np.array(job["lag_array"], float))
-        return [] if job.get("lag_off") else [0]
+        if job.get("lag_off"):
+            return []
+        return [0]
 
     def _zero_rows_of_file(self, name: str) -> list[int] | None:
-        """The rows of a lag file that shift nothing; None if nothing tells them.
+        """List the rows of a lag file that shift nothing, or give None if nothing tells them.
 
         The triggers come first, as the file may have changed since the run.
         """
         shifted = self._lags_in(name, self._shifted)
-        if len(unshifted := np.setdiff1d(self._lags_in(name, self._with_shifts), shifted)):
+        unshifted = np.setdiff1d(self._lags_in(name, self._with_shifts), shifted)
+        if len(unshifted):
             return unshifted.tolist()
         # A run's catalog lies one folder below the one that it was started in.
         for path in (self.folder / Path(name).name, self.folder / name, self.folder / ".." / name):
             if path.is_file():
                 self.lag_files.append(path)
                 with reading(path, "lag"):
-                    return np.setdiff1d(_zero_rows(np.loadtxt(path, ndmin=2)), shifted).tolist()
+                    zero_rows = _zero_rows(np.loadtxt(path, ndmin=2))
+                return np.setdiff1d(zero_rows, shifted).tolist()
         return None
 
-    def _uses(self, name: str, slides: Ints) -> Bools:
-        """Which slides are of jobs that use this lag file."""
-        users = [job["index"] for job in self.jobs if job.get("lag_file") == name]
-        return np.isin(slides // _JOB, users)
-
     def _lags_in(self, name: str, slides: Ints) -> Ints:
-        """The lags of those slides whose jobs use this lag file."""
-        return np.unique(slides[self._uses(name, slides)] % _JOB)
+        """Collect the lags of those slides whose jobs use this lag file."""
+        users = [job["index"] for job in self.jobs if job.get("lag_file") == name]
+        uses_file = np.isin(slides // _JOB, users)
+        return np.unique(slides[uses_file] % _JOB)
 
 
 def _zero_rows(shifts: Floats) -> list[int]:
-    return np.flatnonzero(np.ptp(shifts.reshape(len(shifts), -1), axis=1) <= _NO_SHIFT).tolist()
+    """List the rows of a table of lags that shift every detector alike."""
+    spread = np.ptp(shifts.reshape(len(shifts), -1), axis=1)
+    return np.flatnonzero(spread <= _NO_SHIFT).tolist()
