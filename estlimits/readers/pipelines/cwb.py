@@ -194,8 +194,8 @@ class _Run:
             paths = list(self.triggers)
             first, second = (paths[index] for index in pair)
             raise InputError(
-                f"{second}: it has triggers that {first.name} has too; is a job listed twice, as in "
-                "a merged file and its own?"
+                f"{second}: it has triggers that {first.name} has too; is a job listed twice, as "
+                "in a merged file and its own?"
             )
 
     def _check_slides_match(self, times: Tree) -> list[Doubt]:
