@@ -91,18 +91,26 @@ class LimitWarning(UserWarning):
         self.doubt = doubt
 
     def __str__(self) -> str:
-        about = ", ".join(filter(None, (self.doubt.waveform, self.doubt.test)))
-        return f"[{self.doubt.code}] {about + ': ' if about else ''}{self.doubt.message}"
+        doubt = self.doubt
+        about = ", ".join(name for name in (doubt.waveform, doubt.test) if name)
+        if about:
+            return f"[{doubt.code}] {about}: {doubt.message}"
+        return f"[{doubt.code}] {doubt.message}"
 
 
 def on_both_ends(doubts: Iterable[Doubt], lower: float | None) -> tuple[Doubt, ...]:
-    """What loosens an upper limit also raises an interval's lower end, which claims too much."""
-    return tuple(
-        replace(doubt, message=f"{doubt}. The lower end may be too high", direction="either")
-        if lower and doubt.direction == "looser"
-        else doubt
-        for doubt in doubts
-    )
+    """Extend an upper limit's doubts to an interval's `lower` end, if that is above 0.
+
+    What loosens an upper limit also raises the lower end, which then claims too much.
+    """
+    extended = []
+    for doubt in doubts:
+        if lower and doubt.direction == "looser":
+            message = f"{doubt.message}. The lower end may be too high"
+            extended.append(replace(doubt, message=message, direction="either"))
+        else:
+            extended.append(doubt)
+    return tuple(extended)
 
 
 def messages(doubts: Iterable[Doubt]) -> tuple[str, ...]:
@@ -110,12 +118,12 @@ def messages(doubts: Iterable[Doubt]) -> tuple[str, ...]:
 
 
 def as_facts(doubts: Iterable[Doubt]) -> list[tuple[str, str]]:
-    """The doubts as the named facts of a printed result."""
+    """Turn doubts into the named facts of a printed result."""
     return [(f"doubt [{doubt.code}]", doubt.message) for doubt in doubts]
 
 
 def has_closed_box(doubts: Iterable[Doubt]) -> bool:
-    """Whether one of the doubts says that the box is closed."""
+    """Say whether one of the doubts marks a closed box."""
     return any(doubt.code == "closed-box" for doubt in doubts)
 
 
@@ -143,7 +151,7 @@ def derive_warnings(
 
 
 def raising_warnings(function: Callable[Arguments, Record]) -> Callable[Arguments, Record]:
-    """The public form of a function whose result has `doubts`."""
+    """Make a public function issue a `LimitWarning` for each unaccepted doubt on its result."""
 
     @functools.wraps(function)
     def public(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Record:
@@ -156,7 +164,7 @@ def raising_warnings(function: Callable[Arguments, Record]) -> Callable[Argument
 
 
 def accepted_codes(result: Any) -> list[str]:
-    """The codes that the result's config accepts, by `limit.accept`."""
+    """List the codes that the result's config accepts, by `limit.accept`."""
     config = getattr(result, "provenance", {}).get("config", {})
     accepted = list(config.get("limit", {}).get("accept", []))
     # Configs that are older than this code know the same doubt as "detection".
@@ -166,5 +174,6 @@ def accepted_codes(result: Any) -> list[str]:
 
 
 def unaccepted(result: Any) -> list[Doubt]:
+    """List the result's doubts that its config does not accept."""
     accepted = accepted_codes(result)
     return [doubt for doubt in result.doubts if doubt.code not in accepted]

@@ -1,5 +1,6 @@
 """Upper limits from arrays or from a config, and the significance of a config's zero-lag."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
@@ -27,9 +28,10 @@ from estlimits.measurements.search import as_search
 from estlimits.parallel import Checkpoints, ExecutorLike, Workers, as_workers
 from estlimits.population.sources import UniformSources, each_period_alone
 from estlimits.population.weighted_injections import WeightedInjections
-from estlimits.results.assembly import Analysis, assemble, assemble_tests
+from estlimits.results.analysis import Analysis
+from estlimits.results.assembly import assemble, assemble_tests
 from estlimits.results.records import Results, ZeroLagResults
-from estlimits.significance.interface import is_batched, name_of
+from estlimits.significance.interface import is_batched
 from estlimits.significance.protocols import ConsistencyTest
 from estlimits.significance.registry import as_test, by_priority
 
@@ -139,32 +141,29 @@ def upper_limit(
     >>> el.upper_limit(background, injections, livetime="1 yr", solver="exact")
     <Limit (est): 13600 Gpc-3 yr-1>
     """
-    search, test = (
-        as_search(background, livetime, zerolag),
-        as_test("est" if test is None else test),
-    )
-    fap_threshold = fap_threshold_of(fap_threshold, ifar_threshold, search.livetime)
+    search = as_search(background, livetime, zerolag)
     method = Method(
-        test,
-        fap_threshold,
-        confidence,
-        kind,
-        cautious_ties,
-        calibration_error,
-        solver,
-        fap_from,
-        closed_box,
-        systematics,
+        test=as_test("est" if test is None else test),
+        fap_threshold=fap_threshold_of(fap_threshold, ifar_threshold, search.livetime),
+        ifar_threshold=ifar_threshold,
+        confidence=confidence,
+        kind=kind,
+        cautious_ties=cautious_ties,
+        calibration_error=calibration_error,
+        solver=solver,
+        fap_from=fap_from,
+        closed_box=closed_box,
+        systematics=systematics,
     )
     if closed_box:
-        search, method = search._without_events(), replace(method, kind="null")
+        search = search._without_events()
+        method = replace(method, kind="null")
     campaign = bind(search, injections, emission)
-    analysis = Analysis.of_one(
-        method, campaign, UniformSources.of(energy, cosmology), ifar_threshold
-    )
+    analysis = Analysis.of_one(method, campaign, UniformSources.of(energy, cosmology))
     job = _Job.of(analysis)
     with as_workers(executor) as workers:
-        task = job.task("", name_of(test), Execution(as_sequence(rng), workers, progress))
+        execution = Execution(as_sequence(rng), workers, progress)
+        task = job.task(campaign.name, analysis.primary, execution)
         limit = compute_limit(task, check_campaign(campaign))
     [limit] = assemble(analysis, [limit]).limits
     return replace(limit, waveform=None if waveform is None else str(waveform))
@@ -204,18 +203,24 @@ def run(
     'ok'
     """
     with as_workers(executor) as workers:
-        return run_config(load_config(config, overrides), workers, None, progress)
+        return run_config(
+            load_config(config, overrides), workers, resume_in=None, progress=progress
+        )
 
 
 def run_config(config: Config, workers: Workers, resume_in: Path | None, progress: bool) -> Results:
-    """The whole of a run: read and check, reweight, solve, and assemble the results."""
+    """Do the whole of a run: read and check, reweight, solve, and assemble the results.
+
+    With `resume_in`, work is kept in that folder as it is done, and taken from there if it was.
+    """
     _require_inputs(config)
-    folder = resume_in and job_folder(resume_in, config, "run")
+    folder = None if resume_in is None else job_folder(resume_in, config, "run")
     inputs = load_inputs(config, folder, workers=workers, progress=progress)
-    analysis = analysis_of(inputs)
+    analysis = _analysis_of(inputs, with_limits=True)
     # They take no time, so a slip in one is named before the long wait.
     _ = analysis.population_limits
-    limits = _limits(_Job.of(analysis), inputs.seed, workers, inputs.checkpoints(folder), progress)
+    job = _Job.of(analysis)
+    limits = _limits(job, inputs.seed, workers, inputs.checkpoints(folder), progress)
     return assemble(analysis, limits)
 
 
@@ -251,48 +256,34 @@ def run_tests(
 
 
 def zerolag_results(config: Config, workers: Workers, progress: bool) -> ZeroLagResults:
+    """Read a config's background and zero-lag, and run its tests on them."""
     periods = config.periods
     if is_closed(periods) and not stand_in_of(periods):
         raise InputError("zerolag: the box is closed, so a test needs a slide as its `stand_in`")
     if not is_closed(periods) and not all(period.has_events for period in periods):
         raise InputError("zerolag: a test needs the zero-lag's events; give its `file`")
     inputs = load_inputs(config, with_injections=False, workers=workers, progress=progress)
-    return assemble_tests(analysis_of(inputs, with_limits=False))
+    return assemble_tests(_analysis_of(inputs, with_limits=False))
 
 
-def analysis_of(inputs: Inputs, with_limits: bool = True) -> Analysis:
-    """What a loaded config asks for. Without limits, their kind and solver play no part."""
-    config, section = inputs.config, inputs.config.limit
+def _analysis_of(inputs: Inputs, with_limits: bool) -> Analysis:
+    """Build the analysis that a loaded config asks for."""
+    config = inputs.config
+    section = config.limit
     rankings = {(period.sign, period.is_by_rate) for period in inputs.periods}
     if with_limits and config.sensitivity.threshold is not None and len(rankings) > 1:
         raise InputError("sensitivity.threshold: the periods are not ranked by one statistic")
-    choices: dict[str, Any] = {
-        "fap_from": section.fap_from,
-        "closed_box": is_closed(inputs.periods),
-    }
-    if with_limits:
-        keys = ("confidence", "kind", "cautious_ties", "calibration_error", "systematics")
-        choices |= {key: getattr(section, key) for key in keys}
-        choices |= {"kind": "null"} if inputs.search.zerolag is None else {}
-        choices["solver"] = (
-            "exact" if section.solver == "exact" else config.robbins_monro.settings()
-        )
-    with located("limit.solver"):
-        methods = {
-            n: Method(test, inputs.fap_threshold, **choices) for n, test in inputs.tests.items()
-        }
+    methods = {name: _method_of(inputs, test, with_limits) for name, test in inputs.tests.items()}
     return Analysis(
         search=inputs.search,
         campaigns=inputs.campaigns,
         sources=population_of(config),
         reweighted=inputs.reweighted,
-        method=next(iter(methods.values())),
-        tests=inputs.tests,
-        options=options_of(config),
+        methods=methods,
+        test_options=options_of(config),
         populations=inputs.populations,
         primary=section.primary or by_priority(section.tests)[0],
         stand_in=stand_in_of(inputs.periods),
-        ifar_threshold=section.ifar_threshold,
         weights=section.weights or "given",
         sensitivity_threshold=config.sensitivity.threshold,
         sensitivity_distance=config.sensitivity.distance,
@@ -307,7 +298,41 @@ def analysis_of(inputs: Inputs, with_limits: bool = True) -> Analysis:
     )
 
 
+def _method_of(inputs: Inputs, test: ConsistencyTest, with_limits: bool) -> Method:
+    """Give a test the config's options. Without limits, only those of a detection play a part."""
+    config = inputs.config
+    section = config.limit
+    method = Method(
+        test=test,
+        fap_threshold=inputs.fap_threshold,
+        ifar_threshold=section.ifar_threshold,
+        fap_from=section.fap_from,
+        closed_box=is_closed(inputs.periods),
+    )
+    if not with_limits:
+        return method
+    solver = solver_of(config)
+    with located("limit.solver"):
+        return replace(
+            method,
+            confidence=section.confidence,
+            kind="null" if inputs.search.zerolag is None else section.kind,
+            cautious_ties=section.cautious_ties,
+            calibration_error=section.calibration_error,
+            systematics=section.systematics,
+            solver=solver,
+        )
+
+
+def solver_of(config: Config) -> str | RobbinsMonro:
+    """Give a config's solver, as `upper_limit` takes it."""
+    if config.limit.solver == "exact":
+        return "exact"
+    return config.robbins_monro.settings()
+
+
 def _require_inputs(config: Config) -> None:
+    """Refuse a config that lacks the injections or the events which its limits need."""
     periods = config.periods
     if not any(period.injections for period in periods):
         raise InputError("limits need an [[injections]] block; `estlimits test` runs without one")
@@ -333,25 +358,36 @@ class _Job:
 
     @classmethod
     def of(cls, analysis: Analysis) -> "_Job":
-        return cls(
-            analysis.calculators,
-            {name: WeightedInjections.joined(each) for name, each in analysis.signals.items()},
-            {c.name: each_period_alone(c, analysis.signals[c.name]) for c in analysis.campaigns},
-            {c.name: c.doubts for c in analysis.campaigns},
-        )
+        """Take from an analysis what its limits need, and no more: workers are sent it."""
+        signals = {}
+        alone = {}
+        campaign_doubts = {}
+        for campaign in analysis.campaigns:
+            by_period = analysis.signals[campaign.name]
+            signals[campaign.name] = WeightedInjections.joined(by_period)
+            alone[campaign.name] = each_period_alone(campaign, by_period)
+            campaign_doubts[campaign.name] = campaign.doubts
+        return cls(analysis.calculators, signals, alone, campaign_doubts)
 
-    def task(self, waveform: str, test: str, work: Execution) -> LimitTask:
-        return LimitTask(self.calculators[test], self.signals[waveform], work, self.alone[waveform])
+    def task(self, waveform: str, test: str, execution: Execution) -> LimitTask:
+        """Set out the work for the limit of one waveform and one test."""
+        calculator = self.calculators[test]
+        return LimitTask(calculator, self.signals[waveform], execution, self.alone[waveform])
 
 
 def _limits(
     job: _Job, seed: int, workers: Workers, checkpoints: Checkpoints, progress: bool
 ) -> list[Limit]:
     """Find the limit of each waveform and test, or take it from its checkpoint."""
-    pairs = [(waveform, test) for waveform in job.signals for test in job.calculators]
+    pairs = list(itertools.product(job.signals, job.calculators))
     # A fast test's limits go to the workers whole; a slow test's share out their trials.
-    fast = [pair for pair in pairs if is_batched(job.calculators[pair[1]].method.test)]
-    slow = [pair for pair in pairs if pair not in fast]
+    fast = []
+    slow = []
+    for waveform, test in pairs:
+        if is_batched(job.calculators[test].method.test):
+            fast.append((waveform, test))
+        else:
+            slow.append((waveform, test))
     whole = partial(_limit, seed, Workers(), progress and not workers.is_parallel)
     shared_out = partial(_limit, seed, workers, progress)
     with progress_bar("limits", len(pairs), "limits", progress) as bar:
@@ -362,7 +398,8 @@ def _limits(
 
 
 def _limit(seed: int, workers: Workers, progress: bool, job: _Job, pair: tuple[str, str]) -> Any:
+    """Find the limit of one waveform and test, as plain values that a checkpoint can hold."""
     waveform, test = pair
-    work = Execution(branch(seed, "limit", waveform, test), workers, progress)
-    limit = compute_limit(job.task(waveform, test, work), job.campaign_doubts[waveform])
+    execution = Execution(branch(seed, "limit", waveform, test), workers, progress)
+    limit = compute_limit(job.task(waveform, test, execution), job.campaign_doubts[waveform])
     return to_plain(replace(limit, waveform=waveform, test=test))

@@ -10,6 +10,7 @@ from estlimits.doubt_codes import CODES
 from estlimits.doubts import Doubt, raising_warnings
 from estlimits.loading.populations import load_populations
 from estlimits.loading.side_files import SideFiles
+from estlimits.response.populations import Population
 from estlimits.response.recasting import doubts_of_populations, recast_population
 from estlimits.response.record import CodedDoubt, Response, check_marginalizing
 from estlimits.results.combining import Run, as_results
@@ -56,9 +57,8 @@ def recast(
 def recast_of(
     source: Run | Response, populations: Any, overrides: Mapping[str, Any] | None
 ) -> Recast:
-    if isinstance(source, str | os.PathLike):
-        source = load_response(source)
-    response = source if isinstance(source, Response) else response_of(as_results(source))
+    """Do the work of `recast`, but issue no warnings."""
+    response = _response_from(source)
     config = load_recast_config(populations, overrides)
     changes = config.limit.model_dump(exclude_none=True)
     if "energy" in changes:
@@ -66,31 +66,57 @@ def recast_of(
     choices = response.defaults.model_copy(update=changes)
     side_files = SideFiles()
     loaded = load_populations(config.population, choices.cosmology, side_files)
-    of_files = [doubt for cut_flow in side_files.cut_flows for doubt in cut_flow.doubts]
     if choices.systematics == "marginalize":
-        waveforms = len(response.waveforms)
-        if all(population.waveforms for population in loaded):
-            waveforms = 1
-        check_marginalizing(response, waveforms)
-    limits = [limit for one in loaded for limit in recast_population(response, one, choices)]
-    used = {
-        None,
-        *(name for one in loaded for name in one.waveforms or [w.name for w in response.waveforms]),
-    }
-    of_run = dict.fromkeys(_in_words(doubt) for doubt in response.doubts if doubt.waveform in used)
+        # A population that names its waveforms has one limit by each test, however many they are.
+        all_are_named = all(population.waveforms for population in loaded)
+        check_marginalizing(response, waveforms=1 if all_are_named else len(response.waveforms))
+    limits = []
+    for population in loaded:
+        limits += recast_population(response, population, choices)
+    doubts = _doubts_of_run(response, loaded)
+    for cut_flow in side_files.cut_flows:
+        doubts += cut_flow.doubts
+    doubts += doubts_of_populations(limits)
     return Recast(
         title=config.title,
         simulated=response.simulated,
-        doubts=(*of_run, *of_files, *doubts_of_populations(limits)),
+        doubts=tuple(doubts),
         kind=response.kind,
         populations=limits,
         verdict=verdict_in(response),
         side_files=side_files.cut_flows,
-        **choices.model_dump(include={"confidence", "systematics", "calibration_error"}),
+        confidence=choices.confidence,
+        systematics=choices.systematics,
+        calibration_error=choices.calibration_error,
     )
 
 
+def _response_from(source: Run | Response) -> Response:
+    """Take a response as it is, load it from a path, or find it in results or limits."""
+    if isinstance(source, Response):
+        return source
+    if isinstance(source, str | os.PathLike):
+        return load_response(source)
+    return response_of(as_results(source))
+
+
+def _doubts_of_run(response: Response, populations: Sequence[Population]) -> list[Doubt]:
+    """List once each of the run's doubts that is on the whole search or on a waveform in use."""
+    in_use: set[str] = set()
+    for population in populations:
+        if population.waveforms:
+            in_use.update(population.waveforms)
+        else:
+            in_use.update(waveform.name for waveform in response.waveforms)
+    doubts = [
+        _in_words(coded)
+        for coded in response.doubts
+        if coded.waveform is None or coded.waveform in in_use
+    ]
+    return list(dict.fromkeys(doubts))
+
+
 def _in_words(doubt: CodedDoubt) -> Doubt:
-    """A doubt of the search, with its code's usual cause for a message."""
+    """Give a response's doubt the usual cause of its code for a message."""
     cause = CODES[doubt.code].cause if doubt.code in CODES else "A later release explains it."
     return Doubt(message=cause.rstrip("."), **doubt.model_dump(exclude={"waveform"}))

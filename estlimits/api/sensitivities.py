@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from estlimits._tools.errors import InputError
-from estlimits._tools.units import QuantityLike
+from estlimits._tools.units import QuantityLike, as_distance
 from estlimits.checks import check_campaign
 from estlimits.cosmology import EUCLIDEAN, CosmologyLike
 from estlimits.doubts import raising_warnings
@@ -14,9 +14,10 @@ from estlimits.measurements.campaign import Campaigns, bind
 from estlimits.measurements.search import Search, as_search
 from estlimits.measurements.zerolag import ZeroLag
 from estlimits.population.sources import UniformSources
-from estlimits.results.assembly import Analysis, assemble
+from estlimits.results.analysis import Analysis
+from estlimits.results.assembly import assemble, assemble_sensitivity, settings_of
 from estlimits.sensitivities.exclusion import Exclusion
-from estlimits.sensitivities.levels import Sensitivity
+from estlimits.sensitivities.levels import Sensitivity, Threshold, sensitivity_of
 from estlimits.significance.event_stacking import LoudestEventTest
 from estlimits.significance.protocols import ConsistencyTest
 from estlimits.significance.registry import Options, as_test
@@ -71,23 +72,19 @@ def sensitivity(
     if threshold is not None and math.isnan(threshold):
         raise InputError("the sensitivity's threshold cannot be NaN")
     search = as_search(background, livetime)
-    analysis = Analysis(
-        search=search,
-        campaigns=[bind(search, injections, emission)],
-        sources=UniformSources.of(energy, cosmology),
-        method=Method(
-            LoudestEventTest(prior=prior),
-            fap_threshold_of(fap_threshold, ifar_threshold, search.livetime),
-        ),
-        tests={},
+    campaign = bind(search, injections, emission)
+    sources = UniformSources.of(energy, cosmology)
+    # One event alone is a detection where it passes the Loudest Event Test.
+    method = Method(
+        test=LoudestEventTest(prior=prior),
+        fap_threshold=fap_threshold_of(fap_threshold, ifar_threshold, search.livetime),
         ifar_threshold=ifar_threshold,
-        options=Options(prior=prior),
-        sensitivity_threshold=threshold,
-        sensitivity_distance=distance,
     )
-    results = assemble(analysis, [])
-    assert results.waveforms[0].sensitivity is not None
-    return replace(results.waveforms[0].sensitivity, context=results)
+    signals = sources.reweight_each(campaign)
+    found_above = Threshold.of(search, threshold, method.fap_threshold, prior)
+    result = sensitivity_of(campaign, signals, found_above, as_distance(distance))
+    settings = settings_of(search, [campaign], sources, method, Options(prior=prior))
+    return replace(result, context=assemble_sensitivity(result, campaign, signals, settings))
 
 
 @raising_warnings
@@ -140,16 +137,19 @@ def exclusion(
     >>> print(f"{el.exclusion(background, injections, livetime='1 yr').rate[-1].value:.1f} a year")
     2.3 a year
     """
-    search, test = (
-        as_search(background, livetime, zerolag),
-        as_test("est" if test is None else test),
-    )
-    fap_threshold = fap_threshold_of(fap_threshold, ifar_threshold, search.livetime)
+    search = as_search(background, livetime, zerolag)
     method = Method(
-        test, fap_threshold, confidence, kind, cautious_ties, calibration_error, fap_from=fap_from
+        test=as_test("est" if test is None else test),
+        fap_threshold=fap_threshold_of(fap_threshold, ifar_threshold, search.livetime),
+        ifar_threshold=ifar_threshold,
+        confidence=confidence,
+        kind=kind,
+        cautious_ties=cautious_ties,
+        calibration_error=calibration_error,
+        fap_from=fap_from,
     )
     campaign = bind(search, injections)
-    analysis = Analysis.of_one(method, campaign, UniformSources.of(), ifar_threshold)
+    analysis = Analysis.of_one(method, campaign, UniformSources.of())
     [(name, calculator)] = analysis.calculators.items()
     if calculator.solvable is None:
         raise InputError(f"rate against amplitude needs a test with an exact solution, not {name}")

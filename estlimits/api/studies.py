@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from estlimits._tools.errors import InputError, nearest_hint, require_choice
 from estlimits._tools.seeds import branch
+from estlimits.api.limits import solver_of
 from estlimits.config import Config, ConfigLike, load_config
 from estlimits.config.periods import is_closed
 from estlimits.doubts import LimitWarning, raising_warnings
@@ -64,23 +65,30 @@ def run_study(
     True
     """
     with as_workers(executor) as workers:
-        return study_config(name, load_config(config, overrides), workers, None, progress)
+        loaded = load_config(config, overrides)
+        return study_config(name, loaded, workers, resume_in=None, progress=progress)
 
 
 def study_config(
     name: str, config: Config, workers: Workers, resume_in: Path | None, progress: bool
 ) -> Study:
+    """Read what a study needs of a config, run it, and add the doubts on those inputs.
+
+    With `resume_in`, work is kept in that folder as it is done, and taken from there if it was.
+    """
     require_choice("study", name, STUDIES)
     plan = STUDIES[name]
     if plan.needs_injections and not any(period.injections for period in config.periods):
         raise InputError(f"the {name} study needs an [[injections]] block")
-    folder = resume_in and job_folder(resume_in, config, name)
+    with_injections = plan.needs_injections
+    if name == "efficiency":
+        with_injections = _efficiency_needs_injections(config)
+    folder = None if resume_in is None else job_folder(resume_in, config, name)
     inputs = load_inputs(
         config,
         folder,
         with_zerolag=False,
-        with_injections=plan.needs_injections
-        or (name == "efficiency" and _efficiency_needs_injections(config)),
+        with_injections=with_injections,
         whole_background=plan.needs_whole_background,
         study_tests=_deepest_tests(name, config),
         workers=workers,
@@ -90,11 +98,15 @@ def study_config(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", LimitWarning)  # they are raised once, with all the rest
         study = plan.run(inputs, work)
-    closed = [closed_box_doubt(None)] if is_closed(inputs.periods) else []
-    of_campaigns = [doubt._at(c.name) for c in inputs.campaigns for doubt in c.doubts]
+    doubts = []
+    if is_closed(inputs.periods):
+        doubts.append(closed_box_doubt(stand_in=None))
+    doubts += inputs.doubts
+    for campaign in inputs.campaigns:
+        doubts += [doubt._at(campaign.name) for doubt in campaign.doubts]
     return dataclasses.replace(
         study,
-        doubts=(*closed, *inputs.doubts, *of_campaigns, *study.doubts),
+        doubts=(*doubts, *study.doubts),
         simulated=inputs.simulated,
         inputs=inputs.cut_flows,
         side_files=inputs.side_files,
@@ -103,7 +115,7 @@ def study_config(
 
 
 def _deepest_tests(name: str, config: Config) -> TestsByName:
-    """For a study that needs only the top of a background, tests that reach as deep as it does."""
+    """Give tests that reach as deep into a background as the study does, to say what to keep."""
     tests: TestsByName = {"est": EventStackingTest(config.study.max_k)}
     if name == "choose-test":
         # With a slope of 1, scores end at 19.5 times the pivot.
@@ -112,39 +124,45 @@ def _deepest_tests(name: str, config: Config) -> TestsByName:
 
 
 def _efficiency_needs_injections(config: Config) -> bool:
-    """The common scale of parts and false-alarm rates says nothing of how signals spread on it."""
+    """Say whether the efficiency study must draw its signals from injections.
+
+    The common scale of parts and false-alarm rates says nothing of how signals spread on it.
+    """
     first, *others = config.periods
     is_merged = bool(others) or len(first.classes) > 1 or first.is_by_rate
     return is_merged or config.study.waveform is not None
 
 
 def _calibration(inputs: Inputs, work: dict[str, Any]) -> Study:
+    """Run the calibration study, with each test that takes a prior under each of the priors."""
     section = inputs.config.study
     tests: dict[str, ConsistencyTest] = {}
     for name, test in inputs.tests.items():
         if has_option(name, "prior"):
-            tests |= {
-                f"{name} ({p})": load_test(name, options_of(inputs.config, p))
-                for p in section.priors
-            }
+            for prior in section.priors:
+                tests[f"{name} ({prior})"] = load_test(name, options_of(inputs.config, prior))
         else:
             tests[name] = test
-    return calibration(tests=tests, held_out=section.held_out, **_noise(inputs), **work)
+    return calibration(tests=tests, held_out=section.held_out, **_noise_arguments(inputs), **work)
 
 
 def _efficiency(inputs: Inputs, work: dict[str, Any]) -> Study:
     section = inputs.config.study
+    injections = None
+    if inputs.campaigns or section.waveform:
+        _, injections = _one_campaign(inputs)
+    point_statistic = None
+    if section.point_statistic is not None:
+        point_statistic = inputs.sign * section.point_statistic
     return efficiency(
         tests=inputs.tests,
-        injections=_one_campaign(inputs)[1] if inputs.campaigns or section.waveform else None,
+        injections=injections,
         energy=inputs.config.limit.energy,
         cosmology=inputs.config.limit.cosmology,
         signals=section.signals,
         point_signals=section.point_signals,
-        point_statistic=None
-        if section.point_statistic is None
-        else inputs.sign * section.point_statistic,
-        **_noise(inputs),
+        point_statistic=point_statistic,
+        **_noise_arguments(inputs),
         **work,
     )
 
@@ -183,7 +201,7 @@ def _coverage(inputs: Inputs, work: dict[str, Any]) -> Study:
         injections,
         inputs.tests,
         experiments=config.study.experiments,
-        solver="exact" if config.limit.solver == "exact" else config.robbins_monro.settings(),
+        solver=solver_of(config),
         rng=branch(inputs.seed, "study"),
         kind=config.limit.kind,
         rates=config.study.rates,
@@ -193,20 +211,27 @@ def _coverage(inputs: Inputs, work: dict[str, Any]) -> Study:
     return dataclasses.replace(study, summary=study.summary | {"waveform": name})
 
 
-def _noise(inputs: Inputs) -> dict[str, Any]:
-    section, search, period = inputs.config.study, inputs.search, inputs.periods[0]
-    arguments: dict[str, Any] = {"noise": search}
+def _noise_arguments(inputs: Inputs) -> dict[str, Any]:
+    """Give the arguments of a study that draws noise: from a simulation's law, or the search."""
+    section = inputs.config.study
+    search = inputs.search
+    period = inputs.periods[0]
+    arguments: dict[str, Any] = {
+        "noise": search,
+        "backgrounds": section.backgrounds,
+        "zerolags": section.zerolags,
+        "faps": section.faps,
+        "rng": branch(inputs.seed, "study"),
+    }
     if not search._is_merged and period.background.file is None:
-        arguments = {
-            "noise": sources.noise_law(period.simulation),
-            "background_livetime": search.background.livetime,
-            "livetime": search.livetime,
-        }
-    sizes = {"backgrounds": section.backgrounds, "zerolags": section.zerolags, "faps": section.faps}
-    return arguments | sizes | {"rng": branch(inputs.seed, "study")}
+        arguments["noise"] = sources.noise_law(period.simulation)
+        arguments["background_livetime"] = search.background.livetime
+        arguments["livetime"] = search.livetime
+    return arguments
 
 
 def _limit_arguments(inputs: Inputs) -> dict[str, Any]:
+    """Give the arguments of a study that finds limits."""
     limit = inputs.config.limit
     return {
         "fap_threshold": inputs.fap_threshold,
@@ -217,6 +242,7 @@ def _limit_arguments(inputs: Inputs) -> dict[str, Any]:
 
 
 def _one_campaign(inputs: Inputs) -> tuple[str, dict[str, Injections]]:
+    """Give the name and each period's injections of `study.waveform`, or of the first waveform."""
     by_name = {campaign.name: campaign.by_period for campaign in inputs.campaigns}
     name = inputs.config.study.waveform or next(iter(by_name))
     if name not in by_name:
@@ -226,6 +252,8 @@ def _one_campaign(inputs: Inputs) -> tuple[str, dict[str, Injections]]:
 
 
 class _Plan(NamedTuple):
+    """How a study is run on a config's inputs, and what it needs of them."""
+
     run: Callable[[Inputs, dict[str, Any]], Study]
     needs_injections: bool
     needs_whole_background: bool

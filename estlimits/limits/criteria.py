@@ -92,7 +92,10 @@ class RobbinsMonro:
 
 @dataclass(frozen=True, eq=False)
 class Method:
-    """A test, with the choices that make a limit of it. `upper_limit` describes each."""
+    """A test, with all the options that make a limit of it. `upper_limit` describes each.
+
+    `fap_threshold` decides. `ifar_threshold` is kept for captions, if the user gave it that way.
+    """
 
     test: ConsistencyTest
     fap_threshold: float = USUAL_FAP_THRESHOLD
@@ -104,6 +107,7 @@ class Method:
     fap_from: str = "auto"
     closed_box: bool = False
     systematics: str = "shift"
+    ifar_threshold: QuantityLike | None = None
 
     def __post_init__(self) -> None:
         check_probability("fap_threshold", self.fap_threshold)
@@ -112,8 +116,9 @@ class Method:
         require_choice("kind", self.kind, KINDS)
         require_choice("choice of `fap_from`", self.fap_from, FAP_ORIGINS)
         object.__setattr__(self, "systematics", systematics_named(self.systematics))
-        # A tie counts against each end of an interval.
-        object.__setattr__(self, "cautious_ties", self.cautious_ties or self.kind == "interval")
+        if self.kind == "interval":
+            # A tie counts against each end of an interval.
+            object.__setattr__(self, "cautious_ties", True)
         if not isinstance(self.solver, RobbinsMonro):
             require_choice("solver", self.solver, SOLVERS)
         if self.solver == "exact" and supporting(self.test, Solvable) is None:
@@ -139,6 +144,7 @@ class Method:
 
     @property
     def robbins_monro(self) -> RobbinsMonro:
+        """The settings of the Robbins-Monro solver: the user's, or else the usual ones."""
         return self.solver if isinstance(self.solver, RobbinsMonro) else RobbinsMonro()
 
 
@@ -152,13 +158,15 @@ class Execution:
 
 
 def systematics_named(name: str) -> str:
-    """The rule for systematic errors, in either spelling."""
-    name = "marginalize" if name == "marginalise" else name
+    """Check the name of a rule for systematic errors, and give it in the spelling that is kept."""
+    if name == "marginalise":
+        return "marginalize"
     require_choice("rule for `systematics`", name, SYSTEMATICS)
     return name
 
 
 def check_calibration_error(value: float) -> None:
+    """Refuse a calibration error that is not a fraction."""
     if not isinstance(value, Real) or not 0 <= value < 1:
         raise InputError(
             f"calibration_error is a fraction from 0 to 1, such as 0.1, but is {value!r}"
@@ -166,7 +174,7 @@ def check_calibration_error(value: float) -> None:
 
 
 def fap_threshold_of(fap: float | None, ifar: QuantityLike | None, livetime: Quantity) -> float:
-    """The FAP of a detection, from either way of giving it. An IFAR gives 1 − exp(−T_0 / IFAR)."""
+    """Find the FAP of a detection, however it is given. An IFAR gives 1 − exp(−T_0 / IFAR)."""
     if ifar is None:
         fap = USUAL_FAP_THRESHOLD if fap is None else fap
         check_probability("fap_threshold", fap)
@@ -174,18 +182,20 @@ def fap_threshold_of(fap: float | None, ifar: QuantityLike | None, livetime: Qua
     if fap is not None:
         raise InputError("give `fap_threshold` or `ifar_threshold`, not both")
     noise = float(livetime / as_livetime(ifar))
-    if not 0 < -math.expm1(-noise) < 1 - 1e-9:
+    threshold = -math.expm1(-noise)
+    if not 0 < threshold < 1 - 1e-9:
         raise InputError(
             f"one false alarm in {ifar} means {noise:.3g} of them in the livetime, which is no "
             "threshold; check its unit"
         )
-    return -math.expm1(-noise)
+    return threshold
 
 
 @dataclass(frozen=True, eq=False)
 class Criterion:
-    """A detection is a FAP within `fap_threshold`. For a solvable test, `region` says the same.
+    """What counts as a detection: a FAP within `fap_threshold`.
 
+    For a solvable test, `region` says the same.
     With `relative`, the chance of no detection is divided by its value under noise alone (CLs).
     """
 
@@ -199,8 +209,10 @@ class Criterion:
 def null_criterion(
     test: ConsistencyTest, background: Background, livetime: Quantity, fap_threshold: float
 ) -> Criterion:
+    """Count as a detection any zero-lag whose FAP is within the threshold."""
+    solvable = supporting(test, Solvable)
     region = None
-    if (solvable := supporting(test, Solvable)) is not None:
+    if solvable is not None:
         region = solvable.detection_region(background, livetime, fap_threshold)
     return Criterion(test, livetime, fap_threshold, region, relative=False)
 
@@ -208,8 +220,12 @@ def null_criterion(
 def observed_criterion(
     test: ConsistencyTest, background: Background, zerolag: ZeroLag, cautious_ties: bool
 ) -> Criterion:
-    """A trial exactly as significant as the zero-lag is a detection, unless `cautious_ties`."""
-    if (solvable := supporting(test, Solvable)) is not None:
+    """Count as a detection any zero-lag that is more significant than the observed one.
+
+    One that is exactly as significant counts too, unless `cautious_ties`.
+    """
+    solvable = supporting(test, Solvable)
+    if solvable is not None:
         region = solvable.observed_region(background, zerolag, with_ties=not cautious_ties)
         return Criterion(test, zerolag.livetime, region.fap, region, relative=True)
     fap = significance_of(test, background, zerolag).fap
@@ -219,11 +235,12 @@ def observed_criterion(
 def lower_criterion(
     test: ConsistencyTest, background: Background, zerolag: ZeroLag, fap: float
 ) -> Criterion | None:
-    """The zero-lags that are at least as significant as this one. None if they all are."""
+    """Count as a detection any zero-lag at least as significant as this one; None if all are."""
     if fap >= 1 - TIE_WIDTH:
         return None
+    solvable = supporting(test, Solvable)
     region = None
-    if (solvable := supporting(test, Solvable)) is not None:
+    if solvable is not None:
         region = solvable.observed_region(background, zerolag, with_ties=True)
     return Criterion(test, zerolag.livetime, fap * (1 + TIE_WIDTH), region, relative=False)
 
@@ -231,45 +248,60 @@ def lower_criterion(
 def criterion_at_fap(
     test: ConsistencyTest, livetime: Quantity, fap: float, cautious_ties: bool
 ) -> Criterion:
+    """Count as a detection any zero-lag that beats this FAP, for a test that has no region."""
     threshold = float(threshold_at_fap(test, fap, cautious_ties))
-    return Criterion(test, livetime, threshold, None, relative=True)
+    return Criterion(test, livetime, threshold, region=None, relative=True)
 
 
 def threshold_at_fap(test: ConsistencyTest, fap: float, cautious_ties: bool) -> float:
+    """Move a FAP just down to leave out its ties, or just up to take them in."""
     # A test that only counts events ties so often that the other rule would claim far too much.
     counting = supporting(test, CountsEvents)
-    cautious = cautious_ties or (counting is not None and counting.counts_events)
-    if cautious and fap == 0:
+    is_cautious = cautious_ties or (counting is not None and counting.counts_events)
+    if is_cautious and fap == 0:
+        # Nothing beats a FAP of 0.
         return -1.0
-    return min(fap * (1 - TIE_WIDTH if cautious else 1 + TIE_WIDTH), 1 - TIE_WIDTH)
+    factor = 1 - TIE_WIDTH if is_cautious else 1 + TIE_WIDTH
+    return min(fap * factor, 1 - TIE_WIDTH)
 
 
 def single_event_cut(search: Search, fap_threshold: float, prior: object) -> float:
-    """The least statistic at which one event alone is a detection; NaN if there is none."""
-    test = LoudestEventTest(prior=prior if isinstance(prior, str) and prior in PRIORS else "rank")
+    """Find the least statistic at which one event alone is a detection; NaN if there is none."""
+    # A plug-in's `prior` may be anything.
+    if not isinstance(prior, str) or prior not in PRIORS:
+        prior = "rank"
+    test = LoudestEventTest(prior=prior)
     region = test.detection_region(search.background, search.livetime, fap_threshold)
     return float(region.whole_cuts[0])
 
 
 def exact_quantiles(test: Solvable, search: Search, method: Method) -> list[Criterion]:
-    regions = [_region_at(test, search, chance, method.cautious_ties) for chance in _CHANCES]
-    return [Criterion(method.test, search.livetime, r.fap, r, relative=True) for r in regions]
+    """Work out the observed criteria that noise alone gives, from −2σ to +2σ."""
+    criteria = []
+    for chance in _CHANCES:
+        region = _region_at(test, search, chance, method.cautious_ties)
+        criteria.append(Criterion(method.test, search.livetime, region.fap, region, relative=True))
+    return criteria
 
 
 def simulated_quantiles(
     search: Search, method: Method, rng: np.random.Generator
 ) -> list[Criterion]:
-    test, background, livetime = method.test, search.background, search.livetime
+    """Simulate noise alone, to find the observed criteria that it gives from −2σ to +2σ."""
+    background = search.background
+    livetime = search.livetime
     noise = noise_sampler(background, livetime, background.quietest)
-    faps = [
-        faps_of(test, background, batch_of([noise.events(rng, size)], size, livetime))
-        for size in chunk_sizes(_NOISE_TRIALS, noise.mean)
-    ]
+    faps = []
+    for size in chunk_sizes(_NOISE_TRIALS, noise.mean):
+        zerolags = batch_of([noise.events(rng, size)], size, livetime)
+        faps.append(faps_of(method.test, background, zerolags))
     quantiles = np.quantile(np.concatenate(faps), _CHANCES, method="inverted_cdf")
-    return [criterion_at_fap(test, livetime, fap, method.cautious_ties) for fap in quantiles]
+    return [criterion_at_fap(method.test, livetime, fap, method.cautious_ties) for fap in quantiles]
 
 
 def _region_at(test: Solvable, search: Search, chance: float, cautious_ties: bool) -> Region:
+    """Find the region that beats a zero-lag which noise alone reaches with this chance."""
+
     def holds_enough_noise(region: Region) -> bool:
         means = region.noise_in_bins(search.background, search.livetime)
         return bool(region.rule.log_no_detection(means) <= math.log1p(-chance))

@@ -7,7 +7,7 @@ from typing import Any, cast
 import astropy.units as u
 import numpy as np
 
-from estlimits._tools.arrays import Floats, first_reached
+from estlimits._tools.arrays import Floats, Ints, first_reached
 from estlimits._tools.units import in_solar_masses
 from estlimits._tools.version import __version__
 from estlimits.doubts import Doubt
@@ -31,7 +31,6 @@ from estlimits.response.record import (
     Table,
     TooLargeError,
     WaveformResponse,
-    check_bounds,
     within_format,
 )
 from estlimits.sensitivities.exclusion import Windows, amplitudes_of
@@ -39,7 +38,8 @@ from estlimits.sensitivities.levels import grid_of_shares
 from estlimits.significance.region import Region
 from estlimits.significance.weighted_stacking import ScoreRule
 
-_DIGITS, _DIGITS_OF_SQUARES = 6, 3
+_DIGITS = 6
+_DIGITS_OF_SQUARES = 3
 _SOLAR_MASS = 1 * u.Msun
 # These concern uniform sources of the run's energy. A recast checks its own population.
 OF_THE_RUNS_SOURCES = ("euclidean", "faint-end", "loud-end", "few-injections", "no-limit")
@@ -55,17 +55,21 @@ def build_response(
     sources: UniformSources,
     simulated: list[str],
 ) -> Response:
-    """The response of the tests that have an exact solution, of which there must be one."""
-    exact = {name: one for name, one in calculators.items() if one.solvable is not None}
-    detections, regions = {}, {}
-    for name, calculator in exact.items():
-        for key, criterion in _criteria(name, calculator).items():
-            assert criterion.region is not None
-            regions[key] = criterion.region
-            noise = criterion.region.noise_in_bins(
-                calculator.noise_for(criterion), criterion.livetime
-            )
-            detections[key] = _detection(criterion.region, noise, criterion.relative)
+    """Build the response of the tests that have an exact solution, of which there must be one."""
+    exact = {
+        test: calculator
+        for test, calculator in calculators.items()
+        if calculator.solvable is not None
+    }
+    detections = {}
+    regions = {}
+    for test, calculator in exact.items():
+        for key, criterion in _criteria(test, calculator).items():
+            region = criterion.region
+            assert region is not None
+            noise = region.noise_in_bins(calculator.noise_for(criterion), criterion.livetime)
+            regions[key] = region
+            detections[key] = _detection(region, noise, criterion.relative)
     first = next(iter(exact.values()))
     method = first.method
     return Response(
@@ -85,21 +89,7 @@ def build_response(
         tests=list(exact),
         detections=detections,
         waveforms=[
-            WaveformResponse(
-                name=campaign.name,
-                in_distance=campaign.in_distance,
-                frequency_hz=None
-                if campaign.in_distance
-                else u.Quantity(campaign.first.frequency).to_value(u.Hz),
-                emission=campaign.emission,
-                energy_msun=None if campaign.energy is None else in_solar_masses(campaign.energy),
-                periods=[
-                    _period(bound, weighted, regions, detections)
-                    for bound, weighted in zip(
-                        campaign.periods, signals[campaign.name], strict=True
-                    )
-                ],
-            )
+            _waveform(campaign, signals[campaign.name], regions, detections)
             for campaign in campaigns
         ],
     )
@@ -107,29 +97,18 @@ def build_response(
 
 def with_doubts(response: Response, doubts: Iterable[Doubt]) -> Response:
     """Add the codes of the run's doubts that hold for any population."""
-    kept = [doubt for doubt in doubts if doubt.code not in OF_THE_RUNS_SOURCES]
-    coded = dict.fromkeys(
-        CodedDoubt(code=d.code, direction=d.direction, waveform=d.waveform, test=d.test)
-        for d in kept
-    )
-    return response.model_copy(update={"doubts": list(coded)})
-
-
-def response_fields(response: Response | str) -> dict[str, Any]:
-    """The fields of `Results` for a response, or for the reason that there is none.
-
-    A response that could not be read back is left out.
-    """
-    if isinstance(response, str):
-        return {"response": None, "no_response_reason": response}
-    try:
-        check_bounds(response)
-    except TooLargeError as error:
-        return response_fields(str(error))
-    return {"response": response, "no_response_reason": None}
+    coded = [
+        CodedDoubt(
+            code=doubt.code, direction=doubt.direction, waveform=doubt.waveform, test=doubt.test
+        )
+        for doubt in doubts
+        if doubt.code not in OF_THE_RUNS_SOURCES
+    ]
+    return response.model_copy(update={"doubts": list(dict.fromkeys(coded))})
 
 
 def _criteria(name: str, calculator: LimitCalculator) -> dict[str, Criterion]:
+    """Give one test's criteria, by their keys in `Response.detections`."""
     criteria = {name: calculator.criterion}
     if calculator.observed is not None:
         criteria[f"{name}/null"] = calculator.null_criterion
@@ -139,12 +118,38 @@ def _criteria(name: str, calculator: LimitCalculator) -> dict[str, Criterion]:
 
 
 def _detection(region: Region, noise: Floats, relative: bool) -> Detection:
-    rule, means = region.rule, np.maximum(noise, 0).tolist()
+    """Record a region's rule, with the mean noise in its bins."""
+    rule = region.rule
+    means = np.maximum(noise, 0).tolist()
     if isinstance(rule, ScoreRule):
         return Detection(
             noise=means, scores=rule.scores.tolist(), score=int(rule.needed), relative=relative
         )
     return Detection(noise=means, needed=rule.enough.tolist(), relative=relative)
+
+
+def _waveform(
+    campaign: BoundCampaign,
+    signals: Sequence[WeightedInjections],
+    regions: Mapping[str, Region],
+    detections: Mapping[str, Detection],
+) -> WaveformResponse:
+    """Tabulate what each period sees of one waveform. `signals` are each period's."""
+    frequency_hz = None
+    if not campaign.in_distance:
+        frequency_hz = u.Quantity(campaign.first.frequency).to_value(u.Hz)
+    periods = [
+        _period(bound, weighted, regions, detections)
+        for bound, weighted in zip(campaign.periods, signals, strict=True)
+    ]
+    return WaveformResponse(
+        name=campaign.name,
+        in_distance=campaign.in_distance,
+        frequency_hz=frequency_hz,
+        emission=campaign.emission,
+        energy_msun=None if campaign.energy is None else in_solar_masses(campaign.energy),
+        periods=periods,
+    )
 
 
 def _period(
@@ -153,14 +158,19 @@ def _period(
     regions: Mapping[str, Region],
     detections: Mapping[str, Detection],
 ) -> PeriodResponse:
-    injections, is_grid = bound.injections, bound.injections.distribution == "grid"
+    """Tabulate what one period sees of one waveform, for sources of one solar mass."""
+    injections = bound.injections
+    is_grid = injections.distribution == "grid"
     _, nearest, farthest = injection_distances(injections, _SOLAR_MASS, None)
     # The distance in Mpc at which the loudness is 1.
     scale = 1e3 * level_distance(injections, _SOLAR_MASS, None)
     has_one_scale = injections.frequencies is None
-    loudness, samples, efficiency = (
-        _efficiency(bound, signals, regions) if has_one_scale else (np.empty(0), [], {})
-    )
+    if has_one_scale:
+        loudness, samples, efficiency = _efficiency(bound, signals, regions)
+    else:
+        loudness = np.empty(0)
+        samples = []
+        efficiency = {}
     return PeriodResponse(
         period=bound.period,
         years=bound.years,
@@ -178,10 +188,13 @@ def _period(
 def _exposure(
     signals: WeightedInjections, regions: Mapping[str, Region], detections: Mapping[str, Detection]
 ) -> dict[str, Table]:
-    """Each found signal adds its years times its width in ln distance to the two nearest points."""
+    """Tabulate the exposure in each bin of each region, along the axis of distance.
+
+    Each found signal adds its years times its width in ln distance to the two nearest points.
+    """
     found = np.flatnonzero(~np.isnan(signals.statistic))
-    distance, exposure = signals.distance[found], signals.exposure[found]
-    widths = exposure / (4 * math.pi * distance**3)
+    distance = signals.distance[found]
+    widths = signals.exposure[found] / (4 * math.pi * distance**3)
     if signals.volume_factors is not None:
         widths /= signals.volume_factors[found]
     masses = 1.0 if signals.energy is None else in_solar_masses(signals.energy)
@@ -191,27 +204,34 @@ def _exposure(
             "some injections lie nearer than 1e-21 Mpc or past 1e21; check their unit"
         )
     point = np.floor(position).astype(np.int64)
-    first, size = (int(point.min()), int(np.ptp(point)) + 2) if len(point) else (0, 0)
+    upper_share = position - point
+    first = 0
+    size = 0
+    if len(point):
+        first = int(point.min())
+        size = int(np.ptp(point)) + 2
+
+    def summed(amounts: Floats, bin_index: Ints, bins: int) -> Floats:
+        """Sum by bin and point. Signals with the index `bins` are in no bin, and are dropped."""
+        cell = bin_index * size + point - first
+        cells = np.append(cell, cell + 1)
+        shared = np.append(amounts * (1 - upper_share), amounts * upper_share)
+        sums = np.bincount(cells, shared, (bins + 1) * size).astype(float)
+        return sums.reshape(bins + 1, size)[:-1]
+
     tables = {}
     for key, region in regions.items():
         bins = len(region.cuts)
         bin_index = first_reached(region.cuts, signals.statistic[found]).astype(np.int64)
-        cell, upper = bin_index * size + point - first, position - point
-        values, squares = (
-            np.bincount(
-                np.append(cell, cell + 1), np.append(w * (1 - upper), w * upper), (bins + 1) * size
-            )
-            .reshape(bins + 1, size)
-            .astype(float)
-            for w in (widths, widths**2)
-        )
+        values = summed(widths, bin_index, bins)
+        squares = summed(widths**2, bin_index, bins)
         factor = _variance_factor(signals, region, detections[key])
-        tables[key] = _table(values[:-1], factor * squares[:-1], first)
+        tables[key] = _table(values, factor * squares, first)
     return tables
 
 
 def _variance_factor(signals: WeightedInjections, region: Region, detection: Detection) -> float:
-    """What the squares of a grid's slices are multiplied by, to give the error of uniform sources.
+    """Find the factor on the squares of a grid's slices that gives the error of uniform sources.
 
     The slices of one injection move together, and filling in the grid has an error too.
     """
@@ -223,15 +243,14 @@ def _variance_factor(signals: WeightedInjections, region: Region, detection: Det
     bins = BinMeans(region.rule, np.array(detection.noise), exposure)
     gradient = bins.signal_gradient(bins.solve(0.9, relative=True))
     contribution = Contribution.from_bins(signals, region.cuts, gradient)
-    return (contribution.relative_error * contribution.total) ** 2 / float(
-        np.sum(contribution.exposure**2)
-    )
+    variance = (contribution.relative_error * contribution.total) ** 2
+    return variance / float(np.sum(contribution.exposure**2))
 
 
 def _efficiency(
     bound: BoundInjections, signals: WeightedInjections, regions: Mapping[str, Region]
 ) -> tuple[Floats, list[float | None], dict[str, Table]]:
-    """The share of sources in each bin, at falling values of loudness; and the samples at each."""
+    """Give falling values of loudness, the samples at each, and the share found in each bin."""
     injections = bound.injections
     if injections.distribution == "grid":
         grid = grid_of_shares(bound, signals)
@@ -242,24 +261,22 @@ def _efficiency(
     tables = {}
     for key, region in regions.items():
         shares = squared = np.zeros((len(loudness), 0))
-        if len(cuts := region.cuts):
+        cuts = region.cuts
+        if len(cuts):
             # A missed injection's NaN sorts past the last bin.
             shares, squared = windows.shares(np.searchsorted(-cuts, -bound.statistic), len(cuts))
         tables[key] = _table(shares[::-1].T, squared[::-1].T)
     squares = windows.shares(np.zeros(len(injections), np.int64), 1)[1][::-1, 0]
     # Where the missed ones are not listed, the found ones are a Poisson count.
     is_whole = injections.injected == len(injections)
-    return (
-        loudness[::-1],
-        [round(1 / x, 1) if x and is_whole else None for x in squares.tolist()],
-        tables,
-    )
+    samples = [round(1 / square, 1) if square and is_whole else None for square in squares.tolist()]
+    return loudness[::-1], samples, tables
 
 
 def _between_amplitudes(
     bound: BoundInjections, grid: Grid, regions: Mapping[str, Region]
 ) -> tuple[Floats, list[float | None], dict[str, Table]]:
-    """The same for a grid that can be filled in."""
+    """Give the loudness, samples and efficiency tables of a grid that can be filled in."""
 
     def on_scale(statistic: Floats, part: int) -> Floats:
         return bound.search._on_its_scale(statistic, np.full(len(statistic), part))
@@ -278,25 +295,28 @@ def _between_amplitudes(
 
 def _table(values: Floats, squares: Floats, first: int = 0) -> Table:
     """Round a table, and leave out the zeros at both ends of each row."""
+    values = _rounded(values, _DIGITS)
+    squares = _rounded(squares, _DIGITS_OF_SQUARES)
     rows = []
-    for row, squared in zip(
-        _rounded(values, _DIGITS), _rounded(squares, _DIGITS_OF_SQUARES), strict=True
-    ):
-        filled = np.flatnonzero(row)
-        start, end = (int(filled[0]), int(filled[-1]) + 1) if len(filled) else (0, 0)
-        rows.append(
-            Row(
-                first=first + start,
-                values=row[start:end].tolist(),
-                squares=squared[start:end].tolist(),
-            )
+    for row_values, row_squares in zip(values, squares, strict=True):
+        filled = np.flatnonzero(row_values)
+        kept = slice(0, 0)
+        if len(filled):
+            kept = slice(int(filled[0]), int(filled[-1]) + 1)
+        row = Row(
+            first=first + kept.start,
+            values=row_values[kept].tolist(),
+            squares=row_squares[kept].tolist(),
         )
+        rows.append(row)
     return Table(rows=rows)
 
 
 def _rounded(values: Floats, digits: int) -> Floats:
-    """To significant figures, so that each is short in JSON. What rounding error left is 0."""
+    """Round to significant figures, to be short in JSON. What rounding error left becomes 0."""
     is_real = values > 1e-60
     places = digits - 1 - np.floor(np.log10(np.where(is_real, values, 1)))
-    whole, power = np.rint(values * 10**places), 10 ** np.abs(places)
-    return np.where(is_real, np.where(places > 0, whole / power, whole * power), 0.0)
+    whole = np.rint(values * 10**places)
+    power = 10 ** np.abs(places)
+    rounded = np.where(places > 0, whole / power, whole * power)
+    return np.where(is_real, rounded, 0.0)

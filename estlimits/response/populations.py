@@ -20,9 +20,11 @@ _FINE_NODES = 4000
 # A log-normal is followed this many widths past the energies that dominate its volume.
 _WIDTHS = 6
 # In solar masses. Far past these, the volume that sources fill is out of a float's range.
-_LEAST_ENERGY, _MOST_ENERGY = 1e-60, 1e60
+_LEAST_ENERGY = 1e-60
+_MOST_ENERGY = 1e60
 # The ends of a cosmology's table.
-_LEAST_REDSHIFT, _MOST_REDSHIFT = 1e-7, 1e5
+_LEAST_REDSHIFT = 1e-7
+_MOST_REDSHIFT = 1e5
 
 
 class Energies(NamedTuple):
@@ -36,32 +38,38 @@ class Energies(NamedTuple):
 
     @classmethod
     def one(cls, masses: float) -> "Energies":
+        """Give every source one energy, in solar masses."""
         return cls(_log_of(masses) / 2, np.ones(1))
 
     @classmethod
     def log_normal(cls, median: float, width: float) -> "Energies":
-        """`width` is the standard deviation of ln E."""
+        """Make a log-normal distribution. `width` is the standard deviation of ln E."""
         sigmas = np.linspace(-_WIDTHS, _WIDTHS + 1.5 * width, _FINE_NODES)
-        return cls._gathered(_log_of(median) + width * sigmas, -(sigmas**2) / 2)
+        return cls._from_nodes(_log_of(median) + width * sigmas, -(sigmas**2) / 2)
 
     @classmethod
     def power_law(cls, index: float, low: float, high: float) -> "Energies":
-        """The density in E goes as E^index."""
-        start, end = _log_of(low), _log_of(high)
+        """Make a distribution whose density in E goes as E^index, from `low` to `high`."""
+        start = _log_of(low)
+        end = _log_of(high)
         log_energy = start + (end - start) * (np.arange(_FINE_NODES) + 0.5) / _FINE_NODES
-        return cls._gathered(log_energy, (index + 1) * log_energy)
+        return cls._from_nodes(log_energy, (index + 1) * log_energy)
 
     @classmethod
-    def _gathered(cls, log_energy: Floats, log_weight: Floats) -> "Energies":
+    def _from_nodes(cls, log_energy: Floats, log_weight: Floats) -> "Energies":
+        """Make a distribution from finely spaced values of ln E, and their relative weights."""
         weight = np.exp(log_weight - log_weight.max())
-        return cls(*gathered(log_energy / 2, weight / weight.sum()))
+        first, shares = _on_axis(log_energy / 2, weight / weight.sum())
+        return cls(first, shares)
 
     @property
     def logs(self) -> Floats:
+        """The logarithm of the factor for each share."""
         return self.first + STEP * np.arange(len(self.shares))
 
 
 def _log_of(masses: float) -> float:
+    """Take the logarithm of an energy in solar masses, and refuse one that is out of range."""
     if not _LEAST_ENERGY <= masses <= _MOST_ENERGY:
         raise InputError(
             f"an energy must lie from {_LEAST_ENERGY:g} to {_MOST_ENERGY:g} Msun c^2, but is "
@@ -70,13 +78,16 @@ def _log_of(masses: float) -> float:
     return math.log(masses)
 
 
-def gathered(logs: Floats, shares: Floats) -> tuple[float, Floats]:
-    """Share each weight between the two nearest of points that are STEP apart, from the first."""
-    upper, point = np.modf((logs - logs.min()) / STEP)
-    points = np.append(point, point + 1).astype(np.int64)
-    return float(logs.min()), np.bincount(
-        points, np.append(shares * (1 - upper), shares * upper)
-    ).astype(float)
+def _on_axis(logs: Floats, shares: Floats) -> tuple[float, Floats]:
+    """Share each weight between the two nearest of points that are STEP apart.
+
+    Return the first point, which is the least of the `logs`, and the weight at each point.
+    """
+    first = float(logs.min())
+    upper_share, lower_point = np.modf((logs - first) / STEP)
+    points = np.append(lower_point, lower_point + 1).astype(np.int64)
+    weights = np.append(shares * (1 - upper_share), shares * upper_share)
+    return first, np.bincount(points, weights).astype(float)
 
 
 class Distances(NamedTuple):
@@ -91,7 +102,8 @@ class Distances(NamedTuple):
 
     @classmethod
     def one(cls, megaparsecs: float) -> "Distances":
-        return cls(np.array([megaparsecs]), np.ones(1), False)
+        """Put every source at one distance."""
+        return cls(np.array([megaparsecs]), np.ones(1), are_continuous=False)
 
 
 @dataclass(frozen=True)
@@ -133,6 +145,7 @@ class Population:
 
     @property
     def is_uniform(self) -> bool:
+        """Whether the sources fill space, so that their limit is a rate density."""
         return self.distances is None and self.amplitudes is None
 
 
@@ -147,17 +160,23 @@ class Arrivals:
 
     @cached_property
     def energies(self) -> Energies:
+        """The sources' energies. Where energy plays no part, it is the axis's one solar mass."""
         if self.in_distance or self.population.amplitudes is not None:
             return Energies.one(1.0)
-        return self.population.energies or Energies.one(self.usual_energy)
+        if self.population.energies is None:
+            return Energies.one(self.usual_energy)
+        return self.population.energies
 
     @property
     def expansion(self) -> Expansion | None:
-        expansions = self.population.expansions
-        return None if expansions is None else expansions[self.in_distance]
+        """How the universe expands, for this kind of campaign; None in Euclidean space."""
+        if self.population.expansions is None:
+            return None
+        for_hrss, for_distance = self.population.expansions
+        return for_distance if self.in_distance else for_hrss
 
     def density(self, start: float, count: int) -> Floats:
-        """Sources a year for each unit of ln distance, at unit rate.
+        """Count the sources a year for each unit of ln distance, at unit rate.
 
         It is given at `count` points that are STEP apart, from ln(distance / Mpc) = `start`.
         """
@@ -175,16 +194,18 @@ class Arrivals:
             edges = np.arange(start, math.log(megaparsecs[-1]) + STEP, STEP)
             shares = np.diff(np.interp(np.exp(edges), megaparsecs, shares), prepend=0.0)
             megaparsecs = np.exp(edges - STEP / 2)
-        logs, (first, spread) = np.log(self._euclidean(megaparsecs)), self.energies
-        if len(spread) == 1:
-            return logs - first, shares
-        start, shares = gathered(logs, shares)
-        shares = np.convolve(shares, spread[::-1])
-        return start - self.energies.logs[-1] + STEP * np.arange(len(shares)), shares
+        logs = np.log(self._euclidean(megaparsecs))
+        energies = self.energies
+        if len(energies.shares) == 1:
+            return logs - energies.first, shares
+        start, shares = _on_axis(logs, shares)
+        shares = np.convolve(shares, energies.shares[::-1])
+        logs = start - energies.logs[-1] + STEP * np.arange(len(shares))
+        return logs, shares
 
     @cached_property
     def endless(self) -> "Arrivals":
-        """The same, if the sources went on as far as the cosmology is known."""
+        """The arrivals if the sources went on as far as the cosmology is known."""
         return replace(self, population=replace(self.population, max_redshift=_MOST_REDSHIFT))
 
     @cached_property
@@ -192,24 +213,28 @@ class Arrivals:
         """The Euclidean distance of `max_redshift`, in Gpc."""
         assert self.expansion is not None
         redshift = np.clip([self.population.max_redshift], _LEAST_REDSHIFT, _MOST_REDSHIFT)
-        return float(self.expansion.distance_at(redshift)[0][0])
+        distances = self.expansion.distance_at(redshift)[0]
+        return float(distances[0])
 
     def _euclidean(self, megaparsecs: Floats) -> Floats:
+        """Turn luminosity distances into those at which Euclidean sources would be as loud."""
         if self.expansion is None:
             return megaparsecs
         return 1e3 * self.expansion.euclidean_distances(megaparsecs / 1e3)
 
     def _per_log_distance(self, megaparsecs: Floats) -> Floats:
-        """The same as `density`, at the Euclidean distances that the sources' energies imply."""
-        population, expansion = self.population, self.expansion
+        """Count the sources a year for each unit of ln distance, at these Euclidean distances."""
+        population = self.population
+        expansion = self.expansion
         if population.amplitudes is not None:
             assert self.hrss_at_1_mpc is not None
-            return _called(population.amplitudes, self.hrss_at_1_mpc / megaparsecs)
+            return _sources_by_law(population.amplitudes, self.hrss_at_1_mpc / megaparsecs)
         if population.distances is not None:
             edges = np.append(megaparsecs, megaparsecs[-1] * math.exp(STEP)) * math.exp(-STEP / 2)
             if expansion is not None:
                 edges = 1e3 * expansion.luminosity_distance(edges / 1e3)
-            return np.diff(np.interp(edges, *population.distances[:2])) / STEP
+            within = np.interp(edges, population.distances.megaparsecs, population.distances.shares)
+            return np.diff(within) / STEP
         gigaparsecs = megaparsecs / 1e3
         if expansion is None:
             return 4 * math.pi * gigaparsecs**3
@@ -223,14 +248,15 @@ class Arrivals:
 
 
 def _evolved(evolution: float | str, redshift: Floats) -> Floats:
-    """The rate at each redshift, over today's."""
+    """Give the rate at each redshift, as a multiple of today's."""
     if not isinstance(evolution, str):
         return (1 + redshift) ** evolution
     # Madau and Dickinson (2014), equation 15.
     return (1 + redshift) ** 2.7 * (1 + 2.9**-5.6) / (1 + ((1 + redshift) / 2.9) ** 5.6)
 
 
-def _called(law: Callable[[Floats], Floats], hrss: Floats) -> Floats:
+def _sources_by_law(law: Callable[[Floats], Floats], hrss: Floats) -> Floats:
+    """Evaluate a user's law of amplitudes, and check what it gives."""
     sources = np.asarray(law(hrss), dtype=np.float64)
     if sources.shape != hrss.shape or not np.all(np.isfinite(sources) & (sources >= 0)):
         raise InputError(

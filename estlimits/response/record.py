@@ -22,7 +22,9 @@ from estlimits.significance.event_stacking import MAX_K, StackingRule
 from estlimits.significance.region import Rule
 from estlimits.significance.weighted_stacking import MAX_OBSERVED_SCORE, ScoreRule
 
-RESPONSE_NAME, FORMAT, RESPONSE_VERSION = "response.json", "estlimits-response", 1
+RESPONSE_NAME = "response.json"
+FORMAT = "estlimits-response"
+RESPONSE_VERSION = 1
 MAX_BYTES = 2**27
 # Point n of the axis is at a distance of exp(n × STEP) Mpc, for a source of one solar mass.
 STEP = 0.01
@@ -56,11 +58,24 @@ Point = Annotated[int, Field(ge=-FARTHEST_POINT, le=FARTHEST_POINT)]
 Name = Annotated[str, Field(max_length=1000)]
 
 
-class TooLargeError(InputError):
-    """A response is past the bounds of its format."""
+class NoResponseError(InputError):
+    """The error for a response that cannot be had. `path` is its file, if it is in one."""
+
+    def __init__(self, reason: str, path: Path | None = None) -> None:
+        super().__init__(reason, path)
+        self.reason = reason
+        self.path = path
+
+    def __str__(self) -> str:
+        return self.reason if self.path is None else f"{self.path}: {self.reason}"
+
+
+class TooLargeError(NoResponseError):
+    """The error for a response that is past the bounds of its format."""
 
 
 def _few_rules(by_rule: Any) -> Any:
+    """Refuse a dictionary of too many rules, before any of them is read."""
     if isinstance(by_rule, dict) and len(by_rule) > _MOST_RULES:
         raise ValueError(f"there may be up to {_MOST_RULES} rules")
     return by_rule
@@ -74,6 +89,8 @@ _ByRule = Annotated[dict[Name, _Item], BeforeValidator(_few_rules)]
 
 
 class _Record(BaseModel):
+    """A frozen part of a response, which does not print its many numbers."""
+
     model_config = ConfigDict(frozen=True, defer_build=True)
 
     def __repr__(self) -> str:
@@ -97,9 +114,11 @@ class Detection(_Record):
 
     @model_validator(mode="after")
     def _has_a_rule(self) -> Self:
-        order = np.negative(self.scores or []) if self.needed is None else self.needed
-        has_one = (self.needed is None) != (self.scores is None or self.score is None)
-        if not has_one or len(order) != len(self.noise) or np.any(np.diff(order) <= 0):
+        has_counts = self.needed is not None
+        has_scores = self.scores is not None and self.score is not None
+        rising = np.negative(self.scores or []) if self.needed is None else self.needed
+        is_in_order = len(rising) == len(self.noise) and np.all(np.diff(rising) > 0)
+        if has_counts == has_scores or not is_in_order:
             raise ValueError(
                 "each bin needs a rising count in `needed`, or one of falling `scores`"
             )
@@ -107,15 +126,17 @@ class Detection(_Record):
 
     @cached_property
     def rule(self) -> Rule:
+        """The rule as the exact solver takes it."""
         if self.needed is not None:
             return StackingRule(np.array(self.needed, np.int64))
         return ScoreRule(np.array(self.scores, np.int64), np.array(self.score))
 
     def _steps(self, problems: int) -> float:
-        """The work of finding a limit by this rule, whose recursion takes so many turns."""
+        """Estimate the work of a limit by this rule, with so many problems solved at once."""
         if self.needed is None:
             turns = self.score or 0
-            products = turns * min(turns, max(self.scores or [0]))
+            largest_score = max(self.scores or [0])
+            products = turns * min(turns, largest_score)
         else:
             turns = len(self.needed)
             # Only the likely counts of each bin are followed.
@@ -150,20 +171,31 @@ class Table(_Record):
 
     @cached_property
     def span(self) -> range:
+        """The points or distances from the first that any row lists to the last."""
         rows = [row for row in self.rows if row.values]
-        first = min((row.first for row in rows), default=0)
-        return range(first, max((row.first + len(row.values) for row in rows), default=0))
+        start = min((row.first for row in rows), default=0)
+        stop = max((row.first + len(row.values) for row in rows), default=0)
+        return range(start, stop)
 
     @cached_property
     def cells(self) -> "Cells":
-        rows = self.rows
-        columns = [np.arange(len(row.values)) + row.first - self.span.start for row in rows]
+        """The listed cells, as flat arrays."""
+        bins = []
+        columns: list[int] = []
+        values = []
+        squares = []
+        for number, row in enumerate(self.rows):
+            first_column = row.first - self.span.start
+            bins += [number] * len(row.values)
+            columns += range(first_column, first_column + len(row.values))
+            values += row.values
+            squares += row.squares
         return Cells(
-            shape=(len(rows), len(self.span)),
-            bins=np.repeat(np.arange(len(rows)), [len(row.values) for row in rows]),
-            columns=np.concatenate([np.empty(0, np.int64), *columns]),
-            values=np.array([value for row in rows for value in row.values]),
-            squares=np.array([square for row in rows for square in row.squares]),
+            shape=(len(self.rows), len(self.span)),
+            bins=np.array(bins, np.int64),
+            columns=np.array(columns, np.int64),
+            values=np.array(values),
+            squares=np.array(squares),
         )
 
 
@@ -219,8 +251,9 @@ class PeriodResponse(_Record):
 
 
 class WaveformResponse(_Record):
-    """With `in_distance`, the axis is luminosity distance, and no energy was assumed.
+    """What each period sees of one waveform.
 
+    With `in_distance`, the axis is luminosity distance, and no energy was assumed.
     `energy_msun` is given if the run's sources of this waveform had an energy of their own.
     """
 
@@ -274,9 +307,11 @@ class Response(_Record):
     waveforms: Annotated[_List[WaveformResponse], Field(min_length=1, max_length=_MOST_NAMES)]
 
     def _at_energy(self, energy_msun: float) -> Self:
-        """With this as every waveform's usual energy. The tables hold for any."""
+        """Make this every waveform's usual energy. The tables hold for any."""
         defaults = self.defaults.model_copy(update={"energy_msun": energy_msun})
-        waveforms = [one.model_copy(update={"energy_msun": None}) for one in self.waveforms]
+        waveforms = [
+            waveform.model_copy(update={"energy_msun": None}) for waveform in self.waveforms
+        ]
         return self.model_copy(update={"defaults": defaults, "waveforms": waveforms})
 
     @model_validator(mode="after")
@@ -285,20 +320,21 @@ class Response(_Record):
             [(name, count)] = Counter(names).most_common(1)
             if count > 1:
                 raise ValueError(f"{name!r} is listed {count} times")
-        if lacking := set(self.tests) - set(self.detections):
+        lacking = set(self.tests) - set(self.detections)
+        if lacking:
             raise ValueError(f"`detections` lacks the test {min(lacking)!r}")
         for waveform in self.waveforms:
             for period in waveform.periods:
                 for key, table in (*period.exposure.items(), *period.efficiency.items()):
-                    if key not in self.detections or len(table.rows) != len(
-                        self.detections[key].noise
-                    ):
+                    detection = self.detections.get(key)
+                    if detection is None or len(table.rows) != len(detection.noise):
                         raise ValueError(
                             f"the table {key!r} of {waveform.name!r} does not match its bins"
                         )
         return self
 
     def to_json(self) -> str:
+        """Give the text of `response.json`."""
         return self.model_dump_json() + "\n"
 
 
@@ -331,6 +367,7 @@ def check_marginalizing(response: Response, waveforms: int) -> None:
 
 
 def _check_work(response: Response) -> None:
+    """Refuse a response whose limits would take far longer than its size suggests."""
     excess = _excess_work(response, len(response.waveforms), problems=1)
     if excess > 1:
         raise TooLargeError(
@@ -340,7 +377,7 @@ def _check_work(response: Response) -> None:
 
 
 def _excess_work(response: Response, waveforms: int, problems: int) -> float:
-    """The work of so many waveforms' limits, over the work that the response's tables allow."""
+    """Divide the work of so many waveforms' limits by what the response's tables allow."""
     solved = list(response.tests)
     if response.kind == "interval":
         solved += [f"{test}/lower" for test in response.tests]
@@ -361,7 +398,8 @@ def _check_text(content: bytes) -> None:
     """Refuse JSON that would fill the memory as it is read."""
     check_bytes(len(content))
     containers = content.count(b"[") + content.count(b"{")
-    allowed = min(_FREE_CONTAINERS + len(content) // _BYTES_PER_CONTAINER, _MOST_CONTAINERS)
+    allowed = _FREE_CONTAINERS + len(content) // _BYTES_PER_CONTAINER
+    allowed = min(allowed, _MOST_CONTAINERS)
     if containers > allowed:
         raise TooLargeError(
             f"the response is too large: it has {containers:,} lists and objects, and a file of "
@@ -370,6 +408,7 @@ def _check_text(content: bytes) -> None:
 
 
 def check_bytes(size: int) -> None:
+    """Refuse a response of more bytes than the format allows."""
     if size > MAX_BYTES:
         raise TooLargeError(f"the response is too large: it is over {MAX_BYTES // 2**20} MiB")
 
@@ -381,11 +420,12 @@ def parse_response(content: bytes, path: Path) -> Response:
         response = _parsed(content, path)
         _check_work(response)
     except TooLargeError as error:
-        raise TooLargeError(f"{path}: {error}") from None
+        raise TooLargeError(error.reason, path) from None
     return response
 
 
 def _parsed(content: bytes, path: Path) -> Response:
+    """Read JSON as a response of a format that this release knows."""
     try:
         plain = json.loads(content)
     except (ValueError, RecursionError) as error:
@@ -396,7 +436,8 @@ def _parsed(content: bytes, path: Path) -> Response:
         raise InputError(
             f"{path}: this is not a response; give a run's folder, or its {RESPONSE_NAME}"
         )
-    if (version := plain.get("format_version")) not in range(1, RESPONSE_VERSION + 1):
+    version = plain.get("format_version")
+    if version not in range(1, RESPONSE_VERSION + 1):
         raise InputError(
             f"{path}: its format version is {version!r:.20}, and this release reads up to "
             f"{RESPONSE_VERSION}; update estlimits"
@@ -419,7 +460,10 @@ def _with_verdict_from_doubts(response: Response) -> Response:
 
 
 def _first_fault(failure: ValidationError) -> str:
+    """Say where the first fault of a record lies, and what it is."""
     fault = failure.errors()[0]
     place = ".".join(map(str, fault["loc"])) or "the response"
-    cause = fault["msg"].removeprefix("Value error, ")
+    cause = fault["msg"]
+    if fault["type"] == "value_error":
+        cause = str(fault["ctx"]["error"])
     return f"{place:.200}: {cause}"

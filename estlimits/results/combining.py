@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
-from typing import Any, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import astropy.units as u
 
@@ -12,13 +12,20 @@ from estlimits._tools.errors import InputError
 from estlimits._tools.units import in_solar_masses
 from estlimits.limits.result import Limit
 from estlimits.measurements.campaign import parsed
-from estlimits.response.building import response_fields
-from estlimits.response.record import Detection, Response, WaveformResponse
-from estlimits.results.assembly import OPTIONS, named_as
+from estlimits.response.record import (
+    Detection,
+    NoResponseError,
+    Response,
+    WaveformResponse,
+    check_bounds,
+)
+from estlimits.results.assembly import named_as
 from estlimits.results.records import (
+    TEST_OPTIONS,
     PartSummary,
     Results,
     Settings,
+    TestResult,
     WaveformSummary,
     doubts_of,
     energy_of,
@@ -30,161 +37,17 @@ from estlimits.significance.registry import by_priority, has_option
 
 # One limit, a list of them, or a dictionary of either by waveform.
 Limits: TypeAlias = Limit | Sequence[Limit] | Mapping[str, Limit | Sequence[Limit]]
-
-
-def are_limits(given: object) -> bool:
-    if isinstance(given, list | tuple):
-        return bool(given) and all(isinstance(one, Limit) for one in given)
-    return isinstance(given, Limit | Mapping)
-
-
-def results_of(given: Limits) -> Results:
-    """A row for each waveform, and a column for each test."""
-    named = _named(given)
-    contexts = [_at_own_energy(limit) for _, limit in named]
-    by_cell: dict[tuple[str, str], Limit] = {}
-    summaries: dict[str, WaveformSummary] = {}
-    for (name, limit), context in zip(named, contexts, strict=True):
-        if (name, limit.test) in by_cell:
-            raise InputError(
-                f"two limits are both for {name!r} and the test {limit.test!r}; name each "
-                "waveform with `waveform=`, or set runs side by side as a list of lists"
-            )
-        by_cell[name, limit.test] = replace(limit, waveform=name)
-        summary = next((s for s in context.waveforms if s.name == limit.waveform), None)
-        if summary is None or summary.name != name:
-            summary = replace(summary or context.waveforms[0], **named_as(name, parsed(name)))
-        summaries[name] = _with_curves_of(summaries.get(name, summary), summary)
-    tests = list(dict.fromkeys(test for _, test in by_cell))
-    limits = [
-        by_cell.get((name, test))
-        or _absent(next(x for (n, _), x in by_cell.items() if n == name), test)
-        for name in summaries
-        for test in tests
-    ]
-    doubts = [d for context in contexts for d in context.doubts if d.test in (None, *tests)]
-    significance = {one.test: one for context in contexts for one in context.tests}
-    settings = _shared_settings([limit for _, limit in named], contexts, tests)
-    tested = [
-        replace(significance[test], is_primary=test == settings.primary)
-        for test in tests
-        if test in significance
-    ]
-    verdict = verdict_of(tested, settings.fap_threshold)
-    response = _joined_response(named)
-    if isinstance(response, Response):
-        response = with_verdict(response, settings.primary, verdict)
-    return replace(
-        contexts[0],
-        settings=settings,
-        simulated=list(dict.fromkeys(part for context in contexts for part in context.simulated)),
-        limits=limits,
-        waveforms=list(summaries.values()),
-        parts=[_with_thresholds_of(part, contexts) for part in contexts[0].parts],
-        **response_fields(response),
-        threshold_ifars={t: x for context in contexts for t, x in context.threshold_ifars.items()},
-        tests=tested,
-        verdict=verdict,
-        doubts=(*dict.fromkeys(doubts), *doubts_of(limits)),
-    )
-
-
-def _with_curves_of(summary: WaveformSummary, other: WaveformSummary) -> WaveformSummary:
-    """Add the exclusion curves of the same waveform by other tests."""
-    curves, behind = summary.exclusion or other.exclusion, summary.exclusion_injections or {}
-    if not curves or not other.exclusion or other.exclusion["hrss"] != curves["hrss"]:
-        return summary
-    return replace(
-        summary,
-        exclusion=curves | other.exclusion,
-        exclusion_injections=behind | (other.exclusion_injections or {}),
-    )
-
-
-def _with_thresholds_of(part: PartSummary, contexts: list[Results]) -> PartSummary:
-    """Gather the part's thresholds by every test."""
-    twins = [p for c in contexts for p in c.parts if (p.period, p.name) == (part.period, part.name)]
-    return replace(part, thresholds={t: x for twin in twins for t, x in twin.thresholds.items()})
-
-
-def _named(given: Limits) -> list[tuple[str, Limit]]:
-    groups = given.items() if isinstance(given, Mapping) else [(None, given)]
-    named = []
-    for name, group in groups:
-        for limit in group if isinstance(group, list | tuple) else [group]:
-            if not isinstance(limit, Limit) or limit.context is None:
-                raise InputError(f"expected a Limit from upper_limit or a run, not {limit!r:.60}")
-            unnamed = "sources" if limit.in_distance else f"{limit.frequency:.6g}"
-            named.append((str(name or limit.waveform or unnamed), limit))
-    if not named:
-        raise InputError("there are no limits to report")
-    return named
-
-
-def _at_own_energy(limit: Limit) -> Results:
-    context: Results = limit.context
-    summary = next((s for s in context.waveforms if s.name == limit.waveform), context.waveforms[0])
-    if limit.in_distance or _are_equal(limit.energy, energy_of(context, summary)):
-        return context
-    return context.at_energy(limit.energy)
-
-
-def _absent(like: Limit, test: str) -> Limit:
-    shared = ("waveform", "frequency", "solver", "kind", "confidence", "energy", "cosmology")
-    return Limit(
-        test=test,
-        status="not-given",
-        reason="no limit of this waveform and test was given",
-        **{name: getattr(like, name) for name in shared},
-    )
-
-
-def _shared_settings(limits: list[Limit], contexts: list[Results], tests: list[str]) -> Settings:
-    """One caption serves the whole table, so the limits must agree on what it says."""
-    primaries = {context.settings.primary for context in contexts}
-    shared: dict[str, Any] = {
-        "tests": tests,
-        "primary": by_priority([test for test in tests if test in primaries] or tests)[0],
-        "slides": max(filter(None, (one.settings.slides for one in contexts)), default=None),
-    }
-    for key in (field.name for field in fields(Settings) if field.name not in shared):
-        values = [
-            getattr(context.settings, key)
-            for limit, context in zip(limits, contexts, strict=True)
-            if (key not in OPTIONS or has_option(limit.test, key))
-            and not (key in ("energy", "emission") and limit.in_distance)
-        ]
-        if (other := _first_unlike(values)) and key != "emission":
-            raise InputError(
-                f"these limits differ in `{key}` ({values[0]} and {other[0]}), so they cannot "
-                "share a caption; set runs side by side as a list of lists"
-            )
-        if values:
-            shared[key] = "mixed" if other else values[0]
-    return replace(contexts[0].settings, **shared)
-
-
-def _first_unlike(values: list[Any]) -> list[Any]:
-    first, *rest = values or [None]
-    return [value for value in rest if not _are_equal(first, value)][:1]
-
-
-def _are_equal(one: Any, other: Any) -> bool:
-    if isinstance(one, u.Quantity) and isinstance(other, u.Quantity):
-        return bool(u.isclose(one, other, rtol=1e-9))
-    return (one is None) == (other is None) and bool(one == other)
-
-
 Run: TypeAlias = Results | str | os.PathLike[str] | Limits
 
 
 def as_results(run: Run) -> Results:
+    """Take results as they are, load them from a path, or make them of limits."""
     if isinstance(run, Results):
         return run
     if isinstance(run, str | os.PathLike):
         return load(run)
-    if are_limits(run):
-        return results_of(run)
+    if _are_limits(run):
+        return _results_of(run)
     raise InputError(
         "expected the Results of a run, the folder that they were saved in, or one or more Limits; "
         f"but got a {type(run).__name__}"
@@ -192,54 +55,305 @@ def as_results(run: Run) -> Results:
 
 
 def as_runs(runs: Run | Sequence[Run]) -> list[Results]:
-    """A list of Limits is one run. Any other list holds several."""
-    if (
-        are_limits(runs)
-        or isinstance(runs, Results | str | os.PathLike)
-        or not hasattr(runs, "__iter__")
-    ):
+    """Give the results of one run or of several. A list of Limits is one run."""
+    is_one_run = _are_limits(runs) or isinstance(runs, Results | str | os.PathLike)
+    if is_one_run or not hasattr(runs, "__iter__"):
         return [as_results(cast(Run, runs))]
-    listed: list[Any] = list(runs)
-    return [as_results(listed)] if are_limits(listed) else [as_results(run) for run in listed]
+    listed: list[Any] = list(cast(Any, runs))
+    if _are_limits(listed):
+        return [as_results(listed)]
+    return [as_results(run) for run in listed]
 
 
-def _joined_response(named: list[tuple[str, Limit]]) -> Response | str:
-    """One response from those of the limits, or the reason that there is none."""
-    pieces = []
-    for name, limit in named:
-        response = limit.context.response
-        if response is not None and limit.test in response.tests:
-            found = [one for one in response.waveforms if one.name in (limit.waveform, "")]
-            # The limit may have been moved to another energy since.
-            masses = None if limit.energy is None else in_solar_masses(limit.energy)
-            is_usual = masses is None or math.isclose(masses, response.defaults.energy_msun)
-            changes = {"name": name, "energy_msun": None if is_usual else masses}
-            pieces.append((response, found[0].model_copy(update=changes)))
+def _are_limits(value: object) -> bool:
+    """Say whether this has one of the forms of `Limits`."""
+    if isinstance(value, list | tuple):
+        return bool(value) and all(isinstance(item, Limit) for item in value)
+    return isinstance(value, Limit | Mapping)
+
+
+class _Entry(NamedTuple):
+    """A limit, the name of its row, and the results that it came with, at its own energy."""
+
+    name: str
+    limit: Limit
+    context: Results
+
+
+def _results_of(limits: Limits) -> Results:
+    """Make one run's results of separate limits, with a row for each waveform."""
+    entries = [_Entry(name, limit, _context_at_energy(limit)) for name, limit in _named(limits)]
+    contexts = [entry.context for entry in entries]
+    tests = list(dict.fromkeys(entry.limit.test for entry in entries))
+    all_limits = _every_cell(entries, tests)
+    settings = _shared_settings(entries, tests)
+    test_results = _test_results(contexts, settings)
+    verdict = verdict_of(test_results, settings.fap_threshold)
+    no_response_reason = None
+    try:
+        response = with_verdict(_joined_response(entries), settings.primary, verdict)
+        check_bounds(response)
+    except NoResponseError as error:
+        response = None
+        no_response_reason = error.reason
+    doubts = []
+    simulated = []
+    threshold_ifars = {}
+    for context in contexts:
+        doubts += [doubt for doubt in context.doubts if doubt.test in (None, *tests)]
+        simulated += context.simulated
+        threshold_ifars.update(context.threshold_ifars)
+    return replace(
+        contexts[0],
+        settings=settings,
+        simulated=list(dict.fromkeys(simulated)),
+        limits=all_limits,
+        waveforms=_summaries(entries),
+        parts=[_with_all_thresholds(part, contexts) for part in contexts[0].parts],
+        response=response,
+        no_response_reason=no_response_reason,
+        threshold_ifars=threshold_ifars,
+        tests=test_results,
+        verdict=verdict,
+        doubts=(*dict.fromkeys(doubts), *doubts_of(all_limits)),
+    )
+
+
+def _named(limits: Limits) -> list[tuple[str, Limit]]:
+    """List the limits, each with the name of its row."""
+    groups = limits.items() if isinstance(limits, Mapping) else [(None, limits)]
+    named = []
+    for key, group in groups:
+        members = group if isinstance(group, list | tuple) else [group]
+        for limit in members:
+            if not isinstance(limit, Limit) or limit.context is None:
+                raise InputError(f"expected a Limit from upper_limit or a run, not {limit!r:.60}")
+            named.append((_row_name(key, limit), limit))
+    if not named:
+        raise InputError("there are no limits to report")
+    return named
+
+
+def _row_name(key: str | None, limit: Limit) -> str:
+    """Name a limit's row by its key in a dictionary, or else by its waveform or its frequency."""
+    if key:
+        return str(key)
+    if limit.waveform:
+        return str(limit.waveform)
+    if limit.in_distance:
+        return "sources"
+    return f"{limit.frequency:.6g}"
+
+
+def _summary_of(limit: Limit, context: Results) -> WaveformSummary:
+    """Find the summary of a limit's waveform. One from arrays has a single, nameless summary."""
+    for summary in context.waveforms:
+        if summary.name == limit.waveform:
+            return summary
+    return context.waveforms[0]
+
+
+def _context_at_energy(limit: Limit) -> Results:
+    """Give the results that a limit came with, rescaled if it has moved to another energy."""
+    context: Results = limit.context
+    if limit.in_distance:
+        return context
+    first_energy = energy_of(context, _summary_of(limit, context))
+    if _are_equal(limit.energy, first_energy):
+        return context
+    return context.at_energy(limit.energy)
+
+
+def _every_cell(entries: list[_Entry], tests: list[str]) -> list[Limit]:
+    """List a limit for each waveform and test, with a placeholder for any that was not given."""
+    rows: dict[str, dict[str, Limit]] = {}
+    for name, limit, _ in entries:
+        row = rows.setdefault(name, {})
+        if limit.test in row:
+            raise InputError(
+                f"two limits are both for {name!r} and the test {limit.test!r}; name each "
+                "waveform with `waveform=`, or set runs side by side as a list of lists"
+            )
+        row[limit.test] = replace(limit, waveform=name)
+    limits = []
+    for row in rows.values():
+        first = next(iter(row.values()))
+        for test in tests:
+            limits.append(row[test] if test in row else _absent(first, test))
+    return limits
+
+
+def _absent(like: Limit, test: str) -> Limit:
+    """Make the placeholder of a test that has no limit, in the row of another limit."""
+    return Limit(
+        test=test,
+        status="not-given",
+        reason="no limit of this waveform and test was given",
+        waveform=like.waveform,
+        frequency=like.frequency,
+        solver=like.solver,
+        kind=like.kind,
+        confidence=like.confidence,
+        energy=like.energy,
+        cosmology=like.cosmology,
+    )
+
+
+def _summaries(entries: list[_Entry]) -> list[WaveformSummary]:
+    """Give each row's summary, under the row's name and with the curves of all its tests."""
+    summaries: dict[str, WaveformSummary] = {}
+    for name, limit, context in entries:
+        summary = _summary_of(limit, context)
+        if summary.name != limit.waveform or summary.name != name:
+            summary = replace(summary, **named_as(name, parsed(name)))
+        summaries[name] = _with_curves_of(summaries.get(name, summary), summary)
+    return list(summaries.values())
+
+
+def _with_curves_of(summary: WaveformSummary, other: WaveformSummary) -> WaveformSummary:
+    """Add the exclusion curves of the same waveform by other tests, if their amplitudes agree."""
+    if not other.exclusion:
+        return summary
+    curves = summary.exclusion or other.exclusion
+    if other.exclusion["hrss"] != curves["hrss"]:
+        return summary
+    injections = dict(summary.exclusion_injections or {})
+    injections.update(other.exclusion_injections or {})
+    return replace(summary, exclusion=curves | other.exclusion, exclusion_injections=injections)
+
+
+def _with_all_thresholds(part: PartSummary, contexts: list[Results]) -> PartSummary:
+    """Gather the part's thresholds by every test."""
+    thresholds = {}
+    for context in contexts:
+        for twin in context.parts:
+            if twin.period == part.period and twin.name == part.name:
+                thresholds.update(twin.thresholds)
+    return replace(part, thresholds=thresholds)
+
+
+def _test_results(contexts: list[Results], settings: Settings) -> list[TestResult]:
+    """Gather each test's significance of the zero-lag. Only one of them stays the primary."""
+    by_test = {}
+    for context in contexts:
+        for result in context.tests:
+            by_test[result.test] = replace(result, is_primary=result.test == settings.primary)
+    return [by_test[test] for test in settings.tests if test in by_test]
+
+
+def _shared_settings(entries: list[_Entry], tests: list[str]) -> Settings:
+    """Find the settings for the one caption of a table, and refuse limits that differ in them."""
+    all_settings = [entry.context.settings for entry in entries]
+    primaries = {settings.primary for settings in all_settings}
+    candidates = [test for test in tests if test in primaries]
+    slide_counts = [settings.slides for settings in all_settings if settings.slides]
+    shared: dict[str, Any] = {
+        "tests": tests,
+        "primary": by_priority(candidates or tests)[0],
+        "slides": max(slide_counts, default=None),
+    }
+    keys = [field.name for field in fields(Settings) if field.name not in shared]
+    for key in keys:
+        bound_by_it = [entry for entry in entries if _depends_on(entry.limit, key)]
+        values = [getattr(entry.context.settings, key) for entry in bound_by_it]
+        if values:
+            shared[key] = _shared_value(key, values)
+    return replace(all_settings[0], **shared)
+
+
+def _depends_on(limit: Limit, setting: str) -> bool:
+    """Say whether a field of `Settings` bears on a limit."""
+    if setting in TEST_OPTIONS:
+        return has_option(limit.test, setting)
+    if setting in ("energy", "emission"):
+        return not limit.in_distance
+    return True
+
+
+def _shared_value(key: str, values: list[Any]) -> Any:
+    """Give the value that several limits have for one setting. Only their emission may differ."""
+    first, *others = values
+    for other in others:
+        if _are_equal(first, other):
+            continue
+        if key == "emission":
+            return "mixed"
+        raise InputError(
+            f"these limits differ in `{key}` ({first} and {other}), so they cannot "
+            "share a caption; set runs side by side as a list of lists"
+        )
+    return first
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    """Compare two settings, allowing quantities their rounding errors."""
+    if first is None or second is None:
+        return first is second
+    if isinstance(first, u.Quantity) and isinstance(second, u.Quantity):
+        return bool(u.isclose(first, second, rtol=1e-9))
+    return bool(first == second)
+
+
+def _joined_response(entries: list[_Entry]) -> Response:
+    """Make one response from those of the limits, or raise a `NoResponseError`."""
+    responses = []
     waveforms: dict[str, WaveformResponse] = {}
     detections: dict[str, Detection] = {}
-    for response, waveform in pieces:
-        if any(
-            detections.setdefault(key, one).model_dump() != one.model_dump()
-            for key, one in response.detections.items()
-        ):
-            return "the limits are not of one search"
-        earlier = waveforms.get(waveform.name, waveform).periods
-        periods = [
-            one.model_copy(
-                update={
-                    key: getattr(one, key) | getattr(other, key)
-                    for key in ("exposure", "efficiency")
-                }
-            )
-            for one, other in zip(earlier, waveform.periods, strict=False)
-        ]
-        waveforms[waveform.name] = waveform.model_copy(update={"periods": periods})
-    if not pieces:
-        reasons = (limit.context.no_response_reason for _, limit in named)
-        return next(filter(None, reasons), "none of these limits came with one")
-    joined: dict[str, Any] = {"waveforms": list(waveforms.values()), "detections": detections}
-    for key in ("tests", "doubts"):
-        joined[key] = list(
-            dict.fromkeys(x for response, _ in pieces for x in getattr(response, key))
-        )
-    return pieces[0][0].model_copy(update=joined)
+    tests = []
+    doubts = []
+    for name, limit, _ in entries:
+        response = limit.context.response
+        if response is None or limit.test not in response.tests:
+            continue
+        for key, detection in response.detections.items():
+            earlier = detections.setdefault(key, detection)
+            if earlier.model_dump() != detection.model_dump():
+                raise NoResponseError("the limits are not of one search")
+        waveform = _waveform_response(response, limit, name)
+        waveforms[name] = _with_tables_of(waveforms.get(name, waveform), waveform)
+        responses.append(response)
+        tests += response.tests
+        doubts += response.doubts
+    if not responses:
+        raise NoResponseError(_why_no_response(entries))
+    joined = {
+        "waveforms": list(waveforms.values()),
+        "detections": detections,
+        "tests": list(dict.fromkeys(tests)),
+        "doubts": list(dict.fromkeys(doubts)),
+    }
+    return cast(Response, responses[0].model_copy(update=joined))
+
+
+def _why_no_response(entries: list[_Entry]) -> str:
+    """Give the first reason that any of the limits has for lacking a response."""
+    for entry in entries:
+        reason: str | None = entry.limit.context.no_response_reason
+        if reason:
+            return reason
+    return "none of these limits came with one"
+
+
+def _waveform_response(response: Response, limit: Limit, name: str) -> WaveformResponse:
+    """Pick out a limit's waveform, under its row's name and at the energy that it has now."""
+    # A limit from arrays has a nameless waveform.
+    names = (limit.waveform, "")
+    waveform = next(waveform for waveform in response.waveforms if waveform.name in names)
+    energy_msun = None
+    if limit.energy is not None:
+        masses = in_solar_masses(limit.energy)
+        if not math.isclose(masses, response.defaults.energy_msun):
+            energy_msun = masses
+    return waveform.model_copy(update={"name": name, "energy_msun": energy_msun})
+
+
+def _with_tables_of(earlier: WaveformResponse, later: WaveformResponse) -> WaveformResponse:
+    """Gather the tables that two tests have of one waveform."""
+    periods = []
+    for period, twin in zip(earlier.periods, later.periods, strict=False):
+        tables = {
+            "exposure": period.exposure | twin.exposure,
+            "efficiency": period.efficiency | twin.efficiency,
+        }
+        periods.append(period.model_copy(update=tables))
+    return later.model_copy(update={"periods": periods})

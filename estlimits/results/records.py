@@ -42,6 +42,9 @@ from estlimits.significance.protocols import Significance
 if TYPE_CHECKING:
     from astropy.table import QTable
 
+# The fields of `Settings` that are options of the built-in tests.
+TEST_OPTIONS = ("k", "prior", "pivot", "slope", "ceiling")
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Settings:
@@ -83,6 +86,7 @@ class Settings:
 
     @property
     def what(self) -> str:
+        """The kind of result in words, for a heading."""
         return "intervals" if self.kind == "interval" else "upper limits"
 
     @property
@@ -114,6 +118,7 @@ class PartSummary:
 
     @property
     def is_by_rate(self) -> bool:
+        """Whether false-alarm rates rank its events, in place of a background."""
         return self.background_livetime is None
 
 
@@ -147,6 +152,7 @@ class WaveformSummary:
 
     @property
     def in_distance(self) -> bool:
+        """Whether the injections were drawn in distance, so that no energy was assumed."""
         return self.frequency is None
 
 
@@ -301,13 +307,14 @@ class Results:
         names = [summary.name for summary in self.waveforms]
         derive_warnings(self, lambda doubts: merged(doubts, names))
         if self.limits:
+            # Each limit keeps the rest of the results, so that it can be reported by itself.
             context = dataclasses.replace(self, limits=[], doubts=self._own_doubts)
             limits = [dataclasses.replace(limit, context=context) for limit in self.limits]
             object.__setattr__(self, "limits", limits)
 
     @property
     def _own_doubts(self) -> tuple[Doubt, ...]:
-        """Those that do not come from a limit."""
+        """The doubts that do not come from a limit."""
         about_limits = set(doubts_of(self.limits))
         return tuple(doubt for doubt in self.doubts if doubt not in about_limits)
 
@@ -315,25 +322,18 @@ class Results:
         return f"<Results {self.title!r}: {len(self.limits)} limits, {len(self.warnings)} warnings>"
 
     def __str__(self) -> str:
-        heading, header, rows, doubts = self._summary()
-        return "\n".join([one_line(heading), *text_table(header, rows), *fact_lines(doubts)])
+        table = text_table(["waveform", *self.settings.tests], self._rows())
+        doubts = fact_lines(as_facts(merged_doubts(self)))
+        return "\n".join([one_line(self._heading()), *table, *doubts])
 
     def _repr_html_(self) -> str:
-        heading, header, rows, doubts = self._summary()
-        tables = html_table(header, rows) + html_table((), doubts)
-        return f"<p><b>{html.escape(heading)}</b></p>{tables}"
+        table = html_table(["waveform", *self.settings.tests], self._rows())
+        doubts = html_table((), as_facts(merged_doubts(self)))
+        return f"<p><b>{html.escape(self._heading())}</b></p>{table}{doubts}"
 
-    def _summary(self) -> tuple[str, list[str], list[list[str]], list[tuple[str, str]]]:
-        def cell(limit: Limit) -> str:
-            rate = limit.rate_density
-            upper = limit.status if rate is None else rounded_up(rate.to_value(RATE_DENSITY))
-            return (
-                upper
-                if limit.lower is None
-                else f"{rounded_down(limit.lower.to_value(RATE_DENSITY))} to {upper}"
-            )
-
-        settings, cells = self.settings, {(x.waveform, x.test): cell(x) for x in self.limits}
+    def _heading(self) -> str:
+        """Say what the printed limits are."""
+        settings = self.settings
         heading = f"{settings.what.capitalize()} at {100 * settings.confidence:g}% confidence"
         heading += f", in {RATE_DENSITY_NAME}"
         if settings.closed_box:
@@ -342,10 +342,16 @@ class Results:
             heading += f", for E_GW = {in_solar_masses(settings.energy):.4g} Msun c^2"
         if any(summary.energy is not None for summary in self.waveforms):
             heading += " or the waveform's own"
-        names = [summary.name for summary in self.waveforms]
-        rows = [[name, *(cells[name, test] for test in settings.tests)] for name in names]
-        doubts = as_facts(merged_doubts(self))
-        return heading, ["waveform", *settings.tests], rows, doubts
+        return heading
+
+    def _rows(self) -> list[list[str]]:
+        """Give each waveform's name and its printed limits, test by test."""
+        cells = {(limit.waveform, limit.test): _cell(limit) for limit in self.limits}
+        rows = []
+        for summary in self.waveforms:
+            by_test = [cells[summary.name, test] for test in self.settings.tests]
+            rows.append([summary.name, *by_test])
+        return rows
 
     def to_table(self) -> "QTable":
         """Give the limits as an astropy table, with a row for each.
@@ -388,7 +394,7 @@ class Results:
         'ok'
         """
         for limit in self.limits:
-            if (limit.waveform, limit.test) == (waveform, test):
+            if limit.waveform == waveform and limit.test == test:
                 return limit
         if test not in self.settings.tests:
             raise InputError(
@@ -420,30 +426,44 @@ class Results:
         >>> print(f"{el.run(config).at_energy('1e47 erg').settings.energy:.0e}")
         1e+40 J
         """
-        new = as_energy(energy)
+        new_energy = as_energy(energy)
         if self.settings.energy is None:
             raise InputError(
                 "these limits come from campaigns in distance, and do not depend on E_GW"
             )
-        limits = [limit if limit.in_distance else limit.at_energy(new) for limit in self.limits]
-        waveforms = [
-            summary
-            if summary.in_distance or summary.sensitivity is None
-            else dataclasses.replace(
-                summary,
-                energy=None,
-                sensitivity=summary.sensitivity._at_energy(energy_of(self, summary), new),
-            )
-            for summary in self.waveforms
+        limits = [
+            limit if limit.in_distance else limit.at_energy(new_energy) for limit in self.limits
         ]
+        response = self.response
+        if response is not None:
+            response = response._at_energy(in_solar_masses(new_energy))
         return dataclasses.replace(
             self,
-            settings=dataclasses.replace(self.settings, energy=new),
+            settings=dataclasses.replace(self.settings, energy=new_energy),
             limits=limits,
-            waveforms=waveforms,
-            response=self.response and self.response._at_energy(in_solar_masses(new)),
+            waveforms=[self._summary_at(summary, new_energy) for summary in self.waveforms],
+            response=response,
             doubts=(*self._own_doubts, *doubts_of(limits)),
         )
+
+    def _summary_at(self, summary: WaveformSummary, energy: Energy) -> WaveformSummary:
+        """Rescale one waveform's sensitivity to the energy that all will now share."""
+        if summary.in_distance or summary.sensitivity is None:
+            return summary
+        sensitivity = summary.sensitivity._at_energy(energy_of(self, summary), energy)
+        return dataclasses.replace(summary, energy=None, sensitivity=sensitivity)
+
+
+def _cell(limit: Limit) -> str:
+    """Print a limit or an interval, rounded outwards. Without a limit, its status stands."""
+    if limit.rate_density is None:
+        upper = limit.status
+    else:
+        upper = rounded_up(limit.rate_density.to_value(RATE_DENSITY))
+    if limit.lower is None:
+        return upper
+    lower = rounded_down(limit.lower.to_value(RATE_DENSITY))
+    return f"{lower} to {upper}"
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -472,13 +492,13 @@ class ZeroLagResults(Summarised):
 
     def _summary(self) -> tuple[str, list[tuple[str, object]]]:
         is_detection = self.verdict is not None and self.verdict.is_detection
-        faps = [
-            (one.test, f"FAP {one.fap:.3g}" + ("" if one.is_primary else ", a comparison"))
-            for one in self.tests
-        ]
-        doubts = as_facts(merged_doubts(self))
-        verdict = "a detection" if is_detection else "no detection"
-        return f"The zero-lag is {verdict}, at a FAP of {self.fap_threshold:.3g}", [*faps, *doubts]
+        outcome = "a detection" if is_detection else "no detection"
+        facts: list[tuple[str, object]] = []
+        for result in self.tests:
+            role = "" if result.is_primary else ", a comparison"
+            facts.append((result.test, f"FAP {result.fap:.3g}{role}"))
+        facts += as_facts(merged_doubts(self))
+        return f"The zero-lag is {outcome}, at a FAP of {self.fap_threshold:.3g}", facts
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -517,36 +537,41 @@ class Recast:
 
     @classmethod
     def of(cls, results: Results) -> "Recast":
-        """The part of a run's results that is about its populations."""
-        keys = ("kind", "confidence", "systematics", "calibration_error")
-        of_limits = set(doubts_of(results.limits))
+        """Take the part of a run's results that is about its populations."""
+        settings = results.settings
+        of_uniform_sources = {
+            doubt for doubt in doubts_of(results.limits) if doubt.code in OF_THE_RUNS_SOURCES
+        }
         return cls(
             title=results.title,
             simulated=results.simulated,
-            doubts=tuple(
-                d for d in results.doubts if d not in of_limits or d.code not in OF_THE_RUNS_SOURCES
-            ),
+            doubts=tuple(doubt for doubt in results.doubts if doubt not in of_uniform_sources),
+            kind=settings.kind,
+            confidence=settings.confidence,
+            systematics=settings.systematics,
+            calibration_error=settings.calibration_error,
             populations=results.populations,
             verdict=results.verdict,
-            **{key: getattr(results.settings, key) for key in keys},
         )
 
 
 def energy_of(results: Results, summary: WaveformSummary) -> Any:
-    """The E_GW of a waveform's sources; None for a campaign in distance."""
+    """Give the E_GW of a waveform's sources, or None for a campaign in distance."""
     if summary.in_distance:
         return None
     return results.settings.energy if summary.energy is None else summary.energy
 
 
 def only_waveforms(results: Results, names: Collection[str]) -> Results:
-    """The results of some waveforms."""
+    """Narrow the results to some waveforms, with the doubts and settings that hold for those."""
     limits = [limit for limit in results.limits if limit.waveform in names]
     doubts = [doubt for doubt in results._own_doubts if doubt.waveform in (None, *names)]
     waveforms = [summary for summary in results.waveforms if summary.name in names]
     emissions = {summary.emission for summary in waveforms if not summary.in_distance}
-    settings = results.settings if emissions else dataclasses.replace(results.settings, energy=None)
-    if len(emissions) == 1:
+    settings = results.settings
+    if not emissions:
+        settings = dataclasses.replace(settings, energy=None)
+    elif len(emissions) == 1:
         settings = dataclasses.replace(settings, emission=str(emissions.pop()))
     return dataclasses.replace(
         results,
@@ -558,47 +583,51 @@ def only_waveforms(results: Results, names: Collection[str]) -> Results:
 
 
 def period_names(parts: Iterable[PartSummary]) -> list[str]:
-    """In the order of `Limit.period_limits`."""
+    """List the names of the parts' periods, in the order of `Limit.period_limits`."""
     return list(dict.fromkeys(part.period for part in parts if part.period))
 
 
 def is_by_rate(parts: list[PartSummary]) -> bool:
-    """Whether false-alarm rates rank every event, so that there is no background at all."""
+    """Say whether false-alarm rates rank every event, so that there is no background at all."""
     return bool(parts) and all(part.is_by_rate for part in parts)
 
 
 def is_on_common_scale(parts: list[PartSummary]) -> bool:
-    """Whether statistics are weighted inverse false-alarm rates, and not one background's."""
+    """Say whether statistics are weighted inverse false-alarm rates, and not one background's."""
     return len(parts) > 1 or is_by_rate(parts)
 
 
 def doubts_of(limits: list[Limit]) -> list[Doubt]:
-    """Each limit's doubts, with its waveform and test. That there is no limit is a doubt too.
+    """List each limit's doubts, with its waveform and test. That there is no limit is a doubt too.
 
     The doubt on Euclidean space stands once, for the limit that it moves most.
     """
+    if not limits:
+        return []
     doubts = []
     for limit in limits:
-        kept = [d for d in limit.doubts if d.code != "euclidean" or limit.euclidean_reach is None]
+        kept = list(limit.doubts)
+        if limit.euclidean_reach is not None:
+            kept = [doubt for doubt in kept if doubt.code != "euclidean"]
         if limit.status != "ok":
             kept.insert(0, Doubt("no-limit", f"no limit ({limit.status}): {limit.reason}"))
-        doubts += [dataclasses.replace(d, waveform=limit.waveform, test=limit.test) for d in kept]
-    if not limits:
-        return doubts
+        for doubt in kept:
+            doubts.append(dataclasses.replace(doubt, waveform=limit.waveform, test=limit.test))
     worst = max(limits, key=lambda limit: limit._euclidean_excess)
     whose = f"the most affected limit, that of {worst.waveform} ({worst.test}),"
     return doubts + check_euclidean(worst._euclidean_excess, whose)
 
 
 def merged_doubts(results: Results | ZeroLagResults | Recast) -> list[Doubt]:
-    """The doubts as a person reads them. `warnings` holds these messages."""
+    """List a result's doubts as a person reads them. Its `warnings` hold these messages."""
     waveforms = results.waveforms if isinstance(results, Results) else []
     return merged(results.doubts, [summary.name for summary in waveforms])
 
 
-def merged(doubts: Iterable[Doubt], waveforms: list[str]) -> list[Doubt]:
-    """Each different message once, after the names of the waveforms and tests that carry it."""
+def merged(doubts: Iterable[Doubt], all_waveforms: list[str]) -> list[Doubt]:
+    """Give each different message once, after the names of the waveforms and tests that have it."""
     general = []
+    # For each doubt on a limit: the waveforms that have it, by test.
     carriers: dict[Doubt, dict[str, list[str]]] = {}
     for doubt in doubts:
         if doubt.test is None:
@@ -607,10 +636,13 @@ def merged(doubts: Iterable[Doubt], waveforms: list[str]) -> list[Doubt]:
             general.append(doubt._about(doubt.test))
         else:
             shared = dataclasses.replace(doubt, waveform=None, test=None)
-            carriers.setdefault(shared, {}).setdefault(doubt.test, []).append(doubt.waveform)
-    return _said_once(general) + [
-        doubt._about(_who(by_test, waveforms)) for doubt, by_test in carriers.items()
+            waveforms_by_test = carriers.setdefault(shared, {})
+            waveforms_by_test.setdefault(doubt.test, []).append(doubt.waveform)
+    on_limits = [
+        doubt._about(_carriers_in_words(waveforms_by_test, all_waveforms))
+        for doubt, waveforms_by_test in carriers.items()
     ]
+    return _said_once(general) + on_limits
 
 
 def _said_once(doubts: list[Doubt]) -> list[Doubt]:
@@ -648,9 +680,13 @@ def _joined(group: list[Doubt]) -> Doubt:
     return joined._at(", ".join(places))
 
 
-def _who(waveforms_by_test: dict[str, list[str]], everything: list[str]) -> str:
+def _carriers_in_words(waveforms_by_test: dict[str, list[str]], all_waveforms: list[str]) -> str:
+    """Name the limits that share a doubt, as in "every waveform (let, est); SG153Q9 (tail)"."""
     tests_of: dict[str, list[str]] = {}
     for test, names in waveforms_by_test.items():
-        who = "every waveform" if names == everything and len(names) > 1 else ", ".join(names)
-        tests_of.setdefault(who, []).append(test)
-    return "; ".join(f"{who} ({', '.join(tests)})" for who, tests in tests_of.items())
+        if names == all_waveforms and len(names) > 1:
+            waveforms = "every waveform"
+        else:
+            waveforms = ", ".join(names)
+        tests_of.setdefault(waveforms, []).append(test)
+    return "; ".join(f"{waveforms} ({', '.join(tests)})" for waveforms, tests in tests_of.items())

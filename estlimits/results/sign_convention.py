@@ -6,26 +6,30 @@ from typing import Any, TypeVar
 from estlimits.results.records import Results, TestResult, WaveformSummary
 from estlimits.significance.protocols import Significance
 
-Result = TypeVar("Result", bound=Significance)
+_Round = TypeVar("_Round", bound=Significance)
 
 
 def with_users_sign(results: Results) -> Results:
+    """Negate the statistics in a run's limits, sensitivities, tests and curves."""
     curves = results.curves
+    if curves is not None:
+        curves = replace(curves, statistic=_minus(curves.statistic), zerolag=_minus(curves.zerolag))
     return replace(
         results,
         limits=[replace(limit, thresholds=_minus(limit.thresholds)) for limit in results.limits],
         waveforms=[_negated_summary(summary) for summary in results.waveforms],
         tests=[with_users_sign_in_test(test) for test in results.tests],
-        curves=curves
-        and replace(curves, statistic=_minus(curves.statistic), zerolag=_minus(curves.zerolag)),
+        curves=curves,
     )
 
 
 def with_users_sign_in_test(test: TestResult) -> TestResult:
-    return replace(_negated_round(test), rounds=tuple(map(_negated_round, test.rounds)))
+    """Negate the statistics in a test's result and in its later rounds."""
+    rounds = tuple(_negated_round(later) for later in test.rounds)
+    return replace(_negated_round(test), rounds=rounds)
 
 
-def _negated_round(result: Result) -> Result:
+def _negated_round(result: _Round) -> _Round:
     return replace(result, thresholds=_minus(result.thresholds), events=_minus(result.events))
 
 
@@ -37,4 +41,7 @@ def _negated_summary(summary: WaveformSummary) -> WaveformSummary:
 
 
 def _minus(values: tuple[float | None, ...] | None) -> Any:
-    return values and tuple(None if value is None else -value for value in values)
+    """Negate each value. None stays None, for the whole or for one of them."""
+    if values is None:
+        return None
+    return tuple(None if value is None else -value for value in values)

@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import io
+import itertools
 import json
 import os
 import re
@@ -33,7 +34,8 @@ from estlimits.significance.registry import by_priority
 from estlimits.studies import Study
 
 FORMAT_VERSION = 4
-JSON_NAME, HDF5_NAME = "limits.json", "results.h5"
+JSON_NAME = "limits.json"
+HDF5_NAME = "results.h5"
 _TEXT_COLUMNS = ("waveform", "test", "status", "solver")
 _RATE_COLUMNS = ("rate_density", "solver_error", "exact", "injection_error", "background_error")
 # Formats 1 to 3 hold these facts only as text.
@@ -48,20 +50,19 @@ _OLD_DESCRIPTION = re.compile(
 
 
 def to_json(results: Results | ZeroLagResults | Recast | Study) -> str:
+    """Write any result as JSON. A run's curves and traces are left to its HDF5 file."""
     plain = to_plain(results)
     if isinstance(results, Results):
         del plain["curves"]
         for limit in plain["limits"]:
             del limit["trace"]
             limit["unit"] = RATE_DENSITY_NAME
-    return (
-        json.dumps({"format_version": FORMAT_VERSION, **strict(plain)}, indent=1, allow_nan=False)
-        + "\n"
-    )
+    versioned = {"format_version": FORMAT_VERSION, **strict(plain)}
+    return json.dumps(versioned, indent=1, allow_nan=False) + "\n"
 
 
 def to_hdf5(results: Results) -> bytes:
-    """Groups are numbered by their limit's row: a waveform's name could steer a path."""
+    """Write a run as HDF5: its JSON, its response, its limits as columns, its traces and curves."""
     text = to_json(results)
     limits = json.loads(text)["limits"]
     content = io.BytesIO()
@@ -78,17 +79,19 @@ def to_hdf5(results: Results) -> bytes:
         for name in _TEXT_COLUMNS:
             cells = [limit[name].replace("\0", " ") for limit in limits]
             file.create_dataset(f"limits/{name}", data=cells, dtype=h5py.string_dtype())
-        for name in ("frequency", *_RATE_COLUMNS, "trials"):
-            file[f"limits/{name}"] = np.array(
-                [limit[name] for limit in limits], int if name == "trials" else float
-            )
+        for name in ("frequency", *_RATE_COLUMNS):
+            file[f"limits/{name}"] = np.array([limit[name] for limit in limits], float)
+        file["limits/trials"] = np.array([limit["trials"] for limit in limits], int)
+        # Groups are numbered by their limit's row: a waveform's name could steer a path.
         traces = file.create_group("traces")
         for row, limit in enumerate(results.limits):
-            for name, values in (to_plain(limit.trace) if limit.trace else {}).items():
-                traces[f"{row}/{name}"] = values
-        for name, values in (vars(results.curves) if results.curves else {}).items():
-            if values is not None:
-                file[f"curves/{name}"] = np.array(values, float)
+            if limit.trace is not None:
+                for name, values in to_plain(limit.trace).items():
+                    traces[f"{row}/{name}"] = values
+        if results.curves is not None:
+            for name, values in vars(results.curves).items():
+                if values is not None:
+                    file[f"curves/{name}"] = np.array(values, float)
     return content.getvalue()
 
 
@@ -122,21 +125,19 @@ def load(path: str | os.PathLike[str]) -> Results:
     'ok'
     """
     path = as_path(path)
-    if is_folder := path.is_dir():
-        only_hdf5 = (path / HDF5_NAME).exists() and not (path / JSON_NAME).exists()
-        path /= HDF5_NAME if only_hdf5 else JSON_NAME
-        if not path.exists() and path.with_name("populations.json").exists():
-            raise InputError(
-                f"{path.parent}: this holds a recast and no run; see its populations.tex"
-            )
+    is_folder = path.is_dir()
+    if is_folder:
+        path = _results_file_in(path)
     require_file(path)
     if path.suffix == ".h5" or h5py.is_hdf5(path):
-        return _from_hdf5(path)[1]
+        _, results = _from_hdf5(path)
+        return results
     if path.suffix.lower() in (".csv", ".tex", ".toml", ".html"):
         raise InputError(f"{path}: give a run's output folder, or its {JSON_NAME}")
     with reading(path, "JSON"):
         plain = json.loads(path.read_bytes())
     results = _from_plain(plain, path)
+    # The HDF5 file beside it adds the traces, curves and response, if it is of the same run.
     twin_path = path.with_name(HDF5_NAME)
     try:
         twin_plain, twin = _from_hdf5(twin_path)
@@ -145,6 +146,17 @@ def load(path: str | os.PathLike[str]) -> Results:
             raise InputError(f"{error}; to read the limits without it, give {path}") from error
         return results
     return twin if twin_plain == plain else results
+
+
+def _results_file_in(folder: Path) -> Path:
+    """Choose a folder's `limits.json`, or its `results.h5` if it has only that."""
+    if (folder / JSON_NAME).exists():
+        return folder / JSON_NAME
+    if (folder / HDF5_NAME).exists():
+        return folder / HDF5_NAME
+    if (folder / "populations.json").exists():
+        raise InputError(f"{folder}: this holds a recast and no run; see its populations.tex")
+    return folder / JSON_NAME
 
 
 def load_response(path: str | os.PathLike[str]) -> Response:
@@ -179,7 +191,10 @@ def load_response(path: str | os.PathLike[str]) -> Response:
 
 
 def _has_response_file(folder: Path) -> bool:
-    """In a run's folder, a file of that name may be the user's own, and of another search."""
+    """Say whether a folder has a `response.json` of its own.
+
+    One that the folder's run did not write is the user's, and may be of another search.
+    """
     with reading(folder / RECORD_NAME, "JSON"):
         written = record_of(folder)
     if JSON_NAME in written and RESPONSE_NAME not in written:
@@ -188,6 +203,7 @@ def _has_response_file(folder: Path) -> bool:
 
 
 def response_of(results: Results, label: str = "these results") -> Response:
+    """Give a run's response, or raise an error that starts with `label` and says why not."""
     if results.response is not None:
         return cast(Response, results.response)
     if results.no_response_reason is not None:
@@ -199,6 +215,7 @@ def response_of(results: Results, label: str = "these results") -> Response:
 
 
 def load_study(path: str | os.PathLike[str]) -> Study:
+    """Read back a study from its JSON file."""
     path = as_path(path)
     if path.suffix.lower() != ".json":
         raise InputError(f"{path}: give a study's JSON file, such as choose-k.json")
@@ -211,6 +228,7 @@ def load_study(path: str | os.PathLike[str]) -> Study:
 
 
 def _validated(kind: type[Record], plain: dict[str, Any], path: Path) -> Record:
+    """Make a record of a file's JSON, or name the first fault in it."""
     if plain["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"{path}: its format version is {plain['format_version']!r}, and this release reads "
@@ -220,22 +238,25 @@ def _validated(kind: type[Record], plain: dict[str, Any], path: Path) -> Record:
         return from_plain(kind, _with_roles(plain))
     except ValidationError as failure:
         error = failure.errors()[0]
-        raise InputError(f"{path}: {'.'.join(map(str, error['loc']))}: {error['msg']}") from None
+        place = ".".join(map(str, error["loc"]))
+        raise InputError(f"{path}: {place}: {error['msg']}") from None
 
 
 def _from_plain(plain: Any, path: Path) -> Results:
+    """Make results of the JSON of any format, and bring an old one up to date."""
     if not isinstance(plain, dict) or "limits" not in plain or "format_version" not in plain:
         raise InputError(f"{path}: this does not hold the limits of an estlimits run")
     results = _validated(Results, plain | {"warnings": []}, path)
-    expected = {
-        (summary.name, test) for summary in results.waveforms for test in results.settings.tests
-    }
-    if not expected or expected != {(limit.waveform, limit.test) for limit in results.limits}:
+    waveforms = [summary.name for summary in results.waveforms]
+    expected = set(itertools.product(waveforms, results.settings.tests))
+    present = {(limit.waveform, limit.test) for limit in results.limits}
+    if not expected or expected != present:
         raise InputError(f"{path}: `limits` does not have one entry for each waveform and test")
     if plain["format_version"] < 3:
         results = _from_version_2(results)
     if plain["format_version"] == 1:
-        results = _from_version_1(results, list(_validated(Results, plain, path).warnings))
+        old_warnings = list(_validated(Results, plain, path).warnings)
+        results = _from_version_1(results, old_warnings)
     if "verdict" not in plain:
         results = _from_version_3(results)
     return results
@@ -299,7 +320,7 @@ def _with_words(limit: PopulationLimit) -> PopulationLimit:
 
 
 def _from_version_2(results: Results) -> Results:
-    """That version has only the formula's FAPs, and names no primary test."""
+    """Name the primary test, and mark each FAP as the formula's: format 2 has no other."""
     primary = by_priority(results.settings.tests)[0]
     return dataclasses.replace(
         results,
@@ -312,13 +333,16 @@ def _from_version_2(results: Results) -> Results:
 
 
 def _from_version_1(results: Results, warnings: list[str]) -> Results:
-    """That version has one emission pattern for the whole run, and warnings with no codes."""
+    """Give each waveform the run's emission, and make doubts of the bare warnings of format 1."""
     emission = results.settings.emission
     waveforms = [
         summary if summary.in_distance else dataclasses.replace(summary, emission=emission)
         for summary in results.waveforms
     ]
-    limits = [dataclasses.replace(x, doubts=tuple(map(_coded, x.doubts))) for x in results.limits]
+    limits = []
+    for limit in results.limits:
+        doubts = tuple(_with_code(doubt) for doubt in limit.doubts)
+        limits.append(dataclasses.replace(limit, doubts=doubts))
     return dataclasses.replace(
         results,
         waveforms=waveforms,
@@ -328,14 +352,15 @@ def _from_version_1(results: Results, warnings: list[str]) -> Results:
     )
 
 
-def _coded(doubt: Doubt) -> Doubt:
-    """This is the one warning that a change of energy must recognise."""
+def _with_code(doubt: Doubt) -> Doubt:
+    """Give a code to format 1's warning on Euclidean space, which a change of energy renews."""
     if "where the Euclidean volume" in doubt.message:
         return Doubt("euclidean", doubt.message, "tighter")
     return doubt
 
 
 def _from_hdf5(path: Path) -> tuple[Any, Results]:
+    """Read a `results.h5`. Return the JSON that it holds, and its whole results."""
     require_file(path)
     # From memory, so that it can be read on a disk that has no locks.
     with reading(path, "HDF5"), h5py.File(io.BytesIO(path.read_bytes())) as file:
@@ -343,8 +368,11 @@ def _from_hdf5(path: Path) -> tuple[Any, Results]:
         results = _from_plain(plain, path)
         limits = list(results.limits)
         for row, group in file["traces"].items():
-            rates = (group[name][()] * RATE_DENSITY for name in ("rate_density", "estimate"))
-            trace = Trace(tuple(group["trials"][()].tolist()), *rates)
+            trace = Trace(
+                trials=tuple(group["trials"][()].tolist()),
+                rate_density=group["rate_density"][()] * RATE_DENSITY,
+                estimate=group["estimate"][()] * RATE_DENSITY,
+            )
             limits[int(row)] = dataclasses.replace(limits[int(row)], trace=trace)
         arrays = {name: dataset[()].tolist() for name, dataset in file.get("curves", {}).items()}
         response = None
@@ -353,7 +381,8 @@ def _from_hdf5(path: Path) -> tuple[Any, Results]:
                 response = parse_response(file["response"][()], path)
         except TooLargeError as error:
             # The limits do not need it.
-            reason = str(error).removeprefix(f"{path}: ")
-            results = dataclasses.replace(results, no_response_reason=reason)
-    curves = from_plain(Curves, {"zerolag": None} | arrays) if arrays else None
+            results = dataclasses.replace(results, no_response_reason=error.reason)
+    curves = None
+    if arrays:
+        curves = from_plain(Curves, {"zerolag": None} | arrays)
     return plain, dataclasses.replace(results, limits=limits, curves=curves, response=response)

@@ -1,0 +1,136 @@
+"""What results keep of a search's events: the loudest of the zero-lag, and cumulative curves."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import astropy.units as u
+import numpy as np
+
+from estlimits._tools.arrays import Floats
+from estlimits.measurements import Part, Search
+from estlimits.measurements.background import LoudestOfBackground, cumulative_counts
+from estlimits.measurements.zerolag import KnownEvent
+from estlimits.results.records import Curves, LoudEvent
+
+_ZEROLAG_EVENTS_KEPT = 1000
+_EVENTS_LISTED = 10
+_LARGEST_BACKGROUND_DRAWN_WHOLE = 2_000_000
+
+
+def curves_of(search: Search, k: int) -> Curves:
+    """Gather what the figures of cumulative counts need, for a test that stacks `k` events."""
+    statistic: tuple[float, ...] = ()
+    counts: tuple[float, ...] = ()
+    if not search._is_merged:
+        statistic, counts = _background_curve(search, k)
+    if search.zerolag is None:
+        return Curves(statistic, counts, zerolag=None)
+    loudest = np.sort(search.zerolag.statistic)[::-1][:_ZEROLAG_EVENTS_KEPT]
+    unbounded = np.concatenate([_above_background(search, part) for part in search.parts])
+    is_kept = unbounded >= loudest.min(initial=np.inf)
+    unbounded = np.sort(unbounded[is_kept])[::-1]
+    return Curves(
+        statistic,
+        counts,
+        zerolag=tuple(loudest.tolist()),
+        zerolag_ifars=_ifars(search, loudest),
+        lower_bounds=_ifars(search, unbounded),
+    )
+
+
+def _background_curve(search: Search, k: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """Give the background's statistics and cumulative counts; of a large one, only the top."""
+    background = search.background
+    depth = background.count
+    is_partial = isinstance(background, LoudestOfBackground)
+    if is_partial or background.rows > _LARGEST_BACKGROUND_DRAWN_WHOLE:
+        depth = int((k + 5) / background.ratio(search.livetime))
+    statistic, counts = cumulative_counts(background, depth)
+    return tuple(statistic.tolist()), tuple(counts.tolist())
+
+
+def _above_background(search: Search, part: Part) -> Floats:
+    """Find the part's events that are louder than its whole background, on the search's scale."""
+    if part.background is None or part.zerolag is None:
+        return np.empty(0)
+    statistic = part.zerolag.statistic
+    events = statistic[statistic > part.background.statistic_past(0)]
+    return part._on_common_scale(events) if search._is_merged else events
+
+
+def _ifars(search: Search, events: Floats) -> tuple[float, ...]:
+    """Find the inverse false-alarm rates, in years, of those events that have a rank."""
+    background = search.background
+    ranked = events[events >= background.quietest]
+    return tuple(background._ifars_at(background._bounds_of(ranked)).tolist())
+
+
+class _Candidate(NamedTuple):
+    """A zero-lag event that may be listed. `scaled` is its statistic on the search's scale."""
+
+    event: KnownEvent
+    part: Part
+    scaled: float
+
+
+def loudest_events(search: Search, signs: Mapping[str, int]) -> list[LoudEvent]:
+    """List the zero-lag's few loudest events and all its known signals, loudest first.
+
+    `signs` turn each period's statistic into the user's own.
+    """
+    candidates = []
+    for part in search.parts:
+        candidates += _candidates(search, part)
+    candidates.sort(key=lambda candidate: (-candidate.scaled, -candidate.event.statistic))
+    listed = []
+    unknown_events = 0
+    for candidate in candidates:
+        is_known = bool(candidate.event.name)
+        if not is_known:
+            unknown_events += 1
+        if is_known or unknown_events <= _EVENTS_LISTED:
+            listed.append(_loud_event(search, candidate, signs))
+    return listed
+
+
+def _candidates(search: Search, part: Part) -> list[_Candidate]:
+    """Gather one part's loudest events and its known signals."""
+    zerolag = part.zerolag
+    if zerolag is None:
+        return []
+    times = zerolag._times
+    if times is None:
+        times = np.full(len(zerolag), np.nan)
+    rows = np.argsort(-zerolag.statistic, kind="stable")[:_EVENTS_LISTED]
+    loudest = [KnownEvent(zerolag.statistic[row], times[row], "") for row in rows]
+    candidates = []
+    for event in (*loudest, *zerolag._known):
+        scaled = event.statistic
+        if search._is_merged:
+            scaled = part._on_common_scale([event.statistic])[0]
+        candidates.append(_Candidate(event, part, scaled))
+    return candidates
+
+
+def _loud_event(search: Search, candidate: _Candidate, signs: Mapping[str, int]) -> LoudEvent:
+    """Describe an event that is listed, with its significance in the whole search."""
+    event, part, scaled = candidate
+    background = part.background
+    ifar = None
+    if background is None or background._has_rank(event.statistic):
+        ifars = _ifars(search, np.array([scaled]))
+        ifar = ifars[0] if ifars else None
+    p_value = ifar
+    if ifar:
+        p_value = -math.expm1(-search.livetime.to_value(u.yr) / ifar)
+    return LoudEvent(
+        time=None if np.isnan(event.time) else float(event.time),
+        period=part.period or None,
+        name=part.name or None,
+        statistic=signs.get(part.period, 1) * float(event.statistic),
+        ifar=ifar,
+        p_value=p_value,
+        is_lower_bound=background is not None and background._is_above_all(event.statistic),
+        known=event.name or None,
+    )
