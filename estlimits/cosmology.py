@@ -30,7 +30,8 @@ _REDSHIFTS = np.geomspace(1e-7, 1e5, 241)
 # H_0 in km/s/Mpc, and Ω_m with the neutrinos.
 _PLANCK15 = (67.74, 0.3089)
 # The cosmology of LALSuite and of LVK's catalogs, which has no radiation.
-_LVK_NAME, _LVK = "Planck15_LAL", (67.9, 0.3065)
+_LVK_NAME = "Planck15_LAL"
+_LVK = (67.9, 0.3065)
 _FLAT_NAME = re.compile(r"flat\(h0=([\d.]+),om0=([\d.]+)\)")
 
 
@@ -52,9 +53,10 @@ class Expansion:
     ) -> "Expansion":
         """Make the splines from a table of the cosmology.
 
-        At each of the redshifts: the transverse comoving distance, its slope, and c / H.
+        The arrays hold, at each redshift, the transverse comoving distance, its slope and c / H.
         """
-        stretch, power = 1 + _REDSHIFTS, 1.0 if in_distance else 0.5
+        stretch = 1 + _REDSHIFTS
+        power = 1.0 if in_distance else 0.5
         growth = slope + power * transverse / stretch
         if not np.all((growth > 0) & (transverse > 0)):
             raise InputError(f"in the cosmology {name!r}, distance does not grow with redshift")
@@ -62,13 +64,13 @@ class Expansion:
         factor = depth / (growth * stretch ** (1 + 3 * power))
         return cls(
             name,
-            _spline(log_distance, np.log(factor)),
-            _spline(log_distance, (1 - power) * np.log(stretch)),
-            _spline(log_distance, np.log(_REDSHIFTS)),
+            _log_factor=_spline(log_distance, np.log(factor)),
+            _log_stretch=_spline(log_distance, (1 - power) * np.log(stretch)),
+            _log_redshift=_spline(log_distance, np.log(_REDSHIFTS)),
         )
 
     def volume_factor(self, distance: ArrayLike) -> Floats:
-        """A shell's comoving volume and source-frame time, over the Euclidean ones."""
+        """Return a shell's comoving volume and source-frame time, over the Euclidean ones."""
         return _exp_of(self._log_factor, distance)
 
     @cached_property
@@ -77,18 +79,20 @@ class Expansion:
         return float(-self._log_factor(self._log_factor.x, 1).min())
 
     def sphere_factor(self, radius: float) -> float:
-        """The same for all the volume within a radius."""
+        """Average `volume_factor` over all the Euclidean volume within a radius."""
         shells = (_NODES + 1) / 2
         return float(1.5 * np.sum(_WEIGHTS * shells**2 * self.volume_factor(radius * shells)))
 
     def luminosity_distance(self, distance: ArrayLike) -> Floats:
+        """Turn Euclidean distances into luminosity distances."""
         return np.asarray(distance) * _exp_of(self._log_stretch, distance)
 
     def redshift(self, distance: ArrayLike) -> Floats:
+        """Find the redshift at each Euclidean distance."""
         return _exp_of(self._log_redshift, distance)
 
     def distance_at(self, redshift: Floats) -> tuple[Floats, Floats]:
-        """The distance at each redshift, and its derivative by the redshift."""
+        """Return the distance at each redshift, and its derivative by the redshift."""
         inverse = _spline(np.log(_REDSHIFTS), self._log_redshift.x)
         distance = np.exp(inverse(np.log(redshift)))
         return distance, distance / redshift * inverse(np.log(redshift), 1)
@@ -110,7 +114,7 @@ class Expansion:
         return float(self.euclidean_distances(luminosity_distance))
 
     def euclidean_distances(self, luminosity_distance: ArrayLike) -> Floats:
-        """The inverse of `luminosity_distance`."""
+        """Turn luminosity distances into Euclidean distances."""
         log_distance = self._log_stretch.x
         stretch = self._log_stretch(log_distance)
         inverse = _spline(log_distance + stretch, -stretch)
@@ -118,12 +122,14 @@ class Expansion:
 
 
 def cosmology_named(name: str) -> str:
-    """The name in its usual spelling. An unknown one is refused."""
+    """Return a cosmology's name in its usual spelling. Refuse an unknown one."""
     tidy = "".join(name.split()).casefold()
     if tidy == EUCLIDEAN:
         return EUCLIDEAN
     if flat := _FLAT_NAME.fullmatch(tidy):
-        return flat_cosmology(*(split_number(number)[0] for number in flat.groups()))
+        hubble_constant, _ = split_number(flat[1])
+        matter, _ = split_number(flat[2])
+        return flat_cosmology(hubble_constant, matter)
     from astropy.cosmology import realizations  # slow to import
 
     names = [EUCLIDEAN, _LVK_NAME, *realizations.available]
@@ -134,7 +140,7 @@ def cosmology_named(name: str) -> str:
 
 
 def flat_cosmology(hubble_constant: float, matter: float) -> str:
-    """The name of a flat universe of matter and a cosmological constant."""
+    """Return the name of a flat universe of matter and a cosmological constant."""
     if not 10 <= hubble_constant <= 200:
         raise InputError(f"H0 is in km/s/Mpc, from 10 to 200, but is {hubble_constant:g}")
     if not 0.001 <= matter <= 1:
@@ -143,13 +149,16 @@ def flat_cosmology(hubble_constant: float, matter: float) -> str:
 
 
 def luminosity_expansion(cosmology: CosmologyLike) -> Expansion:
-    """The expansion that ties redshift to luminosity distance; Planck15's if Euclidean."""
+    """Return the expansion that ties redshift to luminosity distance; Planck15's if Euclidean."""
     expansions = expansions_of(cosmology)
-    return luminosity_expansion("Planck15") if expansions is None else expansions[1]
+    if expansions is None:
+        return luminosity_expansion("Planck15")
+    _, in_distance = expansions
+    return in_distance
 
 
 def expansions_of(cosmology: CosmologyLike) -> tuple[Expansion, Expansion] | None:
-    """A cosmology's expansions for campaigns in h_rss and in distance; None if Euclidean."""
+    """Return a cosmology's expansions for campaigns in h_rss and in distance; None if Euclidean."""
     if isinstance(cosmology, str):
         name = cosmology_named(cosmology)
         return None if name == EUCLIDEAN else _of_name(name)
@@ -163,38 +172,47 @@ def expansions_of(cosmology: CosmologyLike) -> tuple[Expansion, Expansion] | Non
     hubble = cosmology.hubble_distance.to_value(u.Gpc)
     depth = hubble * cosmology.inv_efunc(_REDSHIFTS)
     slope = depth * np.sqrt(np.maximum(1 + cosmology.Ok0 * (transverse / hubble) ** 2, 0))
-    table = (transverse, slope, depth)
-    name = cosmology.name or type(cosmology).__name__
-    return Expansion.tabulated(name, False, *table), Expansion.tabulated(name, True, *table)
+    table = {"transverse": transverse, "slope": slope, "depth": depth}
+    name = cosmology.name if cosmology.name else type(cosmology).__name__
+    return (
+        Expansion.tabulated(name, in_distance=False, **table),
+        Expansion.tabulated(name, in_distance=True, **table),
+    )
 
 
 def rough_sphere_factor(radius: float, in_distance: bool) -> float:
-    """Planck15's `sphere_factor`, for a warning: good to 0.1% to 10 Gpc, with no slow import."""
+    """Estimate Planck15's `sphere_factor` to 0.1% out to 10 Gpc, with no slow import."""
     log_distance, log_factor = _rough_spheres(in_distance)
     return float(np.exp(np.interp(np.log(max(radius, 1e-300)), log_distance, log_factor)))
 
 
 @cache
 def _rough_spheres(in_distance: bool) -> tuple[Floats, Floats]:
-    """At each redshift, the logs of the Euclidean distance and of the factor within it."""
+    """Tabulate the logs of the Euclidean distance and of the factor within it, by redshift."""
     hubble_constant, matter = _PLANCK15
     hubble = (c / (hubble_constant * u.km / u.s / u.Mpc)).to_value(u.Gpc)
     edges = np.append(0, np.geomspace(_REDSHIFTS[0], _REDSHIFTS[-1], 2000))
     middles = 1 + (edges[1:] + edges[:-1]) / 2
     comoving = np.cumsum(np.diff(edges) * hubble / np.sqrt(matter * middles**3 + 1 - matter))
     volume_time = np.cumsum(np.diff(comoving**3, prepend=0) / middles)
-    distance = comoving * (1 + edges[1:]) ** (1.0 if in_distance else 0.5)
+    power = 1.0 if in_distance else 0.5
+    distance = comoving * (1 + edges[1:]) ** power
     return np.log(distance), np.log(volume_time / distance**3)
 
 
 @cache
 def _of_name(name: str) -> tuple[Expansion, Expansion] | None:
+    """Build the expansions of a cosmology whose name is in its usual spelling."""
     from astropy.cosmology import FlatLambdaCDM, realizations
 
     if name in realizations.available:
         return expansions_of(getattr(realizations, name))
     flat = _FLAT_NAME.fullmatch("".join(name.split()).casefold())
-    return expansions_of(FlatLambdaCDM(*(map(float, flat.groups()) if flat else _LVK), name=name))
+    if flat:
+        hubble_constant, matter = map(float, flat.groups())
+    else:
+        hubble_constant, matter = _LVK
+    return expansions_of(FlatLambdaCDM(hubble_constant, matter, name=name))
 
 
 def _spline(x: Floats, y: Floats) -> "CubicSpline":

@@ -96,12 +96,8 @@ class ConsistencyTestSuite:
         )
 
     def test_noise_is_not_significant_too_often(self) -> None:
-        faps = np.array(
-            [
-                self._fap(self._background, zerolag.statistic)
-                for zerolag in _zerolags(1000, signals=0)
-            ]
-        )
+        noise = _zerolags(1000, signals=0)
+        faps = np.array([self._fap(self._background, zerolag.statistic) for zerolag in noise])
         share = np.mean(faps <= 0.1)
         _require(share < 0.14, f"noise reached a FAP of 0.1 in {share:.0%} of zero-lags")
 
@@ -118,9 +114,8 @@ class ConsistencyTestSuite:
         faps = self._faps(self._background)
         for threshold in _THRESHOLDS:
             floor = Decider(self._test, self._background, _LIVETIME, [threshold]).floor
-            above = np.array(
-                [self._fap(self._background, z.statistic) for z in self._mixed.from_floor(floor)]
-            )
+            cut = self._mixed.from_floor(floor)
+            above = np.array([self._fap(self._background, zerolag.statistic) for zerolag in cut])
             _require(
                 np.array_equal(above <= threshold, faps <= threshold),
                 "events below the floor changed a decision",
@@ -139,12 +134,14 @@ class ConsistencyTestSuite:
 
     @cached_property
     def _mixed(self) -> ZeroLagBatch:
+        """Zero-lags that hold both noise and signals."""
         return _zerolags(80, signals=4).from_floor(self._background.quietest)
 
     def _fap(self, background: Background, events: Floats) -> float:
         return significance_of(self._test, background, ZeroLag(events, _LIVETIME)).fap
 
     def _faps(self, background: Background) -> Floats:
+        """Find the FAP of each mixed zero-lag against this background."""
         return np.array([self._fap(background, zerolag.statistic) for zerolag in self._mixed])
 
 
@@ -178,8 +175,10 @@ def _zerolags(size: int, signals: float) -> ZeroLagBatch:
     """Simulate zero-lags of noise, with this mean number of louder signals in each."""
     rng = np.random.default_rng(1)
     noise = rng.exponential(size=rng.poisson(_NOISE_EVENTS * size))
-    statistic = 8 + np.append(noise, rng.exponential(3.5, rng.poisson(signals * size)))
-    return ZeroLagBatch(statistic, rng.integers(size, size=len(statistic)), size, _LIVETIME)
+    louder = rng.exponential(3.5, rng.poisson(signals * size))
+    statistic = 8 + np.append(noise, louder)
+    trial = rng.integers(size, size=len(statistic))
+    return ZeroLagBatch(statistic, trial, size, _LIVETIME)
 
 
 def _require(holds: bool | np.bool_, message: str) -> None:

@@ -16,7 +16,7 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def frozen_floats(values: ArrayLike, what: str) -> Floats:
-    """A read-only, one-dimensional float64 copy. Masked entries become NaN."""
+    """Copy values into a read-only, one-dimensional float64 array. Masked ones become NaN."""
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
@@ -44,7 +44,7 @@ def is_single_precision(values: ArrayLike) -> bool:
 
 
 def first_reached(cuts: Floats, values: Floats) -> NDArray[np.integer]:
-    """For each value, the index of the first of the falling cuts that it reaches.
+    """Find for each value the index of the first of the falling cuts that it reaches.
 
     That is `len(cuts)` for a value that reaches none, as NaN does.
     """
@@ -58,7 +58,7 @@ def first_reached(cuts: Floats, values: Floats) -> NDArray[np.integer]:
 
 
 def row_keys(columns: Sequence[Any]) -> Keys:
-    """A 64-bit hash of each row of numbers, whatever types they were stored in."""
+    """Hash each row of numbers to 64 bits, whatever types they were stored in."""
     keys = np.zeros(len(columns[0]), np.uint64)
     for column in columns:
         # Adding zero turns −0 into 0.

@@ -57,7 +57,7 @@ class ColumnNeedsKey(ColumnError, KeyNeeded):
 
 
 def nearest_hint(word: str, known: Iterable[str], most: int = 25) -> str:
-    """The end of a message about an unknown word: the nearest known one, or else all of them."""
+    """End a message about an unknown word with the nearest known one, or else with all."""
     by_lower_case = {name.lower(): name for name in known}
     close = difflib.get_close_matches(word.lower(), by_lower_case, n=1)
     if close:

@@ -22,7 +22,8 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(f"{path}: cannot write here: {error.strerror or error}") from error
+        cause = error.strerror if error.strerror else error
+        raise InputError(f"{path}: cannot write here: {cause}") from error
 
 
 def sha256_of(path: Path) -> str:
@@ -31,7 +32,7 @@ def sha256_of(path: Path) -> str:
 
 
 def record_of(folder: Path) -> dict[str, list[str]]:
-    """The hashes of the files that estlimits wrote in a folder, by their names."""
+    """Return the hashes of the files that estlimits wrote in a folder, by their names."""
     try:
         record = json.loads((folder / RECORD_NAME).read_bytes())
         return {name: list(hashes) for name, hashes in record.items()}
@@ -40,7 +41,7 @@ def record_of(folder: Path) -> dict[str, list[str]]:
 
 
 class Hashes:
-    """SHA-256 of files, each found once."""
+    """Finds the SHA-256 of files, each only once."""
 
     def __init__(self) -> None:
         self._digests: dict[Path, str] = {}
@@ -49,22 +50,29 @@ class Hashes:
 
     def begin(self, paths: Sequence[Path]) -> None:
         """Start hashing these files in a thread, while they are being read."""
-        if new := [path for path in paths if path not in self._begun]:
-            self._begun.update(new)
-            self._threads.append(threading.Thread(target=self._hash_all, args=(new,), daemon=True))
-            self._threads[-1].start()
+        new = [path for path in paths if path not in self._begun]
+        if not new:
+            return
+        self._begun.update(new)
+        thread = threading.Thread(target=self._hash_all, args=(new,), daemon=True)
+        self._threads.append(thread)
+        thread.start()
 
     def record(self, digests: Mapping[Path, str]) -> None:
         """Keep digests that were found elsewhere, such as in a worker."""
         self._digests.update(digests)
 
     def wait(self) -> None:
+        """Wait until every file that was begun is hashed."""
         while self._threads:
             self._threads.pop().join()
 
     def of(self, path: Path) -> str:
+        """Return a file's digest, and hash it now if that was not begun."""
         self.wait()
-        return self._digests.get(path) or sha256_of(path)
+        if path in self._digests:
+            return self._digests[path]
+        return sha256_of(path)
 
     def _hash_all(self, paths: Sequence[Path]) -> None:
         # A fault is met again in `of`, or by the reader, which has the better message.
@@ -99,7 +107,9 @@ def reading(path: Path, kind: str) -> Iterator[None]:
     except PermissionError as error:
         raise InputError(f"{path}: no permission to read it") from error
     except Exception as error:
-        detail = " ".join(str(error).split())[:300] or type(error).__name__
+        detail = " ".join(str(error).split())[:300]
+        if not detail:
+            detail = type(error).__name__
         raise InputError(f"{path}: this {kind} file is cut off or damaged ({detail})") from error
 
 
@@ -112,6 +122,5 @@ def require_file(path: Path) -> None:
     except (OSError, ValueError) as error:
         raise InputError(f"{path}: {getattr(error, 'strerror', error)}") from error
     if not stat.S_ISREG(mode):
-        raise InputError(
-            f"{path}: this is {'a folder' if stat.S_ISDIR(mode) else 'a stream'}, not a file"
-        )
+        kind = "a folder" if stat.S_ISDIR(mode) else "a stream"
+        raise InputError(f"{path}: this is {kind}, not a file")

@@ -14,26 +14,30 @@ _WIDTH = 88
 def rounded(value: float, digits: int, up: bool = False) -> Decimal:
     """Round to `digits` significant figures, keeping trailing zeros."""
     # From the shortest text, or 0.1 would count as a hair above itself and go up.
-    number = Context(digits, ROUND_CEILING if up else ROUND_HALF_EVEN).plus(
-        Decimal(repr(float(value)))
-    )
-    return (
-        number.quantize(Decimal(1).scaleb(number.adjusted() - digits + 1)) if number else Decimal(0)
-    )
+    exact = Decimal(repr(float(value)))
+    rounding = ROUND_CEILING if up else ROUND_HALF_EVEN
+    number = Context(digits, rounding).plus(exact)
+    if not number:
+        return Decimal(0)
+    last_place = Decimal(1).scaleb(number.adjusted() - digits + 1)
+    return number.quantize(last_place)
 
 
 def plain_number(number: Decimal, scientific: bool | None = None) -> str:
-    """A number as plain text. Unless `scientific` is given, its size decides on a power of ten."""
+    """Write a number as text. Unless `scientific` is given, its size decides on a power."""
     mantissa, exponent = digits_and_power(number, scientific)
     return f"{mantissa}e{exponent}" if exponent else mantissa
 
 
 def latex_number(number: Decimal) -> str:
-    """A number for LaTeX's math mode."""
+    """Write a number for LaTeX's math mode."""
     mantissa, exponent = digits_and_power(number)
     if exponent is None:
         return mantissa
-    return f"10^{{{exponent}}}" if mantissa == "1" else rf"{mantissa}\times10^{{{exponent}}}"
+    power = f"10^{{{exponent}}}"
+    if mantissa == "1":
+        return power
+    return rf"{mantissa}\times{power}"
 
 
 def shortest(value: float, digits: int = 6) -> Decimal:
@@ -42,15 +46,16 @@ def shortest(value: float, digits: int = 6) -> Decimal:
 
 
 def need_powers(numbers: Iterable[Decimal]) -> bool:
-    """Whether numbers that stand together must all be written with a power of ten."""
+    """Say whether numbers that stand together must all be written with a power of ten."""
     return any(number and not -4 <= number.adjusted() < 6 for number in numbers)
 
 
 def digits_and_power(number: Decimal, scientific: bool | None = None) -> tuple[str, int | None]:
-    """The digits, and the power of ten if one is written."""
+    """Split a number into its digits and its power of ten, which is None if not written."""
     if scientific is None:
         # A power would not shorten a large number that has decimals, such as a GPS time.
-        scientific = number.adjusted() < -3 or (number.adjusted() >= 5 and "." not in f"{number:f}")
+        is_large_and_whole = number.adjusted() >= 5 and "." not in f"{number:f}"
+        scientific = number.adjusted() < -3 or is_large_and_whole
     if not number or not scientific:
         return f"{number:f}", None
     return f"{number.scaleb(-number.adjusted()):f}", number.adjusted()
@@ -76,7 +81,7 @@ class Summarised:
 
 
 def fact_lines(facts: Iterable[tuple[str, object]]) -> list[str]:
-    """An indented "name: fact" for each fact that is not None."""
+    """Write an indented "name: fact" for each fact that is not None."""
     return [
         textwrap.fill(
             one_line(f"{name}: {fact}"), _WIDTH, initial_indent="  ", subsequent_indent="    "
@@ -87,18 +92,22 @@ def fact_lines(facts: Iterable[tuple[str, object]]) -> list[str]:
 
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
-    """A table's lines, with the first column set to the left and the rest to the right."""
-    lines = [[one_line(cell) for cell in row] for row in (header, *rows)]
-    first, *rest = (max(map(len, column)) for column in zip(*lines, strict=True))
-    return [
-        "  ".join(["", name.ljust(first), *map(str.rjust, cells, rest)]) for name, *cells in lines
-    ]
+    """Lay out a table's lines, with the first column set to the left and the rest to the right."""
+    table = [list(map(one_line, row)) for row in (header, *rows)]
+    name_width, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
+    lines = []
+    for name, *cells in table:
+        aligned = [cell.rjust(width) for cell, width in zip(cells, widths, strict=True)]
+        lines.append("  " + "  ".join([name.ljust(name_width), *aligned]))
+    return lines
 
 
 def html_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Write a table in HTML. An empty header is left out."""
+
     def line(tag: str, cells: Sequence[str]) -> str:
         start = f'<{tag} style="text-align: left">'
-        return "<tr>" + "".join(f"{start}{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+        return "<tr>" + "".join(f"{start}{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
 
     lines = [line("th", header)] if header else []
     lines += [line("td", row) for row in rows]
@@ -112,15 +121,17 @@ def one_line(text: str) -> str:
 
 
 def rounded_up(limit: float) -> str:
+    """Write an upper limit to three figures, rounded up."""
     return plain_number(rounded(limit, 3, up=True))
 
 
 def rounded_down(lower_end: float) -> str:
+    """Write an interval's lower end to three figures, rounded down."""
     return plain_number(-rounded(-lower_end, 3, up=True))
 
 
 def progress_bar(label: str, total: int | None, unit: str, shown: bool) -> tqdm:
-    """A bar on standard error, which shows only if `shown`."""
+    """Make a progress bar on standard error, which shows only if `shown`."""
     # A log file gets a line now and then, and none from quick work.
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
     return tqdm(

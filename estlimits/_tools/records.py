@@ -10,10 +10,12 @@ Record = TypeVar("Record")
 
 
 def to_plain(record: Any) -> Any:
+    """Turn a record into dictionaries, lists and numbers."""
     return _adapter(cast(Any, type(record))).dump_python(record, by_alias=True, warnings=False)
 
 
 def from_plain(kind: type[Record], plain: Any) -> Record:
+    """Check plain values, and build a record of this kind from them."""
     return _adapter(cast(Any, kind)).validate_python(plain)
 
 
@@ -23,7 +25,9 @@ def strict(plain: Any) -> Any:
         return {key: strict(value) for key, value in plain.items()}
     if isinstance(plain, list | tuple):
         return [strict(value) for value in plain]
-    return None if isinstance(plain, float) and not math.isfinite(plain) else plain
+    if isinstance(plain, float) and not math.isfinite(plain):
+        return None
+    return plain
 
 
 @cache

@@ -23,16 +23,17 @@ def as_sequence(rng: Seed) -> np.random.SeedSequence:
 
 
 def branch(parent: Seed, *labels: int | str) -> np.random.SeedSequence:
-    """The seed of an independent stream, which depends only on the parent and the labels."""
+    """Derive the seed of an independent stream from only the parent and the labels."""
     parent = as_sequence(parent)
     key = [_number_for(label) if isinstance(label, str) else label for label in labels]
     return np.random.SeedSequence(parent.entropy, spawn_key=(*parent.spawn_key, *key))
 
 
 def stream(parent: Seed, *labels: int | str) -> np.random.Generator:
-    """The generator of that `branch`."""
+    """Make the generator of an independent stream from only the parent and the labels."""
     return np.random.default_rng(branch(parent, *labels))
 
 
 def _number_for(label: str) -> int:
+    """Hash a label to a number that is the same in every process."""
     return int.from_bytes(hashlib.sha256(label.encode()).digest()[:8], "big")

@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,11 +24,13 @@ class Segments:
 
     @classmethod
     def of(cls, starts: ArrayLike, ends: ArrayLike) -> "Segments":
-        """The time that lies in at least one of these stretches."""
-        starts, ends = np.asarray(starts, float), np.asarray(ends, float)
+        """Make the set of times that lie in at least one of these stretches."""
+        starts = np.asarray(starts, float)
+        ends = np.asarray(ends, float)
         order = np.flatnonzero(ends > starts)
         order = order[np.argsort(starts[order])]
-        starts, reach = starts[order], np.maximum.accumulate(ends[order])
+        starts = starts[order]
+        reach = np.maximum.accumulate(ends[order])
         if not len(starts):
             return cls(starts, reach)
         gap = starts[1:] > reach[:-1]
@@ -37,24 +38,31 @@ class Segments:
 
     @classmethod
     def union(cls, lists: Iterable["Segments"]) -> "Segments":
-        edges: list[Any] = [np.empty((2, 0)), *((one.starts, one.ends) for one in lists)]
-        return cls.of(*np.hstack(edges))
+        """Make the set of times that lie in at least one of these sets."""
+        starts = [np.empty(0)]
+        ends = [np.empty(0)]
+        for segments in lists:
+            starts.append(segments.starts)
+            ends.append(segments.ends)
+        return cls.of(np.concatenate(starts), np.concatenate(ends))
 
     @property
     def duration(self) -> float:
         return float(np.sum(self.ends - self.starts))
 
     def holds(self, times: Floats) -> Bools:
-        """Whether start ≤ time < end for some segment."""
+        """Mark the times for which start ≤ time < end in some segment."""
         return self.starts.searchsorted(times, "right") > self.ends.searchsorted(times, "right")
 
     def __and__(self, other: "Segments") -> "Segments":
         # Only the shorter list is gone through, so a run's long list can serve many periods.
-        few, many = sorted((self, other), key=lambda one: len(one.starts))
+        few, many = sorted((self, other), key=lambda segments: len(segments.starts))
         first = many.ends.searchsorted(few.starts, "right")
         counts = many.starts.searchsorted(few.ends) - first
+        # Each pair of segments that overlap gives one segment, and has an index in each list.
         of_few = np.repeat(np.arange(len(counts)), counts)
-        of_many = np.arange(len(of_few)) - (np.cumsum(counts) - counts - first)[of_few]
+        pairs_before = np.cumsum(counts) - counts
+        of_many = first[of_few] + np.arange(len(of_few)) - pairs_before[of_few]
         return Segments(
             np.maximum(few.starts[of_few], many.starts[of_many]),
             np.minimum(few.ends[of_few], many.ends[of_many]),
@@ -69,8 +77,8 @@ class Segments:
 
 
 def time_held_twice(lists: Iterable[Segments | None]) -> float:
-    """The summed duration of these lists, less that of their union."""
-    known = [one for one in lists if one is not None]
-    twice = sum(one.duration for one in known) - Segments.union(known).duration
+    """Return the summed duration of these lists, less that of their union."""
+    known = [segments for segments in lists if segments is not None]
+    twice = sum(segments.duration for segments in known) - Segments.union(known).duration
     # Sums of GPS times differ in their last digits.
     return twice if twice > 1e-3 else 0.0

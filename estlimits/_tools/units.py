@@ -46,7 +46,7 @@ _NUMBER_THEN_UNIT = re.compile(
 
 
 def split_number(text: str) -> tuple[float, str]:
-    """The number that starts `text`, and what follows it."""
+    """Split text into the number that starts it, and the rest."""
     tidy = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
     tidy = re.sub(r"(?<=\d)[ '](?=\d{3}(?!\d))", "", tidy)
     match = _NUMBER_THEN_UNIT.fullmatch(tidy)
@@ -59,8 +59,9 @@ def split_number(text: str) -> tuple[float, str]:
         )
     grouped = re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", digits)
     digits = digits.replace(",", "" if grouped else ".")
+    exponent = match.groupdict(default="0")["exponent"]
     try:
-        return float(f"{digits}e{match['exponent'] or 0}"), match["unit"].strip()
+        return float(f"{digits}e{exponent}"), match["unit"].strip()
     except ValueError:
         raise InputError(f"{text!r} does not start with a number") from None
 
@@ -76,13 +77,15 @@ def parse_unit(text: str) -> u.UnitBase:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", u.UnitsWarning)
             divisors = re.fullmatch(r"1?\s*/(.*)", tidy)
-            return u.Unit(divisors[1].replace("/", " ").strip()) ** -1 if divisors else u.Unit(tidy)
+            if divisors:
+                return u.Unit(divisors[1].replace("/", " ").strip()) ** -1
+            return u.Unit(tidy)
     except (ValueError, TypeError):
         raise InputError(f"{text!r} is not a unit that is known here") from None
 
 
 def _as_quantity(value: object, what: str, example: str) -> Quantity:
-    """A Quantity, or text read as one. `what` and `example` are for the message."""
+    """Take a Quantity, or read text as one. `what` and `example` are for the message."""
     if isinstance(value, str):
         number, unit = split_number(value)
         if unit:
@@ -93,7 +96,7 @@ def _as_quantity(value: object, what: str, example: str) -> Quantity:
 
 
 def _checked(value: object, unit: u.UnitBase, what: str, example: str) -> Quantity:
-    """A read-only copy of one positive, finite value in a unit like `unit`."""
+    """Check for one positive, finite value in a unit like `unit`, and copy it read-only."""
     quantity = _as_quantity(value, what, example)
     if not quantity.unit.is_equivalent(unit):
         raise InputError(f'{what} needs a unit like that of "{example}", but is {quantity}')
@@ -131,15 +134,20 @@ def as_rate_density(value: object) -> Quantity:
 
 
 def as_energy(value: object) -> Quantity:
-    """An energy. A mass means that mass times c²."""
+    """Read an energy, and return it in joules. A mass means that mass times c²."""
     quantity = _as_quantity(value, "an energy", "1 Msun")
-    if quantity.unit.is_equivalent(u.kg):
-        quantity = quantity.astype(np.float64) * speed_of_light**2
-    return _checked(quantity, u.J, "an energy", "1e47 erg").to(u.J)
+    energy = quantity
+    with np.errstate(over="ignore"):
+        if quantity.unit.is_equivalent(u.kg):
+            energy = quantity.astype(np.float64) * speed_of_light**2
+        if energy.unit.is_equivalent(u.J) and np.all(np.isfinite(quantity)):
+            if np.any(energy.astype(np.float64).to_value(u.J) == math.inf):
+                raise InputError(f"an energy of {quantity} is too large to compute with")
+    return _checked(energy, u.J, "an energy", "1e47 erg").to(u.J)
 
 
 def in_solar_masses(energy: Quantity) -> float:
-    """E / c² in solar masses, to 12 digits so that "1e-8 Msun" comes back as it was typed."""
+    """Return E / c² in solar masses, to 12 digits so that "1e-8 Msun" comes back as typed."""
     return float(f"{(energy / speed_of_light**2).to_value(u.solMass):.12g}")
 
 
@@ -175,5 +183,8 @@ VolumeTime: TypeAlias = Annotated[Quantity, StoredIn(u.Gpc**3 * u.yr)]
 
 
 def in_suitable_unit(distance: Quantity) -> Quantity:
-    """A distance in pc, kpc or Mpc, whichever is the largest that it is about as large as."""
-    return distance.to(next((unit for unit in (u.Mpc, u.kpc) if distance >= 0.5 * unit), u.pc))
+    """Convert a distance to the largest of pc, kpc and Mpc that it is at least half of."""
+    for unit in (u.Mpc, u.kpc):
+        if distance >= 0.5 * unit:
+            return distance.to(unit)
+    return distance.to(u.pc)

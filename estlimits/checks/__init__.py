@@ -24,17 +24,19 @@ from estlimits.measurements.campaign import BoundCampaign, BoundInjections
 
 
 def check_campaign(campaign: BoundCampaign) -> list[Doubt]:
-    """The doubts on one waveform's injections, in every period."""
+    """Check one waveform's injections in every period."""
     if len(campaign.search._periods) == 1:
         return check_injections(campaign.periods[0])
     doubts = check_periods_lacking(campaign)
     for bound in campaign.periods:
-        with located(place := f"period {bound.period!r}"):
+        place = f"period {bound.period!r}"
+        with located(place):
             doubts += [doubt._at(place) for doubt in check_injections(bound)]
     return doubts
 
 
 def check_periods_lacking(campaign: BoundCampaign) -> list[Doubt]:
+    """Look for periods that have no injections of this waveform."""
     lacking = [name for name in campaign.search._periods if name not in campaign.by_period]
     if not lacking:
         return []
@@ -46,33 +48,35 @@ def check_periods_lacking(campaign: BoundCampaign) -> list[Doubt]:
 
 
 def check_injections(bound: BoundInjections) -> list[Doubt]:
-    """The doubts on one waveform's injections in one period."""
-    search, hint, injections = (
-        bound.search,
-        bound.injections._chirp_hint,
-        bound.injections._as_drawn,
-    )
+    """Check one waveform's injections in one period."""
+    search = bound.search
+    injections = bound.injections._as_drawn
     refuse_marker_for_missed(injections)
     # Each later check would misread a statistic that does not follow the amplitude.
     if doubts := check_rise(injections):
         return doubts
-    background, livetime = search.background, search.livetime
-    values = bound.statistic
+
+    statistic = bound.statistic
     if search._is_merged:
-        values = np.where(injections.statistic == marker_for_missed(injections), np.nan, values)
-    scaled = replace(injections, statistic=values)
-    doubts = check_repeated_injections(injections) + check_counts(scaled, background, hint)
+        is_marked_missed = injections.statistic == marker_for_missed(injections)
+        statistic = np.where(is_marked_missed, np.nan, statistic)
+    scaled = replace(injections, statistic=statistic)
+    doubts = check_repeated_injections(injections)
+    doubts += check_counts(scaled, search.background, bound.injections._chirp_hint)
     doubts += check_weights(injections)
     # An efficiency means nothing while the number injected is in doubt.
-    doubts = doubts or check_both_ends(scaled, background, livetime)
+    if not doubts:
+        doubts = check_both_ends(scaled, search.background, search.livetime)
+
     for number in np.unique(bound.part[bound.part >= 0]):
         part = search.parts[number]
+        is_in_part = bound.part == number
         if part.background is not None:
-            in_class = np.where(bound.part == number, injections.statistic, np.nan)
-            found = check_scale(injections, in_class, part.background, part.livetime)
+            in_class = np.where(is_in_part, injections.statistic, np.nan)
+            on_part = check_scale(injections, in_class, part.background, part.livetime)
         else:
-            found = check_rate_unit(
-                injections.statistic[bound.part == number], part, "found injection"
-            )
-        doubts += [d._at(f"class {part.name!r}") if part.name else d for d in found]
+            on_part = check_rate_unit(injections.statistic[is_in_part], part, "found injection")
+        if part.name:
+            on_part = [doubt._at(f"class {part.name!r}") for doubt in on_part]
+        doubts += on_part
     return doubts

@@ -34,7 +34,8 @@ _ABSURD_FACTOR = 1000
 _NOTABLE_LOCAL = 1.5
 # A sound campaign may leave part of the population out at any one distance, and a list of the
 # found injections leaves out more.
-_LEAST_COVERED, _LEAST_FOUND = 0.8, 0.5
+_LEAST_COVERED = 0.8
+_LEAST_FOUND = 0.5
 _MEANING_OF_DENSITY = (
     "It must be the probability density of the amplitude or distance alone, per unit of its "
     "column: not of its logarithm, of the redshift or of all the parameters together"
@@ -89,22 +90,27 @@ def check_repeated_injections(injections: Injections) -> list[Doubt]:
     by_rounding = 3 * np.sum(gaps <= 12 * gaps.min()) + 10
     is_whole_list = injections.injected == len(injections)
     # If every injection stands equally often, the share that is found is still right.
-    if np.sum(rows > 1) <= by_rounding or (is_whole_list and rows.min() == rows.max()):
+    if is_whole_list and rows.min() == rows.max():
         return []
-    missed = np.bincount(group, np.isnan(injections.statistic))[rows > 1]
-    found = rows[rows > 1] - missed
+    is_repeated = rows > 1
+    if is_repeated.sum() <= by_rounding:
+        return []
+    missed = np.bincount(group, np.isnan(injections.statistic))[is_repeated]
+    found = rows[is_repeated] - missed
     direction: Direction
     if np.mean(missed == 0) > 0.9:
         cause = "found injections stand more than once, perhaps once for each trigger"
         direction = "tighter"
     elif np.mean((missed > 0) & (found > 0)) > 0.9:
-        cause, direction = "injections are listed both as found and as missed", "looser"
+        cause = "injections are listed both as found and as missed"
+        direction = "looser"
     else:
-        cause, direction = "some injections are listed twice", "either"
+        cause = "some injections are listed twice"
+        direction = "either"
     return [
         Doubt(
             "repeated-injections",
-            f"{np.sum(rows > 1)} amplitudes are repeated exactly. If {cause}, the limit is "
+            f"{is_repeated.sum()} amplitudes are repeated exactly. If {cause}, the limit is "
             f"{_EFFECTS[direction]}: list each injection once",
             direction,
         )
@@ -112,18 +118,19 @@ def check_repeated_injections(injections: Injections) -> list[Doubt]:
 
 
 def _check_grid_without_missed(injections: Injections) -> list[Doubt]:
-    """A grid that lists no missed injection should still have as many at its faintest amplitude."""
-    counts = np.bincount(grid_points(injections.amplitude)[1])
-    faintest = counts[-1 if injections.in_distance else 0]
-    if counts.max() - faintest <= 3 * math.sqrt(counts.max() + faintest) and (
-        faintest >= counts.max() / 2
-    ):
+    """Check that a grid with none listed as missed has its full count at the faint end."""
+    _, point = grid_points(injections.amplitude)
+    counts = np.bincount(point)
+    faintest = counts[-1] if injections.in_distance else counts[0]
+    fullest = counts.max()
+    is_within_chance = fullest - faintest <= 3 * math.sqrt(fullest + faintest)
+    if is_within_chance and faintest >= fullest / 2:
         return []
     return [
         Doubt(
             "missed-not-listed",
             f"no injection is listed as missed, and the grid has {faintest} at its faintest "
-            f"amplitude but {counts.max()} at another. If the file holds only the found ones, the "
+            f"amplitude but {fullest} at another. If the file holds only the found ones, the "
             "limit is too tight: list the missed ones too, or give `amplitudes` and "
             "`injected_each`",
             "tighter",
@@ -135,7 +142,8 @@ def _refuse_more_than_injected(injections: Injections, hint: str) -> None:
     """Refuse a list that has far more at some amplitude than `injected` draws would give."""
     listed, expected = _counts_in_bins(injections)
     # Each bin alone, and then all the bins from the loudest down to it.
-    listed, expected = (np.append(counts, np.cumsum(counts)) for counts in (listed, expected))
+    listed = np.append(listed, np.cumsum(listed))
+    expected = np.append(expected, np.cumsum(expected))
     chance = special.gammainc(np.maximum(listed, 1), _NOTABLE_EXCESS * expected)
     worst = int(np.argmin(np.where(listed > 0, chance, 1)))
     if listed[worst] and chance[worst] < _CANNOT_BE_CHANCE:
@@ -147,18 +155,21 @@ def _refuse_more_than_injected(injections: Injections, hint: str) -> None:
 
 
 def _lacks_faint_ones(injections: Injections) -> bool:
-    """Whether the faint end is too thinly filled for the list to hold every injection."""
+    """Say whether the faint end is too thinly filled for the list to hold every injection."""
     amplitude = injections.amplitude
     if injections.range == (amplitude.min(), amplitude.max()):
         return True  # With no stated range, nothing shows where the faint end was.
     share = np.sort(injections.share_nearer_than(amplitude))
-    too_loud = float(np.max(np.arange(1, len(share) + 1) / len(share) - share))
-    chance = min(math.exp(-2 * len(share) * too_loud**2), min(share[-1], 1) ** len(share))
+    count = len(share)
+    too_loud = float(np.max(np.arange(1, count + 1) / count - share))
+    chance_so_loud = math.exp(-2 * count * too_loud**2)
+    chance_none_fainter = min(share[-1], 1) ** count
+    chance = min(chance_so_loud, chance_none_fainter)
     return too_loud > 0.01 and chance < _SUSPICIOUS
 
 
 def follows_distribution(injections: Injections, chance: float = _HARDLY_CHANCE) -> bool:
-    """A Kolmogorov-Smirnov test of the amplitudes against the distribution that is claimed."""
+    """Test the amplitudes against the claimed distribution, by Kolmogorov-Smirnov."""
     share = np.sort(injections.share_nearer_than(injections.amplitude))
     count = len(share)
     gap = float(np.abs(share - (np.arange(count) + 0.5) / count).max()) + 0.5 / count
@@ -173,7 +184,9 @@ def _check_distribution(injections: Injections, background: Background, hint: st
     direction = _effect_of_wrong_distribution(injections, background)
     if hint and injections.distribution == "uniform-volume":
         hint += '; if in an expanding universe, see "uniform-source-frame" and its like'
-    effect = ("" if direction == "either" else "far ") + _EFFECTS[direction]
+    effect = _EFFECTS[direction]
+    if direction != "either":
+        effect = f"far {effect}"
     return [
         Doubt(
             "wrong-distribution",
@@ -186,30 +199,37 @@ def _check_distribution(injections: Injections, background: Background, hint: st
 
 
 def _effect_of_wrong_distribution(injections: Injections, background: Background) -> Direction:
-    """Compares the volume that the claimed distribution gives with that of the listed one."""
+    """Compare the volume that the claimed distribution gives with that of the listed one."""
     listed, expected = _counts_in_bins(injections)
-    found = _counts_in_bins(injections, injections.statistic >= background.quietest)[0]
+    found, _ = _counts_in_bins(injections, injections.statistic >= background.quietest)
     edges = _bin_edges(injections)
     volume = found * np.exp(-3 * edges[:0:-1] + 3 * edges[0])
     claimed = np.sum(volume / np.maximum(expected, 1e-300))
     real = np.sum(volume / np.maximum(listed, 1))
     if claimed > 1.5 * real:
         return "tighter"
-    return "looser" if real > 1.5 * claimed else "either"
+    if real > 1.5 * claimed:
+        return "looser"
+    return "either"
 
 
 def _bin_edges(injections: Injections) -> Floats:
+    """Divide the injections' log-loudness into equal bins, and return the rising edges."""
     loudness = injections._log_loudness
     return np.linspace(loudness.min(), loudness.max() + 1e-9, _AMPLITUDE_BINS + 1)
 
 
 def _counts_in_bins(injections: Injections, rows: Bools | None = None) -> tuple[Floats, Floats]:
-    """How many are listed in each bin, and how many the distribution gives; loudest bin first."""
-    edges, loudness = _bin_edges(injections), injections._log_loudness
-    listed = np.histogram(loudness if rows is None else loudness[rows], edges)[0]
+    """Count the injections that are listed and that are expected in each bin, loudest first."""
+    edges = _bin_edges(injections)
+    loudness = injections._log_loudness
+    if rows is not None:
+        loudness = loudness[rows]
+    listed, _ = np.histogram(loudness, edges)
     share = injections.share_nearer_than(np.exp(-edges if injections.in_distance else edges))
     share[-1] = 0  # The loudest bin runs to the end of the range.
-    return listed[::-1] * 1.0, injections.injected * np.abs(np.diff(share))[::-1]
+    expected = injections.injected * np.abs(np.diff(share))
+    return listed[::-1].astype(float), expected[::-1]
 
 
 def check_weights(injections: Injections) -> list[Doubt]:
@@ -220,7 +240,8 @@ def check_weights(injections: Injections) -> list[Doubt]:
     weights = injections.weights
     if weights is None:
         return []
-    count, lists_all = injections.injected, injections.injected == len(injections)
+    count = injections.injected
+    lists_all = count == len(injections)
     mean = float(np.sum(weights / count))
     error = _relative_error(weights, count)
     if _surely_above(weights, count, count):
@@ -229,20 +250,22 @@ def check_weights(injections: Injections) -> list[Doubt]:
         direction = "looser"
     else:
         return []
-    if lists_all and abs(rank_correlation(weights, injections._log_loudness)[1]) > _SIGMAS:
+    if lists_all and abs(rank_correlation(weights, injections._log_loudness).sigmas) > _SIGMAS:
         return _check_evolving(injections, weights)
-    factor = f"{mean:.3g} times too tight" if mean > 1 else f"{1 / mean:.3g} times too loose"
-    return [
-        Doubt(
-            "weights-mean",
-            f"the weights have a mean of {'' if lists_all else 'at least '}{mean:.3g}, but the "
-            "wanted population's density over the campaign's has a mean of 1. If only their scale "
-            f"is wrong, the limit is {factor}: divide them by their mean. "
-            + ("" if mean > 1 else "Or the campaign covers only part of that population. ")
-            + "But leave them as they are if they say how the rate changes with distance",
-            direction,
-        )
-    ]
+    at_least = "" if lists_all else "at least "
+    if mean > 1:
+        factor = f"{mean:.3g} times too tight"
+        other_cause = ""
+    else:
+        factor = f"{1 / mean:.3g} times too loose"
+        other_cause = "Or the campaign covers only part of that population. "
+    message = (
+        f"the weights have a mean of {at_least}{mean:.3g}, but the wanted population's density "
+        "over the campaign's has a mean of 1. If only their scale is wrong, the limit is "
+        f"{factor}: divide them by their mean. {other_cause}But leave them as they are if they say "
+        "how the rate changes with distance"
+    )
+    return [Doubt("weights-mean", message, direction)]
 
 
 def _check_evolving(injections: Injections, weights: Floats) -> list[Doubt]:
@@ -276,13 +299,14 @@ def check_density(injections: Injections) -> list[Doubt]:
     if not bins:
         return []
     order = np.argsort(injections._drawn)
-    place, widths = np.log(injections._drawn[order]), injections._log_widths[order]
+    place = np.log(injections._drawn[order])
+    widths = injections._log_widths[order]
     edges = np.linspace(0, len(place) - 1, bins + 1).astype(int)
-    intervals = [
-        (widths[start:end], float(place[end] - place[start]))
-        for start, end in [*pairwise(edges), (edges[0], edges[-1])]
-        if place[end] > place[start]
-    ]
+    whole_range = (edges[0], edges[-1])
+    intervals = []
+    for start, end in [*pairwise(edges), whole_range]:
+        if place[end] > place[start]:
+            intervals.append((widths[start:end], float(place[end] - place[start])))
     covered = np.array([inside.sum() / width for inside, width in intervals])
     errors = np.array([_relative_error(inside) for inside, _ in intervals])
     least = _LEAST_COVERED if injections.injected == len(injections) else _LEAST_FOUND
@@ -293,14 +317,19 @@ def check_density(injections: Injections) -> list[Doubt]:
     else:
         return []
     most = float(covered.max())
-    size = f"{most:.3g} times too small" if most > 1 else f"{1 / most:.3g} times too large"
+    if most > 1:
+        size = f"{most:.3g} times too small"
+        effect = "too tight"
+    else:
+        size = f"{1 / most:.3g} times too large"
+        effect = "too loose"
     finding = f"`density` is about {size} for the number of injections that are listed"
     if not 1 / _ABSURD_FACTOR < most < _ABSURD_FACTOR:
         raise InputError(f"{finding}. {_MEANING_OF_DENSITY}")
     return [
         Doubt(
             "wrong-density",
-            f"{finding}, so the limit may be too {'tight' if most > 1 else 'loose'}. "
+            f"{finding}, so the limit may be {effect}. "
             f"{_MEANING_OF_DENSITY}. Every missed injection must be listed, or counted in "
             "`injected`",
             direction,
@@ -309,21 +338,21 @@ def check_density(injections: Injections) -> list[Doubt]:
 
 
 def _relative_error(terms: Floats, draws: float = math.inf) -> float:
-    """The relative error of the terms' sum, if they are those above zero in this many draws."""
+    """Find the relative error of a sum, whose terms are those above zero in this many draws."""
     return math.sqrt(max(1 / effective_number(terms) - 1 / draws, 0))
 
 
 def _surely_above(terms: Floats, expected: float, draws: float = math.inf) -> bool:
-    """Whether the terms' sum is significantly above `expected`.
+    """Say whether the terms' sum is significantly above `expected`.
 
     A few huge terms make a sum uncertain, so it is also tried with the largest cut down.
     """
     capped = np.minimum(terms, np.quantile(terms[terms > 0], 0.9))
-    return any(
-        version.sum()
-        > expected * _NOTABLE_FACTOR * math.exp(_SIGMAS * _relative_error(version, draws))
-        for version in (terms, capped)
-    )
+    for version in (terms, capped):
+        margin = math.exp(_SIGMAS * _relative_error(version, draws))
+        if version.sum() > expected * _NOTABLE_FACTOR * margin:
+            return True
+    return False
 
 
 def check_groups(injections: Injections, group: Ints, groups_are: str, advice: str) -> list[Doubt]:
@@ -334,20 +363,23 @@ def check_groups(injections: Injections, group: Ints, groups_are: str, advice: s
     found = np.isfinite(injections.statistic)
     found &= injections.statistic > injections.statistic[found].min(initial=np.inf)
     found &= np.bincount(group, found)[group] >= _FEWEST_IN_A_GROUP
-    group = np.unique(group[found], return_inverse=True)[1]
-    statistic, loudness = injections.statistic[found], injections._log_loudness[found]
+    _, group = np.unique(group[found], return_inverse=True)
+    statistic = injections.statistic[found]
+    loudness = injections._log_loudness[found]
     if group.max(initial=0) == 0:
         return []
     # A mixture of frequencies is meant, if each injection was given its own.
     if injections.frequencies is not None:
         log_frequency = np.log(injections.frequencies[found])
-        if _group_effect(log_frequency, np.zeros(len(group)), group)[1] > _SIGMAS_BETWEEN_GROUPS:
+        _, sigmas = _group_effect(log_frequency, np.zeros(len(group)), group)
+        if sigmas > _SIGMAS_BETWEEN_GROUPS:
             return []
     # Groups that merely hold different amplitudes agree on the statistic at any one amplitude.
     order_of_statistic = np.searchsorted(np.sort(statistic), statistic).astype(np.float64)
-    if _group_effect(order_of_statistic, loudness, group)[1] < _SIGMAS_BETWEEN_GROUPS:
+    _, sigmas = _group_effect(order_of_statistic, loudness, group)
+    if sigmas < _SIGMAS_BETWEEN_GROUPS:
         return []
-    spread = _group_effect(loudness, statistic, group)[0]
+    spread, _ = _group_effect(loudness, statistic, group)
     if spread < _NOTABLE_SPREAD:
         return []
     return [
@@ -362,52 +394,57 @@ def check_groups(injections: Injections, group: Ints, groups_are: str, advice: s
 
 
 def _group_effect(values: Floats, held_fixed: Floats, group: Ints) -> tuple[float, float]:
-    """The scatter of `values` between groups, among neighbours in `held_fixed`; and its sigmas."""
+    """Measure how `values` scatter between groups, among neighbours in `held_fixed`.
+
+    Return that scatter, and how many standard deviations it lies above none.
+    """
     # Equal values share a block, or a grid's blocks would follow the order of its files.
     block = np.searchsorted(np.sort(held_fixed), held_fixed) // _NEIGHBOURS
     sizes = np.bincount(block)
-    residual = values - (np.bincount(block, values) / np.maximum(sizes, 1))[block]
+    block_means = np.bincount(block, values) / np.maximum(sizes, 1)
+    residual = values - block_means[block]
     members = np.bincount(group)
     between = float(np.sum(np.bincount(group, residual) ** 2 / members))
     freedom = len(members) - 1
     within = (float(residual @ residual) - between) / max(len(values) - len(members), 1)
     spread = math.sqrt(max(between - freedom * within, 0) / len(values))
-    return spread, math.sqrt(between / max(within, 1e-300)) - math.sqrt(freedom)
+    sigmas = math.sqrt(between / max(within, 1e-300)) - math.sqrt(freedom)
+    return spread, sigmas
 
 
 def check_gaps(sets: Sequence[Injections]) -> list[Doubt]:
-    """Do the ranges of one waveform's sets leave a gap with no injections?"""
-    covered = Segments.of(*np.transpose([one.range for one in sets]))
+    """Look for a gap with no injections between the ranges of one waveform's sets."""
+    lows, highs = np.transpose([injections.range for injections in sets])
+    covered = Segments.of(lows, highs)
     gaps = covered.starts[1:] / covered.ends[:-1]
     if sets[0].distribution == "grid" or gaps.max(initial=1) < _NOTABLE_GAP:
         return []
-    at = int(gaps.argmax())
+    widest = int(gaps.argmax())
+    low, high = covered.ends[widest], covered.starts[widest + 1]
     message = (
-        f"no set was drawn between {covered.ends[at]:g} and {covered.starts[at + 1]:g}. Sources "
+        f"no set was drawn between {low:g} and {high:g}. Sources "
         "there count as unseen, so the limit is looser than it need be: check each `range`"
     )
     return [Doubt("loud-end", message, "looser")]
 
 
 def check_sets(injections: Injections, file: Ints) -> list[Doubt]:
-    """Were the files of one block drawn over different ranges, as a near set and a far one are?"""
-    if injections.injected > len(injections):
+    """Look for files of one block that were drawn over different ranges, near and far."""
+    if injections.injected > len(injections) or injections.distribution in ("grid", "given"):
+        return []
+    if np.ptp(file) == 0:
         return []
     has_missed = np.bincount(file, np.isnan(injections.statistic)) > 0
     has_found = np.bincount(file, ~np.isnan(injections.statistic)) > 0
     # A file of the found injections and one of the missed differ by their nature.
-    if (
-        injections.distribution in ("grid", "given")
-        or np.any(has_missed & ~has_found)
-        or np.ptp(file) == 0
-    ):
+    if np.any(has_missed & ~has_found):
+        return []
+    if follows_distribution(injections, chance=0.01):
         return []
     share = injections.share_nearer_than(injections.amplitude)
-    group = np.unique(file, return_inverse=True)[1]
-    if (
-        follows_distribution(injections, 0.01)
-        or _group_effect(share, np.zeros(len(file)), group)[1] < _SIGMAS_BETWEEN_GROUPS
-    ):
+    _, group = np.unique(file, return_inverse=True)
+    _, sigmas = _group_effect(share, np.zeros(len(file)), group)
+    if sigmas < _SIGMAS_BETWEEN_GROUPS:
         return []
     message = (
         "the files were drawn over different ranges, so together they are not "

@@ -45,7 +45,8 @@ def check_events(
     background: Background, livetime: Quantity, zerolag: ZeroLag | None
 ) -> list[Doubt]:
     """Look for a background and a zero-lag that are swapped, or are not of one search."""
-    ratio, doubts = background.ratio(livetime), []
+    ratio = background.ratio(livetime)
+    doubts = []
     if ratio > 2:
         doubts.append(
             Doubt(
@@ -68,16 +69,21 @@ def check_events(
 
 
 def check_repeats(loudest: Floats, whose: str) -> list[Doubt]:
-    """Are events listed several times? `loudest` holds the loudest rows' statistics."""
-    rows = np.unique(loudest, return_counts=True)[1]
+    """Look for events that are listed several times, among the `loudest` rows' statistics."""
+    _, rows = np.unique(loudest, return_counts=True)
     top = rows[-_LOUDEST_COMPARED:]
-    times, which = int(np.gcd.reduce(top, initial=0)), "each of the {}'s loudest events is"
-    if times < 2 or len(top) < (3 if top.min() == top.max() == 2 else 15):
-        times, which = _odd_multiple(rows), "many of the {}'s loudest events are"
+    times = int(np.gcd.reduce(top, initial=0))
+    all_are_pairs = np.all(top == 2)
+    fewest_that_show_it = 3 if all_are_pairs else 15
+    if times >= 2 and len(top) >= fewest_that_show_it:
+        which = f"each of the {whose}'s loudest events is"
+    else:
+        times = _odd_multiple(rows)
+        which = f"many of the {whose}'s loudest events are"
     if times < 2:
         return []
     message = (
-        f"{which.format(whose)} listed {times} times, as if a merged file were read with its "
+        f"{which} listed {times} times, as if a merged file were read with its "
         "parts, or slides wrapped round. Then FAPs are wrong, and the limit may be too tight or "
         "too loose: list each event once, and count each slide once in the livetime"
     )
@@ -85,17 +91,17 @@ def check_repeats(loudest: Floats, whose: str) -> list[Doubt]:
 
 
 def _odd_multiple(rows: Ints) -> int:
-    """A number of tied rows that is far too common for chance; or else 1.
+    """Find a number of tied rows that is far too common for chance, or else return 1.
 
     Rounding and recurring glitches make ties too. But their numbers are a mixture of Poisson ones,
     so where m rows often tie, m + 1 do as well.
     """
-    values = np.bincount(rows, minlength=3).tolist()
-    for times in range(2, len(values)):
-        expected = values[times] * min(
-            times / (times + 1) * values[times] / (values[times - 1] + 1), 1
-        )
-        if special.pdtr([*values, 0][times + 1], expected) < _HARDLY_CHANCE:
+    # How many statistics stand in each number of rows, with a zero past the largest number.
+    ties = [*np.bincount(rows, minlength=3).tolist(), 0]
+    for times in range(2, len(ties) - 1):
+        falloff = times / (times + 1) * ties[times] / (ties[times - 1] + 1)
+        expected_next = ties[times] * min(falloff, 1)
+        if special.pdtr(ties[times + 1], expected_next) < _HARDLY_CHANCE:
             return times
     return 1
 
@@ -105,7 +111,8 @@ def _check_shape(background: Background, ratio: float, ranked: Floats) -> list[D
 
     Nearly all of a zero-lag is noise, so its events are spread like the background's.
     """
-    cut = background.statistic_past(min(background.count // 2, int(_NOISE_EVENTS_COMPARED / ratio)))
+    rank = min(background.count // 2, int(_NOISE_EVENTS_COMPARED / ratio))
+    cut = background.statistic_past(rank)
     share = float(background.weight_from(cut)) / background.total_weight
     above = int(np.sum(ranked >= cut))
     # A short list of only the loudest events has its own warning, about their number.
@@ -115,20 +122,19 @@ def _check_shape(background: Background, ratio: float, ranked: Floats) -> list[D
     too_few = special.bdtr(above, len(ranked), share)
     if min(too_many, too_few) > _HARDLY_CHANCE or 0.5 < above / len(ranked) / share < 1.5:
         return []
-    return [
-        Doubt(
-            "zerolag-shape",
-            f"the zero-lag's events are far {'louder' if too_many < too_few else 'quieter'} than "
-            f"the background's: {above} of {len(ranked)} lie where {share:.2%} of the background "
-            "does. Unless that is real, the two statistics are not one quantity on one scale, and "
-            f"FAPs are too {'small' if too_many < too_few else 'large'}",
-            "looser" if too_many < too_few else "tighter",
-        )
-    ]
+    is_louder = too_many < too_few
+    loudness = "louder" if is_louder else "quieter"
+    size = "small" if is_louder else "large"
+    message = (
+        f"the zero-lag's events are far {loudness} than the background's: {above} of {len(ranked)} "
+        f"lie where {share:.2%} of the background does. Unless that is real, the two statistics "
+        f"are not one quantity on one scale, and FAPs are too {size}"
+    )
+    return [Doubt("zerolag-shape", message, "looser" if is_louder else "tighter")]
 
 
 def ranked_part(background: Background, zerolag: ZeroLag) -> ZeroLag:
-    """The zero-lag's events that have a rank.
+    """Return the zero-lag's events that have a rank.
 
     Those below the whole background are left out, as giving them rank N_b invents detections.
     """
@@ -139,7 +145,7 @@ def ranked_part(background: Background, zerolag: ZeroLag) -> ZeroLag:
 
 
 def check_zerolag(background: Background, zerolag: ZeroLag) -> list[Doubt]:
-    """The doubts on a zero-lag that hold whatever the test."""
+    """Return the doubts on a zero-lag that hold whatever the test."""
     ranked = ranked_part(background, zerolag)
     doubts = []
     if len(ranked) < len(zerolag):
@@ -155,7 +161,8 @@ def check_zerolag(background: Background, zerolag: ZeroLag) -> list[Doubt]:
 
 def _check_against_background(background: Background, ranked: ZeroLag) -> list[Doubt]:
     """Check the number and the precision of one part's ranked events against its background."""
-    ratio, doubts = background.ratio(ranked.livetime), []
+    ratio = background.ratio(ranked.livetime)
+    doubts = []
     if _count_is_implausible(len(ranked), background.count, ratio):
         message = (
             f"the zero-lag has {len(ranked)} events, far from the {background.count * ratio:.3g} "
@@ -173,7 +180,7 @@ def _check_against_background(background: Background, ranked: ZeroLag) -> list[D
 
 
 def check_thinning(background: Background, cuts: ArrayLike) -> list[Doubt]:
-    """Is the background thinned near any of these cuts?
+    """Check whether the background is thinned near any of these cuts.
 
     A weight of w counts as w events. That is right for a histogram. But a thinned background has
     far fewer independent events than that, and its thresholds lie too low on average.
@@ -198,36 +205,43 @@ def check_thinning(background: Background, cuts: ArrayLike) -> list[Doubt]:
 
 
 def _check_thinning_of_parts(merged: MergedBackground, cuts: Floats) -> list[Doubt]:
+    """Return the doubt on the first part that is thinned near these cuts on the common scale."""
     counts_by_part = merged.counts_at(merged._bounds_of(cuts)).T
     for (part, background), counts in zip(merged.ranked, counts_by_part, strict=True):
-        in_part = background._cuts_at(counts) if background.weights is not None else np.empty(0)
+        if background.weights is None:
+            continue
+        in_part = background._cuts_at(counts)
         if doubts := check_thinning(background, in_part[~np.isnan(in_part)]):
             return [doubts[0]._at(part._label)]
     return []
 
 
 def _next_below(background: Background, cut: float) -> float:
+    """Find the loudest background statistic below the cut."""
     return float(background.statistic_past(background.rank(cut)))
 
 
 def _weights_down_to(background: Background, cut: float) -> Floats:
+    """List the weight of each distinct statistic from the cut upwards."""
     ordered = background.ladder_from(cut)
-    return -np.diff(ordered.weight_from[ordered.values.searchsorted(cut) :])
+    start = ordered.values.searchsorted(cut)
+    return -np.diff(ordered.weight_from[start:])
 
 
 def _weights_below(background: Background, cut: float) -> Floats:
-    """The weights of the first few distinct statistics below the cut."""
+    """Return the weights of the first few distinct statistics below the cut."""
     for _ in range(_ROWS_COMPARED):
         cut = _next_below(background, cut)
     return _weights_down_to(background, cut)[:_ROWS_COMPARED]
 
 
 def _is_thinned(weights: Floats) -> bool:
-    """Whether these weights look like those of a thinned background.
+    """Say whether these weights look like those of a thinned background.
 
     A histogram's counts vary. Thinning gives equal weights, or multiples where rows tie.
     """
-    usual, least = np.median(weights), weights.min()
+    usual = np.median(weights)
+    least = weights.min()
     mostly_equal = usual >= _LEAST_THINNING and np.mean(np.isclose(weights, usual)) >= 0.75
     steps = weights / max(least, _LEAST_THINNING)
     multiples = least >= _LEAST_THINNING and np.allclose(steps, np.rint(steps), rtol=0, atol=1e-6)
@@ -235,7 +249,7 @@ def _is_thinned(weights: Floats) -> bool:
 
 
 def _count_is_implausible(observed: int, background_count: int, ratio: float) -> bool:
-    """Whether the zero-lag has far too many or too few events for its share of the livetime."""
+    """Say whether the zero-lag has far too many or too few events for its livetime."""
     share = ratio / (1 + ratio)
     at_least = special.betainc(observed, background_count + 1, share) if observed else 1.0
     at_most = special.betaincc(observed + 1, background_count, share)
@@ -243,42 +257,45 @@ def _count_is_implausible(observed: int, background_count: int, ratio: float) ->
 
 
 def _nearly_tied(background: Background, zerolag: ZeroLag) -> bool:
-    """Whether rounding to float32 could change the rank of one of the ten loudest events."""
+    """Say whether rounding to float32 could change the rank of one of the ten loudest events."""
     loudest = np.sort(zerolag.statistic[np.isfinite(zerolag.statistic)])[-10:]
     step = np.abs(loudest) * _FLOAT32_STEP
     return bool(np.any(background.rank(loudest - step) != background.rank(loudest)))
 
 
 def check_zerolags(search: Search) -> list[Doubt]:
-    """The doubts on the zero-lag that hold whatever the test."""
+    """Find the doubts on a search's zero-lag, part by part, that hold whatever the test."""
     if search.zerolag is None:
         return []
     doubts = check_zerolag(search.background, search.zerolag)
-    for part in search.parts if search._is_merged else ():
-        if part.background is not None and part.zerolag is not None:
-            found = _check_against_background(
-                part.background, ranked_part(part.background, part.zerolag)
-            )
-            doubts += [doubt._at(part._label) for doubt in found]
-        elif part.zerolag is not None:
-            found = check_rate_unit(part.zerolag.statistic, part, "zero-lag event")
-            doubts += [
-                doubt._at(part._label) if len(search.parts) > 1 else doubt for doubt in found
-            ]
+    if not search._is_merged:
+        return doubts
+    for part in search.parts:
+        if part.zerolag is None:
+            continue
+        if part.background is not None:
+            ranked = ranked_part(part.background, part.zerolag)
+            on_part = _check_against_background(part.background, ranked)
+        else:
+            on_part = check_rate_unit(part.zerolag.statistic, part, "zero-lag event")
+        if len(search.parts) > 1:
+            on_part = [doubt._at(part._label) for doubt in on_part]
+        doubts += on_part
     return doubts
 
 
 def check_zerolag_cut(search: Search, floor: float) -> list[Doubt]:
-    """Does any list of events end above `floor`, the lowest threshold on the search's scale?"""
+    """Look for lists of events that end above `floor`, the search's lowest threshold."""
     cut = [part for part in search.parts if _ends_above(search, part, floor)]
     if not cut:
         return []
-    whose = f" of {some_of([part._label for part in cut])}" if len(search.parts) > 1 else ""
-    cure = (
-        "List quieter events too, or give the `far_cut` up to which the list is complete"
-        if cut[0].background is None
-        else "List quieter events too, or cut the background and the injections in the same way"
-    )
+    whose = ""
+    if len(search.parts) > 1:
+        whose = f" of {some_of([part._label for part in cut])}"
+    if cut[0].background is None:
+        cure = "List quieter events too, or give the `far_cut` up to which the list is complete"
+    else:
+        cure = "List quieter events too, or cut the background and the injections in the same way"
     message = (
         f"the zero-lag{whose} lists no event as quiet as the lowest threshold. If the list was cut "
         f"there, its FAP is too large and an observed limit too tight. {cure}"
@@ -287,7 +304,7 @@ def check_zerolag_cut(search: Search, floor: float) -> list[Doubt]:
 
 
 def check_far_cuts(search: Search, floor: float) -> list[Doubt]:
-    """Does a stated `far_cut` hold back `floor`, the lowest threshold on the search's scale?"""
+    """Look for a stated `far_cut` that holds back `floor`, the search's lowest threshold."""
     cut = [
         part._label
         for part in search.parts
@@ -303,15 +320,18 @@ def check_far_cuts(search: Search, floor: float) -> list[Doubt]:
 
 
 def check_events_left_out(search: Search, floor: float) -> list[Doubt]:
-    """Has a part zero-lag events that might reach `floor`, had its ranks gone that deep?"""
-    shallow = _shallow_parts(search, floor).values()
-    losing = [p for p in shallow if p.zerolag and p.zerolag.statistic.min() < p._quietest]
+    """Look for zero-lag events that might reach `floor`, had their part's ranks gone so deep."""
+    losing = []
+    for part in _shallow_parts(search, floor).values():
+        if part.zerolag is not None and np.any(part.zerolag.statistic < part._quietest):
+            losing.append(part)
     return _shallow_doubts(losing)
 
 
 def check_signals_left_out(search: Search, floor: float, contribution: Contribution) -> list[Doubt]:
-    """Has a part many found injections that might reach `floor`, had its ranks gone that deep?"""
-    if not (shallow := _shallow_parts(search, floor)):
+    """Look for many injections that might reach `floor`, had their part's ranks gone so deep."""
+    shallow = _shallow_parts(search, floor)
+    if not shallow:
         return []
     signals = contribution.signals
     unranked = signals.statistic == UNRANKED
@@ -322,15 +342,18 @@ def check_signals_left_out(search: Search, floor: float, contribution: Contribut
 
 
 def _shallow_parts(search: Search, floor: float) -> dict[int, Part]:
-    """The parts whose backgrounds end above `floor`, by their numbers."""
+    """Return the parts whose backgrounds end above `floor`, by their numbers."""
+    if not search._is_merged:
+        return {}
     return {
         number: part
-        for number, part in enumerate(search.parts if search._is_merged else ())
+        for number, part in enumerate(search.parts)
         if part.background is not None and part._top / (part.background.count + 1) > floor
     }
 
 
 def _shallow_doubts(parts: list[Part]) -> list[Doubt]:
+    """Word the doubt on these parts, whose backgrounds end above the lowest threshold."""
     if not parts:
         return []
     message = (
@@ -348,11 +371,12 @@ def some_of(names: list[str]) -> str:
 
 
 def _ends_above(search: Search, part: Part, floor: float) -> bool:
-    """Whether a part's zero-lag seems to have been cut above `floor`."""
+    """Say whether a part's zero-lag seems to have been cut above `floor`."""
     if part.zerolag is None or part.far_cut is not None or floor == math.inf:
         return False
     last = float(part.zerolag.statistic.min(initial=np.inf))
-    if (part._on_common_scale([last])[0] if search._is_merged else last) <= floor:
+    on_search_scale = part._on_common_scale([last])[0] if search._is_merged else last
+    if on_search_scale <= floor:
         return False
     if part.background is None:
         return True

@@ -19,7 +19,8 @@ def check_range(contribution: Contribution) -> list[Doubt]:
 
     Volume outside the injected range counts as unseen. Say so where that matters.
     """
-    signals, negligible = contribution.signals, NEGLIGIBLE_SHARE * contribution.total
+    signals = contribution.signals
+    negligible = NEGLIGIBLE_SHARE * contribution.total
     doubts = []
     if contribution.exposure[signals.at_faint_end].sum() > negligible:
         message = (
@@ -63,7 +64,7 @@ def check_sampling(contribution: Contribution) -> list[Doubt]:
 
 
 def euclidean_excess(reach: Quantity | None, in_distance: bool) -> float:
-    """The factor by which Euclidean space overstates the volume within a reach."""
+    """Return the factor by which Euclidean space overstates the volume within a reach."""
     if reach is None:
         return 1.0
     return 1 / rough_sphere_factor(float(reach.to_value(u.Gpc)), in_distance)

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -10,7 +11,7 @@ from scipy import special
 
 from estlimits._tools.arrays import Bools, Floats
 from estlimits._tools.errors import InputError
-from estlimits.doubts import Doubt
+from estlimits.doubts import Direction, Doubt
 from estlimits.measurements import Background, Injections, Part
 from estlimits.measurements.amplitudes import counts_by_amplitude
 
@@ -19,7 +20,9 @@ _FEWEST_FOUND = 20
 _WEAKEST_SOUND_RISE = 0.3
 _NOISE_EVENTS_THAT_MATTER = 0.5
 # A rate in Hz that is taken for one a year is 3e7 times too small.
-_FEWEST_RATES, _FAR_FROM_USUAL, _SHORTEST_IFAR = 5, 1e4, 1 * u.s
+_FAR_FROM_USUAL = 1e4
+_SHORTEST_IFAR = 1 * u.s
+_FEWEST_RATES = 5
 _BINS = 24
 # A source's direction and tilt make it this much louder or fainter only rarely.
 _FAR_FROM_HALF = math.log(5)
@@ -30,8 +33,15 @@ _HARDLY_CHANCE = 1e-3
 _NOTABLE_SHARE = 0.1
 
 
+class Correlation(NamedTuple):
+    """Spearman's coefficient, and how many standard deviations it lies from none."""
+
+    coefficient: float
+    sigmas: float
+
+
 def statistic_that_matters(background: Background, livetime: Quantity) -> float:
-    """About the lowest threshold of a test: half a noise event in the zero-lag is louder."""
+    """Estimate a test's lowest threshold: half a noise event in the zero-lag is louder."""
     rank = int(_NOISE_EVENTS_THAT_MATTER / background.ratio(livetime))
     return float(background.statistic_past(rank))
 
@@ -47,8 +57,8 @@ def refuse_marker_for_missed(injections: Injections) -> None:
     at_top = statistic == statistic.max()
     if min(at_top.sum(), (~at_top).sum()) < _FEWEST_FOUND / 2:
         return
-    correlation, sigmas = rank_correlation(at_top * 1.0, loudness)
-    others_rise = rank_correlation(statistic[~at_top], loudness[~at_top])[0] > 0
+    correlation, sigmas = rank_correlation(at_top.astype(float), loudness)
+    others_rise = rank_correlation(statistic[~at_top], loudness[~at_top]).coefficient > 0
     if sigmas < -5 and correlation < 0 and others_rise:
         marker = f"{abs(statistic.max()):g}"
         raise InputError(
@@ -63,12 +73,14 @@ def check_rise(injections: Injections) -> list[Doubt]:
     statistic, loudness = _found(injections)
     # A value that most of the faint injections share marks them as missed, and is no measurement.
     measured = statistic > statistic.min(initial=np.inf)
-    statistic, loudness = statistic[measured], loudness[measured]
+    statistic = statistic[measured]
+    loudness = loudness[measured]
     if len(statistic) < _FEWEST_FOUND or np.ptp(loudness) == 0:
         return []
     # Some statistics turn down again for enormous signals, which stand for no volume.
-    for faint in (loudness <= np.quantile(loudness, share) for share in (0.5, 0.25)):
-        if rank_correlation(statistic[faint], loudness[faint])[1] > 4:
+    for share in (0.5, 0.25):
+        faint = loudness <= np.quantile(loudness, share)
+        if rank_correlation(statistic[faint], loudness[faint]).sigmas > 4:
             return []
     correlation, sigmas = rank_correlation(statistic, loudness)
     if correlation < -_WEAKEST_SOUND_RISE and sigmas < -4:
@@ -100,7 +112,8 @@ def check_scale(
 
     `in_class` holds the statistics of those that `background` ranks, and NaN for the others.
     """
-    floor, marker = statistic_that_matters(background, livetime), marker_for_missed(injections)
+    floor = statistic_that_matters(background, livetime)
+    marker = marker_for_missed(injections)
     found = np.sum(np.isfinite(injections.statistic) & (injections.statistic != marker))
     statistic = np.sort(in_class[np.isfinite(in_class) & (in_class != marker)])
     if len(statistic) <= _FEWEST_FOUND or found > 0.9 * injections.injected:
@@ -123,52 +136,60 @@ def check_scale(
 
 
 def check_rate_unit(ifars: Floats, part: Part, what: str) -> list[Doubt]:
-    """Do a list's false-alarm rates end where a search's can? Its `ifars` are in years."""
+    """Check that a list's false-alarm rates end where a search's can. `ifars` are in years."""
     ifars = ifars[ifars > 0]
     if len(ifars) < _FEWEST_RATES:
         return []
     listed = np.empty(0) if part.zerolag is None else part.zerolag.statistic
-    usual = min(part._years, part._quietest or math.inf, listed[listed > 0].min(initial=math.inf))
+    usual = min(part._years, listed[listed > 0].min(initial=math.inf))
+    if part._quietest:
+        usual = min(usual, part._quietest)
     quietest = float(ifars.min())
-    if (is_rare := quietest > _FAR_FROM_USUAL * usual) or quietest * u.yr < _SHORTEST_IFAR:
-        message = (
-            f"the quietest {what} has a false-alarm rate of {1 / quietest:.2g} a year, "
-            + (f"where the search reaches {1 / usual:.2g}" if is_rare else "which no search has")
-            + ". The unit is the likely cause, and then every result is far off: give each section "
-            "its own `far_unit` or `ifar_unit`"
-        )
-        return [Doubt("implausible-unit", message, "either")]
-    return []
+    if quietest > _FAR_FROM_USUAL * usual:
+        contrast = f"where the search reaches {1 / usual:.2g}"
+    elif quietest * u.yr < _SHORTEST_IFAR:
+        contrast = "which no search has"
+    else:
+        return []
+    message = (
+        f"the quietest {what} has a false-alarm rate of {1 / quietest:.2g} a year, {contrast}. The "
+        "unit is the likely cause, and then every result is far off: give each section its own "
+        "`far_unit` or `ifar_unit`"
+    )
+    return [Doubt("implausible-unit", message, "either")]
 
 
 def marker_for_missed(injections: Injections) -> float:
-    """A low value, such as 0 or −1, that stands in the place of NaN. NaN if there is none."""
+    """Find a low value, such as 0 or −1, that marks missed injections; NaN if there is none."""
     statistic = injections.statistic
     if np.isnan(statistic).any():
         return math.nan
     lowest = statistic.min()
     others = statistic[statistic > lowest]
-    next_lowest = np.sum(others == others.min(initial=np.inf))
+    at_lowest = len(statistic) - len(others)
+    at_next_lowest = np.sum(others == others.min(initial=np.inf))
     # Rounding makes ties too, but then at every value.
-    is_marker = len(statistic) - len(others) > 3 * next_lowest + 3 or lowest == -np.inf
+    is_marker = at_lowest > 3 * at_next_lowest + 3 or lowest == -np.inf
     return float(lowest) if is_marker else math.nan
 
 
-def rank_correlation(first: Floats, second: Floats) -> tuple[float, float]:
-    """Spearman's coefficient, and how many standard deviations it lies from none."""
-    one, other = _centred_ranks(first), _centred_ranks(second)
-    spread = math.sqrt(float(one @ one) * float(other @ other))
-    correlation = float(one @ other) / spread if spread else 0.0
-    return correlation, correlation * math.sqrt(max(len(one) - 1, 0))
+def rank_correlation(first: Floats, second: Floats) -> Correlation:
+    """Find Spearman's rank correlation of two arrays, and its significance."""
+    first_ranks = _centred_ranks(first)
+    second_ranks = _centred_ranks(second)
+    spread = math.sqrt(float(first_ranks @ first_ranks) * float(second_ranks @ second_ranks))
+    coefficient = float(first_ranks @ second_ranks) / spread if spread else 0.0
+    return Correlation(coefficient, coefficient * math.sqrt(max(len(first) - 1, 0)))
 
 
 def _centred_ranks(values: Floats) -> Floats:
+    """Rank the values about a mean of zero. Tied values share their mean rank."""
     _, group, tied = np.unique(values, return_inverse=True, return_counts=True)
     return (np.cumsum(tied) - tied / 2)[group] - len(values) / 2
 
 
 def _found(injections: Injections) -> tuple[Floats, Floats]:
-    """The statistic and the log-loudness of each found injection."""
+    """Return the statistic and the log-loudness of each found injection."""
     found = np.flatnonzero(~np.isnan(injections.statistic))
     return injections.statistic[found], injections._log_loudness[found]
 
@@ -200,8 +221,10 @@ def check_stretches_of_time(injections: Injections, times: Floats) -> list[Doubt
     found = ~np.isnan(injections.statistic)
     if found.sum() < _FEWEST_FOUND or not np.isfinite(times).all():
         return []
-    loud = np.flatnonzero(injections._log_loudness >= np.median(injections._log_loudness[found]))
+    loudness = injections._log_loudness
+    loud = np.flatnonzero(loudness >= np.median(loudness[found]))
     loud = loud[np.argsort(times[loud], kind="stable")]
+    # A run of missed injections ends at a found one, or at either end of the list.
     ends = np.flatnonzero(np.concatenate([[True], found[loud], [True]]))
     longest = int(np.argmax(np.diff(ends)))
     run = loud[ends[longest] : ends[longest + 1] - 1]
@@ -230,16 +253,19 @@ def _check_plateau(injections: Injections, found: Bools) -> list[Doubt]:
         return []
     loudness, successes, trials = _rising_counts(injections, found)
     sure = loudness >= _half_way(loudness, successes, trials) + _far_from_half(injections)
-    hits, made = successes[sure].sum(), trials[sure].sum()
+    hits = successes[sure].sum()
+    made = trials[sure].sum()
     if hits >= _LOWEST_SOUND_PLATEAU * made:
         return []
     if injections.injected > len(injections):
+        direction: Direction = "either"
         chance = special.pdtr(hits, _LOWEST_SOUND_PLATEAU * made)
         advice = (
             "If `injected` is too large, the limit is too loose; if `distribution` or `range` is "
             "wrong, it may be too tight"
         )
     else:
+        direction = "looser"
         chance = special.bdtr(int(hits), int(made), _LOWEST_SOUND_PLATEAU)
         advice = (
             "If triggers are missing, the matching `window` is too narrow, or injections lie in "
@@ -252,7 +278,7 @@ def _check_plateau(injections: Injections, found: Bools) -> list[Doubt]:
             "low-plateau",
             f"the efficiency levels off far below 1: only {hits / made:.0%} of the loudest "
             f"injections are found. {advice}",
-            "either" if injections.injected > len(injections) else "looser",
+            direction,
         )
     ]
 
@@ -284,18 +310,20 @@ def _check_faint_end(injections: Injections, loud: Bools) -> list[Doubt]:
 
 
 def _far_from_half(injections: Injections) -> float:
-    """How far from its half-way point, in ln amplitude, the efficiency should have levelled off.
+    """Say how far from its half-way point, in ln amplitude, the efficiency should be level.
 
     Unlike sources, of many frequencies or each drawn in its own way, spread the rise wider.
     """
     if injections.density is not None:
         return 2 * _FAR_FROM_HALF
-    band = 0 if injections.frequencies is None else np.ptp(np.log(injections.frequencies))
+    if injections.frequencies is None:
+        return _FAR_FROM_HALF
+    band = np.ptp(np.log(injections.frequencies))
     return _FAR_FROM_HALF + min(_STEEPEST_NOISE_CURVE * float(band), 2 * _FAR_FROM_HALF)
 
 
 def _rising_counts(injections: Injections, found: Bools) -> tuple[Floats, Floats, Floats]:
-    """Each bin's log-loudness, rising, and how many were found and injected in it."""
+    """Return each bin's log-loudness, rising, and how many were found and injected in it."""
     amplitude, successes, trials = counts_by_amplitude(injections, found, _BINS)
     if injections.in_distance:
         return -np.log(amplitude[::-1]), successes[::-1], trials[::-1]
@@ -303,7 +331,7 @@ def _rising_counts(injections: Injections, found: Bools) -> tuple[Floats, Floats
 
 
 def _half_way(loudness: Floats, successes: Floats, trials: Floats) -> float:
-    """The log-loudness at which the efficiency first reaches half of its highest value."""
+    """Return the log-loudness at which the efficiency first reaches half of its highest value."""
     # Two more misses in each bin keep a nearly empty one from passing for the highest.
     # Where the missed ones are not listed, chance can put more in a bin than are expected.
     efficiency = np.minimum(successes, trials) / (trials + 2)

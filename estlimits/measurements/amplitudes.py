@@ -13,13 +13,18 @@ _SIGMAS_OF_A_GAP = 3
 
 def at_faint_end(injections: Injections) -> Bools:
     """Mark the injections that are about as faint as the campaign goes, for their mass or f."""
-    drawn, lists_all = injections._drawn, injections.injected == len(injections)
-    low, high = (drawn.min(), drawn.max()) if lists_all else injections.range
-    return drawn > FAINT_END * high if injections.in_distance else FAINT_END * drawn < low
+    drawn = injections._drawn
+    if injections.injected == len(injections):
+        low, high = drawn.min(), drawn.max()
+    else:
+        low, high = injections.range
+    if injections.in_distance:
+        return drawn > FAINT_END * high
+    return FAINT_END * drawn < low
 
 
 def amplitude_range(injections: Injections) -> tuple[float, float]:
-    """The range of the amplitudes: the campaign's `range`, unless that is of chirp distances."""
+    """Return the campaign's `range` or, if that is of chirp distances, its amplitudes' own."""
     if injections.chirp_distance is None:
         return injections.range
     return float(injections.amplitude.min()), float(injections.amplitude.max())
@@ -28,7 +33,7 @@ def amplitude_range(injections: Injections) -> tuple[float, float]:
 def counts_by_amplitude(
     injections: Injections, found: Bools, bins: int
 ) -> tuple[Floats, Floats, Floats]:
-    """Each bin's amplitude, rising, and how many were found and injected in it.
+    """Return each bin's amplitude, rising, and how many were found and injected in it.
 
     Where injections count unequally, these are the effective numbers: their ratio is the wanted
     population's efficiency, and they scatter as that many equal injections would.
@@ -42,32 +47,30 @@ def counts_by_amplitude(
     edges = np.histogram_bin_edges(log_amplitude, bins)
     place = (log_amplitude - edges[0]) * (bins / (edges[-1] - edges[0]))
     in_bin = np.minimum(place.astype(np.int64), bins - 1)
-    listed, successes, log_sum = (
-        np.bincount(in_bin, weights, bins).astype(float) for weights in (None, found, log_amplitude)
-    )
+    listed = np.bincount(in_bin, minlength=bins).astype(float)
+    successes = np.bincount(in_bin, found, bins).astype(float)
+    log_sum = np.bincount(in_bin, log_amplitude, bins).astype(float)
     if injections.injected == len(injections):
         filled = listed > 0
         return np.exp(log_sum[filled] / listed[filled]), successes[filled], listed[filled]
     # The missed ones are not listed, so take the number that the distribution puts in each bin.
     expected = injections.injected * np.abs(np.diff(injections.share_nearer_than(np.exp(edges))))
     filled = expected > 0
-    return (
-        np.exp((edges[1:] + edges[:-1]) / 2)[filled],
-        successes[filled],
-        expected[filled],
-    )
+    centres = np.exp((edges[1:] + edges[:-1]) / 2)
+    return centres[filled], successes[filled], expected[filled]
 
 
 def injected_louder_than(injections: Injections, amplitude: float, bins: int) -> float:
-    """For a list of the found injections: the effective number that were made louder than this."""
+    """Estimate how many injections were made louder than this, from a list of the found ones."""
     if injections.weights is None and not _each_has_its_density(injections):
         return injections.injected * float(injections.share_nearer_than(np.array([amplitude]))[0])
-    at, _, trials = _effective_counts(injections, np.ones(len(injections), bool), bins)
-    return float(trials[at < amplitude if injections.in_distance else at > amplitude].sum())
+    centres, _, trials = _effective_counts(injections, np.ones(len(injections), bool), bins)
+    is_louder = centres < amplitude if injections.in_distance else centres > amplitude
+    return float(trials[is_louder].sum())
 
 
 def _each_has_its_density(injections: Injections) -> bool:
-    """Whether the density of the amplitude differs between sources.
+    """Say whether the density of the amplitude differs between sources.
 
     If so, the injections at one amplitude are no fair sample of the sources.
     """
@@ -77,34 +80,44 @@ def _each_has_its_density(injections: Injections) -> bool:
 def _effective_counts(
     injections: Injections, found: Bools, bins: int
 ) -> tuple[Floats, Floats, Floats]:
-    """`counts_by_amplitude` for unequal weights w, with (Σw)² / Σw² trials in a bin."""
+    """Count by amplitude when the weights w are unequal: a bin has (Σw)² / Σw² trials."""
     ones = np.ones(len(injections))
     wanted = ones if injections.weights is None else injections.weights
     widths = injections._log_widths if _each_has_its_density(injections) else ones
     # Scaled, so that their squares stay finite.
-    unit, wanted, widths = wanted.max() * widths.max(), wanted / wanted.max(), widths / widths.max()
-    weight, log_amplitude = wanted * widths, np.log(injections.amplitude)
+    unit = wanted.max() * widths.max()
+    wanted = wanted / wanted.max()
+    widths = widths / widths.max()
+    weight = wanted * widths
+
+    log_amplitude = np.log(injections.amplitude)
     edges = np.histogram_bin_edges(log_amplitude[weight > 0], bins)
-    number = np.clip(np.searchsorted(edges, log_amplitude, "right") - 1, 0, bins - 1)
     if injections.distribution == "grid":
-        number = grid_points(injections.amplitude)[1]
-    total, squares, hits, log_sum = (
-        np.bincount(number, weight * factor, bins) for factor in (1, weight, found, log_amplitude)
-    )
+        _, in_bin = grid_points(injections.amplitude)
+    else:
+        in_bin = np.clip(np.searchsorted(edges, log_amplitude, "right") - 1, 0, bins - 1)
+    total = np.bincount(in_bin, weight, bins)
+    squares = np.bincount(in_bin, weight * weight, bins)
+    hits = np.bincount(in_bin, weight * found, bins)
+    log_sum = np.bincount(in_bin, weight * log_amplitude, bins)
     filled = squares > 0
     if injections.injected == len(injections):
-        place, trials = log_sum[filled] / total[filled], total[filled] ** 2 / squares[filled]
+        place = log_sum[filled] / total[filled]
+        trials = total[filled] ** 2 / squares[filled]
         efficiency = np.minimum(hits[filled] / total[filled], 1)
         if _each_has_its_density(injections):
             covered = unit * total[filled] / np.diff(edges)[filled]
             efficiency *= _share_within_range(injections, place, covered, trials)
         return np.exp(place), efficiency * trials, trials
+
     # A bin's own few weights would tie its number of trials to its luck.
-    expected, place = np.diff(edges), (edges[1:] + edges[:-1]) / 2
+    place = (edges[1:] + edges[:-1]) / 2
     per_weight = np.full(bins, wanted.sum() / (wanted @ wanted))
     if _each_has_its_density(injections):
-        first, second = (np.bincount(number, widths**power, bins) for power in (1, 2))
-        per_weight *= np.interp(place, place[filled], first[filled] / second[filled])
+        expected = np.diff(edges)
+        width_sum = np.bincount(in_bin, widths, bins)
+        width_squares = np.bincount(in_bin, widths**2, bins)
+        per_weight *= np.interp(place, place[filled], width_sum[filled] / width_squares[filled])
     else:
         shares = injections.share_nearer_than(np.exp(edges))
         expected = injections.injected * np.abs(np.diff(shares))
@@ -115,11 +128,12 @@ def _effective_counts(
 def _share_within_range(
     injections: Injections, place: Floats, covered: Floats, trials: Floats
 ) -> Floats:
-    """For each bin, the share of the population that the campaign injected at that amplitude.
+    """Find the share of the population that the campaign injected at each bin's amplitude.
 
     Only heavy sources may be injected far away. The light ones count as missed there.
     """
-    covered = covered / (1 if injections.weights is None else injections.weights.mean())
+    if injections.weights is not None:
+        covered = covered / injections.weights.mean()
     fullest = np.average(place, weights=trials * np.minimum(covered, 1))
     is_far = place > fullest if injections.in_distance else place < fullest
     is_short = np.log(covered) < -_SIGMAS_OF_A_GAP / np.sqrt(trials)

@@ -37,6 +37,7 @@ class SortedBackground:
 
     @classmethod
     def build(cls, statistic: Floats, weights: Floats | None, floor: float) -> "SortedBackground":
+        """Sort and count the events at or above `floor`."""
         loud = statistic >= floor
         if weights is None:
             values, weight_at = np.unique(statistic[loud], return_counts=True)
@@ -92,8 +93,8 @@ class Background:
         self._quietest = float(self._statistic.min())
         if np.isnan(self._quietest):
             refuse_where(np.isnan(self._statistic), self._statistic, "a background cannot hold NaN")
-        self._weights = None if weights is None else _checked_weights(weights, len(self._statistic))
-        self._weight = float(len(self._statistic) if self._weights is None else self._weights.sum())
+        self._weights = None if weights is None else _checked_weights(weights, self.rows)
+        self._weight = float(self.rows if self._weights is None else self._weights.sum())
         if self._weight > MAX_COUNT:
             raise InputError(f"the weights add up to over {MAX_COUNT:g} events, which is the limit")
         self._count = int(whole_count(np.array(self._weight)))
@@ -102,7 +103,8 @@ class Background:
         self._single_precision = is_single_precision(statistic)
         # Sorting is the main cost, and most tests need only the top: sort as deep as is asked.
         self._sorted: SortedBackground | None = None
-        seconds = [frozen_floats(one, "times") for one in as_columns(times, self.rows, "times")]
+        time_columns = as_columns(times, self.rows, "times")
+        seconds = [frozen_floats(column, "times") for column in time_columns]
         identifiers = as_identifiers(slide, self.rows)
         self._origins = Origins.of(self._statistic, self._weights, identifiers, seconds)
 
@@ -165,63 +167,65 @@ class Background:
         return self._weight
 
     def ratio(self, livetime: Quantity) -> float:
-        """ρ = T_0 / T_b for a zero-lag of this livetime."""
+        """Return ρ = T_0 / T_b for a zero-lag of this livetime."""
         return float(livetime.to_value(u.s)) / self._seconds
 
     def _shortened(self, share: float) -> "Background":
-        """The same events, in this share of the livetime."""
+        """Copy the background, with all its events in this share of the livetime."""
         shorter = copy.copy(self)
-        shorter._livetime, shorter._seconds = self._livetime * share, self._seconds * share
+        shorter._livetime = self._livetime * share
+        shorter._seconds = self._seconds * share
         return shorter
 
     def weight_from(self, statistic: ArrayLike) -> Floats:
-        """The rank, not rounded up."""
+        """Add up the weight at or above each statistic. This is its rank, not rounded up."""
         ordered, position = self._locate(statistic)
         return ordered.weight_from[position]
 
     def _noise_from(self, cuts: Floats, livetime: Quantity) -> Floats:
-        """The mean number of noise events that reach each cut. None reaches a cut of NaN."""
+        """Find the mean number of noise events that reach each cut. None reaches a cut of NaN."""
         unreachable = np.isnan(cuts)
         weight = self.weight_from(np.where(unreachable, np.inf, cuts))
         return self.ratio(livetime) * np.where(unreachable, 0, weight)
 
     def _noise_events(self, floor: float, livetime: Quantity) -> tuple[Floats, Floats]:
-        """Rising statistics from `floor`, and the mean number of each in a zero-lag."""
+        """List the statistics from `floor` upwards, and the mean number of each in a zero-lag."""
         ordered = self.ladder_from(floor)
         loud = ordered.values >= floor
         return ordered.values[loud], ordered.weight_at[loud] * self.ratio(livetime)
 
     def _bounds_of(self, statistic: ArrayLike) -> Bounds:
-        """The least bound that takes in each event."""
+        """Return the least bound that takes in each event."""
         return self.rank(statistic)
 
     def _cuts_at(self, bounds: Bounds) -> Floats:
-        """The least statistic within each bound; NaN where there is none."""
+        """Return the least statistic within each bound; NaN where there is none."""
         past = self.statistic_past(np.maximum(bounds, 0))
         just_above = np.where((bounds >= 0) & (past < np.inf), np.nextafter(past, np.inf), np.nan)
         return np.where(bounds >= self.count, past, just_above)
 
     def _thresholds_at(self, bounds: Bounds) -> Floats:
-        """The cuts as users see them: the statistic that an event must exceed."""
+        """Return the statistic that an event must exceed for each bound, as users see a cut."""
         return np.where(bounds >= 0, self.statistic_past(np.maximum(bounds, 0)), np.nan)
 
     def _ifars_at(self, bounds: Bounds) -> Floats:
-        """The whole search's inverse false-alarm rate at each bound, in years."""
+        """Return the whole search's inverse false-alarm rate at each bound, in years."""
         return float(self._livetime.to_value(u.yr)) / np.where(bounds >= 0, bounds + 1, np.nan)
 
     def _louder_than(self, statistic: ArrayLike) -> Floats:
-        """The least statistic that is louder."""
+        """Return the least statistic that is louder than each of these."""
         return np.nextafter(statistic, np.inf)
 
     def _has_rank(self, statistic: float) -> bool:
-        """Whether it is known how many events are louder."""
+        """Say whether it is known how many events are louder than this statistic."""
         return statistic >= self._quietest
 
     def _is_above_all(self, statistic: float) -> bool:
+        """Say whether this statistic is louder than every background event."""
         return bool(self.rank(statistic) == 0)
 
     def statistic_past(self, rank: ArrayLike) -> Floats:
-        """The (rank + 1)-th loudest event's statistic; the quietest if there are too few."""
+        """Return the (rank + 1)-th loudest statistic, or the quietest if there are too few."""
         rank = np.asarray(rank)
         if np.all(rank >= self.count):
             return np.full(rank.shape, self._quietest)
@@ -231,11 +235,12 @@ class Background:
         return np.where(rank < self.count, ordered.values[np.maximum(position, 0)], self._quietest)
 
     def ladder_from(self, floor: float = -np.inf) -> SortedBackground:
-        """The sorted background, down to `floor` at least."""
+        """Sort the background down to `floor` at least, and return what is sorted."""
         ordered = self._sorted
         floor = max(floor, self._quietest)
         if ordered is None or ordered.floor > floor:
-            ordered = self._sorted = SortedBackground.build(self._statistic, self._weights, floor)
+            ordered = SortedBackground.build(self._statistic, self._weights, floor)
+            self._sorted = ordered
         return ordered
 
     def _locate(self, statistic: ArrayLike) -> tuple[SortedBackground, Ints]:
@@ -254,7 +259,7 @@ class Background:
         return ordered, ordered.values.searchsorted(statistic)
 
     def _sorted_past(self, rank: int) -> SortedBackground:
-        """The sorted background, down past this rank."""
+        """Sort the background down past this rank, and return what is sorted."""
         rows = 2 * rank + 1024
         ordered = self._sorted
         while ordered is None or (
@@ -270,7 +275,7 @@ class Background:
         return self._quietest
 
     def _about_nth_loudest_row(self, rows: int) -> float:
-        """Estimate that row's statistic from a sample, which is faster than sorting."""
+        """Estimate the statistic this many rows down from a sample, which is faster than a sort."""
         if rows >= len(self._statistic):
             return self._lowest_row
         stride = max(1, rows // 256)
@@ -304,12 +309,12 @@ class LoudestOfBackground(Background):
         single_precision: bool,
     ) -> None:
         self._rest_at = float(np.nextafter(loudest.min(), -np.inf))
-        super().__init__(
-            np.append(loudest, self._rest_at),
-            livetime,
-            np.append(np.ones(len(loudest)) if weights is None else weights, rest_weight),
-        )
-        self._quietest, self._single_precision = quietest, single_precision
+        if weights is None:
+            weights = np.ones(len(loudest))
+        statistic = np.append(loudest, self._rest_at)
+        super().__init__(statistic, livetime, np.append(weights, rest_weight))
+        self._quietest = quietest
+        self._single_precision = single_precision
 
     @property
     def statistic(self) -> Floats:
@@ -331,7 +336,7 @@ def whole_count(weight: Floats) -> Ints:
 
 
 def cumulative_counts(background: Background, deepest_rank: int) -> tuple[Floats, Floats]:
-    """Finite statistics, rising, and the number of events at or above each."""
+    """Sample finite statistics, rising, and count the events at or above each."""
     deepest = max(1, min(deepest_rank, background.count))
     ranks = np.unique(np.geomspace(1, deepest, _POINTS).round().astype(np.int64)) - 1
     statistic = np.unique(background.statistic_past(ranks))

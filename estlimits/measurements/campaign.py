@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeAlias
@@ -35,23 +34,29 @@ class BoundInjections:
 
     @cached_property
     def statistic(self) -> Floats:
-        """What each was recovered with, on the search's scale; NaN if it was missed."""
+        """Each injection's statistic on the search's scale; NaN if it was missed."""
         return self.search._on_its_scale(self.injections.statistic, self.part)
 
     @cached_property
     def part(self) -> Ints:
-        """The number of the part that each was found in; −1 if it was missed."""
-        classes, parts = self.injections.classes, self.search.parts
-        numbers = {part.name: j for j, part in enumerate(parts) if part.period == self.period}
+        """The number of the part that each injection was found in; −1 if it was missed."""
+        classes = self.injections.classes
+        numbers = {
+            part.name: number
+            for number, part in enumerate(self.search.parts)
+            if part.period == self.period
+        }
         found = ~np.isnan(self.injections.statistic)
         if len(numbers) == 1 and (classes is None or "" in numbers):
-            return np.where(found, next(iter(numbers.values())), -1)
+            [only_part] = numbers.values()
+            return np.where(found, only_part, -1)
         if classes is None:
             raise InputError("the search has several classes, so the injections need `classes`")
         part = np.full(len(found), -1)
-        for name, j in numbers.items():
-            part[found & (classes == name)] = j
-        if (strays := found & (part < 0)).any():
+        for name, number in numbers.items():
+            part[found & (classes == name)] = number
+        strays = found & (part < 0)
+        if strays.any():
             name = str(classes[strays.argmax()])
             raise InputError(
                 f"a found injection is in the class {name!r}, which its period does not have; "
@@ -80,6 +85,7 @@ class BoundCampaign:
 
     @property
     def first(self) -> Injections:
+        """The injections of the first period that has any."""
         return self.periods[0].injections
 
     @property
@@ -99,16 +105,18 @@ class BoundCampaign:
         """For each period, what makes its ln h_rss the isotropic one, if they differ in that."""
         if self.emission != "mixed":
             return [0.0] * len(self.periods)
-        return [math.log(EMISSION_FACTORS[b.injections.emission]) / 2 for b in self.periods]
+        factors = [EMISSION_FACTORS[bound.injections.emission] for bound in self.periods]
+        return [math.log(factor) / 2 for factor in factors]
 
     @property
     def by_period(self) -> dict[str, Injections]:
         return {bound.period: bound.injections for bound in self.periods}
 
     def bound_to(self, search: Search) -> "BoundCampaign":
-        """The same injections, in a search that has all or some of these periods."""
+        """Bind the same injections to a search that has all or some of these periods."""
         kept = [bound for bound in self.periods if bound.period in search._periods]
-        return replace(self, search=search, periods=[replace(b, search=search) for b in kept])
+        periods = [replace(bound, search=search) for bound in kept]
+        return replace(self, search=search, periods=periods)
 
 
 def bind(search: Search, campaigns: Campaigns, emission: str | None = None) -> BoundCampaign:
@@ -132,7 +140,9 @@ def bind(search: Search, campaigns: Campaigns, emission: str | None = None) -> B
         raise InputError("one period's injections are in h_rss, and another's in distance")
     if emission:
         require_choice("emission pattern", emission, EMISSION_FACTORS)
-        campaigns = {name: replace(one, emission=emission) for name, one in campaigns.items()}
+        campaigns = {
+            name: replace(injections, emission=emission) for name, injections in campaigns.items()
+        }
     bound = [
         BoundInjections(search, name, campaigns[name]) for name in periods if name in campaigns
     ]
@@ -140,7 +150,8 @@ def bind(search: Search, campaigns: Campaigns, emission: str | None = None) -> B
 
 
 def parsed(name: str, convention: str = "cwb") -> Waveform | None:
-    """The waveform that a name stands for, if it stands for one."""
-    with suppress(WaveformError):
+    """Return the waveform that a name stands for, if it stands for one."""
+    try:
         return parse(name, convention=convention)
-    return None
+    except WaveformError:
+        return None

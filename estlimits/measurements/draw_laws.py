@@ -23,10 +23,10 @@ class DrawLaw(Protocol):
     def range(self) -> tuple[float, float]: ...
 
     def share_nearer_than(self, drawn: Floats) -> Floats:
-        """The share of the draws that are louder than each value."""
+        """Return the share of the draws that are louder than each value."""
 
     def log_widths(self, drawn: Floats) -> Floats:
-        """The inverse of the density per unit of the logarithm, at each value."""
+        """Return the inverse of the density per unit of the logarithm, at each value."""
 
 
 @dataclass(frozen=True)
@@ -38,17 +38,25 @@ class PowerLaw:
     in_distance: bool
 
     def share_nearer_than(self, drawn: Floats) -> Floats:
-        (low, high), power = self.range, self.power
-        scaled, nearest = drawn / high if self.in_distance else low / drawn, low / high
+        low, high = self.range
+        power = self.power
+        scaled = drawn / high if self.in_distance else low / drawn
+        nearest = low / high
         if power == 0:
             return 1 - np.log(scaled) / math.log(nearest)
         return (scaled**power - nearest**power) / (1 - nearest**power)
 
     def log_widths(self, drawn: Floats) -> Floats:
-        (low, high), power = self.range, self.power
+        low, high = self.range
+        power = self.power
         if power == 0:
             return np.full(len(drawn), math.log(high / low))
-        far, near = (high / drawn, low / drawn) if self.in_distance else (drawn / low, drawn / high)
+        if self.in_distance:
+            far = high / drawn
+            near = low / drawn
+        else:
+            far = drawn / low
+            near = drawn / high
         return (far**power - near**power) / power
 
 
@@ -65,16 +73,15 @@ class ComovingLaw:
         return np.interp(drawn**3, distances**3, within / within[-1])
 
     def log_widths(self, drawn: Floats) -> Floats:
-        return self._cumulative[1][-1] / (3 * drawn**3 * self._over_euclidean(drawn))
+        _, within = self._cumulative
+        return within[-1] / (3 * drawn**3 * self._over_euclidean(drawn))
 
     def _over_euclidean(self, distance: Floats) -> Floats:
-        """The density of draws at each distance, over that for a uniform Euclidean volume."""
+        """Find the density of draws at each distance, over that in a uniform Euclidean volume."""
         factor = self.expansion.volume_factor(distance / 1e3)
-        return (
-            factor
-            if self.in_source_time
-            else factor * (1 + self.expansion.redshift(distance / 1e3))
-        )
+        if self.in_source_time:
+            return factor
+        return factor * (1 + self.expansion.redshift(distance / 1e3))
 
     @cached_property
     def _cumulative(self) -> tuple[Floats, Floats]:
@@ -94,15 +101,17 @@ class Mixture:
 
     @property
     def range(self) -> tuple[float, float]:
-        return min(law.range[0] for law in self.laws), max(law.range[1] for law in self.laws)
+        lows, highs = zip(*(law.range for law in self.laws), strict=True)
+        return min(lows), max(highs)
 
     def share_nearer_than(self, drawn: Floats) -> Floats:
-        each = [law.share_nearer_than(np.clip(drawn, *law.range)) for law in self.laws]
-        return np.asarray(self.shares) @ np.array(each)
+        by_law = [law.share_nearer_than(np.clip(drawn, *law.range)) for law in self.laws]
+        return np.asarray(self.shares) @ np.array(by_law)
 
     def log_widths(self, drawn: Floats) -> Floats:
         # A rounded value may lie just outside every range. It belongs to the nearest.
         clipped = [np.clip(drawn, *law.range) for law in self.laws]
         gaps = np.abs(np.array(clipped) - drawn)
         densities = np.array([1 / law.log_widths(drawn) for law in self.laws])
-        return 1 / (np.asarray(self.shares) @ (densities * (gaps == gaps.min(axis=0))))
+        belongs = gaps == gaps.min(axis=0)
+        return 1 / (np.asarray(self.shares) @ (densities * belongs))

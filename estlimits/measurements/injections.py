@@ -158,7 +158,14 @@ class Injections:
             "density": checked_density(density, HRSS_UNIT, HRSS_UNIT, count),
         }
         injections = cls._checked(
-            amplitude, statistic, median, distribution, ends, index, injected, columns
+            amplitude,
+            statistic,
+            frequency=median,
+            distribution=distribution,
+            ends=ends,
+            index=index,
+            injected=injected,
+            columns=columns,
         )
         return replace(injections, emission=emission)._in_classes(classes, count)
 
@@ -215,9 +222,12 @@ class Injections:
         >>> el.Injections.from_distance(distance, statistic, distribution="uniform-volume")
         <Injections: 2 of 3 found, uniform-volume>
         """
-        given = [distance, *(() if range is None else range)]
-        given += [] if chirp_distance is None else [chirp_distance]
-        if not all(isinstance(value, Quantity) for value in given):
+        lengths = [distance]
+        if range is not None:
+            lengths.extend(range)
+        if chirp_distance is not None:
+            lengths.append(chirp_distance)
+        if not all(isinstance(length, Quantity) for length in lengths):
             raise InputError("distances and their range need a unit, such as Mpc")
         amplitude = frozen_floats(in_unit(distance, u.Mpc, "distance"), "distances")
         usable = np.isfinite(amplitude) & (amplitude > 0)
@@ -234,7 +244,14 @@ class Injections:
             ),
         }
         injections = cls._checked(
-            amplitude, statistic, None, distribution, ends, index, injected, columns
+            amplitude,
+            statistic,
+            frequency=None,
+            distribution=distribution,
+            ends=ends,
+            index=index,
+            injected=injected,
+            columns=columns,
         )
         if distribution in _COMOVING:
             in_source_time = distribution == "uniform-source-frame"
@@ -256,6 +273,7 @@ class Injections:
         cls,
         amplitude: Floats,
         statistic: ArrayLike,
+        *,
         frequency: Quantity | None,
         distribution: str,
         ends: list[ArrayLike] | None,
@@ -300,16 +318,19 @@ class Injections:
             recovered = frozen_floats(np.append(recovered, missed * np.nan), "statistics")
             injected = None
         check_injected(injected, len(amplitude), distribution, has_range=ends is not None)
+        if injected is None:
+            injected = len(amplitude)
         drawn = amplitude if chirp_distance is None else chirp_distance
-        hint = _CHIRP_HINT if frequency is None and chirp_distance is None else ""
+        may_be_chirp_distances = frequency is None and chirp_distance is None
+        hint = _CHIRP_HINT if may_be_chirp_distances else ""
         injections = cls(
-            amplitude,
-            recovered,
-            frequency,
-            distribution,
-            checked_range(ends, drawn, hint),
-            index,
-            int(injected or len(amplitude)),
+            amplitude=amplitude,
+            statistic=recovered,
+            frequency=frequency,
+            distribution=distribution,
+            range=checked_range(ends, drawn, hint),
+            index=index,
+            injected=int(injected),
             **columns,
         )
         injections._check_normalisable()
@@ -362,64 +383,84 @@ class Injections:
 
     @property
     def _drawn_from(self) -> DrawLaw:
-        """Not for a "grid" or a "given" distribution, which have no formula."""
-        return self._law or PowerLaw(self.range, self.distance_power, self.in_distance)
+        """The law of the draws. A "grid" and a "given" distribution have none."""
+        if self._law is not None:
+            return self._law
+        return PowerLaw(self.range, self.distance_power, self.in_distance)
 
     def share_nearer_than(self, amplitude: Floats) -> Floats:
-        """The share of injections that are louder than each drawn value. Not "grid" or "given"."""
+        """Find the share of injections that are louder than each drawn value.
+
+        A "grid" and a "given" distribution have no formula for this.
+        """
         return self._drawn_from.share_nearer_than(amplitude)
 
     def _check_normalisable(self) -> None:
         """Refuse a range that spans no volume, or over which the density has no finite integral."""
         low, high = self.range
         has_no_formula = self.distribution in ("grid", "given")
-        if self._drawn.max() <= self._drawn.min() * (1 + RANGE_SLACK) and (
-            has_no_formula or high <= low * (1 + RANGE_SLACK)
-        ):
+        all_equal = self._drawn.max() <= self._drawn.min() * (1 + RANGE_SLACK)
+        range_is_a_point = high <= low * (1 + RANGE_SLACK)
+        if all_equal and (has_no_formula or range_is_a_point):
             raise InputError("every injection has the same amplitude, so they span no volume")
         if has_no_formula:
             return
-        reaches_zero_distance = low == 0 if self.in_distance else high == math.inf
-        reaches_infinite_distance = high == math.inf if self.in_distance else low == 0
+        if self.in_distance:
+            reaches_zero_distance = low == 0
+            reaches_infinite_distance = high == math.inf
+        else:
+            reaches_zero_distance = high == math.inf
+            reaches_infinite_distance = low == 0
         if reaches_infinite_distance or (reaches_zero_distance and self.distance_power <= 0):
             raise InputError(f"a {self.distribution} distribution cannot span [{low:g}, {high:g}]")
 
 
 def pooled(sets: Sequence[Injections]) -> Injections:
     """Join several sets of one waveform into one campaign, drawn from their mixture."""
-    first, kinds = sets[0], {one.distribution for one in sets}
+    kinds = {injections.distribution for injections in sets}
     if "given" in kinds or ("grid" in kinds and len(kinds) > 1):
         raise InputError(
             'a "given" density or a grid cannot be mixed with another law; list the sets in one '
             'block, with distribution = "given" and the density of their mixture'
         )
-    if any(
-        np.array_equal(a.amplitude, b.amplitude) and np.array_equal(a.statistic, b.statistic, True)
-        for a, b in combinations(sets, 2)
-    ):
-        raise InputError("they are the same injections, which would count twice")
+    for first, second in combinations(sets, 2):
+        same_amplitudes = np.array_equal(first.amplitude, second.amplitude)
+        if same_amplitudes and np.array_equal(first.statistic, second.statistic, equal_nan=True):
+            raise InputError("they are the same injections, which would count twice")
+
     joined: dict[str, Any] = {}
     for name in ("in_distance", "emission", "weights", "frequencies", "chirp_distance", "classes"):
-        values = [getattr(one, name) for one in sets]
-        if all(isinstance(value, np.ndarray) for value in values):
+        values = [getattr(injections, name) for injections in sets]
+        is_array = [isinstance(value, np.ndarray) for value in values]
+        if all(is_array):
             joined[name] = np.concatenate(values)
-        elif any(isinstance(value, np.ndarray) for value in values) or len(set(values)) > 1:
-            raise InputError(f"they differ in {name.removeprefix('in_').replace('_', ' ')}")
-    amplitude = np.concatenate([one.amplitude for one in sets])
-    injected = sum(one.injected for one in sets)
-    ends = min(one.range[0] for one in sets), max(one.range[1] for one in sets)
+        elif any(is_array) or len(set(values)) > 1:
+            in_words = name.removeprefix("in_").replace("_", " ")
+            raise InputError(f"they differ in {in_words}")
+
+    amplitude = np.concatenate([injections.amplitude for injections in sets])
+    statistic = np.concatenate([injections.statistic for injections in sets])
+    injected = sum(injections.injected for injections in sets)
+    low = min(injections.range[0] for injections in sets)
+    high = max(injections.range[1] for injections in sets)
     if "grid" in kinds:
         amplitude = unrounded(amplitude)
     else:
-        law = Mixture([one._drawn_from for one in sets], [one.injected / injected for one in sets])
-        joined |= {"distribution": "mixture", "index": None, "_law": law}
-    statistic = np.concatenate([one.statistic for one in sets])
+        laws = [injections._drawn_from for injections in sets]
+        shares = [injections.injected / injected for injections in sets]
+        joined |= {"distribution": "mixture", "index": None, "_law": Mixture(laws, shares)}
     return replace(
-        first, amplitude=amplitude, statistic=statistic, range=ends, injected=injected, **joined
+        sets[0],
+        amplitude=amplitude,
+        statistic=statistic,
+        range=(low, high),
+        injected=injected,
+        **joined,
     )
 
 
 def _counted(amplitude: Floats) -> int:
+    """Count the injections, and refuse a campaign that has none."""
     if not len(amplitude):
         raise InputError("there are no injections")
     return len(amplitude)

@@ -34,7 +34,8 @@ _MOST_LEAD = 1 + TIE_BREAK
 # A list of false-alarm rates with no stated cut is followed until it holds this much noise.
 _NOISE_WITHOUT_A_CUT = 1000.0
 # Noise that is known only by its rate is drawn from a grid with this step in ln FAR.
-_GRID_STEP, _LEAST_NOISE_ON_GRID = 0.002, 1e-9
+_GRID_STEP = 0.002
+_LEAST_NOISE_ON_GRID = 1e-9
 # Such noise is shown to a test as if from a background this many times longer than the zero-lag.
 _NOMINAL_RATIO = 1e-5
 _MOST_ROWS_ADDED = 2_000_000
@@ -84,26 +85,35 @@ class Part:
         check_weight(weight)
         if background is not None and far_cut is not None:
             raise InputError("`far_cut` is for a part without a background")
-        if pipelines not in range(1, 2 if background else _MOST_PIPELINES + 1):
+        most_pipelines = _MOST_PIPELINES if background is None else 1
+        if pipelines not in range(1, most_pipelines + 1):
             raise InputError(
                 "`pipelines` is a whole number above 0, for a part without a background"
             )
         if background is None and zerolag is not None:
             _check_ifars(zerolag.statistic)
-        self.background, self.zerolag = background, zerolag
+        self.background = background
+        self.zerolag = zerolag
         self.livetime = _livetime_of(livetime, zerolag)
-        self.period, self.name, self.weight = str(period), str(name), float(weight)
+        self.period = str(period)
+        self.name = str(name)
+        self.weight = float(weight)
         self.far_cut = None if far_cut is None else as_event_rate(far_cut)
         self.pipelines = int(pipelines)
 
     def __repr__(self) -> str:
-        against = self.background or "false-alarm rates"
+        against = "false-alarm rates" if self.background is None else self.background
         return f"<Part {self._label}: {self.livetime:g} against {against}>"
 
     @property
     def _label(self) -> str:
-        names = (("period", self.period), ("class", self.name))
-        return ", ".join(f"{word} {name!r}" for word, name in names if name) or "the search"
+        """The part's name in a message, such as "period 'O3a', class 'low'"."""
+        names = []
+        if self.period:
+            names.append(f"period {self.period!r}")
+        if self.name:
+            names.append(f"class {self.name!r}")
+        return ", ".join(names) if names else "the search"
 
     @property
     def _years(self) -> float:
@@ -118,17 +128,19 @@ class Part:
 
     @property
     def _quietest(self) -> float:
-        """In the part's own statistic. Quieter events have no rank."""
+        """The least statistic that has a rank, on the part's own scale."""
         if self.background is not None:
             return self.background.quietest
-        return 0.0 if self.far_cut is None else float((1 / self.far_cut).to_value(u.yr))
+        if self.far_cut is None:
+            return 0.0
+        return float((1 / self.far_cut).to_value(u.yr))
 
     def _changed(self, **changes: Any) -> "Part":
-        """A copy with some of its arguments changed."""
+        """Copy the part, with some of its arguments changed."""
         return Part(**(vars(self) | changes))
 
     def _on_common_scale(self, statistic: ArrayLike) -> Floats:
-        """The inverse false-alarm rate in years, times the weight. NaN stays NaN."""
+        """Turn statistics into weighted inverse false-alarm rates in years. NaN stays NaN."""
         statistic = np.asarray(statistic, dtype=np.float64)
         scaled = np.where(np.isnan(statistic), np.nan, UNRANKED)
         if self.background is None:
@@ -152,12 +164,17 @@ def check_weight(weight: float) -> None:
 def _lead(background: Background, statistic: Floats) -> Floats:
     """Order the events that are above the whole background.
 
-    From 0 just above the loudest background event, rising to 1.
+    The lead is 0 just above the loudest background event, and rises to 1.
     """
     loudest, tenth = background.statistic_past(np.array([0, 9])).tolist()
     if not math.isfinite(loudest):
         return np.zeros(len(statistic))
-    width = loudest - tenth if math.isfinite(tenth) and tenth < loudest else abs(loudest) or 1.0
+    if math.isfinite(tenth) and tenth < loudest:
+        width = loudest - tenth
+    elif loudest != 0:
+        width = abs(loudest)
+    else:
+        width = 1.0
     return 1 - 1 / (1 + np.log1p((statistic - loudest) / width))
 
 
@@ -173,7 +190,7 @@ def _check_ifars(ifars: Floats) -> None:
 
 
 def _livetime_of(livetime: QuantityLike | None, zerolag: ZeroLag | None) -> Quantity:
-    """The livetime that was given, or else the zero-lag's. If both are there, they must agree."""
+    """Take the livetime that was given, or else the zero-lag's. Refuse two that differ."""
     if zerolag is None:
         if livetime is None:
             raise InputError("a limit needs the zero-lag's `livetime`")
@@ -196,7 +213,8 @@ class MergedBackground(Background):
     """
 
     def __init__(self, parts: Sequence[Part], observed: Quantity) -> None:
-        self.parts, self.observed = tuple(parts), observed
+        self.parts = tuple(parts)
+        self.observed = observed
         ranked = [(part, part.background) for part in parts if part.background is not None]
         self.ranked = ranked
         self.tops = np.array([part._top for part, _ in ranked])
@@ -205,10 +223,13 @@ class MergedBackground(Background):
         by_rate = [part for part in parts if part.background is None]
         # For these parts, the noise within a level is its rate times the level, up to its end.
         self.rates = np.array([part._years * part.weight for part in by_rate])
-        open_end = _NOISE_WITHOUT_A_CUT / (self.rates.sum() or 1)
-        self.ends = np.array(
-            [1 / (part._quietest * part.weight) if part._quietest else open_end for part in by_rate]
-        )
+        ends = []
+        for part in by_rate:
+            if part._quietest:
+                ends.append(1 / (part._quietest * part.weight))
+            else:
+                ends.append(_NOISE_WITHOUT_A_CUT / self.rates.sum())
+        self.ends = np.array(ends)
         self.deepest_level = float(np.append((self.caps + 1) / self.tops, self.ends).max())
 
         events = [_events_of(part, background) for part, background in ranked]
@@ -223,22 +244,26 @@ class MergedBackground(Background):
         return f"<Background: {len(self.parts)} parts on their common scale>"
 
     def with_least_noise(self) -> "MergedBackground":
-        """As if each part's pipelines shared all their noise. The scale stays as it is."""
+        """Copy the background as if each part's pipelines shared all their noise.
+
+        The common scale stays as it is.
+        """
         least = copy.copy(self)
-        least.rates = self.rates / [p.pipelines for p in self.parts if p.background is None]
+        pipelines = [part.pipelines for part in self.parts if part.background is None]
+        least.rates = self.rates / pipelines
         return least
 
     def share_of(self, livetime: Quantity) -> float:
-        """The factor on each part's livetime, for a zero-lag of this livetime in all."""
+        """Return the factor on each part's livetime, for a zero-lag of this livetime in all."""
         return float(livetime.to_value(u.s) / self.observed.to_value(u.s))
 
     def counts_at(self, levels: ArrayLike) -> Ints:
-        """Each ranked part's critical count, along a new last axis; −1 if it is out of reach."""
+        """Find each ranked part's critical count, along a new last axis; −1 if out of reach."""
         steps = np.asarray(levels)[..., None] * self.tops * (1 + LEVEL_SLACK)
         return np.floor(np.clip(steps, 0, self.caps + 1)).astype(np.int64) - 1
 
     def noise_by_rate(self, levels: ArrayLike) -> Floats:
-        """The mean noise within each level, of the parts that have no background."""
+        """Return the mean noise within each level, of the parts that have no background."""
         return np.clip(np.asarray(levels)[..., None], 0, self.ends) @ self.rates
 
     def _bounds_of(self, statistic: ArrayLike) -> Floats:
@@ -260,7 +285,7 @@ class MergedBackground(Background):
         return np.asarray(statistic) * (1 + 4e-15)
 
     def _is_above_all(self, statistic: float) -> bool:
-        """Whether this beats every part's background, or is an event that beat its own part's."""
+        """Say whether a statistic beats every part's background, or led its own part's."""
         counts = self.counts_at(self._bounds_of(statistic))
         leads = (statistic > self._louder_than(self.tops)) & (statistic <= self.tops * _MOST_LEAD)
         return bool(leads.any() or (len(counts) and counts.max() == 0))
@@ -273,11 +298,12 @@ class MergedBackground(Background):
     def _noise_events(self, floor: float, livetime: Quantity) -> tuple[Floats, Floats]:
         start = self._values.searchsorted(floor)
         ranked = self._values[start:], self._means[start:]
-        values, means = _rising([ranked, self._grid(float(self._bounds_of(max(floor, 0.0))))])
+        deepest = float(self._bounds_of(max(floor, 0.0)))
+        values, means = _rising([ranked, self._grid(deepest)])
         return values, means * self.share_of(livetime)
 
     def _grid(self, deepest: float) -> tuple[Floats, Floats]:
-        """Events that stand for the noise of the parts with no background."""
+        """Make events that stand for the noise of the parts with no background."""
         if not len(self.rates):
             return np.empty(0), np.empty(0)
         deepest = min(deepest, float(self.ends.max()))
@@ -287,13 +313,14 @@ class MergedBackground(Background):
         return math.exp(_GRID_STEP / 2) / np.maximum(edges, 1e-300), means
 
     def _typical_ratio(self) -> float:
-        """The T_0 / T_b of one search whose estimate of the noise is as uncertain as ours."""
+        """Find the T_0 / T_b of one search whose estimate of the noise is as uncertain as ours."""
         noise_per_level = self.ratios * self.tops
         ratio = self.ratios @ noise_per_level / (noise_per_level.sum() + self.rates.sum())
-        return max(float(ratio), _NOMINAL_RATIO if len(self.rates) else 0.0)
+        least = _NOMINAL_RATIO if len(self.rates) else 0.0
+        return max(float(ratio), least)
 
     def _as_one_search(self, ratio: float) -> tuple[Floats, Floats | None]:
-        """The statistics and weights of a single background that predicts the same noise."""
+        """Return the statistics and weights of a single background that predicts the same noise."""
         # The 1 in each part's rank + 1 stands as one more event, at the part's top.
         ones = self.tops * _MOST_LEAD, self.ratios
         values, means = _rising([(self._values, self._means), ones, self._grid(math.inf)])
@@ -308,7 +335,7 @@ class MergedBackground(Background):
 
 
 def _events_of(part: Part, background: Background) -> tuple[Floats, Floats]:
-    """Each background event on the common scale, and how many like it a zero-lag holds."""
+    """Put a background's events on the common scale, with their mean counts in a zero-lag."""
     ordered = background.ladder_from()
     means = ordered.weight_at * background.ratio(part.livetime)
     return part._top / (ordered.rank_from[:-1] + 1), means

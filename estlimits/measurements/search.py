@@ -19,7 +19,8 @@ from estlimits.measurements.zerolag import ZeroLag
 
 MAX_PARTS = 1000
 # With no stated cut and no event to show it, lists end where together they hold this much noise.
-_NOISE_IN_EMPTY_LISTS, _NOISE_WITHOUT_LISTS = 1.0, 20.0
+_NOISE_IN_EMPTY_LISTS = 1.0
+_NOISE_WITHOUT_LISTS = 20.0
 
 
 class Search:
@@ -50,7 +51,9 @@ class Search:
         if background is None:
             raise InputError("a search without a background is made with Search.of_parts")
         part = Part(background, livetime, zerolag)
-        self.background, self.livetime, self.zerolag = background, part.livetime, zerolag
+        self.background = background
+        self.livetime = part.livetime
+        self.zerolag = zerolag
         self.parts: tuple[Part, ...] = (part,)
 
     @classmethod
@@ -88,7 +91,9 @@ class Search:
             livetimes = {part.period: part.livetime for part in parts}
             livetime = u.Quantity(list(livetimes.values())).sum()
             events = [
-                p._on_common_scale(p.zerolag.statistic) for p in parts if p.zerolag is not None
+                part._on_common_scale(part.zerolag.statistic)
+                for part in parts
+                if part.zerolag is not None
             ]
             zerolag = ZeroLag(np.concatenate(events), livetime) if events else None
             search = cls(MergedBackground(parts, livetime), livetime, zerolag)
@@ -107,7 +112,8 @@ class Search:
     def _least_noise(self) -> Background:
         """The background, with no more noise than its pipelines must have."""
         background = self.background
-        if isinstance(background, MergedBackground) and any(p.pipelines > 1 for p in self.parts):
+        combines_pipelines = any(part.pipelines > 1 for part in self.parts)
+        if isinstance(background, MergedBackground) and combines_pipelines:
             return background.with_least_noise()
         return background
 
@@ -121,6 +127,7 @@ class Search:
 
     @cached_property
     def _periods(self) -> dict[str, list[Part]]:
+        """The parts of each period, by the period's name."""
         periods: dict[str, list[Part]] = {}
         for part in self.parts:
             periods.setdefault(part.period, []).append(part)
@@ -144,32 +151,38 @@ class Search:
         return [part for part in self.parts if part.background is None and part.far_cut is None]
 
     def _without_events(self) -> "Search":
-        """The search with a closed box: nothing that is found from it depends on the zero-lag."""
+        """Close the box: return the search without its zero-lag, so that nothing depends on it."""
         if self.zerolag is None:
             return self
         return Search.of_parts(part._changed(zerolag=None) for part in self.parts)
 
     def _ending_with_its_lists(self) -> "Search":
-        """The lists that state no cut are taken to share one, at the quietest event in any."""
-        if not (open_ended := self._open_ended):
+        """Give the lists that state no cut a shared one, at the quietest event in any of them."""
+        open_ended = self._open_ended
+        if not open_ended:
             return self
         lists = [part.zerolag.statistic for part in open_ended if part.zerolag is not None]
         ifars = np.concatenate([np.empty(0), *lists])
         noise = _NOISE_IN_EMPTY_LISTS if lists else _NOISE_WITHOUT_LISTS
-        last = min(ifars[ifars > 0], default=sum(part._years for part in open_ended) / noise)
+        years = sum(part._years for part in open_ended)
+        last_ifar = min(ifars[ifars > 0], default=years / noise)
+        far_cut = 1 / (last_ifar * u.yr)
         return Search.of_parts(
-            part._changed(far_cut=1 / (last * u.yr)) if part in open_ended else part
-            for part in self.parts
+            part._changed(far_cut=far_cut) if part in open_ended else part for part in self.parts
         )
 
     def _on_its_scale(self, in_parts: Floats, part: Ints) -> Floats:
-        """Put statistics on the search's scale. Each is in that of its `part`, −1 for a NaN."""
+        """Put statistics on the search's scale, each from the scale of its own part.
+
+        `part` holds the number of each statistic's part, or −1 where the statistic is NaN.
+        """
         if not self._is_merged:
             return in_parts
         statistic = np.full(len(in_parts), np.nan)
-        for j in np.flatnonzero(np.bincount(part + 1)[1:]):
-            rows = part == j
-            statistic[rows] = self.parts[j]._on_common_scale(in_parts[rows])
+        rows_in_part = np.bincount(part + 1)[1:]
+        for number in np.flatnonzero(rows_in_part):
+            rows = part == number
+            statistic[rows] = self.parts[number]._on_common_scale(in_parts[rows])
         return statistic
 
 
@@ -193,31 +206,42 @@ class Slides(NamedTuple):
 
 
 def _slides_of(search: Search) -> Slides:
+    """Rank each slide's events among those of the other slides, or raise a SlidesError."""
     if any(part.background is None for part in search.parts):
         raise SlidesError("false-alarm rates rank the events, so there are no slides")
-    numbered = [(parts, *_numbered(parts)) for parts in search._periods.values()]
-    size = min(count for _, count, _ in numbered)
-    bounds, slides, thinned = [], [], -np.inf
-    for parts, count, numbers in numbered:
+    periods = list(search._periods.values())
+    numbered = [_numbered(parts) for parts in periods]
+    size = min(count for count, _ in numbered)
+    bounds = []
+    slides = []
+    thinned = -np.inf
+    for parts, (count, numbers) in zip(periods, numbered, strict=True):
         # Shuffled, or the periods' loudest slides would all meet in one zero-lag.
-        shuffled = np.append(stream(0, "slides", parts[0].period).permutation(count), size)
-        for part, number in zip(parts, numbers, strict=True):
+        shuffled = stream(0, "slides", parts[0].period).permutation(count)
+        # Rows that serve only for ranking have the number −1, and so fall outside every zero-lag.
+        shuffled = np.append(shuffled, size)
+        for part, slide_numbers in zip(parts, numbers, strict=True):
             assert part.background is not None
-            origins, slide = part.background._origins, shuffled[number]
-            ranks = part.background.rank(origins.statistic[slide < size])
-            ranks, slide = _among_the_others(ranks, slide[slide < size])
+            origins = part.background._origins
+            slide = shuffled[slide_numbers]
+            is_used = slide < size
+            ranks = part.background.rank(origins.statistic[is_used])
+            ranks, slide = _among_the_others(ranks, slide[is_used])
             bounds.append((ranks + 1) / part._top if search._is_merged else ranks)
             slides.append(slide)
-            if origins.thinned > -np.inf:
-                scaled = part._on_common_scale([origins.thinned])[0]
-                thinned = max(thinned, scaled if search._is_merged else origins.thinned)
+            part_thinned = origins.thinned
+            if search._is_merged and part_thinned > -np.inf:
+                [part_thinned] = part._on_common_scale([part_thinned])
+            thinned = max(thinned, part_thinned)
     return Slides(size, np.concatenate(bounds), np.concatenate(slides), thinned)
 
 
 def _numbered(parts: list[Part]) -> tuple[int, list[Ints]]:
     """Count and number the slides of one period's parts."""
     backgrounds = [part.background for part in parts if part.background is not None]
-    classes = [(one._origins, one.livetime.to_value(u.s)) for one in backgrounds]
+    classes = [
+        (background._origins, background.livetime.to_value(u.s)) for background in backgrounds
+    ]
     try:
         return numbered_slides(classes, parts[0].livetime.to_value(u.s))
     except SlidesError as cause:
@@ -237,7 +261,7 @@ def _among_the_others(ranks: Ints, slide: Ints) -> tuple[Ints, Ints]:
 def as_search(
     background: Background | Search, livetime: QuantityLike | None, zerolag: ZeroLag | None = None
 ) -> Search:
-    """For the public functions, which take a search either whole or as its pieces."""
+    """Return the Search that a public function was given, either whole or as its pieces."""
     if not isinstance(background, Search):
         return Search(background, livetime, zerolag)
     if livetime is not None or zerolag is not None:
@@ -246,6 +270,7 @@ def as_search(
 
 
 def _check_parts(parts: tuple[Part, ...]) -> None:
+    """Refuse parts that cannot make up one search."""
     if not 1 <= len(parts) <= MAX_PARTS or not all(isinstance(part, Part) for part in parts):
         raise InputError(f"a search needs from 1 to {MAX_PARTS} parts, each of them a Part")
     first_of: dict[str, Part] = {}

@@ -68,51 +68,64 @@ class Origins:
         times: Sequence[Floats],
         **facts: Any,
     ) -> "Origins":
-        """From rows in any order. `identifiers` are the columns that together name a slide."""
+        """Build the record from rows in any order. `identifiers` together name a slide."""
         if not identifiers and not times:
             return cls(np.empty(0), **facts)
-        thinned = -np.inf if weights is None else statistic[weights != 1].max(initial=-np.inf)
+        thinned = -np.inf
+        if weights is not None:
+            thinned = statistic[weights != 1].max(initial=-np.inf)
         order = np.argsort(-statistic)
-        order = order if thinned == -np.inf else order[statistic[order] > thinned]
+        if thinned != -np.inf:
+            order = order[statistic[order] > thinned]
         return cls(
             statistic[order],
-            row_keys(identifiers)[order] if identifiers else None,
-            np.column_stack([column[order] for column in times]) if times else None,
-            float(np.prod([_values_spanned(column) for column in identifiers])),
+            slide=row_keys(identifiers)[order] if identifiers else None,
+            times=np.column_stack([column[order] for column in times]) if times else None,
+            most_slides=float(np.prod([_values_spanned(column) for column in identifiers])),
             thinned=float(thinned),
             **facts,
         )
 
     def recurrence(self, events: int) -> Recurrence | None:
-        """That of this many of the loudest events; None if their times are not known."""
-        if self.times is None or not len(times := self.times[:events]):
+        """Count the triggers behind this many of the loudest events; None without their times."""
+        if self.times is None:
+            return None
+        times = self.times[:events]
+        if not len(times):
             return None
         uses = [_uses_of_triggers(column) for column in times.T]
         # Each pair of events that share a trigger adds to the variance.
         pairs = sum(float(counts @ (counts - 1)) for counts in uses)
         largest = max(int(counts.max()) for counts in uses)
-        return Recurrence(min(map(len, uses)), 1 + pairs / len(times), largest / len(times))
+        return Recurrence(
+            triggers=min(map(len, uses)),
+            inflation=1 + pairs / len(times),
+            largest_share=largest / len(times),
+        )
 
 
 def _values_spanned(column: Floats) -> float:
-    """How many values a column of identifiers could take, at the spacing that it shows."""
+    """Say how many values a column of identifiers could take, at the spacing that it shows."""
     values = np.unique(column)
     if len(values) < 2:
         return 1
     steps = np.diff(values)
     is_whole = np.all(steps == np.rint(steps)) and steps.max() < 2**53
-    return steps.sum() / (np.gcd.reduce(steps.astype(np.int64)) if is_whole else steps.min()) + 1
+    spacing = np.gcd.reduce(steps.astype(np.int64)) if is_whole else steps.min()
+    return steps.sum() / spacing + 1
 
 
 def _uses_of_triggers(times: Floats) -> Ints:
-    """How many events each of one detector's triggers is in. A time of NaN or −1 is no trigger."""
+    """Count the events that each of one detector's triggers is in. NaN or −1 is no trigger."""
     known = np.sort(times[times >= 0])
     starts = np.flatnonzero(np.diff(known, prepend=-np.inf) > _SAME_TRIGGER)
-    return np.append(np.diff(starts, append=len(known)), np.ones(len(times) - len(known), int))
+    uses = np.diff(starts, append=len(known))
+    unknown = len(times) - len(known)
+    return np.append(uses, np.ones(unknown, int))
 
 
 def as_columns(values: ArrayLike | None, rows: int, name: str) -> list[Any]:
-    """Check an argument that has one value for each event, or a row of several."""
+    """Split into columns an argument that has one value for each event, or a row of several."""
     if values is None:
         return []
     array = np.asarray(values)
@@ -122,11 +135,12 @@ def as_columns(values: ArrayLike | None, rows: int, name: str) -> list[Any]:
 
 
 def as_identifiers(values: ArrayLike | None, rows: int) -> list[Floats]:
-    """The user's `slide` as columns of numbers. Names are numbered."""
-    columns = [
-        column if column.dtype.kind in "fiub" else np.unique(column, return_inverse=True)[1]
-        for column in as_columns(values, rows, "slide")
-    ]
+    """Turn the user's `slide` into columns of numbers. Names are numbered."""
+    columns = []
+    for column in as_columns(values, rows, "slide"):
+        if column.dtype.kind not in "fiub":
+            _, column = np.unique(column, return_inverse=True)
+        columns.append(column)
     if not all(np.isfinite(column).all() for column in columns):
         raise InputError("every event needs its `slide`, but some are NaN or infinite")
     return [column.astype(np.float64) for column in columns]
@@ -143,26 +157,29 @@ def numbered_slides(
     for origins, _ in classes:
         if origins.slide is None:
             raise SlidesError(origins.why_no_slides)
-    every = np.concatenate([origins.slide for origins, _ in classes])
-    keys, first, which, sizes = np.unique(
-        every, return_index=True, return_inverse=True, return_counts=True
+    key_of_row = np.concatenate([origins.slide for origins, _ in classes])
+    keys, first_row, slide_of_row, sizes = np.unique(
+        key_of_row, return_index=True, return_inverse=True, return_counts=True
     )
     if all(origins.livetimes for origins, _ in classes):
         whole = set.intersection(*(_as_long_as(origins, seconds) for origins, _ in classes))
-        count, is_whole = len(whole), np.isin(keys, np.array(list(whole), np.uint64))
+        count = len(whole)
+        is_whole = np.isin(keys, np.array(list(whole), np.uint64))
         if not count:
             raise SlidesError(
                 f"no slide lasts within {LIVETIME_SLACK:.0%} of the zero-lag's livetime"
             )
     else:
-        count, is_whole = _count_by_livetime(classes, seconds, sizes), np.ones(len(keys), bool)
+        count = _count_by_livetime(classes, seconds, sizes)
+        is_whole = np.ones(len(keys), bool)
     numbers = np.full(len(keys), -1)
-    numbers[is_whole] = first[is_whole].argsort().argsort()
+    numbers[is_whole] = first_row[is_whole].argsort().argsort()
     ends = np.cumsum([len(origins.statistic) for origins, _ in classes])
-    return count, np.split(numbers[which], ends[:-1])
+    return count, np.split(numbers[slide_of_row], ends[:-1])
 
 
 def _as_long_as(origins: Origins, seconds: float) -> set[int]:
+    """Find the keys of the slides that last about this many seconds."""
     return {
         key
         for key, livetime in origins.livetimes.items()
@@ -173,9 +190,14 @@ def _as_long_as(origins: Origins, seconds: float) -> set[int]:
 def _count_by_livetime(
     classes: Sequence[tuple[Origins, float]], seconds: float, sizes: Ints
 ) -> int:
-    """N = T_b / T_0, if the identifiers fit that. `sizes` counts the rows of each that is seen."""
+    """Count the slides as N = T_b / T_0, if the identifiers fit that.
+
+    `sizes` counts the rows of each slide that is seen.
+    """
     counts = [round(livetime / seconds) for _, livetime in classes]
-    count, seen, least = max(counts), len(sizes), 1 - LIVETIME_SLACK
+    count = max(counts)
+    seen = len(sizes)
+    least = 1 - LIVETIME_SLACK
     if min(counts) < least * count:
         raise SlidesError("the classes' backgrounds have different numbers of slides")
     holds = f"the background lasts as long as {count:,} zero-lags, but names {seen:,} slides"
@@ -183,6 +205,7 @@ def _count_by_livetime(
         raise SlidesError(f"{holds}, so they are shorter than the zero-lag")
     # The slides that are not seen may be empty, or their events may be under others' names.
     has_room = max(origins.most_slides for origins, _ in classes) >= least * count
-    if seen < least * count and (not has_room or np.all(sizes >= _EVENTS_IN_A_FULL_SLIDE)):
+    all_are_full = np.all(sizes >= _EVENTS_IN_A_FULL_SLIDE)
+    if seen < least * count and (all_are_full or not has_room):
         raise SlidesError(f"{holds}; name every column that tells them apart as `slide`")
     return max(count, seen)

@@ -44,7 +44,7 @@ def check_injected(injected: int | None, rows: int, distribution: str, has_range
 
 
 def unlisted_on_grid(listed: Floats, injected: Mapping[float, int]) -> Floats:
-    """The amplitude of each missed injection that a list of the found ones leaves out."""
+    """Return the amplitude of each missed injection that a list of the found ones leaves out."""
     points = frozen_floats(list(injected), "a grid's amplitudes")
     made = list(injected.values())
     if not len(points) or not np.all(np.isfinite(points) & (points > 0)):
@@ -64,10 +64,11 @@ def unlisted_on_grid(listed: Floats, injected: Mapping[float, int]) -> Floats:
     point = gaps.argmin(axis=1)
     unlisted = made - np.bincount(point, rows, len(points)).astype(np.int64)
     if unlisted.min() < 0:
-        at = int(unlisted.argmin())
+        worst = int(unlisted.argmin())
+        found = made[worst] - unlisted[worst]
         raise InputError(
-            f"more injections are found than were made: {made[at] - unlisted[at]} are listed at "
-            f"{points[at]:g}, where {made[at]} were injected"
+            f"more injections are found than were made: {found} are listed at "
+            f"{points[worst]:g}, where {made[worst]} were injected"
         )
     as_saved = points.copy()
     as_saved[point] = distinct
@@ -77,7 +78,7 @@ def unlisted_on_grid(listed: Floats, injected: Mapping[float, int]) -> Floats:
 def checked_range(
     ends: list[ArrayLike] | None, amplitude: Floats, hint: str
 ) -> tuple[float, float]:
-    """The range that the amplitudes were drawn over: the given `ends`, or else their own."""
+    """Return the range that the amplitudes were drawn over: the given `ends`, or else their own."""
     smallest, largest = float(amplitude.min()), float(amplitude.max())
     if ends is None:
         return smallest, largest
@@ -87,9 +88,10 @@ def checked_range(
     low, high = map(float, checked)
     outside = (amplitude < low * (1 - RANGE_SLACK)) | (amplitude > high * (1 + RANGE_SLACK))
     # Files round amplitudes, so one that was drawn at an end may be saved just outside it.
-    for end in (end for end in (low, high) if 0 < end < np.inf):
-        for value in (smallest, largest):
-            outside &= (amplitude != value) | (not is_rounding_of(value, end))
+    finite_ends = [end for end in (low, high) if 0 < end < np.inf]
+    for value in (smallest, largest):
+        if any(is_rounding_of(value, end) for end in finite_ends):
+            outside &= amplitude != value
     if outside.any():
         raise InputError(
             f"{outside.sum()} injections lie outside `range` [{low:g}, {high:g}]: "
@@ -99,39 +101,42 @@ def checked_range(
 
 
 def grid_points(amplitude: Floats) -> tuple[Floats, Ints]:
-    """The distinct amplitudes, rising, and which of them each injection has."""
+    """Return the distinct amplitudes, rising, and which of them each injection has."""
     distinct, group = np.unique(amplitude, return_inverse=True)
     starts_point = np.diff(np.log(distinct), prepend=-np.inf) > GRID_RESOLUTION
     return distinct[starts_point], (np.cumsum(starts_point) - 1)[group]
 
 
 def is_rounding_of(short: float, value: float) -> bool:
-    """Whether `short` is `value`, written to two figures or more."""
+    """Say whether `short` is `value`, written to two figures or more."""
     figures = max(len(shortest(short, 12).as_tuple().digits), 2)
     return math.isclose(float(f"{value:.{figures - 1}e}"), short, rel_tol=1e-11)
 
 
 def unrounded(amplitude: Floats) -> Floats:
-    """A grid's amplitudes, with each rounded copy of a point put back on that point."""
+    """Put each rounded copy of a grid's amplitude back on its point."""
     distinct, group = np.unique(amplitude, return_inverse=True)
     gaps = np.diff(np.log(distinct))
     if not 1 < len(gaps) < 1000:
         return amplitude
-    for at in np.flatnonzero(gaps < min(_MOST_ROUNDING, np.quantile(gaps, 0.75) / 4)):
-        low, high = distinct[at : at + 2]
+    narrow = min(_MOST_ROUNDING, np.quantile(gaps, 0.75) / 4)
+    for index in np.flatnonzero(gaps < narrow):
+        low, high = distinct[index : index + 2]
         if is_rounding_of(low, high):
             distinct[distinct == low] = high
         elif is_rounding_of(high, low):
-            distinct[at + 1] = low
+            distinct[index + 1] = low
     return distinct[group]
 
 
 def plausible_hrss(hrss: Floats) -> Bools:
-    return (hrss > _PLAUSIBLE_HRSS[0]) & (hrss < _PLAUSIBLE_HRSS[1])
+    """Mark the values that could be an h_rss in Hz^-1/2."""
+    least, most = _PLAUSIBLE_HRSS
+    return (hrss > least) & (hrss < most)
 
 
 def hrss_fault(value: float) -> str:
-    """What is wrong with an implausible h_rss, and the likely cause."""
+    """Say what is wrong with an implausible h_rss, and the likely cause."""
     if math.isnan(value):
         return "is missing; every injection needs its injected h_rss, missed ones too"
     if value < 0:
@@ -151,7 +156,7 @@ def refuse_implausible_hrss(hrss: Floats) -> None:
 
 
 def in_unit(values: ArrayLike, unit: u.UnitBase, what: str) -> ArrayLike:
-    """A quantity's values in this unit. Plain numbers are taken to be in it already."""
+    """Return a quantity's values in this unit. Plain numbers are taken to be in it already."""
     if not isinstance(values, Quantity):
         return values
     if not values.unit.is_equivalent(unit):
@@ -160,7 +165,10 @@ def in_unit(values: ArrayLike, unit: u.UnitBase, what: str) -> ArrayLike:
 
 
 def faulty(values: Floats, kind: str) -> tuple[Bools, str]:
-    """Which values are unusable, and the rule. A weight of 0 is outside the wanted population."""
+    """Mark the unusable values, and word the rule that they break.
+
+    A weight of 0 is usable: it is outside the wanted population.
+    """
     if kind == "weight":
         return ~(np.isfinite(values) & (values >= 0)), "a weight must be finite and not negative"
     return ~(np.isfinite(values) & (values > 0)), f"a {kind} must be positive and finite"
@@ -177,16 +185,16 @@ def one_each(values: ArrayLike, kind: str, count: int) -> Floats:
 
 
 def effective_number(weights: Floats) -> float:
-    """(Σw)² / Σw²: how many equal weights would give a mean that is as certain."""
+    """Find how many equal weights would give as certain a mean: (Σw)² / Σw²."""
     scaled = weights / weights.max()
     return float(scaled.sum() ** 2 / (scaled @ scaled))
 
 
-def checked_weights(given: ArrayLike | None, count: int) -> Floats | None:
+def checked_weights(values: ArrayLike | None, count: int) -> Floats | None:
     """Check the injections' weights, and refuse those that one injection dominates."""
-    if given is None:
+    if values is None:
         return None
-    weights = one_each(in_unit(given, u.dimensionless_unscaled, "a weight"), "weight", count)
+    weights = one_each(in_unit(values, u.dimensionless_unscaled, "a weight"), "weight", count)
     if not weights.any():
         raise InputError("every weight is 0, so no injection is of the wanted population")
     if effective_number(weights) < _FEWEST_EFFECTIVE_WEIGHTS:
@@ -199,40 +207,45 @@ def checked_weights(given: ArrayLike | None, count: int) -> Floats | None:
 
 
 def checked_density(
-    given: ArrayLike | None, unit: u.UnitBase, kept_in: u.UnitBase, count: int
+    values: ArrayLike | None, unit: u.UnitBase, kept_in: u.UnitBase, count: int
 ) -> Floats | None:
     """Check the densities, and convert them to per `kept_in`. Plain numbers are per `unit`."""
-    if given is None:
+    if values is None:
         return None
-    density = one_each(in_unit(given, unit**-1, "a density"), "density", count)
+    density = one_each(in_unit(values, unit**-1, "a density"), "density", count)
     return frozen_floats(density * kept_in.to(unit), "densities")
 
 
 def checked_frequencies(
-    given: QuantityLike, weights: Floats | None, count: int
+    frequency: QuantityLike, weights: Floats | None, count: int
 ) -> tuple[Quantity, Floats | None]:
-    """The population's median frequency and, if they differ, each injection's own in Hz."""
-    if not isinstance(given, Quantity) or given.isscalar:
-        if isinstance(given, np.ndarray | list | tuple) and np.ndim(given):
+    """Return the population's median frequency and, if they differ, each injection's in Hz."""
+    if not isinstance(frequency, Quantity) or frequency.isscalar:
+        if isinstance(frequency, np.ndarray | list | tuple) and np.ndim(frequency):
             raise InputError("the injections' frequencies need a unit, such as Hz")
-        return as_frequency(given), None
-    each = one_each(in_unit(given, u.Hz, "a frequency"), "frequency", count)
-    median = np.quantile(each, 0.5, weights=weights, method="inverted_cdf")
-    return as_frequency(median * u.Hz), each if np.ptp(each) else None
+        return as_frequency(frequency), None
+    hertz = one_each(in_unit(frequency, u.Hz, "a frequency"), "frequency", count)
+    median = as_frequency(np.quantile(hertz, 0.5, weights=weights, method="inverted_cdf") * u.Hz)
+    if np.ptp(hertz) == 0:
+        return median, None
+    return median, hertz
 
 
 def checked_chirp_distance(
-    drawn_in: str, distance: Floats, given: Quantity | None, chirp_mass: ArrayLike | None
+    drawn_in: str, distance: Floats, chirp_distance: Quantity | None, chirp_mass: ArrayLike | None
 ) -> Floats | None:
-    """Each injection's chirp distance in Mpc; None if plain distances were drawn."""
+    """Return each injection's chirp distance in Mpc; None if plain distances were drawn."""
     require_choice("`drawn_in`", drawn_in, DRAWN_IN)
-    if (given is not None) + (chirp_mass is not None) != (drawn_in == "chirp-distance"):
+    columns_needed = 1 if drawn_in == "chirp-distance" else 0
+    columns_given = sum(column is not None for column in (chirp_distance, chirp_mass))
+    if columns_given != columns_needed:
         raise InputError(
             'drawn_in = "chirp-distance" goes with either `chirp_distance` or `chirp_mass`'
         )
     if chirp_mass is not None:
         mass = one_each(in_unit(chirp_mass, u.Msun, "a chirp mass"), "chirp mass", len(distance))
         return frozen_floats(distance * (_REFERENCE_CHIRP_MASS / mass) ** (5 / 6), "distances")
-    if given is None:
+    if chirp_distance is None:
         return None
-    return one_each(in_unit(given, u.Mpc, "a chirp distance"), "chirp distance", len(distance))
+    in_mpc = in_unit(chirp_distance, u.Mpc, "a chirp distance")
+    return one_each(in_mpc, "chirp distance", len(distance))

@@ -66,10 +66,11 @@ class ZeroLag:
 
     @classmethod
     def _unchecked(cls, statistic: Floats, livetime: Quantity) -> "ZeroLag":
-        """Make one without checks, for inner loops, where they would cost more than the test."""
+        """Make a zero-lag without checks, which in an inner loop cost more than the test."""
         zerolag = cls.__new__(cls)
         statistic.flags.writeable = False
-        zerolag._statistic, zerolag._livetime = statistic, livetime
+        zerolag._statistic = statistic
+        zerolag._livetime = livetime
         zerolag._single_precision = False
         return zerolag
 
@@ -92,15 +93,16 @@ class ZeroLag:
         return self._single_precision
 
     def _shortened(self, share: float) -> "ZeroLag":
-        """The same events, in this share of the livetime."""
+        """Copy the zero-lag, with all its events in this share of the livetime."""
         shorter = copy.copy(self)
         shorter._livetime = self._livetime * share
         return shorter
 
     def select(self, keep: Bools) -> "ZeroLag":
-        some = ZeroLag._unchecked(self._statistic[keep], self._livetime)
-        some._single_precision = self._single_precision
-        return some
+        """Make a zero-lag of only the events that `keep` marks."""
+        selected = ZeroLag._unchecked(self._statistic[keep], self._livetime)
+        selected._single_precision = self._single_precision
+        return selected
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,8 +144,11 @@ class ZeroLagBatch:
     def loudest_first(self) -> Floats:
         """A row for each zero-lag, falling, and padded on the right with NaN."""
         order = np.argsort(self.trial.astype(np.min_scalar_type(self.size)), kind="stable")
-        rows = np.full((self.size, max(1, self.counts.max(initial=0))), np.nan)
-        rows[np.arange(rows.shape[1]) < self.counts[:, None]] = -self.statistic[order]
+        width = max(1, self.counts.max(initial=0))
+        rows = np.full((self.size, width), np.nan)
+        is_filled = np.arange(width) < self.counts[:, None]
+        # Negated, because a sort rises and puts NaN last.
+        rows[is_filled] = -self.statistic[order]
         rows.sort(axis=1)
         return -rows
 
@@ -157,7 +162,7 @@ class ZeroLagBatch:
         return (self[index] for index in range(self.size))
 
     def from_floor(self, floor: float) -> "ZeroLagBatch":
-        """The same zero-lags, without the events below `floor`."""
+        """Leave out the events below `floor` from every zero-lag."""
         kept = self.statistic >= floor
         if kept.all():
             return self
@@ -165,4 +170,5 @@ class ZeroLagBatch:
 
     @classmethod
     def of(cls, zerolag: ZeroLag) -> "ZeroLagBatch":
+        """Make a batch that holds just this zero-lag."""
         return cls(zerolag.statistic, np.zeros(len(zerolag), np.int64), 1, zerolag.livetime)

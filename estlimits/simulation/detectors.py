@@ -72,27 +72,37 @@ def antenna_patterns(
 def wave_axes(
     longitude: ArrayLike, latitude: ArrayLike, polarisation_angle: ArrayLike
 ) -> tuple[Floats, Floats]:
-    """The two unit vectors across each wave's path. Every detector shares them."""
+    """Return the two unit vectors across each wave's path. Every detector shares them."""
     longitude, latitude, angle = np.broadcast_arrays(longitude, latitude, polarisation_angle)
     east, north, _ = _east_north_up(longitude, latitude)
-    cosine, sine = np.cos(angle)[..., None], np.sin(angle)[..., None]
+    cosine = np.cos(angle)[..., None]
+    sine = np.sin(angle)[..., None]
     return sine * north - cosine * east, cosine * north + sine * east
 
 
 def response_of(site: Site, first: Floats, second: Floats) -> tuple[Floats, Floats]:
-    """F₊ and F× for waves with these axes."""
-    local = np.array(_east_north_up(site.longitude, site.latitude))
-    x_arm, y_arm = (
-        np.array([np.cos(tilt) * np.sin(bearing), np.cos(tilt) * np.cos(bearing), np.sin(tilt)])
-        @ local
-        for bearing, tilt in ((site.x_azimuth, site.x_altitude), (site.y_azimuth, site.y_altitude))
-    )
-    (x1, x2), (y1, y2) = ((first @ arm, second @ arm) for arm in (x_arm, y_arm))
-    return (x1**2 - x2**2 - y1**2 + y2**2) / 2, x1 * x2 - y1 * y2
+    """Find a detector's responses F₊ and F× to waves with these two axes."""
+    x_arm = _arm(site, site.x_azimuth, site.x_altitude)
+    y_arm = _arm(site, site.y_azimuth, site.y_altitude)
+    x1 = first @ x_arm
+    x2 = second @ x_arm
+    y1 = first @ y_arm
+    y2 = second @ y_arm
+    plus = (x1**2 - x2**2 - y1**2 + y2**2) / 2
+    cross = x1 * x2 - y1 * y2
+    return plus, cross
+
+
+def _arm(site: Site, azimuth: float, altitude: float) -> Floats:
+    """Return the unit vector along an arm, in coordinates that are fixed to the Earth."""
+    east = np.cos(altitude) * np.sin(azimuth)
+    north = np.cos(altitude) * np.cos(azimuth)
+    up = np.sin(altitude)
+    return np.array([east, north, up]) @ np.array(_east_north_up(site.longitude, site.latitude))
 
 
 def _east_north_up(longitude: ArrayLike, latitude: ArrayLike) -> tuple[Floats, Floats, Floats]:
-    """The three local unit vectors at a place, in coordinates that are fixed to the Earth."""
+    """Find the three local unit vectors at a place, in coordinates that are fixed to the Earth."""
     cos_lon, sin_lon = np.cos(longitude), np.sin(longitude)
     cos_lat, sin_lat = np.cos(latitude), np.sin(latitude)
     return (
@@ -123,15 +133,16 @@ class NoiseCurve:
     """
 
     def __init__(self, frequencies: ArrayLike, asd: ArrayLike) -> None:
-        frequencies, asd = frozen_floats(frequencies, "frequencies"), frozen_floats(asd, "an ASD")
+        frequencies = frozen_floats(frequencies, "frequencies")
+        asd = frozen_floats(asd, "an ASD")
         if len(frequencies) != len(asd):
             raise InputError(f"there are {len(frequencies)} frequencies but {len(asd)} ASD values")
         # Estimated curves often start at 0 Hz, and mark unusable bands with 0 or infinity.
         usable = (frequencies != 0) & (asd != 0) & (asd != np.inf)
-        frequencies, asd = frequencies[usable], asd[usable]
-        if len(asd) < 2 or not (
-            np.all(asd > 0) and frequencies[0] > 0 and np.all(np.diff(frequencies) > 0)
-        ):
+        frequencies = frequencies[usable]
+        asd = asd[usable]
+        is_positive = np.all(asd > 0) and np.all(frequencies > 0)
+        if len(asd) < 2 or not is_positive or not np.all(np.diff(frequencies) > 0):
             raise InputError(
                 "a noise curve needs positive values at two or more rising frequencies"
             )
@@ -145,7 +156,8 @@ class NoiseCurve:
             raise InputError(
                 f"the curve's best value, {best:.2g}, is far too large for an ASD in Hz^-1/2"
             )
-        self._log_frequencies, self._log_asd = np.log(frequencies), np.log(asd)
+        self._log_frequencies = np.log(frequencies)
+        self._log_asd = np.log(asd)
         self.band = float(frequencies[0]), float(frequencies[-1])
 
     @classmethod
@@ -164,8 +176,9 @@ class NoiseCurve:
         return cls(_O1_FREQUENCIES, np.array(_O1_ASD) * 1e-24)
 
     def __call__(self, frequencies: ArrayLike) -> Floats:
-        """The ASD, interpolated in log-log; infinite outside the band."""
+        """Return the ASD, interpolated in log-log; infinite outside the band."""
         log_frequencies = np.log(np.maximum(frequencies, 1e-300))
-        return np.exp(
-            np.interp(log_frequencies, self._log_frequencies, self._log_asd, np.inf, np.inf)
+        log_asd = np.interp(
+            log_frequencies, self._log_frequencies, self._log_asd, left=np.inf, right=np.inf
         )
+        return np.exp(log_asd)

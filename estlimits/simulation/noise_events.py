@@ -50,10 +50,9 @@ class NoiseLaw:
     def __post_init__(self) -> None:
         as_event_rate(self.rate)
         for name in ("threshold", "scale", "tail_index"):
-            if not 0 < getattr(self, name) < math.inf:
-                raise InputError(
-                    f"the noise's {name} must be positive, but is {getattr(self, name)}"
-                )
+            value = getattr(self, name)
+            if not 0 < value < math.inf:
+                raise InputError(f"the noise's {name} must be positive, but is {value}")
         if not 0 <= self.tail_fraction <= 1:
             raise InputError(f"tail_fraction must lie from 0 to 1, but is {self.tail_fraction}")
 
@@ -140,20 +139,23 @@ class NoiseLaw:
         return ZeroLag(self._statistics(as_livetime(livetime), rng), livetime)
 
     def _statistics(self, livetime: Quantity, rng: Seed) -> Floats:
+        """Draw the statistics of all the noise events in this livetime."""
         source = NoiseAbove(self, livetime, self.threshold)
         if source.mean > MAX_SIMULATED_EVENTS:
             raise InputError(
                 f"{source.mean:.3g} events are past the limit of {MAX_SIMULATED_EVENTS:g} that "
                 "are simulated"
             )
-        return source.events(stream(rng), 1)[0]
+        statistic, _ = source.events(stream(rng), trials=1)
+        return statistic
 
 
 class NoiseAbove:
     """The law's events above a floor, for simulated zero-lags."""
 
     def __init__(self, law: NoiseLaw, livetime: Quantity, floor: float) -> None:
-        self._law, self._floor = law, max(floor, law.threshold)
+        self._law = law
+        self._floor = max(floor, law.threshold)
         total = float((as_event_rate(law.rate) * livetime).to_value(u.dimensionless_unscaled))
         self._bulk = (
             total * (1 - law.tail_fraction) * math.exp((law.threshold - self._floor) / law.scale)
@@ -162,9 +164,11 @@ class NoiseAbove:
         self.mean = self._bulk + self._tail
 
     def events(self, rng: np.random.Generator, trials: int) -> Events:
+        """Draw the events of this many zero-lags: each one's statistic, and its trial."""
         # Both parts keep their shape above any floor.
-        bulk = self._floor + rng.exponential(self._law.scale, rng.poisson(self._bulk * trials))
-        tail = self._floor * np.exp(
-            rng.exponential(1 / self._law.tail_index, rng.poisson(self._tail * trials))
-        )
-        return np.concatenate([bulk, tail]), rng.integers(trials, size=len(bulk) + len(tail))
+        in_bulk = rng.poisson(self._bulk * trials)
+        bulk = self._floor + rng.exponential(self._law.scale, in_bulk)
+        in_tail = rng.poisson(self._tail * trials)
+        tail = self._floor * np.exp(rng.exponential(1 / self._law.tail_index, in_tail))
+        statistic = np.concatenate([bulk, tail])
+        return statistic, rng.integers(trials, size=len(statistic))

@@ -114,17 +114,21 @@ class SimulatedSearch:
         generator = stream(rng)
         gain = self._recovered_snr_per_hrss(waveform, count, generator)
         needed_snr = self.threshold / self.statistic_scale
-        ends = max(needed_snr - 5, needed_snr / 4) / gain.max(), 60 * needed_snr / np.median(gain)
-        hrss = np.exp(generator.uniform(math.log(ends[0]), math.log(ends[1]), count))
+        faintest = max(needed_snr - 5, needed_snr / 4) / gain.max()
+        loudest = 60 * needed_snr / np.median(gain)
+        hrss = np.exp(generator.uniform(math.log(faintest), math.log(loudest), count))
         statistic = self.statistic_scale * (gain * hrss + generator.standard_normal(count))
         if frequency is None:
-            frequency = (waveform.central_frequency or waveform.rms_frequency) * u.Hz
+            if waveform.central_frequency:
+                frequency = waveform.central_frequency * u.Hz
+            else:
+                frequency = waveform.rms_frequency * u.Hz
         return Injections.from_hrss(
             hrss,
             np.where(statistic >= self.threshold, statistic, np.nan),
             frequency=frequency,
             distribution="log-uniform",
-            range=ends,
+            range=(faintest, loudest),
             emission="circular" if waveform.awaits_inclination else "isotropic",
         )
 
@@ -134,24 +138,27 @@ class SimulatedSearch:
         """Draw each source's direction and orientation, and give its recovered SNR at h_rss = 1."""
         spectra = self._spectra(waveform, rng)
         frequencies = spectra[0].frequencies
-        plus, cross = np.array([s.plus for s in spectra]), np.array([s.cross for s in spectra])
+        plus = np.array([spectrum.plus for spectrum in spectra])
+        cross = np.array([spectrum.cross for spectrum in spectra])
         weights = {name: curve(frequencies) ** -2.0 for name, curve in self.detectors.items()}
         if self.match == "sine-gaussian":
             # Each polarisation keeps the share of its SNR that the best template recovers.
             network_weight = np.sum(list(weights.values()), axis=0)
-            plus, cross = (
-                h * best_matches(frequencies, h, network_weight)[:, None] if h.any() else h
-                for h in (plus, cross)
-            )
+            if plus.any():
+                plus = plus * best_matches(frequencies, plus, network_weight)[:, None]
+            if cross.any():
+                cross = cross * best_matches(frequencies, cross, network_weight)[:, None]
 
         realisation = rng.integers(len(spectra), size=count)
         longitude, angle = rng.uniform(0, math.tau, (2, count))
         latitude = np.arcsin(rng.uniform(-1, 1, count))
         cos_inclination = rng.uniform(-1, 1, count) if waveform.awaits_inclination else 1.0
-        axes, snr_squared = wave_axes(longitude, latitude, angle), np.zeros(count)
+        axes = wave_axes(longitude, latitude, angle)
+        snr_squared = np.zeros(count)
         for name, weight in weights.items():
             f_plus, f_cross = response_of(SITES[name], *axes)
-            f_plus, f_cross = f_plus * (1 + cos_inclination**2) / 2, f_cross * cos_inclination
+            f_plus = f_plus * (1 + cos_inclination**2) / 2
+            f_cross = f_cross * cos_inclination
             for first, second, response in (
                 (plus, plus, f_plus**2),
                 (cross, cross, f_cross**2),
@@ -162,37 +169,37 @@ class SimulatedSearch:
         return np.sqrt(np.maximum(snr_squared, 0))
 
     def _spectra(self, waveform: Waveform, rng: np.random.Generator) -> list[Spectrum]:
-        """The waveform's spectrum, or several if it is random. It must lie in the noise curve."""
+        """Make the waveform's spectrum, or several if it is random, within the noise curve."""
         low = min(curve.band[0] for curve in self.detectors.values())
         high = max(curve.band[1] for curve in self.detectors.values())
         outside = InputError(
             f"{waveform.name} lies outside the noise curve, which runs from {low:g} to {high:g} Hz"
         )
-        if not low <= (waveform.central_frequency or low) <= high:
+        if waveform.central_frequency and not low <= waveform.central_frequency <= high:
             raise outside
         try:
             wanted_rate = min(max(3 * waveform.highest_frequency, 8 * low), _HIGHEST_SAMPLE_RATE)
             sample_rate = 2.0 ** math.ceil(math.log2(wanted_rate))
+            realisations = _REALISATIONS if waveform.is_random else 1
             spectra = [
                 waveform.spectrum(sample_rate=sample_rate, duration=_DURATION, rng=rng)
-                for _ in range(_REALISATIONS if waveform.is_random else 1)
+                for _ in range(realisations)
             ]
         except WaveformError as error:
             raise InputError(str(error)) from error
-        power, frequencies = np.mean([s.power for s in spectra], axis=0), spectra[0].frequencies
-        above, within = (
-            power[frequencies > high].sum(),
-            power[(frequencies >= low) & (frequencies <= high)].sum(),
-        )
+        power = np.mean([spectrum.power for spectrum in spectra], axis=0)
+        frequencies = spectra[0].frequencies
+        above = power[frequencies > high].sum()
+        within = power[(frequencies >= low) & (frequencies <= high)].sum()
         if above > _MOST_POWER_ABOVE_THE_CURVE or within < _LEAST_POWER_WITHIN_THE_CURVE:
             raise outside
         return spectra
 
 
 def best_matches(frequencies: Floats, signals: Complexes, weight: Floats) -> Floats:
-    """For each row of `signals`, the best overlap over a template's frequency, Q, time and phase.
+    """Find each signal's best overlap with a sine-Gaussian of any frequency, Q, time and phase.
 
-    `weight` is 1 / S(f).
+    `signals` has a row for each signal, and `weight` is 1 / S(f).
     """
     whitening = np.sqrt(weight / weight.max())
     whitened = signals * whitening
@@ -205,10 +212,13 @@ def best_matches(frequencies: Floats, signals: Complexes, weight: Floats) -> Flo
     best, best_centre, best_q = np.zeros((3, len(signals)))
     for q in np.geomspace(*Q_RANGE, _Q_STEPS):
         start = max(low * (1 - 1 / q), frequencies[1])
-        centres = np.geomspace(start, high, math.ceil(2 * q * math.log(high / start)) + 2)
+        steps = math.ceil(2 * q * math.log(high / start)) + 2
+        centres = np.geomspace(start, high, steps)
         overlaps = _overlaps(frequencies, whitened, whitening, centres, q, oversampling=1.5)
-        better = overlaps.max(axis=1) > best
-        best[better], best_q[better] = overlaps.max(axis=1)[better], q
+        best_at_q = overlaps.max(axis=1)
+        better = best_at_q > best
+        best[better] = best_at_q[better]
+        best_q[better] = q
         best_centre[better] = centres[overlaps.argmax(axis=1)][better]
     q_step = (Q_RANGE[1] / Q_RANGE[0]) ** (1 / (_Q_STEPS - 1))
     for row in np.flatnonzero(best):
@@ -229,20 +239,22 @@ def _overlaps(
     q: float,
     oversampling: float,
 ) -> Floats:
-    """The overlaps of signals with sine-Gaussian templates of one Q, at the frequencies `centres`.
+    """Overlap signals with sine-Gaussian templates of one Q, at the frequencies `centres`.
 
-    A row for each signal and a column for each template, maximised over time and phase.
+    The result has a row for each signal and a column for each template. It is maximised over time
+    and phase.
     """
     step = frequencies[1]
     width = min(math.ceil(8 * centres.max() / q / step) + 2, len(frequencies))
     first = np.clip(np.rint(centres / step).astype(int) - width // 2, 0, len(frequencies) - width)
     window = first[:, None] + np.arange(width)
-    templates = whitening[window] * np.exp(
-        -0.5 * (q * (frequencies[window] / centres[:, None] - 1)) ** 2
-    )
+    detuning = q * (frequencies[window] / centres[:, None] - 1)
+    templates = whitening[window] * np.exp(-0.5 * detuning**2)
     templates /= np.maximum(np.linalg.norm(templates, axis=1, keepdims=True), 1e-30)
     templates = np.where(templates > 1e-20, templates, 0).astype(np.float32)
     length = fft.next_fast_len(int(oversampling * width))
-    return np.array(
-        [np.abs(fft.fft(signal[window] * templates, length)).max(axis=1) for signal in whitened]
-    )
+    overlaps = []
+    for signal in whitened:
+        at_each_time = np.abs(fft.fft(signal[window] * templates, length))
+        overlaps.append(at_each_time.max(axis=1))
+    return np.array(overlaps)

@@ -212,6 +212,12 @@ def test_quantities_as_people_type_them(check, text, expected):
     assert u.isclose(check(text), expected, rtol=1e-7)
 
 
+@pytest.mark.parametrize("text", ["1e300 Msun", "1e300 kg", "1e308 kJ"])
+def test_an_energy_that_overflows_is_refused_without_a_warning(text):
+    with pytest.raises(el.InputError, match="too large to compute with"):
+        units.as_energy(text)
+
+
 def test_a_table_takes_its_format_from_its_file_and_spares_configs(run, cli):
     run(limit__solver="exact")
     assert cli("table", "outputs/limits", "--output", "table.tex").status == 0
