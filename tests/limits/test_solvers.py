@@ -248,7 +248,8 @@ def test_looking_up_bins_gives_the_outcomes_of_drawing_statistics(test):
     zerolags, signal_count = trial.draw(np.random.default_rng(4), rate, 5000)
     assert 0 < detected.sum() < 5000
     assert detected.tolist() == trial.detects(zerolags).tolist()
-    assert surplus + 3 == pytest.approx(np.bincount(zerolags.trial[:signal_count], minlength=5000))
+    signals = np.bincount(zerolags.trial[:signal_count], minlength=5000)
+    assert surplus + 3 == pytest.approx(signals, abs=1e-12)
 
 
 @given(st.lists(st.tuples(st.integers(-2, 2), st.floats(0, 5)), min_size=1, max_size=30))
