@@ -1,4 +1,4 @@
-"""Each figure as a function that returns a matplotlib Figure."""
+"""Offers each figure as a function that returns a matplotlib Figure."""
 
 from typing import TYPE_CHECKING
 

@@ -11,81 +11,94 @@ from estlimits.population.weighted_injections import Contribution, WeightedInjec
 
 
 def energy_curves(task: LimitTask, contribution: Contribution | None) -> EnergyCurves | None:
-    """A solvable test is solved again at each energy. Any other follows its sensitive volume."""
-    calculator, signals = task.calculator, task.signals
-    if (scan := EnergyScan.of(signals)) is None:
+    """Find how a limit's figures change with energy. Return None if the power laws hold.
+
+    A solvable test is solved again at each energy. Any other follows its sensitive volume.
+    """
+    scan = EnergyScan.of(task.signals)
+    if scan is None:
         return None
-    alone = [task.alone.get(period) for period in calculator.search._periods]
+    calculator = task.calculator
     with np.errstate(divide="ignore", invalid="ignore"):
+        single_event_exposure = scan.in_bins(task.signals, np.array([calculator.single_event_cut]))
+        period_limits = [
+            _upper_limits(scan, alone, alone.criterion, task.alone.get(period))
+            for period, alone in calculator.of_period.items()
+        ]
         fields = {
-            "classical_limit": 1 / scan.in_bins(signals, np.array([calculator.single_event_cut])),
-            "period_limits": np.transpose(
-                [
-                    _limits(scan, one, one.criterion, its_signals)
-                    for one, its_signals in zip(calculator.of_period.values(), alone, strict=True)
-                ]
-            ),
+            "classical_limit": 1 / single_event_exposure,
+            "period_limits": np.transpose(period_limits),
         }
         if contribution is not None:
-            fields |= _of_the_limit(scan, task, contribution)
+            fields |= _fields_of_upper_limit(scan, task, contribution)
         if calculator.method.kind == "interval":
-            fields["lower"] = fields.get("rate_density", fields["classical_limit"])
-            if (lower := calculator.lower_criterion) and lower.region and len(lower.region.cuts):
-                chance = calculator.method.lower_chance
-                fields["lower"] = _bins(scan, calculator, lower, signals).solve(chance, False)
+            criterion = calculator.lower_criterion
+            if criterion is not None and _has_bins(criterion):
+                bins = _bins(scan, calculator, criterion, task.signals)
+                fields["lower"] = bins.solve(calculator.method.lower_chance, relative=False)
+            else:
+                fields["lower"] = fields.get("rate_density", fields["classical_limit"])
     return scan.curves(fields)
 
 
-def _of_the_limit(
+def _fields_of_upper_limit(
     scan: EnergyScan, task: LimitTask, contribution: Contribution
 ) -> dict[str, Floats]:
-    calculator, signals = task.calculator, task.signals
-    if calculator.solvable is None or calculator.criterion.region is None:
-        volume, squares = (scan.total(signals, contribution.exposure, power) for power in (1, 2))
-        rate = expected = 1 / volume
+    """Find the upper limit, its bands, its injection error and its reach, at each energy."""
+    calculator = task.calculator
+    criterion = calculator.criterion
+    signals = task.signals
+    if calculator.solvable is None or criterion.region is None:
+        volume = scan.total(signals, contribution.exposure)
+        squares = scan.total(signals, contribution.exposure, power=2)
+        rate = 1 / volume
+        expected = rate
     else:
-        bins = _bins(scan, calculator, calculator.criterion, signals)
-        rate = expected = bins.solve(
-            calculator.method.upper_confidence, calculator.criterion.relative
-        )
+        bins = _bins(scan, calculator, criterion, signals)
+        rate = bins.solve(calculator.method.upper_confidence, criterion.relative)
         gradient = bins.signal_gradient(rate)
         gradient /= gradient.max(axis=1, keepdims=True)
         volume = np.sum(gradient * bins.exposure, axis=1)
-        squares = np.sum(
-            gradient**2 * scan.in_bins(signals, calculator.criterion.region.cuts, 2), axis=1
-        )
+        squares_in_bins = scan.in_bins(signals, criterion.region.cuts, power=2)
+        squares = np.sum(gradient**2 * squares_in_bins, axis=1)
+        expected = rate
         if calculator.method.has_bands and calculator.expected_criteria:
-            bands = np.array(
-                [_limits(scan, calculator, c, signals) for c in calculator.expected_criteria]
-            )
+            criteria = calculator.expected_criteria
+            bands = np.array([_upper_limits(scan, calculator, band, signals) for band in criteria])
             known = np.isfinite(bands[:, 0])
             bands[known] = np.sort(bands[known], axis=0)
             expected = bands.T
-    errors, effective = scan.errors(contribution, volume, squares)
+    relative_error, effective_count = scan.errors(contribution, volume, squares)
     return {
         "rate_density": rate,
         "expected": expected,
-        "injection_error": rate * errors,
-        "effective_injections": effective,
+        "injection_error": rate * relative_error,
+        "effective_injections": effective_count,
         "sensitive_distance": np.cbrt(volume),
     }
 
 
-def _limits(
+def _upper_limits(
     scan: EnergyScan,
     calculator: LimitCalculator,
     criterion: Criterion,
     signals: WeightedInjections | None,
 ) -> Floats:
-    if signals is None or criterion.region is None or not len(criterion.region.cuts):
+    """Solve for the upper limit at each energy. It is NaN if there are no signals or no bins."""
+    if signals is None or not _has_bins(criterion):
         return np.full(len(scan.stretches), np.nan)
     bins = _bins(scan, calculator, criterion, signals)
     return bins.solve(calculator.method.upper_confidence, criterion.relative)
 
 
+def _has_bins(criterion: Criterion) -> bool:
+    return criterion.region is not None and len(criterion.region.cuts) > 0
+
+
 def _bins(
     scan: EnergyScan, calculator: LimitCalculator, criterion: Criterion, signals: WeightedInjections
 ) -> BinMeans:
+    """Add up the noise and the exposure in a criterion's bins, with a row for each energy."""
     region = criterion.region
     assert region is not None
     noise = region.noise_in_bins(calculator.noise_for(criterion), criterion.livetime)

@@ -6,7 +6,7 @@ it must come from a smooth family. Many of those fit about equally well: their m
 their spread is an error.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -32,8 +32,10 @@ _LEAST_MISFIT = 0.003
 _OUTLIER = 0.3
 _MAPS_AVERAGED = 48
 # The free curve's knots, and the penalty on the square of its second derivative.
-_KNOTS, _STIFFNESS = 30, 1e-4
-_FEWEST_AMPLITUDES, _FEWEST_PAIRS = 3, 20
+_KNOTS = 30
+_STIFFNESS = 1e-4
+_FEWEST_AMPLITUDES = 3
+_FEWEST_PAIRS = 20
 _PAIRS_FITTED = 120
 # A pair's weight in the fit goes as its amplitude to this power: the volume is at the quiet end.
 _FIT_POWER = -1.5
@@ -67,20 +69,32 @@ class Pairs:
         `rows` are the found injections, sorted by point and then from the loudest down.
         """
         at_point = np.split(rows, point[rows].searchsorted(np.arange(1, points)))
+        # Each injection stands for the quantiles up to its end.
         ends = [np.cumsum(share[found]).round(_DECIMALS) for found in at_point]
+
+        def injections_at(number: int, quantiles: Floats) -> Ints:
+            return np.append(at_point[number], MISSED)[ends[number].searchsorted(quantiles)]
+
         shells = []
+        fainter = []
+        louder = []
+        shares = []
         for shell in range(points - 1):
             edges = np.union1d(ends[shell], ends[shell + 1])
-            fainter, louder = (
-                np.append(at_point[n], MISSED)[ends[n].searchsorted(edges)]
-                for n in (shell, shell + 1)
-            )
-            shells.append((np.full(len(edges), shell), fainter, louder, np.diff(edges, prepend=0)))
-        return cls(*map(np.concatenate, zip(*shells, strict=True)))
+            shells.append(np.full(len(edges), shell))
+            fainter.append(injections_at(shell, edges))
+            louder.append(injections_at(shell + 1, edges))
+            shares.append(np.diff(edges, prepend=0))
+        return cls(
+            shell=np.concatenate(shells),
+            fainter=np.concatenate(fainter),
+            louder=np.concatenate(louder),
+            share=np.concatenate(shares),
+        )
 
 
 def values_of(rows: Ints, values: Floats) -> Floats:
-    """The values in these rows, with NaN for MISSED."""
+    """Look up the values in these rows, with NaN for MISSED."""
     return np.where(rows == MISSED, np.nan, values[rows])
 
 
@@ -95,51 +109,70 @@ def _fit_maps(
     Each pair's statistic went from `fainter` to `louder` over a `step` in ln amplitude.
     """
     weight = weight / weight.sum()
-    typical = np.argsort(louder)[np.cumsum(weight[np.argsort(louder)]).searchsorted(0.5)]
-    points = np.concatenate([fainter, louder, nodes])
-    transforms, sizes, misfits = [], [], []
-    for transform in _transforms(points, nodes[0], nodes[-1]):
-        above = transform - transform[-len(nodes)]
-        above /= above[len(step) + typical]
-        logs = np.log(above[: 2 * len(step)] + _SHIFTS[:, None])[:, None, :]
-        size, misfit = _scale_and_misfit(logs, step, weight)
-        transforms.append(above[-len(nodes) :])
-        sizes.append(size)
+    by_louder = np.argsort(louder)
+    median_pair = by_louder[np.cumsum(weight[by_louder]).searchsorted(0.5)]
+    statistics = np.concatenate([fainter, louder, nodes])
+    first_node = 2 * len(step)
+
+    at_nodes = []
+    scales = []
+    misfits = []
+    for transformed in _transforms(statistics, nodes[0], nodes[-1]):
+        # It is made 0 at the first node, and 1 at the louder end of the median pair.
+        normalised = transformed - transformed[first_node]
+        normalised /= normalised[len(step) + median_pair]
+        logs = np.log(normalised[:first_node] + _SHIFTS[:, None])[:, None, :]
+        scale, misfit = _scale_and_misfit(logs, step, weight)
+        at_nodes.append(normalised[first_node:])
+        scales.append(scale)
         misfits.append(misfit)
+
+    # The maps are sampled evenly in their credit, so a good one may be chosen many times.
     misfit = np.ravel(misfits) + _LEAST_MISFIT
-    order = np.argsort(misfit, kind="stable")
-    credit = np.cumsum(np.exp((1 - misfit[order] / misfit.min()) / _TOLERANCE))
-    chosen = order[credit.searchsorted(_centres(_MAPS_AVERAGED) * credit[-1])]
-    which, shift, power = np.unravel_index(chosen, np.shape(misfits))
-    maps = boxcox(np.array(transforms)[which] + _SHIFTS[shift, None], _POWERS[power, None])
-    maps = (maps - maps[:, :1]) * np.ravel(sizes)[chosen, None]
+    best_first = np.argsort(misfit, kind="stable")
+    credit = np.cumsum(np.exp((1 - misfit[best_first] / misfit.min()) / _TOLERANCE))
+    chosen = best_first[credit.searchsorted(_centres(_MAPS_AVERAGED) * credit[-1])]
+    transform, shift, power = np.unravel_index(chosen, np.shape(misfits))
+    maps = boxcox(np.array(at_nodes)[transform] + _SHIFTS[shift, None], _POWERS[power, None])
+    maps = (maps - maps[:, :1]) * np.ravel(scales)[chosen, None]
+
     # Sorted alike in every campaign, so that the errors of periods and classes add up.
-    maps = maps[np.argsort(maps[:, nodes.searchsorted(louder[typical]) - 1], kind="stable")]
-    return maps.mean(axis=0), maps[(_centres(VARIANTS) * _MAPS_AVERAGED).astype(np.int64)]
+    median_node = nodes.searchsorted(louder[median_pair]) - 1
+    maps = maps[np.argsort(maps[:, median_node], kind="stable")]
+    variants = maps[(_centres(VARIANTS) * _MAPS_AVERAGED).astype(np.int64)]
+    return maps.mean(axis=0), variants
 
 
 def _with_free_curve(
     loudness: Floats, fainter: Floats, louder: Floats, step: Floats, weight: Floats
 ) -> Floats:
-    """The map, with a free smooth curve added to take up what the family could not fit.
+    """Add a free smooth curve to a map, to take up what the family could not fit.
 
     Here `fainter` and `louder` are the pairs' loudnesses by the map.
     """
     knots = np.linspace(0, louder.max(), _KNOTS)
     hats = np.eye(_KNOTS)
-    rises = np.transpose([np.interp(louder, knots, h) - np.interp(fainter, knots, h) for h in hats])
-    lacking = step - (louder - fainter)
-    weight = weight / weight.sum() / (1 + (lacking / step / (_OUTLIER / 3)) ** 2) ** 2
+    rises = np.transpose(
+        [np.interp(louder, knots, hat) - np.interp(fainter, knots, hat) for hat in hats]
+    )
+    residual = step - (louder - fainter)
+    outlier_penalty = (1 + (residual / step / (_OUTLIER / 3)) ** 2) ** 2
+    weight = weight / weight.sum() / outlier_penalty
+
+    # Penalised least squares, with the curve held at 0 at the first knot.
     bends = np.diff(hats, 2, axis=0)
-    normal = rises.T * weight @ rises + _STIFFNESS / knots[1] ** 3 * bends.T @ bends
-    added = np.linalg.lstsq(normal[1:, 1:], (rises.T * weight @ lacking)[1:], rcond=None)[0]
-    return np.maximum.accumulate(loudness + np.interp(loudness, knots, np.append(0, added)))
+    normal_matrix = rises.T * weight @ rises + _STIFFNESS / knots[1] ** 3 * bends.T @ bends
+    right_side = rises.T * weight @ residual
+    at_knots = np.linalg.lstsq(normal_matrix[1:, 1:], right_side[1:], rcond=None)[0]
+    free_curve = np.interp(loudness, knots, np.append(0, at_knots))
+    return np.maximum.accumulate(loudness + free_curve)
 
 
 def _transforms(statistic: Floats, lowest: float, highest: float) -> Iterator[Floats]:
     """Yield the transforms of the statistic that a map may start from.
 
-    As it is; as an inverse false-alarm rate; as a negated one; and as one that saturates.
+    The statistic is taken as it is, as an inverse false-alarm rate, as a negated false-alarm rate,
+    and as one that saturates.
     """
     yield statistic
     if lowest > 0:
@@ -151,24 +184,31 @@ def _transforms(statistic: Floats, lowest: float, highest: float) -> Iterator[Fl
 
 
 def _scale_and_misfit(logs: Floats, step: Floats, weight: Floats) -> tuple[Floats, Floats]:
-    """For each shift and power: the factor that makes the rises match the steps, and the misfit."""
+    """Find the scale that best makes each map's rises match the steps, and the misfit that is left.
+
+    Both have a row for each shift and a column for each power. The last axis of `logs` holds the
+    pairs' fainter ends, and then their louder ends.
+    """
     # Single precision is ample for comparing maps, and is faster.
-    powers = np.where(np.abs(_POWERS) < 1e-6, 1e-6, _POWERS)[:, None].astype(np.float32)
-    steps, weights = step.astype(np.float32), weight.astype(np.float32)
+    nonzero_powers = np.where(np.abs(_POWERS) < 1e-6, 1e-6, _POWERS)
+    powers = nonzero_powers[:, None].astype(np.float32)
+    steps = step.astype(np.float32)
+    weights = weight.astype(np.float32)
     with np.errstate(all="ignore"):
         mapped = np.expm1(powers * logs.astype(np.float32)) / powers
-        rise = np.log((mapped[..., len(step) :] - mapped[..., : len(step)]) / steps)
-        rise = np.clip(rise, -50, 50)
-        centre = rise @ weights
+        rise = mapped[..., len(step) :] - mapped[..., : len(step)]
+        log_slope = np.clip(np.log(rise / steps), -50, 50)
+        centre = log_slope @ weights
         for _ in range(3):
-            trust = weights / (1 + ((rise - centre[..., None]) / (_OUTLIER / 3)) ** 2)
-            centre = np.sum(trust * rise, axis=-1) / trust.sum(axis=-1)
-        misfit = np.minimum(np.abs(rise - centre[..., None]), _OUTLIER) @ weights
-    return np.exp(-centre.astype(np.float64)), np.nan_to_num(misfit.astype(np.float64), nan=np.inf)
+            trust = weights / (1 + ((log_slope - centre[..., None]) / (_OUTLIER / 3)) ** 2)
+            centre = np.sum(trust * log_slope, axis=-1) / trust.sum(axis=-1)
+        misfit = np.minimum(np.abs(log_slope - centre[..., None]), _OUTLIER) @ weights
+    scale = np.exp(-centre.astype(np.float64))
+    return scale, np.nan_to_num(misfit.astype(np.float64), nan=np.inf)
 
 
 def _centres(count: int) -> Floats:
-    """The midpoints of this many equal parts of [0, 1]."""
+    """Return the midpoints of this many equal parts of [0, 1]."""
     return (np.arange(count) + 0.5) / count
 
 
@@ -189,42 +229,48 @@ class StatisticValues:
     def of(cls, found: Floats, amplitudes: int) -> "StatisticValues":
         """Tell the measured values from a floor or a cap, at which many injections tie."""
         values, counts = np.unique(found, return_counts=True)
-        # A statistic with no scatter is tied too, but has one value for each amplitude.
-        scatters = len(values) > amplitudes
         is_measured = np.isfinite(values)
-        is_discrete = scatters and counts[1:-1].sum() > 2 * len(counts[1:-1])
-        if scatters and counts[0] >= _FEWEST_TIED and (values[0] == 0 or not is_discrete):
-            is_measured[0] = False
-        if scatters and counts[-1] >= _FEWEST_TIED:
-            is_measured[-1] = False
+        is_discrete = False
+        # A statistic with no scatter is tied too, but has one value for each amplitude.
+        if len(values) > amplitudes:
+            inner_counts = counts[1:-1]
+            is_discrete = inner_counts.sum() > 2 * len(inner_counts)
+            if counts[0] >= _FEWEST_TIED and (values[0] == 0 or not is_discrete):
+                is_measured[0] = False
+            if counts[-1] >= _FEWEST_TIED:
+                is_measured[-1] = False
         measured = values[is_measured]
         if is_measured[-1] or not len(measured):
-            return cls(measured, values[-1], None, is_discrete)
+            return cls(measured, ceiling=values[-1], cap=None, is_discrete=is_discrete)
         # A cap may be a mere marker, far above the values that it stands for.
-        ceiling = min(values[-1], 2 * measured[-1] - measured[-10:][0])
-        return cls(measured, ceiling, values[-1], is_discrete)
+        tenth_highest = measured[-10:][0]
+        ceiling = min(values[-1], 2 * measured[-1] - tenth_highest)
+        return cls(measured, ceiling=ceiling, cap=values[-1], is_discrete=is_discrete)
 
     @cached_property
     def nodes(self) -> Floats:
-        """Rising values, close enough together that a map is straight between them."""
+        """Choose rising values, close enough together that a map is straight between them."""
         seen = np.union1d(self.measured, self.ceiling)
         if self.is_discrete and len(seen) <= _NODES:
             return seen
         from_ends = np.geomspace(1, len(seen), _NODES // 8).astype(np.int64) - 1
         evenly = np.linspace(0, len(seen) - 1, _NODES).astype(np.int64)
-        seen = seen[np.unique(np.concatenate([from_ends, len(seen) - 1 - from_ends, evenly]))]
-        between = np.linspace(seen[:-1], seen[1:], max(4 * _NODES // len(seen), 2), endpoint=False)
-        return np.union1d(between, seen)
+        from_both_ends = np.append(from_ends, len(seen) - 1 - from_ends)
+        kept = seen[np.union1d(from_both_ends, evenly)]
+        steps_between = max(4 * _NODES // len(kept), 2)
+        between = np.linspace(kept[:-1], kept[1:], steps_between, endpoint=False)
+        return np.union1d(between, kept)
 
     def nearest(self, statistic: Floats) -> Floats:
-        """The value that the search would have given. NaN stays NaN."""
-        given = statistic
+        """Round each statistic to the value that the search would have reported. NaN stays NaN."""
+        reported = statistic
         if self.is_discrete:
             seen = np.union1d(self.measured, self.ceiling)
-            given = seen[(seen[1:] / 2 + seen[:-1] / 2).searchsorted(statistic)]
+            midpoints = seen[1:] / 2 + seen[:-1] / 2
+            reported = seen[midpoints.searchsorted(statistic)]
         if self.cap is not None:
-            given = np.where(given >= self.ceiling, self.cap, given)
-        return np.where(np.isnan(statistic), np.nan, given)
+            reported = np.where(reported >= self.ceiling, self.cap, reported)
+        return np.where(np.isnan(statistic), np.nan, reported)
 
 
 @dataclass(frozen=True, eq=False)
@@ -261,79 +307,109 @@ class AmplitudeFit:
         amplitudes = len(np.unique(point[rows]))
         if amplitudes < _FEWEST_AMPLITUDES:
             return []
-        values, step = StatisticValues.of(statistic[rows], amplitudes), np.diff(levels)[pairs.shell]
+        values = StatisticValues.of(statistic[rows], amplitudes)
         if len(values.measured) < 2:
             return []
-        known = np.where(statistic >= values.measured[0], statistic, np.nan)
-        fainter, louder = values_of(pairs.fainter, known), values_of(pairs.louder, known)
+
+        above_floor = np.where(statistic >= values.measured[0], statistic, np.nan)
+        fainter = values_of(pairs.fainter, above_floor)
+        louder = values_of(pairs.louder, above_floor)
         rises = (fainter < louder) & (louder <= values.measured[-1])
         usable = np.flatnonzero(rises & (pairs.shell < turn))
-        distinct = (len(np.unique(end[usable])) for end in (pairs.fainter, pairs.louder))
-        if min(distinct) < _FEWEST_PAIRS:
-            return []
-        level = levels[pairs.shell[usable]]
-        weight = np.cumsum(pairs.share[usable] * np.exp(_FIT_POWER * (level - level[0])))
-        spots = _centres(_PAIRS_FITTED) * weight[-1]
-        fitted, times = np.unique(usable[weight.searchsorted(spots)], return_counts=True)
-        ends, weight = (fainter[fitted], louder[fitted]), times.astype(np.float64)
-        smooth, variants = _fit_maps(values.nodes, *ends, step[fitted], weight)
-        low, high = (np.interp(end, values.nodes, smooth) for end in ends)
-        free = _with_free_curve(smooth, low, high, step[fitted], weight)
+        for end in (pairs.fainter, pairs.louder):
+            if len(np.unique(end[usable])) < _FEWEST_PAIRS:
+                return []
+
+        step = np.diff(levels)[pairs.shell]
+        sample, weight = _sample_to_fit(pairs, usable, levels)
+        smooth, variants = _fit_maps(
+            values.nodes, fainter[sample], louder[sample], step[sample], weight
+        )
+        free = _with_free_curve(
+            smooth,
+            fainter=np.interp(fainter[sample], values.nodes, smooth),
+            louder=np.interp(louder[sample], values.nodes, smooth),
+            step=step[sample],
+            weight=weight,
+        )
         # The free map follows noise as well as the truth, so half of its change is kept. The whole
         # of it is an error.
-        best = cls(values, fainter, louder, step, (smooth + free) / 2)
-        changed = best.loudness + np.vstack([variants, free]) - smooth
-        return [
-            best,
-            *(replace(best, loudness=row) for row in np.maximum.accumulate(changed, axis=1)),
-            replace(best, bend=_BEND),
-            replace(best, floor=best._unseen_floor / 2),
-        ]
+        best = cls(values, fainter, louder, step, loudness=(smooth + free) / 2)
+        fits = [best]
+        for variant in (*variants, free):
+            loudness = np.maximum.accumulate(best.loudness + variant - smooth)
+            fits.append(replace(best, loudness=loudness))
+        fits.append(replace(best, bend=_BEND))
+        fits.append(replace(best, floor=best._unseen_floor() / 2))
+        return fits
 
-    @property
     def _unseen_floor(self) -> float:
-        """The loudness of the loudest source that was missed. The search's floor is above it."""
-        fainter = self._ends[0][np.isnan(self.fainter) & ~np.isnan(self.louder)]
-        return float(fainter.max()) if len(fainter) else 0.0
+        """Find the loudness of the loudest missed source. The search's floor is above it."""
+        fainter, _ = self._ends()
+        missed = fainter[np.isnan(self.fainter) & ~np.isnan(self.louder)]
+        return float(missed.max()) if len(missed) else 0.0
 
-    @cached_property
     def _ends(self) -> tuple[Floats, Floats]:
-        """Each pair's loudness at its fainter and its louder amplitude."""
-        values, step = self.values, self.step
-        fainter, louder = (
-            np.interp(end, values.nodes, self.loudness) for end in (self.fainter, self.louder)
-        )
-        if values.cap is not None:
-            louder = np.where(self.louder == values.cap, np.fmax(louder, fainter + step), louder)
+        """Find each pair's loudness at its fainter amplitude, and at its louder one."""
+        fainter = np.interp(self.fainter, self.values.nodes, self.loudness)
+        louder = np.interp(self.louder, self.values.nodes, self.loudness)
+        if self.values.cap is not None:
+            is_capped = self.louder == self.values.cap
+            louder = np.where(is_capped, np.fmax(louder, fainter + self.step), louder)
         # Down with slope 1, but out of sight by the amplitude at which it was missed.
-        fainter = np.where(np.isnan(fainter), np.minimum(louder - step, 0), fainter)
-        return fainter, np.where(np.isnan(louder), 0, louder)
+        fainter = np.where(np.isnan(fainter), np.minimum(louder - self.step, 0), fainter)
+        louder = np.where(np.isnan(louder), 0, louder)
+        return fainter, louder
 
-    def loudness_at(self, pair: Ints | slice, way: Floats | float) -> Floats:
-        """Each pair's loudness at this share of the `way` through its shell, in ln amplitude."""
-        fainter, louder = (end[pair] for end in self._ends)
-        straight = fainter + way * (louder - fainter)
-        return straight - self.bend * self.step[pair] * (louder - fainter) * way * (1 - way)
+    def _between(
+        self, fainter: Floats, louder: Floats, step: Floats, way: Floats | float
+    ) -> Floats:
+        """Interpolate loudnesses to this share of the `way` through a shell, in ln amplitude."""
+        rise = louder - fainter
+        straight = fainter + way * rise
+        return straight - self.bend * step * rise * way * (1 - way)
+
+    def loudnesses_along(self, ways: Iterable[float]) -> Iterator[Floats]:
+        """Yield every pair's loudness at each of these shares of the way through its shell."""
+        fainter, louder = self._ends()
+        for way in ways:
+            yield self._between(fainter, louder, self.step, way)
 
     def statistic_at(self, pair: Ints, way: Floats) -> Floats:
-        """Each pair's statistic at this share of the `way`; NaN where it would be missed."""
-        loudness = self.loudness_at(pair, way)
+        """Find each pair's statistic at its share of the `way`; NaN where it would be missed."""
+        fainter, louder = self._ends()
+        loudness = self._between(fainter[pair], louder[pair], self.step[pair], way)
         statistic = np.interp(loudness, self.loudness, self.values.nodes)
         return self.values.nearest(np.where(loudness >= self.floor, statistic, np.nan))
 
     def curve(self) -> tuple[Floats, Floats]:
-        """Closely spaced loudnesses, and the statistic at each."""
-        loudness = np.union1d(np.linspace(0, self.loudness[-1], 20 * _NODES), self.loudness)
-        return loudness, self.values.nearest(np.interp(loudness, self.loudness, self.values.nodes))
+        """Tabulate the map: closely spaced loudnesses, and the statistic at each."""
+        evenly = np.linspace(0, self.loudness[-1], 20 * _NODES)
+        loudness = np.union1d(evenly, self.loudness)
+        statistic = np.interp(loudness, self.loudness, self.values.nodes)
+        return loudness, self.values.nearest(statistic)
+
+
+def _sample_to_fit(pairs: Pairs, usable: Ints, levels: Floats) -> tuple[Ints, Floats]:
+    """Sample the usable pairs evenly in their weight, and count how often each was chosen."""
+    level = levels[pairs.shell[usable]]
+    weight = pairs.share[usable] * np.exp(_FIT_POWER * (level - level[0]))
+    cumulative = np.cumsum(weight)
+    chosen = usable[cumulative.searchsorted(_centres(_PAIRS_FITTED) * cumulative[-1])]
+    sample, times = np.unique(chosen, return_counts=True)
+    return sample, times.astype(np.float64)
 
 
 def _turning_point(statistic: Floats, point: Ints) -> int:
-    """The last point of the grid at which the found injections' statistic still rises."""
+    """Find the last point of the grid at which the found injections' statistic still rises."""
     counts = np.bincount(point)
-    full = np.flatnonzero(counts >= max(counts.max(initial=0) / 2, _FEWEST_PAIRS))
+    enough = max(counts.max(initial=0) / 2, _FEWEST_PAIRS)
+    full = np.flatnonzero(counts >= enough)
+    if len(full) < 2:
+        return len(counts)
     medians = [np.quantile(statistic[point == number], 0.5, method="lower") for number in full]
-    if len(full) > 1:
-        peak = int(np.argmax(medians))
-        if np.mean(statistic[point == full[-1]] >= medians[peak]) < _SHARE_AFTER_A_TURN:
-            return int(full[peak])
+    peak = int(np.argmax(medians))
+    at_loudest = statistic[point == full[-1]]
+    if np.mean(at_loudest >= medians[peak]) < _SHARE_AFTER_A_TURN:
+        return int(full[peak])
     return len(counts)

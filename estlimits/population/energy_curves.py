@@ -18,7 +18,8 @@ from estlimits._tools.units import in_solar_masses
 from estlimits.population.weighted_injections import Contribution, WeightedInjections
 
 # The curves are smooth in ln(1 + distance / _KNEE), and reach at least this far. Both are in Gpc.
-_KNEE, _FARTHEST = 0.3, 300.0
+_KNEE = 0.3
+_FARTHEST = 300.0
 _NODE_STEP = 0.25
 # Injections are gathered at this spacing in ln distance.
 _DISTANCE_STEP = 0.01
@@ -26,7 +27,7 @@ _DISTANCE_STEP = 0.01
 
 @dataclass(frozen=True)
 class EnergyCurves:
-    """For each entry of each field, ln(value / its Euclidean power law), up to a constant.
+    """Curves of ln(value / its Euclidean power law), up to a constant, for each field's entries.
 
     `energies` are in solar masses, and start at 0. A curve is None where its value is.
     """
@@ -37,7 +38,9 @@ class EnergyCurves:
     def factor(self, name: str, old: Quantity, new: Quantity) -> Floats:
         """Find the factor on each entry of a field, beyond its power law, for a new energy."""
         factors = self.factors(name, in_solar_masses(old), np.array([in_solar_masses(new)]))[:, 0]
-        return factors[0] if len(factors) == 1 else factors
+        if len(factors) == 1:
+            return factors[0]
+        return factors
 
     def factors(self, name: str, old: float, new: Floats) -> Floats:
         """Find a field's factors for many new energies, in solar masses: a row for each entry."""
@@ -48,8 +51,8 @@ class EnergyCurves:
                 f"with a cosmology, these results reach up to E_GW = {self.energies[-1]:.2g} Msun; "
                 "run again for a larger energy"
             )
-        nodes = self._smooth(self.energies)
-        wanted = self._smooth(np.append(old, new))
+        nodes = self._coordinate(self.energies)
+        wanted = self._coordinate(np.append(old, new))
         log_factors = np.zeros((len(self.curves[name]), len(new)))
         for row, curve in enumerate(self.curves[name]):
             if curve is not None:
@@ -57,12 +60,14 @@ class EnergyCurves:
                 log_factors[row] = values[1:] - values[0]
         return np.exp(log_factors)
 
-    def _smooth(self, energies: ArrayLike) -> Floats:
-        return np.log1p(np.sqrt(np.divide(energies, self.energies[1])) * math.expm1(_NODE_STEP))
+    def _coordinate(self, energies: ArrayLike) -> Floats:
+        """Turn energies into ln(1 + distance / _KNEE), in which the curves are smooth."""
+        distance_over_first_node = np.sqrt(np.divide(energies, self.energies[1]))
+        return np.log1p(distance_over_first_node * math.expm1(_NODE_STEP))
 
 
 def rescaled(*, is_rate: bool = False, energy_power: float | None = None) -> dict[str, Any]:
-    """The metadata of a result's field, which states how it rescales.
+    """Make the metadata of a result's field, which states how it rescales.
 
     A field that `is_rate` is multiplied as the limit is. One with an `energy_power` goes as that
     power of E_GW in Euclidean space, and has a curve of its own with a cosmology.
@@ -71,14 +76,19 @@ def rescaled(*, is_rate: bool = False, energy_power: float | None = None) -> dic
 
 
 def at_new_energy(record: Any, old: Quantity, new: Quantity) -> dict[str, Any]:
-    """The new values of the record's fields that have an `energy_power`."""
-    ratio, curves = float(new / old), record.energy_curves
-    powers = {field.name: field.metadata.get("energy_power") for field in fields(record)}
-    return {
-        name: value * ratio**power * (1.0 if curves is None else curves.factor(name, old, new))
-        for name, power in powers.items()
-        if power is not None and (value := getattr(record, name)) is not None
-    }
+    """Work out the new values of a record's fields that have an `energy_power`."""
+    ratio = float(new / old)
+    values = {}
+    for field in fields(record):
+        power = field.metadata.get("energy_power")
+        value = getattr(record, field.name)
+        if power is None or value is None:
+            continue
+        value = value * ratio**power
+        if record.energy_curves is not None:
+            value = value * record.energy_curves.factor(field.name, old, new)
+        values[field.name] = value
+    return values
 
 
 class EnergyScan:
@@ -90,59 +100,81 @@ class EnergyScan:
     def __init__(self, signals: WeightedInjections) -> None:
         assert signals.energy is not None
         exposure = np.where(np.isnan(signals.statistic), 0, signals.exposure)
-        typical = np.average(signals.distance, weights=exposure) if exposure.any() else _KNEE
+        typical = _KNEE
+        if exposure.any():
+            typical = np.average(signals.distance, weights=exposure)
         last = math.log1p(max(_FARTHEST, 10 * typical) / _KNEE)
-        self.stretches = np.expm1(np.arange(0, last + _NODE_STEP, _NODE_STEP)) * _KNEE / typical
+        nodes = np.arange(0, last + _NODE_STEP, _NODE_STEP)
+        self.stretches = np.expm1(nodes) * _KNEE / typical
         self._energies = in_solar_masses(signals.energy) * self.stretches**2
 
     @classmethod
     def of(cls, signals: WeightedInjections) -> "EnergyScan | None":
-        """None where the power laws hold."""
-        return None if signals.expansion is None or signals.in_distance else cls(signals)
+        """Make the scan of these signals. Return None if the power laws hold for them."""
+        if signals.expansion is None or signals.in_distance:
+            return None
+        return cls(signals)
 
     def in_bins(self, signals: WeightedInjections, cuts: Floats, power: int = 1) -> Floats:
-        """The sum of exposure^power between falling cuts: a row for each energy."""
+        """Sum exposure^power between falling cuts, in a row for each energy."""
         bin_index = first_reached(cuts, signals.statistic).astype(np.int64)
         return sums_at_stretches(
             self.stretches, signals, signals.exposure, bin_index, len(cuts), power
         )
 
     def total(self, signals: WeightedInjections, exposure: Floats, power: int = 1) -> Floats:
-        return sums_at_stretches(
-            self.stretches, signals, exposure, (exposure == 0).astype(np.int64), 1, power
-        )[:, 0]
+        """Sum this `exposure`^power over all the signals, at each energy."""
+        # All are in bin 0, but for those that would add nothing.
+        bin_index = (exposure == 0).astype(np.int64)
+        sums = sums_at_stretches(self.stretches, signals, exposure, bin_index, bins=1, power=power)
+        return sums[:, 0]
 
     def errors(
         self, contribution: Contribution, totals: Floats, squares: Floats
     ) -> tuple[Floats, Floats]:
-        """The contribution's `relative_error` and `effective_count` at each energy.
+        """Find the contribution's `relative_error` and `effective_count` at each energy.
 
         They come from the sums of its exposures and of their squares, except on a grid.
         """
-        if contribution.signals.interpolation is not None:
-            moved = [(one.relative_error, one.effective_count) for one in self._moved(contribution)]
-            return np.array(moved)[:, 0], np.array(moved)[:, 1]
-        fixed = 1 / contribution.effective_count - contribution.relative_error**2
-        return np.sqrt(np.maximum(squares / totals**2 - fixed, 0)), totals**2 / squares
+        if contribution.signals.interpolation is None:
+            # The part of the variance that a fixed number of injections takes away.
+            fixed = 1 / contribution.effective_count - contribution.relative_error**2
+            variance = np.maximum(squares / totals**2 - fixed, 0)
+            return np.sqrt(variance), totals**2 / squares
+        errors = []
+        counts = []
+        for moved in self._at_each_energy(contribution):
+            errors.append(moved.relative_error)
+            counts.append(moved.effective_count)
+        return np.array(errors), np.array(counts)
 
-    def _moved(self, contribution: Contribution) -> Iterator[Contribution]:
+    def _at_each_energy(self, contribution: Contribution) -> Iterator[Contribution]:
+        """Yield the contribution at each energy, with only the cosmology's part of the change."""
         signals = contribution.signals
         assert signals.expansion is not None
-        factor, nearest = signals.expansion.volume_factor, signals.distance.min()
+        volume_factor = signals.expansion.volume_factor
+        nearest = signals.distance.min()
         point = np.rint(np.log(signals.distance / nearest) / _DISTANCE_STEP).astype(np.int64)
         distances = nearest * np.exp(_DISTANCE_STEP * np.arange(point.max() + 1))
-        for change in factor(self.stretches[:, None] * distances) / factor(distances):
+        changes = volume_factor(self.stretches[:, None] * distances) / volume_factor(distances)
+        for change in changes:
             yield Contribution(signals, contribution.exposure * change[point])
 
     def curves(self, by_field: Mapping[str, Floats]) -> EnergyCurves:
-        """Each field has a row for each energy, and may have a column for each of its entries."""
+        """Turn the fields' values into the curves that are stored.
+
+        Each field has a row for each energy, and may have a column for each of its entries.
+        """
 
         def curve(values: Floats) -> tuple[float, ...] | None:
-            is_known = np.all(np.isfinite(values) & (values > 0))
-            return tuple(np.log(values / values[0]).round(9).tolist()) if is_known else None
+            if not np.all(np.isfinite(values) & (values > 0)):
+                return None
+            return tuple(np.log(values / values[0]).round(9).tolist())
 
-        columns = {name: np.atleast_2d(values.T) for name, values in by_field.items()}
-        curves = {name: tuple(map(curve, entries)) for name, entries in columns.items()}
+        curves = {}
+        for name, values in by_field.items():
+            entries = np.atleast_2d(values.T)
+            curves[name] = tuple(curve(entry) for entry in entries)
         return EnergyCurves(tuple(self._energies.tolist()), curves)
 
 
@@ -160,16 +192,20 @@ def sums_at_stretches(
     """
     assert signals.expansion is not None
     assert signals.volume_factors is not None
-    factor, counts = signals.expansion.volume_factor, bin_index < bins
-    if not counts.any():
+    in_a_bin = bin_index < bins
+    if not in_a_bin.any():
         return np.zeros((len(stretches), bins))
-    distance, nearest = signals.distance[counts], signals.distance[counts].min()
-    euclidean = (exposure[counts] / signals.volume_factors[counts]) ** power
+    distance = signals.distance[in_a_bin]
+    nearest = distance.min()
+    euclidean = (exposure[in_a_bin] / signals.volume_factors[in_a_bin]) ** power
+
     # Each signal is shared between the two gathering points on either side of it.
     share, point = np.modf(np.log(distance / nearest) / _DISTANCE_STEP)
     points = int(point.max()) + 2
-    cell = point.astype(np.int64) * bins + bin_index[counts]
+    cell = point.astype(np.int64) * bins + bin_index[in_a_bin]
     gathered = np.bincount(cell, euclidean * (1 - share), points * bins)
     gathered += np.bincount(cell + bins, euclidean * share, points * bins)
+
     distances = nearest * np.exp(_DISTANCE_STEP * np.arange(points))
-    return factor(stretches[:, None] * distances) ** power @ gathered.reshape(points, bins)
+    volume_factors = signals.expansion.volume_factor(stretches[:, None] * distances)
+    return volume_factors**power @ gathered.reshape(points, bins)

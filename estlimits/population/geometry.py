@@ -132,7 +132,7 @@ def expected_count(
 
 
 def energy_scaling(old: QuantityLike, new: QuantityLike) -> float:
-    """The factor on a rate-density limit when E_GW goes from `old` to `new`."""
+    """Find the factor on a rate-density limit when E_GW goes from `old` to `new`."""
     return float(as_energy(old) / as_energy(new)) ** 1.5
 
 
@@ -147,27 +147,34 @@ def sphere_radius(volume: Quantity) -> Quantity:
 def injection_distances(
     injections: Injections, energy: QuantityLike, emission: str | None
 ) -> tuple[Floats, float, float]:
-    """Each injection's distance, then the nearest and farthest of the range; all in Gpc.
+    """Find each injection's distance, then the nearest and farthest of the range; all in Gpc.
 
     Where the range's distances differ with a source's frequency or mass, each is the radius of
     the population's mean sphere.
     """
     require_type("Injections", injections, Injections)
     low, high = injections.range
-    scale: Floats | float
+    # Where sources differ in mass or frequency, this is each one's distance over the campaign's.
+    stretch = None
     if injections.frequency is None:
-        distance, ends = injections.amplitude / 1e3, (low / 1e3, high / 1e3)
-        scale = (
-            1.0 if injections.chirp_distance is None else injections.amplitude / injections._drawn
-        )
+        distance = injections.amplitude / 1e3
+        nearest = low / 1e3
+        farthest = high / 1e3
+        if injections.chirp_distance is not None:
+            stretch = injections.amplitude / injections._drawn
     else:
-        product = level_distance(injections, energy, emission)
-        scale = 1.0 if injections.frequencies is None else frequency_stretches(injections)
-        distance = scale * product / injections.amplitude
-        ends = (product / high, product / low if low else math.inf)
-    if not isinstance(scale, float):
-        scale = float(np.cbrt(np.average(scale**3, weights=injections.weights)))
-    return distance, scale * ends[0], scale * ends[1]
+        distance_times_hrss = level_distance(injections, energy, emission)
+        nearest = distance_times_hrss / high
+        farthest = distance_times_hrss / low if low else math.inf
+        if injections.frequencies is None:
+            distance = distance_times_hrss / injections.amplitude
+        else:
+            stretch = frequency_stretches(injections)
+            distance = stretch * distance_times_hrss / injections.amplitude
+    mean_stretch = 1.0
+    if stretch is not None:
+        mean_stretch = float(np.cbrt(np.average(stretch**3, weights=injections.weights)))
+    return distance, mean_stretch * nearest, mean_stretch * farthest
 
 
 def injection_volumes(
@@ -204,9 +211,10 @@ def injection_volumes(
     require_type("Injections", injections, Injections)
     if injections.distribution == "grid":
         names = np.zeros(len(injections)) if injections.classes is None else injections.classes
-        grid = grid_of(injections, np.unique(names, return_inverse=True)[1])
+        _, class_numbers = np.unique(names, return_inverse=True)
+        grid = grid_of(injections, class_numbers)
         return grid.volumes() * level_distance(injections, energy, emission) ** 3 * u.Gpc**3
-    distance = injection_distances(injections, energy, emission)[0]
+    distance, _, _ = injection_distances(injections, energy, emission)
     weights = 1.0 if injections.weights is None else injections.weights
     return 4 * math.pi * distance**3 * injections._log_widths * weights * u.Gpc**3
 
@@ -221,23 +229,26 @@ def grid_of(injections: Injections, classes: Ints) -> Grid:
 
 
 def frequency_stretches(injections: Injections) -> Floats:
-    """The factor by which each injection's own frequency moves it from the campaign's distance."""
+    """Find the factor by which each injection's own frequency changes its distance."""
     if injections.frequency is None or injections.frequencies is None:
         return np.ones(len(injections))
     return injections.frequency.to_value(u.Hz) / injections.frequencies
 
 
 def level_distance(injections: Injections, energy: QuantityLike, emission: str | None) -> float:
-    """The distance in Gpc of a source whose `amplitude` is 1."""
+    """Find the distance in Gpc of a source whose `amplitude` is 1."""
     if injections.frequency is None:
         return 1e-3
-    return _distance_times_hrss(injections.frequency, energy, emission or injections.emission) / 1e3
+    if not emission:
+        emission = injections.emission
+    return _distance_times_hrss(injections.frequency, energy, emission) / 1e3
 
 
 def _distance_times_hrss(frequency: QuantityLike, energy: QuantityLike, emission: str) -> float:
-    """d × h_rss = √(G E_GW / (a π² c³ f₀²)), in Mpc Hz^-1/2, where a depends on the emission."""
+    """Find d × h_rss = √(G E_GW / (a π² c³ f₀²)), in Mpc Hz^-1/2. The emission sets a."""
     require_choice("emission pattern", emission, EMISSION_FACTORS)
-    hertz, joules = as_frequency(frequency).to_value(u.Hz), as_energy(energy).to_value(u.J)
+    hertz = as_frequency(frequency).to_value(u.Hz)
+    joules = as_energy(energy).to_value(u.J)
     return _distance_times_hrss_in_si(float(hertz), float(joules), emission)
 
 

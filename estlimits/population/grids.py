@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,9 @@ from estlimits.measurements import Injections
 from estlimits.measurements.validation import grid_points
 from estlimits.population.amplitude_fit import MISSED, VARIANTS, AmplitudeFit, Pairs, values_of
 
-QUANTILES, CAUTIOUS, MIXED = "quantiles", "cautious", "mixed"
+QUANTILES = "quantiles"
+CAUTIOUS = "cautious"
+MIXED = "mixed"
 # The cautious rule also fills the inner sphere, to this ln distance within the loudest amplitude.
 # Without it, a campaign that is found only there would have no volume at all.
 _INNER_DEPTH = 3.0
@@ -28,9 +31,12 @@ _ERROR_WEIGHTS = np.append(np.full(VARIANTS, VARIANTS**-0.5), np.ones(3))
 # A slice is about this thick in ln distance. But a shell of few pairs is cut finer, and a campaign
 # of very many is cut coarser.
 _THICKNESS = 0.2
-_FEWEST_PER_LN_DISTANCE, _MOST_CUTS, _MOST_IN_A_CLASS = 2000, 32, 300_000
+_FEWEST_PER_LN_DISTANCE = 2000
+_MOST_CUTS = 32
+_MOST_IN_A_CLASS = 300_000
 # Errors are kept for bands of the statistic, over each of which ln volume falls by this much.
-_BAND, _BANDS = 0.25, 60
+_BAND = 0.25
+_BANDS = 60
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -40,7 +46,8 @@ def check_grid(injections: Injections) -> None:
         return
     amplitude = injections.amplitude
     distinct = len(np.unique(amplitude))
-    if len(grid_points(amplitude)[0]) < 2 or distinct > max(50, len(amplitude) / 2):
+    points, _ = grid_points(amplitude)
+    if len(points) < 2 or distinct > max(50, len(amplitude) / 2):
         raise InputError(
             f'distribution = "grid" needs a few fixed amplitudes, but these {len(amplitude)} '
             f"injections have {distinct} different ones"
@@ -48,9 +55,13 @@ def check_grid(injections: Injections) -> None:
 
 
 def method_of(methods: Iterable[str | None]) -> str | None:
-    """The grid method of several classes or periods. None is a campaign that is no grid."""
-    used = set(filter(None, methods))
-    return MIXED if len(used) > 1 else next(iter(used), None)
+    """Name the grid method of several classes or periods. None is a campaign that is no grid."""
+    used = {method for method in methods if method is not None}
+    if not used:
+        return None
+    if len(used) > 1:
+        return MIXED
+    return used.pop()
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,40 +86,51 @@ class Shifts:
 
     @classmethod
     def none(cls, slices: int) -> "Shifts":
+        """Make the shifts of this many slices that have no error."""
         return cls(np.zeros(slices, np.int64), np.zeros((len(_ERROR_WEIGHTS), 1)))
 
     @classmethod
     def between(cls, statistic: Floats, variants: Sequence[Floats], volume: Floats) -> "Shifts":
-        """How the found slices' volumes shift if their statistics are each of the `variants`."""
+        """Find how the found slices' volumes shift if their statistics are each variant's."""
         found = np.flatnonzero(~np.isnan(statistic))
         if not variants or not len(found):
             return cls.none(len(found))
         falling = found[np.argsort(-statistic[found])]
-        above = np.cumsum(volume[falling])
-        marks = above.searchsorted(above[-1] * np.exp(-_BAND * np.arange(_BANDS)))
-        edges = np.unique(statistic[falling[marks]])[1:]
-        best, *others = (
-            np.bincount(
-                edges.searchsorted(version, "right"), volume * ~np.isnan(version), len(edges) + 1
-            )
-            for version in (statistic, *variants)
+        volume_above = np.cumsum(volume[falling])
+        volumes_at_edges = volume_above[-1] * np.exp(-_BAND * np.arange(_BANDS))
+        at_edges = falling[volume_above.searchsorted(volumes_at_edges)]
+        edges = np.unique(statistic[at_edges])[1:]
+
+        def volume_in_bands(statistics: Floats) -> Floats:
+            band = edges.searchsorted(statistics, "right")
+            found_volume = volume * ~np.isnan(statistics)
+            return np.bincount(band, found_volume, len(edges) + 1).astype(np.float64)
+
+        best = volume_in_bands(statistic)
+        varied = np.array([volume_in_bands(variant) for variant in variants])
+        return cls(
+            band=edges.searchsorted(statistic[found], "right"),
+            changes=_ERROR_WEIGHTS[:, None] * (varied / best - 1),
         )
-        changes = _ERROR_WEIGHTS[:, None] * (np.array(others) / best - 1)
-        return cls(edges.searchsorted(statistic[found], "right"), changes)
 
     @classmethod
-    def joined(cls, every: Sequence["Shifts"]) -> "Shifts":
+    def joined(cls, groups: Sequence["Shifts"]) -> "Shifts":
         """Join the errors of several periods or classes.
 
         One pipeline errs alike in all its periods and classes, so their errors add up.
         """
-        firsts = np.cumsum([0, *(shifts.changes.shape[1] for shifts in every[:-1])])
-        bands = [shifts.band + first for shifts, first in zip(every, firsts, strict=True)]
-        return cls(np.concatenate(bands), np.hstack([shifts.changes for shifts in every]))
+        bands = []
+        first_band = 0
+        for shifts in groups:
+            bands.append(shifts.band + first_band)
+            first_band += shifts.changes.shape[1]
+        return cls(np.concatenate(bands), np.hstack([shifts.changes for shifts in groups]))
 
     def error(self, volume: Floats) -> float:
-        """The error of the sum of these volumes, one for each slice."""
-        return math.hypot(*self.changes @ np.bincount(self.band, volume, self.changes.shape[1]))
+        """Find the error of the sum of these volumes, of which each slice has one."""
+        in_bands = np.bincount(self.band, volume, self.changes.shape[1])
+        by_source_of_error = self.changes @ in_bands
+        return math.hypot(*by_source_of_error)
 
 
 @dataclass(frozen=True, eq=False)
@@ -136,26 +158,38 @@ class ShellSlices:
 
         Without `fits`, each shell has the statistics of its fainter amplitude.
         """
-        pair, way, level, volume = _places(pairs, levels)
-        fainter, louder = pairs.fainter[pair], pairs.louder[pair]
+        places = _place_slices(pairs, levels)
+        fainter = pairs.fainter[places.pair]
+        louder = pairs.louder[places.pair]
         if fits:
-            best, *variants = (fit.statistic_at(pair, way) for fit in fits)
-            is_louder = (fainter == MISSED) | ((way > 0.5) & (louder != MISSED))
-            source = np.where(is_louder, louder, fainter)
+            best, *variants = [fit.statistic_at(places.pair, places.way) for fit in fits]
+            is_nearer_louder = (places.way > 0.5) & (louder != MISSED)
+            source = np.where(is_nearer_louder | (fainter == MISSED), louder, fainter)
         else:
-            best, variants, source = values_of(fainter, statistic), [], fainter
-        found, shifts = ~np.isnan(best), Shifts.between(best, variants, volume)
-        return cls(best[found], source[found], level[found], volume[found], shifts)
+            best = values_of(fainter, statistic)
+            variants = []
+            source = fainter
+        found = ~np.isnan(best)
+        return cls(
+            statistic=best[found],
+            source=source[found],
+            level=places.level[found],
+            volume=places.volume[found],
+            shifts=Shifts.between(best, variants, places.volume),
+        )
 
     @classmethod
     def joined(cls, classes: Sequence["ShellSlices"]) -> "ShellSlices":
+        """Join the slices of several classes, or of none."""
         empty = cls(np.empty(0), np.empty(0, np.int64), np.empty(0), np.empty(0), Shifts.none(0))
-        every = [empty, *classes]
-        arrays = {
-            field.name: np.concatenate([getattr(one, field.name) for one in every])
-            for field in fields(cls)[:-1]
-        }
-        return replace(empty, shifts=Shifts.joined([one.shifts for one in every]), **arrays)
+        classes = [empty, *classes]
+        return cls(
+            statistic=np.concatenate([slices.statistic for slices in classes]),
+            source=np.concatenate([slices.source for slices in classes]),
+            level=np.concatenate([slices.level for slices in classes]),
+            volume=np.concatenate([slices.volume for slices in classes]),
+            shifts=Shifts.joined([slices.shifts for slices in classes]),
+        )
 
 
 class Grid:
@@ -164,7 +198,9 @@ class Grid:
     Each class is interpolated alone, since each may have a statistic of its own.
 
     `classes` numbers each found injection's class, and `weights` says how much each counts. Every
-    array here is in the order of `rows`, which the order of the files does not change.
+    array here is in the order of `rows`, which the order of the files does not change. `levels`
+    holds the rising ln amplitude, or −ln distance, of the grid's points, and `sizes` how many
+    injections each has. `point` numbers the one that each injection is at.
     """
 
     def __init__(self, injections: Injections, classes: Ints, weights: Floats) -> None:
@@ -172,9 +208,11 @@ class Grid:
         amplitudes, point = grid_points(injections.amplitude)
         self.levels = np.log(amplitudes)
         if injections.in_distance:
-            self.levels, point = -self.levels[::-1], len(amplitudes) - 1 - point
+            self.levels = -self.levels[::-1]
+            point = len(amplitudes) - 1 - point
         self.rows = np.lexsort((classes, weights, -injections.statistic, point))
-        self.point, self.classes = point[self.rows], classes[self.rows]
+        self.point = point[self.rows]
+        self.classes = classes[self.rows]
         self.sizes = np.bincount(point)
         self._statistic = injections.statistic[self.rows]
         self._share = weights[self.rows] / self.sizes[self.point]
@@ -188,10 +226,11 @@ class Grid:
 
     @cached_property
     def method(self) -> str:
-        """QUANTILES, CAUTIOUS, or MIXED if the classes differ."""
+        """The method of interpolation: QUANTILES, CAUTIOUS, or MIXED if the classes differ."""
         least = _NEGLIGIBLE_CLASS * sum(len(group.rows) for group in self._each_class)
         notable = [group for group in self._each_class if len(group.rows) >= least]
-        return method_of(QUANTILES if group.fits else CAUTIOUS for group in notable) or CAUTIOUS
+        method = method_of(QUANTILES if group.fits else CAUTIOUS for group in notable)
+        return CAUTIOUS if method is None else method
 
     @property
     def inner_depth(self) -> float:
@@ -199,33 +238,41 @@ class Grid:
         return _INNER_DEPTH if self.method == CAUTIOUS else 0.0
 
     def slices(self) -> ShellSlices:
-        """The slices of every class that would be found."""
+        """Slice every class's shells, and keep the slices that would be found."""
         return ShellSlices.joined([self._slices_of(group) for group in self._each_class])
 
     def _slices_of(self, group: _FoundInClass) -> ShellSlices:
-        levels, pairs = self.levels, group.pairs
+        """Slice one class's shells. The cautious rule adds a shell within the loudest amplitude."""
+        levels = self.levels
+        pairs = group.pairs
         if self.inner_depth and not group.fits:
             levels = np.append(levels, levels[-1] + self.inner_depth)
             pairs = Pairs.of(group.rows, self.point, self._share, len(levels))
         return ShellSlices.cut(pairs, group.fits, self._statistic, levels)
 
     def volumes(self) -> Floats:
-        """The volume of each injection, in the campaign's order and the unit of `ShellSlices`.
+        """Find each injection's volume, in the campaign's order and the unit of `ShellSlices`.
 
         A slice goes to the injections whose statistic is nearest its own, so that sums above a
         threshold are those of the slices. The missed ones share what is left of the shells.
         """
         volumes = np.zeros(len(self.rows))
         for group in self._each_class:
-            slices, share = self._slices_of(group), self._share[group.rows]
-            values, which = np.unique(self._statistic[group.rows], return_inverse=True)
-            nearest = (values[1:] / 2 + values[:-1] / 2).searchsorted(slices.statistic)
-            held = np.bincount(nearest, slices.volume, len(values))
-            volumes[group.rows] = share * (held / np.bincount(which, share))[which]
+            slices = self._slices_of(group)
+            share = self._share[group.rows]
+            values, value_index = np.unique(self._statistic[group.rows], return_inverse=True)
+            midpoints = values[1:] / 2 + values[:-1] / 2
+            nearest_value = midpoints.searchsorted(slices.statistic)
+            volume_of_value = np.bincount(nearest_value, slices.volume, len(values))
+            volume_per_share = volume_of_value / np.bincount(value_index, share)
+            volumes[group.rows] = share * volume_per_share[value_index]
+
         spheres = 4 / 3 * math.pi * np.exp(-3 * self.levels)
-        whole = (spheres[0] - spheres[-1]) * self._share.sum() / len(spheres)
-        missed = np.isnan(self._statistic) * self._share * spheres[self.point]
-        volumes += missed / (missed.sum() or 1) * max(whole - volumes.sum(), 0)
+        all_shells = (spheres[0] - spheres[-1]) * self._share.sum() / len(spheres)
+        left_over = max(all_shells - volumes.sum(), 0)
+        missed_weight = np.isnan(self._statistic) * self._share * spheres[self.point]
+        if missed_weight.any():
+            volumes += missed_weight / missed_weight.sum() * left_over
         return volumes[np.argsort(self.rows)]
 
     def shares_reaching(
@@ -273,26 +320,50 @@ class Grid:
         curve_loudness, curve_statistic = best.curve()
         curve_scores = score(curve_statistic, group.number)
         least_loudness = [curve_loudness[curve_scores >= cut].min(initial=np.inf) for cut in cuts]
-        for column in range(1, len(ways) - 1):
-            loudness = best.loudness_at(slice(None), ways[column])
+        for column, loudness in enumerate(best.loudnesses_along(ways[1:-1]), start=1):
             for row, least in enumerate(least_loudness):
                 reaching = group.pairs.share * (loudness >= least)
                 shares[row, :, column] = np.bincount(group.pairs.shell, reaching, shells)
         return shares
 
 
-def _places(pairs: Pairs, levels: Floats) -> tuple[Ints, Floats, Floats, Floats]:
+class _Places(NamedTuple):
     """Each slice's pair, its share of the way through the shell, its level and its volume."""
+
+    pair: Ints
+    way: Floats
+    level: Floats
+    volume: Floats
+
+
+def _slices_per_pair(pairs: Pairs, steps: Floats) -> Ints:
+    """Choose how many slices each pair is cut into. `steps` are the shells' thicknesses."""
+    by_thickness = np.ceil(steps / _THICKNESS)
+    coarsening = min(1, _MOST_IN_A_CLASS / by_thickness[pairs.shell].sum())
+    by_thickness = np.ceil(by_thickness * coarsening)
+    pairs_in_shell = np.maximum(np.bincount(pairs.shell, minlength=len(steps)), 1)
+    by_density = np.minimum(np.ceil(_FEWEST_PER_LN_DISTANCE * steps / pairs_in_shell), _MOST_CUTS)
+    by_shell = np.maximum(np.maximum(by_thickness, by_density), 2)
+    return by_shell.astype(np.int64)[pairs.shell]
+
+
+def _place_slices(pairs: Pairs, levels: Floats) -> _Places:
+    """Cut each pair's shell into slices, and choose the level at which each is read."""
     steps = np.diff(levels)
-    wanted = np.ceil(steps / _THICKNESS)
-    wanted = np.ceil(wanted * min(1, _MOST_IN_A_CLASS / wanted[pairs.shell].sum()))
-    in_shell = np.maximum(np.bincount(pairs.shell, minlength=len(steps)), 1)
-    finer = np.minimum(np.ceil(_FEWEST_PER_LN_DISTANCE * steps / in_shell), _MOST_CUTS)
-    cuts = np.maximum(np.maximum(wanted, finer), 2).astype(np.int64)[pairs.shell]
-    pair = np.repeat(np.arange(len(cuts)), cuts)
-    number = np.arange(len(pair)) - (np.cumsum(cuts) - cuts)[pair]
-    start, step = levels[pairs.shell][pair], steps[pairs.shell][pair]
-    far, near = (np.exp(-3 * (start + step * n / cuts[pair])) for n in (number, number + 1))
+    counts = _slices_per_pair(pairs, steps)
+    pair = np.repeat(np.arange(len(counts)), counts)
+    first_slice = np.cumsum(counts) - counts
+    number_in_pair = np.arange(len(pair)) - first_slice[pair]
+    start = levels[pairs.shell][pair]
+    step = steps[pairs.shell][pair]
+    far_cubed = np.exp(-3 * (start + step * number_in_pair / counts[pair]))
+    near_cubed = np.exp(-3 * (start + step * (number_in_pair + 1) / counts[pair]))
     # Each pair is read at another depth in its slices, so that no threshold sees their edges.
-    level = -np.log(far + (0.5 + pair * _GOLDEN) % 1 * (near - far)) / 3
-    return pair, (level - start) / step, level, 4 / 3 * math.pi * pairs.share[pair] * (far - near)
+    depth = (0.5 + pair * _GOLDEN) % 1
+    level = -np.log(far_cubed + depth * (near_cubed - far_cubed)) / 3
+    return _Places(
+        pair=pair,
+        way=(level - start) / step,
+        level=level,
+        volume=4 / 3 * math.pi * pairs.share[pair] * (far_cubed - near_cubed),
+    )

@@ -34,6 +34,7 @@ class UniformSources:
     def of(
         cls, energy: QuantityLike = "1 Msun", cosmology: CosmologyLike = EUCLIDEAN
     ) -> "UniformSources":
+        """Make the sources from the energy and the cosmology that a user gave."""
         return cls(as_energy(energy), expansions_of(cosmology))
 
     @property
@@ -41,38 +42,49 @@ class UniformSources:
         return EUCLIDEAN if self.expansions is None else self.expansions[0].name
 
     def radiating(self, energy: Quantity | None) -> "UniformSources":
-        """The same with a waveform's own energy, if it has one."""
+        """Give the sources a waveform's own energy, or leave them as they are if it has none."""
         return self if energy is None else replace(self, energy=energy)
 
     def reweight_each(self, campaign: BoundCampaign) -> list[WeightedInjections]:
-        return list(map(self.radiating(campaign.energy).reweight_period, campaign.periods))
+        """Reweight a campaign period by period, at its waveform's own energy if it has one."""
+        sources = self.radiating(campaign.energy)
+        return [sources.reweight_period(bound) for bound in campaign.periods]
 
     def reweight(self, campaign: BoundCampaign) -> WeightedInjections:
         """Give each injection the volume and time of the sources that it stands for."""
         return WeightedInjections.joined(self.reweight_each(campaign))
 
     def reweight_period(self, bound: BoundInjections) -> WeightedInjections:
-        injections, years = bound.injections, bound.years
-        signals = (self._of_grid if injections.distribution == "grid" else self._of_draws)(bound)
-        exposure, unseen = signals.exposure * years, signals.unseen_exposure * years
-        expansion = None if self.expansions is None else self.expansions[injections.in_distance]
-        volume_factors = None
-        if expansion:
-            volume_factors = expansion.volume_factor(signals.distance)
-            exposure *= volume_factors
-            unseen *= expansion.sphere_factor(math.cbrt(signals.unseen_exposure / sphere_volume(1)))
-        return replace(
-            signals,
-            exposure=exposure,
-            unseen_exposure=unseen,
-            expansion=expansion,
-            volume_factors=volume_factors,
+        """Give one period's injections their exposures, over its livetime and in this cosmology."""
+        injections = bound.injections
+        if injections.distribution == "grid":
+            one_year = self._of_grid(bound)
+        else:
+            one_year = self._of_draws(bound)
+        euclidean = replace(
+            one_year,
+            exposure=one_year.exposure * bound.years,
+            unseen_exposure=one_year.unseen_exposure * bound.years,
             frequency=injections.frequency,
             energy=None if injections.in_distance else self.energy,
         )
+        if self.expansions is None:
+            return euclidean
+
+        for_hrss, for_distance = self.expansions
+        expansion = for_distance if injections.in_distance else for_hrss
+        volume_factors = expansion.volume_factor(euclidean.distance)
+        unseen_radius = math.cbrt(one_year.unseen_exposure / sphere_volume(1))
+        return replace(
+            euclidean,
+            exposure=euclidean.exposure * volume_factors,
+            unseen_exposure=euclidean.unseen_exposure * expansion.sphere_factor(unseen_radius),
+            expansion=expansion,
+            volume_factors=volume_factors,
+        )
 
     def _of_draws(self, bound: BoundInjections) -> WeightedInjections:
-        """A signal for each injection, for one year in Euclidean space."""
+        """Make a signal of each injection, with its exposure for one year in Euclidean space."""
         injections = bound.injections
         volumes = injection_volumes(injections, energy=self.energy)
         distance, nearest, _ = injection_distances(injections, self.energy, None)
@@ -90,26 +102,28 @@ class UniformSources:
         )
 
     def _of_grid(self, bound: BoundInjections) -> WeightedInjections:
-        """A signal for each piece of the shells between the amplitudes, likewise."""
+        """Make a signal of each slice of a grid's shells, for one year in Euclidean space."""
         injections = bound.injections
         grid = grid_of(injections, bound.part)
-        pieces, unit = grid.slices(), level_distance(injections, self.energy, None)
-        part = grid.classes[pieces.source]
-        stretch = frequency_stretches(injections)[grid.rows[pieces.source]]
-        distance, *_ = injection_distances(injections, self.energy, None)
-        loudest = distance[grid.rows[grid.point == grid.point[-1]]]
+        slices = grid.slices()
+        unit = level_distance(injections, self.energy, None)
+        part = grid.classes[slices.source]
+        stretch = frequency_stretches(injections)[grid.rows[slices.source]]
+        distance, _, _ = injection_distances(injections, self.energy, None)
+        loudest_rows = grid.rows[grid.point == grid.point[-1]]
+        unseen_radii = distance[loudest_rows] * math.exp(-grid.inner_depth)
         return WeightedInjections(
-            statistic=bound.search._on_its_scale(pieces.statistic, part),
-            own_statistic=pieces.statistic,
+            statistic=bound.search._on_its_scale(slices.statistic, part),
+            own_statistic=slices.statistic,
             part=part,
-            exposure=pieces.volume * unit**3,
-            distance=unit * stretch * np.exp(-pieces.level),
+            exposure=slices.volume * unit**3,
+            distance=unit * stretch * np.exp(-slices.level),
             found=int(np.sum(grid.classes >= 0)),
             stratum=grid.point,
             stratum_sizes=grid.sizes,
-            at_faint_end=pieces.level < grid.levels[0] - math.log(FAINT_END),
-            unseen_exposure=float(sphere_volume(loudest * math.exp(-grid.inner_depth)).mean()),
-            interpolation=GridInterpolation(grid.method, pieces.source, pieces.shifts, grid),
+            at_faint_end=slices.level < grid.levels[0] - math.log(FAINT_END),
+            unseen_exposure=float(sphere_volume(unseen_radii).mean()),
+            interpolation=GridInterpolation(grid.method, slices.source, slices.shifts, grid),
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from astropy.units import Quantity
+from numpy.typing import NDArray
 
 from estlimits._tools.arrays import Bools, Floats, Ints, first_reached
 from estlimits.cosmology import EUCLIDEAN, Expansion
@@ -29,18 +30,23 @@ class GridInterpolation:
 
     @classmethod
     def joined(cls, periods: Sequence["WeightedInjections"]) -> "GridInterpolation | None":
-        if not any(one.interpolation for one in periods):
+        """Join the periods' interpolations. Return None if no period is on a grid."""
+        if all(signals.interpolation is None for signals in periods):
             return None
-        every = [
-            one.interpolation or cls(None, np.arange(len(one.part)), Shifts.none(len(one.part)))
-            for one in periods
-        ]
-        firsts = np.cumsum([0, *(len(one.stratum) for one in periods[:-1])])
-        return cls(
-            method_of(one.method for one in every),
-            np.concatenate([one.source + n for one, n in zip(every, firsts, strict=True)]),
-            Shifts.joined([one.shifts for one in every]),
-        )
+        methods = []
+        sources = []
+        shifts = []
+        first_injection = 0
+        for signals in periods:
+            interpolation = signals.interpolation
+            if interpolation is None:
+                count = len(signals.part)
+                interpolation = cls(None, np.arange(count), Shifts.none(count))
+            methods.append(interpolation.method)
+            sources.append(interpolation.source + first_injection)
+            shifts.append(interpolation.shifts)
+            first_injection += len(signals.stratum)
+        return cls(method_of(methods), np.concatenate(sources), Shifts.joined(shifts))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -86,31 +92,33 @@ class WeightedInjections:
 
     @classmethod
     def joined(cls, periods: Sequence["WeightedInjections"]) -> "WeightedInjections":
-        """Those of a whole search, from each period's."""
+        """Join each period's signals into those of the whole search."""
         if len(periods) == 1:
             return periods[0]
-        firsts = np.cumsum([0, *(len(one.stratum_sizes) for one in periods[:-1])])
-        arrays = [
-            "statistic",
-            "own_statistic",
-            "exposure",
-            "distance",
-            "stratum_sizes",
-            "part",
-            "at_faint_end",
-        ]
-        if periods[0].expansion is not None:
-            arrays.append("volume_factors")
-        joined: dict[str, Any] = {
-            name: np.concatenate([getattr(one, name) for one in periods]) for name in arrays
-        }
+
+        def concatenated(name: str) -> NDArray[Any]:
+            return np.concatenate([getattr(signals, name) for signals in periods])
+
+        strata = []
+        first_stratum = 0
+        for signals in periods:
+            strata.append(signals.stratum + first_stratum)
+            first_stratum += len(signals.stratum_sizes)
+        has_cosmology = periods[0].expansion is not None
         return replace(
             periods[0],
-            stratum=np.concatenate([s.stratum + n for s, n in zip(periods, firsts, strict=True)]),
-            unseen_exposure=sum(one.unseen_exposure for one in periods),
-            found=sum(one.found for one in periods),
+            statistic=concatenated("statistic"),
+            own_statistic=concatenated("own_statistic"),
+            exposure=concatenated("exposure"),
+            distance=concatenated("distance"),
+            stratum=np.concatenate(strata),
+            stratum_sizes=concatenated("stratum_sizes"),
+            part=concatenated("part"),
+            at_faint_end=concatenated("at_faint_end"),
+            unseen_exposure=sum(signals.unseen_exposure for signals in periods),
+            found=sum(signals.found for signals in periods),
             interpolation=GridInterpolation.joined(periods),
-            **joined,
+            volume_factors=concatenated("volume_factors") if has_cosmology else None,
         )
 
     def on_scale_of(self, search: Search) -> "WeightedInjections":
@@ -141,43 +149,51 @@ class WeightedInjections:
         return None if self.interpolation is None else self.interpolation.method
 
     def exposure_from(self, cuts: Floats) -> Floats:
-        """The exposure of the signals that reach each cut."""
-        return _looked_up(self.rising[0], self._exposure_from, cuts)
+        """Add up the exposure of the signals that reach each cut."""
+        statistic, _ = self.rising
+        return _exposure_reaching(statistic, self._exposure_from, cuts)
 
     def exposures_by_part(self, parts: int) -> list[Callable[[Floats], Floats]]:
-        """`exposure_from` for the signals of each part."""
+        """Make a function like `exposure_from` for each part, which counts only its signals."""
         if parts == 1:
             return [self.exposure_from]
-        order = np.argsort(self.part.astype(np.int16), kind="stable")
-        _missed, *groups = np.split(order, self.part[order].searchsorted(np.arange(parts)))
-        rising = [rows[np.argsort(self.statistic[rows])] for rows in groups]
-        return [
-            partial(_looked_up, self.statistic[rows], _summed_from_the_end(self.exposure[rows]))
-            for rows in rising
-        ]
+        by_part = np.argsort(self.part.astype(np.int16), kind="stable")
+        starts = self.part[by_part].searchsorted(np.arange(parts))
+        _missed, *rows_of_parts = np.split(by_part, starts)
+        functions: list[Callable[[Floats], Floats]] = []
+        for rows in rows_of_parts:
+            rising = rows[np.argsort(self.statistic[rows])]
+            exposure_from = _summed_from_the_end(self.exposure[rising])
+            functions.append(partial(_exposure_reaching, self.statistic[rising], exposure_from))
+        return functions
 
     @cached_property
     def rising(self) -> tuple[Floats, Floats]:
-        """The found ones' statistics and exposures, in an order that no file's order changes."""
+        """The found signals' rising statistics and their exposures, whatever the files' order."""
         found = np.flatnonzero(~np.isnan(self.statistic))
         order = found[np.argsort(self.statistic[found])]
-        statistic, exposure = self.statistic[order], self.exposure[order]
+        statistic = self.statistic[order]
+        exposure = self.exposure[order]
         # Sorting on two keys is far slower, and only ties need the second.
         is_tied = statistic[1:] == statistic[:-1]
         tied = np.flatnonzero(np.append(is_tied, False) | np.append(False, is_tied))
-        exposure[tied] = exposure[tied[np.lexsort((exposure[tied], statistic[tied]))]]
+        order_of_tied = np.lexsort((exposure[tied], statistic[tied]))
+        exposure[tied] = exposure[tied[order_of_tied]]
         return statistic, exposure
 
     @cached_property
     def _exposure_from(self) -> Floats:
-        return _summed_from_the_end(self.rising[1])
+        _, exposure = self.rising
+        return _summed_from_the_end(exposure)
 
 
 def _summed_from_the_end(exposure: Floats) -> Floats:
+    """Sum each entry and all that follow it, and append 0 for the sum of none."""
     return np.append(np.cumsum(exposure[::-1])[::-1], 0.0)
 
 
-def _looked_up(rising: Floats, exposure_from: Floats, cuts: Floats) -> Floats:
+def _exposure_reaching(rising: Floats, exposure_from: Floats, cuts: Floats) -> Floats:
+    """Look up each cut among rising statistics, which have these summed exposures."""
     return exposure_from[rising.searchsorted(cuts)]
 
 
@@ -196,11 +212,10 @@ class Contribution:
     def from_bins(
         cls, signals: WeightedInjections, cuts: Floats, gradient: Floats
     ) -> "Contribution":
-        """`cuts` falls. A signal has the `gradient` of the first cut that it reaches."""
-        gradient = np.append(gradient / gradient.max(), 0.0)
-        return cls(
-            signals, signals.exposure * gradient.take(first_reached(cuts, signals.statistic))
-        )
+        """Weight each signal by the `gradient` of the first falling cut that it reaches."""
+        weight_of_bin = np.append(gradient / gradient.max(), 0.0)
+        weight = weight_of_bin.take(first_reached(cuts, signals.statistic))
+        return cls(signals, signals.exposure * weight)
 
     @cached_property
     def total(self) -> float:
@@ -213,19 +228,21 @@ class Contribution:
 
     @cached_property
     def _injection_shares(self) -> Floats:
-        """The pieces of one injection rise and fall together, so they count as one."""
-        signals, shares = self.signals, self.exposure / self.total
-        if signals.interpolation is None:
+        """Each injection's share of the total. Its slices move together, so count as one."""
+        shares = self.exposure / self.total
+        interpolation = self.signals.interpolation
+        if interpolation is None:
             return shares
-        return np.bincount(signals.interpolation.source, shares, len(signals.stratum)).astype(
-            np.float64
-        )
+        injections = len(self.signals.stratum)
+        return np.bincount(interpolation.source, shares, injections).astype(np.float64, copy=False)
 
     @cached_property
     def effective_count(self) -> float:
+        """The number of equal injections that would give the total as precisely."""
         return float(1 / np.sum(self._injection_shares**2))
 
     def part_shares(self, parts: int) -> Floats:
+        """Find the share of the total that each of the search's parts gives."""
         if parts == 1:
             return np.ones(1)
         return np.bincount(self.signals.part + 1, self.exposure, parts + 1)[1:] / self.total
@@ -233,16 +250,20 @@ class Contribution:
     @property
     def sampling_error(self) -> float:
         """The relative scatter of the total between campaigns that draw as many in each group."""
-        shares, sizes = self._injection_shares, self.signals.stratum_sizes
-        by_group = np.bincount(self.signals.stratum, shares, len(sizes)) if len(sizes) > 1 else 1
-        return math.sqrt(max(1 / self.effective_count - float(np.sum(by_group**2 / sizes)), 0.0))
+        sizes = self.signals.stratum_sizes
+        share_of_group: NDArray[Any] = np.ones(1)
+        if len(sizes) > 1:
+            share_of_group = np.bincount(self.signals.stratum, self._injection_shares, len(sizes))
+        variance = 1 / self.effective_count - float(np.sum(share_of_group**2 / sizes))
+        return math.sqrt(max(variance, 0.0))
 
     @property
     def interpolation_error(self) -> float:
+        """The relative error of the total that comes of filling in a grid."""
         interpolation = self.signals.interpolation
-        return (
-            0.0 if interpolation is None else interpolation.shifts.error(self.exposure) / self.total
-        )
+        if interpolation is None:
+            return 0.0
+        return interpolation.shifts.error(self.exposure) / self.total
 
     @property
     def relative_error(self) -> float:

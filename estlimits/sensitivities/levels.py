@@ -35,7 +35,8 @@ from estlimits.significance.event_stacking import LoudestEventTest
 _LEVELS = (10, 50, 90)
 # The volume is also found where the search expects so many noise events.
 _NOISE_COUNTS = np.geomspace(1e-5, 10, 25)
-_DISTANCE, _VOLUME = rescaled(energy_power=0.5), rescaled(energy_power=1.5)
+_DISTANCE = rescaled(energy_power=0.5)
+_VOLUME = rescaled(energy_power=1.5)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -71,31 +72,32 @@ class Sensitivity(Summarised):
     context: Annotated[Any, Field(exclude=True)] = field(default=None, repr=False)
 
     def _summary(self) -> tuple[str, list[tuple[str, object]]]:
-        figures = {
-            **{f"h_rss at {n}% efficiency": getattr(self, f"hrss_{n}") for n in _LEVELS},
-            **{f"range at {n}% efficiency": getattr(self, f"distance_{n}") for n in _LEVELS},
-            "volume times livetime": self.volume_time,
-            "sensitive distance": self.sensitive_distance,
-        }
-        shown = {
-            name: in_suitable_unit(x) if getattr(x, "unit", u.one).is_equivalent(u.m) else x
-            for name, x in figures.items()
-        }
-        facts = [(name, f"{value:.3g}") for name, value in shown.items() if value is not None]
+        figures = {}
+        for level in _LEVELS:
+            figures[f"h_rss at {level}% efficiency"] = getattr(self, f"hrss_{level}")
+        for level in _LEVELS:
+            distance = getattr(self, f"distance_{level}")
+            if distance is not None:
+                figures[f"range at {level}% efficiency"] = in_suitable_unit(distance)
+        figures["volume times livetime"] = self.volume_time
+        figures["sensitive distance"] = in_suitable_unit(self.sensitive_distance)
+        facts = [(name, f"{value:.3g}") for name, value in figures.items() if value is not None]
         return "Sensitivity to single events", list(facts)
 
     def _at_energy(self, old: Quantity, new: Quantity) -> "Sensitivity":
-        return replace(
-            self,
-            **at_new_energy(self, old, new),
-            periods=self.periods
-            and {name: period._at_energy(old, new) for name, period in self.periods.items()},
-        )
+        """Rescale these figures, and each period's, from one radiated energy to another."""
+        changes = at_new_energy(self, old, new)
+        if self.periods:
+            changes["periods"] = {
+                name: period._at_energy(old, new) for name, period in self.periods.items()
+            }
+        return replace(self, **changes)
 
 
 def single_event_threshold(search: Search, fap_threshold: float, prior: str) -> float:
-    """Where one event alone is a detection or, if none can be, the top of the background."""
-    test, background = LoudestEventTest(prior=prior), search.background
+    """Find where one event alone is a detection or, if none can be, the top of the background."""
+    test = LoudestEventTest(prior=prior)
+    background = search.background
     threshold = test.detection_region(background, search.livetime, fap_threshold).thresholds[0]
     if threshold is not None:
         return threshold
@@ -105,9 +107,12 @@ def single_event_threshold(search: Search, fap_threshold: float, prior: str) -> 
 
 
 def least_within(search: Search, threshold: float) -> float:
-    """The least statistic that counts as found at this threshold."""
-    # On the common scale a threshold is a level, and the events at that level are within it.
-    least = threshold / (1 + LEVEL_SLACK) if search._is_merged else np.nextafter(threshold, np.inf)
+    """Find the least statistic that counts as found at this threshold."""
+    if search._is_merged:
+        # On the common scale a threshold is a level, and the events at that level are within it.
+        least = threshold / (1 + LEVEL_SLACK)
+    else:
+        least = np.nextafter(threshold, np.inf)
     return max(float(least), search.background.quietest)
 
 
@@ -121,20 +126,22 @@ class Threshold:
 
     @classmethod
     def of(
-        cls, search: Search, given: float | None, fap_threshold: float, prior: str
+        cls, search: Search, users_value: float | None, fap_threshold: float, prior: str
     ) -> "Threshold":
-        """The user's, or else that at which one event alone is a detection."""
-        if given is None:
-            return cls(search, single_event_threshold(search, fap_threshold, prior), False)
-        return cls(search, given, True)
+        """Take the user's threshold, or else that at which one event alone is a detection."""
+        if users_value is not None:
+            return cls(search, users_value, is_given=True)
+        return cls(search, single_event_threshold(search, fap_threshold, prior), is_given=False)
 
     def passes(self, statistic: Floats, own_statistic: Floats) -> Bools:
-        """Of events with these statistics on the search's scale, and in their own parts."""
+        """Tell which events count as found, from their statistics in the search and their parts."""
         if not (self.is_given and self.search._is_merged):
             return statistic >= least_within(self.search, self.value)
-        # As on the common scale, an event at exactly an inverse false-alarm rate is within it.
-        is_by_rate = self.search._is_by_rate
-        is_loud = own_statistic >= self.value if is_by_rate else own_statistic > self.value
+        if self.search._is_by_rate:
+            # As on the common scale, an event at exactly an inverse false-alarm rate is within it.
+            is_loud = own_statistic >= self.value
+        else:
+            is_loud = own_statistic > self.value
         return is_loud & (statistic >= self.search.background.quietest)
 
 
@@ -145,48 +152,56 @@ def sensitivity_of(
     distance: Quantity,
 ) -> Sensitivity:
     """Measure one waveform's sensitivity. `signals` are each period's, reweighted."""
+    search = campaign.search
+    background = search.background
+    noise = count_distribution(background, search.livetime, "rank")
+    bounds = np.unique(noise.largest_with(_NOISE_COUNTS))
+    bounds = bounds[~np.isnan(background._cuts_at(bounds))]
+    cuts = background._cuts_at(bounds)
+    ifars = tuple(background._ifars_at(bounds).tolist())
 
-    def figures(
+    def measure(
         weighted: WeightedInjections, efficiency: Efficiency | MeanEfficiency, years: float
     ) -> Sensitivity:
+        """Measure the sensitivity of one period, or of all the periods together."""
         found = threshold.passes(weighted.statistic, weighted.own_statistic)
         contribution = Contribution(weighted, found * weighted.exposure)
         volume_time = contribution.total * u.Gpc**3 * u.yr
-        error = contribution.relative_error if contribution.total else 0
+        relative_error = contribution.relative_error if contribution.total else 0
         reaches = {level: _reach(efficiency, weighted.energy, level) for level in _LEVELS}
         return Sensitivity(
             threshold=threshold.value,
             threshold_is_given=threshold.is_given,
             volume_time=volume_time,
-            volume_time_error=volume_time * error,
+            volume_time_error=volume_time * relative_error,
             sensitive_distance=sphere_radius(volume_time / (years * u.yr)),
             energy_curves=_energy_curves(contribution, reaches, cuts),
-            ifars=tuple(search.background._ifars_at(bounds).tolist()),
+            ifars=ifars,
             volume_times=weighted.exposure_from(cuts) * u.Gpc**3 * u.yr,
-            **_levels(efficiency, reaches, weighted, distance),
+            **_efficiency_fields(efficiency, reaches, weighted, distance),
         )
 
-    search, years = campaign.search, [bound.years for bound in campaign.periods]
-    noise = count_distribution(search.background, search.livetime, "rank")
-    bounds = np.unique(noise.largest_with(_NOISE_COUNTS))
-    bounds = bounds[~np.isnan(search.background._cuts_at(bounds))]
-    cuts = search.background._cuts_at(bounds)
-    efficiencies = [
-        _efficiency(bound, weighted, threshold)
-        for bound, weighted in zip(campaign.periods, signals, strict=True)
-    ]
-    periods = list(map(figures, signals, efficiencies, years))
+    efficiencies = []
+    by_period = {}
+    for bound, weighted in zip(campaign.periods, signals, strict=True):
+        efficiency = _efficiency(bound, weighted, threshold)
+        efficiencies.append(efficiency)
+        by_period[bound.period] = measure(weighted, efficiency, bound.years)
     if len(search._periods) == 1:
-        return periods[0]
+        [only] = by_period.values()
+        return only
+    years = [bound.years for bound in campaign.periods]
     mean = MeanEfficiency(efficiencies, years, campaign.log_shifts)
-    whole = figures(WeightedInjections.joined(signals), mean, search.livetime.to_value(u.yr))
-    return replace(whole, periods=dict(zip(campaign.by_period, periods, strict=True)))
+    whole = measure(WeightedInjections.joined(signals), mean, search.livetime.to_value(u.yr))
+    return replace(whole, periods=by_period)
 
 
 def _efficiency(
     bound: BoundInjections, signals: WeightedInjections, threshold: Threshold
 ) -> Efficiency:
-    search, injections = bound.search, bound.injections
+    """Find one period's efficiency against amplitude. On a grid, it is filled in between points."""
+    search = bound.search
+    injections = bound.injections
     found = threshold.passes(bound.statistic, injections.statistic)
     if injections.distribution != "grid":
         return Efficiency(injections, found)
@@ -210,66 +225,77 @@ def grid_of_shares(bound: BoundInjections, signals: WeightedInjections) -> Grid:
         assert signals.interpolation.grid is not None
         return signals.interpolation.grid
     weights = np.ones(len(injections)) if injections.weights is None else injections.weights
-    point = grid_points(injections.amplitude)[1]
+    _, point = grid_points(injections.amplitude)
     means = np.bincount(point, weights) / np.bincount(point)
-    return Grid(injections, bound.part, weights / np.where(means > 0, means, 1)[point])
+    means = np.where(means > 0, means, 1)
+    return Grid(injections, bound.part, weights / means[point])
 
 
 def _reach(
     efficiency: Efficiency | MeanEfficiency, energy: Quantity | None, percent: int
 ) -> float | None:
-    """The Euclidean distance at which this percentage of the sources is found, in Gpc."""
-    amplitude, like = efficiency.crossing(percent / 100), efficiency.injections
-    if amplitude is None or energy is None:
-        return None if amplitude is None else amplitude / 1e3
-    reach = hrss_to_distance(amplitude, like.frequency, energy=energy, emission=efficiency.emission)
+    """Find the Euclidean distance at which this percentage of the sources is found, in Gpc."""
+    amplitude = efficiency.crossing(percent / 100)
+    if amplitude is None:
+        return None
+    if energy is None:  # the campaign is in distance, so its amplitudes are in Mpc
+        return amplitude / 1e3
+    frequency = efficiency.injections.frequency
+    reach = hrss_to_distance(amplitude, frequency, energy=energy, emission=efficiency.emission)
     return float(reach.to_value(u.Gpc))
 
 
-def _levels(
+def _efficiency_fields(
     efficiency: Efficiency | MeanEfficiency,
     reaches: dict[int, float | None],
     signals: WeightedInjections,
     distance: Quantity,
 ) -> dict[str, Any]:
-    """The fields of a Sensitivity that come from the efficiency."""
+    """Work out the fields of a Sensitivity that come from the efficiency."""
     fields: dict[str, Any] = {"curve": efficiency.curve}
-    expansion, quoted_at = signals.expansion, float(distance.to_value(u.Gpc))
+    expansion = signals.expansion
     for level, reach in reaches.items():
         if not signals.in_distance:
             fields[f"hrss_{level}"] = efficiency.crossing(level / 100)
         if reach is not None:
-            luminosity = reach if expansion is None else float(expansion.luminosity_distance(reach))
-            fields[f"distance_{level}"] = luminosity * 1e3 * u.Mpc
-    if signals.energy is None or (half := reaches[50]) is None:
-        return fields
-    quoted_at = quoted_at if expansion is None else expansion.euclidean_distance(quoted_at)
-    return fields | {
-        "energy_50": signals.energy * (quoted_at / half) ** 2,
-        "energy_50_distance": distance,
-    }
+            gigaparsecs = reach
+            if expansion is not None:
+                gigaparsecs = float(expansion.luminosity_distance(reach))
+            fields[f"distance_{level}"] = gigaparsecs * 1e3 * u.Mpc
+
+    reach_50 = reaches[50]
+    if signals.energy is not None and reach_50 is not None:
+        quoted_at = float(distance.to_value(u.Gpc))
+        if expansion is not None:
+            quoted_at = expansion.euclidean_distance(quoted_at)
+        fields["energy_50"] = signals.energy * (quoted_at / reach_50) ** 2
+        fields["energy_50_distance"] = distance
+    return fields
 
 
 def _energy_curves(
     contribution: Contribution, reaches: dict[int, float | None], cuts: Floats
 ) -> EnergyCurves | None:
+    """Find how a sensitivity's figures change with energy. Return None if the power laws hold."""
     signals = contribution.signals
-    if signals.expansion is None or (scan := EnergyScan.of(signals)) is None:
+    scan = EnergyScan.of(signals)
+    if scan is None:
         return None
-    volume, squares = (scan.total(signals, contribution.exposure, power) for power in (1, 2))
-    errors = scan.errors(contribution, volume, squares)[0] if contribution.total else 0
-    moved = {
-        n: np.maximum((x or 0) * scan.stretches, np.finfo(float).tiny) for n, x in reaches.items()
-    }
-    return scan.curves(
-        {
-            **{
-                f"distance_{n}": signals.expansion.luminosity_distance(x) / x
-                for n, x in moved.items()
-            },
-            "volume_times": np.cumsum(scan.in_bins(signals, cuts), axis=1),
-            "volume_time": volume,
-            "volume_time_error": volume * errors,
-            "sensitive_distance": np.cbrt(volume),
-        }
-    )
+    assert signals.expansion is not None
+    fields = {}
+    for level, reach in reaches.items():
+        if reach is None:
+            reach = 0.0
+        euclidean = np.maximum(reach * scan.stretches, np.finfo(float).tiny)
+        fields[f"distance_{level}"] = signals.expansion.luminosity_distance(euclidean) / euclidean
+
+    volume = scan.total(signals, contribution.exposure)
+    relative_error = np.zeros(len(volume))
+    if contribution.total:
+        squares = scan.total(signals, contribution.exposure, power=2)
+        relative_error, _ = scan.errors(contribution, volume, squares)
+    fields["volume_times"] = np.cumsum(scan.in_bins(signals, cuts), axis=1)
+    fields["volume_time"] = volume
+    fields["volume_time_error"] = volume * relative_error
+    fields["sensitive_distance"] = np.cbrt(volume)
+    return scan.curves(fields)

@@ -2,7 +2,8 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from itertools import chain
+from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
@@ -74,6 +75,14 @@ class Plot:
     has_free_corners: bool = True
 
 
+class _Panel(NamedTuple):
+    """One plot's curves for some of its waveforms. `names` says what each waveform is called."""
+
+    plot: Plot
+    names: dict[str, str]
+    curves: list[Curve]
+
+
 @journal_style()
 def limits_against_energy(
     results: Runs,
@@ -84,7 +93,7 @@ def limits_against_energy(
     overlay: Overlays = None,
     ax: GivenAxes = None,
 ) -> Figure:
-    """One test's limits against the energy that a source radiates.
+    """Draw one test's limits against the energy that a source radiates.
 
     Parameters
     ----------
@@ -113,26 +122,30 @@ def limits_against_energy(
     """
     data = PlotData.of(results, labels, energy)
     data.require_test(test)
-    tests = [limit.test for limit in data.each(lambda run: limits_of(run, test, True))[0]]
-    test = test or _default_test(tests)
-    by_run = data.each(lambda run: limits_of(run, test, True))
-    energies = _energies_to_draw([limit for limits in by_run for limit in limits])
+    if test is None:
+        of_all_tests = data.each(lambda run: limits_of(run, None, need_frequency=True))
+        test = _default_test([limit.test for limit in of_all_tests[0]])
+    by_run = data.each(lambda run: limits_of(run, test, need_frequency=True))
+    energies = _energies_to_draw(list(chain.from_iterable(by_run)))
     published = read_overlays(overlay, data, test, need_frequency=True)
-    curves = [
-        Curve(str(limit.waveform), source, energies, _rates_at(limit, energies))
-        for source, limits in zip(run_labels(data, published), by_run, strict=True)
-        for limit in limits
-    ]
-    for one in published:
-        first, last = one.at_energy(energies[0]), one.at_energy(energies[-1])
+
+    curves = []
+    for source, limits in zip(run_labels(data, published), by_run, strict=True):
+        for limit in limits:
+            curves.append(Curve(str(limit.waveform), source, energies, _rates_at(limit, energies)))
+    for published_limit in published:
+        first = published_limit.at_energy(energies[0])
+        last = published_limit.at_energy(energies[-1])
         source = first.label(data)
-        if one.test not in ("", test):
-            source += f", {heading_of_test(one.test)}"
+        if published_limit.test not in ("", test):
+            source += f", {heading_of_test(published_limit.test)}"
         rates = np.geomspace(first.rate_density, last.rate_density, len(energies))
-        curves.append(Curve(one.shape.name, source, energies, rates))
+        curves.append(Curve(published_limit.shape.name, source, energies, rates))
+
     x_label = Math(f"Radiated energy ${ENERGY}$ (${SOLAR_ENERGY}$)")
     plot = Plot(curves, x_label, RATE_DENSITY_LABEL, f"{data.heading}, {heading_of_test(test)}")
-    return _figure([plot], all_shapes(data, published), data.mark(bool(published)), ax, x_margin=0)
+    mark = data.mark(has_published=bool(published))
+    return _figure([plot], all_shapes(data, published), mark, ax, x_margin=0)
 
 
 @journal_style()
@@ -144,7 +157,7 @@ def exclusion(
     energy: QuantityLike | None = None,
     ax: GivenAxes = None,
 ) -> Figure:
-    """The limit in events a year against h_rss, in a panel for each test that has one.
+    """Draw the limit in events a year against h_rss, in a panel for each test that has one.
 
     Parameters
     ----------
@@ -176,7 +189,9 @@ def exclusion(
     for source, curves in zip(data.labels_with_confidence, by_run, strict=True):
         for name, waveform, hrss, rate in curves:
             by_test.setdefault(name, []).append(Curve(waveform, source, hrss, rate))
-    tests = [_default_test(list(by_test))] if isinstance(ax, Axes) else list(by_test)
+    tests = list(by_test)
+    if isinstance(ax, Axes):
+        tests = [_default_test(tests)]
     y_label = Math("Rate (yr$^{-1}$)")
     plots = [
         Plot(by_test[name], _HRSS_LABEL, y_label, f"{data.heading}, {heading_of_test(name)}")
@@ -193,7 +208,7 @@ def efficiency(
     energy: QuantityLike | None = None,
     ax: GivenAxes = None,
 ) -> Figure:
-    """The share of injections that would be a detection alone, against h_rss or distance.
+    """Draw the share of injections that would be a detection alone, against h_rss or distance.
 
     With several periods it is their mean, weighted by livetime.
 
@@ -228,15 +243,17 @@ def efficiency(
     by_axis: dict[str, list[Curve]] = {_HRSS_LABEL: [], distance_label: []}
     for source, run in zip(data.labels, data.runs, strict=True):
         for summary in run.waveforms:
-            if summary.sensitivity is not None:
-                curve = summary.sensitivity.curve
-                x, y, low, high = np.array(
-                    [curve.amplitude, curve.efficiency, curve.low, curve.high], float
-                )
-                axis: str = _HRSS_LABEL
-                if summary.in_distance:
-                    axis, x = distance_label, x * u.Mpc.to(unit)
-                by_axis[axis].append(Curve(summary.name, source, x, y, (low, high)))
+            if summary.sensitivity is None:
+                continue
+            curve = summary.sensitivity.curve
+            amplitude, found, low, high = np.array(
+                [curve.amplitude, curve.efficiency, curve.low, curve.high], float
+            )
+            axis: str = _HRSS_LABEL
+            if summary.in_distance:
+                axis = distance_label
+                amplitude = amplitude * u.Mpc.to(unit)
+            by_axis[axis].append(Curve(summary.name, source, amplitude, found, (low, high)))
     has_periods = any(len(period_names(run.parts)) > 1 for run in data.runs)
     title = "Mean of the periods, by livetime" if has_periods else ""
     plots = [
@@ -255,7 +272,7 @@ def sensitive_volume(
     energy: QuantityLike | None = None,
     ax: GivenAxes = None,
 ) -> Figure:
-    """Each waveform's sensitive volume against the false-alarm rate, to compare searches by.
+    """Draw each waveform's sensitive volume against the false-alarm rate, to compare searches.
 
     Parameters
     ----------
@@ -285,12 +302,13 @@ def sensitive_volume(
     curves = []
     for source, run in zip(data.labels, data.runs, strict=True):
         for summary in comparable_waveforms(run):
-            if (one := summary.sensitivity) is not None and one.volume_times is not None:
-                volume = (one.volume_times / run.settings.zerolag_livetime).to_value(u.Mpc**3)
-                rates = 1 / np.array(one.ifars)
-                curves.append(
-                    Curve(summary.name, source, rates, np.where(volume > 0, volume, np.nan))
-                )
+            sensitivity = summary.sensitivity
+            if sensitivity is None or sensitivity.volume_times is None:
+                continue
+            volume = (sensitivity.volume_times / run.settings.zerolag_livetime).to_value(u.Mpc**3)
+            volume = np.where(volume > 0, volume, np.nan)
+            false_alarm_rates = 1 / np.array(sensitivity.ifars)
+            curves.append(Curve(summary.name, source, false_alarm_rates, volume))
     if not curves:
         raise NothingToDraw("these results have no volumes against the false-alarm rate")
     title = with_energy("Single events", data)
@@ -306,7 +324,7 @@ def trace(
     energy: QuantityLike | None = None,
     ax: GivenAxes = None,
 ) -> Figure:
-    """Each Robbins-Monro estimate as trials accumulate, over the exact limit where there is one.
+    """Draw each Robbins-Monro estimate as trials accumulate, over the exact limit if it is known.
 
     Parameters
     ----------
@@ -332,18 +350,22 @@ def trace(
     data = PlotData.of(results, labels, energy)
     traced = data.each(_traced_limits)
     panels = Panels(ax, data.mark(), len(data.runs))
-    return panels.with_legends(*map(_draw_traces, panels.axes, traced, data.labels))
+    legends = []
+    for axes, limits, name in zip(panels.axes, traced, data.labels, strict=True):
+        legends.append(_draw_traces(axes, limits, name))
+    return panels.with_legends(*legends)
 
 
 def _exclusion_curves(run: Results, test: str | None) -> list[tuple[str, str, Floats, Floats]]:
-    """The test, waveform, amplitudes and rates of each curve that has a point."""
-    curves = [
-        (name, summary.name, *firm_curve(summary, name))
-        for name in tests_with_curves(run)
-        for summary in run.waveforms
-        if test in (None, name)
-    ]
-    curves = [curve for curve in curves if np.isfinite(curve[-1]).any()]
+    """List the test, waveform, amplitudes and rates of each curve that has a point."""
+    curves = []
+    for name in tests_with_curves(run):
+        if test not in (None, name):
+            continue
+        for summary in run.waveforms:
+            hrss, rate = firm_curve(summary, name)
+            if np.isfinite(rate).any():
+                curves.append((name, summary.name, hrss, rate))
     if not curves:
         raise NothingToDraw("these results have no limit against amplitude")
     return curves
@@ -355,23 +377,32 @@ def _require_efficiencies(run: Results) -> None:
 
 
 def _distance_unit(data: PlotData) -> u.Unit:
-    """The largest unit in which the middle of the campaigns' distances is at least 1."""
-    megaparsecs = [
-        distance
-        for run in data.runs
-        for summary in run.waveforms
-        if summary.in_distance and summary.sensitivity is not None
-        for distance in summary.sensitivity.curve.amplitude
-    ]
-    middle = np.median(megaparsecs or [1]) * u.Mpc
-    return next((unit for unit in (u.Gpc, u.Mpc, u.kpc) if middle >= 1 * unit), u.pc)
+    """Choose the largest unit in which the median of the campaigns' distances is at least 1."""
+    megaparsecs: list[float] = []
+    for run in data.runs:
+        for summary in run.waveforms:
+            if summary.in_distance and summary.sensitivity is not None:
+                megaparsecs += summary.sensitivity.curve.amplitude
+    if not megaparsecs:
+        return u.Mpc
+    median = np.median(megaparsecs) * u.Mpc
+    for unit in (u.Gpc, u.Mpc, u.kpc):
+        if median >= 1 * unit:
+            return unit
+    return u.pc
 
 
 def _energies_to_draw(limits: list[Limit]) -> Floats:
-    """The usual range in M☉c², out to the limits' energies, as far as a cosmology's curves go."""
+    """Choose energies in M☉c²: the usual range, widened to hold those of the limits.
+
+    With a cosmology, they go no further than its curves do.
+    """
     energies = [*_ENERGIES, *(in_solar_masses(limit.energy) for limit in limits)]
-    ends = [0.99 * limit.energy_curves.energies[-1] for limit in limits if limit.energy_curves]
-    return np.geomspace(min(energies), min([max(energies), *ends]), 41)
+    highest = max(energies)
+    for limit in limits:
+        if limit.energy_curves is not None:
+            highest = min(highest, 0.99 * limit.energy_curves.energies[-1])
+    return np.geomspace(min(energies), highest, 41)
 
 
 def _default_test(tests: list[str]) -> str:
@@ -390,33 +421,48 @@ def _rates_at(limit: Limit, energies: Floats) -> Floats:
 def _figure(
     plots: list[Plot], shapes: list[Shape], mark: str, ax: GivenAxes, x_margin: float = 0.04
 ) -> Figure:
-    """Draw plots. One of many waveforms is spread over several panels, unless `ax` is given."""
-    every = [curve for plot in plots for curve in plot.curves]
-    sources = list(dict.fromkeys(curve.source for curve in every))
-    drawn = {curve.waveform for curve in every}
+    """Draw plots. One that has many waveforms is spread over panels, unless `ax` is given."""
+    all_curves = list(chain.from_iterable(plot.curves for plot in plots))
+    sources = list(dict.fromkeys(curve.source for curve in all_curves))
+    drawn = {curve.waveform for curve in all_curves}
     names = {name: text for name, text in typeset_names(shapes).items() if name in drawn}
-    most = len(names) if ax is not None else max(1, _MOST_IN_A_PANEL // len(sources))
-    groups = [group.tolist() for group in np.array_split(list(names), math.ceil(len(names) / most))]
-    contents = [
-        (plot, group, curves)
-        for group in groups
-        for plot in plots
-        if (curves := [curve for curve in plot.curves if curve.waveform in group])
-    ]
+    most_waveforms = len(names)
+    if ax is None:
+        most_waveforms = max(1, _MOST_IN_A_PANEL // len(sources))
+    contents = _share_out(plots, names, most_waveforms)
+
     panels = Panels(ax, mark, len(contents), height=150 if len(contents) == 1 else 120)
     legends: list[list[Entry]] = []
-    for axes, (plot, group, curves) in zip(panels.axes, contents, strict=True):
-        alike = [curve for one in plots if one.x_label == plot.x_label for curve in one.curves]
-        _set_ranges(axes, plot, alike, x_margin)
+    for axes, panel in zip(panels.axes, contents, strict=True):
+        plot = panel.plot
+        alike = [other.curves for other in plots if other.x_label == plot.x_label]
+        _set_ranges(axes, plot, list(chain.from_iterable(alike)), x_margin)
         label(axes, plot.x_label, plot.y_label, plot.title)
-        entries = _draw_curves(axes, curves, {name: names[name] for name in group}, sources)
+        entries = _draw_curves(axes, panel.curves, panel.names, sources)
         if plot.are_limits:
-            entries += _shade_excluded(axes, curves)
-        is_repeat = legends and [text for text, _ in entries] == [text for text, _ in legends[-1]]
-        legends.append([] if is_repeat else entries)
+            entries += _shade_excluded(axes, panel.curves)
+        if legends and _texts(entries) == _texts(legends[-1]):
+            entries = []
+        legends.append(entries)
     if len(legends) == 1 and not plots[0].has_free_corners:
         return panels.with_shared_legend(legends[0])
     return panels.with_legends(*legends)
+
+
+def _share_out(plots: list[Plot], names: dict[str, str], most_waveforms: int) -> list[_Panel]:
+    """Split the waveforms into even groups, and make a panel for each group in each plot."""
+    panels = []
+    for group in np.array_split(list(names), math.ceil(len(names) / most_waveforms)):
+        names_in_group = {name: names[name] for name in group.tolist()}
+        for plot in plots:
+            curves = [curve for curve in plot.curves if curve.waveform in names_in_group]
+            if curves:
+                panels.append(_Panel(plot, names_in_group, curves))
+    return panels
+
+
+def _texts(legend: list[Entry]) -> list[str]:
+    return [text for text, _ in legend]
 
 
 def _draw_curves(
@@ -424,22 +470,27 @@ def _draw_curves(
 ) -> list[Entry]:
     """Draw one panel's curves, styled in the order of `names`, and return their legend."""
     for curve in curves:
-        waveform, source = list(names).index(curve.waveform), sources.index(curve.source)
+        waveform = list(names).index(curve.waveform)
+        source = sources.index(curve.source)
         stagger = (waveform + source / len(sources) + 0.5) / (len(names) + 0.5)
         _draw_curve(axes, curve, _style(waveform, source, len(sources)), stagger)
-    entries: list[Entry] = [
-        (text, handle(**_style(index, 0, len(sources))))
-        for index, (name, text) in enumerate(names.items())
-        if any(curve.waveform == name for curve in curves)
-    ]
-    for index, name in enumerate(sources if any(sources) else ()):
-        grey = {"color": "0.5", "markerfacecolor": "white" if index % 2 else "0.5"}
-        entries.append((name, handle(**_style(0, index, len(sources)) | grey)))
+
+    drawn = {curve.waveform for curve in curves}
+    entries: list[Entry] = []
+    for waveform, (name, text) in enumerate(names.items()):
+        if name in drawn:
+            entries.append((text, handle(**_style(waveform, 0, len(sources)))))
+    if any(sources):
+        for source, name in enumerate(sources):
+            style = _style(0, source, len(sources))
+            style["color"] = "0.5"
+            style["markerfacecolor"] = "white" if source % 2 else "0.5"
+            entries.append((name, handle(**style)))
     return entries
 
 
 def _style(waveform: int, source: int, sources: int) -> dict[str, Any]:
-    """A curve's style. Among several sources, the dashes and the markers' filling tell which."""
+    """Style a curve. Among several sources, the dashes and the markers' filling tell which."""
     if sources == 1:
         return line_style(waveform)
     filling = "white" if source % 2 else line_style(waveform)["color"]
@@ -450,20 +501,28 @@ def _set_ranges(axes: Axes, plot: Plot, curves: list[Curve], x_margin: float) ->
     """Set the scales and ranges that hold `curves`, so that panels of one kind are alike."""
 
     def span(values: Floats, margin: float) -> tuple[float, float]:
-        low, high = values.min(), values.max()
-        spare = (high / low) ** margin if high > 1.5 * low else 2
+        low = values.min()
+        high = values.max()
+        if high <= 1.5 * low:
+            return low / 2, high * 2
+        spare = (high / low) ** margin
         return low / spare, high * spare
 
-    x, y = (np.concatenate([getattr(curve, name) for curve in curves]) for name in "xy")
+    x = np.concatenate([curve.x for curve in curves])
+    y = np.concatenate([curve.y for curve in curves])
     is_drawn = np.isfinite(x) & np.isfinite(y) & (x > 0)
     if not is_drawn.any():
         raise NothingToDraw("these results have no point to draw")
     log_scale(axes, "xy" if plot.is_logarithmic else "x")
     left, right = span(x[is_drawn], x_margin)
     # What is excluded is shaded up to the frame.
-    ends_at_frame = plot.are_limits and np.ptp(x[is_drawn]) > 0
-    axes.set_xlim(left, x[is_drawn].max() if ends_at_frame else right)
-    axes.set_ylim(span(y[is_drawn], 0.06) if plot.is_logarithmic else (-0.04, 1.04))
+    if plot.are_limits and np.ptp(x[is_drawn]) > 0:
+        right = x[is_drawn].max()
+    axes.set_xlim(left, right)
+    if plot.is_logarithmic:
+        axes.set_ylim(span(y[is_drawn], 0.06))
+    else:
+        axes.set_ylim(-0.04, 1.04)
 
 
 def _draw_curve(axes: Axes, curve: Curve, style: dict[str, Any], stagger: float) -> None:
@@ -471,10 +530,13 @@ def _draw_curve(axes: Axes, curve: Curve, style: dict[str, Any], stagger: float)
     drawn = np.flatnonzero(np.isfinite(curve.y) & (curve.x > 0))
     if not len(drawn):
         return
-    at = (axes.transScale + axes.transLimits).transform(np.transpose([curve.x, curve.y])[drawn])
-    along = np.concatenate([[0], np.hypot(*np.diff(at, axis=0).T).cumsum()])
-    wanted = (np.arange(_MARKERS_ON_A_CURVE) + stagger) / _MARKERS_ON_A_CURVE * along[-1]
-    marked = np.unique(drawn[abs(along - wanted[:, None]).argmin(axis=1)])
+    to_panel = axes.transScale + axes.transLimits
+    points = to_panel.transform(np.transpose([curve.x, curve.y])[drawn])
+    steps = np.diff(points, axis=0)
+    length_to = np.append(0, np.hypot(steps[:, 0], steps[:, 1]).cumsum())
+    wanted = (np.arange(_MARKERS_ON_A_CURVE) + stagger) / _MARKERS_ON_A_CURVE * length_to[-1]
+    nearest = abs(length_to - wanted[:, None]).argmin(axis=1)
+    marked = np.unique(drawn[nearest])
     if curve.interval is not None:
         axes.vlines(curve.x, *curve.interval, color=style["color"], linewidth=0.5)
     axes.plot(curve.x, curve.y, markevery=marked.tolist(), **style)
@@ -483,8 +545,11 @@ def _draw_curve(axes: Axes, curve: Curve, style: dict[str, Any], stagger: float)
 def _shade_excluded(axes: Axes, curves: list[Curve]) -> list[Entry]:
     """Shade what lies over all the curves, and return its legend if there is any."""
     x = np.unique(np.concatenate([curve.x for curve in curves]))
-    heights = [np.interp(np.log(x), np.log(c.x), np.log(c.y), np.nan, -np.inf) for c in curves]
-    loosest = np.exp(np.max(heights, axis=0))
+    log_limits = [
+        np.interp(np.log(x), np.log(curve.x), np.log(curve.y), left=np.nan, right=-np.inf)
+        for curve in curves
+    ]
+    loosest = np.exp(np.max(log_limits, axis=0))
     if np.isfinite(loosest).sum() < 2:
         return []
     top = axes.get_ylim()[1]
@@ -494,6 +559,7 @@ def _shade_excluded(axes: Axes, curves: list[Curve]) -> list[Entry]:
 
 
 def _traced_limits(results: Results) -> list[Limit]:
+    """List a run's limits that have a Robbins-Monro trace, of which there must be one."""
     limits = [limit for limit in results.limits if limit.trace is not None]
     if not limits:
         raise NothingToDraw("there is no trace: the solver was exact, or results.h5 was not loaded")
@@ -503,7 +569,9 @@ def _traced_limits(results: Results) -> list[Limit]:
 def _draw_traces(axes: Axes, limits: list[Limit], name: str) -> list[Entry]:
     """Draw how one run's Robbins-Monro estimates settled, and return the legend."""
     has_exact = {limit.test: limit.exact is not None for limit in limits}
-    styles = {test: line_style(j, marker="", linewidth=0.6) for j, test in enumerate(has_exact)}
+    styles = {
+        test: line_style(index, marker="", linewidth=0.6) for index, test in enumerate(has_exact)
+    }
     axes.axhline(1, **GUIDE)
     farthest = 0.15
     for limit in limits:
@@ -515,10 +583,13 @@ def _draw_traces(axes: Axes, limits: list[Limit], name: str) -> list[Entry]:
     axes.set_ylim(max(0, 1 - farthest), 1 + farthest)
     log_scale(axes, "x")
     reference_name = "exact limit" if any(has_exact.values()) else "last value"
-    title = name or "Robbins–Monro, each waveform"
+    title = name if name else "Robbins–Monro, each waveform"
     label(axes, "Trials", f"Estimate / {reference_name}", title)
-    entries: list[Entry] = [
-        (heading_of_test(t) + ("" if exact else ", over its last value"), handle(**styles[t]))
-        for t, exact in has_exact.items()
-    ]
-    return [*entries, (reference_name.capitalize(), handle(**GUIDE))]
+    entries: list[Entry] = []
+    for test, style in styles.items():
+        text = heading_of_test(test)
+        if not has_exact[test]:
+            text += ", over its last value"
+        entries.append((text, handle(**style)))
+    entries.append((reference_name.capitalize(), handle(**GUIDE)))
+    return entries

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from itertools import chain
 from typing import Any, TypeAlias
 
 import astropy.units as u
@@ -21,7 +22,9 @@ from estlimits.results.records import Curves, Results, is_on_common_scale
 
 # For each test, its thresholds, each with the number of events that must reach it.
 Corners: TypeAlias = dict[str, list[tuple[float, int]]]
-STATISTIC_LABEL, RATE_LABEL = "Ranking statistic", Math("Cumulative rate (yr$^{-1}$)")
+STATISTIC_LABEL = "Ranking statistic"
+RATE_LABEL = Math("Cumulative rate (yr$^{-1}$)")
+# The standard deviations and the grey of each band of noise.
 _BANDS = ((3, "0.92"), (2, "0.83"), (1, "0.72"))
 _BACKGROUND_LINE: dict[str, Any] = {"color": "black", "linewidth": 1.0}
 _ZEROLAG_LINE = line_style(
@@ -40,7 +43,8 @@ _LOWER_BOUND = line_style(
     1, linestyle="", marker=9, markersize=5, markerfacecolor=line_style(1)["color"], zorder=6
 )
 # All are open and differ in size, so that thresholds and events at one place all show.
-_THRESHOLD_MARKERS = (("D", 6.0), ("s", 4.2), ("+", 7.0), ("x", 6.0), ("h", 10.0))
+# Each has its marker, its size, and the number of the series whose colour it takes.
+_THRESHOLD_MARKERS = (("D", 6.0, 2), ("s", 4.2, 0), ("+", 7.0, 3), ("x", 6.0, 4), ("h", 10.0, 5))
 _MARGIN = 2.0
 _FEWEST_EVENTS = 0.1
 
@@ -53,7 +57,7 @@ def cumulative_ifar(
     energy: QuantityLike | None = None,
     ax: GivenAxes = None,
 ) -> Figure:
-    """The number of events at or above each inverse false-alarm rate of the whole search.
+    """Draw the number of events at or above each inverse false-alarm rate of the whole search.
 
     The bands are those of noise alone. A detection reaches any one of a test's thresholds. The run
     must have the zero-lag's events.
@@ -84,7 +88,10 @@ def cumulative_ifar(
     data = PlotData.of(results, labels, energy)
     data.each(_require_ifars)
     panels = Panels(ax, data.mark(), len(data.runs))
-    return panels.with_legends(*map(_draw_by_ifar, panels.axes, data.runs, data.labels))
+    legends = []
+    for axes, run, name in zip(panels.axes, data.runs, data.labels, strict=True):
+        legends.append(_draw_by_ifar(axes, run, name))
+    return panels.with_legends(*legends)
 
 
 @journal_style()
@@ -95,7 +102,7 @@ def cumulative_rate(
     energy: QuantityLike | None = None,
     ax: GivenAxes = None,
 ) -> Figure:
-    """The zero-lag's cumulative rate over the background's, with the thresholds of a detection.
+    """Draw the zero-lag's cumulative rate over the background's, with a detection's thresholds.
 
     Parameters
     ----------
@@ -121,10 +128,14 @@ def cumulative_rate(
     data = PlotData.of(results, labels, energy)
     data.each(_require_background)
     panels = Panels(ax, data.mark(), len(data.runs))
-    return panels.with_legends(*map(_draw_by_statistic, panels.axes, data.runs, data.labels))
+    legends = []
+    for axes, run, name in zip(panels.axes, data.runs, data.labels, strict=True):
+        legends.append(_draw_by_statistic(axes, run, name))
+    return panels.with_legends(*legends)
 
 
 def background_legend(name: str = "Background") -> list[Entry]:
+    """Make the legend's entries for the background's line and the bands of noise."""
     bands = tuple(Patch(color=grey, linewidth=0) for _, grey in _BANDS[::-1])
     return [(name, handle(**_BACKGROUND_LINE)), ("Noise, 1𝜎 to 3𝜎", bands)]
 
@@ -137,7 +148,8 @@ def draw_background(axes: Axes, statistic: Floats, expected: Floats, years: floa
     """
     if len(statistic):
         fine = np.union1d(statistic, np.linspace(statistic[0], statistic[-1], 400))
-        _draw_bands(axes, fine, expected[statistic.searchsorted(fine)], expected[-1] / 2, years)
+        means = expected[statistic.searchsorted(fine)]
+        _draw_bands(axes, fine, means, least=expected[-1] / 2, years=years)
         axes.margins(x=0.04, y=0.04)
     axes.plot(statistic, expected / years, drawstyle="steps-pre", zorder=3, **_BACKGROUND_LINE)
 
@@ -145,27 +157,32 @@ def draw_background(axes: Axes, statistic: Floats, expected: Floats, years: floa
 def _draw_noise_by_ifar(axes: Axes, shortest: float, longest: float, years: float) -> None:
     """Draw the line and bands of noise alone, which has `years` / IFAR events on average."""
     ifars = np.geomspace(shortest, longest, 1500)
-    _draw_bands(axes, ifars, years / ifars, years / longest / 2, 1)
-    axes.plot(ifars[[0, -1]], years / ifars[[0, -1]], zorder=3, **_BACKGROUND_LINE)
+    _draw_bands(axes, ifars, years / ifars, least=years / longest / 2, years=1)
+    ends = ifars[[0, -1]]
+    axes.plot(ends, years / ends, zorder=3, **_BACKGROUND_LINE)
 
 
-def _draw_bands(axes: Axes, at: Floats, means: Floats, least: float, years: float) -> None:
+def _draw_bands(axes: Axes, x: Floats, means: Floats, least: float, years: float) -> None:
     """Shade the Poisson intervals. A count of 0 is drawn as `least`, for the logarithmic axis."""
     for sigmas, grey in _BANDS:
-        counts = np.ceil(special.pdtrik(special.ndtr([[-sigmas], [sigmas]]), means))
+        quantiles = special.ndtr([[-sigmas], [sigmas]])
+        counts = np.ceil(special.pdtrik(quantiles, means))
         low, high = np.maximum(counts, least) / years
-        axes.fill_between(at, low, high, step="pre", color=grey, linewidth=0)
+        axes.fill_between(x, low, high, step="pre", color=grey, linewidth=0)
 
 
 def draw_zerolag(axes: Axes, events: Sequence[float], years: float, **line: Any) -> None:
+    """Draw the number of events at or above each value, divided by `years`."""
     falling = np.sort(events)[::-1]
-    axes.plot(falling, np.arange(1, len(falling) + 1) / years, drawstyle="steps-post", **line)
+    counts = np.arange(1, len(falling) + 1)
+    axes.plot(falling, counts / years, drawstyle="steps-post", **line)
 
 
 def set_scales(axes: Axes, statistic: Floats) -> None:
     """Make the rate's axis logarithmic, and the statistic's too if its range is wide."""
     low, high = axes.dataLim.intervalx
-    log_scale(axes, "xy" if len(statistic) and low > 0 and high > 4 * low else "y")
+    is_wide = len(statistic) > 0 and low > 0 and high > 4 * low
+    log_scale(axes, "xy" if is_wide else "y")
 
 
 def _require_ifars(results: Results) -> None:
@@ -184,38 +201,59 @@ def _require_background(results: Results) -> None:
 
 def _draw_by_ifar(axes: Axes, results: Results, name: str) -> list[Entry]:
     """Draw one run's panel of events against IFAR, and return its legend."""
-    assert results.curves is not None
+    curves = results.curves
+    assert curves is not None
+    assert curves.zerolag_ifars is not None
     years = results.settings.zerolag_livetime.to_value(u.yr)
-    events, bounds = results.curves.zerolag_ifars or (), results.curves.lower_bounds or ()
+    events = curves.zerolag_ifars
+    lower_bounds = [] if curves.lower_bounds is None else list(curves.lower_bounds)
+    known = []
+    for event in results.loudest_events:
+        if event.known and event.ifar:
+            known.append(event.ifar)
+            if event.is_lower_bound:
+                lower_bounds.append(event.ifar)
+    all_events = np.array([*events, *known])
+
     corners = _corners(results.threshold_ifars)
-    known = [event for event in results.loudest_events if event.known and event.ifar]
-    with_known = sorted([*events, *(event.ifar or 0 for event in known)]) if known else []
-    bounds = (*bounds, *(event.ifar or 0 for event in known if event.is_lower_bound))
-    shown = [years, *events, *with_known, *(at for points in corners.values() for at, _ in points)]
-    shortest, longest = min(shown) / _MARGIN, max(*shown, 10 * years) * _MARGIN
+    ifars_shown = [years, *all_events]
+    counts_shown: list[float] = [5, len(all_events)]
+    for threshold, count in chain.from_iterable(corners.values()):
+        ifars_shown.append(threshold)
+        counts_shown.append(count)
+    shortest = min(ifars_shown) / _MARGIN
+    longest = max(*ifars_shown, 10 * years) * _MARGIN
+    most_events = max(*counts_shown, years / shortest) * _MARGIN
+
     _draw_noise_by_ifar(axes, shortest, longest, years)
-    draw_zerolag(axes, events, 1, **_ZEROLAG_LINE)
+    draw_zerolag(axes, events, years=1, **_ZEROLAG_LINE)
     if known:
-        draw_zerolag(axes, with_known, 1, **_WITH_KNOWN_LINE)
+        draw_zerolag(axes, [*events, *known], years=1, **_WITH_KNOWN_LINE)
     # Events that tie are one step of the curve, and the mark goes on its top.
-    axes.plot(
-        bounds, [np.sum(np.array(with_known or events) >= at) for at in bounds], **_LOWER_BOUND
-    )
-    _draw_thresholds(axes, corners, 1)
-    most = max(
-        len(events) + len(known), years / shortest, *(points[-1][1] for points in corners.values())
-    )
-    axes.set(xlim=(shortest, longest), ylim=(_FEWEST_EVENTS, _MARGIN * max(most, 5)))
+    counts_at_bounds = [np.sum(all_events >= ifar) for ifar in lower_bounds]
+    axes.plot(lower_bounds, counts_at_bounds, **_LOWER_BOUND)
+    _draw_thresholds(axes, corners, years=1)
+    axes.set(xlim=(shortest, longest), ylim=(_FEWEST_EVENTS, most_events))
     log_scale(axes, "xy")
-    notes = [] if events else ["no events"]
+
+    notes = []
+    if not events:
+        notes.append("no events")
     if results.settings.known_signals and not known:
         notes.append("known signals taken out")
-    title = "; ".join([name, *notes]) if name else "; ".join(notes).capitalize()
+    if name:
+        title = "; ".join([name, *notes])
+    else:
+        title = "; ".join(notes).capitalize()
     label(axes, "Inverse false-alarm rate (yr)", "Cumulative number of events", title)
+
     legend = background_legend("Expected")
-    legend += [("With known signals", handle(**_WITH_KNOWN_LINE))] if known else []
-    legend += [("Without them" if known else "Zero-lag", handle(**_ZEROLAG_LINE))] if events else []
-    legend += [("Lower bound", handle(**_LOWER_BOUND))] if bounds else []
+    if known:
+        legend.append(("With known signals", handle(**_WITH_KNOWN_LINE)))
+    if events:
+        legend.append(("Without them" if known else "Zero-lag", handle(**_ZEROLAG_LINE)))
+    if lower_bounds:
+        legend.append(("Lower bound", handle(**_LOWER_BOUND)))
     return legend + _threshold_legend(corners)
 
 
@@ -224,27 +262,28 @@ def _draw_by_statistic(axes: Axes, results: Results, name: str) -> list[Entry]:
     x_label = STATISTIC_LABEL
     if results.settings.louder == "lower":
         results, x_label = _with_rising_statistic(results)
-    curves, settings = results.curves, results.settings
+    curves = results.curves
+    settings = results.settings
     assert curves is not None
     years = settings.zerolag_livetime.to_value(u.yr)
-    corners = _corners({one.test: one.thresholds for one in results.limits if one.thresholds})
+    thresholds = {limit.test: limit.thresholds for limit in results.limits if limit.thresholds}
+    corners = _corners(thresholds)
     statistic = np.array(curves.statistic)
-    expected = np.array(curves.background_count) * float(
-        settings.zerolag_livetime / u.Quantity(settings.background_livetime)
-    )
+    livetime_ratio = float(settings.zerolag_livetime / u.Quantity(settings.background_livetime))
+    expected = np.array(curves.background_count) * livetime_ratio
     draw_background(axes, statistic, expected, years)
     if curves.zerolag:
         lowest = statistic.min(initial=np.inf)
-        draw_zerolag(
-            axes, [event for event in curves.zerolag if event >= lowest], years, **_ZEROLAG_LINE
-        )
+        events = [event for event in curves.zerolag if event >= lowest]
+        draw_zerolag(axes, events, years, **_ZEROLAG_LINE)
     _draw_thresholds(axes, corners, years)
     if not np.isfinite(axes.dataLim.extents).all():
         raise NothingToDraw("the background has no finite statistic")
     set_scales(axes, statistic)
     label(axes, x_label, RATE_LABEL, name)
     legend = background_legend()
-    legend += [("Zero-lag", handle(**_ZEROLAG_LINE))] if curves.zerolag else []
+    if curves.zerolag:
+        legend.append(("Zero-lag", handle(**_ZEROLAG_LINE)))
     return legend + _threshold_legend(corners)
 
 
@@ -256,31 +295,36 @@ def _with_rising_statistic(results: Results) -> tuple[Results, str]:
     def rising(values: Sequence[float | None] | None) -> Any:
         if values is None:
             return None
-        with np.errstate(divide="ignore", invalid="ignore"):
-            numbers = np.array(values, float)
-            return tuple((-np.log10(numbers) if is_positive else -numbers).tolist())
+        numbers = np.array(values, float)
+        if is_positive:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                numbers = np.log10(numbers)
+        return tuple((-numbers).tolist())
 
     curves = results.curves
     turned = replace(
         results,
-        limits=[replace(one, thresholds=rising(one.thresholds)) for one in results.limits],
+        limits=[replace(limit, thresholds=rising(limit.thresholds)) for limit in results.limits],
         curves=Curves(rising(curves.statistic), curves.background_count, rising(curves.zerolag)),
     )
-    return turned, Math("−log$_{10}$ of the statistic") if is_positive else "Minus the statistic"
+    if is_positive:
+        return turned, Math("−log$_{10}$ of the statistic")
+    return turned, "Minus the statistic"
 
 
 def _corners(thresholds: Mapping[str, Sequence[float | None]]) -> Corners:
-    """Each test's finite thresholds, with the number of events that must reach each."""
-    corners = {
-        test: [(at, j + 1) for j, at in enumerate(values) if at is not None and np.isfinite(at)]
-        for test, values in thresholds.items()
-    }
-    return {test: points for test, points in corners.items() if points}
+    """Pair each test's finite thresholds with the number of events that must reach each."""
+    corners: Corners = {}
+    for test, values in thresholds.items():
+        for count, threshold in enumerate(values, start=1):
+            if threshold is not None and np.isfinite(threshold):
+                corners.setdefault(test, []).append((threshold, count))
+    return corners
 
 
 def _threshold_style(index: int) -> dict[str, Any]:
-    marker, size = _THRESHOLD_MARKERS[index % len(_THRESHOLD_MARKERS)]
-    colour = line_style((2, 0, 3, 4, 5)[index % len(_THRESHOLD_MARKERS)])["color"]
+    marker, size, series = _THRESHOLD_MARKERS[index % len(_THRESHOLD_MARKERS)]
+    colour = line_style(series)["color"]
     return line_style(
         0,
         color=colour,
@@ -300,6 +344,7 @@ def _threshold_legend(corners: Corners) -> list[Entry]:
 
 
 def _draw_thresholds(axes: Axes, corners: Corners, years: float) -> None:
+    """Mark each test's thresholds, at their numbers of events divided by `years`."""
     for index, points in enumerate(corners.values()):
-        at, counts = np.transpose(points)
-        axes.plot(at, counts / years, **_threshold_style(index))
+        thresholds, counts = np.transpose(points)
+        axes.plot(thresholds, counts / years, **_threshold_style(index))

@@ -37,7 +37,8 @@ def run_images(results: Results) -> dict[str, dict[str, bytes]]:
 def rendered(figure: Figure) -> dict[str, bytes]:
     """Render a figure, and return the contents of its PDF and PNG files by their suffix."""
     # Left to itself, matplotlib would lay the figure out for each file, and draw it twice for each.
-    if (layout := figure.get_layout_engine()) is not None:
+    layout = figure.get_layout_engine()
+    if layout is not None:
         figure.set_dpi(matplotlib.rcParams["savefig.dpi"])
         layout.execute(figure)
         figure.set_layout_engine(None)
@@ -46,7 +47,7 @@ def rendered(figure: Figure) -> dict[str, bytes]:
 
 
 def kind_of_file(path: Path) -> str:
-    """The format that a path's suffix names. Any other is refused, so no config is written over."""
+    """Tell a figure's format from its suffix. Others are refused, so no config is overwritten."""
     with writing(path):
         for name in (path, path.resolve()):
             if name.suffix.lower()[1:] not in _OPTIONS:
@@ -57,6 +58,7 @@ def kind_of_file(path: Path) -> str:
 
 
 def write_figure(figure: Figure, path: Path) -> None:
+    """Write a figure to a file, in the format that the file's suffix names."""
     content = _content(figure, kind_of_file(path))
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -64,6 +66,7 @@ def write_figure(figure: Figure, path: Path) -> None:
 
 
 def _content(figure: Figure, kind: str) -> bytes:
+    """Render a figure in one format."""
     content = io.BytesIO()
     figure.savefig(content, format=kind, **_OPTIONS[kind])
     return content.getvalue()

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -34,7 +34,9 @@ Entry: TypeAlias = tuple[str, Artist | tuple[Artist, ...]]
 # A legend may lie on an artist that has this gid.
 BACKDROP = "backdrop"
 # In points: one and two columns of Physical Review, and a panel's title, tick labels and label.
-_COLUMN, _PAGE, _AROUND_PANEL = 245.0, 508.0, 42.0
+_COLUMN = 245.0
+_PAGE = 508.0
+_AROUND_PANEL = 42.0
 _FONT: dict[str, Any] = {"family": FONT, "math_fontfamily": "stix", "usetex": False}
 
 
@@ -55,11 +57,13 @@ class Panels:
         height: float = 150,
     ) -> None:
         self._is_new = ax is None
-        columns = columns or (1 if count <= 2 else 3 if count == 3 or count > 8 else 2)
+        if columns is None:
+            columns = _default_columns(count)
         if ax is None:
-            rows, width = math.ceil(count / columns), _COLUMN if columns == 1 else _PAGE
-            size = width / 72, rows * (height + _AROUND_PANEL) / 72
-            self.figure: Figure = JournalFigure(size, layout="constrained")
+            rows = math.ceil(count / columns)
+            width = _COLUMN if columns == 1 else _PAGE
+            inches = (width / 72, rows * (height + _AROUND_PANEL) / 72)
+            self.figure: Figure = JournalFigure(inches, layout="constrained")
             grid = self.figure.add_gridspec(rows, columns)
             self.axes = [self.figure.add_subplot(grid[index]) for index in range(count)]
         else:
@@ -67,8 +71,15 @@ class Panels:
             self.figure = self.axes[0].figure.figure
         for axes in self.axes:
             _style_ticks(axes)
-        self.axes[min(columns, count) - 1].annotate(
-            mark, (1, 1), (3, 0), "axes fraction", "offset points", rotation=-90, va="top"
+        upper_right = self.axes[min(columns, count) - 1]
+        upper_right.annotate(
+            mark,
+            xy=(1, 1),
+            xycoords="axes fraction",
+            xytext=(3, 0),
+            textcoords="offset points",
+            rotation=-90,
+            va="top",
         )
 
     def lay_out(self) -> None:
@@ -81,7 +92,10 @@ class Panels:
         self.lay_out()
         for axes, entries in zip(self.axes, legends, strict=False):
             _offer(axes, entries)
-            if entries and not _legend_in_free_corner(axes, entries):
+            if not entries:
+                continue
+            is_placed = _legend_in_free_corner(axes, entries)
+            if not is_placed:
                 self._legend_below(entries, axes if len(legends) > 1 else None)
         return self.figure
 
@@ -93,20 +107,34 @@ class Panels:
 
     def _legend_below(self, entries: Sequence[Entry], axes: Axes | None) -> None:
         """Add a legend under `axes` or the whole figure, in as many columns as fit."""
-        parent: Axes | Figure = self.figure
-        place: dict[str, Any] = {"loc": "outside lower center", "borderaxespad": 0.3}
-        if axes is not None or not self._is_new:
-            parent = axes or self.axes[-1]
+        if axes is None and not self._is_new:
+            axes = self.axes[-1]
+        parent: Axes | Figure
+        place: dict[str, Any]
+        if axes is None:
+            parent = self.figure
+            place = {"loc": "outside lower center", "borderaxespad": 0.3}
+        else:
+            parent = axes
             # The pad, in font sizes, clears the tick labels and the axis's label.
             place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.4}
         for lines in range(1, len(entries) + 1):
             legend = _legend(parent, entries, ncols=math.ceil(len(entries) / lines), **place)
-            if legend.get_window_extent().width < 0.98 * parent.bbox.width or lines == len(entries):
+            fits = legend.get_window_extent().width < 0.98 * parent.bbox.width
+            if fits or lines == len(entries):
                 break
             legend.remove()
         if self._is_new:
             inches = legend.get_window_extent().height / self.figure.dpi
             self.figure.set_figheight(self.figure.get_figheight() + inches)
+
+
+def _default_columns(panels: int) -> int:
+    if panels <= 2:
+        return 1
+    if panels == 3 or panels > 8:
+        return 3
+    return 2
 
 
 def label(axes: Axes, x: str = "", y: str = "", title: str = "") -> None:
@@ -133,32 +161,49 @@ class _LogLabels(Formatter):
         assert isinstance(self.axis, Axis)
         low, high = sorted(self.axis.get_view_interval())
         is_plain = low > 0.99e-3 and high < 0.99e4
-        if high > (120 if is_plain else 15) * low:
-            labelled = "1"
-        else:
-            few = "1235" if is_plain and high < 10 * low else "125"
-            labelled = few if high > 4 * low else "12346" if high > 2 * low else "123456789"
-        if isinstance(self.axis.get_major_locator(), FixedLocator):  # the user chose the ticks
-            labelled = "123456789" if self is self.axis.get_major_formatter() else ""
-        if not low / 1.001 <= x <= high * 1.001 or f"{x:e}"[0] not in labelled:
+        is_in_view = low / 1.001 <= x <= high * 1.001
+        first_digit = f"{x:e}"[0]
+        if not is_in_view or first_digit not in self._labelled_digits(low, high, is_plain):
             return ""
-        return f"{x:g}" if is_plain else f"${scientific(x)}$"
+        if is_plain:
+            return f"{x:g}"
+        return f"${scientific(x)}$"
+
+    def _labelled_digits(self, low: float, high: float, is_plain: bool) -> str:
+        """Choose the first digits of the ticks that get a label. Plain labels take less room."""
+        assert isinstance(self.axis, Axis)
+        if isinstance(self.axis.get_major_locator(), FixedLocator):  # the user chose the ticks
+            is_major = self is self.axis.get_major_formatter()
+            return "123456789" if is_major else ""
+        widest_with_minor_labels = 120 if is_plain else 15
+        if high > widest_with_minor_labels * low:
+            return "1"
+        if high > 4 * low:
+            has_room_for_3 = is_plain and high < 10 * low
+            return "1235" if has_room_for_3 else "125"
+        if high > 2 * low:
+            return "12346"
+        return "123456789"
 
 
 def _checked_axes(ax: GivenAxes, needed: int) -> list[Axes]:
-    given = list(np.ravel(ax)) if isinstance(ax, list | tuple | np.ndarray) else [ax]
-    for axes in given:
+    """List the user's axes, and refuse them unless there is one for each panel."""
+    users_axes: list[Any] = [ax]
+    if isinstance(ax, list | tuple | np.ndarray):
+        users_axes = list(np.ravel(ax))
+    for axes in users_axes:
         require_type("matplotlib Axes for `ax`", axes, Axes)
-    if len(given) != needed:
+    if len(users_axes) != needed:
         panels = "1 panel" if needed == 1 else f"{needed} panels"
         raise InputError(
-            f"this figure has {panels}, so `ax` must hold as many Axes, but it holds {len(given)}"
+            f"this figure has {panels}, so `ax` must hold as many Axes, "
+            f"but it holds {len(users_axes)}"
         )
-    return cast(list[Axes], given)
+    return users_axes
 
 
 def _style_ticks(axes: Axes) -> None:
-    """Set on the axes, since ticks are made when they are drawn, under the user's settings."""
+    """Style the ticks on the axes, as they are made when drawn, under the user's settings."""
     axes.tick_params(which="both", direction="in", top=True, right=True, pad=3)
     axes.tick_params(which="both", labelsize=TICK_FONT_SIZE, labelfontfamily=FONT)
     axes.tick_params(which="major", length=3.5, width=RULE)
@@ -174,14 +219,16 @@ def _style_ticks(axes: Axes) -> None:
 def _offer(axes: Axes, entries: Sequence[Entry]) -> None:
     """Let a user's own call of `legend()` find these entries."""
     for words, handle in entries:
-        axes.add_container(
-            Container(handle if isinstance(handle, tuple) else [handle], label=literal(words))
-        )
+        artists = handle if isinstance(handle, tuple) else [handle]
+        axes.add_container(Container(artists, label=literal(words)))
 
 
 def _legend(parent: Axes | Figure, entries: Sequence[Entry], **place: Any) -> Legend:
+    """Add a legend of these entries to a panel or a figure."""
     handles: list[Any] = [handle for _, handle in entries]
-    only_markers = all(isinstance(one, Line2D) and one.get_linestyle() == "None" for one in handles)
+    only_markers = all(
+        isinstance(handle, Line2D) and handle.get_linestyle() == "None" for handle in handles
+    )
     legend = parent.legend(
         handles,
         [""] * len(handles),  # matplotlib 3.9 drops a label that starts with an underscore
@@ -195,7 +242,10 @@ def _legend(parent: Axes | Figure, entries: Sequence[Entry], **place: Any) -> Le
 
 
 def _legend_in_free_corner(axes: Axes, entries: Sequence[Entry]) -> bool:
-    """Add a legend if a corner has room. matplotlib's "best" would hide data if none has."""
+    """Add a legend if a corner has room, and say whether one had.
+
+    matplotlib's "best" would hide data if none has.
+    """
     legend = _legend(axes, entries)
     for corner in ("upper right", "upper left", "lower right", "lower left"):
         legend.set_loc(corner)
@@ -206,20 +256,23 @@ def _legend_in_free_corner(axes: Axes, entries: Sequence[Entry]) -> bool:
 
 
 def _hides_data(legend: Legend, axes: Axes) -> bool:
-    """Whether a legend comes within a marker's reach of what is plotted, or leaves the frame."""
+    """Tell whether a legend is within a marker's reach of the data, or leaves the frame."""
     point = axes.figure.dpi / 72
     box = legend.get_window_extent().padded(3 * point)
     if axes.bbox.count_contains(box.get_points()) < 2:
         return True
     for line in axes.lines:
         path = line.get_transform().transform_path(line.get_path())
-        is_joined = line.get_linestyle() != "None"
         reach = box.padded(max(line.get_markersize() / 2 - 3, 0) * point)
-        if reach.count_contains(path.vertices) or (is_joined and path.intersects_bbox(box, False)):
+        if reach.count_contains(path.vertices):
             return True
-    return any(
-        collection.get_transform().transform_path(path).intersects_bbox(box)
-        for collection in axes.collections
-        if collection.get_gid() != BACKDROP
-        for path in collection.get_paths()
-    )
+        is_joined = line.get_linestyle() != "None"
+        if is_joined and path.intersects_bbox(box, filled=False):
+            return True
+    for collection in axes.collections:
+        if collection.get_gid() == BACKDROP:
+            continue
+        for outline in collection.get_paths():
+            if collection.get_transform().transform_path(outline).intersects_bbox(box):
+                return True
+    return False

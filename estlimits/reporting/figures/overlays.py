@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import astropy.units as u
 import numpy as np
@@ -64,76 +64,95 @@ class Published:
         )
 
     def label(self, data: PlotData) -> str:
-        """Its source, with whatever sets it apart from the runs."""
+        """Label the limit by its source, with whatever sets it apart from the runs."""
         notes = []
-        if not math.isclose(self.confidence, data.confidence or 0, rel_tol=1e-6):
+        confidence = data.confidence
+        if confidence is None or not math.isclose(self.confidence, confidence, rel_tol=1e-6):
             notes.append(percent(self.confidence))
         if any(run.settings.cosmology != self.cosmology for run in data.runs):
             notes.append(self.cosmology[0].upper() + self.cosmology[1:])
         if self.is_rescaled:
             notes.append("rescaled")
-        return f"{self.source} ({', '.join(notes)})" if notes else self.source
+        if not notes:
+            return self.source
+        return f"{self.source} ({', '.join(notes)})"
 
 
 def read_overlays(
-    given: Overlays, data: PlotData, test: str | None, need_frequency: bool
+    overlays: Overlays, data: PlotData, test: str | None, need_frequency: bool
 ) -> list[Published]:
     """Read the published limits that a figure shows.
 
     Those of other tests are left out, unless their source has none of this one.
     """
-    listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
-    published = [limit for one in listed for limit in _read(one)]  # type: ignore[arg-type]
+    if overlays is None:
+        return []
+    if not isinstance(overlays, list | tuple):
+        overlays = [cast(Overlay, overlays)]
+    published = []
+    for overlay in overlays:
+        published += _read(overlay)
     for limit in published:
         if need_frequency and limit.frequency is None:
             raise InputError(
                 f"{limit.place}: this limit has no frequency, so only the figure limits-waveform "
                 "can show it"
             )
-    having = {limit.source for limit in published if limit.test == test}
+    sources_with_test = {limit.source for limit in published if limit.test == test}
     shapes = data.shapes
     return [
         replace(limit, shape=_matching_shape(limit.shape, shapes))
         for limit in published
-        if limit.source not in having or limit.test == test
+        if limit.source not in sources_with_test or limit.test == test
     ]
 
 
 def run_labels(data: PlotData, published: list[Published]) -> list[str]:
-    """The runs' labels, with what sets each apart from the rest of the figure."""
+    """Label the runs, with whatever sets each apart from the rest of the figure."""
     cosmologies = {run.settings.cosmology for run in data.runs}
+    all_are_simulated = all(run.simulated for run in data.runs)
     labels = []
     for label, run in zip(data.labels_with_confidence, data.runs, strict=True):
         if published and not label:
             label = "This work"
         if len(cosmologies) > 1:
             label += f", {run.settings.cosmology}"
-        if published and all(one.simulated for one in data.runs):
+        if published and all_are_simulated:
             label += " (simulated)"
         labels.append(label)
     return labels
 
 
 def all_shapes(data: PlotData, published: list[Published]) -> list[Shape]:
-    return list(dict.fromkeys([*data.shapes, *(limit.shape for limit in published)]))
+    """List the waveforms of the runs and of the published limits, each once."""
+    shapes = data.shapes + [limit.shape for limit in published]
+    return list(dict.fromkeys(shapes))
 
 
 def _matching_shape(shape: Shape, shapes: list[Shape]) -> Shape:
-    """The runs' waveform of that name, or the only one with that family and those numbers."""
-    named = [one for one in shapes if one.name == shape.name]
+    """Find the runs' waveform of this name, or the only one with this family and these numbers.
+
+    If there is neither, the published waveform stays as it is.
+    """
+    for candidate in shapes:
+        if candidate.name == shape.name:
+            return candidate
+    if not shape.family:
+        return shape
     alike = [
-        one
-        for one in shapes
-        if one.family and (one.family, one.numbers) == (shape.family, shape.numbers)
+        candidate
+        for candidate in shapes
+        if candidate.family == shape.family and candidate.numbers == shape.numbers
     ]
-    return named[0] if named else alike[0] if len(alike) == 1 else shape
+    return alike[0] if len(alike) == 1 else shape
 
 
 def _path_of(overlay: str | os.PathLike[str]) -> Path:
-    """The user's file, or else the table of that name that comes with estlimits."""
-    path, shipped = as_path(overlay), {path.stem: path for path in _SHIPPED.glob("*.csv")}
+    """Find the user's file, or else the table of that name that comes with estlimits."""
+    path = as_path(overlay)
     if path.is_file():
         return path
+    shipped = {table.stem: table for table in _SHIPPED.glob("*.csv")}
     if str(overlay) not in shipped:
         raise InputError(
             f"{path}: there is no such file, and no overlay of that name comes with estlimits; "
@@ -162,8 +181,11 @@ def _read(overlay: Overlay) -> list[Published]:
 def _published(rows: Rows, index: int) -> Published:
     """Check one row of an overlay, and turn it into a limit."""
 
-    def text(key: str) -> str:
-        return str(rows.values[key][index]) if key in rows.values else ""
+    def text(key: str, default: str = "") -> str:
+        if key not in rows.values:
+            return default
+        cell = str(rows.values[key][index])
+        return cell if cell else default
 
     def number(key: str) -> float | None:
         if key not in rows.values or np.isnan(rows.values[key][index]):
@@ -174,22 +196,27 @@ def _published(rows: Rows, index: int) -> Published:
     place = f"{table.path}, {table.row_word} {rows.chunk.row_number(index)}"
     frequency = number("frequency")
     energy = number("energy")
-    cosmology = text("cosmology")
+    cosmology = text("cosmology", default=EUCLIDEAN)
+    if cosmology.lower() == EUCLIDEAN:
+        cosmology = EUCLIDEAN
     if frequency is not None and energy is None:
         raise InputError(
             f"{place}: a limit at a frequency holds for one radiated energy; give it in a column "
             "'energy', in solar masses"
         )
-    if frequency is None and not text("waveform"):
-        raise InputError(f"{place}: a limit needs a 'frequency' or a 'waveform'")
+    waveform = text("waveform")
+    if not waveform:
+        if frequency is None:
+            raise InputError(f"{place}: a limit needs a 'frequency' or a 'waveform'")
+        waveform = f"{frequency:g} Hz"
     return Published(
         place=place,
-        source=text("source") or table.path.stem,
-        shape=Shape.named(text("waveform") or f"{frequency:g} Hz"),
+        source=text("source", default=table.path.stem),
+        shape=Shape.named(waveform),
         test=text("test"),
         rate_density=float(rows.values["rate_density"][index]),
         confidence=float(rows.values["confidence"][index]),
         frequency=frequency,
         energy=energy,
-        cosmology=EUCLIDEAN if cosmology.lower() in ("", EUCLIDEAN) else cosmology,
+        cosmology=cosmology,
     )

@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
@@ -31,8 +32,15 @@ _LONGEST_TITLE_AS_LABEL = 24
 # As the burst searches of LIGO and Virgo abbreviate them.
 _FAMILIES = {"Sine-Gaussian": "SG", "White-noise burst": "WNB", "Gaussian": "GA", "Ringdown": "RD"}
 # The font's own italics, so that a name needs no mathematics.
-_SYMBOLS = {"Q": "𝑄", "e": "𝑒", "tau": "𝜏", "sigma": "𝜎", "df": "Δ𝑓", "phase": "𝜙"}
-_SYMBOLS["f_low"] = r"$f_\mathrm{low}$"
+_SYMBOLS = {
+    "Q": "𝑄",
+    "e": "𝑒",
+    "tau": "𝜏",
+    "sigma": "𝜎",
+    "df": "Δ𝑓",
+    "phase": "𝜙",
+    "f_low": r"$f_\mathrm{low}$",
+}
 
 
 class NothingToDraw(InputError):
@@ -48,7 +56,7 @@ class Shape(NamedTuple):
 
     @classmethod
     def of(cls, summary: WaveformSummary) -> "Shape":
-        """A run's waveform, with the parameters that name its row in a table."""
+        """Describe a run's waveform by the parameters that name its row in a table."""
         if summary.family not in _FAMILIES or summary.label == summary.name:
             return cls(summary.name)
         parameters = tuple(parameter.plain for parameter in parameters_of(summary))
@@ -56,7 +64,7 @@ class Shape(NamedTuple):
 
     @classmethod
     def named(cls, name: str) -> "Shape":
-        """The waveform of which only the name is known."""
+        """Describe a waveform of which only the name is known."""
         with suppress(ValueError):
             waveform = waveforms.parse(name)
             return cls(name, _FAMILIES[waveform.family], tuple(waveform.label.split(", ")))
@@ -64,27 +72,38 @@ class Shape(NamedTuple):
 
     @property
     def numbers(self) -> tuple[str, ...]:
+        """The parameters that have a value, such as "Q = 9"."""
         return tuple(parameter for parameter in self.parameters if " = " in parameter)
 
     @property
     def q(self) -> float | None:
         """A sine-Gaussian's quality factor."""
-        return next((float(one[4:]) for one in self.parameters if one.startswith("Q = ")), None)
+        for parameter in self.parameters:
+            symbol, _, value = parameter.partition(" = ")
+            if symbol == "Q":
+                return float(value)
+        return None
 
     def differences(self, shapes: list["Shape"]) -> list[str]:
-        """Its parameters after the first that some others of its family lack."""
-        kin = [other for other in shapes if other.family == self.family]
-        return [one for one in self.parameters[1:] if any(one not in k.parameters for k in kin)]
+        """List its parameters after the first that some other waveform of its family lacks."""
+        relatives = [other for other in shapes if other.family == self.family]
+        differing = []
+        for parameter in self.parameters[1:]:
+            if any(parameter not in relative.parameters for relative in relatives):
+                differing.append(parameter)
+        return differing
 
     def typeset(self, parameters: Sequence[str]) -> str:
-        """Its family's initials with these parameters, or the user's name if it has no family."""
+        """Write its family's initials with these parameters, or its name if it has no family."""
         if not self.family:
             return self.name
         words = []
         for parameter in parameters:
             symbol, equals, value = parameter.partition(" = ")
-            symbol = _SYMBOLS.get(symbol, literal(symbol))
-            words.append(literal(value) if symbol == "f0" else symbol + equals + literal(value))
+            if symbol == "f0":
+                words.append(literal(value))
+            else:
+                words.append(_SYMBOLS.get(symbol, literal(symbol)) + equals + literal(value))
         return Math(f"{self.family} {', '.join(words)}".strip())
 
 
@@ -96,37 +115,42 @@ class PlotData:
     labels: list[str]
 
     @classmethod
-    def of(cls, given: Runs, labels: Labels, energy: QuantityLike | None) -> "PlotData":
+    def of(cls, results: Runs, labels: Labels, energy: QuantityLike | None) -> "PlotData":
         """Load and label the runs that a user gave, and rescale them to `energy`."""
-        runs = as_runs(_unwrapped(given))
+        runs = as_runs(_unwrapped(results))
         if not runs:
             raise InputError("a figure needs at least one run")
-        names = (
-            _default_labels(runs, given) if labels is None else _checked_labels(labels, len(runs))
-        )
+        if labels is None:
+            names = _default_labels(runs, results)
+        else:
+            names = _checked_labels(labels, len(runs))
         if not all(run.simulated for run in runs):
-            names = [
-                f"{name} (simulated)" if run.simulated else name
-                for name, run in zip(names, runs, strict=True)
-            ]
+            for index, run in enumerate(runs):
+                if run.simulated:
+                    names[index] += " (simulated)"
         if energy is not None:
-            energy, none_depends = as_energy(energy), all(r.settings.energy is None for r in runs)
-            runs = [
-                run.at_energy(energy) if none_depends or run.settings.energy is not None else run
-                for run in runs
-            ]
+            runs = _at_energy(runs, as_energy(energy))
         return cls(runs, names)
 
     def mark(self, has_published: bool = False) -> str:
-        """The words that say that the figure is no measurement; empty if it is one."""
+        """Word the mark that says that the figure is no measurement. It is empty if it is one."""
         simulated = [bool(run.simulated) for run in self.runs]
-        mark = SIMULATED if all(simulated) and not has_published else f"PARTLY {SIMULATED}"
-        doubts = [doubt for run in self.runs for doubt in run.doubts]
-        return joined_marks(mark if any(simulated) else "", doubts)
+        if not any(simulated):
+            mark = ""
+        elif all(simulated) and not has_published:
+            mark = SIMULATED
+        else:
+            mark = f"PARTLY {SIMULATED}"
+        doubts = list(chain.from_iterable(run.doubts for run in self.runs))
+        return joined_marks(mark, doubts)
 
     @property
     def shapes(self) -> list[Shape]:
-        summaries = {summary.name: summary for run in self.runs for summary in run.waveforms}
+        """The runs' waveforms, each named once."""
+        summaries = {}
+        for run in self.runs:
+            for summary in run.waveforms:
+                summaries[summary.name] = summary
         return [Shape.of(summary) for summary in summaries.values()]
 
     @property
@@ -137,13 +161,17 @@ class PlotData:
 
     @property
     def heading(self) -> str:
-        return f"{percent(self.confidence)} upper limits" if self.confidence else "Upper limits"
+        if self.confidence is None:
+            return "Upper limits"
+        return f"{percent(self.confidence)} upper limits"
 
     @property
     def labels_with_confidence(self) -> list[str]:
         """The labels, each with its run's confidence level if the heading cannot state it."""
+        if self.confidence is not None:
+            return list(self.labels)
         return [
-            name if self.confidence else f"{name}, {percent(run.settings.confidence)}"
+            f"{name}, {percent(run.settings.confidence)}"
             for name, run in zip(self.labels, self.runs, strict=True)
         ]
 
@@ -154,36 +182,54 @@ class PlotData:
             try:
                 parts.append(part_of(run))
             except NothingToDraw as lack:
-                raise NothingToDraw(f"{name}: {lack}" if name else str(lack)) from None
+                if not name:
+                    raise
+                raise NothingToDraw(f"{name}: {lack}") from None
         return parts
 
     def require_test(self, test: str | None) -> None:
-        if test is not None:
-            require_type("the name of a test", test, str)
-            known = dict.fromkeys(name for run in self.runs for name in run.settings.tests)
-            require_choice("test", test, known)
+        """Refuse the name of a test that none of the runs has."""
+        if test is None:
+            return
+        require_type("the name of a test", test, str)
+        known = chain.from_iterable(run.settings.tests for run in self.runs)
+        require_choice("test", test, dict.fromkeys(known))
 
 
 def joined_marks(mark: str, doubts: Iterable[Doubt]) -> str:
-    """A figure's mark, with that of a closed box if one of the doubts says so."""
-    return ", ".join(filter(None, [mark, "CLOSED BOX" if has_closed_box(doubts) else ""]))
+    """Add to a figure's mark that the box is closed, if one of the doubts says so."""
+    marks = [mark] if mark else []
+    if has_closed_box(doubts):
+        marks.append("CLOSED BOX")
+    return ", ".join(marks)
 
 
-def _unwrapped(given: Any) -> Any:
-    """Put its Results in the place of each sensitivity and exclusion curve."""
-    if isinstance(given, list | tuple):
-        return list(map(_unwrapped, given))
-    return given.context or given if isinstance(given, Sensitivity | Exclusion) else given
+def _unwrapped(results: Any) -> Any:
+    """Replace each sensitivity and exclusion curve with the Results that it belongs to."""
+    if isinstance(results, list | tuple):
+        return [_unwrapped(run) for run in results]
+    if isinstance(results, Sensitivity | Exclusion) and results.context is not None:
+        return results.context
+    return results
+
+
+def _at_energy(runs: list[Results], energy: u.Quantity) -> list[Results]:
+    """Rescale the runs to an energy. Runs in distance that stand beside them stay as they are."""
+    if all(run.settings.energy is None for run in runs):
+        # Nothing here depends on the energy, which `at_energy` tells the user.
+        return [run.at_energy(energy) for run in runs]
+    return [run if run.settings.energy is None else run.at_energy(energy) for run in runs]
 
 
 def limits_of(run: Results, test: str | None, need_frequency: bool) -> list[Limit]:
-    """A run's limits that can be drawn: those of one test, or of all."""
-    limits = [x for x in run.limits if x.status == "ok" and test in (None, x.test)]
+    """List a run's limits that can be drawn: those of one test, or of all."""
+    limits = [limit for limit in run.limits if limit.status == "ok" and test in (None, limit.test)]
+    if not limits and test:
+        raise NothingToDraw(f"there is no limit from the test {test!r}")
     if not limits:
-        raise NothingToDraw(
-            f"there is no limit from the test {test!r}" if test else "there is no limit"
-        )
-    limits = [limit for limit in limits if not (need_frequency and limit.in_distance)]
+        raise NothingToDraw("there is no limit")
+    if need_frequency:
+        limits = [limit for limit in limits if not limit.in_distance]
     if not limits:
         raise NothingToDraw(
             "there is no limit from a campaign in h_rss; those in distance are in the figure "
@@ -193,6 +239,7 @@ def limits_of(run: Results, test: str | None, need_frequency: bool) -> list[Limi
 
 
 def rate_of(limit: Limit) -> float:
+    """Give a limit's rate density in Gpc⁻³ yr⁻¹."""
     return float(u.Quantity(limit.rate_density).to_value(RATE_DENSITY))
 
 
@@ -201,20 +248,27 @@ def percent(confidence: float) -> str:
 
 
 def typeset_names(shapes: list[Shape]) -> dict[str, str]:
-    """What a figure calls each waveform: "SG 153 Hz, 𝑄 = 9" for SG153Q9.
+    """Choose what a figure calls each waveform: "SG 153 Hz, 𝑄 = 9" for SG153Q9.
 
     Each has its first parameter, and those that tell it from the others of its family. A lone
     waveform has all its numbers. One of no known family keeps the user's name.
     """
     names = {}
     for shape in shapes:
-        rest = shape.numbers[1:] if len(shapes) == 1 else shape.differences(shapes)
-        names[shape.name] = shape.typeset([*shape.parameters[:1], *rest])
+        if len(shapes) == 1:
+            others = list(shape.numbers[1:])
+        else:
+            others = shape.differences(shapes)
+        names[shape.name] = shape.typeset([*shape.parameters[:1], *others])
     counts = Counter(names.values())
-    return {name: text if counts[text] == 1 else name for name, text in names.items()}
+    for name, text in names.items():
+        if counts[text] > 1:
+            names[name] = name
+    return names
 
 
 def _checked_labels(labels: str | Sequence[str], count: int) -> list[str]:
+    """List the user's labels, and refuse them unless each run has a different one."""
     require_type("a list of labels", labels, str | list | tuple)
     names = [labels] if isinstance(labels, str) else list(labels)
     for name in names:
@@ -226,14 +280,18 @@ def _checked_labels(labels: str | Sequence[str], count: int) -> list[str]:
     return names
 
 
-def _default_labels(runs: list[Results], given: Runs) -> list[str]:
-    """The runs' titles, or else their folders' names, if those tell them apart."""
+def _default_labels(runs: list[Results], results: Runs) -> list[str]:
+    """Label the runs by their titles, or else their folders' names, if those tell them apart."""
     if len(runs) == 1:
         return [""]
     titles = [run.title for run in runs if len(run.title) <= _LONGEST_TITLE_AS_LABEL]
-    listed = given if isinstance(given, list | tuple) else []
-    paths = [Path(one).resolve() for one in listed if isinstance(one, str | os.PathLike)]
-    folders = [(path if path.is_dir() else path.parent).name for path in paths]
+    folders = []
+    if isinstance(results, list | tuple):
+        for run in results:
+            if isinstance(run, str | os.PathLike):
+                path = Path(run).resolve()
+                folder = path if path.is_dir() else path.parent
+                folders.append(folder.name)
     for names in (titles, folders):
         if all(names) and len(set(names)) == len(runs):
             return names
@@ -241,28 +299,35 @@ def _default_labels(runs: list[Results], given: Runs) -> list[str]:
 
 
 def comparable_waveforms(run: Results) -> list[WaveformSummary]:
-    """Those of the run's own energy, or in distance; or all, if every one has its own energy."""
-    return [summary for summary in run.waveforms if summary.energy is None] or run.waveforms
+    """List the waveforms that have no energy of their own or, if every one has, all of them."""
+    without_own_energy = [summary for summary in run.waveforms if summary.energy is None]
+    if without_own_energy:
+        return without_own_energy
+    return run.waveforms
 
 
 def common_energy(data: PlotData) -> float | None:
-    """The runs' one energy in M☉c²; None if every campaign is in distance."""
-    energies = [in_solar_masses(e) for run in data.runs if (e := run.settings.energy) is not None]
-    if energies and not math.isclose(min(energies), max(energies), rel_tol=1e-6):
+    """Find the runs' one energy in M☉c²; None if every campaign is in distance."""
+    energies = [
+        in_solar_masses(run.settings.energy) for run in data.runs if run.settings.energy is not None
+    ]
+    if not energies:
+        return None
+    if not math.isclose(min(energies), max(energies), rel_tol=1e-6):
         raise InputError(
             f"these runs are for different energies ({min(energies):g} and {max(energies):g} "
             "Msun), so their limits cannot be compared; give one with `energy`"
         )
-    return energies[0] if energies else None
+    return energies[0]
 
 
 def with_energy(heading: str, data: PlotData) -> str:
-    """Our own heading, followed by the energy that the sources radiate."""
-    if any(
-        summary.energy is not None for run in data.runs for summary in comparable_waveforms(run)
-    ):
-        return f"{heading}, each at its own energy"
-    if (energy := common_energy(data)) is None:
+    """Follow a heading of our own with the energy that the sources radiate."""
+    for run in data.runs:
+        if any(summary.energy is not None for summary in comparable_waveforms(run)):
+            return f"{heading}, each at its own energy"
+    energy = common_energy(data)
+    if energy is None:
         return heading
     number = f"{energy:.3g}" if 0.01 <= energy < 999 else scientific(energy)
     return Math(rf"{heading}, ${ENERGY} = {number}\,{SOLAR_ENERGY}$")

@@ -87,7 +87,14 @@ class Point:
 
     @property
     def series(self) -> tuple[str, str]:
+        """The source and the test, whose points share a style."""
         return self.source, self.test
+
+    @property
+    def hertz(self) -> float:
+        """The frequency, in a figure whose limits all have one."""
+        assert self.frequency is not None
+        return self.frequency
 
 
 @dataclass(frozen=True)
@@ -103,22 +110,36 @@ class Comparison:
     def of(
         cls, data: PlotData, overlay: Overlays, test: str | None, need_frequency: bool
     ) -> "Comparison":
+        """Gather the limits of the runs and the overlays: those of one test, or of all."""
         data.require_test(test)
         published = read_overlays(overlay, data, test, need_frequency)
         by_run = data.each(lambda run: limits_of(_comparable(run), test, need_frequency))
-        energy, labels = common_energy(data), run_labels(data, published)
+        energy = common_energy(data)
+        labels = run_labels(data, published)
         points = []
         for source, limits in zip(labels, by_run, strict=True):
             for limit in limits:
                 hertz = None if limit.frequency is None else limit.frequency.to_value(u.Hz)
                 points.append(Point(source, limit.test, str(limit.waveform), rate_of(limit), hertz))
-        for one in (limit.at_energy(energy) for limit in published):
-            source = one.label(data)
+        for published_limit in published:
+            rescaled = published_limit.at_energy(energy)
+            source = rescaled.label(data)
             if source in labels:
                 source += ", published"
-            points.append(Point(source, one.test, one.shape.name, one.rate_density, one.frequency))
-        shapes = all_shapes(data, published)
-        return cls(points, shapes, with_energy(data.heading, data), data.mark(bool(published)))
+            point = Point(
+                source=source,
+                test=rescaled.test,
+                waveform=rescaled.shape.name,
+                rate_density=rescaled.rate_density,
+                frequency=rescaled.frequency,
+            )
+            points.append(point)
+        return cls(
+            points=points,
+            shapes=all_shapes(data, published),
+            heading=with_energy(data.heading, data),
+            mark=data.mark(has_published=bool(published)),
+        )
 
     @property
     def names(self) -> dict[str, str]:
@@ -127,7 +148,7 @@ class Comparison:
         return {name: text for name, text in typeset_names(self.shapes).items() if name in drawn}
 
     def styles(self) -> dict[tuple[str, str], dict[str, Any]]:
-        """Each series' style. The colour tells the source, and the filling the test.
+        """Choose each series' style. The colour tells the source, and the filling the test.
 
         With only one source or only one test, both tell the same.
         """
@@ -146,10 +167,12 @@ class Comparison:
         return styles
 
     def legend(self) -> list[Entry]:
-        return [
-            (", ".join(filter(None, (source, heading_of_test(test)))), handle(**style))
-            for (source, test), style in self.styles().items()
-        ]
+        """Make an entry for each series, which names its source and its test."""
+        entries: list[Entry] = []
+        for (source, test), style in self.styles().items():
+            words = [word for word in (source, heading_of_test(test)) if word]
+            entries.append((", ".join(words), handle(**style)))
+        return entries
 
 
 @journal_style()
@@ -162,7 +185,7 @@ def limits_against_frequency(
     overlay: Overlays = None,
     ax: GivenAxes = None,
 ) -> Figure:
-    """Each limit against the frequency that turned its h_rss into distance.
+    """Draw each limit against the frequency that turned its h_rss into distance.
 
     Each family of waveforms has its marker: sine-Gaussians of one Q, white-noise bursts, and so on.
     Its colour and filling tell the run and the test.
@@ -195,7 +218,8 @@ def limits_against_frequency(
     """
     data = PlotData.of(results, labels, energy)
     comparison = Comparison.of(data, overlay, test, need_frequency=True)
-    points, families = comparison.points, _families(comparison)
+    points = comparison.points
+    families = _families(comparison)
     markers: dict[str, dict[str, Any]] = {
         family: {"marker": marker, "markersize": _MARKERS[marker]}
         for family, marker in zip(dict.fromkeys(families.values()), _MARKERS, strict=False)
@@ -204,21 +228,27 @@ def limits_against_frequency(
     [axes] = panels.axes
     styles = comparison.styles()
     for series, style in styles.items():
+        in_series = [point for point in points if point.series == series]
         for family, marker in markers.items():
-            drawn = [p for p in points if p.series == series and families[p.waveform] == family]
-            hertz, rates = [p.frequency or 0 for p in drawn], [p.rate_density for p in drawn]
-            axes.plot(hertz, rates, gid="limit", **style | marker)
+            drawn = [point for point in in_series if families[point.waveform] == family]
+            frequencies = [point.hertz for point in drawn]
+            rates = [point.rate_density for point in drawn]
+            axes.plot(frequencies, rates, gid="limit", **(style | marker))
     # Only the tightest limit at a frequency has an arrow: any other would strike the markers below.
-    falling = sorted(points, key=lambda point: -point.rate_density)
-    for point in {point.frequency or 0: point for point in falling}.values():
+    loosest_first = sorted(points, key=lambda point: -point.rate_density)
+    tightest = {point.hertz: point for point in loosest_first}
+    for point in tightest.values():
         colour = styles[point.series]["color"]
-        axes.plot(point.frequency or 0, point.rate_density, marker=_DOWN, color=colour, **_ARROW)
+        axes.plot(point.hertz, point.rate_density, marker=_DOWN, color=colour, **_ARROW)
+
     log_scale(axes, "xy")
-    axes.set_xlim(_span([point.frequency or 0 for point in points], 0.07, 0.07, 1.15))
-    axes.set_ylim(_span([point.rate_density for point in points], 0.08, 0.06, 1.2))
+    frequencies = [point.hertz for point in points]
+    rates = [point.rate_density for point in points]
+    axes.set_xlim(_span(frequencies, under=0.07, over=0.07, least=1.15))
+    axes.set_ylim(_span(rates, under=0.08, over=0.06, least=1.2))
     label(axes, "Frequency (Hz)", RATE_DENSITY_LABEL, comparison.heading)
     grey = _MARKER_STYLE | {"color": "0.3", "markerfacecolor": "0.8"}
-    legend: list[Entry] = [(name, handle(**grey | marker)) for name, marker in markers.items()]
+    legend: list[Entry] = [(name, handle(**(grey | marker))) for name, marker in markers.items()]
     return panels.with_legends(legend + comparison.legend())
 
 
@@ -232,7 +262,7 @@ def limits_by_waveform(
     overlay: Overlays = None,
     ax: GivenAxes = None,
 ) -> Figure:
-    """The limits in a row for each waveform. It also shows campaigns in distance.
+    """Draw the limits in a row for each waveform. This figure also shows campaigns in distance.
 
     Parameters
     ----------
@@ -261,14 +291,21 @@ def limits_by_waveform(
     """
     data = PlotData.of(results, labels, energy)
     comparison = Comparison.of(data, overlay, test, need_frequency=False)
-    points, names, styles = comparison.points, comparison.names, comparison.styles()
+    points = comparison.points
+    names = comparison.names
+    styles = comparison.styles()
     legend = comparison.legend()
     in_distance = {point.waveform for point in points if point.frequency is None}
     daggered = set() if in_distance == set(names) else in_distance
     if daggered:
         legend.append(("† Injected in distance, and not for this energy", handle(linestyle="")))
-    texts = [_wrapped(text) + ("†" if name in daggered else "") for name, text in names.items()]
-    heights = np.array([max(_LANE * len(styles) + 5, 10 * text.count("\n") + 11) for text in texts])
+    texts = []
+    for name, text in names.items():
+        dagger = "†" if name in daggered else ""
+        texts.append(_wrapped(text) + dagger)
+    height_of_lanes = _LANE * len(styles) + 5
+    heights_of_texts = [10 * text.count("\n") + 11 for text in texts]
+    heights = np.maximum(height_of_lanes, heights_of_texts)
     bottoms = heights.cumsum()
     middles = dict(zip(names, bottoms - heights / 2, strict=True))
 
@@ -285,7 +322,8 @@ def limits_by_waveform(
     for bottom in bottoms[:-1]:
         axes.axhline(bottom, color="0.85", linewidth=0.4, zorder=0)
     log_scale(axes, "x")
-    axes.set_xlim(_span([point.rate_density for point in points], 0.13, 0.08, 1.2))
+    rates = [point.rate_density for point in points]
+    axes.set_xlim(_span(rates, under=0.13, over=0.08, least=1.2))
     axes.set_ylim(bottoms[-1] + 2, -2)
     axes.set_yticks(list(middles.values()), texts, linespacing=1.05)
     axes.tick_params(axis="y", left=False, right=False)
@@ -294,42 +332,56 @@ def limits_by_waveform(
 
 
 def _families(comparison: Comparison) -> dict[str, str]:
-    """Each waveform's family, in the legend's order: its kind, with Q for a sine-Gaussian.
+    """Name each waveform's family, in the legend's order: its kind, with Q for a sine-Gaussian.
 
     A family that has two waveforms at one frequency is split by the parameters that differ. If the
     markers are too few, there is one family for each kind. A name of no known kind is its own.
     """
     frequencies = {point.waveform: point.frequency for point in comparison.points}
     shapes = [shape for shape in comparison.shapes if shape.name in frequencies]
-    shapes.sort(key=lambda shape: (shape.q or math.inf, not shape.family))
-    by_q = {one.name: one.typeset([f"Q = {one.q:g}"] if one.q else []) for one in shapes}
+    # Sine-Gaussians come first, by their Q, and names of no known kind come last.
+    shapes.sort(key=lambda shape: (shape.q if shape.q else math.inf, not shape.family))
+    by_q = {}
+    for shape in shapes:
+        parameters = [f"Q = {shape.q:g}"] if shape.q else []
+        by_q[shape.name] = shape.typeset(parameters)
     places = Counter((family, frequencies[name]) for name, family in by_q.items())
     crowded = {family for (family, _), count in places.items() if count > 1}
-    split = {s.name: s.typeset(s.differences(shapes)) for s in shapes if by_q[s.name] in crowded}
+    split = {
+        shape.name: shape.typeset(shape.differences(shapes))
+        for shape in shapes
+        if by_q[shape.name] in crowded
+    }
     others = {shape.name: "Other" for shape in shapes if not shape.family}
     for families in (by_q | split, by_q, by_q | others):
         if len(set(families.values())) <= len(_MARKERS):
             return families
-    return {shape.name: shape.family or "Other" for shape in shapes}
+    return {shape.name: shape.family for shape in shapes} | others
 
 
 def _wrapped(name: str) -> str:
-    """A row's name as matplotlib takes it, on two lines if it is long."""
+    """Escape a row's name for matplotlib, and put it on two lines if it is long."""
     if len(name) <= _LETTERS_IN_A_ROW_NAME:
         return literal(name)
     if isinstance(name, Math):
         return name.replace(", ", ",\n", 1)
-    halves = name[: len(name) // 2], name[len(name) // 2 :]
+    middle = len(name) // 2
+    halves = (name[:middle], name[middle:])
     return "\n".join(literal(half, _LETTERS_IN_A_ROW_NAME + 4) for half in halves)
 
 
 def _comparable(run: Results) -> Results:
+    """Keep those of a run's waveforms whose limits can be compared."""
     return only_waveforms(run, [summary.name for summary in comparable_waveforms(run)])
 
 
 def _span(values: list[float], under: float, over: float, least: float) -> tuple[float, float]:
-    """A logarithmic range of at least `least` decades, with these shares of it left free."""
-    low, high = math.log10(min(values)), math.log10(max(values))
+    """Choose a logarithmic range that holds the values, and spans at least `least` decades.
+
+    `under` and `over` are the shares of it that are left free at its two ends.
+    """
+    low = math.log10(min(values))
+    high = math.log10(max(values))
     decades = max(least, (high - low) / (1 - under - over))
     spare = (decades - (high - low)) / (under + over)
     return 10 ** (low - spare * under), 10 ** (high + spare * over)

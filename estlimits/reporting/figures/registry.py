@@ -33,8 +33,9 @@ class FigureEntry:
     @property
     def draw(self) -> Callable[..., "Figure"]:
         """The drawing function, imported now."""
-        module, function = self.function.split(".")
-        return getattr(importlib.import_module(f"{__package__}.{module}"), function)
+        module_name, function_name = self.function.split(".")
+        module = importlib.import_module(f"{__package__}.{module_name}")
+        return getattr(module, function_name)
 
     @property
     def options(self) -> set[str]:

@@ -14,7 +14,9 @@ from estlimits._tools.printing import one_line
 # A Times that comes with matplotlib, and has the signs of mathematics.
 FONT = "STIXGeneral"
 # All lengths are in points.
-FONT_SIZE, TICK_FONT_SIZE, SMALL_FONT_SIZE = 9, 8, 7.5
+FONT_SIZE = 9
+TICK_FONT_SIZE = 8
+SMALL_FONT_SIZE = 7.5
 RULE = 0.6
 GUIDE: dict[str, Any] = {"color": "0.65", "linewidth": 1.6, "zorder": 0}
 _COLOURS = ("#000000", "#D55E00", "#0072B2", "#009E73", "#AA4499", "#B8860B", "#56B4E9", "#777777")
@@ -58,7 +60,8 @@ class Math(str):
 
 
 RATE_DENSITY_LABEL = Math("Rate density (Gpc$^{-3}$ yr$^{-1}$)")
-ENERGY, SOLAR_ENERGY = r"E_\mathrm{GW}", r"M_{\odot}c^2"
+ENERGY = r"E_\mathrm{GW}"
+SOLAR_ENERGY = r"M_{\odot}c^2"
 
 
 @contextmanager
@@ -77,12 +80,13 @@ class JournalFigure(Figure):
 
 
 def line_style(index: int, **changes: Any) -> dict[str, Any]:
-    """The properties of a series' line. Each differs in marker and dashes as well as in colour."""
+    """Choose the properties of a series' line. Series differ in marker, dashes and colour."""
+    colour = _COLOURS[index % len(_COLOURS)]
     return {
-        "color": _COLOURS[index % len(_COLOURS)],
+        "color": colour,
         "linestyle": _DASHES[index % len(_DASHES)],
         "marker": _MARKERS[index % len(_MARKERS)],
-        "markerfacecolor": "white" if index % 2 else _COLOURS[index % len(_COLOURS)],
+        "markerfacecolor": "white" if index % 2 else colour,
         "markersize": 3.2,
         "markeredgewidth": 0.7,
         "linewidth": 0.9,
@@ -91,7 +95,7 @@ def line_style(index: int, **changes: Any) -> dict[str, Any]:
 
 
 def handle(**properties: Any) -> Line2D:
-    """A line that stands only in a legend."""
+    """Make a line that stands only in a legend."""
     return Line2D([], [], **properties)
 
 
@@ -104,16 +108,24 @@ def literal(text: str, longest: int = 52) -> str:
     if isinstance(text, Math):
         return text
     font = get_font(findfont(FONT))
-    text = "".join(
-        c if font.get_char_index(ord(c)) else f"[U+{ord(c):04X}]" for c in one_line(text)
-    )
+    characters = []
+    for character in one_line(text):
+        if font.get_char_index(ord(character)):
+            characters.append(character)
+        else:
+            characters.append(f"[U+{ord(character):04X}]")
+    text = "".join(characters)
     if len(text) > longest:
-        text = f"{text[: longest // 2]}…{text[1 - longest // 2 :]}"
+        start = text[: longest // 2]
+        end = text[1 - longest // 2 :]
+        text = f"{start}…{end}"
     return text.replace("$", r"\$")
 
 
 def scientific(value: float) -> str:
-    """A number as mathematics, with three figures and a power of ten."""
+    """Write a number as mathematics, with three figures and a power of ten."""
     mantissa, exponent = f"{value:.2e}".split("e")
-    factor = "" if float(mantissa) == 1 else rf"{float(mantissa):g}{{\times}}"
-    return f"{factor}10^{{{int(exponent)}}}"
+    power = f"10^{{{int(exponent)}}}"
+    if float(mantissa) == 1:
+        return power
+    return rf"{float(mantissa):g}{{\times}}{power}"
