@@ -31,7 +31,7 @@ def parse(name: str, *, convention: str = "cwb") -> Waveform:
         stands for a decimal point.
     convention : {"cwb", "lal"}, default "cwb"
         What the numbers of a `WhiteNoiseBurst` or a `Gaussian` mean, unless the name itself ends in
-        "_LAL" or "_CWB", or starts with "LAL_", as cWB writes it.
+        `_LAL` or `_CWB`, or starts with `LAL_`, as cWB writes it.
 
     Returns
     -------

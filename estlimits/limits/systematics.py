@@ -122,6 +122,7 @@ class AveragedExperiment(Experiment):
         spread: Spread,
     ) -> None:
         super().__init__(background, signals, criterion, noise)
+        self.arguments += (spread,)
         self._spread = spread
 
     def draw(self, rng: np.random.Generator, rate: float, trials: int) -> tuple[ZeroLagBatch, int]:

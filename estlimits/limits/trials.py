@@ -64,6 +64,8 @@ class Experiment:
         self.signal_sampler = signal_sampler(signals, self.floor)
         if noise is None:
             noise = background
+        # A worker makes the same experiment from these.
+        self.arguments: tuple[object, ...] = (background, signals, criterion, noise)
         # Where any one event is a detection, noise cancels exactly from the CLs ratio; and a
         # trial with no noise event at all may be too rare to simulate.
         if criterion.relative and region is not None and region.takes_any_event:
@@ -166,8 +168,8 @@ class TrialRunner:
         sizes = experiment.chunks(rate, min(trials, self.remaining))
         tasks = [(self.next_seed(size), rate, size, target) for size in sizes]
         if self._workers.is_parallel and len(tasks) > 1:
-            shared = (experiment.background, experiment.signals, experiment.criterion)
-            finished = self._workers.map(Experiment.counts, shared, tasks, prepare=Experiment)
+            kind = type(experiment)
+            finished = self._workers.map(kind.counts, experiment.arguments, tasks, prepare=kind)
         else:
             finished = Workers().map(Experiment.counts, [experiment], tasks)
         by_task = [NO_TRIALS] * len(tasks)

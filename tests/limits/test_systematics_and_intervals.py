@@ -1,6 +1,7 @@
 """Errors that are averaged inside the limit, and intervals."""
 
 import math
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -166,3 +167,22 @@ def test_a_lower_end_in_clustered_noise_says_so(storms):
     # Slides are as significant about 5 times in 1000, which is more than this interval's tail.
     [limit] = el.run(storms, overrides=keys | {"limit.confidence": 0.995}).limits
     assert value(limit.lower) == 0
+
+
+def test_workers_marginalize_as_one_process_does():
+    def limit(executor):
+        return el.upper_limit(
+            noise_background(),
+            campaign(),
+            livetime="1 yr",
+            systematics="marginalize",
+            calibration_error=0.3,
+            solver=el.RobbinsMonro(tolerance=0.01),
+            rng=1,
+            executor=executor,
+        )
+
+    with ThreadPoolExecutor(2) as threads:
+        shared_out = limit(threads)
+    assert shared_out.status == "ok"
+    assert shared_out.rate_density == limit(None).rate_density
