@@ -28,6 +28,7 @@ _EXTRA_COLUMNS = (
 )
 _OF_A_DRAW = ("distribution", "range", "index", "injected")
 _OF_A_FILE = (*_OF_A_DRAW, "distance", "redshift", "triggers", "drawn_in", *_EXTRA_COLUMNS)
+_LOOKS_NUMERIC = re.compile(r"[\d\s.,'+eE-]+")
 
 Emission = Annotated[str, v.choice("emission pattern", EMISSION_FACTORS)]
 ColumnNames = v.OneOrMore[v.ColumnName]
@@ -36,20 +37,21 @@ _KnownFile = Annotated[str, Tag("(file)")]
 
 
 def _kind_of_livetime(value: Any) -> str:
-    """Which of its three forms a `livetime` has, so that an error is of that form alone."""
-    if isinstance(value, LivetimeSegments) or (
-        isinstance(value, dict) and "segments" in map(key_name, value)
-    ):
+    """Say which of its three forms a `livetime` has, so that an error is of that form alone."""
+    if isinstance(value, LivetimeSegments):
+        return "(segments)"
+    if isinstance(value, dict) and "segments" in map(key_name, value):
         return "(segments)"
     return v.table_or_plain(value)
 
 
 def _kind_of_known(value: Any) -> str:
-    """Whether `known` names a file or gives times."""
+    """Say whether `known` names a file or gives times."""
     if isinstance(value, dict | FileTable):
         return "(table)"
-    is_file = isinstance(value, str) and not re.fullmatch(r"[\d\s.,'+eE-]+", value)
-    return "(file)" if is_file else "(plain)"
+    if isinstance(value, str) and not _LOOKS_NUMERIC.fullmatch(value):
+        return "(file)"
+    return "(plain)"
 
 
 class LivetimeAttribute(Section):
@@ -71,6 +73,17 @@ class LivetimeSegments(Section):
     segments: SegmentsFile
 
 
+_AnyLivetime = Annotated[
+    Annotated[v.Livetime, v.PLAIN]
+    | Annotated[LivetimeAttribute, v.TABLE]
+    | Annotated[LivetimeSegments, Tag("(segments)")],
+    Discriminator(_kind_of_livetime),
+]
+_KnownSignals = Annotated[
+    _KnownTimes | _KnownFile | Annotated[FileTable, v.TABLE], Discriminator(_kind_of_known)
+]
+
+
 class FileKeys(TableKeys):
     """The keys of every section that reads events or injections."""
 
@@ -90,18 +103,21 @@ class RankedKeys(FileKeys):
     def _has_one_ranking(self) -> Self:
         self._refuse_both("statistic", "far", "ifar")
         for key, example in (("far", "1/yr"), ("ifar", "yr")):
-            if getattr(self, f"{key}_unit") is None:
+            unit_key = f"{key}_unit"
+            if getattr(self, unit_key) is None:
                 continue
             if getattr(self, key) is None:
-                raise InputError(f"`{key}_unit` needs `{key}`, the name of the column")
-            self._require_unit_like(f"{key}_unit", example)
-        columns = [name.casefold() for name in self.far or self.ifar or ()]
-        if len(set(columns)) < len(columns):
-            raise InputError(f"a column is listed twice in `{'far' if self.far else 'ifar'}`")
+                raise InputError(f"`{unit_key}` needs `{key}`, the name of the column")
+            self._require_unit_like(unit_key, example)
+        for key in ("far", "ifar"):
+            columns = [name.casefold() for name in getattr(self, key) or ()]
+            if len(set(columns)) < len(columns):
+                raise InputError(f"a column is listed twice in `{key}`")
         return self
 
     @property
     def is_by_rate(self) -> bool:
+        """Whether the section names columns of false-alarm rates, or of their inverses."""
         return self.far is not None or self.ifar is not None
 
 
@@ -110,15 +126,7 @@ class EventKeys(FileKeys):
 
     time: ColumnNames | None = None
     weight: v.ColumnName | None = None
-    livetime: (
-        Annotated[
-            Annotated[v.Livetime, v.PLAIN]
-            | Annotated[LivetimeAttribute, v.TABLE]
-            | Annotated[LivetimeSegments, Tag("(segments)")],
-            Discriminator(_kind_of_livetime),
-        ]
-        | None
-    ) = None
+    livetime: _AnyLivetime | None = None
     drop_missing: bool = False
     simulated: bool = False
 
@@ -136,12 +144,7 @@ class ZeroLagSection(EventKeys, RankedKeys):
     """[zerolag]: the events found with no time shift, and the time that was searched."""
 
     far_cut: v.EventRate | None = None
-    known: (
-        Annotated[
-            _KnownTimes | _KnownFile | Annotated[FileTable, v.TABLE], Discriminator(_kind_of_known)
-        ]
-        | None
-    ) = None
+    known: _KnownSignals | None = None
     window: v.Livetime | None = None
     segments: v.OneOrMore[SegmentsFile] | None = None
     vetoes: v.OneOrMore[VetoesFile] | None = None
@@ -189,6 +192,7 @@ class BackgroundSection(EventKeys):
 
     @property
     def has_events(self) -> bool:
+        """Whether there are events to read or to simulate, and not only a livetime."""
         return self.file is not None or self.simulated
 
 
@@ -249,9 +253,21 @@ class InjectionsSection(RankedKeys):
     triggers: TriggersSection | None = None
     simulated: bool = False
 
+    @property
+    def ranked(self) -> RankedKeys:
+        """The section that says how the found injections are ranked."""
+        if self.triggers is not None:
+            return self.triggers
+        return self
+
+    @property
+    def extra_columns(self) -> dict[str, str]:
+        """The columns that give each injection a value of its own, by their keys."""
+        columns = {key: getattr(self, key) for key in _EXTRA_COLUMNS}
+        return {key: column for key, column in columns.items() if column is not None}
+
     @model_validator(mode="after")
-    def _is_complete(self) -> Self:
-        """Refuse keys that conflict, and a block that is neither read nor simulated."""
+    def _keys_go_together(self) -> Self:
         self._refuse_both("hrss", "distance", "redshift")
         if self.waveform_file is None and (self.sample_rate or self.time_unit):
             raise InputError("`sample_rate` and `time_unit` describe a `waveform_file`")
@@ -266,32 +282,40 @@ class InjectionsSection(RankedKeys):
             raise InputError(
                 "`waveform_distance` is the distance at which a `waveform_file` is given"
             )
-        for key, example in (("time_unit", "ms"), ("distance_unit", "Mpc")):
-            if getattr(self, key):
-                self._require_unit_like(key, example)
+        if self.time_unit:
+            self._require_unit_like("time_unit", "ms")
+        if self.distance_unit:
+            self._require_unit_like("distance_unit", "Mpc")
         if self.waveform_file is not None and len(self.waveform or ()) > 1:
             raise InputError("a `waveform_file` holds one waveform, so `waveform` is one name")
-        if self.file is not None:
-            if self.distribution is None:
-                raise InputError(f"`distribution` is required: one of {', '.join(DISTRIBUTIONS)}")
-            of_triggers = self.window or self.statistic or self.is_by_rate or self.found_where
-            if self.triggers is not None and of_triggers:
-                raise InputError(
-                    "with [injections.triggers], `statistic`, `far`, `ifar`, `window` and cuts on "
-                    "triggers belong there"
-                )
-        elif not self.simulated:
-            raise InputError("needs a `file`, or simulated = true")
-        elif self.waveform is None and self.waveform_file is None:
-            raise InputError("simulated injections need a `waveform` or a `waveform_file`")
-        elif unused := [key for key in _OF_A_FILE if getattr(self, key) is not None]:
-            raise InputError(f"`{unused[0]}` describes a file; a simulated campaign sets its own")
         return self
 
-    @property
-    def ranked(self) -> RankedKeys:
-        """The section that says how the found injections are ranked."""
-        return self.triggers or self
+    @model_validator(mode="after")
+    def _can_be_read(self) -> Self:
+        if self.file is None:
+            return self
+        if self.distribution is None:
+            raise InputError(f"`distribution` is required: one of {', '.join(DISTRIBUTIONS)}")
+        has_trigger_keys = any([self.window, self.statistic, self.is_by_rate, self.found_where])
+        if self.triggers is not None and has_trigger_keys:
+            raise InputError(
+                "with [injections.triggers], `statistic`, `far`, `ifar`, `window` and cuts on "
+                "triggers belong there"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _can_be_simulated(self) -> Self:
+        if self.file is not None:
+            return self
+        if not self.simulated:
+            raise InputError("needs a `file`, or simulated = true")
+        if self.waveform is None and self.waveform_file is None:
+            raise InputError("simulated injections need a `waveform` or a `waveform_file`")
+        for key in _OF_A_FILE:
+            if getattr(self, key) is not None:
+                raise InputError(f"`{key}` describes a file; a simulated campaign sets its own")
+        return self
 
     @model_validator(mode="after")
     def _counts_fit_the_grid(self) -> Self:
@@ -301,16 +325,12 @@ class InjectionsSection(RankedKeys):
             raise InputError('`injected_each` goes with distribution = "grid", without `injected`')
         if self.injected_each is None:
             raise InputError("`amplitudes` needs `injected_each`, the number made at each")
-        if len(self.injected_each) not in (1, len(self.amplitudes or ())):
+        amplitudes = self.amplitudes or []
+        if len(self.injected_each) not in (1, len(amplitudes)):
             raise InputError("`injected_each` is one number, or one for each of the `amplitudes`")
-        if len(set(self.amplitudes or ())) < len(self.amplitudes or ()):
+        if len(set(amplitudes)) < len(amplitudes):
             raise InputError("an amplitude is listed twice in `amplitudes`")
         return self
-
-    @property
-    def extra_columns(self) -> dict[str, str]:
-        """The columns that give each injection a value of its own, by their keys."""
-        return {key: getattr(self, key) for key in _EXTRA_COLUMNS if getattr(self, key) is not None}
 
     @model_validator(mode="after")
     def _extra_columns_fit(self) -> Self:
@@ -331,7 +351,8 @@ class InjectionsSection(RankedKeys):
             raise InputError("`split_by`, a column, and `split_at`, its ranges' edges, go together")
         if self.split_at is None:
             return self
-        if len(self.split_at) < 2 or any(low >= high for low, high in pairwise(self.split_at)):
+        edges_rise = all(low < high for low, high in pairwise(self.split_at))
+        if len(self.split_at) < 2 or not edges_rise:
             raise InputError(
                 "`split_at` must be two or more rising edges, the outer ones included, as in "
                 f"[1, 2, 5], not {self.split_at}"

@@ -27,10 +27,28 @@ MAX_CONFIG_BYTES = 2**20
 BUILT_IN_CURVE = "O1"
 _KEYS_OF_PATHS = {"file", "plugin_path", "waveform_file", "segments", "vetoes", "known"}
 _SECTIONS_WITH_PATHS = {
-    *("period", "class", "background", "zerolag", "livetime"),
-    *("injections", "triggers", "simulation", "limit", "population", "distance"),
+    "period",
+    "class",
+    "background",
+    "zerolag",
+    "livetime",
+    "injections",
+    "triggers",
+    "simulation",
+    "limit",
+    "population",
+    "distance",
 }
 _OF_A_SEARCH = {"background", "zerolag", "period"}
+# Common slips in a line of TOML, each with its advice.
+_SYNTAX_HINTS = (
+    ("[“”„‘’]", 'use straight quotes, "like these"'),
+    ("\u00a0", "the line holds a no-break space"),
+    (r"\\", "write paths with / and not \\"),
+    (r"=\s*(True|False|TRUE|FALSE)\b", "write true or false in lower case"),
+    (r"=\s*-?\d+,\d+\s*(#|$)", "write numbers with a decimal point"),
+    (r"=\s*[^\s\"'\[{]", 'text and quantities need quotes, as in "1 yr"'),
+)
 
 
 def load_config(source: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Config:
@@ -38,22 +56,28 @@ def load_config(source: ConfigLike, overrides: Mapping[str, Any] | None = None) 
 
     `overrides` maps "section.key" to a value. A dictionary's paths start at the working folder.
     """
-    if isinstance(source, Config | Mapping):
-        label, folder = "config", Path.cwd()
-        table = source.plain() if isinstance(source, Config) else copy.deepcopy(dict(source))
+    label = "config"
+    folder = Path.cwd()
+    if isinstance(source, Config):
+        table = source.plain()
+    elif isinstance(source, Mapping):
+        table = copy.deepcopy(dict(source))
     else:
         path = as_path(source)
-        label, folder, table = str(source), path.absolute().parent, _read_toml(path)
+        label = str(source)
+        folder = path.absolute().parent
+        table = _read_toml(path)
+    overrides = dict(overrides or {})
     with located(label):
-        for key, value in (overrides or {}).items():
-            _override(table, re.findall(r"[^.\[\]]+", key), value, key)
-        typed = set(_texts_in(dict(overrides or {})))
-        if "population" in table and not _OF_A_SEARCH & set(map(key_name, table)):
+        _apply_overrides(table, overrides)
+        if "population" in table and _OF_A_SEARCH.isdisjoint(map(key_name, table)):
             raise InputError("this holds populations and no search; give it to `estlimits recast`")
         plain = _validated(Config, table).plain()
-        _anchor_paths(plain, lambda path: _absolute(path, folder, may_be_here=path in typed))
+        typed_texts = set(_texts_in(overrides))
+        _anchor_paths(plain, lambda path: _absolute(path, folder, may_be_here=path in typed_texts))
         limit = plain["limit"]
-        if limit.get("plugin_path") is None and any(":" in test for test in limit["tests"]):
+        has_plug_ins = any(":" in test for test in limit["tests"])
+        if has_plug_ins and limit.get("plugin_path") is None:
             limit["plugin_path"] = list(dict.fromkeys([str(folder), str(Path.cwd())]))
         config = _validated(Config, plain)
         _ = config.periods  # An incomplete period is refused here, under the config's name.
@@ -65,32 +89,37 @@ def load_recast_config(source: Any, overrides: Mapping[str, Any] | None = None) 
 
     Of a run's whole config, only the populations and the keys that a recast may change are taken.
     """
-    label, folder = "populations", Path.cwd()
+    label = "populations"
+    folder = Path.cwd()
     if isinstance(source, str | os.PathLike):
-        label, folder, source = (
-            str(source),
-            Path(source).absolute().parent,
-            _read_toml(Path(source)),
-        )
+        label = str(source)
+        folder = Path(source).absolute().parent
+        source = _read_toml(Path(source))
     elif not isinstance(source, Mapping) or "name" in source:
         source = {"population": source}
     table = {key_name(str(key)): value for key, value in source.items()}
-    table = copy.deepcopy(table) if overrides else table
-    if _OF_A_SEARCH & set(table):
-        table = {key: table[key] for key in RecastConfig.model_fields if key in table}
-        if isinstance(limit := table.get("limit"), dict):
-            table["limit"] = {
-                k: x for k, x in limit.items() if key_name(k) in RecastLimit.model_fields
-            }
+    if overrides:
+        table = copy.deepcopy(table)
+    if not _OF_A_SEARCH.isdisjoint(table):
+        table = _keys_for_recast(table)
     with located(label):
-        for key, value in (overrides or {}).items():
-            _override(table, re.findall(r"[^.\[\]]+", key), value, key)
+        _apply_overrides(table, overrides or {})
         config = _validated(RecastConfig, table)
         if not any(isinstance(block.distance, DistanceTable) for block in config.population):
             return config
         plain = config.model_dump(exclude_none=True)
         _anchor_paths(plain, lambda path: _absolute(path, folder, may_be_here=False))
         return _validated(RecastConfig, plain)
+
+
+def _keys_for_recast(run: dict[str, Any]) -> dict[str, Any]:
+    """Pick from a run's config the keys that a recast takes."""
+    table = {key: run[key] for key in RecastConfig.model_fields if key in run}
+    limit = table.get("limit")
+    if isinstance(limit, dict):
+        changeable = RecastLimit.model_fields
+        table["limit"] = {key: value for key, value in limit.items() if key_name(key) in changeable}
+    return table
 
 
 def load_file_table(table: Mapping[str, Any], place: str) -> FileTable:
@@ -119,10 +148,14 @@ def parse_override(text: str) -> tuple[str, Any]:
         parsed = tomllib.loads(f"value = {value}")
     except (tomllib.TOMLDecodeError, RecursionError):
         return key.strip(), value.strip()
-    return key.strip(), parsed["value"] if len(parsed) == 1 else value
+    if len(parsed) > 1:
+        # The text has further lines, which TOML took for other keys.
+        return key.strip(), value
+    return key.strip(), parsed["value"]
 
 
 def to_toml(plain: Mapping[str, Any]) -> str:
+    """Write a config's dictionary as the text of a TOML file."""
     return tomli_w.dumps(plain)
 
 
@@ -138,83 +171,97 @@ def _read_toml(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"{path}: this is not valid TOML: {error}{_syntax_hint(text, str(error))}"
-        ) from error
+        hint = _syntax_hint(text, error)
+        raise InputError(f"{path}: this is not valid TOML: {error}{hint}") from error
 
 
-def _syntax_hint(text: str, message: str) -> str:
-    """Advice on the line that a TOML error names, if it has a common slip."""
-    number = re.search(r"line (\d+)", message)
-    line = text.split("\n")[int(number[1]) - 1] if number else ""
-    for pattern, hint in (
-        ("[“”„‘’]", 'use straight quotes, "like these"'),
-        ("\u00a0", "the line holds a no-break space"),
-        (r"\\", "write paths with / and not \\"),
-        (r"=\s*(True|False|TRUE|FALSE)\b", "write true or false in lower case"),
-        (r"=\s*-?\d+,\d+\s*(#|$)", "write numbers with a decimal point"),
-        (r"=\s*[^\s\"'\[{]", 'text and quantities need quotes, as in "1 yr"'),
-    ):
+def _syntax_hint(text: str, error: Exception) -> str:
+    """Advise on the line that a TOML error names, if it has a common slip."""
+    # Before Python 3.14, tomllib gives the line's number only in its message.
+    named = re.search(r"line (\d+)", str(error))
+    if named is None:
+        return ""
+    line = text.split("\n")[int(named[1]) - 1]
+    for pattern, hint in _SYNTAX_HINTS:
         if re.search(pattern, line):
             return f"; {hint}"
     return ""
 
 
-def _override(table: Any, path: list[str], value: Any, key: str) -> None:
-    """Set the key at `path`. In a list of blocks, a path with no number sets it in each."""
-    if isinstance(table, list) and path and not path[0].isdecimal():
-        for block in table:
-            _override(block, path, copy.deepcopy(value), key)
-        return
-    if not path or not isinstance(table, dict | list):
+def _apply_overrides(table: dict[str, Any], overrides: Mapping[str, Any]) -> None:
+    """Set keys such as "limit.seed" or "injections[0].file" in a config's table."""
+    for key, value in overrides.items():
+        steps = re.findall(r"[^.\[\]]+", key)
+        _override(table, steps, value, key)
+
+
+def _override(table: Any, steps: list[str], value: Any, key: str) -> None:
+    """Follow `steps` into a table, and set the value there. `key` is for messages.
+
+    In a list of blocks, a step that is not a number sets the value in each block.
+    """
+    if not steps or not isinstance(table, dict | list):
         raise InputError(f"cannot set {key!r}: it is not a key inside a section")
+    step, *further = steps
     name: Any
-    if isinstance(table, list):
-        name = int(path[0])
+    if isinstance(table, dict):
+        spellings = [spelling for spelling in table if key_name(spelling) == key_name(step)]
+        name = spellings[0] if spellings else step
+        table.setdefault(name, {})
+    elif step.isdecimal():
+        name = int(step)
         if name >= len(table):
             raise InputError(f"cannot set {key!r}: there are {len(table)} entries, counted from 0")
     else:
-        name = next((known for known in table if key_name(known) == key_name(path[0])), path[0])
-        table.setdefault(name, {})
-    if len(path) == 1:
+        for block in table:
+            _override(block, steps, copy.deepcopy(value), key)
+        return
+    if not further:
         table[name] = value
-    else:
-        # A key for a file that was only named makes a table of it.
-        if isinstance(table[name], str) and key_name(path[1]) in SegmentsTable.model_fields:
-            table[name] = {"file": table[name]}
-        _override(table[name], path[1:], value, key)
+        return
+    # A key for a file that was only named makes a table of it.
+    if isinstance(table[name], str) and key_name(further[0]) in SegmentsTable.model_fields:
+        table[name] = {"file": table[name]}
+    _override(table[name], further, value, key)
 
 
-def _validated(kind: type[_Model], table: dict[str, Any]) -> _Model:
+def _validated(model: type[_Model], table: dict[str, Any]) -> _Model:
     """Validate a config, and word pydantic's first error for users."""
     try:
-        return kind.model_validate(table)
+        return model.model_validate(table)
     except ValidationError as failure:
         error = failure.errors()[0]
+    # A step in brackets is the tag of one of a value's forms, and no key.
     steps = [step for step in error["loc"] if not str(step).startswith(("(", "["))]
     place = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in steps)
     place = place.lstrip(".")
     if error["type"] == "missing":
-        raise InputError(
-            f"{place} is missing" if len(steps) > 1 else f"the section [{place}] is missing"
-        )
-    if error["type"] == "value_error":
-        cause = str(error["ctx"]["error"])
-    elif error["type"] == "model_type":
-        cause = f"must be a section, but is {error['input']!r:.80}"
-    elif error["type"] in ("string_too_long", "too_long"):
-        things = "characters" if isinstance(error["input"], str) else "entries"
-        most, given = error["ctx"]["max_length"], len(error["input"])
-        cause = f"may have up to {most:,} {things}, but has {given:,}"
-    elif error["type"] in ("string_too_short", "too_short") and not error["input"]:
-        cause = "must not be empty"
-    else:
-        cause = f"{error['msg'].replace('Input should', 'should')}, but is {error['input']!r:.80}"
+        if len(steps) > 1:
+            raise InputError(f"{place} is missing")
+        raise InputError(f"the section [{place}] is missing")
+    cause = _cause_of(error)
     raise InputError(f"{place}: {cause}" if place else cause)
 
 
+def _cause_of(error: Mapping[str, Any]) -> str:
+    """Say in a user's words what pydantic found wrong with a value."""
+    value = error["input"]
+    if error["type"] == "value_error":
+        return str(error["ctx"]["error"])
+    if error["type"] == "model_type":
+        return f"must be a section, but is {value!r:.80}"
+    if error["type"] in ("string_too_long", "too_long"):
+        things = "characters" if isinstance(value, str) else "entries"
+        most = error["ctx"]["max_length"]
+        return f"may have up to {most:,} {things}, but has {len(value):,}"
+    if error["type"] in ("string_too_short", "too_short") and not value:
+        return "must not be empty"
+    demand = error["msg"].replace("Input should", "should")
+    return f"{demand}, but is {value!r:.80}"
+
+
 def sections_in(plain: Any, key: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
-    """Every section of a config, however deep, with the key that it stands under."""
+    """List every section of a config, however deep, with the key that it stands under."""
     if isinstance(plain, list):
         for item in plain:
             yield from sections_in(item, key)
@@ -239,17 +286,19 @@ def _anchor_paths(plain: dict[str, Any], absolute: Callable[[str], str]) -> None
             return {detector: anchored(entry, of_path) for detector, entry in value.items()}
         return value
 
-    def curve(name: str) -> str:
-        return BUILT_IN_CURVE if name.strip().upper() == BUILT_IN_CURVE else absolute(name)
+    def absolute_unless_built_in(curve: str) -> str:
+        if curve.strip().upper() == BUILT_IN_CURVE:
+            return BUILT_IN_CURVE
+        return absolute(curve)
 
     for _, section in sections_in(plain):
         for key in set(section) & _KEYS_OF_PATHS:
             section[key] = anchored(section[key])
         if "asd" in section:
-            section["asd"] = anchored(section["asd"], curve)
+            section["asd"] = anchored(section["asd"], absolute_unless_built_in)
 
 
-def _absolute(text: str, folder: Path, may_be_here: bool) -> str:
+def _absolute(text: str, folder: Path, *, may_be_here: bool) -> str:
     """Make a path or a glob absolute, starting at the config's folder.
 
     A path typed on the command line `may_be_here`: it may also start at the working folder.
@@ -257,7 +306,8 @@ def _absolute(text: str, folder: Path, may_be_here: bool) -> str:
     if "\0" in text:
         raise InputError(f"{text!r} is not a path")
     path = Path(os.path.expanduser(text.strip()))  # noqa: PTH111 (pathlib's raises on an unknown user)
-    for base in (folder, Path.cwd()) if may_be_here else (folder,):
+    bases = [folder, Path.cwd()] if may_be_here else [folder]
+    for base in bases:
         if os.path.lexists(base / path):
             return _without_dots(base / path)
         pattern = str(Path(glob.escape(str(base))) / path)
@@ -267,5 +317,8 @@ def _absolute(text: str, folder: Path, may_be_here: bool) -> str:
 
 
 def _without_dots(path: Path) -> str:
+    """Resolve the dots and links in a path's folders."""
+    if path.name == "..":
+        return str(path.resolve())
     # The name itself is kept: a pipeline's other tables lie beside a link, not beside its target.
-    return str(path.parent.resolve() / path.name if path.name != ".." else path.resolve())
+    return str(path.parent.resolve() / path.name)

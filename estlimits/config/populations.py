@@ -18,7 +18,10 @@ _WIDEST_RANGE = 1e30
 
 
 class EnergyDistribution(Section):
-    """`width` is the standard deviation of ln E, and the density in E goes as E^`index`."""
+    """A log-normal or a power law of the sources' energies.
+
+    `width` is the standard deviation of ln E, and the density in E goes as E^`index`.
+    """
 
     distribution: Annotated[str, v.choice("distribution", _KEYS_OF, {"lognormal": "log-normal"})]
     median: v.Energy | None = None
@@ -28,16 +31,17 @@ class EnergyDistribution(Section):
 
     @model_validator(mode="after")
     def _has_its_keys(self) -> Self:
-        one, other = _KEYS_OF[self.distribution]
-        if {key for key, value in self if value is not None} != {"distribution", one, other}:
+        first, second = _KEYS_OF[self.distribution]
+        stated = {key for key, value in self if value is not None}
+        if stated != {"distribution", first, second}:
             raise InputError(
-                f"a {self.distribution} distribution needs both `{one}` and `{other}`, and no more"
+                f"a {self.distribution} distribution needs both `{first}` and `{second}`, and no "
+                "more"
             )
-        if (
-            self.range
-            and not 1 < as_energy(self.range[1]) / as_energy(self.range[0]) <= _WIDEST_RANGE
-        ):
-            raise InputError(f"`range` must rise, by a factor of up to {_WIDEST_RANGE:g}")
+        if self.range:
+            low, high = map(as_energy, self.range)
+            if not 1 < high / low <= _WIDEST_RANGE:
+                raise InputError(f"`range` must rise, by a factor of up to {_WIDEST_RANGE:g}")
         return self
 
 
@@ -62,9 +66,11 @@ class DistanceTable(FileTable):
 
 
 def _evolution(value: Any) -> float | str:
+    """Read how the rate changes with redshift: a law's name, or a power of 1 + z."""
     if isinstance(value, str) and v.key_name(value) == v.key_name(MADAU_DICKINSON):
         return MADAU_DICKINSON
-    if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) <= 10:
+    is_number = isinstance(value, int | float) and not isinstance(value, bool)
+    if not is_number or not abs(value) <= 10:
         raise InputError(
             f'give "{MADAU_DICKINSON}", or a number from −10 to 10, as in evolution = 3 for '
             f"(1 + z)³; not {value!r:.40}"
@@ -72,42 +78,49 @@ def _evolution(value: Any) -> float | str:
     return float(value)
 
 
+_NameOrShares = Annotated[
+    Annotated[str, v.PLAIN] | Annotated[dict[str, v.Number], v.TABLE], v.EITHER
+]
+_EnergyOrLaw = Annotated[
+    Annotated[v.Energy, v.PLAIN] | Annotated[EnergyDistribution, v.TABLE], v.EITHER
+]
+_DistanceOrFile = Annotated[
+    Annotated[v.Distance, v.PLAIN] | Annotated[DistanceTable, v.TABLE], v.EITHER
+]
+
+
 class PopulationSection(Section):
+    """One [[population]]: the waveforms, energies and places of some sources."""
+
     name: v.Name
-    waveform: (
-        Annotated[Annotated[str, v.PLAIN] | Annotated[dict[str, v.Number], v.TABLE], v.EITHER]
-        | None
-    ) = None
-    energy: (
-        Annotated[Annotated[v.Energy, v.PLAIN] | Annotated[EnergyDistribution, v.TABLE], v.EITHER]
-        | None
-    ) = None
+    waveform: _NameOrShares | None = None
+    energy: _EnergyOrLaw | None = None
     cosmology: v.CosmologyName | None = None
     evolution: Annotated[Any, AfterValidator(_evolution)] | None = None
     max_redshift: Annotated[v.Number, Field(ge=1e-6, le=1000)] | None = None
-    distance: (
-        Annotated[Annotated[v.Distance, v.PLAIN] | Annotated[DistanceTable, v.TABLE], v.EITHER]
-        | None
-    ) = None
+    distance: _DistanceOrFile | None = None
 
     @model_validator(mode="after")
     def _is_usable(self) -> Self:
         self._refuse_both("distance", "evolution")
         self._refuse_both("distance", "max_redshift")
-        if isinstance(shares := self.waveform, dict):
-            for name, share in shares.items():
+        if isinstance(self.waveform, dict):
+            for name, share in self.waveform.items():
                 if not 0 <= share < 1e100:
                     raise InputError(
                         f"the share of {name!r} must be a number that is not negative, but is "
                         f"{share:g}"
                     )
-            if not sum(shares.values()):
+            if not sum(self.waveform.values()):
                 raise InputError("some waveform must have a share above 0")
         return self
 
 
 class PythonPopulation(PopulationSection):
-    """In Python, `amplitudes` gives the sources a year for each unit of ln h_rss."""
+    """A population that is given in Python, where it may be a law of amplitudes.
+
+    `amplitudes` gives the sources a year for each unit of ln h_rss.
+    """
 
     amplitudes: Callable[[Any], Any] | None = None
 
@@ -129,6 +142,8 @@ class RecastLimit(Section):
 
 
 class RecastConfig(Section):
+    """The config of a recast: its populations, and what it changes of [limit]."""
+
     title: str = ""
     population: Annotated[
         list[PythonPopulation], v.AS_LIST, Field(min_length=1, max_length=MAX_POPULATIONS)

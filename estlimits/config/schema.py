@@ -43,9 +43,11 @@ MAX_WAVEFORMS = 1000
 
 
 def _test_name(name: Any) -> Any:
-    """A built-in test's name in lower case. A plug-in's keeps its case."""
-    tidy = name.strip() if isinstance(name, str) else name
-    return tidy.lower() if isinstance(tidy, str) and tidy.lower() in BUILT_IN else tidy
+    """Put a built-in test's name in lower case. A plug-in's keeps its case."""
+    if not isinstance(name, str):
+        return name
+    name = name.strip()
+    return name.lower() if name.lower() in BUILT_IN else name
 
 
 def _upper_case(name: Any) -> Any:
@@ -66,13 +68,23 @@ Detector = Annotated[
     BeforeValidator(_upper_case),
     v.checked_by(partial(require_choice, "detector", known=SITES)),
 ]
+_TestName = Annotated[str, BeforeValidator(_test_name)]
+_DoubtCodes = Annotated[list[Annotated[str, v.choice("code", CODES)]], v.AS_LIST]
+_DistanceFrom = Annotated[str, v.choice("choice", ("central-frequency", "spectrum"))]
+_NoiseLaw = Annotated[
+    str, v.choice("noise law", ("heavy-tail", "steep"), {"heavy-tailed": "heavy-tail"})
+]
+_NoiseCurves = Annotated[
+    Annotated[SideFile, Tag("(file)")] | Annotated[dict[Detector, SideFile], Tag("(each)")],
+    Discriminator(_kind_of_asd),
+]
 
 
 class LimitSection(Section):
     """[limit]: the tests, the kind of limit and the population of sources."""
 
-    tests: v.OneOrMore[Annotated[str, BeforeValidator(_test_name)]] = ["let", "est"]
-    primary: Annotated[str, BeforeValidator(_test_name)] | None = None
+    tests: v.OneOrMore[_TestName] = ["let", "est"]
+    primary: _TestName | None = None
     k: K = 5
     prior: Prior = "jeffreys"
     pivot: v.Number = WeightedStackingTest.pivot
@@ -86,9 +98,7 @@ class LimitSection(Section):
     energy: v.Energy = "1 Msun"
     emission: Emission | None = None
     cosmology: v.CosmologyName = EUCLIDEAN
-    distance_from: Annotated[str, v.choice("choice", ("central-frequency", "spectrum"))] = (
-        "central-frequency"
-    )
+    distance_from: _DistanceFrom = "central-frequency"
     kind: Annotated[str, v.choice("kind", KINDS)] = "null"
     cautious_ties: bool = True
     calibration_error: v.CalibrationError = 0.0
@@ -96,7 +106,7 @@ class LimitSection(Section):
     solver: Annotated[str, v.choice("solver", SOLVERS)] = "robbins-monro"
     tail_threshold: v.Number | None = None
     plugin_path: v.Files | None = None
-    accept: Annotated[list[Annotated[str, v.choice("code", CODES)]], v.AS_LIST] | None = None
+    accept: _DoubtCodes | None = None
     seed: Annotated[v.Whole, Field(ge=0, lt=2**63)] | None = None
 
     @model_validator(mode="after")
@@ -108,7 +118,7 @@ class LimitSection(Section):
 
     @model_validator(mode="after")
     def _tests_are_usable(self) -> Self:
-        WeightedStackingTest(self.pivot, self.slope, self.ceiling)
+        WeightedStackingTest(self.pivot, self.slope, self.ceiling)  # It refuses bad values.
         if len(set(self.tests)) < len(self.tests) or len(self.tests) > MAX_TESTS:
             raise InputError(f"`tests` must name up to {MAX_TESTS} different tests")
         if self.primary not in (None, *self.tests):
@@ -126,10 +136,11 @@ class RobbinsMonroSection(Section):
 
     @model_validator(mode="after")
     def _is_usable(self) -> Self:
-        self.settings()
+        self.settings()  # It refuses bad values.
         return self
 
     def settings(self) -> RobbinsMonro:
+        """Build the solver's settings from these keys."""
         return RobbinsMonro(**self.model_dump())
 
 
@@ -144,17 +155,12 @@ class SimulationSection(Section):
     """[simulation]: the detectors and the noise of the simulated search."""
 
     detectors: v.OneOrMore[Detector] = ["H1", "L1"]
-    asd: Annotated[
-        Annotated[SideFile, Tag("(file)")] | Annotated[dict[Detector, SideFile], Tag("(each)")],
-        Discriminator(_kind_of_asd),
-    ] = "O1"
+    asd: _NoiseCurves = "O1"
     match: Annotated[str, v.choice("match", MATCHES)] = "sine-gaussian"
     threshold: v.Positive = 8.0
     statistic_scale: v.Positive = 1.0
     injections: Annotated[v.Whole, Field(ge=100, le=MAX_INJECTIONS)] = 100_000
-    noise: Annotated[
-        str, v.choice("noise law", ("heavy-tail", "steep"), {"heavy-tailed": "heavy-tail"})
-    ] = "heavy-tail"
+    noise: _NoiseLaw = "heavy-tail"
     noise_rate: v.EventRate = "100 / yr"
     noise_scale: v.Positive | None = None
     tail_fraction: Annotated[v.Number, Field(ge=0, le=1)] | None = None
@@ -199,7 +205,7 @@ class ProvenanceSection(Section):
 
 Weight = Annotated[v.Number, v.checked_by(check_weight)]
 Blocks = Annotated[list[InjectionsSection], v.AS_LIST, Field(max_length=MAX_WAVEFORMS)]
-_SOME = (v.AS_LIST, Field(min_length=1, max_length=MAX_PARTS))
+_LIST_OF_PARTS = (v.AS_LIST, Field(min_length=1, max_length=MAX_PARTS))
 
 
 class ClassSection(Section):
@@ -213,12 +219,14 @@ class ClassSection(Section):
 
 
 class SearchKeys(Section):
-    """What a period holds. A config without [[period]] holds it at its top."""
+    """The sections of one period. A config without [[period]] has them at its top."""
 
     background: BackgroundSection | None = None
     zerolag: ZeroLagSection | None = None
     injections: Blocks = Field(default_factory=list)
-    classes: Annotated[list[ClassSection], *_SOME] | None = Field(default=None, alias="class")
+    classes: Annotated[list[ClassSection], *_LIST_OF_PARTS] | None = Field(
+        default=None, alias="class"
+    )
     simulation: SimulationSection = Field(default_factory=SimulationSection)
 
 
@@ -236,7 +244,7 @@ class Config(SearchKeys):
     """A whole config, validated."""
 
     title: str = ""
-    period: Annotated[list[PeriodSection], *_SOME] | None = None
+    period: Annotated[list[PeriodSection], *_LIST_OF_PARTS] | None = None
     limit: LimitSection = Field(default_factory=LimitSection)
     robbins_monro: RobbinsMonroSection = Field(default_factory=RobbinsMonroSection)
     sensitivity: SensitivitySection = Field(default_factory=SensitivitySection)
@@ -257,7 +265,7 @@ class Config(SearchKeys):
         return build_periods(self)
 
     def plain(self) -> dict[str, Any]:
-        """The config as a dictionary of every key that has a value, defaults included."""
+        """Give the config as a dictionary of every key that has a value, defaults included."""
         unused = {"injections", "simulation"} if self.period else None
         plain = self.model_dump(exclude_none=True, by_alias=True, exclude=unused)
         return {"title": self.title} | plain

@@ -31,30 +31,40 @@ def share_keys(config: dict[str, Any]) -> dict[str, Any]:
     config = _tidy(config)
     if "period" not in config:
         return _share_with_classes(config)
-    shared = {key: config.pop(key) for key in _OF_A_PERIOD if key in config}
+    shared = _take_out(config, _OF_A_PERIOD)
     periods = listed(config["period"])
-    classes = [_tidy(p).get("class", shared.get("class")) for p in periods if isinstance(p, dict)]
-    if sum(len(listed(of_period)) for of_period in classes) > MAX_PARTS:
-        raise InputError(f"a search may have up to {MAX_PARTS} parts")
+    _refuse_too_many_parts(shared, periods)
     if len(periods) > 1:
         _refuse_files_of_shared_classes(shared)
-    config["period"] = [_period(shared, _tidy(p)) if isinstance(p, dict) else p for p in periods]
+    config["period"] = [_share_with_period(shared, period) for period in periods]
     return config
 
 
-def _period(shared: dict[str, Any], local: dict[str, Any]) -> dict[str, Any]:
-    """One period's sections, from the `shared` keys and its `local` ones."""
-    if time := {key: local.pop(key) for key in _TIME_KEYS if key in local}:
-        local["zerolag"] = _joined(time, local.get("zerolag", {}), _TIME_KEYS)
+def _take_out(table: dict[str, Any], keys: tuple[str, ...]) -> dict[str, Any]:
+    """Move those of these keys that a table has into a table of their own."""
+    return {key: table.pop(key) for key in keys if key in table}
+
+
+def _share_with_period(shared: dict[str, Any], local: Any) -> Any:
+    """Build one period's sections from the `shared` keys and its `local` ones."""
+    if not isinstance(local, dict):
+        return local
+    local = _tidy(local)
+    analysed_time = _take_out(local, _TIME_KEYS)
+    if analysed_time:
+        local["zerolag"] = _merge(analysed_time, local.get("zerolag", {}), _TIME_KEYS)
     period = shared | local
-    for key in {"background", "zerolag", "simulation"} & set(shared) & set(local):
-        period[key] = _joined(shared[key], local[key], _TIME_KEYS)
+    for key in ("background", "zerolag", "simulation"):
+        if key in shared and key in local:
+            period[key] = _merge(shared[key], local[key], _TIME_KEYS)
     if shared.get("injections") and local.get("injections"):
-        period["injections"] = _blocks(listed(shared["injections"]), listed(local["injections"]))
+        period["injections"] = _merge_blocks(
+            listed(shared["injections"]), listed(local["injections"])
+        )
     return _share_with_classes(period)
 
 
-def _blocks(shared: list[Any], local: list[Any]) -> list[Any]:
+def _merge_blocks(shared: list[Any], local: list[Any]) -> list[Any]:
     """Pair the shared [[injections]] blocks with a period's. A single one serves them all."""
     if len(shared) == 1:
         shared = shared * len(local)
@@ -65,53 +75,84 @@ def _blocks(shared: list[Any], local: list[Any]) -> list[Any]:
             f"the {len(shared)} [[injections]] blocks cannot be paired with a period's "
             f"{len(local)}; state the shared keys in one block"
         )
-    return [_joined(*pair) for pair in zip(shared, local, strict=True)]
+    return [_merge(*pair) for pair in zip(shared, local, strict=True)]
 
 
 def _share_with_classes(period: dict[str, Any]) -> dict[str, Any]:
     """Copy a period's [background] and [zerolag] into the classes that have their own."""
     classes = listed(period.get("class", []))
-    if not classes or not all(isinstance(keys, dict) for keys in classes):
+    if not classes or not all(isinstance(event_class, dict) for event_class in classes):
         return period
-    period = period | {"class": [_tidy(keys) for keys in classes]}
-    for key in {"background", "zerolag"} & set(period):
-        for keys in period["class"]:
-            if key in keys:
-                keys[key] = _joined(period[key], keys[key], _TIME_KEYS)
-        if all(key in keys for keys in period["class"]):
+    classes = [_tidy(event_class) for event_class in classes]
+    period = period | {"class": classes}
+    for key in ("background", "zerolag"):
+        if key not in period:
+            continue
+        owners = [event_class for event_class in classes if key in event_class]
+        for event_class in owners:
+            event_class[key] = _merge(period[key], event_class[key], _TIME_KEYS)
+        if len(owners) == len(classes):
             del period[key]
     return period
 
 
-def _joined(shared: Any, local: Any, adding_up: tuple[str, ...] = ()) -> Any:
+def _merge(shared: Any, local: Any, adding_up: tuple[str, ...] = ()) -> Any:
     """Merge a section's `shared` and `local` keys. Cuts add up, as do the keys in `adding_up`."""
-    if not isinstance(shared, dict) or not isinstance(local, dict):
-        return local if isinstance(shared, dict) else shared
-    shared, local = _tidy(shared), _tidy(local)
-    for keys in _ALTERNATIVES:
-        for key in set(keys) - set(local) if set(keys) & set(local) else ():
-            shared.pop(key, None)
-            shared.pop(_UNIT_OF.get(key, key), None)
-    for key, serving in _SERVED_BY.items():
-        choices = {key_name(str(section[key])) for section in (shared, local) if key in section}
-        if len(choices) > 1:
-            shared = {name: value for name, value in shared.items() if name not in serving}
-    joined = shared | local
-    for key in {*_CUTS, *adding_up} & set(shared) & set(local):
-        cuts = listed(shared[key])
-        joined[key] = cuts + [cut for cut in listed(local[key]) if cut not in cuts]
+    if not isinstance(shared, dict):
+        return shared
+    if not isinstance(local, dict):
+        return local
+    local = _tidy(local)
+    shared = _without_superseded(_tidy(shared), local)
+    merged = shared | local
+    for key in (*_CUTS, *adding_up):
+        if key in shared and key in local:
+            inherited = listed(shared[key])
+            added = [entry for entry in listed(local[key]) if entry not in inherited]
+            merged[key] = inherited + added
     # A box that is closed anywhere above cannot be opened below.
     if str(shared.get("closed")).lower() in _TRUE:
-        joined = {key: value for key, value in joined.items() if key_name(str(key)) != "closed"}
-        joined["closed"] = True
+        merged = {key: value for key, value in merged.items() if key_name(str(key)) != "closed"}
+        merged["closed"] = True
     if "triggers" in shared and "triggers" in local:
-        joined["triggers"] = _joined(shared["triggers"], local["triggers"])
-    return joined
+        merged["triggers"] = _merge(shared["triggers"], local["triggers"])
+    return merged
+
+
+def _without_superseded(shared: dict[str, Any], local: dict[str, Any]) -> dict[str, Any]:
+    """Leave out the shared keys that do not go with what the local section chooses."""
+    superseded = set()
+    for alternatives in _ALTERNATIVES:
+        if not any(key in local for key in alternatives):
+            continue
+        for key in set(alternatives) - set(local):
+            superseded.add(key)
+            if key in _UNIT_OF:
+                superseded.add(_UNIT_OF[key])
+    for key, serving in _SERVED_BY.items():
+        is_in_both = key in shared and key in local
+        if is_in_both and key_name(str(shared[key])) != key_name(str(local[key])):
+            superseded.update(serving)
+    return {key: value for key, value in shared.items() if key not in superseded}
+
+
+def _refuse_too_many_parts(shared: dict[str, Any], periods: list[Any]) -> None:
+    """Count the parts before any keys are copied. A period without classes is one part."""
+    parts = 0
+    for period in periods:
+        if isinstance(period, dict):
+            classes = _tidy(period).get("class", shared.get("class"))
+            parts += 1 if classes is None else len(listed(classes))
+    if parts > MAX_PARTS:
+        raise InputError(f"a search may have up to {MAX_PARTS} parts")
 
 
 def _refuse_files_of_shared_classes(shared: dict[str, Any]) -> None:
-    for keys in listed(shared.get("class", [])):
-        for key, section in _tidy(keys).items() if isinstance(keys, dict) else ():
+    """Refuse a file in a top-level [[class]], as every period would read it."""
+    for event_class in listed(shared.get("class", [])):
+        if not isinstance(event_class, dict):
+            continue
+        for key, section in _tidy(event_class).items():
             if isinstance(section, dict) and "file" in _tidy(section):
                 raise InputError(
                     f"[class.{key}] names one file for every period; give each period its own "
@@ -121,6 +162,7 @@ def _refuse_files_of_shared_classes(shared: dict[str, Any]) -> None:
 
 def _tidy(table: dict[str, Any]) -> dict[str, Any]:
     """Give each key its usual spelling. A key that is given twice is left for the validation."""
-    names = [key_name(str(key)) for key in table]
-    is_clear = len(set(names)) == len(names)
-    return dict(zip(names, table.values(), strict=True)) if is_clear else dict(table)
+    tidy = {key_name(str(key)): value for key, value in table.items()}
+    if len(tidy) < len(table):
+        return dict(table)
+    return tidy

@@ -53,28 +53,35 @@ def _number(value: Any) -> Any:
         number, rest = units.split_number(value)
         if rest not in ("", "%"):
             raise InputError(f"must be a number, but is {value!r}")
-        return float(f"{number / 100:.15g}") if rest else number
+        if rest == "%":
+            return float(f"{number / 100:.15g}")
+        return number
     if isinstance(value, bool) or (isinstance(value, float) and math.isnan(value)):
         raise InputError(f"must be a number, but is {str(value).lower()}")
     return value
 
 
 def _whole(value: Any) -> Any:
-    """As `_number`, but digits become an integer directly, so that a long seed is not rounded."""
-    is_digits = isinstance(value, str) and value.strip().isdecimal()
-    return int(value) if is_digits else _number(value)
+    """Read a whole number. Digits skip the step through a float, which would round a long seed."""
+    if isinstance(value, str) and value.strip().isdecimal():
+        return int(value)
+    return _number(value)
 
 
 def listed(value: Any) -> list[Any]:
+    """Make a list of a tuple's entries, or of a single value."""
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
 def _column(value: Any) -> Any:
-    """A column's name. A number is its position, counted from 1."""
-    return f"col{value}" if isinstance(value, int) and not isinstance(value, bool) else value
+    """Read a column's name. A number is its position, counted from 1."""
+    if isinstance(value, int) and not isinstance(value, bool):
+        return f"col{value}"
+    return value
 
 
 def _delimiter(value: str) -> str:
+    """Read a delimiter, which is a character or the word for one."""
     value = _DELIMITER_WORDS.get(value.lower(), value)
     if len(value) != 1 or value in '"\r\n':
         raise InputError(f'must be one character, "tab" or "space", but is {value!r}')
@@ -82,12 +89,12 @@ def _delimiter(value: str) -> str:
 
 
 def table_or_plain(value: Any) -> str:
-    """The tag of a value that may be given once, or as a table."""
+    """Tag a value as a table or as a plain one, for a key that takes either."""
     return "(table)" if isinstance(value, dict | BaseModel) else "(plain)"
 
 
 def checked_by(check: Callable[[Any], object]) -> AfterValidator:
-    """A validator that calls `check`, and keeps the value as it is."""
+    """Make a validator that calls `check`, and keeps the value as it is."""
 
     def validate(value: Any) -> Any:
         check(value)
@@ -97,7 +104,7 @@ def checked_by(check: Callable[[Any], object]) -> AfterValidator:
 
 
 def quantity(check: Callable[[Any], object]) -> BeforeValidator:
-    """A validator of a number with a unit.
+    """Make a validator of a number with a unit.
 
     It is kept as text, so that the resolved config says what the user said.
     """
@@ -112,11 +119,12 @@ def quantity(check: Callable[[Any], object]) -> BeforeValidator:
 def choice(
     what: str, known: Iterable[str], aliases: Mapping[str, str] | None = None
 ) -> AfterValidator:
-    """A validator of a word that must be one of `known`, whatever its case and separators."""
+    """Make a validator of a word that must be one of `known`, whatever its case and separators."""
 
     def validate(value: str) -> str:
         word = re.sub(r"[\s_]+", "-", value.strip().lower())
-        word = (aliases or {}).get(word, word)
+        if aliases and word in aliases:
+            word = aliases[word]
         require_choice(what, word, known)
         return word
 
@@ -144,12 +152,14 @@ RateDensity = Annotated[str, quantity(units.as_rate_density)]
 Unit = Annotated[str, checked_by(units.parse_unit)]
 
 # Tags are in brackets, so that they can be left out of the place that a message names.
-PLAIN, TABLE, EITHER = Tag("(plain)"), Tag("(table)"), Discriminator(table_or_plain)
+PLAIN = Tag("(plain)")
+TABLE = Tag("(table)")
+EITHER = Discriminator(table_or_plain)
 ByWaveform = Annotated[Annotated[_T, PLAIN] | Annotated[dict[str, _T], TABLE], EITHER]
 
 
 def key_name(key: str) -> str:
-    """A key in its usual spelling."""
+    """Give a key its usual spelling."""
     name = re.sub(r"[\s-]+", "_", key.strip().lower())
     return _OTHER_SPELLINGS.get(name, name)
 
@@ -164,7 +174,8 @@ class Section(BaseModel):
     def _known_keys(cls, table: Any) -> Any:
         if not isinstance(table, dict):
             return table
-        tidy, known = {}, [field.alias or name for name, field in cls.model_fields.items()]
+        known = [field.alias or name for name, field in cls.model_fields.items()]
+        tidy = {}
         for key, value in table.items():
             name = key_name(str(key))
             if name not in known:
@@ -176,18 +187,19 @@ class Section(BaseModel):
 
     def _refuse_both(self, *keys: str) -> None:
         """Refuse a section that gives more than one of these keys."""
-        given = [key for key in keys if getattr(self, key) is not None]
-        if len(given) > 1:
-            raise InputError(f"give `{given[0]}` or `{given[1]}`, not both")
+        stated = [key for key in keys if getattr(self, key) is not None]
+        if len(stated) > 1:
+            raise InputError(f"give `{stated[0]}` or `{stated[1]}`, not both")
 
     def _require_unit_like(self, key: str, example: str) -> None:
+        """Refuse a key whose unit cannot be converted to the example."""
         unit = getattr(self, key)
         if not units.parse_unit(unit).is_equivalent(example):
             raise InputError(f'`{key}` must be a unit such as "{example}", not {unit!r}')
 
 
 def _name(name: Any) -> Any:
-    """A name as text, as chunks and bins are often just numbered."""
+    """Read a name as text, as chunks and bins are often just numbered."""
     return str(name).strip() if type(name) in (str, int) else name
 
 
@@ -199,7 +211,7 @@ class _FlatCosmology(Section):
 
 
 def _cosmology_name(value: Any) -> Any:
-    """A flat cosmology's two numbers become its name, which is all that results need to keep."""
+    """Turn a flat cosmology's two numbers into its name, which is all that results keep."""
     if not isinstance(value, dict):
         return value
     if set(map(key_name, value)) != {"h0", "om0"}:

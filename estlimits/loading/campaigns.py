@@ -22,7 +22,7 @@ from estlimits.config.file_sections import InjectionsSection
 from estlimits.config.periods import Period
 from estlimits.config.side_files import path_of
 from estlimits.cosmology import luminosity_expansion
-from estlimits.cut_flow import CutFlow
+from estlimits.cut_flow import SIMULATED, CutFlow
 from estlimits.doubts import Doubt
 from estlimits.loading import sources
 from estlimits.loading.side_files import SideFiles
@@ -42,8 +42,8 @@ from estlimits.loading.waveform_facts import (
     own_energy,
     portions_of,
     shape_of,
+    unknown_waveform,
     weights_in,
-    why_unknown,
 )
 from estlimits.measurements import Injections, Search
 from estlimits.measurements.campaign import BoundCampaign, bind, parsed
@@ -62,7 +62,7 @@ _ANY_DISTANCE = ("uniform-comoving-volume", "uniform-source-frame", "given", "gr
 _UNLIKE_DATA = "Two observing runs, or two networks, each need a [[period]] of their own"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class NamedCampaign:
     """One waveform's injections in one period, and the doubts on them.
 
@@ -81,10 +81,25 @@ class NamedCampaign:
     energy: Quantity | None = None
 
 
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _BlockRead:
+    """An [[injections]] block and what its files held, before it is divided by waveform.
+
+    `has_elliptical` says whether any of its waveforms has an inclination.
+    """
+
+    period: Period
+    keys: InjectionsSection
+    campaign: Campaign
+    cut_flow: CutFlow
+    has_elliptical: bool
+
+
 def load_campaigns(
     period: Period,
     seed: SeedSequence,
     side_files: SideFiles,
+    *,
     analysed: Segments | None = None,
     period_time: Segments | None = None,
 ) -> tuple[list[NamedCampaign], list[CutFlow]]:
@@ -92,54 +107,63 @@ def load_campaigns(
 
     `analysed` is the zero-lag's time, and `period_time` that in which an injection counts.
     """
-    sets: dict[str, list[NamedCampaign]] = {}
+    sets_by_name: dict[str, list[NamedCampaign]] = {}
     cut_flows = []
     for index, block in enumerate(period.injections):
         section = f"injections[{index}]"
         if block.file is None:
-            found, cut_flow = _simulate(period, block, section, seed, side_files)
+            campaigns, cut_flow = _simulate(period, block, section, seed, side_files)
         else:
-            source = sources.campaign_source(period, block, side_files, analysed, period_time)
-            found, cut_flow = _read(period, block, section, source, side_files)
+            source = sources.campaign_source(
+                period, block, side_files, analysed=analysed, period_time=period_time
+            )
+            campaigns, cut_flow = _read(period, block, section, source, side_files)
         cut_flows.append(cut_flow)
-        for campaign in found:
-            sets.setdefault(campaign.name, []).append(campaign)
-    return list(map(_pooled, sets.values())), cut_flows
+        for campaign in campaigns:
+            sets_by_name.setdefault(campaign.name, []).append(campaign)
+    return [_pool(sets) for sets in sets_by_name.values()], cut_flows
 
 
-def _pooled(sets: list[NamedCampaign]) -> NamedCampaign:
-    """One waveform's sets, such as a near one and a far one, as one draw from their mixture."""
+def _pool(sets: list[NamedCampaign]) -> NamedCampaign:
+    """Join one waveform's sets, such as a near and a far one, into a draw from their mixture."""
+    first = sets[0]
     if len(sets) == 1:
-        return sets[0]
-    first, each = sets[0], [campaign.injections for campaign in sets]
+        return first
+    draws = [campaign.injections for campaign in sets]
     with located(f"waveform {first.name!r} is in {len(sets)} [[injections]] blocks"):
         if not all(campaign.is_named for campaign in sets):
             raise InputError(
                 "give each its own `waveform` if they are two waveforms, or the same one if they "
                 f"are sets of one. {_UNLIKE_DATA}"
             )
-        for other in each[1:]:
-            refuse_other_frequency(first.injections, other)
-        injections, energy = pooled(each), _one_energy(sets)
-    number = np.repeat(np.arange(len(each)), list(map(len, each)))
+        for other in draws[1:]:
+            _refuse_other_frequency(first.injections, other)
+        injections = pooled(draws)
+        energy = _one_energy(sets)
+    sizes = [len(draw) for draw in draws]
+    set_numbers = np.repeat(np.arange(len(draws)), sizes)
     doubts = [doubt for campaign in sets for doubt in campaign.doubts]
-    doubts += check_groups(injections._as_drawn, number, "blocks", _UNLIKE_DATA) + check_gaps(each)
+    doubts += check_groups(injections._as_drawn, set_numbers, "blocks", _UNLIKE_DATA)
+    doubts += check_gaps(draws)
     return replace(first, injections=injections, doubts=doubts, energy=energy)
 
 
 def _one_energy(campaigns: Iterable[NamedCampaign]) -> Quantity | None:
-    """The energy that any of one waveform's blocks gives it."""
-    given = [campaign.energy for campaign in campaigns if campaign.energy is not None]
-    if given and not u.allclose(u.Quantity(given), given[0], rtol=1e-6):
+    """Give the energy that any of one waveform's blocks states, and refuse two different ones."""
+    energies = [campaign.energy for campaign in campaigns if campaign.energy is not None]
+    if not energies:
+        return None
+    if not u.allclose(u.Quantity(energies), energies[0], rtol=1e-6):
         raise InputError("its blocks give it different energies; give two models two names")
-    return given[0] if given else None
+    return energies[0]
 
 
-def refuse_other_frequency(first: Injections, other: Injections) -> None:
+def _refuse_other_frequency(first: Injections, other: Injections) -> None:
     """Refuse two campaigns of one name whose frequencies show them to be two waveforms."""
     if first.frequency is None or other.frequency is None:
         return
-    (low, high), (other_low, other_high) = map(_band, (first, other))
+    low, high = _band(first)
+    other_low, other_high = _band(other)
     if other_low > high * _FREQUENCY_SLACK or low > other_high * _FREQUENCY_SLACK:
         raise InputError(
             f"its frequency is {other.frequency:g} here and {first.frequency:g} in an earlier "
@@ -148,13 +172,14 @@ def refuse_other_frequency(first: Injections, other: Injections) -> None:
 
 
 def _band(injections: Injections) -> tuple[float, float]:
-    """A campaign's lowest and highest frequency, in Hz.
+    """Give a campaign's lowest and highest frequency, in Hz.
 
     Medians of frequencies that were drawn at random differ, but their ranges meet.
     """
-    each = injections.frequencies
-    each = u.Quantity([injections.frequency], u.Hz).value if each is None else each
-    return float(each.min()), float(each.max())
+    frequencies = injections.frequencies
+    if frequencies is None:
+        frequencies = u.Quantity([injections.frequency], u.Hz).value
+    return float(frequencies.min()), float(frequencies.max())
 
 
 def _simulate(
@@ -166,7 +191,6 @@ def _simulate(
 ) -> tuple[list[NamedCampaign], CutFlow]:
     """Simulate a campaign for each of a block's waveforms."""
     search = sources.simulated_search(period.simulation, side_files)
-    campaigns = []
     names = block.waveform or [name_from_files(block)]
     check_number(len(names))
     count = len(names) * period.simulation.injections
@@ -177,16 +201,20 @@ def _simulate(
     cut_flow = CutFlow(
         section=section,
         role="injections",
-        format="simulated",
+        format=SIMULATED,
         rows=count,
         events=count,
         notes=[f"{network}; {search.match} match"],
     )
+    with located(section):
+        check_names_in_tables(block, names)
+
+    campaigns = []
     for name in names:
         with located(section):
-            check_names_in_tables(block, names)
-            if (shape := shape_of(name, block, side_files)) is None:
-                raise InputError(why_unknown(name, block))
+            shape = shape_of(name, block, side_files)
+            if shape is None:
+                raise unknown_waveform(name, block)
             frequency, origin = frequency_of(name, shape, block, period.limit)
             injections = search.injections(
                 shape,
@@ -194,11 +222,16 @@ def _simulate(
                 frequency=frequency,
                 rng=branch(seed, "injections", name),
             )
-        emission, doubts = emission_of(name, shape, True, block, period.limit)
+        emission, doubts = emission_of(name, shape, block, period.limit, face_on_hrss=True)
         cut_flow.warn(*frequency_doubts(name, shape, frequency, origin), *doubts)
-        injections = replace(injections, emission=emission)
-        energy = own_energy(name, shape, emission, block)
-        campaigns.append(NamedCampaign(name, shape, origin, injections, energy=energy))
+        campaign = NamedCampaign(
+            name=name,
+            shape=shape,
+            frequency_from=origin,
+            injections=replace(injections, emission=emission),
+            energy=own_energy(name, shape, emission, block),
+        )
+        campaigns.append(campaign)
     return campaigns, cut_flow
 
 
@@ -213,104 +246,169 @@ def _read(
     campaign, cut_flow = read_campaign(source, section)
     if campaign.refusal is not None:
         raise InputError(f"{source.label}: {campaign.refusal}")
-    in_file, first_row, group = np.unique(campaign.names, return_index=True, return_inverse=True)
+    names, first_rows, name_numbers = np.unique(
+        campaign.names, return_index=True, return_inverse=True
+    )
+    # For each portion, the number of its waveform's rows that cuts and segments removed.
+    left_out_of: dict[Portion, int] = {}
     with located(source.label):
-        check_number(len(in_file))
-        numbers = {str(in_file[j]): int(j) for j in np.argsort(first_row)}
-        chosen = chosen_waveforms(block, numbers, source.paths[0], cut_flow)
+        check_number(len(names))
+        in_file = {str(names[number]): int(number) for number in np.argsort(first_rows)}
+        chosen = chosen_waveforms(block, in_file, source.paths[0], cut_flow)
         check_per_waveform_keys(block, list(chosen))
         _refuse_unclear_unit(block, source)
-        portions = {
-            portion: int(np.sum(campaign.left_out == in_file[number]))
-            for name, number in chosen.items()
-            for portion in portions_of(name, group == number, campaign, block, cut_flow)
-        }
-        check_number(len(portions))
-        check_injected_names(block, [portion.name for portion in portions])
+        for name, number in chosen.items():
+            left_out = int(np.sum(campaign.left_out == names[number]))
+            for portion in portions_of(name, name_numbers == number, campaign, block, cut_flow):
+                left_out_of[portion] = left_out
+        check_number(len(left_out_of))
+        check_injected_names(block, [portion.name for portion in left_out_of])
 
-    campaigns = []
-    shapes = [parsed(name) for name in {*chosen, *np.unique(campaign.shapes).tolist()}]
+    shape_names = {*chosen, *np.unique(campaign.shapes).tolist()}
+    shapes = [parsed(name) for name in shape_names]
     has_elliptical = any(shape is not None and shape.awaits_inclination for shape in shapes)
-    for portion, left_out in portions.items():
+    read = _BlockRead(
+        period=period,
+        keys=block,
+        campaign=campaign,
+        cut_flow=cut_flow,
+        has_elliptical=has_elliptical,
+    )
+    campaigns = []
+    for portion, left_out in left_out_of.items():
         shape = shape_of(portion.waveform, block, side_files)
-        with located(label := f"{source.label}, waveform {portion.name!r}"):
-            named = _campaign_of(
-                portion, shape, left_out, campaign, period, block, cut_flow, has_elliptical
-            )
+        label = f"{source.label}, waveform {portion.name!r}"
+        with located(label):
+            named = _campaign_of(read, portion, shape, left_out)
         doubts = _check_rows(named.injections, campaign, portion.rows, block)
         doubts = [replace(doubt, waveform=portion.name) for doubt in doubts]
-        is_named = bool(block.waveform or named.shape or campaign.names[portion.rows][0])
+        name_in_file = campaign.names[portion.rows][0]
+        is_named = bool(block.waveform or shape or name_in_file)
         campaigns.append(replace(named, label=label, doubts=doubts, is_named=is_named))
     cut_flow.events = sum(len(named.injections) for named in campaigns)
     return campaigns, cut_flow
 
 
 def _campaign_of(
-    portion: Portion,
-    named_shape: waveforms.Waveform | None,
-    left_out: int,
-    campaign: Campaign,
-    period: Period,
-    block: InjectionsSection,
-    cut_flow: CutFlow,
-    beside_elliptical: bool,
+    read: _BlockRead, portion: Portion, named_shape: waveforms.Waveform | None, left_out: int
 ) -> NamedCampaign:
-    """Make the `Injections` of one portion of a block's rows.
+    """Make the campaign of one portion of a block's rows.
 
-    `left_out` counts the waveform's rows that cuts and segments removed.
+    `named_shape` is the shape that the waveform's name or table gives, if either does. `left_out`
+    counts the waveform's rows that cuts and segments removed.
     """
-    name, rows = portion.waveform, portion.rows
-    extra = {key: values[rows] for key, values in campaign.extra.items()}
-    unit = 1.0 if campaign.distance_unit is None else campaign.distance_unit
-    keys: dict[str, Any] = {
-        "distribution": _distribution_of(block, campaign),
-        "index": block.index,
-        "injected": _injected(block, portion.name, campaign.amplitude[rows], left_out, cut_flow),
-        "classes": campaign.classes[rows] if period.classes else None,
-        "range": block.range and tuple(_range_of(block, campaign, period) * unit),
-        "density": extra.get("density"),
-        "weights": weights_in(portion, campaign),
-    }
-    amplitude, statistic = campaign.amplitude[rows] * unit, campaign.statistic[rows]
-    origin = None
-    if campaign.distance_unit is None:
-        # A name that says nothing of the shape leaves it to the file's own parameters.
-        in_file, number = np.unique(campaign.shapes[rows], return_inverse=True)
-        shapes = [named_shape or parsed(text) for text in in_file.tolist()]
-        shape = shapes[0] if len(set(shapes)) == 1 else None
-        if block.frequency_column:
-            frequency = band_centres(extra["frequency_column"], shapes, number) * u.Hz
-            origin = "column"
-        else:
-            frequency, origin = frequency_of(
-                name, shape, block, period.limit, campaign.frequencies[rows]
-            )
-        kind = shape or shapes[0]
-        emission, doubts = emission_of(
-            name, kind, campaign.face_on_hrss, block, period.limit, beside_elliptical
-        )
-        injections = Injections.from_hrss(
-            amplitude, statistic, frequency=frequency, emission=emission, **keys
-        )
-        doubts = frequency_doubts(name, shape, injections.frequency, origin) + doubts
-        cut_flow.warn(*(replace(doubt, waveform=portion.name) for doubt in doubts))
-        origin = "file" if origin == "name" and named_shape is None else origin
+    draw = _describe_draw(read, portion, left_out)
+    if read.campaign.distance_unit is None:
+        injections, frequency_from = _injections_in_hrss(read, portion, named_shape, draw)
     else:
-        injections = Injections.from_distance(
-            amplitude,
-            statistic,
-            drawn_in=block.drawn_in or "distance",
-            chirp_distance=extra["chirp_distance"] * unit if "chirp_distance" in extra else None,
-            chirp_mass=extra.get("chirp_mass"),
-            cosmology=period.limit.cosmology,
-            **keys,
-        )
-    check_grid(injections)  # so that a false grid is refused here, with its file
-    energy = own_energy(name, named_shape, injections.emission, block)
+        injections = _injections_in_distance(read, portion, draw)
+        frequency_from = None
+    check_grid(injections)  # A false grid is refused here, where its file can be named.
+    energy = own_energy(portion.waveform, named_shape, injections.emission, read.keys)
     if energy is not None and injections.in_distance:
         raise InputError("injections in distance already have their energy, so it cannot be given")
     return NamedCampaign(
-        portion.name, named_shape, origin, injections, is_split=portion.name != name, energy=energy
+        name=portion.name,
+        shape=named_shape,
+        frequency_from=frequency_from,
+        injections=injections,
+        is_split=portion.is_split,
+        energy=energy,
+    )
+
+
+def _describe_draw(read: _BlockRead, portion: Portion, left_out: int) -> dict[str, Any]:
+    """Give the arguments of `Injections` that say how a portion was drawn, and its classes."""
+    block = read.keys
+    campaign = read.campaign
+    rows = portion.rows
+    draw: dict[str, Any] = {
+        "distribution": _distribution_of(block, campaign),
+        "index": block.index,
+        "injected": _injected(
+            block, portion.name, campaign.amplitude[rows], left_out, read.cut_flow
+        ),
+        "classes": campaign.classes[rows] if read.period.classes else None,
+        "range": None,
+        "density": _extra_column(campaign, "density", rows),
+        "weights": weights_in(portion, campaign),
+    }
+    if block.range is not None:
+        ends = _range_of(block, campaign, read.period)
+        if campaign.distance_unit is not None:
+            ends = ends * campaign.distance_unit
+        draw["range"] = tuple(ends)
+    return draw
+
+
+def _extra_column(campaign: Campaign, key: str, rows: Bools) -> Floats | None:
+    """Give these rows of the column that a config's key names, if it names one."""
+    return campaign.extra[key][rows] if key in campaign.extra else None
+
+
+def _injections_in_hrss(
+    read: _BlockRead,
+    portion: Portion,
+    named_shape: waveforms.Waveform | None,
+    draw: dict[str, Any],
+) -> tuple[Injections, str]:
+    """Make injections whose amplitudes are h_rss, and say where their frequency is from."""
+    block = read.keys
+    campaign = read.campaign
+    limit = read.period.limit
+    name = portion.waveform
+    rows = portion.rows
+
+    # A name that says nothing of the shape leaves it to the file's own parameters.
+    shape_names, shape_numbers = np.unique(campaign.shapes[rows], return_inverse=True)
+    shapes = [named_shape or parsed(shape_name) for shape_name in shape_names.tolist()]
+    only_shape = shapes[0] if len(set(shapes)) == 1 else None
+
+    if block.frequency_column:
+        listed = campaign.extra["frequency_column"][rows]
+        frequency = band_centres(listed, shapes, shape_numbers) * u.Hz
+        origin = "column"
+    else:
+        frequency, origin = frequency_of(name, only_shape, block, limit, campaign.frequencies[rows])
+    emission, emission_doubts = emission_of(
+        name,
+        shapes[0],
+        block,
+        limit,
+        face_on_hrss=campaign.face_on_hrss,
+        beside_elliptical=read.has_elliptical,
+    )
+    injections = Injections.from_hrss(
+        campaign.amplitude[rows],
+        campaign.statistic[rows],
+        frequency=frequency,
+        emission=emission,
+        **draw,
+    )
+
+    for doubt in frequency_doubts(name, only_shape, injections.frequency, origin) + emission_doubts:
+        read.cut_flow.warn(replace(doubt, waveform=portion.name))
+    if origin == "name" and named_shape is None:
+        # That name was made from the file's parameters.
+        origin = "file"
+    return injections, origin
+
+
+def _injections_in_distance(read: _BlockRead, portion: Portion, draw: dict[str, Any]) -> Injections:
+    """Make injections whose amplitudes are distances."""
+    campaign = read.campaign
+    rows = portion.rows
+    chirp_distance = _extra_column(campaign, "chirp_distance", rows)
+    if chirp_distance is not None:
+        chirp_distance = chirp_distance * campaign.distance_unit
+    return Injections.from_distance(
+        campaign.amplitude[rows] * campaign.distance_unit,
+        campaign.statistic[rows],
+        drawn_in=read.keys.drawn_in or "distance",
+        chirp_distance=chirp_distance,
+        chirp_mass=_extra_column(campaign, "chirp_mass", rows),
+        cosmology=read.period.limit.cosmology,
+        **draw,
     )
 
 
@@ -327,16 +425,21 @@ def _distribution_of(block: InjectionsSection, campaign: Campaign) -> str | None
 
 
 def _range_of(block: InjectionsSection, campaign: Campaign, period: Period) -> Floats:
-    """The block's `range`, in the campaign's unit. With `redshift`, it may be in redshift."""
+    """Give the block's `range` in the campaign's unit. With `redshift`, it may be in redshift."""
     ends = np.array(block.range)
+    is_positive = ends > 0
     if campaign.was_comoving:
-        in_gpc = u.Quantity(1, campaign.distance_unit).to_value(u.Gpc)
+        unit_in_gpc = u.Quantity(1, campaign.distance_unit).to_value(u.Gpc)
         expansion = luminosity_expansion(period.limit.cosmology)
-        ends[ends > 0] = expansion.distance_at_comoving(ends[ends > 0] * in_gpc)[0] / in_gpc
-    is_too_near = ends[1] < _FAR_SHORT * campaign.amplitude.max()
-    if block.redshift and is_too_near and block.distance_unit is None and 0 <= ends[0] < ends[1]:
-        cosmology = luminosity_expansion(period.limit.cosmology)
-        ends[ends > 0] = 1e3 * cosmology.distance_at(ends[ends > 0])[0]
+        gigaparsecs = expansion.distance_at_comoving(ends[is_positive] * unit_in_gpc)[0]
+        ends[is_positive] = gigaparsecs / unit_in_gpc
+    low, high = ends
+    may_be_redshifts = block.redshift is not None and block.distance_unit is None
+    is_too_near = high < _FAR_SHORT * campaign.amplitude.max()
+    if may_be_redshifts and is_too_near and 0 <= low < high:
+        expansion = luminosity_expansion(period.limit.cosmology)
+        gigaparsecs = expansion.distance_at(ends[is_positive])[0]
+        ends[is_positive] = 1e3 * gigaparsecs
     return ends
 
 
@@ -346,8 +449,9 @@ def _refuse_unclear_unit(block: InjectionsSection, source: CampaignSource) -> No
         raise InputError("`amplitudes` cannot go with comoving distances; list the missed ones too")
     units = {source.amplitude.unit(table) for table in source.tables}
     if len(units) > 1 and (block.range or block.amplitudes):
+        names = " and ".join(sorted(map(str, units)))
         raise InputError(
-            f"its files' distances are in {' and '.join(sorted(map(str, units)))}, so the unit of "
+            f"its files' distances are in {names}, so the unit of "
             "`range` or `amplitudes` is unclear; give each file an [[injections]] block of its own"
         )
 
@@ -355,8 +459,12 @@ def _refuse_unclear_unit(block: InjectionsSection, source: CampaignSource) -> No
 def _check_rows(
     injections: Injections, campaign: Campaign, rows: Bools, block: InjectionsSection
 ) -> list[Doubt]:
-    """Look for signs that one waveform's rows mix unlike times, files or waveforms."""
-    listed, injections = int(rows.sum()), injections._as_drawn
+    """Look for signs that one waveform's rows mix unlike times, files or waveforms.
+
+    Only the first sign is told.
+    """
+    listed = int(rows.sum())
+    injections = injections._as_drawn
     injections = replace(
         injections,
         amplitude=injections.amplitude[:listed],
@@ -391,19 +499,23 @@ def _check_rows(
 def _injected(
     block: InjectionsSection, name: str, amplitude: Floats, left_out: int, cut_flow: CutFlow
 ) -> int | dict[float, int] | None:
-    """How many injections the config says were made, in all or at each amplitude.
+    """Give how many injections the config says were made, in all or at each amplitude.
 
-    None if it does not say, or if its number only counts the file's rows before the cuts.
+    It is None if the config does not say, or if it only counts the file's rows before the cuts.
     """
     stated: int | dict[float, int] | None = for_waveform(block.injected, name)
     if block.injected_each is not None:
         points = block.amplitudes or grid_points(amplitude)[0].tolist()
         counts = np.broadcast_to(block.injected_each, len(points)).tolist()
         stated = dict(zip(points, counts, strict=True))
-    total = sum(stated.values()) if isinstance(stated, dict) else stated
-    if stated is None or (left_out and total == len(amplitude) + left_out):
+    if stated is None:
         return None
-    if left_out and total != len(amplitude):
+    if not left_out:
+        return stated
+    total = sum(stated.values()) if isinstance(stated, dict) else stated
+    if total == len(amplitude) + left_out:
+        return None
+    if total != len(amplitude):
         message = (
             f"{name}: {left_out} listed injections are left out, but `injected` is used as it is "
             "given; unless it counts only those that pass the cuts and segments, the limit is too "
@@ -422,30 +534,39 @@ def by_waveform(
     """
     groups: dict[str, dict[str, NamedCampaign]] = {}
     for period, of_period in campaigns.items():
-        earlier = {name.casefold(): name for name in groups}
-        spelt = {campaign.name for campaign in of_period}
+        earlier_spellings = {name.casefold(): name for name in groups}
+        names_here = {campaign.name for campaign in of_period}
         for campaign in of_period:
-            name = earlier.get(campaign.name.casefold(), campaign.name)
-            groups.setdefault(campaign.name if name in spelt else name, {})[period] = campaign
-    return [_joined(name, group, search) for name, group in groups.items()]
+            name = earlier_spellings.get(campaign.name.casefold(), campaign.name)
+            if name in names_here:
+                # A period that has both spellings means two waveforms by them.
+                name = campaign.name
+            groups.setdefault(name, {})[period] = campaign
+    return [_bind_and_check(name, by_period, search) for name, by_period in groups.items()]
 
 
-def _joined(name: str, group: dict[str, NamedCampaign], search: Search) -> BoundCampaign:
+def _bind_and_check(
+    name: str, by_period: dict[str, NamedCampaign], search: Search
+) -> BoundCampaign:
     """Bind one waveform's campaigns to the search, and check each against it."""
-    first = next(iter(group.values()))
+    first = next(iter(by_period.values()))
+    injections = {period: campaign.injections for period, campaign in by_period.items()}
     with located(f"waveform {name!r}"):
-        whole = bind(search, {period: one.injections for period, one in group.items()})
-        whole = replace(whole, energy=_one_energy(group.values()))
+        whole = bind(search, injections)
+        whole = replace(whole, energy=_one_energy(by_period.values()))
     doubts = check_periods_lacking(whole)
     for bound in whole.periods:
-        campaign = group[bound.period]
+        campaign = by_period[bound.period]
         with located(campaign.label):
-            refuse_other_frequency(first.injections, campaign.injections)
-            found = check_injections(bound)
+            _refuse_other_frequency(first.injections, campaign.injections)
+            from_numbers = check_injections(bound)
         # What the files show of a fault says more than what the numbers alone do.
         codes = {doubt.code for doubt in campaign.doubts}
-        found = [doubt for doubt in found if doubt.code not in codes] + campaign.doubts
-        doubts += [d._at(f"period {bound.period!r}") if bound.period else d for d in found]
+        of_period = [doubt for doubt in from_numbers if doubt.code not in codes]
+        of_period += campaign.doubts
+        if bound.period:
+            of_period = [doubt._at(f"period {bound.period!r}") for doubt in of_period]
+        doubts += of_period
     return replace(
         whole,
         name=name,

@@ -26,20 +26,20 @@ def check_sections(period: Period, background: CutFlow, others: Sequence[CutFlow
     """
     zerolag, *campaigns = others
     if period.is_by_rate:
-        for cut_flow in campaigns:
-            _refuse_other_detectors(zerolag, cut_flow)
+        for campaign in campaigns:
+            _refuse_other_detectors(zerolag, campaign)
         doubts = _check_bins(others)
-        for cut_flow in campaigns:
-            doubts += _check_time(zerolag, cut_flow) + _check_exclusive(zerolag, cut_flow)
-            doubts += _check_vetoes(zerolag, cut_flow)
+        for campaign in campaigns:
+            doubts += _check_time(zerolag, campaign) + _check_exclusive(zerolag, campaign)
+            doubts += _check_vetoes(zerolag, campaign)
         return doubts
     doubts = _check_direction(period, background) + _check_shared_file(period, background, zerolag)
-    for cut_flow in others:
-        _refuse_other_detectors(background, cut_flow)
-        _refuse_other_unit(background, cut_flow)
-        doubts += _check_statistic(background, cut_flow) + _check_vetoes(background, cut_flow)
-    for cut_flow in campaigns:
-        doubts += _check_time(zerolag, cut_flow)
+    for other in others:
+        _refuse_other_detectors(background, other)
+        _refuse_other_unit(background, other)
+        doubts += _check_statistic(background, other) + _check_vetoes(background, other)
+    for campaign in campaigns:
+        doubts += _check_time(zerolag, campaign)
     return doubts
 
 
@@ -62,12 +62,16 @@ def _check_bins(cut_flows: Sequence[CutFlow]) -> list[Doubt]:
 
     A rate that was measured in one bin lacks the trials factor, which only classes give it.
     """
-    seen = {pair for cut_flow in cut_flows for pair in cut_flow.state.bins}
-    for name in sorted({name for name, _ in seen}):
-        bins = sorted(bin_name for of_class, bin_name in seen if of_class == name)
+    bins_by_class: dict[str, set[str]] = {}
+    for cut_flow in cut_flows:
+        for class_name, bin_name in cut_flow.state.bins:
+            bins_by_class.setdefault(class_name, set()).add(bin_name)
+    for class_name in sorted(bins_by_class):
+        bins = sorted(bins_by_class[class_name])
         if len(bins) > 1:
+            holder = f"class {class_name!r}" if class_name else "the search"
             message = (
-                f"{f'class {name!r}' if name else 'the search'} holds the bins {some_of(bins)}, "
+                f"{holder} holds the bins {some_of(bins)}, "
                 "whose false-alarm rates have no trials factor, so FAPs are too small and the "
                 f"limit too tight; give each bin a [[class]], as in where = \"bin == '{bins[0]}'\""
             )
@@ -77,7 +81,7 @@ def _check_bins(cut_flows: Sequence[CutFlow]) -> list[Doubt]:
 
 def _check_exclusive(zerolag: CutFlow, campaign: CutFlow) -> list[Doubt]:
     """Doubt a zero-lag that is ranked by PyCBC's inclusive IFAR, as its injections cannot be."""
-    if (zerolag.statistic, campaign.statistic) != ("ifar", "ifar_exc"):
+    if zerolag.statistic != "ifar" or campaign.statistic != "ifar_exc":
         return []
     message = (
         f"the zero-lag is ranked by 'ifar' and {campaign.section} by 'ifar_exc', which is larger "
@@ -86,21 +90,24 @@ def _check_exclusive(zerolag: CutFlow, campaign: CutFlow) -> list[Doubt]:
     return [Doubt("different-statistics", message, "tighter")]
 
 
-def _refuse_other_detectors(background: CutFlow, other: CutFlow) -> None:
-    if background.detectors and other.detectors and background.detectors != other.detectors:
+def _refuse_other_detectors(reference: CutFlow, other: CutFlow) -> None:
+    """Refuse two sections whose files are of different detectors."""
+    if reference.detectors and other.detectors and reference.detectors != other.detectors:
         raise InputError(
             f"{other.files[0]}: {other.section} is from the detectors {' '.join(other.detectors)}, "
-            f"but the {background.section} is from {' '.join(background.detectors)}; give all "
+            f"but the {reference.section} is from {' '.join(reference.detectors)}; give all "
             "sections the files of one combination"
         )
 
 
 def _refuse_other_unit(background: CutFlow, other: CutFlow) -> None:
-    ours, theirs = background.state.statistic_unit, other.state.statistic_unit
-    if ours is not None and theirs is not None and ours != theirs:
+    """Refuse a section whose statistic is in another unit than the background's."""
+    unit = background.state.statistic_unit
+    other_unit = other.state.statistic_unit
+    if unit is not None and other_unit is not None and unit != other_unit:
         raise InputError(
-            f"{other.files[0]}: column {other.statistic!r} is in {theirs}, but the background's "
-            f"{background.statistic!r} is in {ours}; save both in one unit"
+            f"{other.files[0]}: column {other.statistic!r} is in {other_unit}, but the "
+            f"background's {background.statistic!r} is in {unit}; save both in one unit"
         )
 
 
@@ -109,18 +116,21 @@ def _check_statistic(background: CutFlow, other: CutFlow) -> list[Doubt]:
 
     Two names may be one quantity, but not if one file has a column of each name.
     """
-    ours, theirs = _quantity(background.statistic or ""), _quantity(other.statistic or "")
-    has_both = theirs in map(_quantity, background.state.columns) or ours in map(
-        _quantity, other.state.columns
-    )
-    if not ours or not theirs or ours == theirs or not has_both:
+    quantity = _quantity(background.statistic or "")
+    other_quantity = _quantity(other.statistic or "")
+    if not quantity or not other_quantity or quantity == other_quantity:
         return []
+    background_has_both = other_quantity in map(_quantity, background.state.columns)
+    other_has_both = quantity in map(_quantity, other.state.columns)
+    if not background_has_both and not other_has_both:
+        return []
+    other_name = "the zero-lag" if other.role == "zerolag" else other.section
     problem = (
         f"the background is ranked by {background.statistic!r} and "
-        f"{'the zero-lag' if other.role == 'zerolag' else other.section} by {other.statistic!r}"
+        f"{other_name} by {other.statistic!r}"
     )
-    format = FORMATS.get(background.format)
-    if background.format == other.format and format and format.fixed_names:
+    has_fixed_names = background.format in FORMATS and FORMATS[background.format].fixed_names
+    if has_fixed_names and background.format == other.format:
         raise InputError(
             f"{other.files[0]}: {problem}; set `statistic` to a column that every section has"
         )
@@ -131,34 +141,37 @@ def _check_statistic(background: CutFlow, other: CutFlow) -> list[Doubt]:
     return [Doubt("different-statistics", message, "either")]
 
 
-def _check_vetoes(background: CutFlow, other: CutFlow) -> list[Doubt]:
+def _check_vetoes(reference: CutFlow, other: CutFlow) -> list[Doubt]:
     """Doubt two sections whose cWB files have different veto flags.
 
     cWB adds its veto flags to each run's files in a separate step, which may be forgotten.
     """
-    if not background.format == other.format == "cwb":
+    if reference.format != "cwb" or other.format != "cwb":
         return []
-    ours, theirs = (set(veto_branches(cut_flow.state.columns)) for cut_flow in (background, other))
+    flags = set(veto_branches(reference.state.columns))
+    other_flags = set(veto_branches(other.state.columns))
     advice = "give every section files with the same flags"
-    if lacking := ", ".join(sorted(ours - theirs)):
-        effect = "FAPs may be too small" if other.role == "zerolag" else "the limit is too tight"
+    if flags - other_flags:
+        lacking = ", ".join(sorted(flags - other_flags))
+        problem = f"{other.section} lacks the {reference.section}'s vetoes {lacking}"
         # Extra zero-lag events loosen an observed limit, and extra found injections tighten any.
-        direction: Direction = "looser" if other.role == "zerolag" else "tighter"
-        lack = f"{other.section} lacks the {background.section}'s vetoes {lacking}"
-        message = f"{lack}, so {effect}; {advice}"
-        return [Doubt("uneven-vetoes", message, direction)]
-    if lacking := ", ".join(sorted(theirs - ours)):
-        faps = "FAPs are too large and " if background.role == "background" else ""
-        message = (
-            f"the {background.section} lacks the vetoes {lacking} of {other.section}, so "
-            f"{faps}the limit is too loose; {advice}"
-        )
-        return [Doubt("uneven-vetoes", message, "looser")]
+        if other.role == "zerolag":
+            message = f"{problem}, so FAPs may be too small; {advice}"
+            return [Doubt("uneven-vetoes", message, "looser")]
+        message = f"{problem}, so the limit is too tight; {advice}"
+        return [Doubt("uneven-vetoes", message, "tighter")]
+    if other_flags - flags:
+        lacking = ", ".join(sorted(other_flags - flags))
+        problem = f"the {reference.section} lacks the vetoes {lacking} of {other.section}"
+        effect = "the limit is too loose"
+        if reference.role == "background":
+            effect = f"FAPs are too large and {effect}"
+        return [Doubt("uneven-vetoes", f"{problem}, so {effect}; {advice}", "looser")]
     return []
 
 
 def _quantity(column: str) -> str:
-    """The quantity that a column holds, without its group.
+    """Name the quantity that a column holds, without its group.
 
     PyCBC adds _exc to a quantity that it measured on the exclusive background.
     """
@@ -167,37 +180,36 @@ def _quantity(column: str) -> str:
 
 def _check_time(zerolag: CutFlow, campaign: CutFlow) -> list[Doubt]:
     """Doubt injections that were made mostly outside the zero-lag's time."""
-    if zerolag.state.segments is None or campaign.state.segments is None:
+    searched = zerolag.state.segments
+    injected = campaign.state.segments
+    if searched is None or injected is None:
         return []
     # Injections outside the time that a config chooses were left out.
-    was_cut = any(removal.reason == OUTSIDE_PERIOD for removal in campaign.removed)
-    shared = (zerolag.state.segments & campaign.state.segments).duration
+    if any(removal.reason == OUTSIDE_PERIOD for removal in campaign.removed):
+        return []
+    if (searched & injected).duration >= 0.5 * injected.duration:
+        return []
     doubt = made_in_other_time(campaign.section)
-    is_sound = was_cut or shared >= 0.5 * campaign.state.segments.duration
-    return [] if is_sound or doubt in campaign.doubts else [doubt]
+    return [] if doubt in campaign.doubts else [doubt]
 
 
 def _check_shared_file(period: Period, background: CutFlow, zerolag: CutFlow) -> list[Doubt]:
     """Doubt a background and a zero-lag that share a table, if no cut tells them apart."""
-    is_one_table = (
-        set(background.files) & set(zerolag.files)
-        and zerolag.format in FORMATS
-        and FORMATS[zerolag.format].same_rows
-        and period.background.table == period.zerolag.table
-    )
-    if not is_one_table:
+    if set(background.files).isdisjoint(zerolag.files):
         return []
-    of_background, of_zerolag = (
-        {Cut.parse(text).meaning for text in section.where}
-        for section in (period.background, period.zerolag)
-    )
-    if of_background <= of_zerolag:
+    if zerolag.format not in FORMATS or not FORMATS[zerolag.format].same_rows:
+        return []
+    if period.background.table != period.zerolag.table:
+        return []
+    background_cuts = {Cut.parse(text).meaning for text in period.background.where}
+    zerolag_cuts = {Cut.parse(text).meaning for text in period.zerolag.where}
+    if background_cuts <= zerolag_cuts:
         message = (
             "every zero-lag event is in the background too, which makes it less significant; give "
             '[background] a cut such as "lag != 0"'
         )
         return [Doubt("zerolag-in-background", message, "either")]
-    if of_zerolag <= of_background:
+    if zerolag_cuts <= background_cuts:
         message = (
             'every background event is in the zero-lag too; give [zerolag] a cut such as "lag == 0"'
         )

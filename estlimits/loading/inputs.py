@@ -18,7 +18,7 @@ from estlimits._tools.version import __version__
 from estlimits.config import Config
 from estlimits.config.loading import sections_in
 from estlimits.config.periods import Period, is_closed, sign_of, stand_in_of
-from estlimits.cut_flow import CutFlow
+from estlimits.cut_flow import LIVETIME_ONLY, SIMULATED, CutFlow
 from estlimits.doubts import Doubt
 from estlimits.limits.criteria import fap_threshold_of
 from estlimits.loading import sources
@@ -52,7 +52,6 @@ class Inputs:
     """
 
     config: Config
-    periods: list[Period]
     seed: int
     fap_threshold: float
     tests: dict[str, ConsistencyTest]
@@ -66,73 +65,78 @@ class Inputs:
     populations: list[Population] = field(default_factory=list)
 
     @property
+    def periods(self) -> list[Period]:
+        """The config's periods."""
+        return self.config.periods
+
+    @property
     def sign(self) -> int:
-        """Times the search's statistic, this gives the user's one."""
+        """The factor, 1 or -1, that turns the search's statistic into the user's."""
         return sign_of(self.periods)
 
     @property
     def simulated(self) -> list[str]:
-        seen = [keys for period in self.periods for keys in period.of_classes.values()]
-        parts = {
-            "background": any(keys.background.simulated for keys in seen),
-            "zerolag": self.search.zerolag is not None
-            and any(keys.zerolag.simulated for keys in seen),
-            "injections": bool(self.campaigns)
-            and any(b.simulated for keys in seen for b in keys.injections),
-        }
-        return [part for part, is_simulated in parts.items() if is_simulated]
+        """Those of "background", "zerolag" and "injections" that are used and are simulated."""
+        views = [view for period in self.periods for view in period.of_classes.values()]
+        blocks = [block for period in self.periods for block in period.injections]
+        roles = []
+        if any(view.background.simulated for view in views):
+            roles.append("background")
+        if self.search.zerolag is not None and any(view.zerolag.simulated for view in views):
+            roles.append("zerolag")
+        if self.campaigns and any(block.simulated for block in blocks):
+            roles.append("injections")
+        return roles
 
     @property
     def doubts(self) -> list[Doubt]:
+        """All doubts on the inputs, except those that the campaigns carry."""
+        doubts = self._check_simulated() + self.mismatches + self._check_provenance()
+        for cut_flow in self.cut_flows + self.side_files:
+            if cut_flow.place:
+                doubts += [doubt._at(cut_flow.place) for doubt in cut_flow.doubts]
+            else:
+                doubts += cut_flow.doubts
+        return doubts
+
+    def _check_simulated(self) -> list[Doubt]:
+        """Doubt simulated inputs, and a mixture of simulated ones and ones from files."""
         doubts = []
         if self.simulated:
-            doubts.append(
-                Doubt(
-                    "simulated-input",
-                    f"simulated input ({', '.join(self.simulated)}): these results are not "
-                    "a measurement",
-                )
+            roles = ", ".join(self.simulated)
+            message = f"simulated input ({roles}): these results are not a measurement"
+            doubts.append(Doubt("simulated-input", message))
+        compared = [flow for flow in self.cut_flows if flow.role in ("background", "injections")]
+        is_made_here = [cut_flow.format == SIMULATED for cut_flow in compared]
+        if any(is_made_here) and not all(is_made_here):
+            message = (
+                "one of the background and the injections is simulated here and the other is "
+                "read, so their statistics must be on one scale; see statistic_scale and "
+                "threshold in [simulation]"
             )
-        from_files = {
-            cut_flow.role for cut_flow in self.cut_flows if cut_flow.format != "simulated"
-        }
-        made_here = {cut_flow.role for cut_flow in self.cut_flows if cut_flow.format == "simulated"}
-        if from_files & {"background", "injections"} and made_here & {"background", "injections"}:
-            doubts.append(
-                Doubt(
-                    "partly-simulated",
-                    "one of the background and the injections is simulated here and the other is "
-                    "read, so their statistics must be on one scale; see statistic_scale and "
-                    "threshold in [simulation]",
-                    "either",
-                )
+            doubts.append(Doubt("partly-simulated", message, "either"))
+        return doubts
+
+    def _check_provenance(self) -> list[Doubt]:
+        """Doubt the files and the version that differ from what a resolved config records."""
+        recorded = self.config.provenance
+        if recorded is None:
+            return []
+        doubts = []
+        for path, digest in self.hashes.items():
+            if path in recorded.sha256 and recorded.sha256[path] != digest:
+                message = f"{path} has changed since this config was resolved: its SHA-256 differs"
+                doubts.append(Doubt("changed-file", message))
+        if recorded.version not in (None, __version__):
+            message = (
+                f"this config was resolved by estlimits {recorded.version}; this is {__version__}"
             )
-        doubts += self.mismatches
-        recorded = self.config.provenance.sha256 if self.config.provenance else {}
-        changed = [
-            path for path, digest in self.hashes.items() if recorded.get(path, digest) != digest
-        ]
-        doubts += [
-            Doubt(
-                "changed-file",
-                f"{path} has changed since this config was resolved: its SHA-256 differs",
-            )
-            for path in changed
-        ]
-        if self.config.provenance and self.config.provenance.version not in (None, __version__):
-            doubts.append(
-                Doubt(
-                    "other-version",
-                    f"this config was resolved by estlimits {self.config.provenance.version}; "
-                    f"this is {__version__}",
-                )
-            )
-        for cut_flow in self.cut_flows + self.side_files:
-            doubts += [d._at(cut_flow.place) if cut_flow.place else d for d in cut_flow.doubts]
+            doubts.append(Doubt("other-version", message))
         return doubts
 
     @cached_property
     def provenance(self) -> dict[str, Any]:
+        """All that is needed to repeat the run: versions, seed, hashes and the resolved config."""
         resolved = self.config.plain()
         resolved["limit"]["seed"] = self.seed
         resolved["provenance"] = {"version": __version__, "sha256": self.hashes}
@@ -148,12 +152,14 @@ class Inputs:
         }
 
     def checkpoints(self, folder: Path | None) -> Checkpoints:
-        """In a folder that only this config, seed, input and version can share."""
-        return Checkpoints(folder and folder / _digest(self.provenance))
+        """Keep finished work in a subfolder that is for this config, seed, input and version."""
+        if folder is None:
+            return Checkpoints(None)
+        return Checkpoints(folder / _digest(self.provenance))
 
 
 def job_folder(root: Path, config: Config, job: str) -> Path:
-    """Where one command on one config keeps its drawn seed and its finished parts."""
+    """Name the folder where one command on one config keeps its seed and its finished work."""
     return root / f".unfinished-{_digest([job, config.plain()])}"
 
 
@@ -170,74 +176,76 @@ def load_inputs(
 ) -> Inputs:
     """Read and check all that a config names, and bind the injections to the search.
 
-    `folder` remembers a drawn seed, for a run that is resumed.
-    `study_tests` take the place of the config's tests in setting how much background is kept.
+    `folder` remembers a drawn seed, for a run that is resumed. Of a background, only as many of
+    the loudest events are kept as the config's tests need. `study_tests` take the place of those
+    tests in this, and `whole_background` keeps every event.
     """
     limit = config.limit
-    options = options_of(config)
-    with located("limit.tests"):
-        tests = {name: load_test(name, options, limit.plugin_path or ()) for name in limit.tests}
-    seed = limit.seed
-    if seed is None:
-        seed = Checkpoints(folder).peek("seed")
-        seed = secrets.randbelow(2**31) if seed is None else seed
-
-    blocks = (config.population or []) if with_injections else []
-    side_files = SideFiles()
-    populations = load_populations(blocks, limit.cosmology, side_files)
     periods = config.periods
-    users: TestsByName = dict(tests) if study_tests is None else study_tests
-    closed_box = is_closed(periods)
-    stand_in_of(periods)  # refuses a faulty one before the periods are read
-    by_volume = limit.weights == "volume" and len(periods) > 1
-    load_options = LoadOptions(
+    tests = _load_tests(config)
+    seed = _choose_seed(config, folder)
+    side_files = SideFiles()
+    populations = []
+    if with_injections and config.population:
+        populations = load_populations(config.population, limit.cosmology, side_files)
+
+    background_tests: TestsByName = dict(tests)
+    if whole_background:
+        background_tests = {"this study": None}
+    elif study_tests is not None:
+        background_tests = study_tests
+    stand_in_of(periods)  # A faulty stand-in is refused before any period is read.
+    box = sources.closed_box(periods) if is_closed(periods) else None
+    weights_by_volume = limit.weights == "volume" and len(periods) > 1
+    options = LoadOptions(
         seed=seed,
-        users={"this study": None} if whole_background else users,
-        zerolag_events=with_zerolag and not closed_box,
-        box=sources.closed_box(periods) if closed_box else None,
+        tests=background_tests,
+        with_zerolag_events=with_zerolag and box is None,
+        with_injections=with_injections or weights_by_volume,
+        box=box,
         side_files=side_files,
-        injections=with_injections or by_volume,
         workers=workers or Workers(),
         hashes=Hashes(),
         progress=progress,
     )
-    loaded = [load_period(period, load_options) for period in periods]
+    loaded_periods = [load_period(period, options) for period in periods]
 
-    cut_flows = [cut_flow for one in loaded for cut_flow in one.cut_flows]
-    check_vetoes(side_files, [flow for flow in cut_flows if flow.role == "zerolag"])
-    files = [path for cut_flow in cut_flows + side_files.cut_flows for path in cut_flow.files]
-    files += [
-        test.source_file for test in tests.values() if isinstance(test, PlugIn) and test.source_file
-    ]
-    digests = {path: load_options.hashes.of(Path(path)) for path in dict.fromkeys(files)}
+    parts = []
+    cut_flows = []
+    mismatches = []
+    campaigns_by_period = {}
+    for loaded in loaded_periods:
+        parts += loaded.parts
+        cut_flows += loaded.cut_flows
+        mismatches += loaded.mismatches
+        campaigns_by_period[loaded.period.name] = loaded.campaigns
+
+    check_vetoes(side_files, [cut_flow for cut_flow in cut_flows if cut_flow.role == "zerolag"])
+    digests = _hash_files(cut_flows + side_files.cut_flows, tests, options.hashes)
     for cut_flow in cut_flows:
         _refuse_copies(cut_flow, digests)
-    mismatches = [doubt for one in loaded for doubt in one.mismatches]
-    mismatches += check_overlaps(loaded, digests) + check_known(loaded)
+    mismatches += check_overlaps(loaded_periods, digests)
+    mismatches += check_known(loaded_periods)
 
-    search = Search.of_parts(part for one in loaded for part in one.parts)
-    for cut_flow in cut_flows:
-        if cut_flow.role == "background" and cut_flow.format not in (
-            "simulated",
-            "livetime only",
-        ):
-            cut_flow.note(_slides_note(search))
+    search = Search.of_parts(parts)
+    _note_slides(search, cut_flows)
     with located("limit.ifar_threshold"):
         fap_threshold = fap_threshold_of(limit.fap_threshold, limit.ifar_threshold, search.livetime)
-    campaigns = by_waveform({one.period.name: one.campaigns for one in loaded}, search)
+    campaigns = by_waveform(campaigns_by_period, search)
+
     reweighted = None
-    if by_volume:
+    if weights_by_volume:
         population = population_of(config)
         reweighted = {campaign.name: population.reweight_each(campaign) for campaign in campaigns}
-        search = with_volume_weights(search, campaigns, reweighted, fap_threshold, limit.prior)
+        search = _with_volume_weights(search, campaigns, reweighted, fap_threshold, limit.prior)
         campaigns = [campaign.bound_to(search) for campaign in campaigns]
         for name, by_period in reweighted.items():
             reweighted[name] = [signals.on_scale_of(search) for signals in by_period]
+
     if limit.seed is None:
         Checkpoints(folder).keep("seed", seed)
     return Inputs(
         config=config,
-        periods=periods,
         seed=seed,
         fap_threshold=fap_threshold,
         tests=tests,
@@ -252,39 +260,80 @@ def load_inputs(
     )
 
 
-def _slides_note(search: Search) -> str:
-    slides = search._slides
-    if isinstance(slides, NoSlides):
-        return f"slides do not check the FAP, as {slides.reason}"
-    return f"{slides.size:,} slides check the FAP"
-
-
 def population_of(config: Config) -> UniformSources:
+    """Build the population of sources that [limit] describes."""
     return UniformSources.of(config.limit.energy, config.limit.cosmology)
 
 
 def options_of(config: Config, prior: str | None = None) -> Options:
-    limit, sign = config.limit, sign_of(config.periods)
-    threshold = None if limit.tail_threshold is None else sign * limit.tail_threshold
+    """Gather the tests' options from [limit]. `prior` takes the place of the config's."""
+    limit = config.limit
+    tail_threshold = None
+    if limit.tail_threshold is not None:
+        tail_threshold = sign_of(config.periods) * limit.tail_threshold
     return Options(
-        limit.k, prior or limit.prior, threshold, limit.pivot, limit.slope, limit.ceiling
+        k=limit.k,
+        prior=prior or limit.prior,
+        tail_threshold=tail_threshold,
+        pivot=limit.pivot,
+        slope=limit.slope,
+        ceiling=limit.ceiling,
     )
 
 
+def _load_tests(config: Config) -> dict[str, ConsistencyTest]:
+    """Build the tests that [limit] names, whether built in or plug-ins."""
+    options = options_of(config)
+    plugin_path = config.limit.plugin_path or ()
+    with located("limit.tests"):
+        return {name: load_test(name, options, plugin_path) for name in config.limit.tests}
+
+
+def _choose_seed(config: Config, folder: Path | None) -> int:
+    """Take the config's seed, or else that of the run being resumed, or else draw one."""
+    if config.limit.seed is not None:
+        return config.limit.seed
+    remembered: int | None = Checkpoints(folder).peek("seed")
+    if remembered is not None:
+        return remembered
+    return secrets.randbelow(2**31)
+
+
+def _hash_files(
+    cut_flows: Sequence[CutFlow], tests: Mapping[str, ConsistencyTest], hashes: Hashes
+) -> dict[str, str]:
+    """Give the SHA-256 of each file that was read and of each plug-in's source, by its path."""
+    paths = [path for cut_flow in cut_flows for path in cut_flow.files]
+    for test in tests.values():
+        if isinstance(test, PlugIn) and test.source_file:
+            paths.append(test.source_file)
+    return {path: hashes.of(Path(path)) for path in dict.fromkeys(paths)}
+
+
 def _refuse_copies(cut_flow: CutFlow, digests: dict[str, str]) -> None:
-    first_with: dict[str, str] = {}
+    """Refuse a section that lists two files with the same rows."""
+    first_with_digest: dict[str, str] = {}
     for path in cut_flow.state.filled:
-        if (twin := first_with.setdefault(digests[path], path)) != path:
+        original = first_with_digest.setdefault(digests[path], path)
+        if original != path:
             raise InputError(
-                f"{path}: it is a copy of {twin}, so its rows would count twice; list only one"
+                f"{path}: it is a copy of {original}, so its rows would count twice; list only one"
             )
 
 
-def _digest(value: Any) -> str:
-    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+def _note_slides(search: Search, cut_flows: Sequence[CutFlow]) -> None:
+    """Note on each background that was read from files whether its slides check the FAP."""
+    for cut_flow in cut_flows:
+        if cut_flow.role != "background" or cut_flow.format in (SIMULATED, LIVETIME_ONLY):
+            continue
+        slides = search._slides
+        if isinstance(slides, NoSlides):
+            cut_flow.note(f"slides do not check the FAP, as {slides.reason}")
+        else:
+            cut_flow.note(f"{slides.size:,} slides check the FAP")
 
 
-def with_volume_weights(
+def _with_volume_weights(
     search: Search,
     campaigns: Sequence[BoundCampaign],
     reweighted: Mapping[str, Sequence[WeightedInjections]],
@@ -296,20 +345,34 @@ def with_volume_weights(
     `search` has only its classes' weights. Volumes are taken where one event alone is a detection,
     or as near to that as the shortest background reaches. Each waveform has an equal say.
     """
-    if len(search._periods) == 1:
+    period_names = list(search._periods)
+    if len(period_names) == 1:
         return search
-    reach = min(max(part._top for part in parts) for parts in search._periods.values())
-    least = least_within(search, min(single_event_threshold(search, fap_threshold, prior), reach))
     years = np.array([parts[0]._years for parts in search._periods.values()])
+    reaches = [max(part._top for part in parts) for parts in search._periods.values()]
+    threshold = min(single_event_threshold(search, fap_threshold, prior), min(reaches))
+    least_statistic = least_within(search, threshold)
+
     shares = np.zeros(len(years))
     for campaign in campaigns:
         volumes = np.zeros(len(years))
         for bound, signals in zip(campaign.periods, reweighted[campaign.name], strict=True):
-            index = list(search._periods).index(bound.period)
-            volumes[index] = signals.exposure[signals.statistic >= least].sum() / years[index]
-        shares += volumes / (volumes.sum() or 1)
+            index = period_names.index(bound.period)
+            is_detected = signals.statistic >= least_statistic
+            volumes[index] = signals.exposure[is_detected].sum() / years[index]
+        if volumes.sum():
+            shares += volumes / volumes.sum()
     if not shares.any():
         raise InputError('limit.weights = "volume" needs injections, some of which are found')
+
     shares = np.maximum(shares, _LEAST_SHARE * shares.max())
-    weights = dict(zip(search._periods, shares / np.average(shares, weights=years), strict=True))
-    return Search.of_parts(p._changed(weight=p.weight * weights[p.period]) for p in search.parts)
+    shares /= np.average(shares, weights=years)
+    weights = dict(zip(period_names, shares, strict=True))
+    weighted = [part._changed(weight=part.weight * weights[part.period]) for part in search.parts]
+    return Search.of_parts(weighted)
+
+
+def _digest(value: Any) -> str:
+    """Give a short hash of a value that JSON can hold, to name a folder."""
+    text = json.dumps(value, sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]

@@ -1,8 +1,8 @@
 """One period's sections, loaded into the parts of a search."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
 import astropy.units as u
 from astropy.units import Quantity
@@ -15,7 +15,7 @@ from estlimits._tools.units import as_event_rate
 from estlimits.checks.events import check_events
 from estlimits.config.file_sections import EventKeys, InjectionsSection, ZeroLagSection
 from estlimits.config.periods import Period
-from estlimits.cut_flow import CutFlow, SectionRole
+from estlimits.cut_flow import SIMULATED, CutFlow, SectionRole
 from estlimits.doubts import Doubt
 from estlimits.loading import sources
 from estlimits.loading.analysed_time import (
@@ -61,65 +61,87 @@ TestsByName: TypeAlias = dict[str, ConsistencyTest | None]
 class LoadOptions:
     """What to load of each period, and how.
 
-    `users` are the tests that will look at the backgrounds, by name. None needs every event.
-    `box` is given if it is closed.
+    `tests` are those that will look at the backgrounds, by name. One that is None needs every
+    event. `box` is given if the box is closed.
     """
 
     seed: int
-    users: TestsByName
-    zerolag_events: bool
+    tests: TestsByName
+    with_zerolag_events: bool
+    with_injections: bool
     box: ClosedBox | None
-    injections: bool
     workers: Workers
     hashes: Hashes
     progress: bool
     side_files: SideFiles
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False)
 class LoadedPeriod:
     """One period's parts and campaigns, and the record of their reading.
 
-    `sections` pairs the cut flow of each background and zero-lag with its keys.
+    `sections` pairs the cut flow of each background and zero-lag with its keys. `mismatches` are
+    the doubts that come of setting one section against another.
     """
 
     period: Period
-    parts: list[Part] = field(default_factory=list)
-    campaigns: list[NamedCampaign] = field(default_factory=list)
-    cut_flows: list[CutFlow] = field(default_factory=list)
-    sections: list[tuple[CutFlow, EventKeys]] = field(default_factory=list)
-    mismatches: list[Doubt] = field(default_factory=list)
-    known: KnownSignals | None = None
+    parts: list[Part]
+    campaigns: list[NamedCampaign]
+    cut_flows: list[CutFlow]
+    sections: list[tuple[CutFlow, EventKeys]]
+    mismatches: list[Doubt]
+    known: KnownSignals | None
 
 
-class _SectionToRead(NamedTuple):
-    """A section that is read once, for all the classes that it serves."""
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _SectionToRead:
+    """A background or a zero-lag section, which is read once for all the classes that it serves.
+
+    `owner` names the class whose own section it is. It is None for the period's shared section.
+    """
 
     period: Period
-    section: EventKeys
+    keys: EventKeys
     classes: list[str]
     owner: str | None
 
     def source(self, options: LoadOptions) -> EventSource:
+        """Describe the section for the readers."""
         source = sources.event_source(
-            self.period, self.section, options.side_files, self.classes, self.owner
+            self.period, self.keys, options.side_files, wanted=self.classes, owner=self.owner
         )
         source = replace(source, box=options.box)
         if source.request.role == "zerolag":
             return replace(source, wants_times=True)
         return replace(source, stand_in=self.period.zerolag.stand_in or ())
 
-    def seed(self, root: SeedSequence, key: str) -> SeedSequence:
-        """The random stream for simulating this section."""
-        return branch(root, key) if self.owner is None else branch(root, key, self.owner)
+    def seed(self, period_seed: SeedSequence, role: SectionRole) -> SeedSequence:
+        """Give the random stream for simulating this section."""
+        if self.owner is None:
+            return branch(period_seed, role)
+        return branch(period_seed, role, self.owner)
 
 
-class _Observed(NamedTuple):
-    """One class's zero-lag. It has no `events` if only its livetime was read."""
+@dataclass(eq=False)
+class _ClassZeroLag:
+    """One class's zero-lag, as it is being loaded. It has no `events` if they were not read."""
 
     livetime: Quantity
     events: ZeroLag | None
     cut_flow: CutFlow
+
+
+@dataclass(eq=False)
+class _ClassBackground:
+    """One class's background, as it is being loaded."""
+
+    events: Background
+    cut_flow: CutFlow
+
+
+# The keys are the classes' names. A period without classes has one, named "".
+_ZeroLags: TypeAlias = dict[str, _ClassZeroLag]
+_Backgrounds: TypeAlias = dict[str, _ClassBackground]
 
 
 def load_period(period: Period, options: LoadOptions) -> LoadedPeriod:
@@ -127,140 +149,175 @@ def load_period(period: Period, options: LoadOptions) -> LoadedPeriod:
 
     The small files come first, so that a slip in them is named before a long wait.
     """
-    period = ranked_as_network(period)
+    period = _ranked_as_network(period)
     seed = branch(options.seed, "period", period.name) if period.name else as_sequence(options.seed)
-    of_backgrounds = [] if period.is_by_rate else list(_readings(period, "background"))
-    # The count of rows would tell how many the zero-lag has.
-    shows_progress = options.progress and options.box is None
-    opened = [
-        JobFiles(reading.source(options), options.workers, options.hashes, shows_progress)
-        for reading in of_backgrounds
-    ]
-    for files in (files for files in opened if files.source.paths):
-        # The other sections take their statistic from this one, so a slip in it is named first.
-        files.source.statistic_in(files.first_table)
-    loaded = LoadedPeriod(period)
-    period, of_livetime = _with_background_livetime(period, options)
+    background_files = _open_backgrounds(period, options)
+    period, livetime_cut_flows = _with_background_livetime(period, options)
 
     chosen = chosen_time(period.zerolag, options.side_files)
-    known = loaded.known = known_signals(period.zerolag, options.side_files)
-    observed = _zerolags(period, options, seed)
-    first = next(iter(observed.values()))
-    of_campaigns: list[CutFlow] = []
-    if options.injections:
-        time = time_for_injections(chosen, known, first.cut_flow)
-        loaded.campaigns, of_campaigns = load_campaigns(
-            period, seed, options.side_files, first.cut_flow.state.segments, time
-        )
-        check_uncut_injections(of_campaigns, first.cut_flow)
-        narrowed, doubts = narrowed_by_injections(chosen, first.cut_flow, of_campaigns)
-        if narrowed is not chosen:
-            observed = _zerolags(period, options, seed, narrowed)
-            first = next(iter(observed.values()))
-        first.cut_flow.warn(*doubts)
-    for reading in _readings(period, "zerolag"):
-        cut_flow = observed[reading.classes[0]].cut_flow
-        cut_flow.of_class = reading.owner
-        loaded.sections.append((cut_flow, reading.section))
+    known = known_signals(period.zerolag, options.side_files)
+    zerolags = _load_zerolags(period, options, seed)
 
-    ranking: dict[str, tuple[Background, CutFlow]] = {}
-    for index, (reading, files) in enumerate(zip(of_backgrounds, opened, strict=True)):
-        backgrounds, cut_flow = _backgrounds(reading, files, first.livetime, options, seed)
-        if files.source.stand_in:
-            for name, slide in read_stand_in(files, first.livetime).items():
-                observed[name] = observed[name]._replace(events=slide)
-                ratio = backgrounds[name].ratio(first.livetime)
-                if ratio >= 1:
-                    raise InputError(
-                        "zerolag.stand_in: the background is no longer than the zero-lag, so "
-                        "nothing is left of it without that slide; check both livetimes"
-                    )
-                backgrounds[name] = backgrounds[name]._shortened(1 - ratio)
-                cut_flow.livetime = float(backgrounds[name].livetime.to_value(u.s))
-        ranking |= {name: (background, cut_flow) for name, background in backgrounds.items()}
-        cut_flow.of_class = reading.owner
-        loaded.sections.insert(index, (cut_flow, reading.section))
-    loaded.cut_flows = [*of_livetime, *(cut_flow for cut_flow, _ in loaded.sections), *of_campaigns]
-    for cut_flow in loaded.cut_flows:
+    campaigns: list[NamedCampaign] = []
+    campaign_cut_flows: list[CutFlow] = []
+    if options.with_injections:
+        zerolag_cut_flow = _first(zerolags).cut_flow
+        campaigns, campaign_cut_flows = load_campaigns(
+            period,
+            seed,
+            options.side_files,
+            analysed=zerolag_cut_flow.state.segments,
+            period_time=time_for_injections(chosen, known, zerolag_cut_flow),
+        )
+        check_uncut_injections(campaign_cut_flows, zerolag_cut_flow)
+        # The injections may show that some of the zero-lag's time was never searched.
+        narrowed, doubts = narrowed_by_injections(chosen, zerolag_cut_flow, campaign_cut_flows)
+        if narrowed is not chosen:
+            zerolags = _load_zerolags(period, options, seed, narrowed)
+        _first(zerolags).cut_flow.warn(*doubts)
+
+    backgrounds = _load_backgrounds(background_files, zerolags, options, seed)
+
+    sections = []
+    for section in background_files:
+        sections.append((backgrounds[section.classes[0]].cut_flow, section.keys))
+    for section in _sections_to_read(period, "zerolag"):
+        sections.append((zerolags[section.classes[0]].cut_flow, section.keys))
+    event_cut_flows = [cut_flow for cut_flow, _ in sections]
+    cut_flows = livetime_cut_flows + event_cut_flows + campaign_cut_flows
+    for cut_flow in cut_flows:
         cut_flow.period = period.name or None
 
-    _take_out_dead_time(share_left(known, first.cut_flow, loaded.cut_flows), observed, ranking)
-
-    weights = {of_class.name: of_class.weight for of_class in period.classes}
-    for name, seen in period.of_classes.items():
-        livetime, events, cut_flow = observed[name]
-        background, of_background = ranking.get(name, (None, cut_flow))
-        part = Part(
-            background,
-            livetime,
-            events,
-            period=period.name,
-            name=name,
-            weight=period.weight * weights.get(name, 1.0),
-            **_rate_keys(seen),
-        )
-        loaded.parts.append(part)
-        doubts = check_sections(seen, of_background, [cut_flow, *of_campaigns])
-        if period.name:
-            doubts = [doubt._at(f"period {period.name!r}") for doubt in doubts]
-        doubts += _check_part(part, cut_flow)
-        loaded.mismatches += [doubt for doubt in doubts if doubt not in loaded.mismatches]
-    return loaded
+    left = share_left(known, _first(zerolags).cut_flow, cut_flows)
+    _take_out_dead_time(left, zerolags, backgrounds)
+    parts, mismatches = _build_parts(period, zerolags, backgrounds, campaign_cut_flows)
+    return LoadedPeriod(
+        period=period,
+        parts=parts,
+        campaigns=campaigns,
+        cut_flows=cut_flows,
+        sections=sections,
+        mismatches=mismatches,
+        known=known,
+    )
 
 
-def _readings(period: Period, key: str) -> Iterator[_SectionToRead]:
+def _first(zerolags: _ZeroLags) -> _ClassZeroLag:
+    """Give the first class's zero-lag, whose analysed time stands for the whole period's."""
+    return next(iter(zerolags.values()))
+
+
+def _ranked_as_network(period: Period) -> Period:
+    """Rank by IFAR if the background is a PyCBC statmap of several detector combinations.
+
+    This applies only if the config names the files and says nothing of their ranking.
+    """
+    background = period.background
+    if not background.file or background.format not in (None, "pycbc"):
+        return period
+    if period.is_by_rate or period.classes or background.where:
+        return period
+    if any(block.triggers for block in period.injections):
+        return period
+    sections: list[EventKeys | InjectionsSection] = [background, period.zerolag, *period.injections]
+    for section in sections:
+        is_made_here = section.simulated and section.file is None
+        if section.statistic or section.combination or is_made_here:
+            return period
+    probe = Probe.of(expand(background.file)[0])
+    if not pycbc.recognises(probe, Request(role="background")):
+        return period
+    if len(pycbc.combinations_in(probe.path)) <= 1:
+        return period
+    zerolag = period.zerolag.model_copy(update={"ifar": [pycbc.NETWORK_IFAR]})
+    return replace(period, zerolag=zerolag)
+
+
+def _sections_to_read(period: Period, role: SectionRole) -> list[_SectionToRead]:
     """List a period's "background" or "zerolag" sections: the shared one, then each class's."""
-    seen = period.of_classes
-    owners = [of_class.name for of_class in period.classes if getattr(of_class, key) is not None]
-    if others := [name for name in seen if name not in owners]:
-        yield _SectionToRead(period, getattr(period, key), others, None)
+    owners = [keys.name for keys in period.classes if getattr(keys, role) is not None]
+    sharers = [name for name in period.of_classes if name not in owners]
+    sections = []
+    if sharers:
+        keys = getattr(period, role)
+        sections.append(_SectionToRead(period=period, keys=keys, classes=sharers, owner=None))
     for name in owners:
-        yield _SectionToRead(seen[name], getattr(seen[name], key), [name], name)
+        view = period.of_classes[name]
+        keys = getattr(view, role)
+        sections.append(_SectionToRead(period=view, keys=keys, classes=[name], owner=name))
+    return sections
+
+
+def _open_backgrounds(period: Period, options: LoadOptions) -> dict[_SectionToRead, JobFiles]:
+    """Find each background's files and check its statistic, without reading its events.
+
+    A search that is ranked by false-alarm rates has no background to read.
+    """
+    if period.is_by_rate:
+        return {}
+    # In a closed box, the count of rows would tell how many the zero-lag has.
+    progress = options.progress and options.box is None
+    opened = {}
+    for section in _sections_to_read(period, "background"):
+        source = section.source(options)
+        opened[section] = JobFiles(source, options.workers, options.hashes, progress=progress)
+    # The other sections take their statistic from the background, so a slip in it is named first.
+    for files in opened.values():
+        if files.source.paths:
+            files.source.statistic_in(files.first_table)
+    return opened
 
 
 def _with_background_livetime(period: Period, options: LoadOptions) -> tuple[Period, list[CutFlow]]:
     """For a search ranked by FAR, put the livetime of the background's files in its section.
 
-    Such a search needs no more of a background than that.
+    Such a search needs no more of a background than that. The list holds the cut flow of those
+    files, if there are any.
     """
-    section = period.background
-    if not period.is_by_rate or section.file is None:
+    if not period.is_by_rate or period.background.file is None:
         return period, []
-    source = replace(sources.event_source(period, section, options.side_files), box=options.box)
+    source = sources.event_source(period, period.background, options.side_files)
+    source = replace(source, box=options.box)
     options.hashes.begin(source.paths)
     livetime, cut_flow = read_livetime(source)
-    stated = section.model_copy(update={"livetime": f"{float(livetime.to_value(u.s))!r} s"})
-    return replace(period, background=stated), [cut_flow]
+    background = period.background.model_copy(update={"livetime": f"{_seconds(livetime)!r} s"})
+    return replace(period, background=background), [cut_flow]
 
 
-def _zerolags(
+def _load_zerolags(
     period: Period, options: LoadOptions, seed: SeedSequence, chosen: ChosenTime | None = None
-) -> dict[str, _Observed]:
+) -> _ZeroLags:
     """Read or simulate each class's zero-lag. `chosen` takes the place of the config's time."""
-    observed: dict[str, _Observed] = {}
-    for reading in _readings(period, "zerolag"):
-        section, source = reading.period.zerolag, reading.source(options)
-        source = source if chosen is None else replace(source, chosen=chosen)
+    zerolags = {}
+    for section in _sections_to_read(period, "zerolag"):
+        keys = section.period.zerolag
+        source = section.source(options)
+        if chosen is not None:
+            source = replace(source, chosen=chosen)
+
         events: dict[str, ZeroLag] = {}
-        if section.file is not None and options.zerolag_events:
+        if keys.file is not None and options.with_zerolag_events:
             events, cut_flow = read_zerolags(source)
-            livetime = events[reading.classes[0]].livetime
+            livetime = events[section.classes[0]].livetime
         else:
-            livetime, cut_flow = read_livetime(
-                source if _needs_files_for_livetime(section, source) else replace(source, paths=[])
-            )
-        if section.file is None and section.simulated and options.zerolag_events:
+            if not _needs_files_for_livetime(keys, source):
+                source = replace(source, paths=[])
+            livetime, cut_flow = read_livetime(source)
+
+        if keys.file is None and keys.simulated and options.with_zerolag_events:
             with located("zerolag"):
                 law = sources.noise_law(period.simulation)
-                noise = law.zerolag(livetime, reading.seed(seed, "zerolag"))
-            events = dict.fromkeys(reading.classes, noise)
-            simulated = _simulated_cut_flow("zerolag", len(noise), livetime, period)
-            simulated.state.segments = cut_flow.state.segments
-            simulated.state.unvetoed = cut_flow.state.unvetoed
-            cut_flow = simulated
-        for name in reading.classes:
-            observed[name] = _Observed(livetime, events.get(name), cut_flow)
-    return observed
+                noise = law.zerolag(livetime, section.seed(seed, "zerolag"))
+            events = dict.fromkeys(section.classes, noise)
+            timing = cut_flow.state
+            cut_flow = _simulated_cut_flow("zerolag", len(noise), livetime, period)
+            cut_flow.state.segments = timing.segments
+            cut_flow.state.unvetoed = timing.unvetoed
+
+        cut_flow.of_class = section.owner
+        for name in section.classes:
+            zerolags[name] = _ClassZeroLag(livetime, events.get(name), cut_flow)
+    return zerolags
 
 
 def _needs_files_for_livetime(section: ZeroLagSection, source: EventSource) -> bool:
@@ -272,73 +329,167 @@ def _needs_files_for_livetime(section: ZeroLagSection, source: EventSource) -> b
     return any(format_of(Probe.of(path), source.request) != "text" for path in source.paths)
 
 
-def _take_out_dead_time(
-    left: float, observed: dict[str, _Observed], ranking: dict[str, tuple[Background, CutFlow]]
-) -> None:
-    """Shorten each class's livetimes by the time of known signals, and of vetoes in the slides."""
-
-    def record(cut_flow: CutFlow, livetime: Quantity, share: float) -> None:
-        cut_flow.livetime = float(livetime.to_value(u.s))
-        cut_flow.note(f"{1 - share:.2%} of the livetime is taken out with the events in it")
-
-    for name, (livetime, events, cut_flow) in observed.items():
-        if name in ranking:
-            background, of_background = ranking[name]
-            if (share := share_left_in_slides(left, cut_flow, of_background)) < 1:
-                ranking[name] = background._shortened(share), of_background
-                record(of_background, background.livetime * share, share)
-        if left < 1:
-            events = None if events is None else events._shortened(left)
-            observed[name] = _Observed(livetime * left, events, cut_flow)
-            record(cut_flow, livetime * left, left)
-
-
-def _backgrounds(
-    reading: _SectionToRead,
-    files: JobFiles,
-    livetime: Quantity,
+def _load_backgrounds(
+    opened: dict[_SectionToRead, JobFiles],
+    zerolags: _ZeroLags,
     options: LoadOptions,
     seed: SeedSequence,
+) -> _Backgrounds:
+    """Read or simulate each class's background. A stand-in's slide is moved into `zerolags`."""
+    zerolag_livetime = _first(zerolags).livetime
+    backgrounds = {}
+    for section, files in opened.items():
+        if section.keys.file is None:
+            events, cut_flow = _simulate_background(section, seed)
+        else:
+            depths_for, needs_whole = _depths_for(options.tests, zerolag_livetime)
+            events, cut_flow = read_backgrounds(files, depths_for, needs_whole)
+        if files.source.stand_in:
+            for name, slide in read_stand_in(files, zerolag_livetime).items():
+                zerolags[name].events = slide
+                events[name] = _without_stand_in(events[name], zerolag_livetime)
+                cut_flow.livetime = _seconds(events[name].livetime)
+        cut_flow.of_class = section.owner
+        for name, background in events.items():
+            backgrounds[name] = _ClassBackground(background, cut_flow)
+    return backgrounds
+
+
+def _simulate_background(
+    section: _SectionToRead, seed: SeedSequence
 ) -> tuple[dict[str, Background], CutFlow]:
-    """Read or simulate the background of each class that a section serves."""
-    section, period = reading.section, reading.period
-    if section.file is not None:
-        return read_backgrounds(files, *_depths_for(options.users, livetime))
+    """Simulate one background, and give it to each class that the section serves."""
+    period = section.period
     with located("background"):
         law = sources.noise_law(period.simulation)
-        background = law.background(str(section.livetime), reading.seed(seed, "background"))
+        background = law.background(str(section.keys.livetime), section.seed(seed, "background"))
     cut_flow = _simulated_cut_flow("background", background.count, background.livetime, period)
-    return dict.fromkeys(reading.classes, background), cut_flow
+    return dict.fromkeys(section.classes, background), cut_flow
 
 
-def _depths_for(users: TestsByName, livetime: Quantity) -> tuple[Callable[[Quantity], Depths], str]:
-    """How many events to keep for a background's livetime, and who to blame if too many.
+def _simulated_cut_flow(
+    role: SectionRole, events: int, livetime: Quantity, period: Period
+) -> CutFlow:
+    """Build the cut flow of a background or a zero-lag that was simulated here."""
+    return CutFlow(
+        section=role,
+        role=role,
+        format=SIMULATED,
+        rows=events,
+        events=events,
+        livetime=livetime.to_value(u.s),
+        notes=[f"{period.simulation.noise} noise at {period.simulation.noise_rate}"],
+    )
 
-    Only tests with an exact solution can do with the loudest alone.
+
+def _depths_for(
+    tests: TestsByName, zerolag_livetime: Quantity
+) -> tuple[Callable[[Quantity], Depths], str]:
+    """Decide how many of a background's loudest events to keep, as a function of its livetime.
+
+    Only tests with an exact solution can do with the loudest alone. The text says what needs so
+    many events, for the message if they do not fit in memory.
     """
-    solvable = {name: test and supporting(test, Solvable) for name, test in users.items()}
-    needs_whole = " and ".join(name for name, test in solvable.items() if test is None)
     # Whatever the tests, the loudest events need their ranks.
-    tests = [LoudestEventTest(), *filter(None, solvable.values())]
+    solvable: list[Solvable] = [LoudestEventTest()]
+    need_every_event = []
+    for name, test in tests.items():
+        exact = None if test is None else supporting(test, Solvable)
+        if exact is None:
+            need_every_event.append(name)
+        else:
+            solvable.append(exact)
+    if need_every_event:
+        return lambda _: Depths(), " and ".join(need_every_event)
 
     def depths_for(background_livetime: Quantity) -> Depths:
-        if needs_whole:
-            return Depths()
-        ratio = float(livetime / background_livetime)
-        ranks = max(test.depth(ratio) for test in tests)
-        origins = max(test.depth(ratio, _SLIDE_TAIL) for test in tests)
-        return Depths(ranks, min(max(origins, _FEWEST_ORIGINS), ranks))
+        ratio = float(zerolag_livetime / background_livetime)
+        ranks = max(test.depth(ratio) for test in solvable)
+        origins = max(test.depth(ratio, _SLIDE_TAIL) for test in solvable)
+        origins = max(origins, _FEWEST_ORIGINS)
+        return Depths(ranks, min(origins, ranks))
 
-    return depths_for, needs_whole or "so long a background against so short a zero-lag"
+    return depths_for, "so long a background against so short a zero-lag"
+
+
+def _without_stand_in(background: Background, zerolag_livetime: Quantity) -> Background:
+    """Take the time of the slide that stands in for the zero-lag out of a background."""
+    share = background.ratio(zerolag_livetime)
+    if share >= 1:
+        raise InputError(
+            "zerolag.stand_in: the background is no longer than the zero-lag, so "
+            "nothing is left of it without that slide; check both livetimes"
+        )
+    return background._shortened(1 - share)
+
+
+def _take_out_dead_time(left: float, zerolags: _ZeroLags, backgrounds: _Backgrounds) -> None:
+    """Shorten each class's livetimes by the time of known signals, and of vetoes in the slides.
+
+    `left` is the share of the zero-lag's time that the known signals leave.
+    """
+    for name, zerolag in zerolags.items():
+        background = backgrounds.get(name)
+        if background is not None:
+            left_in_slides = share_left_in_slides(left, zerolag.cut_flow, background.cut_flow)
+            if left_in_slides < 1:
+                livetime = background.events.livetime * left_in_slides
+                background.events = background.events._shortened(left_in_slides)
+                _record_shortening(background.cut_flow, livetime, left_in_slides)
+        if left < 1:
+            zerolag.livetime = zerolag.livetime * left
+            if zerolag.events is not None:
+                zerolag.events = zerolag.events._shortened(left)
+            _record_shortening(zerolag.cut_flow, zerolag.livetime, left)
+
+
+def _record_shortening(cut_flow: CutFlow, livetime: Quantity, left: float) -> None:
+    """Give a cut flow its new livetime, which is the share `left` of the old one."""
+    cut_flow.livetime = _seconds(livetime)
+    cut_flow.note(f"{1 - left:.2%} of the livetime is taken out with the events in it")
+
+
+def _build_parts(
+    period: Period, zerolags: _ZeroLags, backgrounds: _Backgrounds, campaigns: list[CutFlow]
+) -> tuple[list[Part], list[Doubt]]:
+    """Build the part of each class, and find where its sections do not fit each other."""
+    class_weights = {keys.name: keys.weight for keys in period.classes}
+    parts = []
+    mismatches: list[Doubt] = []
+    for name, view in period.of_classes.items():
+        zerolag = zerolags[name]
+        background = backgrounds.get(name)
+        part = Part(
+            background.events if background else None,
+            zerolag.livetime,
+            zerolag.events,
+            period=period.name,
+            name=name,
+            weight=period.weight * class_weights.get(name, 1.0),
+            **_rate_keys(view),
+        )
+        parts.append(part)
+
+        # A search that is ranked by false-alarm rates has no background to compare with.
+        reference = background.cut_flow if background else zerolag.cut_flow
+        doubts = check_sections(view, reference, [zerolag.cut_flow, *campaigns])
+        if period.name:
+            doubts = [doubt._at(f"period {period.name!r}") for doubt in doubts]
+        doubts += _check_part(part, zerolag.cut_flow)
+        mismatches += [doubt for doubt in doubts if doubt not in mismatches]
+    return parts, mismatches
 
 
 def _rate_keys(period: Period) -> dict[str, Any]:
-    """A part's `pipelines` and `far_cut`. With N pipelines, each rate is N times the file's."""
-    rates, cut = sources.rates_of(period, period.zerolag), period.zerolag.far_cut
+    """Give a part's `pipelines` and `far_cut`. With N pipelines, a rate is N times the file's."""
+    rates = sources.rates_of(period, period.zerolag)
     if rates is None:
         return {}
-    count = len(rates.columns)
-    return {"pipelines": count, "far_cut": None if cut is None else as_event_rate(cut) * count}
+    pipelines = len(rates.columns)
+    far_cut = None
+    if period.zerolag.far_cut is not None:
+        far_cut = as_event_rate(period.zerolag.far_cut) * pipelines
+    return {"pipelines": pipelines, "far_cut": far_cut}
 
 
 def _check_part(part: Part, zerolag: CutFlow) -> list[Doubt]:
@@ -347,43 +498,10 @@ def _check_part(part: Part, zerolag: CutFlow) -> list[Doubt]:
         return []
     with located(zerolag.files[0] if zerolag.files else "zerolag"):
         doubts = check_events(part.background, part.livetime, part.zerolag)
-    return [doubt._at(part._label) if part.period or part.name else doubt for doubt in doubts]
+    if part.period or part.name:
+        return [doubt._at(part._label) for doubt in doubts]
+    return doubts
 
 
-def _simulated_cut_flow(
-    role: SectionRole, events: int, livetime: Quantity, period: Period
-) -> CutFlow:
-    return CutFlow(
-        section=role,
-        role=role,
-        format="simulated",
-        rows=events,
-        events=events,
-        livetime=livetime.to_value("s"),
-        notes=[f"{period.simulation.noise} noise at {period.simulation.noise_rate}"],
-    )
-
-
-def ranked_as_network(period: Period) -> Period:
-    """Rank by IFAR if the background is a PyCBC statmap of several detector combinations.
-
-    This applies only if the config names the files and says nothing of their ranking.
-    """
-    background = period.background
-    sections: list[EventKeys | InjectionsSection] = [background, period.zerolag, *period.injections]
-    is_plain = not (
-        period.is_by_rate
-        or period.classes
-        or background.where
-        or any(section.statistic or section.combination for section in sections)
-        or any(section.simulated and section.file is None for section in sections)
-        or any(block.triggers for block in period.injections)
-    )
-    if not is_plain or not background.file or background.format not in (None, "pycbc"):
-        return period
-    probe = Probe.of(expand(background.file)[0])
-    if not pycbc.recognises(probe, Request(role="background")):
-        return period
-    if len(pycbc.combinations_in(probe.path)) <= 1:
-        return period
-    return replace(period, zerolag=period.zerolag.model_copy(update={"ifar": [pycbc.NETWORK_IFAR]}))
+def _seconds(livetime: Quantity) -> float:
+    return float(livetime.to_value(u.s))

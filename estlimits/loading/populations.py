@@ -7,7 +7,12 @@ import numpy as np
 
 from estlimits._tools.errors import InputError, located
 from estlimits._tools.units import as_distance, as_energy, in_solar_masses, in_suitable_unit
-from estlimits.config.populations import DistanceTable, EnergyDistribution, PopulationSection
+from estlimits.config.populations import (
+    DistanceTable,
+    EnergyDistribution,
+    PopulationSection,
+    PythonPopulation,
+)
 from estlimits.cosmology import EUCLIDEAN, expansions_of
 from estlimits.loading.side_files import SideFiles
 from estlimits.response.populations import (
@@ -25,10 +30,11 @@ _NEAR_MPC = 1.0
 def load_populations(
     blocks: Sequence[PopulationSection], cosmology: str, side_files: SideFiles
 ) -> list[Population]:
-    """Read each block's file, if it has one. `cosmology` is for those that name none."""
+    """Build the population of each block. `cosmology` is for the blocks that name none."""
     names = [block.name for block in blocks]
-    if twins := [name for name in names if names.count(name) > 1]:
-        raise InputError(f"two populations are both named {twins[0]!r}")
+    for name in names:
+        if names.count(name) > 1:
+            raise InputError(f"two populations are both named {name!r}")
     populations = []
     for block in blocks:
         with located(f"population {block.name!r}"):
@@ -37,41 +43,37 @@ def load_populations(
 
 
 def _population(block: PopulationSection, cosmology: str, side_files: SideFiles) -> Population:
+    """Build one block's population, with the words that describe it."""
     for key in ("evolution", "max_redshift"):
         if getattr(block, key) is not None and cosmology == EUCLIDEAN:
             raise InputError(f'`{key}` needs a cosmology, as in cosmology = "Planck15"')
-    given = {block.waveform: 1.0} if isinstance(block.waveform, str) else block.waveform or {}
-    amplitudes = getattr(block, "amplitudes", None)
-    energies, of_energy = _energies(block.energy)
-    distances, of_place = _distances(block.distance, cosmology, side_files)
-    if distances is None:
-        of_place = (
-            "uniform in Euclidean space" if cosmology == EUCLIDEAN else "uniform in comoving volume"
-        )
-    if cosmology != EUCLIDEAN and (distances is None or distances.megaparsecs.max() > _NEAR_MPC):
-        of_place += f" in the {cosmology} cosmology"
-    of_evolution = ""
-    if isinstance(block.evolution, str):
-        of_evolution = f"at a rate that follows {STAR_FORMATION}"
-    elif block.evolution is not None:
-        of_evolution = f"at a rate that goes as 1 + z to the power {block.evolution:g}"
-    of_horizon = ""
+    energies, energy_words = _energies(block.energy)
+    distances, place_words = _distances(block.distance, cosmology, side_files)
+    is_near = distances is not None and distances.megaparsecs.max() <= _NEAR_MPC
+    if cosmology != EUCLIDEAN and not is_near:
+        place_words += f" in the {cosmology} cosmology"
+    horizon_words = ""
     if block.max_redshift is not None:
-        of_horizon = f"out to a redshift of {block.max_redshift:g}"
-    words = SourceWords(
-        place=of_place,
-        evolution=of_evolution,
-        horizon=of_horizon,
-        energy=of_energy,
-        follows_star_formation=isinstance(block.evolution, str),
-    )
+        horizon_words = f"out to a redshift of {block.max_redshift:g}"
+
+    amplitudes = block.amplitudes if isinstance(block, PythonPopulation) else None
     if amplitudes:
+        expansions = None
         words = SourceWords(place="with a given law of amplitudes")
+    else:
+        expansions = expansions_of(cosmology)
+        words = SourceWords(
+            place=place_words,
+            evolution=_evolution_in_words(block.evolution),
+            horizon=horizon_words,
+            energy=energy_words,
+            follows_star_formation=isinstance(block.evolution, str),
+        )
     return Population(
         name=block.name,
-        waveforms={name: share / sum(given.values()) for name, share in given.items()},
+        waveforms=_waveform_shares(block.waveform),
         energies=energies,
-        expansions=None if amplitudes else expansions_of(cosmology),
+        expansions=expansions,
         evolution=block.evolution,
         max_redshift=block.max_redshift or Population.max_redshift,
         distances=distances,
@@ -80,37 +82,59 @@ def _population(block: PopulationSection, cosmology: str, side_files: SideFiles)
     )
 
 
-def _energies(given: str | EnergyDistribution | None) -> tuple[Energies | None, str]:
-    """The energies in solar masses, and the same in words."""
+def _waveform_shares(waveform: str | dict[str, float] | None) -> dict[str, float]:
+    """Give each of a block's waveforms its share of the sources. The shares add up to 1."""
+    if waveform is None:
+        return {}
+    if isinstance(waveform, str):
+        return {waveform: 1.0}
+    total = sum(waveform.values())
+    return {name: share / total for name, share in waveform.items()}
 
-    def masses(energy: str | None) -> float:
-        return in_solar_masses(as_energy(energy))
 
-    if given is None:
+def _evolution_in_words(evolution: str | float | None) -> str:
+    if evolution is None:
+        return ""
+    if isinstance(evolution, str):
+        return f"at a rate that follows {STAR_FORMATION}"
+    return f"at a rate that goes as 1 + z to the power {evolution:g}"
+
+
+def _energies(energy: str | EnergyDistribution | None) -> tuple[Energies | None, str]:
+    """Turn a block's `energy` into energies in solar masses, and describe them."""
+    if energy is None:
         return None, ""
-    if isinstance(given, str):
-        return Energies.one(masses(given)), f"each radiating {masses(given):.4g} Msun c^2"
-    if given.range is None or given.index is None:
-        median, width = masses(given.median), given.width or 0
-        words = (
-            f"with log-normal energies of median {median:.4g} Msun c^2 and width {width:g} in ln E"
-        )
-        return Energies.log_normal(median, width), words
-    low, high = map(masses, given.range)
+    if isinstance(energy, str):
+        masses = _solar_masses(energy)
+        return Energies.one(masses), f"each radiating {masses:.4g} Msun c^2"
+    if energy.range is None or energy.index is None:
+        assert energy.median is not None
+        assert energy.width is not None
+        median = _solar_masses(energy.median)
+        spread = f"width {energy.width:g} in ln E"
+        words = f"with log-normal energies of median {median:.4g} Msun c^2 and {spread}"
+        return Energies.log_normal(median, energy.width), words
+    low, high = map(_solar_masses, energy.range)
     span = f"from {low:.4g} Msun c^2 to {high:.4g} Msun c^2"
-    words = f"with a power law of energies, of index {given.index:g}, {span}"
-    return Energies.power_law(given.index, low, high), words
+    words = f"with a power law of energies, of index {energy.index:g}, {span}"
+    return Energies.power_law(energy.index, low, high), words
+
+
+def _solar_masses(energy: str) -> float:
+    return in_solar_masses(as_energy(energy))
 
 
 def _distances(
-    given: str | DistanceTable | None, cosmology: str, side_files: SideFiles
+    distance: str | DistanceTable | None, cosmology: str, side_files: SideFiles
 ) -> tuple[Distances | None, str]:
-    if given is None:
-        return None, ""
-    if isinstance(given, str):
-        distance = as_distance(given)
-        return Distances.one(distance.to_value(u.Mpc)), f"at {distance:g}"
-    distances = side_files.distances(given, cosmology)
+    """Read a block's `distance`, and describe it. Without one, the sources fill all space."""
+    if distance is None:
+        volume = "Euclidean space" if cosmology == EUCLIDEAN else "comoving volume"
+        return None, f"uniform in {volume}"
+    if isinstance(distance, str):
+        length = as_distance(distance)
+        return Distances.one(length.to_value(u.Mpc)), f"at {length:g}"
+    distances = side_files.distances(distance, cosmology)
     if distances.are_continuous:
         median = np.interp(0.5, distances.shares, distances.megaparsecs) * u.Mpc
         return distances, f"at tabulated distances with a median of {in_suitable_unit(median):.3g}"

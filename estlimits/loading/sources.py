@@ -16,6 +16,7 @@ from estlimits.config.file_sections import (
     InjectionsSection,
     LivetimeAttribute,
     RankedKeys,
+    TriggersSection,
 )
 from estlimits.config.loading import BUILT_IN_CURVE
 from estlimits.config.periods import Period
@@ -40,6 +41,7 @@ def event_source(
     period: Period,
     section: EventKeys,
     side_files: SideFiles,
+    *,
     wanted: Sequence[str] = ("",),
     owner: str | None = None,
 ) -> EventSource:
@@ -54,17 +56,20 @@ def event_source(
     elif isinstance(section.livetime, str):
         livetime = as_livetime(section.livetime)
     role: Role = "zerolag"
-    extra: dict[str, Any] = {}
+    slide_columns: Sequence[str] = ()
+    request: dict[str, Any] = {}
     if isinstance(section, BackgroundSection):
+        role = "background"
+        slide_columns = section.slide or ()
         # Slides of more time than the period's still measure its noise, but vetoed noise does not.
-        role, chosen = "background", ChosenTime(vetoes=chosen.vetoes)
-        extra = section.model_dump(include={"exclusive", "rate", "rate_unit"})
+        chosen = ChosenTime(vetoes=chosen.vetoes)
+        request = section.model_dump(include={"exclusive", "rate", "rate_unit"})
         if isinstance(section.livetime, str):
-            extra["livetime"] = _seconds(section.livetime)
+            request["livetime"] = _seconds(section.livetime)
     return EventSource(
-        **_common(period, section, role, owner, **extra),
+        **_common_fields(period, section, role, owner=owner, **request),
         wanted=wanted,
-        slide=getattr(section, "slide", None) or (),
+        slide=slide_columns,
         known=known_signals(period.zerolag, side_files),
         chosen=chosen,
         times=section.time or (),
@@ -79,11 +84,10 @@ def closed_box(periods: Sequence[Period]) -> ClosedBox:
     """Describe where the rows of every period's and every class's zero-lag lie."""
     zerolags = []
     for period in periods:
-        for seen in period.of_classes.values():
-            section = seen.zerolag
+        for view in period.of_classes.values():
+            section = view.zerolag
             paths = frozenset(path.resolve() for path in expand(section.file or []))
-            cuts = [Cut.parse(text) for text in section.where]
-            zerolag = ClosedZeroLag(paths, cuts, section.table, section.statistic)
+            zerolag = ClosedZeroLag(paths, _cuts(section.where), section.table, section.statistic)
             if zerolag not in zerolags:
                 zerolags.append(zerolag)
     return ClosedBox(zerolags)
@@ -93,6 +97,7 @@ def campaign_source(
     period: Period,
     block: InjectionsSection,
     side_files: SideFiles,
+    *,
     analysed: Segments | None = None,
     period_time: Segments | None = None,
 ) -> CampaignSource:
@@ -100,49 +105,63 @@ def campaign_source(
 
     `analysed` is the zero-lag's time, and `period_time` that which the config chooses.
     """
-    triggers = None
-    if block.triggers is not None:
-        triggers = TriggerSource(
-            **_common(period, block.triggers, "other"),
-            times=block.triggers.time or (),
-            window=block.triggers.window_column or _seconds(str(block.triggers.window)),
-            match_on=block.triggers.match_on or (),
-            match_files=block.triggers.match_files,
-        )
-    window = None if block.window is None else _seconds(block.window)
-    anchor = block.hrss or block.distance or block.redshift or block.statistic or "hrss"
+    triggers = None if block.triggers is None else _trigger_source(period, block.triggers)
     segments = None if block.segments is None else side_files.segments(block.segments)
-    request = {"window": window, "anchor": anchor, "analysed": analysed, "segments": segments}
-    request["frequency_per_row"] = block.frequency_column is not None
-    request["states_injected"] = block.injected is not None
+    common = _common_fields(
+        period,
+        block,
+        "injections",
+        window=None if block.window is None else _seconds(block.window),
+        anchor=block.hrss or block.distance or block.redshift or block.statistic or "hrss",
+        analysed=analysed,
+        segments=segments,
+        frequency_per_row=block.frequency_column is not None,
+        states_injected=block.injected is not None,
+    )
     amplitude = block.model_dump(
         include={"hrss", "hrss_scale", "distance", "distance_unit", "redshift"}
     )
     return CampaignSource(
-        **_common(period, block, "injections", None, **request),
+        **common,
         amplitude=AmplitudeKeys(cosmology=period.limit.cosmology, **amplitude),
         waveforms=block.waveform or (),
         waveform_column=block.waveform_column,
         time=block.time,
         triggers=triggers,
-        keep_cuts=[Cut.parse(text) for text in block.keep_where],
-        found_cuts=[Cut.parse(text) for text in block.found_where],
+        keep_cuts=_cuts(block.keep_where),
+        found_cuts=_cuts(block.found_where),
         segments=segments,
         period_time=period_time,
         extra=ExtraColumns(block.extra_columns, block.drawn_in == "chirp-distance"),
     )
 
 
+def _trigger_source(period: Period, section: TriggersSection) -> TriggerSource:
+    """Describe an [injections.triggers] section for the readers."""
+    window: str | float
+    if section.window_column is not None:
+        window = section.window_column
+    else:
+        window = _seconds(str(section.window))
+    return TriggerSource(
+        **_common_fields(period, section, "other"),
+        times=section.time or (),
+        window=window,
+        match_on=section.match_on or (),
+        match_files=section.match_files,
+    )
+
+
 def noise_law(section: SimulationSection) -> NoiseLaw:
-    """The distribution of the simulated search's noise events."""
+    """Build the distribution of the simulated search's noise events."""
     changes = {
         "scale": section.noise_scale,
         "tail_fraction": section.tail_fraction,
         "tail_index": section.tail_index,
     }
     preset = NoiseLaw.steep if section.noise == "steep" else NoiseLaw.heavy_tail
-    given = {name: value for name, value in changes.items() if value is not None}
-    return preset(rate=section.noise_rate, threshold=section.threshold, **given)
+    stated = {name: value for name, value in changes.items() if value is not None}
+    return preset(rate=section.noise_rate, threshold=section.threshold, **stated)
 
 
 def curves_of(section: SimulationSection) -> dict[str, str | FileTable]:
@@ -153,6 +172,7 @@ def curves_of(section: SimulationSection) -> dict[str, str | FileTable]:
 
 
 def simulated_search(section: SimulationSection, side_files: SideFiles) -> SimulatedSearch:
+    """Build the simulated search that [simulation] describes."""
     curves = curves_of(section)
     return SimulatedSearch(
         detectors={name: _noise_curve(curves[name], side_files) for name in section.detectors},
@@ -163,6 +183,7 @@ def simulated_search(section: SimulationSection, side_files: SideFiles) -> Simul
 
 
 def _noise_curve(entry: str | FileTable, side_files: SideFiles) -> NoiseCurve:
+    """Read a noise curve's file, or give the built-in curve."""
     if entry == BUILT_IN_CURVE:
         return NoiseCurve.o1()
     path = path_of(entry)
@@ -174,38 +195,50 @@ def _noise_curve(entry: str | FileTable, side_files: SideFiles) -> NoiseCurve:
 
 
 def rates_of(period: Period, section: FileKeys) -> FarColumns | None:
-    """The columns of false-alarm rates that rank a section, or None if a statistic does.
+    """Describe the columns of false-alarm rates that rank a section, or give None if a statistic does.
 
     Injections that say nothing of their ranking have the zero-lag's.
     """
     if not period.is_by_rate or not isinstance(section, RankedKeys):
         return None
-    ranked = [section, period.zerolag, *(block.ranked for block in period.injections)]
-    keys = next(candidate for candidate in ranked if candidate.is_by_rate)
-    livetime = period.background.livetime
-    longest = float(as_livetime(livetime).to_value(u.yr)) if isinstance(livetime, str) else None
-    origin = (
-        None if keys is section else "[zerolag]" if keys is period.zerolag else "[[injections]]"
-    )
+    keys: RankedKeys
+    if section.is_by_rate:
+        keys = section
+        origin = None
+    elif period.zerolag.is_by_rate:
+        keys = period.zerolag
+        origin = "[zerolag]"
+    else:
+        keys = next(block.ranked for block in period.injections if block.ranked.is_by_rate)
+        origin = "[[injections]]"
+    background_years = None
+    if isinstance(period.background.livetime, str):
+        background_years = float(as_livetime(period.background.livetime).to_value(u.yr))
     if keys.far is not None:
-        return FarColumns("far", keys.far, keys.far_unit, longest, origin)
-    return FarColumns("ifar", keys.ifar or (), keys.ifar_unit, longest, origin)
+        return FarColumns("far", keys.far, keys.far_unit, background_years, origin)
+    return FarColumns("ifar", keys.ifar or (), keys.ifar_unit, background_years, origin)
 
 
-def _common(
-    period: Period, section: FileKeys, role: Role, owner: str | None = None, **request: Any
+def _common_fields(
+    period: Period, section: FileKeys, role: Role, *, owner: str | None = None, **request: Any
 ) -> dict[str, Any]:
-    """The fields that every `Source` has. `request` holds further fields of its `Request`."""
-    background, rates = period.background, rates_of(period, section)
-    usual = without_group(background.statistic or "stat")
-    usual_names = [usual] if background.statistic else []
-    if background.exclusive and role != "background":
-        # PyCBC adds _exc to a quantity that it measured on the exclusive background.
-        usual_names[:0] = [f"{name}_exc" for name in usual_names]
-    request.setdefault("anchor", rates.columns[0] if rates else section.statistic or usual)
-    classes = [EventClass(c.name, [Cut.parse(text) for text in c.where]) for c in period.classes]
+    """Give the fields that every `Source` has. `request` holds further fields of its `Request`."""
+    background = period.background
+    rates = rates_of(period, section)
+    usual_statistic = without_group(background.statistic or "stat")
+    usual_statistics = []
+    if background.statistic:
+        if background.exclusive and role != "background":
+            # PyCBC adds _exc to a quantity that it measured on the exclusive background.
+            usual_statistics.append(f"{usual_statistic}_exc")
+        usual_statistics.append(usual_statistic)
+    if rates:
+        request.setdefault("anchor", rates.columns[0])
+    else:
+        request.setdefault("anchor", section.statistic or usual_statistic)
     request |= request_keys(section)
-    cuts = [Cut.parse(text) for text in section.where]
+    classes = [EventClass(keys.name, _cuts(keys.where)) for keys in period.classes]
+    cuts = _cuts(section.where)
     return {
         "paths": expand(section.file or []),
         "request": Request(
@@ -216,13 +249,17 @@ def _common(
             **request,
         ),
         "statistic": section.statistic,
-        "usual_statistics": usual_names,
+        "usual_statistics": usual_statistics,
         "sign": period.sign,
         "rates": rates,
         "classes": Classes(classes, owner) if classes else Classes(),
         "cuts": cuts,
-        "background_cuts": [Cut.parse(text) for text in background.where],
+        "background_cuts": _cuts(background.where),
     }
+
+
+def _cuts(texts: Sequence[str]) -> list[Cut]:
+    return [Cut.parse(text) for text in texts]
 
 
 def _seconds(text: str) -> float:

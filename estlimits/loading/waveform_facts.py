@@ -36,8 +36,9 @@ _FEWEST_IN_A_RANGE = 2
 _MANY_MISSED = 20
 # Past this, the paper's one-frequency distance is over 15% off in volume.
 _BROAD_SPECTRUM = 1.05
-# Where detectors on the ground see, in Hz.
-_BAND = (10.0, 10_000.0)
+# The band that detectors on the ground see.
+_LOWEST_HZ = 10.0
+_HIGHEST_HZ = 10_000.0
 # In seconds. A table that is longer than this, and slow, is more likely in milliseconds.
 _LONGEST_BURST = 15.0
 # In solar masses. An energy outside this range comes of a strain in another unit.
@@ -47,45 +48,59 @@ _ENERGY_RANGE = (1e-25, 1e6)
 def chosen_waveforms(
     block: InjectionsSection, in_file: dict[str, int], path: Path, cut_flow: CutFlow
 ) -> dict[str, int]:
-    """The name to report, and the number in the file, of each waveform that is wanted."""
+    """Map the name to report of each wanted waveform to its number in the file."""
     if block.waveform is None:
-        return {name or name_from_files(block, path): j for name, j in in_file.items()}
+        return {name or name_from_files(block, path): number for name, number in in_file.items()}
     if len(in_file) == 1 and len(block.waveform) == 1:
-        [(named, number)] = in_file.items()
-        if named not in ("", block.waveform[0]):
+        [(name_in_file, number)] = in_file.items()
+        [name] = block.waveform
+        if name_in_file not in ("", name):
             message = (
-                f"{path.name} calls its waveform {named!r}, but the config's {block.waveform[0]!r} "
+                f"{path.name} calls its waveform {name_in_file!r}, but the config's {name!r} "
                 "is used"
             )
-            cut_flow.warn(Doubt("waveform-name", message, "either", waveform=block.waveform[0]))
-        return {block.waveform[0]: number}
+            cut_flow.warn(Doubt("waveform-name", message, "either", waveform=name))
+        return {name: number}
     for name in block.waveform:
         if name not in in_file:
             hint = "it has no waveform column" if "" in in_file else nearest_hint(name, in_file)
             raise InputError(f"there is no waveform {name!r}; {hint}")
-    if others := len(in_file) - len(block.waveform):
+    others = len(in_file) - len(block.waveform)
+    if others:
         cut_flow.notes.append(f"left out {others} other waveforms")
     return {name: in_file[name] for name in block.waveform}
 
 
 def name_from_files(block: InjectionsSection, path: Path | None = None) -> str:
-    """What to call a waveform that nothing names: its table's name, or its injections' file's."""
+    """Name a waveform that nothing names after its table, or else after its injections' file."""
     if block.waveform_file is not None:
-        name = re.sub(r"\.(gz|bz2|xz)$", "", Path(path_of(block.waveform_file)).name)
-        return re.sub(r"(?<=.)\.[A-Za-z]\w*$", "", name)
+        file_name = Path(path_of(block.waveform_file)).name
+        uncompressed = re.sub(r"\.(gz|bz2|xz)$", "", file_name)
+        return re.sub(r"(?<=.)\.[A-Za-z]\w*$", "", uncompressed)
     assert path is not None
-    return re.split(r"(?<!\d)\.|\.(?!\d)", path.name)[0] or path.name
+    # A dot between two digits is a decimal point, and starts no suffix.
+    stem = re.split(r"(?<!\d)\.|\.(?!\d)", path.name)[0]
+    return stem or path.name
 
 
-def for_waveform(given: Value | dict[str, Value] | None, name: str) -> Value | None:
-    """A key's value for one waveform. In a table, its own name comes before the first pattern."""
-    if not isinstance(given, dict):
-        return given
-    return given.get(name, next((value for key, value in given.items() if _fits(name, key)), None))
+def for_waveform(setting: Value | dict[str, Value] | None, name: str) -> Value | None:
+    """Give a key's value for one waveform. In a table, its own name comes before any pattern."""
+    if not isinstance(setting, dict):
+        return setting
+    if name in setting:
+        return setting[name]
+    for pattern, value in setting.items():
+        if _fits(name, pattern):
+            return value
+    return None
 
 
 def _fits(name: str, pattern: str) -> bool:
     return name == pattern or fnmatchcase(name, pattern)
+
+
+def _fits_any(names: Iterable[str], pattern: str) -> bool:
+    return any(_fits(name, pattern) for name in names)
 
 
 def check_number(count: int) -> None:
@@ -106,10 +121,11 @@ def check_injected_names(block: InjectionsSection, names: list[str]) -> None:
             "one `injected` could be for each waveform or for all; write it as "
             f'injected = {{ "{names[0]}" = {block.injected}, ... }}'
         )
-    if isinstance(table := block.injected, dict) and not (
-        all(any(_fits(name, key) for key in table) for name in names)
-        and all(any(_fits(name, key) for name in names) for key in table)
-    ):
+    if not isinstance(block.injected, dict):
+        return
+    covers_every_name = all(for_waveform(block.injected, name) is not None for name in names)
+    uses_every_key = all(_fits_any(names, pattern) for pattern in block.injected)
+    if not covers_every_name or not uses_every_key:
         listed = ", ".join(names if block.split_at is None else map(repr, names))
         raise InputError(f"`injected` must name just these waveforms: {listed}")
 
@@ -125,11 +141,14 @@ def check_per_waveform_keys(block: InjectionsSection, names: list[str]) -> None:
 
 def check_names_in_tables(block: InjectionsSection, names: list[str]) -> None:
     """Refuse a name or a pattern, in a table by waveform, that fits no waveform."""
-    for key, table in ((key, getattr(block, key)) for key in ("frequency", "emission", "energy")):
-        for name in table if isinstance(table, dict) else ():
-            if not any(_fits(waveform, name) for waveform in names):
+    for key in ("frequency", "emission", "energy"):
+        table = getattr(block, key)
+        if not isinstance(table, dict):
+            continue
+        for pattern in table:
+            if not _fits_any(names, pattern):
                 raise InputError(
-                    f"`{key}` names no waveform here: {name!r}; {nearest_hint(name, names)}"
+                    f"`{key}` names no waveform here: {pattern!r}; {nearest_hint(pattern, names)}"
                 )
 
 
@@ -140,6 +159,11 @@ class Portion:
     name: str
     waveform: str
     rows: Bools
+
+    @property
+    def is_split(self) -> bool:
+        """Whether it is one range of a column, and not the whole waveform."""
+        return self.name != self.waveform
 
 
 def portions_of(
@@ -152,15 +176,19 @@ def portions_of(
     _refuse_what_was_not_set(str(block.split_by), rows, campaign)
     edges = np.array(block.split_at).astype(values.dtype)
     # Each range holds its lower edge, and the last holds both.
-    number = np.searchsorted(edges, values, "right") - 1 - (values == edges[-1])
-    counts = rows & (campaign.extra.get("weight", 1) > 0)
-    portions, empty = [], []
-    for index, (low, high) in enumerate(pairwise(block.split_at)):
-        words = _in_words(without_group(str(block.split_by)), low, high)
-        if np.sum(counts & (number == index)) < _FEWEST_IN_A_RANGE:
+    range_number = np.searchsorted(edges, values, "right") - 1
+    range_number[values == edges[-1]] -= 1
+    has_weight = campaign.extra.get("weight", 1) > 0
+    column = without_group(str(block.split_by))
+    portions = []
+    empty = []
+    for number, (low, high) in enumerate(pairwise(block.split_at)):
+        words = _range_in_words(column, low, high)
+        in_range = rows & (range_number == number)
+        if np.sum(in_range & has_weight) < _FEWEST_IN_A_RANGE:
             empty.append(words)
         else:
-            portions.append(Portion(f"{waveform}, {words}", waveform, rows & (number == index)))
+            portions.append(Portion(f"{waveform}, {words}", waveform, in_range))
     if not portions:
         raise InputError(
             f"no range of `split_at` holds injections: column {block.split_by!r} runs from "
@@ -169,23 +197,25 @@ def portions_of(
     if empty:
         message = f"{waveform} has too few injections for a row at {'; '.join(empty)}"
         cut_flow.warn(Doubt("empty-range", message, None))
-    if outside := int(np.sum(rows & ((number < 0) | (number >= len(edges) - 1)))):
+    in_no_range = (range_number < 0) | (range_number >= len(edges) - 1)
+    outside = np.sum(rows & in_no_range)
+    if outside:
         cut_flow.remove("outside `split_at`", outside)
     return portions
 
 
 def weights_in(portion: Portion, campaign: Campaign) -> Floats | None:
-    """A portion's population weights, if the block gives any.
+    """Give a portion's population weights, if the block gives any.
 
     A range's population is the wanted one within that range, so its weights average 1.
     """
     if "weight" not in campaign.extra:
         return None
     weights = campaign.extra["weight"][portion.rows]
-    return weights if portion.name == portion.waveform else weights / weights.mean()
+    return weights / weights.mean() if portion.is_split else weights
 
 
-def _in_words(column: str, low: float, high: float) -> str:
+def _range_in_words(column: str, low: float, high: float) -> str:
     if high == math.inf:
         return f"{column} from {low:.10g}"
     if low == -math.inf:
@@ -200,25 +230,30 @@ def _refuse_what_was_not_set(column: str, rows: Bools, campaign: Campaign) -> No
     """
     values = campaign.extra["split_by"][rows]
     for drawn in (campaign.amplitude, campaign.extra.get("chirp_distance", campaign.amplitude)):
-        if np.ptp(values) and np.allclose(values / drawn[rows], values[0] / drawn[rows][0], atol=0):
+        if np.ptp(values) > 0 and _are_proportional(values, drawn[rows]):
             raise InputError(
                 f"`split_by` names {column!r}, the amplitude or distance itself, and every row "
                 "needs the whole range of that; split by another column, such as mass or frequency"
             )
     missed = np.isnan(campaign.statistic[rows])
-    marks = np.unique(values[missed])
-    is_mark = len(marks) == 1 and marks[0] not in values[~missed]
-    if is_mark and _MANY_MISSED <= missed.sum() < len(missed):
+    of_missed = np.unique(values[missed])
+    is_placeholder = len(of_missed) == 1 and of_missed[0] not in values[~missed]
+    if is_placeholder and _MANY_MISSED <= missed.sum() < len(missed):
         raise InputError(
-            f"column {column!r} is {marks[0]:g} for every missed injection and for no found one, "
-            "so it was measured on recovery; `split_by` needs what was injected"
+            f"column {column!r} is {of_missed[0]:g} for every missed injection and for no found "
+            "one, so it was measured on recovery; `split_by` needs what was injected"
         )
+
+
+def _are_proportional(values: Floats, others: Floats) -> bool:
+    ratios = values / others
+    return np.allclose(ratios, ratios[0], atol=0)
 
 
 def shape_of(
     name: str, block: InjectionsSection, side_files: SideFiles
 ) -> waveforms.Waveform | None:
-    """The waveform in the block's table, or the one that its name stands for, if any."""
+    """Give the waveform in the block's table, or the one that its name stands for, if any."""
     if block.waveform_file is None:
         return parsed(name, block.convention)
     return side_files.waveform(name, block)
@@ -227,16 +262,18 @@ def shape_of(
 def own_energy(
     name: str, shape: waveforms.Waveform | None, emission: str, block: InjectionsSection
 ) -> Quantity | None:
-    """The waveform's own E_GW: the block's, or that of its table at the stated distance."""
-    if (given := for_waveform(block.energy, name)) is not None:
-        return as_energy(given)
+    """Give the waveform's own E_GW: the block's, or that of its table at the stated distance."""
+    stated = for_waveform(block.energy, name)
+    if stated is not None:
+        return as_energy(stated)
     if block.waveform_distance is None or not isinstance(shape, waveforms.Tabulated):
         return None
     # At the root-mean-square frequency, the narrow-band formula is exact for any spectrum.
-    reach = hrss_to_distance(
+    distance_for_a_joule = hrss_to_distance(
         hrss_of(shape), frequency=shape.rms_frequency * u.Hz, energy=1 * u.J, emission=emission
     )
-    energy = (as_distance(block.waveform_distance) / reach).to_value(u.one) ** 2 * u.J
+    distance_ratio = (as_distance(block.waveform_distance) / distance_for_a_joule).to_value(u.one)
+    energy = distance_ratio**2 * u.J
     if not _ENERGY_RANGE[0] < in_solar_masses(energy) < _ENERGY_RANGE[1]:
         raise InputError(
             f"at {block.waveform_distance}, {shape.name} radiates "
@@ -246,24 +283,27 @@ def own_energy(
     return energy
 
 
-def why_unknown(name: str, block: InjectionsSection) -> str:
-    """Why a name stands for no waveform."""
+def unknown_waveform(name: str, block: InjectionsSection, advice: str = "") -> InputError:
+    """Build the error that says why a name stands for no waveform."""
     try:
         waveforms.parse(name, convention=block.convention)
     except waveforms.WaveformError as error:
-        return str(error)
+        return InputError(f"{error}; {advice}" if advice else str(error))
     raise ValueError(f"{name} is a waveform's name")
 
 
 def band_centres(
-    frequencies: Floats, shapes: Iterable[waveforms.Waveform | None], shape: Ints
+    frequencies: Floats, shapes: Iterable[waveforms.Waveform | None], shape_numbers: Ints
 ) -> Floats:
-    """The frequencies, with the centre of a white-noise burst's band in place of its lower edge."""
+    """Put the centre of a white-noise burst's band where a frequency is the band's lower edge.
+
+    `shape_numbers` says which of the `shapes` each frequency belongs to.
+    """
     centres = frequencies.copy()
-    for number, burst in enumerate(shapes):
-        if isinstance(burst, waveforms.WhiteNoiseBurst):
-            is_edge = (shape == number) & np.isclose(frequencies, burst.frequency)
-            centres[is_edge] = burst.central_frequency
+    for number, shape in enumerate(shapes):
+        if isinstance(shape, waveforms.WhiteNoiseBurst):
+            is_edge = (shape_numbers == number) & np.isclose(frequencies, shape.frequency)
+            centres[is_edge] = shape.central_frequency
     return centres
 
 
@@ -274,15 +314,17 @@ def frequency_of(
     limit: LimitSection,
     in_file: Floats | None = None,
 ) -> tuple[Quantity, str]:
-    """The frequency that turns h_rss into distance, and where it is from."""
-    if (given := for_waveform(block.frequency, name)) is not None:
-        return as_frequency(given).to(u.Hz), "config"
-    if shape is None and in_file is not None and np.ptp(in_file) == 0 and in_file[0] > 0:
-        return in_file[0] * u.Hz, "file"
+    """Find the frequency that turns h_rss into distance, and say where it is from.
+
+    `in_file` holds each injection's frequency, if its file has them.
+    """
+    stated = for_waveform(block.frequency, name)
+    if stated is not None:
+        return as_frequency(stated).to(u.Hz), "config"
     if shape is None:
-        raise InputError(
-            f'{why_unknown(name, block)}; set its frequency, as in frequency = "153 Hz"'
-        )
+        if in_file is not None and np.ptp(in_file) == 0 and in_file[0] > 0:
+            return in_file[0] * u.Hz, "file"
+        raise unknown_waveform(name, block, 'set its frequency, as in frequency = "153 Hz"')
     if shape.central_frequency is None or limit.distance_from == "spectrum":
         return shape.rms_frequency * u.Hz, "spectrum"
     return shape.central_frequency * u.Hz, "name"
@@ -295,28 +337,30 @@ def frequency_doubts(
     if isinstance(shape, waveforms.Tabulated) and origin == "spectrum":
         return _table_doubts(name, shape)
     hertz = used.to_value(u.Hz)
-    if origin != "name" and not _BAND[0] / 2 <= hertz <= _BAND[1]:
+    if origin != "name" and not _LOWEST_HZ / 2 <= hertz <= _HIGHEST_HZ:
         cause = "it is in kHz or rad/s; give its unit, as in a column named f_khz"
         return [_odd_frequency(name, hertz, cause)]
     if shape is None or shape.central_frequency is None:
         return []
+
     ratio = hertz / shape.central_frequency
-    is_edge = (
-        isinstance(shape, waveforms.WhiteNoiseBurst) and ratio < 0.99 and hertz == shape.frequency
-    )
-    if origin in ("config", "column") and (is_edge or not 0.6 < ratio < 1.6):
+    is_far_off = not 0.6 < ratio < 1.6
+    is_band_edge = isinstance(shape, waveforms.WhiteNoiseBurst) and hertz == shape.frequency
+    conflicts = is_far_off or (is_band_edge and ratio < 0.99)
+    if conflicts and origin in ("config", "column"):
+        fault = "loose" if ratio > 1 else "tight"
+        direction: Direction = "looser" if ratio > 1 else "tighter"
         message = (
             f"{name}: the {origin}'s frequency, {used:g}, is used, but its name says "
-            f"{shape.central_frequency:g} Hz. If the name is right, the limit is too "
-            f"{'loose' if ratio > 1 else 'tight'}"
+            f"{shape.central_frequency:g} Hz. If the name is right, the limit is too {fault}"
         )
-        direction: Direction = "looser" if ratio > 1 else "tighter"
         return [Doubt("frequency-conflict", message, direction, waveform=name)]
-    ratio = shape.rms_frequency / shape.central_frequency
-    if origin == "name" and ratio > _BROAD_SPECTRUM:
+
+    breadth = shape.rms_frequency / shape.central_frequency
+    if origin == "name" and breadth > _BROAD_SPECTRUM:
         message = (
             f"{name} is too broad for one frequency: its whole spectrum gives a limit "
-            f'{ratio**3 - 1:.0%} looser; see distance_from = "spectrum"'
+            f'{breadth**3 - 1:.0%} looser; see distance_from = "spectrum"'
         )
         return [Doubt("broad-spectrum", message, "tighter", waveform=name)]
     return []
@@ -327,81 +371,110 @@ def _table_doubts(name: str, shape: waveforms.Tabulated) -> list[Doubt]:
 
     A table's times may be in another unit, and a supernova's memory lies below the band.
     """
-    whole, (share, in_band) = shape.rms_frequency, part_above(shape, _BAND[0])
-    if whole > _BAND[1] or (whole < _BAND[0] / 2 and duration_of(shape) > _LONGEST_BURST):
+    whole_hz = shape.rms_frequency
+    share_in_band, in_band_hz = part_above(shape, _LOWEST_HZ)
+    is_too_slow = whole_hz < _LOWEST_HZ / 2 and duration_of(shape) > _LONGEST_BURST
+    if whole_hz > _HIGHEST_HZ or is_too_slow:
         cause = "its table's times are not in seconds; set `time_unit`"
-        return [_odd_frequency(name, whole, cause)]
-    if share > 1 / _BROAD_SPECTRUM**2 or in_band < _BROAD_SPECTRUM * whole:
+        return [_odd_frequency(name, whole_hz, cause)]
+    if share_in_band > 1 / _BROAD_SPECTRUM**2 or in_band_hz < _BROAD_SPECTRUM * whole_hz:
         return []
     message = (
-        f"{name}: {1 - share:.0%} of its h_rss² lies below {_BAND[0]:g} Hz, where no detector "
-        f"sees it. Its frequency, {whole:.3g} Hz, is right if the injections' h_rss includes that "
-        f"part. If they were high-passed first, the limit is too tight: set frequency = "
-        f'"{in_band:.3g} Hz"'
+        f"{name}: {1 - share_in_band:.0%} of its h_rss² lies below {_LOWEST_HZ:g} Hz, where no "
+        f"detector sees it. Its frequency, {whole_hz:.3g} Hz, is right if the injections' h_rss "
+        "includes that part. If they were high-passed first, the limit is too tight: set "
+        f'frequency = "{in_band_hz:.3g} Hz"'
     )
     return [Doubt("broad-spectrum", message, "tighter", waveform=name)]
 
 
 def _odd_frequency(name: str, hertz: float, cause: str) -> Doubt:
-    is_low = hertz < _BAND[0]
+    """Build the doubt for a frequency outside the detectors' band."""
+    is_low = hertz < _LOWEST_HZ
+    fault = "tight" if is_low else "loose"
+    direction: Direction = "tighter" if is_low else "looser"
     message = (
         f"{name}: a frequency of {hertz:.3g} Hz is outside the detectors' band, so its unit is "
-        f"likely wrong and the limit far too {'tight' if is_low else 'loose'}. Perhaps {cause}"
+        f"likely wrong and the limit far too {fault}. Perhaps {cause}"
     )
-    return Doubt("implausible-unit", message, "tighter" if is_low else "looser", waveform=name)
+    return Doubt("implausible-unit", message, direction, waveform=name)
 
 
 def emission_of(
     name: str,
     shape: waveforms.Waveform | None,
-    face_on_hrss: bool | None,
     block: InjectionsSection,
     limit: LimitSection,
+    *,
+    face_on_hrss: bool | None,
     beside_elliptical: bool = False,
 ) -> tuple[str, list[Doubt]]:
-    """What the waveform's h_rss means, and any doubts. `face_on_hrss` comes from its file.
+    """Choose the emission pattern, which says what a waveform's h_rss means, with any doubts.
 
-    `beside_elliptical` says that another waveform of its block has an inclination.
+    `face_on_hrss` is whether the file records the h_rss of a source seen face-on, or None if it
+    does not say. `beside_elliptical` says that another waveform of the block has an inclination.
     """
     is_elliptical = shape is not None and shape.awaits_inclination
     is_unknown = shape is None or isinstance(shape, waveforms.Tabulated)
-    can_be_face_on = is_unknown or getattr(shape, "polarisation", "linear") != "linear"
-    stated = for_waveform(block.emission, name)
-    if block.emission == "circular" and beside_elliptical and not can_be_face_on:
+    is_linear = not is_unknown and getattr(shape, "polarisation", "linear") == "linear"
+    # A "circular" that is not given by waveform is then meant for the others.
+    is_linear_among_elliptical = is_linear and beside_elliptical
+
+    if block.emission == "circular" and is_linear_among_elliptical:
         message = (
             f'{name}: it has no inclination, so emission = "circular" is applied only to the '
             "waveforms of its block that have one. If its h_rss is a face-on one too, the limit is "
             "3.95 times too loose: give `emission` as a table by waveform"
         )
         return "isotropic", [Doubt("emission-conflict", message, "looser", waveform=name)]
+    stated = for_waveform(block.emission, name)
     if stated is not None:
         return stated, []
+
     implied = "circular" if is_elliptical and face_on_hrss else "isotropic"
-    used = limit.emission or implied
+    if limit.emission is not None:
+        is_sure = implied == "circular" or face_on_hrss is False or is_linear_among_elliptical
+        if is_sure and limit.emission != implied:
+            return limit.emission, [_emission_conflict(name, implied, limit.emission)]
+        return limit.emission, []
+
+    if face_on_hrss is None:
+        may_be_face_on = is_elliptical
+    else:
+        may_be_face_on = face_on_hrss and is_unknown and block.file is not None
+    if may_be_face_on:
+        return implied, [_emission_assumed(name)]
+    return implied, []
+
+
+def _emission_conflict(name: str, implied: str, used: str) -> Doubt:
+    """Build the doubt for an emission pattern in [limit] that does not suit a waveform's h_rss."""
+    meaning = "of the source seen face-on" if implied == "circular" else "that arrives"
     factor = (EMISSION_FACTORS[used] / EMISSION_FACTORS[implied]) ** 1.5
-    is_spread = used == "circular" and beside_elliptical and not can_be_face_on
-    if used != implied and (implied == "circular" or face_on_hrss is False or is_spread):
-        meaning = "of the source seen face-on" if implied == "circular" else "that arrives"
-        effect = (
-            f"{factor:.3g} times too loose" if factor > 1 else f"{1 / factor:.3g} times too tight"
-        )
-        message = (
-            f'{name}: its h_rss is the one {meaning}, which takes emission = "{implied}", but '
-            f'[limit] says "{used}", so the limit is {effect}; leave that key out, and give '
-            "`emission` in [[injections]] as a table by waveform"
-        )
-        direction: Direction = "looser" if factor > 1 else "tighter"
-        return used, [Doubt("emission-conflict", message, direction, waveform=name)]
-    is_open = is_elliptical if face_on_hrss is None else face_on_hrss and is_unknown and block.file
-    if is_open and limit.emission is None:
-        # Advice for the whole block would reach waveforms that have no inclination.
-        family = re.match(r"(?i)(LAL_)?(SGE|CGE|RDE)", name)
-        pattern = f"{family[0]}*" if family else name
-        message = (
-            f"{name}: its h_rss is taken for the one that arrives. cWB and PycWB record that of an "
-            "inclined source seen face-on, and then the limit is 3.95 times too loose: in "
-            f'[[injections]], set emission = {{ "{pattern}" = "circular" }} if so, and "isotropic" '
-            "if not"
-        )
-        return used, [Doubt("emission-assumed", message, "looser", waveform=name)]
-    return used, []
+    direction: Direction
+    if factor > 1:
+        effect = f"{factor:.3g} times too loose"
+        direction = "looser"
+    else:
+        effect = f"{1 / factor:.3g} times too tight"
+        direction = "tighter"
+    message = (
+        f'{name}: its h_rss is the one {meaning}, which takes emission = "{implied}", but '
+        f'[limit] says "{used}", so the limit is {effect}; leave that key out, and give '
+        "`emission` in [[injections]] as a table by waveform"
+    )
+    return Doubt("emission-conflict", message, direction, waveform=name)
+
+
+def _emission_assumed(name: str) -> Doubt:
+    """Build the doubt for an h_rss that may be a face-on one, though nothing says so."""
+    # Advice for the whole block would reach waveforms that have no inclination.
+    family = re.match(r"(?i)(LAL_)?(SGE|CGE|RDE)", name)
+    pattern = f"{family[0]}*" if family else name
+    message = (
+        f"{name}: its h_rss is taken for the one that arrives. cWB and PycWB record that of an "
+        "inclined source seen face-on, and then the limit is 3.95 times too loose: in "
+        f'[[injections]], set emission = {{ "{pattern}" = "circular" }} if so, and "isotropic" '
+        "if not"
+    )
+    return Doubt("emission-assumed", message, "looser", waveform=name)
