@@ -59,4 +59,5 @@ VetoesFile = Annotated[_Path | Annotated[VetoesTable, v.TABLE], v.EITHER]
 
 
 def path_of(side_file: str | FileTable) -> str:
+    """Give a side file's path, whether the config gives it alone or in a table."""
     return side_file if isinstance(side_file, str) else side_file.file

@@ -13,7 +13,7 @@ from estlimits._tools.errors import InputError
 from estlimits._tools.segments import UNIX_TIME_OF_GPS_ZERO, Segments
 from estlimits._tools.units import as_livetime
 from estlimits.config.file_sections import LivetimeSegments, ZeroLagSection
-from estlimits.cut_flow import CutFlow
+from estlimits.cut_flow import SIMULATED, CutFlow
 from estlimits.doubts import Doubt
 from estlimits.loading.side_files import SideFiles
 from estlimits.readers.events.rows import VETOED_BY_CONFIG
@@ -50,13 +50,11 @@ def known_signals(section: ZeroLagSection, side_files: SideFiles) -> KnownSignal
 
 def check_vetoes(side_files: SideFiles, zerolags: Sequence[CutFlow]) -> None:
     """Doubt each list of vetoes that touches none of the time that any period analysed."""
-    analysed = Segments.union(
-        flow.state.unvetoed for flow in zerolags if flow.state.unvetoed is not None
-    )
+    spans = [zerolag.state.unvetoed for zerolag in zerolags]
+    analysed = Segments.union(span for span in spans if span is not None)
     for vetoes, cut_flow in side_files.vetoes_read:
         if (vetoes & analysed).duration:
             continue
-        cause = "Check that they are GPS times of this search"
         as_gps = Segments(
             vetoes.starts - UNIX_TIME_OF_GPS_ZERO, vetoes.ends - UNIX_TIME_OF_GPS_ZERO
         )
@@ -64,6 +62,8 @@ def check_vetoes(side_files: SideFiles, zerolags: Sequence[CutFlow]) -> None:
             cause = "No rows are listed, or left by its cuts"
         elif (as_gps & analysed).duration:
             cause = "They look like Unix times; give GPS times"
+        else:
+            cause = "Check that they are GPS times of this search"
         message = (
             f"{Path(cut_flow.files[0]).name}: these vetoes touch none of the analysed time, so "
             f"they veto nothing, and noise may pass for a detection. {cause}"
@@ -76,7 +76,7 @@ def check_uncut_injections(campaigns: Sequence[CutFlow], zerolag: CutFlow) -> No
     if zerolag.state.vetoed_share < _NOTABLY_VETOED:
         return
     for cut_flow in campaigns:
-        if cut_flow.format == "simulated" or cut_flow.state.time_columns:
+        if cut_flow.format == SIMULATED or cut_flow.state.time_columns:
             continue
         message = (
             f"{cut_flow.section} could not be cut by time, though `vetoes` take "
@@ -90,11 +90,18 @@ def check_uncut_injections(campaigns: Sequence[CutFlow], zerolag: CutFlow) -> No
 def time_for_injections(
     chosen: ChosenTime, known: KnownSignals | None, zerolag: CutFlow
 ) -> Segments | None:
-    """The time in which an injection counts; None if the config says nothing of it."""
-    time = chosen.less_vetoes(chosen.segments or _ALWAYS) if chosen else None
+    """Give the time in which an injection counts, or None if the config says nothing of it."""
+    time = None
+    if chosen:
+        time = chosen.less_vetoes(_or_always(chosen.segments))
     if known is not None and _share_in_windows(known, None, zerolag):
-        return (time or _ALWAYS) - known.windows()
+        time = _or_always(time) - known.windows()
     return time
+
+
+def _or_always(segments: Segments | None) -> Segments:
+    """Give the segments, or all time if there are none to go by."""
+    return _ALWAYS if segments is None else segments
 
 
 def narrowed_by_injections(
@@ -106,43 +113,55 @@ def narrowed_by_injections(
     are missed outside their own segments, then the search did not look there.
     """
     assert zerolag.livetime is not None
-    for cut_flow in (campaign for campaign in campaigns if campaign.state.unanalysed_share):
-        searched = cut_flow.state.segments & (zerolag.state.segments or _ALWAYS)
-        whole = zerolag.state.segments.duration if zerolag.state.segments else zerolag.livetime
-        lacking = 1 - searched.duration / whole
-        if lacking < 0.01 or not 0.6 < cut_flow.state.unanalysed_share / lacking < 1.5:
+    analysed = zerolag.state.segments
+    whole = zerolag.livetime if analysed is None else analysed.duration
+    for campaign in campaigns:
+        own_segments = campaign.state.segments
+        missed_outside = campaign.state.unanalysed_share
+        if own_segments is None or not missed_outside:
             continue
-        found = (
-            f"the segments of {cut_flow.section} cover only {1 - lacking:.0%} of the livetime, and "
+        searched = own_segments & _or_always(analysed)
+        lacking = 1 - searched.duration / whole
+        if lacking < 0.01:
+            continue
+        # If they were made in all the time, about the share that is lacking fell outside.
+        if not 0.6 < missed_outside / lacking < 1.5:
+            continue
+        finding = (
+            f"the segments of {campaign.section} cover only {1 - lacking:.0%} of the livetime, and "
             "its injections are missed in the rest"
         )
-        if zerolag.state.segments is None:
+        if analysed is None:
             message = (
-                f"{found}. If the search did not analyse that time, the limit is too tight: give "
+                f"{finding}. If the search did not analyse that time, the limit is too tight: give "
                 "them as `segments` in [zerolag] too, in place of its `livetime`"
             )
             return chosen, [Doubt("livetime-conflict", message, "tighter")]
         message = (
-            f"{found}, so that time is taken out of the livetime. If the search did analyse it, "
+            f"{finding}, so that time is taken out of the livetime. If the search did analyse it, "
             "the limit is too loose: pick the injections with `keep_where`, in place of `segments`"
         )
-        segments = (chosen.segments or _ALWAYS) & cut_flow.state.segments
+        segments = _or_always(chosen.segments) & own_segments
         narrowed = replace(chosen, segments=segments, is_livetime=False)
         return narrowed, [Doubt("livetime-conflict", message, "looser")]
     return chosen, []
 
 
 def share_left(known: KnownSignals | None, zerolag: CutFlow, others: Sequence[CutFlow]) -> float:
-    """The share of the period's time that lies outside the windows of its known signals."""
-    taken = set().union(*(cut_flow.state.known_taken for cut_flow in (zerolag, *others)))
-    share = 0.0 if known is None else _share_in_windows(known, taken, zerolag)
+    """Give the share of the period's time that lies outside the windows of its known signals."""
+    if known is None:
+        return 1.0
+    taken: set[float] = set()
+    for cut_flow in (zerolag, *others):
+        taken |= cut_flow.state.known_taken
+    share = _share_in_windows(known, taken, zerolag)
     if share >= 1:
         raise InputError("zerolag.window: the windows round the known signals leave no livetime")
     return 1 - share
 
 
 def share_left_in_slides(left: float, zerolag: CutFlow, background: CutFlow) -> float:
-    """The share of a background's livetime that is left by known signals and vetoes.
+    """Give the share of a background's livetime that is left by known signals and vetoes.
 
     A slide loses its time if any one detector's is taken out. A background that had no event in
     the vetoes is taken to be without their time already.
@@ -155,15 +174,14 @@ def share_left_in_slides(left: float, zerolag: CutFlow, background: CutFlow) -> 
 def _share_in_windows(
     known: KnownSignals, taken: Collection[float] | None, zerolag: CutFlow
 ) -> float:
-    """The share of the livetime in the known signals' windows, or 0 if it is negligible.
+    """Give the share of the livetime in the known signals' windows, or 0 if it is negligible.
 
     Without segments, only a signal that took out some event is known to lie in the period.
     """
     assert zerolag.livetime is not None
-    if zerolag.state.segments is None:
+    analysed = zerolag.state.segments
+    if analysed is None:
         share = known.windows(taken).duration / zerolag.livetime
     else:
-        share = (
-            known.windows() & zerolag.state.segments
-        ).duration / zerolag.state.segments.duration
+        share = (known.windows() & analysed).duration / analysed.duration
     return share if share > _NOTABLE_SHARE else 0.0

@@ -398,6 +398,7 @@ def _injections_in_distance(read: _BlockRead, portion: Portion, draw: dict[str, 
     """Make injections whose amplitudes are distances."""
     campaign = read.campaign
     rows = portion.rows
+    assert campaign.distance_unit is not None
     chirp_distance = _extra_column(campaign, "chirp_distance", rows)
     if chirp_distance is not None:
         chirp_distance = chirp_distance * campaign.distance_unit

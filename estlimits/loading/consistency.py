@@ -7,7 +7,7 @@ from estlimits._tools.errors import InputError
 from estlimits.checks.events import some_of
 from estlimits.config.periods import Period
 from estlimits.cut_flow import OUTSIDE_PERIOD, CutFlow
-from estlimits.doubts import Direction, Doubt
+from estlimits.doubts import Doubt
 from estlimits.readers.columns import plain, without_group
 from estlimits.readers.cuts import Cut
 from estlimits.readers.injections.reading import made_in_other_time

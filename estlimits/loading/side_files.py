@@ -35,13 +35,14 @@ def request_keys(keys: TableKeys) -> dict[str, Any]:
     return {name: getattr(keys, name) for name in names}
 
 
-def side_source(entry: Entry, may_be_several: bool = False) -> SideSource:
+def side_source(entry: Entry, *, may_be_several: bool = False) -> SideSource:
     """Describe, for the reader, the path or the table that a config gives for a side file."""
     if isinstance(entry, str):
         paths = expand([entry]) if may_be_several else [Path(entry)]
         return SideSource(paths=paths, request=Request(role="other"))
+    paths = [Path(entry.file)] if isinstance(entry.file, str) else expand(entry.file)
     return SideSource(
-        paths=[Path(entry.file)] if isinstance(entry.file, str) else expand(entry.file),
+        paths=paths,
         request=Request(role="other", **request_keys(entry)),
         cuts=[Cut.parse(text) for text in entry.where],
         drop_missing=entry.drop_missing,
@@ -60,9 +61,13 @@ class SideFiles:
     _read: dict[str, Any] = field(default_factory=dict)
 
     def segments(self, entry: str | SegmentsTable) -> Segments:
+        """Give the time that lies in a list of segments."""
+
         def read() -> tuple[Segments, CutFlow]:
-            flags = None if isinstance(entry, str) else entry.flag
-            return read_segments(side_source(entry, may_be_several=True), flags or ())
+            source = side_source(entry, may_be_several=True)
+            if isinstance(entry, str):
+                return read_segments(source, ())
+            return read_segments(source, entry.flag or ())
 
         return self._once("segments", entry, read)
 
@@ -74,20 +79,24 @@ class SideFiles:
         return self._read[asked]
 
     def known(self, entry: str | FileTable) -> Mapping[float, str]:
+        """Give the name of each known signal in a file, by its GPS time."""
         return self._once("known", entry, lambda: read_known(side_source(entry)))
 
     def noise_curve(self, entry: str | FileTable) -> tuple[Floats, Floats]:
+        """Give a noise curve's frequencies and its amplitude spectral density."""
         return self._once("asd", entry, lambda: read_noise_curve(side_source(entry)))
 
     def waveform(self, name: str, block: InjectionsSection) -> waveforms.Tabulated:
+        """Give the waveform in a block's `waveform_file`, under this name."""
         entry = block.waveform_file
         assert entry is not None
         source = replace(side_source(entry), units={"time": block.time_unit})
-        rate = block.sample_rate and as_frequency(block.sample_rate)
+        rate = None if block.sample_rate is None else as_frequency(block.sample_rate)
         read = partial(read_waveform, source, name, rate)
-        return self._once("waveform_file", entry, read, name, rate, block.time_unit)
+        return self._once("waveform_file", entry, read, choices=(name, rate, block.time_unit))
 
     def distances(self, keys: DistanceTable, cosmology: str) -> Distances:
+        """Give a population's distances. The cosmology converts any redshifts."""
         columns = {"distance": keys.column, "redshift": keys.redshift}
         columns |= {key: getattr(keys, key) for key in SHARE_KEYS}
         source = replace(
@@ -95,31 +104,41 @@ class SideFiles:
             named={key: column for key, column in columns.items() if column is not None},
             units={"distance": keys.unit, "comoving distance": keys.unit},
         )
-        return self._once("distance", keys, partial(read_distances, source, cosmology), cosmology)
+        read = partial(read_distances, source, cosmology)
+        return self._once("distance", keys, read, choices=(cosmology,))
 
     def _list_of_vetoes(self, entry: str | VetoesTable) -> Segments:
+        """Give the time in one list of vetoes or gates."""
+
         def read() -> tuple[Segments, CutFlow]:
             source = side_source(entry, may_be_several=True)
             if isinstance(entry, str):
-                vetoes = read_vetoes(source)
+                vetoes, cut_flow = read_vetoes(source)
             elif entry.format == GATES:
-                vetoes = read_gates(replace(source, request=replace(source.request, format=None)))
+                # "gates" says what the rows mean. The file's format is still to be detected.
+                request = replace(source.request, format=None)
+                vetoes, cut_flow = read_gates(replace(source, request=request))
             else:
-                vetoes = read_vetoes(source, entry.flag or ())
-            self.vetoes_read.append(vetoes)
-            return vetoes
+                vetoes, cut_flow = read_vetoes(source, entry.flag or ())
+            self.vetoes_read.append((vetoes, cut_flow))
+            return vetoes, cut_flow
 
         return self._once("vetoes", entry, read)
 
     def _once(
-        self, key: str, entry: Entry, read: Callable[[], tuple[Content, CutFlow]], *choices: object
+        self,
+        key: str,
+        entry: Entry,
+        read: Callable[[], tuple[Content, CutFlow]],
+        *,
+        choices: tuple[object, ...] = (),
     ) -> Content:
         """Read a key's entry and keep its account, unless that was done with these `choices`."""
         asked = repr((key, entry, choices))
         if asked in self._read:
             return self._read[asked]
         try:
-            self._read[asked], cut_flow = read()
+            content, cut_flow = read()
         except KeyNeeded as error:
             if not isinstance(entry, str):
                 raise
@@ -127,4 +146,5 @@ class SideFiles:
             raise InputError(f"{error}. Such keys go in a table: {table}") from error
         if cut_flow not in self.cut_flows:
             self.cut_flows.append(cut_flow)
-        return self._read[asked]
+        self._read[asked] = content
+        return content

@@ -195,7 +195,7 @@ def _noise_curve(entry: str | FileTable, side_files: SideFiles) -> NoiseCurve:
 
 
 def rates_of(period: Period, section: FileKeys) -> FarColumns | None:
-    """Describe the columns of false-alarm rates that rank a section, or give None if a statistic does.
+    """Describe the columns of false-alarm rates that rank a section, if any do.
 
     Injections that say nothing of their ranking have the zero-lag's.
     """

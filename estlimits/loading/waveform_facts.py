@@ -123,7 +123,8 @@ def check_injected_names(block: InjectionsSection, names: list[str]) -> None:
         )
     if not isinstance(block.injected, dict):
         return
-    covers_every_name = all(for_waveform(block.injected, name) is not None for name in names)
+    counts: list[int | None] = [for_waveform(block.injected, name) for name in names]
+    covers_every_name = None not in counts
     uses_every_key = all(_fits_any(names, pattern) for pattern in block.injected)
     if not covers_every_name or not uses_every_key:
         listed = ", ".join(names if block.split_at is None else map(repr, names))
@@ -433,8 +434,9 @@ def emission_of(
 
     implied = "circular" if is_elliptical and face_on_hrss else "isotropic"
     if limit.emission is not None:
-        is_sure = implied == "circular" or face_on_hrss is False or is_linear_among_elliptical
-        if is_sure and limit.emission != implied:
+        file_is_clear = implied == "circular" or face_on_hrss is False
+        is_meant_for_others = limit.emission == "circular" and is_linear_among_elliptical
+        if limit.emission != implied and (file_is_clear or is_meant_for_others):
             return limit.emission, [_emission_conflict(name, implied, limit.emission)]
         return limit.emission, []
 
