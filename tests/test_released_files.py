@@ -26,3 +26,16 @@ def test_the_stored_response_gives_every_number_of_the_stored_populations():
         for key in ("rate", "error"):
             assert getattr(limit, key) == pytest.approx(expected[key], rel=2e-4)
         assert limit.coverage == pytest.approx(expected["coverage"], abs=2e-4)
+
+
+def test_old_cut_flows_get_their_roles_and_known_signals(tmp_path):
+    stored = json.loads((RELEASED / "limits.json").read_text("utf-8"))
+    stored["inputs"][0]["removed"] = [
+        {"reason": "known signal GW150914 at 1126259462.4", "rows": 2},
+        {"reason": "stat > 8", "rows": 3},
+    ]
+    (tmp_path / "limits.json").write_text(json.dumps(stored), "utf-8")
+    inputs = el.load(tmp_path / "limits.json").inputs
+    assert {cut_flow.role for cut_flow in inputs} == {"background", "zerolag", "injections"}
+    assert all(cut_flow.section.startswith(cut_flow.role) for cut_flow in inputs)
+    assert [removal.is_known_signal for removal in inputs[0].removed] == [True, False]

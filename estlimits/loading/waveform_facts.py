@@ -99,7 +99,13 @@ def _fits(name: str, pattern: str) -> bool:
     return name == pattern or fnmatchcase(name, pattern)
 
 
+def _is_covered(name: str, patterns: Iterable[str]) -> bool:
+    """Say whether any of these patterns fits a waveform's name."""
+    return any(_fits(name, pattern) for pattern in patterns)
+
+
 def _fits_any(names: Iterable[str], pattern: str) -> bool:
+    """Say whether a pattern fits any of these names."""
     return any(_fits(name, pattern) for name in names)
 
 
@@ -123,8 +129,7 @@ def check_injected_names(block: InjectionsSection, names: list[str]) -> None:
         )
     if not isinstance(block.injected, dict):
         return
-    counts: list[int | None] = [for_waveform(block.injected, name) for name in names]
-    covers_every_name = None not in counts
+    covers_every_name = all(_is_covered(name, block.injected) for name in names)
     uses_every_key = all(_fits_any(names, pattern) for pattern in block.injected)
     if not covers_every_name or not uses_every_key:
         listed = ", ".join(names if block.split_at is None else map(repr, names))

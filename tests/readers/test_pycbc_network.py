@@ -47,7 +47,7 @@ def test_the_networks_limit(config, form):
 
 def test_the_network_covers_the_time_of_every_combination(config):
     zerolag, account = reading.zerolag(config["zerolag"]["file"], ifar="ifar")
-    assert (len(zerolag), account.livetime, account.segments.duration) == (34, 50_000, 50_000)
+    assert (len(zerolag), account.livetime, account.state.segments.duration) == (34, 50_000, 50_000)
     assert zerolag.statistic.max() == pytest.approx(16.9003)
 
 
