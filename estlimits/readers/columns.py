@@ -25,16 +25,17 @@ _AS_SUFFIX = re.compile(
 
 
 def group_of(path: str) -> str:
-    """The group of a column or an attribute, such as "a" for "a/b". It is "" at the file's top."""
+    """Give the group of a column or an attribute: "a" for "a/b", and "" at the file's top."""
     return path.rpartition("/")[0]
 
 
 def without_group(path: str) -> str:
+    """Give the name of a column or an attribute within its group: "b" for "a/b"."""
     return path.rpartition("/")[2]
 
 
 def plain(name: str) -> str:
-    """A name in lower case and with underscores, so that its spellings compare equal."""
+    """Put a name in lower case and with underscores, so that its spellings compare equal."""
     return re.sub(r"[\s_-]+", "_", name.strip().strip("/")).casefold()
 
 
@@ -55,12 +56,12 @@ def bracketed_unit(name: str) -> str | None:
 
 @lru_cache(maxsize=4096)
 def bare_name(name: str) -> str:
-    """The plain name, without its unit."""
+    """Give a column's plain name, without its unit."""
     return plain(split_unit(name)[0])
 
 
 def text_of(value: object) -> str:
-    """A cell or an attribute as text. Binary files often store text as bytes."""
+    """Turn a cell or an attribute into text. Binary files often store text as bytes."""
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 

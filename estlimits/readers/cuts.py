@@ -48,6 +48,7 @@ class Cut:
                 f'cut {text!r} must be one column, one comparison and one value, as in "lag != 0"; '
                 "list several cuts to apply them all"
             )
+        comparison = match["comparison"]
         value: float | str = match["quoted"] if match["quote"] else match["bare"]
         if match["bare"] and is_number(match["bare"]):
             value = float(parse_numbers([match["bare"]], None, lambda _: f"cut {text!r}")[0])
@@ -55,27 +56,29 @@ class Cut:
                 raise InputError(
                     f"cut {text!r}: nothing compares with NaN; use drop_missing = true"
                 )
-        elif _COMPARISONS[match["comparison"]] not in (operator.eq, operator.ne):
+        elif _COMPARISONS[comparison] not in (operator.eq, operator.ne):
             raise InputError(f"cut {text!r}: {value!r} is not a number, so only == and != apply")
-        return cls(text, match["column"].strip("\"'`"), match["comparison"], value)
+        column = match["column"].strip("\"'`")
+        return cls(text, column, comparison, value)
 
     @property
     def kind(self) -> Kind:
+        """Say whether the cut compares numbers or text."""
         return "text" if isinstance(self.value, str) else "number"
 
     @property
     def meaning(self) -> tuple[str, object, float | str]:
-        """A value that is equal for two spellings of one cut."""
+        """Give a value that is equal for two spellings of one cut."""
         return plain(self.column), _COMPARISONS[self.comparison], self.value
 
     @property
     def is_on_quality(self) -> bool:
-        """Whether it is a bound that any event must meet, and not one that picks time slides."""
+        """Say whether this is a bound that any event must meet, and does not pick time slides."""
         is_bound = _COMPARISONS[self.comparison] not in (operator.eq, operator.ne)
         return is_bound and not re.search("lag|slide|shift", self.column, re.IGNORECASE)
 
     def passes(self, values: Column) -> Bools:
-        """Which values pass. A missing one never does, and float32 is compared in float32."""
+        """Say which values pass. A missing one never does, and float32 is compared in float32."""
         compare = _COMPARISONS[self.comparison]
         if isinstance(self.value, str) != (values.dtype.kind == "U"):
             raise InputError(f"cut {self.text!r} compares text with a number; check its quotes")

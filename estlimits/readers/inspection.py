@@ -28,7 +28,8 @@ from estlimits.readers.tables.units import DISTANCE, declared_unit
 
 _MOST_COLUMNS_DESCRIBED = 24
 _MOST_GROUPS = 20
-_DISTANCES = ("distance", "dist", "luminosity_distance", "redshift")
+_DISTANCES = ("distance", "dist", "luminosity_distance")
+_AMPLITUDES = ("hrss", *_DISTANCES, "redshift")
 _MOST_GRID_POINTS = 50
 _NOT_A_STATISTIC = re.compile(r"(.*_)?(time|gps|t|tc|index|idx|id|row|n)")
 
@@ -65,18 +66,19 @@ class _View:
 
     @property
     def is_plain(self) -> bool:
-        """Whether any program may have written it, so that its role must be guessed."""
+        """Say whether any program may have written the files, so that their role is a guess."""
         return not isinstance(self.format, Pipeline)
 
     @property
     def rates(self) -> list[RateColumn]:
+        """Find the columns of false-alarm rates, among the triggers if there are any."""
         if self.first.triggers is not None:
             return rate_columns(self.first.triggers, self.first.triggers.columns)
         return rate_columns(self.first, self.columns)
 
     @property
     def is_catalog(self) -> bool:
-        """Whether a plain table has false-alarm rates, and no sign of a background of its own."""
+        """Say whether a plain table has false-alarm rates, and no sign of its own background."""
         return (
             self.is_plain
             and bool(self.rates)
@@ -85,10 +87,12 @@ class _View:
         )
 
     def named(self, *names: str) -> str | None:
-        return next(iter(guesses.named(self.columns, names)), None)
+        """Find the column of the first of these names that any has."""
+        columns = guesses.named(self.columns, names)
+        return columns[0] if columns else None
 
     def short(self, column: str) -> str:
-        """A column's name in the config, where `table` may already give its group."""
+        """Give a column's name for the config, where `table` may already give its group."""
         return column.removeprefix(f"{self.group}/") if self.request.table else column
 
 
@@ -107,23 +111,31 @@ def inspect_file(
         listed = ", ".join(f"{file} is {format}" for format, file in formats.items())
         raise InputError(f"inspect one format at a time: {listed}")
     (format,) = formats
-    if format == "parquet" and (home := pycwb.catalog_beside(paths[0])):
-        raise InputError(f"{paths[0]}: PycWB's catalog brings this table with it; inspect {home}")
-    heading = format + (f", {len(paths):,} files" if len(paths) > 1 else "")
-    if part := _side_part(patterns, paths, format, keys):
-        return heading, [part]
+    catalog = pycwb.catalog_beside(paths[0]) if format == "parquet" else None
+    if catalog:
+        raise InputError(
+            f"{paths[0]}: PycWB's catalog brings this table with it; inspect {catalog}"
+        )
+    heading = format
+    if len(paths) > 1:
+        heading += f", {len(paths):,} files"
+    if side_part := _side_part(patterns, paths, format, keys):
+        return heading, [side_part]
     parts: list[Part] = []
     errors = []
     for request in _requests(format, paths[0]):
         try:
-            parts += map(_part, _views(patterns, paths, replace(request, **keys)))
+            for view in _views(patterns, paths, replace(request, **keys)):
+                parts.append(_part(view))
         except InputError as error:
             errors.append(error)
     if not parts and isinstance(errors[0], KeyNeeded):
         raise InputError(f"{errors[0]}. Give such a key as --set KEY=VALUE, or as --table NAME")
     if not parts:
         raise errors[0]
-    return heading, parts[:1] if FORMATS[format].one_role else parts
+    if FORMATS[format].one_role:
+        return heading, parts[:1]
+    return heading, parts
 
 
 def _side_part(
@@ -138,7 +150,10 @@ def _side_part(
             return None
         table = open_segments(paths[0], request)
         sample = Sample(table)
-        if _has_search_columns(sample) or (suggestion := recognise(sample)) is None:
+        if _has_search_columns(sample):
+            return None
+        suggestion = recognise(sample)
+        if suggestion is None:
             return None
         if len(paths) > 1 and suggestion.key not in ("segments", "vetoes"):
             return None
@@ -147,9 +162,6 @@ def _side_part(
         summaries = summarise(tables, list(dict.fromkeys(shown + suggestion.columns)))
     except InputError:
         return None
-    described = [(name, str(summary)) for name, summary in summaries.items()]
-    if rest := [name for name in table.columns if name not in summaries]:
-        described.append((f"and {len(rest)} more:", ", ".join(rest[:200])))
     file_keys = dict(keys) | suggestion.keys
     if any(summaries[name].missing for name in suggestion.columns):
         file_keys["drop_missing"] = True
@@ -157,9 +169,18 @@ def _side_part(
         role=suggestion.what,
         rows=max(summary.rows for summary in summaries.values()),
         facts=[*table.notes, *messages(table.doubts)],
-        columns=described,
+        columns=_described(table.columns, summaries),
         config=_side_config(patterns, suggestion, file_keys),
     )
+
+
+def _described(columns: Sequence[str], summaries: dict[str, Summary]) -> list[tuple[str, str]]:
+    """Describe each column that has a summary, and then list the others' names."""
+    described = [(name, str(summary)) for name, summary in summaries.items()]
+    others = [name for name in columns if name not in summaries]
+    if others:
+        described.append((f"and {len(others)} more:", ", ".join(others[:200])))
+    return described
 
 
 def _has_search_columns(sample: Sample) -> bool:
@@ -171,8 +192,10 @@ def _has_search_columns(sample: Sample) -> bool:
         return True
     if guesses.statistic_candidates(columns):
         return True
-    is_named_so = guesses.role_named(sample.table.path.name) is not None
-    return is_named_so and not re.search("seg|veto|gate|known", sample.table.path.name.lower())
+    file_name = sample.table.path.name
+    if guesses.role_named(file_name) is None:
+        return False
+    return not re.search("seg|veto|gate|known", file_name.lower())
 
 
 def _side_config(
@@ -182,7 +205,8 @@ def _side_config(
     files = patterns[0] if len(patterns) == 1 else list(patterns)
     value = json.dumps(files, ensure_ascii=False)
     if keys:
-        pairs = ", ".join(_line(key, setting) for key, setting in ({"file": files} | keys).items())
+        settings = {"file": files} | keys
+        pairs = ", ".join(_line(key, setting) for key, setting in settings.items())
         value = f"{{ {pairs} }}"
     if suggestion.key == "overlay":
         typed = shlex.quote(value if keys else patterns[0])
@@ -199,11 +223,9 @@ def _format_in_any_role(path: Path) -> str:
     """
     probe = Probe.of(path)
     usual = format_of(probe, Request(role="background"))
-    return (
-        usual
-        if isinstance(FORMATS[usual], Pipeline)
-        else format_of(probe, Request(role="injections"))
-    )
+    if isinstance(FORMATS[usual], Pipeline):
+        return usual
+    return format_of(probe, Request(role="injections"))
 
 
 def _requests(format: str, path: Path) -> list[Request]:
@@ -213,12 +235,15 @@ def _requests(format: str, path: Path) -> list[Request]:
         # Any window will do to describe the file, and the config asks for the real one.
         return [Request(role=role, format=format, window=1.0) for role in roles]
     combinations = pycbc.combinations_in(path) if format == "pycbc" else []
-    of_network = roles[1:] if len(combinations) > 1 else ()
-    return [Request(role=role, by_rate=True) for role in of_network] + [
-        Request(role=role, combination=combination)
-        for combination in ([*combinations] if combinations else (None,))
-        for role in roles
-    ]
+    if not combinations:
+        return [Request(role=role) for role in roles]
+    requests = []
+    if len(combinations) > 1:
+        # The whole network is ranked by its own rates, and so has no background.
+        requests += [Request(role=role, by_rate=True) for role in roles if role != "background"]
+    for combination in combinations:
+        requests += [Request(role=role, combination=combination) for role in roles]
+    return requests
 
 
 def _views(patterns: Sequence[str], paths: list[Path], request: Request) -> list[_View]:
@@ -235,46 +260,61 @@ def _views(patterns: Sequence[str], paths: list[Path], request: Request) -> list
     groups: dict[str, list[str]] = {}
     for column in columns:
         groups.setdefault(group_of(column), []).append(column)
-    chosen = [g for g in groups if request.table is None or g == request.table.strip("/")]
+    chosen = list(groups)
+    if request.table is not None:
+        chosen = [group for group in groups if group == request.table.strip("/")]
     if not 0 < len(chosen) <= _MOST_GROUPS:
         raise KeyNeeded(f"{paths[0]}: set `table` to one of {', '.join(list(groups)[:200])}")
     return [
-        _View(patterns, replace(request, table=g or None), tables, groups[g], g, len(groups) == 1)
-        for g in chosen
+        replace(
+            view,
+            request=replace(request, table=group or None),
+            columns=groups[group],
+            group=group,
+            is_only_group=len(groups) == 1,
+        )
+        for group in chosen
     ]
 
 
 def _role(view: _View, summaries: dict[str, Summary]) -> Role:
-    """The role that was asked of a pipeline's file, or that a plain table's names suggest."""
+    """Give the role that was asked of a pipeline's file, or that a plain table's names suggest."""
     if not view.is_plain:
         return view.request.role
-    said = guesses.role_named(view.request.table or "")
-    if said is None and view.is_only_group:
-        stems = {guesses.role_named(table.path.name) for table in view.tables}
-        said = stems.pop() if len(stems) == 1 else None
+    role = guesses.role_named(view.request.table or "")
+    if role is None and view.is_only_group:
+        in_file_names = {guesses.role_named(table.path.name) for table in view.tables}
+        if len(in_file_names) == 1:
+            role = in_file_names.pop()
+    if role is not None:
+        return role
     names_waveforms = any(map(guesses.names_waveforms, summaries.values()))
-    if said is None and (names_waveforms or view.named("hrss", *_DISTANCES)):
+    if names_waveforms or view.named(*_AMPLITUDES):
         return "injections"
-    return said or ("zerolag" if view.is_catalog else "background")
+    return "zerolag" if view.is_catalog else "background"
 
 
 def _part(view: _View) -> Part:
     """Summarise a view's columns, and suggest its config."""
     first = view.first
     weight = first.defaults.get("weight") or view.named(*LIKELY_WEIGHTS)
-    shown, rest = view.columns[:_MOST_COLUMNS_DESCRIBED], view.columns[_MOST_COLUMNS_DESCRIBED:]
+    shown = view.columns[:_MOST_COLUMNS_DESCRIBED]
     telling = {*guesses.statistic_candidates(view.columns), weight}
-    summaries = summarise(view.tables, shown + [name for name in rest if name in telling])
-    if not any(summary.rows for summary in summaries.values()):
+    shown += [name for name in view.columns[_MOST_COLUMNS_DESCRIBED:] if name in telling]
+    summaries = summarise(view.tables, shown)
+    rows = max(summary.rows for summary in summaries.values())
+    if not rows:
         for summary in summaries.values():
             if summary.problem:
                 raise summary.problem
-    described = [(name, str(summary)) for name, summary in summaries.items()]
-    if rest := [name for name in rest if name not in summaries]:
-        described.append((f"and {len(rest)} more:", ", ".join(rest[:200])))
 
-    role, rows = _role(view, summaries), max(summary.rows for summary in summaries.values())
-    part = Part(role, rows, _facts(view, summaries), described)
+    role = _role(view, summaries)
+    part = Part(
+        role=role,
+        rows=rows,
+        facts=_facts(view, summaries),
+        columns=_described(view.columns, summaries),
+    )
     if weight in summaries and role == "background" and summaries[weight].kind == "number":
         part.facts.insert(0, f"{summaries[weight].total:,.0f} events, by the column {weight!r}")
     if first.refusal is None:
@@ -283,13 +323,18 @@ def _part(view: _View) -> Part:
 
 
 def _facts(view: _View, summaries: dict[str, Summary]) -> list[str]:
-    """Remarks on the files: their notes, their doubts and their livetime."""
-    tables, facts = view.tables, []
+    """List remarks on the files: their notes, their doubts and their livetime."""
+    tables = view.tables
+    facts = []
     if view.first.triggers is not None:
         within = f" within {view.request.window:g} s" if view.request.window else ""
         facts.append(f"{sum(map(_found, tables))} found{within}")
-    facts += dict.fromkeys(remark for t in tables for remark in (*t.notes, *messages(t.doubts)))
-    if len({summary.rows for summary in summaries.values() if not summary.problem}) > 1:
+    remarks = []
+    for table in tables:
+        remarks += [*table.notes, *messages(table.doubts)]
+    facts += dict.fromkeys(remarks)
+    lengths = {summary.rows for summary in summaries.values() if not summary.problem}
+    if len(lengths) > 1:
         facts.append("the columns have unequal lengths")
     if len({frozenset(table.columns) for table in tables}) > 1:
         facts.append("the files' columns differ, and only those in all of them are shown")
@@ -298,12 +343,12 @@ def _facts(view: _View, summaries: dict[str, Summary]) -> list[str]:
         facts.append(f"livetime {sum(livetimes):.10g} s")
     elif view.is_plain:
         where = " in the first file" if len(tables) > 1 else ""
-        facts += [
-            f"attribute {name!r} is {value:.10g}{where}"
-            for name, value in guesses.livetime_attributes(view.first).items()
-            if group_of(name) in ("", view.group, group_of(view.group))
-        ]
-    return facts + ([] if view.first.refusal is None else [view.first.refusal])
+        for name, value in guesses.livetime_attributes(view.first).items():
+            if group_of(name) in ("", view.group, group_of(view.group)):
+                facts.append(f"attribute {name!r} is {value:.10g}{where}")
+    if view.first.refusal is not None:
+        facts.append(view.first.refusal)
+    return facts
 
 
 def _found(table: Table) -> int:
@@ -311,7 +356,8 @@ def _found(table: Table) -> int:
     if table.triggers is None:
         return 0
     linked = table.triggers.column(INJECTION_ROW)
-    return int(np.isin(np.asarray(table.read({table.columns[0]: "text"}).rows) - 1, linked).sum())
+    injections = table.read({table.columns[0]: "text"})
+    return int(np.isin(injections.row_numbers - 1, linked).sum())
 
 
 def _config(
@@ -320,10 +366,13 @@ def _config(
     """Suggest a section of a config. A "?" stands for what only the user can know."""
     table = view.first
     files = view.patterns[0] if len(view.patterns) == 1 else list(view.patterns)
-    lines = ["[[injections]]" if role == "injections" else f"[{role}]", _line("file", files)]
+    heading = "[[injections]]" if role == "injections" else f"[{role}]"
+    lines = [heading, _line("file", files)]
     for key in ("table", "combination", "columns", "delimiter", "decimal", "encoding"):
-        lines += [_line(key, value)] if (value := getattr(view.request, key)) else []
-    if view.columns == distinct_names([""] * len(view.columns)) and len(view.columns) > 1:
+        if value := getattr(view.request, key):
+            lines.append(_line(key, value))
+    are_unnamed = view.columns == distinct_names([""] * len(view.columns))
+    if are_unnamed and len(view.columns) > 1:
         lines.append("# It has no header. To name its columns, list the names in `columns`.")
     if view.is_catalog and lists_signals(Sample(table)):
         lines.append("# To take these signals out of another search, name this file as `known`:")
@@ -339,13 +388,15 @@ def _config(
         statistic = _statistic_lines(view, role, summaries)
         candidates = guesses.statistic_candidates(view.columns)
         needs_triggers = role == "injections" and bool(statistic) and not candidates
-        lines += [] if needs_triggers else statistic
+        if not needs_triggers:
+            lines += statistic
     if view.rates and role != "background" and table.format != "pycbc" and not view.is_catalog:
         remark = "in place of `statistic` and [background]"
         lines += [f"# {line}" for line in _rate_lines(view, remark)]
     if table.format == "cwb" and view.named("chunk"):
         lines.append('# For a [[period]] of one chunk, add "chunk == 1" to `where`.')
-    if (table.triggers or table).bins:
+    ranked = table if table.triggers is None else table.triggers
+    if ranked.bins:
         lines.append("# Give each bin a [[class]], as in where = \"bin == 'name'\".")
     if cut := view.format.usual_cut:
         key = "found_where" if role == "injections" else "where"
@@ -369,9 +420,12 @@ def _statistic_lines(view: _View, role: Role, summaries: dict[str, Summary]) -> 
         return []
     if name := guesses.statistic_of(summaries, role):
         return [_line("statistic", view.short(name), "the search's ranking statistic: check this")]
-    candidates = [c for c in guesses.statistic_candidates(view.columns) if summaries[c].could_rank]
-    hint = f", perhaps {' or '.join(map(view.short, candidates))}" if candidates else ""
-    return [_line("statistic", "?", f"the search's ranking statistic{hint}")]
+    named_so = guesses.statistic_candidates(view.columns)
+    candidates = [view.short(column) for column in named_so if summaries[column].could_rank]
+    remark = "the search's ranking statistic"
+    if candidates:
+        remark += f", perhaps {' or '.join(candidates)}"
+    return [_line("statistic", "?", remark)]
 
 
 def _statistic_of_triggers(triggers: Table) -> list[str]:
@@ -385,13 +439,12 @@ def _statistic_of_triggers(triggers: Table) -> list[str]:
 
 
 def _is_grid(view: _View) -> bool:
-    """Whether the injections were made at a few amplitudes or distances, many at each."""
-    table = view.first
-    column = table.defaults.get("hrss") or view.named("hrss", *_DISTANCES)
+    """Say whether the injections were made at a few amplitudes or distances, many at each."""
+    column = view.first.defaults.get("hrss") or view.named(*_AMPLITUDES)
     if column is None:
         return False
     try:
-        values = np.concatenate([each.column(column) for each in view.tables])
+        values = np.concatenate([table.column(column) for table in view.tables])
     except InputError:
         return False
     return 1 < len(np.unique(values)) <= min(_MOST_GRID_POINTS, len(values) / 5)
@@ -403,22 +456,23 @@ def _rate_lines(view: _View, remark: str) -> list[str]:
     name = view.short(first.name)
     if others:
         names = " or ".join(view.short(rate.name) for rate in view.rates)
-        name, remark = "?", f"perhaps {names}; a list means several pipelines"
+        name = "?"
+        remark = f"perhaps {names}; a list means several pipelines"
     lines = [_line(first.key, name, remark)]
-    unit = first.unit if all(rate.unit == first.unit for rate in others) else None
-    if unit is None:
+    if first.unit is None or any(rate.unit != first.unit for rate in others):
         example = '"yr" or "s"' if first.key == "ifar" else '"1/yr" or "Hz"'
         return [*lines, _line(f"{first.key}_unit", "?", f"such as {example}")]
-    return [*lines, _line(f"{first.key}_unit", unit)]
+    return [*lines, _line(f"{first.key}_unit", first.unit)]
 
 
 def _injection_lines(view: _View, summaries: dict[str, Summary], needs_triggers: bool) -> list[str]:
     """Suggest the lines that say what was injected, and how it was drawn."""
-    table, lines = view.first, []
+    table = view.first
+    lines = []
     if table.triggers is None and not table.defaults.get("distance"):
         if hrss := view.named("hrss"):
             lines.append(_line("hrss", view.short(hrss)))
-        elif distance := view.named(*_DISTANCES[:-1]):
+        elif distance := view.named(*_DISTANCES):
             lines.append(_line("distance", view.short(distance)))
             if declared_unit(table, distance, DISTANCE) is None:
                 lines.append(_line("distance_unit", "?", "such as Mpc"))
@@ -456,16 +510,21 @@ def _livetime_lines(view: _View, role: Role) -> list[str]:
     if table.livetime is not None:
         if not any(doubt.code == "implied-livetime" for doubt in table.doubts):
             return []
-        total = sum(each.livetime or 0 for each in view.tables)
+        total = sum(opened.livetime for opened in view.tables if opened.livetime is not None)
         return [_line("livetime", f"{total:.6g} s", "if its smallest rate is one event")]
     attribute = guesses.livetime_attribute(table, role, view.group, view.is_only_group)
     if attribute is None:
         return [_line("livetime", "?", 'with its unit, as in "1000 yr"')]
     unit = guesses.attribute_unit(table, attribute)
     line = f'livetime = {{ attribute = {json.dumps(attribute)}, unit = "{unit or "?"}" }}'
-    return [line if unit else f'{line}  # such as "s" or "yr"']
+    if not unit:
+        line += '  # such as "s" or "yr"'
+    return [line]
 
 
 def _line(key: str, value: object, remark: str = "") -> str:
-    """One line of TOML."""
-    return f"{key} = {json.dumps(value, ensure_ascii=False)}" + (f"  # {remark}" if remark else "")
+    """Write one line of TOML, with any remark as its comment."""
+    line = f"{key} = {json.dumps(value, ensure_ascii=False)}"
+    if remark:
+        line += f"  # {remark}"
+    return line

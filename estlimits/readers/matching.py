@@ -25,27 +25,31 @@ def match_times(injected: Floats, triggered: Floats, window: Floats | float) -> 
     before = np.maximum(after - 1, 0)
     is_before = abs(triggered - times[before]) <= abs(times[after] - triggered)
     nearest = np.where(is_before, before, after)
-    first = times.searchsorted(triggered - window)
-    within = times.searchsorted(triggered + window, "right") - first
-    return Matches(np.where(within > 0, order[nearest], -1), within > 1)
+    window_start = times.searchsorted(triggered - window)
+    window_end = times.searchsorted(triggered + window, "right")
+    in_window = window_end - window_start
+    return Matches(np.where(in_window > 0, order[nearest], -1), contested=in_window > 1)
 
 
 def match_in_groups(
     injected: Floats, group: Any, triggered: Floats, trigger_group: Any, window: Floats | float
 ) -> Matches:
-    """As `match_times`, but a trigger can match only the injections of its own group."""
-    injection, contested = np.full(len(triggered), -1), np.zeros(len(triggered), bool)
+    """Credit each trigger to the nearest injection of its own group, if within `window`."""
+    injection = np.full(len(triggered), -1)
+    contested = np.zeros(len(triggered), bool)
     windows = np.broadcast_to(window, len(triggered))
     for number in np.intersect1d(group, trigger_group):
-        rows, triggers = np.flatnonzero(group == number), trigger_group == number
+        rows = np.flatnonzero(group == number)
+        triggers = trigger_group == number
         matches = match_times(injected[rows], triggered[triggers], windows[triggers])
+        # An index of −1, for no match, picks the −1 that is appended.
         injection[triggers] = np.append(rows, -1)[matches.injection]
         contested[triggers] = matches.contested
     return Matches(injection, contested)
 
 
 def distinct(parts: Iterable[Keys]) -> Keys:
-    """The distinct keys in all these parts."""
+    """Give the distinct keys in all these parts."""
     return np.unique(np.concatenate([np.empty(0, np.uint64), *map(np.unique, parts)]))
 
 
@@ -55,5 +59,9 @@ def sharing(keys_of_files: Sequence[Keys]) -> tuple[int, int] | None:
     keys = np.concatenate(unique)
     owner = np.repeat(np.arange(len(unique)), [len(of_file) for of_file in unique])
     order = np.argsort(keys, kind="stable")
-    twins = np.flatnonzero(keys[order][1:] == keys[order][:-1])
-    return (int(owner[order[twins[0]]]), int(owner[order[twins[0] + 1]])) if len(twins) else None
+    sorted_keys = keys[order]
+    twins = np.flatnonzero(sorted_keys[1:] == sorted_keys[:-1])
+    if not len(twins):
+        return None
+    owner = owner[order]
+    return int(owner[twins[0]]), int(owner[twins[0] + 1])

@@ -49,6 +49,7 @@ class Probe:
 
     @classmethod
     def of(cls, path: Path) -> "Probe":
+        """Read a file's first bytes, through any compression."""
         require_file(path)
         with reading(path, "input"), path.open("rb") as file:
             magic = file.read(8)
@@ -58,7 +59,7 @@ class Probe:
 
     @property
     def is_whole(self) -> bool:
-        """Whether `head` is all of the content."""
+        """Say whether `head` is all of the content."""
         return len(self.head) < _HEAD_BYTES
 
     def open(self) -> IO[bytes]:
@@ -66,10 +67,11 @@ class Probe:
         return io.BufferedReader(LimitedLines(self.open_binary(), self.path), _HEAD_BYTES)
 
     def open_binary(self) -> IO[bytes]:
+        """Open the file, decompressed, with no limit on the length of a line."""
         return _OPENERS[self.compression](self.path, "rb")
 
     def json(self) -> Any:
-        """The content of a JSON file of up to 64 MiB."""
+        """Parse the content of a JSON file of up to 64 MiB."""
         with reading(self.path, "JSON"), self.open_binary() as file:
             content = file.read(_MOST_JSON_BYTES + 1)
             if len(content) > _MOST_JSON_BYTES:
@@ -78,9 +80,11 @@ class Probe:
 
     @property
     def is_json(self) -> bool:
+        """Say whether the content starts as JSON does."""
         return _JSON_START.match(decode(self.head[:4096])) is not None
 
     def require_uncompressed(self, kind: str) -> None:
+        """Refuse a compressed file, for a `kind` of format that cannot be read as a stream."""
         if self.compression:
             raise InputError(
                 f"{self.path}: unpack this {self.compression}-compressed {kind} file first"
@@ -88,7 +92,7 @@ class Probe:
 
 
 def encoding_of(head: bytes, stated: str | None = None) -> str:
-    """A text's encoding: by its byte-order mark, else as `stated`, else UTF-16 or UTF-8."""
+    """Tell a text's encoding: by its byte-order mark, else as `stated`, else UTF-16 or UTF-8."""
     for mark, encoding in _MARKS:
         if head.startswith(mark):
             return encoding
@@ -106,7 +110,7 @@ def encoding_of(head: bytes, stated: str | None = None) -> str:
 
 
 def error_handler(encoding: str) -> str:
-    """How to decode bytes that do not fit an encoding.
+    """Choose how to decode bytes that do not fit an encoding.
 
     Bytes that are not UTF-8 are carried along, for `repaired` to read as Latin-1.
     """
@@ -134,7 +138,8 @@ class LimitedLines(io.RawIOBase):
     """A stream of a file's bytes that refuses an overlong line, to keep memory bounded."""
 
     def __init__(self, file: IO[bytes], path: Path) -> None:
-        self._file, self._path = file, path
+        self._file = file
+        self._path = path
         self._length = 0
 
     def readable(self) -> bool:
@@ -143,21 +148,22 @@ class LimitedLines(io.RawIOBase):
     def readinto(self, buffer: Any) -> int:
         # No piece is longer than the limit, so only its first line can pass it.
         piece = self._file.read(min(len(buffer), MAX_LINE_BYTES))
-        ends = [at for at in (piece.find(b"\n"), piece.find(b"\r")) if at >= 0]
-        self._length += min(ends, default=len(piece))
+        line_ends = [at for at in (piece.find(b"\n"), piece.find(b"\r")) if at >= 0]
+        self._length += min(line_ends, default=len(piece))
         if self._length > MAX_LINE_BYTES:
             line = self._line_at(self._file.tell() - len(piece))
             raise RowError(
                 f"{self._path}, line {line}",
                 f"the line is too long for a table; the limit is 1 MiB ({MAX_LINE_BYTES:,} bytes)",
             )
-        if ends:
-            self._length = len(piece) - 1 - max(piece.rfind(b"\n"), piece.rfind(b"\r"))
+        if line_ends:
+            last_end = max(piece.rfind(b"\n"), piece.rfind(b"\r"))
+            self._length = len(piece) - 1 - last_end
         buffer[: len(piece)] = piece
         return len(piece)
 
     def _line_at(self, position: int) -> int:
-        """The number of the line at a position in the file.
+        """Find the number of the line at a position in the file.
 
         Lines are counted only for the message, as counting takes longer than reading.
         """

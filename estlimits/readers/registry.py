@@ -27,6 +27,7 @@ from estlimits.readers.tables.array_table import doubtful_masks
 from estlimits.readers.tables.table import Request, Role, Table
 
 Reader: TypeAlias = Callable[[Sequence[Probe], Request], Sequence[Table]]
+_PICKLE_STARTS = (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,9 @@ FORMATS: dict[str, Format] = {
         workers="open",
         needs_window=True,
     ),
-    "hdf5": Format(hdf5.recognises, _each(hdf5.read), ("h5",), same_rows=False, has_groups=True),
+    "hdf5": Format(
+        hdf5.recognises, _each(hdf5.read), aliases=("h5",), same_rows=False, has_groups=True
+    ),
     "cwb": Pipeline(
         cwb.recognises,
         cwb.read,
@@ -107,7 +110,7 @@ FORMATS: dict[str, Format] = {
     "parquet": Format(parquet.recognises, _each(parquet.read)),
     "fits": Format(fits.recognises, _each(fits.read)),
     "numpy": Format(
-        numpy_files.recognises, _each(numpy_files.read), ("npy", "npz"), same_rows=False
+        numpy_files.recognises, _each(numpy_files.read), aliases=("npy", "npz"), same_rows=False
     ),
     "xlsx": Format(xlsx.recognises, _each(xlsx.read)),
     "ligolw": Pipeline(
@@ -122,7 +125,7 @@ FORMATS: dict[str, Format] = {
     "cumulative": Pipeline(cumulative.recognises, cumulative.read, roles=("background",)),
     "json": Format(json_tables.recognises, _each(json_tables.read), is_text=True),
     "text": Format(
-        delimited.recognises, _each(delimited.read), ("csv", "tsv", "txt"), is_text=True
+        delimited.recognises, _each(delimited.read), aliases=("csv", "tsv", "txt"), is_text=True
     ),
 }
 ALIASES = {alias: name for name, format in FORMATS.items() for alias in format.aliases}
@@ -134,7 +137,7 @@ def format_of(probe: Probe, request: Request) -> str:
         for name, format in FORMATS.items():
             if format.recognises(probe, request):
                 return name
-        if probe.head.startswith((b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05")):
+        if probe.head.startswith(_PICKLE_STARTS):
             raise InputError(
                 f"{probe.path}: this is a pickle, which is not safe to load. Save it in another "
                 "format, with NaN for missing values"
@@ -166,7 +169,9 @@ def open_tables(paths: Sequence[Path], request: Request, again: bool = False) ->
     tables = []
     for name, probes in by_format.items():
         format = FORMATS[name]
-        read = format.reread if again and format.reread else format.read
+        read = format.read
+        if again and format.reread:
+            read = format.reread
         for table in read(probes, request):
             table.format = name
             table.doubts += [

@@ -43,15 +43,18 @@ class FarColumns:
     inherited_from: str | None = None
 
     def ifars(self, table: Table, chunk: Chunk, may_be_missed: bool) -> Floats:
-        """Each row's inverse false-alarm rate, in years.
+        """Give each row's inverse false-alarm rate, in years.
 
         With N pipelines, an event's FAR is N times its smallest. NaN if no pipeline has it.
         """
-        each = [self._of(table, chunk, table.resolve(c), may_be_missed) for c in self.columns]
-        return np.fmax.reduce(each) / len(each)
+        by_pipeline = [
+            self._of_pipeline(table, chunk, table.resolve(name), may_be_missed)
+            for name in self.columns
+        ]
+        return np.fmax.reduce(by_pipeline) / len(by_pipeline)
 
-    def _of(self, table: Table, chunk: Chunk, column: str, may_be_missed: bool) -> Floats:
-        """One pipeline's inverse false-alarm rates, in years. NaN marks a missed injection."""
+    def _of_pipeline(self, table: Table, chunk: Chunk, column: str, may_be_missed: bool) -> Floats:
+        """Give one pipeline's inverse false-alarm rates, in years; NaN for a missed injection."""
         values = chunk.columns[column].astype(np.float64)
         values = np.where(values == _NO_RATE, np.nan, values) * self._scale(table, column)
         with np.errstate(divide="ignore", over="ignore"):
@@ -62,20 +65,22 @@ class FarColumns:
         elif (values < 0).any():
             place = table.place(chunk, int(np.argmax(values < 0)), column)
             raise ColumnError(f"{place}: a false-alarm rate cannot be negative", column)
-        if not (unmeasured := ifars == np.inf).any():
+        unmeasured = ifars == np.inf
+        if not unmeasured.any():
             return ifars
         if self.longest is None:
-            marker = " If it marks missed injections, cut those with `found_where`."
-            raise ColumnError(
-                f"{table.place(chunk, int(unmeasured.argmax()), column)}: a false-alarm rate of 0 "
-                "counts as one in the background's livetime; give that in [background], as in "
-                f'livetime = "1000 yr".{marker if may_be_missed else ""}',
-                column,
+            place = table.place(chunk, int(unmeasured.argmax()), column)
+            message = (
+                f"{place}: a false-alarm rate of 0 counts as one in the background's livetime; "
+                'give that in [background], as in livetime = "1000 yr".'
             )
+            if may_be_missed:
+                message += " If it marks missed injections, cut those with `found_where`."
+            raise ColumnError(message, column)
         return np.where(unmeasured, self.longest, ifars)
 
     def _scale(self, table: Table, column: str) -> float:
-        """The factor from the column's unit to years, or to events a year."""
+        """Find the factor from the column's unit to years, or to events a year."""
         measure = FAR if self.key == "far" else IFAR
         unit = unit_of(table, column, measure, self.unit, self.inherited_from)
         return float(unit.to(measure.unit))
@@ -103,11 +108,12 @@ class Classes:
         return [event_class.name for event_class in self.listed]
 
     def columns_in(self, table: Table) -> dict[str, Kind]:
-        """The columns that the classes cut on."""
+        """Find the columns that the classes cut on."""
         wanted: dict[str, Kind] = {}
         for _, event_class in self._that_apply(table):
             for cut in event_class.cuts:
-                if (column := table.find(cut.column)) is None:
+                column = table.find(cut.column)
+                if column is None:
                     raise InputError(
                         f"{table.path}: there is no column {cut.column!r}, which class "
                         f"{event_class.name!r} needs; {nearest_hint(cut.column, table.columns)}"
@@ -116,7 +122,7 @@ class Classes:
         return wanted
 
     def sort(self, table: Table, chunk: Chunk) -> tuple[Ints, Bools]:
-        """Each row's class, by its number; and whether a missing value had a say in that."""
+        """Give the number of each row's class, and whether a missing value had a say in that."""
         number = np.full(len(chunk), NO_CLASS)
         is_unsure = np.zeros(len(chunk), bool)
         for index, event_class in self._that_apply(table):
@@ -125,28 +131,29 @@ class Classes:
                 column = table.resolve(cut.column)
                 values = chunk.columns[column]
                 if column != table.bins:
-                    is_unsure |= passes & (values == "" if cut.kind == "text" else np.isnan(values))
+                    is_missing = values == "" if cut.kind == "text" else np.isnan(values)
+                    is_unsure |= passes & is_missing
                 passes &= cut.passes(values)
             number[passes] = index
         return number, is_unsure
 
     @property
     def take_everything(self) -> bool:
-        """Whether there is one class with no cuts, so that nothing needs sorting."""
+        """Say whether there is one class with no cuts, so that nothing needs sorting."""
         return len(self.listed) == 1 and not self.listed[0].cuts
 
     def _that_apply(self, table: Table) -> list[tuple[int, EventClass]]:
-        """The classes that a table's rows can fall in, with their numbers."""
+        """List the classes that a table's rows can fall in, with their numbers."""
         if self.owner is None:
             return list(enumerate(self.listed))
-
-        def can_cut(each: EventClass) -> bool:
-            return bool(each.cuts) and all(table.find(cut.column) for cut in each.cuts)
-
-        last = self.names.index(self.owner)
-        earlier = [(j, each) for j, each in enumerate(self.listed[:last]) if can_cut(each)]
-        owner = self.listed[last]
-        return [*earlier, (last, owner if can_cut(owner) else EventClass(owner.name))]
+        owner_number = self.names.index(self.owner)
+        applying = []
+        for number, event_class in enumerate(self.listed[: owner_number + 1]):
+            if event_class.cuts and all(table.find(cut.column) for cut in event_class.cuts):
+                applying.append((number, event_class))
+            elif number == owner_number:
+                applying.append((number, EventClass(event_class.name)))
+        return applying
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -160,13 +167,13 @@ class Files:
 
     @property
     def label(self) -> str:
-        """The files, as a message names them."""
+        """Name the files for a message."""
         more = f" (and {len(self.paths) - 1} more)" if len(self.paths) > 1 else ""
         return f"{self.paths[0]}{more}"
 
     @property
     def compared_columns(self) -> list[str]:
-        """The columns whose numbers are used as they stand, whatever their unit."""
+        """List the columns whose numbers are used as they stand, whatever their unit."""
         return [cut.column for cut in self.cuts]
 
     def passing(self, chunk: Chunk, table: Table, cut_flow: CutFlow) -> Chunk:
@@ -219,19 +226,27 @@ class Source(Files):
 
     @cached_property
     def tables(self) -> list[Table]:
+        """Open the files. No rows are read yet."""
         return open_tables(self.paths, self.request)
 
+    @property
+    def _statistic_names(self) -> list[str]:
+        """List the names that the statistic's column may have, the likeliest first."""
+        if self.statistic:
+            return [self.statistic]
+        return [*self.usual_statistics, "stat"]
+
     def statistic_in(self, table: Table) -> list[str]:
-        """The statistic's column; or, for false-alarm rates, each pipeline's."""
+        """Find the statistic's column; or, for false-alarm rates, each pipeline's."""
         if self.rates is not None:
             return [table.resolve(name) for name in self.rates.columns]
         # One search has one statistic, so the background's comes before the format's own.
         usual = next(filter(table.find, self.usual_statistics), None)
-        fallback = "stat" if table.find("stat") else [*self.usual_statistics, "stat"][0]
+        fallback = "stat" if table.find("stat") else self._statistic_names[0]
         return [column_for(table, "statistic", self.statistic or usual, fallback)]
 
     def statistic_of(self, table: Table, chunk: Chunk) -> Column:
-        """The statistic of rows that were read with `statistic_in`'s columns. Larger is louder."""
+        """Give the statistic of rows that hold the columns of `statistic_in`. Larger is louder."""
         if self.rates is not None:
             return self.rates.ifars(table, chunk, may_be_missed=self.request.role != "zerolag")
         values = chunk.columns[self.statistic_in(table)[0]]
@@ -239,15 +254,19 @@ class Source(Files):
 
     @property
     def compared_columns(self) -> list[str]:
-        """The columns whose numbers are used as they stand, whatever their unit."""
-        cuts = [*self.cuts, *(cut for listed in self.classes.listed for cut in listed.cuts)]
-        ranking = [] if self.rates else [self.statistic or [*self.usual_statistics, "stat"][0]]
-        return [*ranking, *(cut.column for cut in cuts)]
+        """List the columns whose numbers are used as they stand, whatever their unit."""
+        columns = [] if self.rates else [self._statistic_names[0]]
+        columns += [cut.column for cut in self.cuts]
+        for event_class in self.classes.listed:
+            columns += [cut.column for cut in event_class.cuts]
+        return columns
 
     def columns_to_sort(self, table: Table) -> dict[str, Kind]:
-        """The columns that the classes cut on, and the one that `note_bins` reads."""
+        """Find the columns that the classes cut on, and the one that `note_bins` reads."""
         wanted = self.classes.columns_in(table)
-        return wanted | {table.bins: "text"} if self.rates and table.bins else wanted
+        if self.rates and table.bins:
+            wanted[table.bins] = "text"
+        return wanted
 
     def note_bins(self, table: Table, chunk: Chunk, of_class: str, cut_flow: CutFlow) -> None:
         """Record which of the pipeline's bins a class has events of."""
@@ -256,8 +275,9 @@ class Source(Files):
             cut_flow.state.bins |= {(of_class, name) for name in names if name}
 
     def has_statistic(self, table: Table) -> bool:
-        names = [self.statistic] if self.statistic else [*self.usual_statistics, "stat"]
-        return any(map(table.find, self.rates.columns if self.rates else names))
+        """Say whether a table has a column that ranks its rows."""
+        names = self.rates.columns if self.rates else self._statistic_names
+        return any(table.find(name) for name in names)
 
     def note_statistic(self, table: Table, applied: Sequence[Cut], cut_flow: CutFlow) -> list[str]:
         """Find the statistic's columns, and record them in the cut flow.
@@ -265,7 +285,9 @@ class Source(Files):
         A cut that the background had, and that is not among those `applied` here, raises a doubt.
         """
         columns = self.statistic_in(table)
-        cut_flow.statistic, cut_flow.state.columns = ", ".join(columns), table.related_columns
+        related = table.related_columns
+        cut_flow.statistic = ", ".join(columns)
+        cut_flow.state.columns = related
         if self.rates is None:
             cut_flow.state.statistic_unit = unit_as_it_stands(table, columns[0])
         meanings = {cut.meaning for cut in applied}
@@ -275,8 +297,8 @@ class Source(Files):
             if not cut.is_on_quality or cut.meaning in meanings:
                 continue
             name = without_group(plain(cut.column))
-            alike = (c for c in table.related_columns if without_group(plain(c)) == name)
-            if next(alike, None) not in (None, cut_flow.statistic):
+            alike = [column for column in related if without_group(plain(column)) == name]
+            if alike and alike[0] != cut_flow.statistic:
                 message = (
                     f"the background's cut {cut.text!r} is not applied to {cut_flow.section}, "
                     "though its file has that column; ranks hold only under the same cuts, and "
@@ -287,7 +309,7 @@ class Source(Files):
 
 
 def expand(patterns: Sequence[str]) -> list[Path]:
-    """The files that these paths and globs name. A file read twice would count twice."""
+    """List the files that these paths and globs name. One that is named twice is refused."""
     paths: dict[Path, Path] = {}
     # Resolving asks the disk about every folder on the way, and many files share theirs.
     real_folder = cache(Path.resolve)
@@ -298,45 +320,51 @@ def expand(patterns: Sequence[str]) -> list[Path]:
             if not matches:
                 raise InputError(f"{pattern}: no file matches this pattern")
         for path in matches:
-            real = path.resolve() if os.path.islink(path) else real_folder(path.parent) / path.name  # noqa: PTH114
+            is_link = os.path.islink(path)  # noqa: PTH114
+            real = path.resolve() if is_link else real_folder(path.parent) / path.name
             if real in paths:
                 raise InputError(f"{path}: the file is listed twice")
             paths[real] = path
     return list(paths.values())
 
 
-def column_for(table: Table, key: str, given: str | None, usual: str) -> str:
-    """The column that the user gave for a config key, else the format's, else the usual one."""
-    if given is None and key not in table.defaults and table.find(usual) is None:
+def column_for(table: Table, key: str, named: str | None, usual: str) -> str:
+    """Find the column that the user named for a config key, else the format's, else the usual."""
+    if named is None and key not in table.defaults and table.find(usual) is None:
         raise InputError(
             f"{table.path}: there is no column {usual!r}; set `{key}` to one of "
             + ", ".join(table.columns[:60])
         )
-    return table.resolve(given or table.defaults.get(key, usual))
+    return table.resolve(named or table.defaults.get(key, usual))
 
 
 def cut_flow_of(section: str, source: Files, tables: Sequence[Table]) -> CutFlow:
     """Begin a section's cut flow with what its files say of themselves."""
-    files = [*source.paths, *(path for table in tables for path in table.sources)]
+    files = list(source.paths)
+    notes = []
+    for table in tables:
+        files += table.sources
+        notes += table.notes
     cut_flow = CutFlow(
         section=section,
         role="side file" if source.request.role == "other" else source.request.role,
         files=list(dict.fromkeys(map(str, files))),
         format=", ".join(dict.fromkeys(table.format for table in tables)),
-        notes=list(dict.fromkeys(note for table in tables for note in table.notes)),
+        notes=list(dict.fromkeys(notes)),
     )
     for table in tables:
         cut_flow.warn(*table.doubts)
         for reason, rows in table.removed.items():
             cut_flow.remove(reason, rows)
-    networks = {table.detectors: table for table in tables if table.detectors}
+    networks = list(dict.fromkeys(table.detectors for table in tables if table.detectors))
     if len(networks) > 1:
         names = " and ".join("".join(sorted(network)) for network in networks)
         raise InputError(
             f"{source.label}: the files are of different detectors, {names}, whose events "
             "cannot be ranked together; list those of one combination"
         )
-    cut_flow.detectors = next((sorted(network) for network in networks), None)
+    if networks:
+        cut_flow.detectors = sorted(networks[0])
     spans = [table.segments for table in tables if table.segments is not None]
     if spans and len(spans) == len(tables):
         cut_flow.state.segments = Segments.union(spans)
@@ -345,7 +373,7 @@ def cut_flow_of(section: str, source: Files, tables: Sequence[Table]) -> CutFlow
 
 
 def unsure_class(section: str) -> Doubt:
-    """The doubt for events that lack a value that a class cuts on."""
+    """Make the doubt for events that lack a value that a class cuts on."""
     return Doubt(
         "unsure-class",
         f"some events of {section} lack a value that a class cuts on. They fail that cut, so they "

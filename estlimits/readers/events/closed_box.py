@@ -53,8 +53,10 @@ class ClosedBox(NamedTuple):
         """Refuse a background that lists a pipeline's file of a zero-lag, before that is opened."""
         if source.request.role == "zerolag":
             return
-        closed = {path for zerolag in self.zerolags for path in zerolag.paths}
-        for path in (path for path in source.paths if path.resolve() in closed):
+        for path in source.paths:
+            real_path = path.resolve()
+            if not any(real_path in zerolag.paths for zerolag in self.zerolags):
+                continue
             if format_of(Probe.of(path), source.request) in _WITH_A_FILE_FOR_EACH_ROLE:
                 raise InputError(
                     f"{path}: the box is closed, but this is the zero-lag's file; leave it out of "
@@ -72,6 +74,7 @@ class ClosedBox(NamedTuple):
             facts["notes"] = []
         if source.request.role == "zerolag":
             facts["doubts"] = [doubt for doubt in table.doubts if doubt.code in _ABOUT_LIVETIME]
+            # Every row passes an empty list of cuts, and so is hidden.
             return _SealedTable(**facts, inner=table, source=source, zerolags=[[]])
         if any(doubt.code == "zerolag-in-background" for doubt in table.doubts):
             raise InputError(
@@ -103,23 +106,27 @@ def _cuts_that_pick(zerolag: ClosedZeroLag, table: Table, source: Source) -> lis
     """Give the cuts that tell a zero-lag's rows from the background's, if they share this table."""
     if table.path.resolve() not in zerolag.paths:
         return []
-    if None not in (zerolag.table, source.request.table) and zerolag.table != source.request.table:
+    tables_differ = zerolag.table != source.request.table
+    if tables_differ and zerolag.table is not None and source.request.table is not None:
         return []
     of_background = {cut.meaning for cut in source.cuts}
-    own = [cut for cut in zerolag.cuts if cut.meaning not in of_background]
-    is_elsewhere = zerolag.table != source.request.table or (
-        not FORMATS[table.format].same_rows and zerolag.statistic not in (None, source.statistic)
-    )
-    if is_elsewhere and not all(table.find(cut.column) for cut in own):
+    zerolag_cuts = [cut for cut in zerolag.cuts if cut.meaning not in of_background]
+    statistics_differ = zerolag.statistic not in (None, source.statistic)
+    is_elsewhere = tables_differ or (statistics_differ and not FORMATS[table.format].same_rows)
+    if is_elsewhere and not all(table.find(cut.column) for cut in zerolag_cuts):
         return []
-    for cut in own:
+    for cut in zerolag_cuts:
         # A misspelt cut would hide nothing.
         table.resolve(cut.column)
     # An event that fails a cut on its quality is still the zero-lag's.
-    if picking := [cut for cut in own if not cut.is_on_quality]:
+    picking = [cut for cut in zerolag_cuts if not cut.is_on_quality]
+    if picking:
         return picking
-    if is_elsewhere or any(_are_apart(cut, other, table) for cut in own for other in source.cuts):
-        return own
+    if is_elsewhere:
+        return zerolag_cuts
+    for cut in zerolag_cuts:
+        if any(_are_apart(cut, other, table) for other in source.cuts):
+            return zerolag_cuts
     raise InputError(
         f"{table.path}: the box is closed, but every row of this background is the zero-lag's "
         'too; give [zerolag] a cut such as "lag == 0", or leave its file out of [background]'
@@ -139,22 +146,23 @@ def _are_apart(bound: Cut, other: Cut, table: Table) -> bool:
 def _cuts_of_slide_zero(table: Table, source: Source, slide: Sequence[str]) -> list[Cut]:
     """Give the cuts that pick slide 0, unless the user's own cuts say that it is a true slide."""
     columns = [table.resolve(name) for name in slide]
-    columns = columns or [
-        column
-        for column in table.related_columns
-        if _SLIDE_NAME.fullmatch(without_group(bare_name(column)))
-    ]
+    if not columns:
+        for column in table.related_columns:
+            if _SLIDE_NAME.fullmatch(without_group(bare_name(column))):
+                columns.append(column)
     for cut in source.cuts:
+        cut_column = table.find(cut.column)
         # A cut such as "lag < 500" only keeps the first slides.
         is_upper_bound = cut.comparison in ("<", "<=", "≤")
-        if table.find(cut.column) in columns and not is_upper_bound and _passes_value(cut, 0.0):
-            others = [c for c in source.cuts if table.find(c.column) == table.find(cut.column)]
-            if all(_passes_value(other, 0.0) for other in others):
+        if cut_column in columns and not is_upper_bound and _passes_value(cut, 0.0):
+            on_column = [other for other in source.cuts if table.find(other.column) == cut_column]
+            if all(_passes_value(other, 0.0) for other in on_column):
                 return []
     return [Cut(f"{column} == 0", column, "==", 0.0) for column in columns]
 
 
 def _passes_value(cut: Cut, value: float | str) -> bool:
+    """Say whether one value passes a cut. Text never passes a cut on numbers, nor the reverse."""
     if isinstance(value, str) != (cut.kind == "text"):
         return False
     return bool(cut.passes(np.array([value]))[0])
@@ -187,9 +195,12 @@ class _SealedTable(Table):
         """
         self.zerolags.append(cuts)
         if is_likely:
-            self.blank_is_zero |= {c for c in cuts if c.comparison in ("==", "=") and c.value == 0}
-        if any(self._keeps_out(own, cut) for own in self.source.cuts for cut in cuts):
-            return
+            for cut in cuts:
+                if cut.comparison in ("==", "=") and cut.value == 0:
+                    self.blank_is_zero.add(cut)
+        for background_cut in self.source.cuts:
+            if any(self._keeps_out(background_cut, cut) for cut in cuts):
+                return
         picked = " and ".join(cut.text for cut in cuts)
         remark = f"any rows with {picked} are left out, as the box is closed"
         if not is_likely:
@@ -203,10 +214,13 @@ class _SealedTable(Table):
         )
         self.doubts = [*self.doubts, Doubt("zerolag-in-background", message, "either")]
 
-    def _keeps_out(self, own: Cut, of_zerolag: Cut) -> bool:
-        if self.find(own.column) != self.find(of_zerolag.column):
+    def _keeps_out(self, of_background: Cut, of_zerolag: Cut) -> bool:
+        """Say whether a background's cut is taken to leave out the rows that a zero-lag's picks."""
+        if self.find(of_background.column) != self.find(of_zerolag.column):
             return False
-        return of_zerolag.comparison not in ("==", "=") or not _passes_value(own, of_zerolag.value)
+        if of_zerolag.comparison not in ("==", "="):
+            return True
+        return not _passes_value(of_background, of_zerolag.value)
 
     @property
     def related_columns(self) -> list[str]:
@@ -219,16 +233,18 @@ class _SealedTable(Table):
         return self.inner.resolve(name)
 
     def chunks(self, wanted: Mapping[str, Kind]) -> Iterator[Chunk]:
-        cuts = [*self.source.cuts, *(cut for cuts in self.zerolags for cut in cuts)]
+        cuts = list(self.source.cuts)
+        for zerolag_cuts in self.zerolags:
+            cuts += zerolag_cuts
         needed = {self.resolve(cut.column): cut.kind for cut in cuts} | dict(wanted)
-        given = 0
+        rows_shown = 0
         last_row = 0
         try:
             for chunk in self.inner.chunks(needed):
                 last_row = int(chunk.row_numbers.max(initial=last_row))
                 chunk = chunk.select(self._may_be_seen(chunk))
-                yield Chunk(chunk.columns, given + 1)
-                given += len(chunk)
+                yield Chunk(chunk.columns, rows_shown + 1)
+                rows_shown += len(chunk)
         except InputError:
             pass
         else:
@@ -236,10 +252,11 @@ class _SealedTable(Table):
         # The cell at fault may be a zero-lag's, so the rest is read as text and parsed here.
         for chunk in self._as_text(needed):
             chunk = chunk.select((chunk.row_numbers > last_row) & self._may_be_seen(chunk))
-            yield self._parsed(Chunk(chunk.columns, given + 1), needed)
-            given += len(chunk)
+            yield self._parsed(Chunk(chunk.columns, rows_shown + 1), needed)
+            rows_shown += len(chunk)
 
     def _as_text(self, needed: Mapping[str, Kind]) -> Iterator[Chunk]:
+        """Read columns as text, and withhold the number of any row that cannot be split."""
         try:
             yield from self.inner.chunks(dict.fromkeys(needed, "text"))
         except RowError as error:
@@ -247,8 +264,11 @@ class _SealedTable(Table):
             raise InputError(f"{place}: {error.cause}") from None
 
     def _parsed(self, chunk: Chunk, needed: Mapping[str, Kind]) -> Chunk:
+        """Parse the columns of numbers in rows that were read as text, and may be seen."""
         columns = dict(chunk.columns)
-        for name in (name for name, kind in needed.items() if kind == "number"):
+        for name, kind in needed.items():
+            if kind != "number":
+                continue
             place = partial(self.place, chunk, column=name)
             with in_column(name):
                 columns[name] = parse_numbers(
@@ -257,21 +277,27 @@ class _SealedTable(Table):
         return replace(chunk, columns=columns)
 
     def _may_be_seen(self, chunk: Chunk) -> Bools:
+        """Say which rows pass the background's cuts, and cannot be any zero-lag's."""
         is_hidden = np.zeros(len(chunk), bool)
         for cuts in self.zerolags:
             is_hidden |= np.all([self._may_pass(cut, chunk) for cut in cuts], axis=0)
         for cut in self.source.cuts:
             values = self._values_for(cut, chunk)
-            # A missing value is left for the reader to drop or refuse.
-            is_missing = np.isnan(values) if cut.kind == "number" else False
-            is_hidden |= ~(cut.passes(values) | is_missing)
+            passes = cut.passes(values)
+            if cut.kind == "number":
+                # A missing value is left for the reader to drop or refuse.
+                passes |= np.isnan(values)
+            is_hidden |= ~passes
         return ~is_hidden
 
     def _may_pass(self, cut: Cut, chunk: Chunk) -> Bools:
         """Say which rows pass a zero-lag's cut, or might if their cell could be read."""
-        values = self._values_for(cut, chunk, 0.0 if cut in self.blank_is_zero else np.nan)
+        blank = 0.0 if cut in self.blank_is_zero else np.nan
+        values = self._values_for(cut, chunk, blank)
         passes = cut.passes(values)
-        of_background = {self.find(own.column) for own in self.source.cuts if own.kind == "number"}
+        of_background = {
+            self.find(other.column) for other in self.source.cuts if other.kind == "number"
+        }
         if cut.kind == "number" and self.find(cut.column) in of_background:
             # Such a row is no background either, and to refuse or count it would tell of it.
             passes |= np.isnan(values)
@@ -285,13 +311,16 @@ class _SealedTable(Table):
         values = chunk.columns[self.resolve(cut.column)]
         if cut.kind == "text":
             return values
-        if values.dtype.kind != "U":
-            return values if np.isnan(blank) else np.where(np.isnan(values), blank, values)
-        cells, row = np.unique(values, return_inverse=True)
-        return np.array([_as_number(cell, blank) for cell in cells.tolist()])[row]
+        if values.dtype.kind == "U":
+            cells, row = np.unique(values, return_inverse=True)
+            return np.array([_as_number(cell, blank) for cell in cells.tolist()])[row]
+        if np.isnan(blank):
+            return values
+        return np.where(np.isnan(values), blank, values)
 
 
 def _as_number(cell: str, blank: float) -> float:
+    """Parse one cell, and never refuse it: `blank` if it is missing, and NaN if it is no number."""
     if cell.lower() in _WORDS_FOR_ZERO:
         return 0.0
     try:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +17,28 @@ _ROUNDING_MARGIN = 1 + 1e-6
 _LEAST_WEIGHT = 1e-300
 
 
+class _Piece(NamedTuple):
+    """Some events that came together. `details` are further columns, which are kept with them."""
+
+    statistic: Column
+    weights: Floats | None
+    details: Sequence[Floats]
+
+    @property
+    def weight(self) -> Fraction:
+        """Add up the events' weights."""
+        if self.weights is None:
+            return Fraction(len(self.statistic))
+        # A sum that overflows is refused later, as any that is too large.
+        return Fraction(min(float(self.weights.sum()), 1e300))
+
+    def reaching(self, floor: float) -> "_Piece":
+        """Pick the events whose statistic reaches `floor`."""
+        loud = np.flatnonzero(_reaches(self.statistic, floor))
+        weights = None if self.weights is None else self.weights[loud]
+        return _Piece(self.statistic[loud], weights, [column[loud] for column in self.details])
+
+
 class Collector:
     """Keeps the loudest of a stream of events, and counts the rest.
 
@@ -28,9 +51,7 @@ class Collector:
 
     def __init__(self, depth: float, floor: float = -np.inf) -> None:
         self._depth = depth
-        self._statistics: list[Column] = []
-        self._weights: list[Floats | None] = []
-        self._details: list[Sequence[Floats]] = []
+        self._pieces: list[_Piece] = []
         self._prune_above = _GROWTH * depth
         # Exact, so that the order of the sum does not matter.
         self._weight_seen = Fraction(0)
@@ -47,8 +68,9 @@ class Collector:
         self.quietest = min(self.quietest, float(statistic.min(initial=np.inf)))
         self.single_precision |= statistic.dtype == np.float32
         self.rows_seen += len(statistic)
-        self._weight_seen += Fraction(_weight_of(statistic, weights))
-        self._take(statistic, weights, details)
+        piece = _Piece(statistic, weights, details)
+        self._weight_seen += piece.weight
+        self._take(piece)
 
     def absorb(self, later: "Collector") -> None:
         """Take in the rows that follow these, and leave `later` without them."""
@@ -58,7 +80,7 @@ class Collector:
         self._weight_seen += later._weight_seen
         self.floor = max(self.floor, later.floor)
         for piece in later._emptied():
-            self._take(*piece)
+            self._take(piece)
 
     def settle(self) -> None:
         """Keep no more than the events down to the first one past `depth`, and its ties."""
@@ -67,93 +89,103 @@ class Collector:
 
     @property
     def rest_weight(self) -> float:
-        """The weight of the events that were counted, and not kept."""
+        """Give the weight of the events that were counted, and not kept."""
         if self.rows == self.rows_seen:
             return 0.0
-        pieces = zip(self._statistics, self._weights, strict=True)
-        kept = sum(Fraction(_weight_of(*piece)) for piece in pieces)
+        kept = sum(piece.weight for piece in self._pieces)
         return max(float(self._weight_seen - kept), _LEAST_WEIGHT)
 
     def arrays(self) -> tuple[Floats, Floats | None]:
-        """The statistics and the weights of the events that are kept."""
+        """Give the statistics and the weights of the events that are kept."""
         statistic = np.concatenate([np.empty(0), *self._statistics])
         if not self._is_weighted:
             return statistic, None
-        pairs = zip(self._statistics, self._weights, strict=True)
-        return statistic, np.concatenate([np.ones(len(s)) if w is None else w for s, w in pairs])
+        weights = []
+        for piece in self._pieces:
+            if piece.weights is None:
+                weights.append(np.ones(len(piece.statistic)))
+            else:
+                weights.append(piece.weights)
+        return statistic, np.concatenate(weights)
 
     def details(self) -> list[Floats]:
-        """The further columns of the events that are kept."""
-        return [np.concatenate(pieces) for pieces in zip(*self._details, strict=True)]
+        """Give the further columns of the events that are kept."""
+        by_piece = [piece.details for piece in self._pieces]
+        return [np.concatenate(parts) for parts in zip(*by_piece, strict=True)]
+
+    @property
+    def _statistics(self) -> list[Column]:
+        return [piece.statistic for piece in self._pieces]
 
     @property
     def _is_weighted(self) -> bool:
-        return any(weights is not None for weights in self._weights)
+        return any(piece.weights is not None for piece in self._pieces)
 
-    def _take(self, statistic: Column, weights: Floats | None, details: Sequence[Floats]) -> None:
+    def _take(self, piece: _Piece) -> None:
         """Keep the events that reach the floor, and raise it if too many are held."""
-        self._keep(statistic, weights, details)
+        self._keep(piece)
         if self.rows > self._prune_above:
             self._raise_floor(self._safe_floor())
             self._prune_above = _GROWTH * max(self._depth, self.rows)
 
-    def _keep(self, statistic: Column, weights: Floats | None, details: Sequence[Floats]) -> None:
+    def _keep(self, piece: _Piece) -> None:
+        """Keep the events that reach the floor."""
         if self.floor > -np.inf:
-            loud = np.flatnonzero(_reaches(statistic, self.floor))
-            statistic, weights = statistic[loud], None if weights is None else weights[loud]
-            details = [column[loud] for column in details]
-        self._statistics.append(statistic)
-        self._weights.append(weights)
-        self._details.append(details)
-        self.rows += len(statistic)
+            piece = piece.reaching(self.floor)
+        self._pieces.append(piece)
+        self.rows += len(piece.statistic)
 
     def _raise_floor(self, floor: float) -> None:
+        """Raise the floor to at least this, and drop the events below it."""
         self.floor = max(self.floor, floor)
         for piece in self._emptied():
-            self._keep(*piece)
+            self._keep(piece)
 
-    def _emptied(self) -> Iterator[tuple[Column, Floats | None, Sequence[Floats]]]:
+    def _emptied(self) -> Iterator[_Piece]:
         """Hand over the pieces in order. Each is freed as soon as its taker is done with it."""
-        pieces = list(zip(self._statistics, self._weights, self._details, strict=True))[::-1]
-        self._statistics, self._weights, self._details, self.rows = [], [], [], 0
-        return (pieces.pop() for _ in range(len(pieces)))
+        last_first = self._pieces[::-1]
+        self._pieces = []
+        self.rows = 0
+        return (last_first.pop() for _ in range(len(last_first)))
 
     def _safe_floor(self) -> float:
-        """A statistic that over `depth` events reach, if there are as many."""
+        """Find a statistic that over `depth` events reach, if there are as many."""
         if self._is_weighted:
             return self._statistic_past(self._depth * _ROUNDING_MARGIN)
         # A sample gives a guess, which is then checked.
         sample = np.concatenate([statistic[::_SAMPLE_STRIDE] for statistic in self._statistics])
         position = max(0, len(sample) - int(1.02 * self._depth / _SAMPLE_STRIDE) - 1)
         guess = float(np.partition(sample, position)[position])
-        if sum(np.count_nonzero(_reaches(held, guess)) for held in self._statistics) > self._depth:
+        reaching = sum(np.count_nonzero(_reaches(held, guess)) for held in self._statistics)
+        if reaching > self._depth:
             return guess
         return self._statistic_past(self._depth)
 
     def _statistic_past(self, depth: float) -> float:
-        """The largest statistic that over `depth` of the events reach; −∞ if they are too few."""
+        """Find the largest statistic that over `depth` events reach; −∞ if they are too few."""
         if self._is_weighted:
             statistic, weights = self.arrays()
-            order = np.argsort(-statistic, kind="stable")
-            enough = np.searchsorted(np.cumsum(np.asarray(weights)[order]), depth, side="right")
-            return float(statistic[order[enough]]) if enough < len(order) else -np.inf
-        if (position := self.rows - int(depth) - 1) < 0:
+            loudest_first = np.argsort(-statistic, kind="stable")
+            weight_so_far = np.cumsum(np.asarray(weights)[loudest_first])
+            first_past = np.searchsorted(weight_so_far, depth, side="right")
+            if first_past == len(statistic):
+                return -np.inf
+            return float(statistic[loudest_first[first_past]])
+        position = self.rows - int(depth) - 1
+        if position < 0:
             return -np.inf
         held = np.concatenate(self._statistics)
         held.partition(position)
         return float(held[position])
 
 
-def _weight_of(statistic: Column, weights: Floats | None) -> float:
-    # A sum that overflows is refused later, as any that is too large.
-    return len(statistic) if weights is None else min(float(weights.sum()), 1e300)
-
-
 def _reaches(statistic: Column, floor: float) -> Column:
-    """Which events reach `floor`, compared in their own precision where that is exact.
+    """Say which events reach `floor`, compared in their own precision where that is exact.
 
     That is faster than widening them.
     """
     with np.errstate(over="ignore"):
         narrow = statistic.dtype.type(floor)
-    return statistic >= (narrow if float(narrow) == floor else np.float64(floor))
+    if float(narrow) == floor:
+        return statistic >= narrow
+    return statistic >= np.float64(floor)

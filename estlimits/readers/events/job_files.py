@@ -7,7 +7,8 @@ named by this process, as in a serial run.
 import hashlib
 import os
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -59,6 +60,7 @@ class Batch(NamedTuple):
 
 
 def fingerprint_of(path: Path) -> Fingerprint:
+    """Take a file's size, its times of change, and a hash of its two ends."""
     with path.open("rb", buffering=0) as file:
         status = os.fstat(file.fileno())
         head = file.read(_END_BYTES)
@@ -72,15 +74,17 @@ def _metadata_of(source: EventSource) -> list[Table] | None:
     tables = source.tables
     if any(FORMATS[table.format].workers != "open" for table in tables):
         return None
-    wanted = plain(source.livetime.path) if isinstance(source.livetime, Attribute) else None
+    livetime_name = None
+    if isinstance(source.livetime, Attribute):
+        livetime_name = plain(source.livetime.path)
     metadata: list[Table] = []
     for table in tables:
         facts = facts_of(table)
         # The other attributes may be large. Their names serve as hints.
-        facts["attributes"] = {
-            name: value if plain(name) == wanted or "unit" in name.lower() else None
-            for name, value in table.attributes.items()
-        }
+        facts["attributes"] = dict.fromkeys(table.attributes)
+        for name, value in table.attributes.items():
+            if plain(name) == livetime_name or "unit" in name.lower():
+                facts["attributes"][name] = value
         metadata.append(TableMetadata(**facts))
     return metadata
 
@@ -88,9 +92,10 @@ def _metadata_of(source: EventSource) -> list[Table] | None:
 def _if_same_files(batch: Batch, work: Callable[[], T]) -> T | None:
     """Do some work in a worker. None if it sees other files, or none, or fails in any way."""
     try:
-        return (
-            work() if list(map(fingerprint_of, batch.source.paths)) == batch.fingerprints else None
-        )
+        fingerprints = [fingerprint_of(path) for path in batch.source.paths]
+        if fingerprints != batch.fingerprints:
+            return None
+        return work()
     except Exception:
         return None
 
@@ -125,32 +130,31 @@ class JobFiles:
         hashes: Hashes | None = None,
         progress: bool = False,
     ) -> None:
-        self.source, self.progress = source, progress
-        self._workers, self._hashes = workers or Workers(), hashes or Hashes()
+        self.source = source
+        self.progress = progress
+        self._workers = workers or Workers()
+        self._hashes = hashes or Hashes()
         self._fingerprints: dict[Path, Fingerprint] = {}
-        self._uses_workers = self._has_told = False
+        self._uses_workers = False
+        self._has_told = False
 
     @cached_property
     def tables(self) -> list[Table]:
-        """Every table, in order. Those that workers opened are only their metadata."""
+        """Open every table, in order. Those that workers opened are only their metadata."""
         self._uses_workers = self._workers.is_parallel and self._can_pay()
-        if (
-            self._uses_workers
-            and self._format.workers == "open"
-            and (metadata := self._open_in_workers())
-        ):
-            return metadata
-        if self._uses_workers and not all(
-            FORMATS[table.format].workers for table in self.source.tables
-        ):
-            self._uses_workers = False
+        if self._uses_workers and self._format.workers == "open":
+            metadata = self._open_in_workers()
+            if metadata:
+                return metadata
+        if self._uses_workers:
+            self._uses_workers = all(FORMATS[table.format].workers for table in self.source.tables)
         if not self._uses_workers:
             self._hashes.begin(self.source.paths)
         return self.source.tables
 
     @property
     def first_table(self) -> Table:
-        """The first table, opened in this process."""
+        """Give the first table, opened in this process."""
         return self._opened(self.tables[:1])[0]
 
     def read(
@@ -163,14 +167,19 @@ class JobFiles:
         """
 
         def task(tables: list[Table]) -> Callable[[], tuple[T, dict[Path, str]] | None]:
-            return partial(_read_in_worker, self._batch([table.path for table in tables]), reader())
+            batch = self._batch([table.path for table in tables])
+            return partial(_read_in_worker, batch, reader())
 
-        batches = [self.tables[span] for span in self._batched([t.path for t in self.tables])]
-        replies = self._sent(map(task, batches)) if self._uses_workers else [None] * len(batches)
+        paths = [table.path for table in self.tables]
+        batches = [self.tables[span] for span in self._batched(paths)]
+        replies: Iterable[tuple[T, dict[Path, str]] | None] = [None] * len(batches)
+        if self._uses_workers:
+            replies = self._sent(map(task, batches))
         for tables, reply in zip(batches, replies, strict=True):
             if reply is not None:
-                self._hashes.record(reply[1])
-                yield reply[0]
+                result, digests = reply
+                self._hashes.record(digests)
+                yield result
                 continue
             if self._uses_workers:
                 self._hashes.wait()
@@ -180,6 +189,7 @@ class JobFiles:
                 self._tell_once()
 
     def _sent(self, tasks: Iterator[Callable[[], T]]) -> Iterator[T]:
+        """Send tasks to the workers, and give their replies in order."""
         # Workers may be forked now, which is not safe while another thread hashes.
         self._hashes.wait()
         return self._workers.stream(tasks)
@@ -191,10 +201,10 @@ class JobFiles:
         replies = list(self._sent(partial(_metadata_in_worker, batch) for batch in batches))
         metadata: list[Table] = []
         for batch, reply in zip(batches, replies, strict=True):
-            try:
-                opened = reply or _metadata_of(batch.source)
-            except InputError:
-                opened = None
+            opened = reply
+            if opened is None:
+                with suppress(InputError):
+                    opened = _metadata_of(batch.source)
             if opened is None:
                 return None
             if not metadata and not any(replies):
@@ -207,37 +217,42 @@ class JobFiles:
         return sorted(metadata, key=lambda table: formats.index(table.format))
 
     def _opened(self, tables: list[Table]) -> list[Table]:
-        """These tables with their rows, opened here if only a worker has opened them."""
+        """Give these tables with their rows, opening them here if only a worker has done so."""
         if not isinstance(tables[0], TableMetadata):
             return tables
         return open_tables([table.path for table in tables], self.source.request)
 
     def _batch(self, paths: Sequence[Path]) -> Batch:
-        return Batch(
-            replace(self.source, paths=paths), [self._fingerprints[path] for path in paths]
-        )
+        fingerprints = [self._fingerprints[path] for path in paths]
+        return Batch(replace(self.source, paths=paths), fingerprints)
 
     def _batched(self, paths: Sequence[Path]) -> Iterator[slice]:
         """Divide the files into runs of about `BATCH_WORK`."""
-        start, work = 0, 0
-        for end, path in enumerate(paths, 1):
-            # The last batch ends anyway.
-            work += self._work(path) if end < len(paths) else BATCH_WORK
+        start = 0
+        work = 0
+        for end, path in enumerate(paths[:-1], 1):
+            work += self._work(path)
             if work >= BATCH_WORK:
                 yield slice(start, end)
-                start, work = end, 0
+                start = end
+                work = 0
+        if paths:
+            yield slice(start, len(paths))
 
     @cached_property
     def _format(self) -> Format:
-        """The format of the first file, which is taken to be typical."""
+        """Tell the format of the first file, which is taken to be typical."""
         return FORMATS[format_of(Probe.of(self.source.paths[0]), self.source.request)]
 
     def _work(self, path: Path) -> int:
-        size = self._fingerprints[path].size if path in self._fingerprints else path.stat().st_size
-        return _WORK_TO_OPEN + size * (_WORK_PER_BYTE_OF_TEXT if self._format.is_text else 1)
+        """Estimate the work of reading a file, in bytes of a binary table."""
+        fingerprint = self._fingerprints.get(path)
+        size = path.stat().st_size if fingerprint is None else fingerprint.size
+        work_per_byte = _WORK_PER_BYTE_OF_TEXT if self._format.is_text else 1
+        return _WORK_TO_OPEN + size * work_per_byte
 
     def _can_pay(self) -> bool:
-        """Whether there is enough to read to repay workers. If so, fingerprints are taken."""
+        """Say whether there is enough to read to repay workers. If so, take the fingerprints."""
         paths = self.source.paths
         try:
             # The reader has the better message for a file that is missing, or is a stream.

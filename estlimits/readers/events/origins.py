@@ -2,7 +2,7 @@
 
 import hashlib
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -42,19 +42,20 @@ class OriginColumns:
     def of(
         cls, table: Table, slide: Sequence[str], times: Sequence[str], usual_times: Sequence[str]
     ) -> "OriginColumns":
-        """Those that the user named, else the format's, else those of usual names."""
-        names = {without_group(bare_name(c)): c for c in reversed(table.related_columns)}
-        lags = [
-            next((names[name] for name in usual if name in names), "")
-            for usual in (_USUAL_LAGS, _USUAL_SUPER_LAGS)
-        ]
-        guessed = [] if table.why_no_slides or not lags[0] else list(filter(None, lags))
+        """Choose the columns that the user named, else the format's, else those of usual names."""
+        # Of two columns with one name, the likelier comes last and wins.
+        by_name = {}
+        for column in reversed(table.related_columns):
+            by_name[without_group(bare_name(column))] = column
+        are_named = bool(slide)
+        if not slide:
+            slide = table.slide
+        if not slide and not table.why_no_slides:
+            slide = _guess_slide(by_name)
         if not times:
-            by_detector = sorted(c for name, c in names.items() if _DETECTOR_TIME.fullmatch(name))
-            found = (time_columns(table, (), usual_times), by_detector)
-            times = next((columns for columns in found if len(columns) > 1), ())
+            times = _guess_times(table, by_name, usual_times)
         why = table.why_no_slides or "no column is named as its `slide`"
-        return cls(slide or table.slide or guessed, times, bool(slide), why_no_slides=why)
+        return cls(slide=slide, times=times, are_named=are_named, why_no_slides=why)
 
     def after(self, error: ColumnError) -> "OriginColumns":
         """Choose what to try next if one of these columns is at fault, or else raise the error."""
@@ -70,51 +71,81 @@ class OriginColumns:
         raise error
 
     def wanted(self, table: Table) -> dict[str, Kind]:
+        """Say which of a table's columns must be read, and as what kind."""
         slide: dict[str, Kind] = {_resolved(table, name): self.kind for name in self.slide}
         return slide | {_resolved(table, name): "number" for name in self.times}
 
     def identifiers(self, table: Table, chunk: Chunk) -> list[Floats]:
-        """The slide's columns as numbers."""
+        """Give the slide's columns as numbers."""
         return [_identifiers(table, chunk, _resolved(table, name)) for name in self.slide]
 
     def seconds(self, table: Table, chunk: Chunk) -> list[Floats]:
+        """Give each detector's times, in seconds."""
         return [seconds_in(table, chunk, _resolved(table, name)) for name in self.times]
 
     def numbers_of(self, slide: Sequence[float | str]) -> list[float]:
-        """One slide's identifiers, as a config gives them. Any that are left out are 0."""
+        """Turn a slide's identifiers in a config into numbers. Any that are left out are 0."""
         if not self.slide:
             raise InputError(
                 f"zerolag.stand_in: the background has no slides, as {self.why_no_slides}"
             )
         if len(slide) > len(self.slide):
             raise InputError(f"zerolag.stand_in: a slide is named by just {', '.join(self.slide)}")
-        return [*map(_as_number, slide), *[0.0] * (len(self.slide) - len(slide))]
+        numbers = [_as_number(identifier) for identifier in slide]
+        left_out = len(self.slide) - len(slide)
+        return numbers + [0.0] * left_out
 
     def is_in(self, slide: Sequence[float | str], table: Table, chunk: Chunk) -> Bools:
-        """Which rows are of this slide."""
+        """Say which rows are of this slide."""
         pairs = zip(self.identifiers(table, chunk), self.numbers_of(slide), strict=True)
         return np.all([column == number for column, number in pairs], axis=0)
 
 
+def _guess_slide(by_name: Mapping[str, str]) -> list[str]:
+    """Find a column that is named as a lag, and with it any that is named as a super-lag."""
+    lags = [by_name[name] for name in _USUAL_LAGS if name in by_name]
+    if not lags:
+        return []
+    super_lags = [by_name[name] for name in _USUAL_SUPER_LAGS if name in by_name]
+    return lags[:1] + super_lags[:1]
+
+
+def _guess_times(table: Table, by_name: Mapping[str, str], usual: Sequence[str]) -> Sequence[str]:
+    """Find a column of times for each detector. A single one is of no use here."""
+    columns = time_columns(table, (), usual)
+    if len(columns) > 1:
+        return columns
+    columns = sorted(column for name, column in by_name.items() if _DETECTOR_TIME.fullmatch(name))
+    if len(columns) > 1:
+        return columns
+    return ()
+
+
 def _resolved(table: Table, name: str) -> str:
-    return name if name in (*table.slide, *table.times) else table.resolve(name)
+    """Find the column of a name. The format's own need not be among the file's columns."""
+    if name in table.slide or name in table.times:
+        return name
+    return table.resolve(name)
 
 
 def _identifiers(table: Table, chunk: Chunk, column: str) -> Floats:
+    """Turn one of a slide's columns into numbers, and refuse a row that has none."""
     values = chunk.columns[column]
     if values.dtype.kind == "U":
         names, row = np.unique(values, return_inverse=True)
         values = np.array([_as_number(name) for name in names.tolist()])[row]
-    if (missing := ~np.isfinite(values)).any():
+    missing = ~np.isfinite(values)
+    if missing.any():
         place = table.place(chunk, int(missing.argmax()), column)
         raise _Unnamed(f"{place}: the event's slide is missing", column)
     return values.astype(np.float64, copy=False)
 
 
 def _as_number(name: float | str) -> float:
-    """A slide's name as a number that is the same in every file and process."""
+    """Turn a slide's name into a number that is the same in every file and process."""
     if isinstance(name, str) and name.lower() in _NO_NAME:
         return np.nan
     with suppress(ValueError):
         return float(name)
-    return float(int.from_bytes(hashlib.blake2b(str(name).encode(), digest_size=6).digest()))
+    digest = hashlib.blake2b(str(name).encode(), digest_size=6).digest()
+    return float(int.from_bytes(digest))

@@ -10,7 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from astropy.units import Quantity
 
-from estlimits._tools.arrays import row_keys
+from estlimits._tools.arrays import Floats, Ints, row_keys
 from estlimits._tools.errors import ColumnError, InputError, located
 from estlimits._tools.printing import progress_bar
 from estlimits.checks.events import check_repeats
@@ -50,8 +50,9 @@ def read_zerolags(source: EventSource) -> tuple[dict[str, ZeroLag], CutFlow]:
     if source.known is not None and cut_flow.state.times is not None:
         first = source.tables[0]
         refuse_rounded(cut_flow.state.times, first, time_columns(first, source.times)[0])
-    for zerolag in zerolags.values() if source.weight is None else ():
-        cut_flow.warn(*check_repeats(zerolag.statistic, "zero-lag"))
+    if source.weight is None:
+        for zerolag in zerolags.values():
+            cut_flow.warn(*check_repeats(zerolag.statistic, "zero-lag"))
     return zerolags, cut_flow
 
 
@@ -72,33 +73,47 @@ def read_stand_in(files: JobFiles, livetime: Quantity) -> dict[str, ZeroLag]:
 
 def _zerolags_in(source: EventSource, livetime: Quantity, cut_flow: CutFlow) -> dict[str, ZeroLag]:
     """Gather each class's events with their times, and its known signals apart."""
-    pieces: dict[str, list[tuple[Column, Column]]] = {
-        name: [(np.empty(0, np.float32), np.empty(0))] for name in source.wanted
+    statistics: dict[str, list[Column]] = {
+        name: [np.empty(0, np.float32)] for name in source.wanted
     }
+    event_times: dict[str, list[Column]] = {name: [np.empty(0)] for name in source.wanted}
     known: dict[str, dict[float, KnownEvent]] = {name: {} for name in source.wanted}
-    all_times = []
-    for name, statistic, weights, times, signals, _ in events_of(source, source.tables, cut_flow):
-        if source.known is not None and signals is not None and times is not None:
+    times_read = []
+    for events in events_of(source, source.tables, cut_flow):
+        name = events.of_class
+        if source.known is not None and events.known is not None and events.times is not None:
             # Where several events match one signal, the loudest is that signal.
-            for row, signal in enumerate(signals.tolist()):
+            for row, signal in enumerate(events.known.tolist()):
                 called = source.known.names[signal] or f"GPS {signal:.15g}"
-                event = KnownEvent(float(statistic[row]), float(times[row]), called)
+                event = KnownEvent(float(events.statistic[row]), float(events.times[row]), called)
                 known[name][signal] = max(event, known[name].get(signal, event))
             continue
-        if weights is not None and np.any((weights != np.rint(weights)) | (weights > 1e6)):
-            raise InputError(f"{source.label}: a zero-lag's weights must be small whole numbers")
-        all_times += [times] if times is not None else []
-        times = np.full(len(statistic), np.nan) if times is None else times
-        repeats = 1 if weights is None else weights.astype(int)
-        pieces[name].append((np.repeat(statistic, repeats), np.repeat(times, repeats)))
+        repeats = _repeats(events.weights, source)
+        if events.times is None:
+            times = np.full(len(events.statistic), np.nan)
+        else:
+            times = events.times
+            times_read.append(times)
+        statistics[name].append(np.repeat(events.statistic, repeats))
+        event_times[name].append(np.repeat(times, repeats))
+
     zerolags = {}
     for name in source.wanted:
-        statistic, times = map(np.concatenate, zip(*pieces[name], strict=True))
-        zerolags[name] = ZeroLag(statistic, livetime, times=times)
+        statistic = np.concatenate(statistics[name])
+        zerolags[name] = ZeroLag(statistic, livetime, times=np.concatenate(event_times[name]))
         zerolags[name]._known = list(known[name].values())
     cut_flow.events = sum(map(len, zerolags.values()))
-    cut_flow.state.times = np.concatenate(all_times) if all_times else None
+    cut_flow.state.times = np.concatenate(times_read) if times_read else None
     return zerolags
+
+
+def _repeats(weights: Floats | None, source: EventSource) -> Ints | int:
+    """Say how many events each of a zero-lag's rows stands for."""
+    if weights is None:
+        return 1
+    if np.any((weights != np.rint(weights)) | (weights > 1e6)):
+        raise InputError(f"{source.label}: a zero-lag's weights must be small whole numbers")
+    return weights.astype(int)
 
 
 def _with_origins(files: JobFiles, read: Callable[[EventSource], T]) -> T:
@@ -119,6 +134,20 @@ class Depths(NamedTuple):
     origins: float = math.inf
 
 
+class _Collectors(NamedTuple):
+    """One class's loudest events, to each of the `Depths`."""
+
+    ranks: Collector
+    origins: Collector
+
+
+class _Floors(NamedTuple):
+    """The statistics below which one class's events need only be counted, for each collector."""
+
+    ranks: float
+    origins: float
+
+
 def read_backgrounds(
     files: JobFiles,
     depths_for: Callable[[Quantity], Depths] = lambda livetime: Depths(),
@@ -137,13 +166,14 @@ def read_backgrounds(
         loudest = _collect(files, source.origins, memory, cut_flow)
         backgrounds = {}
         with located(source.label):
-            for name, (ranks, origins) in loudest.items():
-                ranks.settle()
-                _require_events(ranks, name, cut_flow)
-                backgrounds[name] = _background_of(ranks, livetime, cut_flow)
-                backgrounds[name]._origins = _origins_of(origins, source, files.tables)
-        kept = sum(ranks.rows for ranks, _ in loudest.values())
-        if kept < sum(ranks.rows_seen for ranks, _ in loudest.values()):
+            for name, collectors in loudest.items():
+                collectors.ranks.settle()
+                _require_events(collectors.ranks, name, cut_flow)
+                backgrounds[name] = _background_of(collectors.ranks, livetime, cut_flow)
+                backgrounds[name]._origins = _origins_of(collectors.origins, source, files.tables)
+        kept = sum(collectors.ranks.rows for collectors in loudest.values())
+        seen = sum(collectors.ranks.rows_seen for collectors in loudest.values())
+        if kept < seen:
             cut_flow.notes.append(f"only the loudest {kept} rows can matter, and are kept")
         cut_flow.events = sum(background.count for background in backgrounds.values())
         return backgrounds, cut_flow
@@ -153,13 +183,21 @@ def read_backgrounds(
 
 def _collect(
     files: JobFiles, origins: OriginColumns, memory: "_MemoryLimit", cut_flow: CutFlow
-) -> dict[str, list[Collector]]:
+) -> dict[str, _Collectors]:
     """Read every batch of files into a collector for each class and each of the `Depths`."""
-    source, tables = files.source, files.tables
-    loudest = {name: list(map(Collector, memory.depths)) for name in source.wanted}
+    source = files.source
+    tables = files.tables
+    loudest = {
+        name: _Collectors(Collector(memory.depths.ranks), Collector(memory.depths.origins))
+        for name in source.wanted
+    }
 
     def reader() -> Callable[..., _Loudest]:
-        floors = {name: [each.floor for each in pair] for name, pair in loudest.items()}
+        """Make the function that reads the next batch, with the floors that are known by now."""
+        floors = {
+            name: _Floors(collectors.ranks.floor, collectors.origins.floor)
+            for name, collectors in loudest.items()
+        }
         return partial(_loudest_in, memory, floors, origins)
 
     with progress_bar("reading the background", None, "rows", files.progress) as bar:
@@ -170,25 +208,33 @@ def _collect(
 
         for batch in files.read(reader, on_rows):
             add_cut_flow(cut_flow, batch.cut_flow)
-            for name, pair in loudest.items():
-                for collector, later in zip(pair, batch.collectors[name], strict=True):
-                    collector.absorb(later)
+            for name, collectors in loudest.items():
+                collectors.ranks.absorb(batch.collectors[name].ranks)
+                collectors.origins.absorb(batch.collectors[name].origins)
             memory.require(loudest.values(), _stated_rows(source, tables))
             bar.update(cut_flow.rows - bar.n)
     return loudest
 
 
 def _origins_of(collector: Collector, source: EventSource, tables: Sequence[Table]) -> Origins:
+    """Gather the slides and the times of the loudest events, and each slide's livetime."""
     collector.settle()
-    columns, details = source.origins, collector.details()
+    columns = source.origins
     livetimes: Counter[int] = Counter()
-    for table in tables if list(columns.slide) == tables[0].slide else ():
-        livetimes.update(table.slide_livetimes)
+    # The files' livetimes are of the slides as the format itself names them.
+    if list(columns.slide) == tables[0].slide:
+        for table in tables:
+            livetimes.update(table.slide_livetimes)
     if source.stand_in:
-        del livetimes[int(row_keys([[x] for x in columns.numbers_of(source.stand_in)])[0])]
-    identifiers, times = details[: len(columns.slide)], details[len(columns.slide) :]
+        as_one_row = [[number] for number in columns.numbers_of(source.stand_in)]
+        del livetimes[int(row_keys(as_one_row)[0])]
+    statistic, weights = collector.arrays()
+    details = collector.details()
+    identifiers = details[: len(columns.slide)]
+    times = details[len(columns.slide) :]
     return Origins.of(
-        *collector.arrays(),
+        statistic,
+        weights,
         identifiers,
         times,
         livetimes=dict(livetimes),
@@ -202,11 +248,12 @@ class _MemoryLimit(NamedTuple):
     depths: Depths
     user: str
 
-    def require(self, collectors: Iterable[list[Collector]], stated_rows: int) -> None:
+    def require(self, classes: Iterable[_Collectors], stated_rows: int) -> None:
         """Refuse a background that would not fit, as soon as that is known."""
-        held = sum(
-            min(self.depths.ranks, max(ranks.rows_seen, stated_rows)) for ranks, _ in collectors
-        )
+        held = 0.0
+        for collectors in classes:
+            rows = max(collectors.ranks.rows_seen, stated_rows)
+            held += min(self.depths.ranks, rows)
         if held > MAX_ROWS_IN_MEMORY:
             raise InputError(
                 f"{self.user} needs the whole background in memory, but it has over "
@@ -217,13 +264,13 @@ class _MemoryLimit(NamedTuple):
 class _Loudest(NamedTuple):
     """All that is kept of a batch of files."""
 
-    collectors: dict[str, list[Collector]]
+    collectors: dict[str, _Collectors]
     cut_flow: CutFlow
 
 
 def _loudest_in(
     memory: _MemoryLimit,
-    floors: Mapping[str, list[float]],
+    floors: Mapping[str, _Floors],
     origins: OriginColumns,
     source: EventSource,
     tables: Sequence[Table],
@@ -231,7 +278,12 @@ def _loudest_in(
 ) -> _Loudest:
     """Read a batch of files, here or in a worker. Events below their floor are only counted."""
     cut_flow = CutFlow(section="background", role="background", format="")
-    collectors = {name: list(map(Collector, memory.depths, floors[name])) for name in floors}
+    collectors = {}
+    for name, floor in floors.items():
+        collectors[name] = _Collectors(
+            ranks=Collector(memory.depths.ranks, floor.ranks),
+            origins=Collector(memory.depths.origins, floor.origins),
+        )
     for events in events_of(replace(source, origins=origins), tables, cut_flow, on_rows):
         for_ranks, for_origins = collectors[events.of_class]
         for_ranks.add(events.statistic, events.weights)
@@ -242,12 +294,14 @@ def _loudest_in(
 
 
 def _stated_rows(source: EventSource, tables: Sequence[Table]) -> int:
-    """How many events there are at least, as far as the files tell before they are read."""
-    is_cut = bool(source.cuts) or not source.classes.take_everything
-    return 0 if is_cut else sum(table.rows or 0 for table in tables)
+    """Say how many events there are at least, as far as the files tell before they are read."""
+    if source.cuts or not source.classes.take_everything:
+        return 0
+    return sum(table.rows for table in tables if table.rows is not None)
 
 
 def _require_events(collector: Collector, name: str, cut_flow: CutFlow) -> None:
+    """Refuse a class, or a whole background, that has no events."""
     if collector.rows:
         return
     if name and cut_flow.rows:

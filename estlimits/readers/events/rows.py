@@ -31,7 +31,8 @@ from estlimits.readers.tables.units import require_linear, unit_as_it_stands
 
 VETOED_BY_CONFIG = "in `vetoes`"
 # Not names that a file's column can have.
-_SECONDS, _KNOWN = "\0time", "\0known"
+_SECONDS = "\0time"
+_KNOWN = "\0known"
 LIKELY_WEIGHTS = ("weight", "weights", "count", "counts", "decimation_factor")
 
 
@@ -64,6 +65,7 @@ class EventSource(Source):
 
     @cached_property
     def tables(self) -> list[Table]:
+        """Open the files, unless a closed box forbids it. No rows are read yet."""
         if self.box is not None:
             self.box.require_no_zerolag_file(self)
         return open_tables(self.paths, self.request)
@@ -110,7 +112,7 @@ def events_of(
         times = _times_to_read(table, source, statistic, cut_flow)
         wanted = source.origins.wanted(table) | source.columns_to_sort(table)
         wanted |= {table.resolve(cut.column): cut.kind for cut in source.cuts}
-        wanted |= dict.fromkeys(filter(None, (*statistic, weight, *times)), "number")
+        wanted |= {column: "number" for column in (*statistic, weight, *times) if column}
         _warn_of_unused_weights(table, weight, cut_flow)
         rows_before = cut_flow.rows
         for chunk in table.chunks(wanted):
@@ -119,7 +121,7 @@ def events_of(
             chunk = source.passing(chunk, table, cut_flow)
             if source.stand_in:
                 is_in = source.origins.is_in(source.stand_in, table, chunk)
-                chunk = chunk.select(is_in == (cut_flow.role == "zerolag"))
+                chunk = chunk.select(is_in if cut_flow.role == "zerolag" else ~is_in)
             chunk = source.without_missing(chunk, statistic, table, cut_flow)
             if times:
                 chunk = _in_analysed_time(chunk, times, table, source, cut_flow)
@@ -140,31 +142,35 @@ def _sorted_events(
         is_known = ~np.isnan(chunk.columns[_KNOWN])
         uncounted = CutFlow(section=cut_flow.section, role=cut_flow.role, format="")
         groups = [(chunk.select(~is_known), cut_flow), (chunk.select(is_known), uncounted)]
-    for rows, counted in groups:
-        for name, events in _by_class(
-            _with_rates(rows, table, source, counted), table, source, counted
-        ):
-            source.note_bins(table, events, name, counted)
+    for rows, tally in groups:
+        are_known = tally is not cut_flow
+        ranked = _with_rates(rows, table, source, tally)
+        for name, events in _by_class(ranked, table, source, tally):
+            source.note_bins(table, events, name, tally)
+            statistic = source.statistic_of(table, events)
+            weights = _weights(events, weight, table) if weight else None
+            identifiers = source.origins.identifiers(table, events)
+            detector_times = source.origins.seconds(table, events)
             yield Events(
-                name,
-                source.statistic_of(table, events),
-                _weights(events, weight, table) if weight else None,
-                events.columns.get(_SECONDS),
-                None if counted is cut_flow else events.columns[_KNOWN],
-                source.origins.identifiers(table, events) + source.origins.seconds(table, events),
+                of_class=name,
+                statistic=statistic,
+                weights=weights,
+                times=events.columns.get(_SECONDS),
+                known=events.columns[_KNOWN] if are_known else None,
+                origins=identifiers + detector_times,
             )
 
 
 def add_cut_flow(cut_flow: CutFlow, later: CutFlow) -> None:
     """Add to a cut flow all that `events_of` recorded for some later tables."""
     cut_flow.rows += later.rows
-    cut_flow.statistic, cut_flow.state.columns = later.statistic, later.state.columns
-    cut_flow.state.statistic_unit, cut_flow.state.time_columns = (
-        later.state.statistic_unit,
-        later.state.time_columns,
-    )
+    cut_flow.statistic = later.statistic
     cut_flow.notes += [note for note in later.notes if note not in cut_flow.notes]
-    cut_flow.note_units((column, unit) for column, units in later.units.items() for unit in units)
+    for column, units in later.units.items():
+        cut_flow.note_units((column, unit) for unit in units)
+    cut_flow.state.columns = later.state.columns
+    cut_flow.state.statistic_unit = later.state.statistic_unit
+    cut_flow.state.time_columns = later.state.time_columns
     cut_flow.state.filled += later.state.filled
     cut_flow.state.bins |= later.state.bins
     cut_flow.state.known_taken |= later.state.known_taken
@@ -176,51 +182,69 @@ def add_cut_flow(cut_flow: CutFlow, later: CutFlow) -> None:
 def _times_to_read(
     table: Table, source: EventSource, statistic: list[str], cut_flow: CutFlow
 ) -> list[str]:
-    """The columns of the events' times, if anything needs them."""
+    """Find the columns of the events' times, if anything needs them."""
     is_asked = source.known is not None or source.chosen.vetoes is not None
     if not (is_asked or source.chosen or source.wants_times):
         return []
     columns = time_columns(table, source.times, source.usual_times)
-    if columns and not (is_asked or source.times):
-        # Nobody asked for these times, so they must not stop the run.
-        as_text = {table.find(cut.column) for cut in source.cuts if cut.kind == "text"}
-        as_text |= {c for c, kind in source.classes.columns_in(table).items() if kind == "text"}
-        units = filter(None, (unit_as_it_stands(table, column) for column in columns))
-        are_times = as_text.isdisjoint(columns) and all(unit.is_equivalent("s") for unit in units)
-        if not are_times or not holds_numbers(table, [*columns, *statistic]):
-            columns = []
-    if not columns and source.known is not None and cut_flow.role == "zerolag":
+    # Times that nobody asked for must not stop the run.
+    is_optional = not is_asked and not source.times
+    if columns and is_optional and not _are_usable_times(columns, table, source, statistic):
+        columns = []
+    if columns:
+        return columns
+
+    if source.known is not None and cut_flow.role == "zerolag":
         raise InputError(
             f"{table.path}: `known` needs each event's time; set `time` to one of "
             + ", ".join(table.columns[:60])
         )
-    if not columns and source.known is not None:
+    if source.known is not None:
         cut_flow.note("it has no times, so known signals stay in")
-    if not columns and source.chosen.vetoes is not None and cut_flow.role == "zerolag":
+    if source.chosen.vetoes is not None and cut_flow.role == "zerolag":
         message = (
             f"{table.path.name} gives no times, so `vetoes` take out livetime and no events. "
             "Unless the search has taken those out, FAPs are too small: name their column as `time`"
         )
         cut_flow.warn(Doubt("uneven-vetoes", message, "either"))
-    elif not columns and source.chosen:
+    elif source.chosen:
         cut_flow.note("it has no times, so its events are not compared with the segments or vetoes")
-    return columns
+    return []
+
+
+def _are_usable_times(
+    columns: list[str], table: Table, source: EventSource, statistic: list[str]
+) -> bool:
+    """Say whether columns hold numbers in a unit of time, and no cut takes them for text."""
+    as_text = {table.find(cut.column) for cut in source.cuts if cut.kind == "text"}
+    for column, kind in source.classes.columns_in(table).items():
+        if kind == "text":
+            as_text.add(column)
+    if as_text.intersection(columns):
+        return False
+    for column in columns:
+        unit = unit_as_it_stands(table, column)
+        if unit is not None and not unit.is_equivalent("s"):
+            return False
+    return holds_numbers(table, [*columns, *statistic])
 
 
 def _in_analysed_time(
     chunk: Chunk, columns: list[str], table: Table, source: EventSource, cut_flow: CutFlow
 ) -> Chunk:
-    """The rows in the period's time, less its vetoes, with their times.
+    """Keep the rows in the period's time, less its vetoes, and add their times.
 
     A background's known signals are taken out here, and a zero-lag's are marked.
     """
-    chosen, known = source.chosen, source.known
+    chosen = source.chosen
+    known = source.known
     if known is None and not chosen and chunk.columns[columns[0]].dtype == np.float32:
         return chunk
     times = [seconds_in(table, chunk, column) for column in columns]
     # A detector that took no part has a time of −1, or none.
-    latest, keep = np.fmax.reduce(times), np.ones(len(chunk), bool)
+    latest = np.fmax.reduce(times)
     columns_added = {_SECONDS: np.where(times[0] > 0, times[0], latest)}
+    keep = np.ones(len(chunk), bool)
     if chosen.segments is not None:
         keep = ~is_outside(latest, chosen.segments)
         cut_flow.remove(OUTSIDE_PERIOD, np.sum(~keep))
@@ -244,7 +268,8 @@ def _in_analysed_time(
         keep &= ~is_vetoed
     if known is not None:
         signal = np.where(keep, known.nearest(times), np.nan)
-        for time, rows in zip(*np.unique_counts(signal[~np.isnan(signal)]), strict=True):
+        matched, counts = np.unique_counts(signal[~np.isnan(signal)])
+        for time, rows in zip(matched, counts, strict=True):
             words = ("known signal", known.names[time], f"at {time:.15g}")
             cut_flow.remove(" ".join(filter(None, words)), rows, is_known_signal=True)
             cut_flow.state.known_taken.add(float(time))
@@ -256,7 +281,7 @@ def _in_analysed_time(
 
 
 def _with_rates(chunk: Chunk, table: Table, source: EventSource, cut_flow: CutFlow) -> Chunk:
-    """The rows that have a false-alarm rate, if that is what ranks them."""
+    """Keep the rows that have a false-alarm rate, if that is what ranks them."""
     if source.rates is None:
         return chunk
     lacks = np.isnan(source.statistic_of(table, chunk))
@@ -280,7 +305,8 @@ def _by_class(
     number, is_unsure = source.classes.sort(table, chunk)
     if is_unsure.any():
         cut_flow.warn(unsure_class(f"the {cut_flow.section}"))
-    if strays := np.sum(number == NO_CLASS):
+    strays = np.sum(number == NO_CLASS)
+    if strays:
         cut_flow.remove("in no class", strays)
     for index, name in enumerate(source.classes.names):
         belongs = number == index
@@ -291,6 +317,7 @@ def _by_class(
 
 
 def _weights(chunk: Chunk, column: str, table: Table) -> Floats:
+    """Give the events' weights, and refuse any that is not positive and finite."""
     weights = chunk.columns[column].astype(np.float64)
     faulty = ~(np.isfinite(weights) & (weights > 0))
     if faulty.any():

@@ -1,7 +1,6 @@
 """Time in a background or a zero-lag: its livetime, its events' times, and known signals."""
 
 import math
-from collections import deque
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,10 +16,7 @@ from estlimits._tools.segments import FIRST_GPS, UNIX_TIME_OF_GPS_ZERO, Segments
 from estlimits.cut_flow import CutFlow
 from estlimits.doubts import Doubt
 from estlimits.readers.columns import bare_name, plain, without_group, without_place
-from estlimits.readers.tables.table import (
-    Chunk,
-    Table,
-)
+from estlimits.readers.tables.table import Chunk, Table
 from estlimits.readers.tables.units import TIME, declared_unit, factor_of
 
 _SLACK = 0.01
@@ -55,9 +51,11 @@ class ChosenTime:
         return self.segments is not None or self.vetoes is not None
 
     def within(self, recorded: Segments | None) -> Segments | None:
-        """The analysed time before the vetoes, if the files record this much."""
-        if self.segments is None or recorded is None:
-            return self.segments or recorded
+        """Give the analysed time before the vetoes, if the files record this much."""
+        if self.segments is None:
+            return recorded
+        if recorded is None:
+            return self.segments
         return self.segments & recorded
 
     def is_on_another_clock(self, times: Floats) -> bool:
@@ -71,11 +69,14 @@ class ChosenTime:
         return self.vetoes is not None and not is_on_clock_of(times, self.segments).any()
 
     def less_vetoes(self, segments: Segments) -> Segments:
-        return segments if self.vetoes is None else segments - self.vetoes
+        """Take the vetoes out of some segments."""
+        if self.vetoes is None:
+            return segments
+        return segments - self.vetoes
 
 
 def livetime_of(
-    given: Quantity | Attribute | None,
+    stated: Quantity | Attribute | None,
     chosen: ChosenTime,
     tables: Sequence[Table],
     cut_flow: CutFlow,
@@ -83,17 +84,21 @@ def livetime_of(
     """Find a section's livetime, and put it in the cut flow. The files' own livetimes add up."""
     _refuse_shared_time(tables, cut_flow)
     label = cut_flow.files[0] if cut_flow.files else cut_flow.section
-    known = [table.livetime for table in tables if table.livetime is not None]
-    recorded = sum(known) * u.s if tables and len(known) == len(tables) else None
-    if isinstance(given, Attribute):
-        given = sum(_attribute(table, given) for table in tables) * given.unit
+    in_files = [table.livetime for table in tables if table.livetime is not None]
+    recorded = None
+    if tables and len(in_files) == len(tables):
+        recorded = sum(in_files) * u.s
+    if isinstance(stated, Attribute):
+        stated = sum(_attribute(table, stated) for table in tables) * stated.unit
     if chosen:
-        livetime = _in_chosen_time(given, recorded, chosen, cut_flow)
-    elif given is None and recorded is None:
+        livetime = _in_chosen_time(stated, recorded, chosen, cut_flow)
+    elif stated is not None:
+        livetime = stated
+    elif recorded is not None:
+        livetime = recorded
+    else:
         cause = next(table.why_no_livetime for table in tables if table.livetime is None)
         raise InputError(f'{label}: {cause}, so set one, as in livetime = "1 yr"')
-    else:
-        livetime = recorded if given is None else given
     if not 0 < livetime.value < math.inf:
         raise InputError(f"{label}: the file's {cut_flow.section} livetime is {livetime}")
     # Chosen segments may well be only a part of the file's time.
@@ -104,10 +109,11 @@ def livetime_of(
 
 
 def _in_chosen_time(
-    given: Quantity | None, recorded: Quantity | None, chosen: ChosenTime, cut_flow: CutFlow
+    stated: Quantity | None, recorded: Quantity | None, chosen: ChosenTime, cut_flow: CutFlow
 ) -> Quantity:
-    """The livetime in the config's segments, less its vetoes. The cut flow gets those segments."""
-    whole, unvetoed = cut_flow.state.segments, chosen.within(cut_flow.state.segments)
+    """Find the livetime in the config's segments, less its vetoes. Put those in the cut flow."""
+    whole = cut_flow.state.segments
+    unvetoed = chosen.within(whole)
     if unvetoed is None:
         raise InputError(
             "zerolag.vetoes: nothing says which time they are taken out of; give `segments` too"
@@ -120,19 +126,21 @@ def _in_chosen_time(
             "zerolag.segments: no time is left, as it must lie in every list of segments, the "
             "zero-lag file's own too, and in no veto"
         )
-    if vetoed := unvetoed.duration - analysed.value:
+    vetoed = unvetoed.duration - analysed.value
+    if vetoed:
         cut_flow.note(f"vetoes take {vetoed:.10g} s")
         cut_flow.state.vetoed_share = vetoed / unvetoed.duration
-    if given is None and whole is not None and recorded is not None:
+    if stated is None and whole is not None and recorded is not None:
         # A pipeline's livetime leaves out dead time that its segments do not show.
-        return analysed * min(recorded.to_value(u.s) / whole.duration, 1)
-    if given is None:
+        live_share = min(recorded.to_value(u.s) / whole.duration, 1)
+        return analysed * live_share
+    if stated is None:
         return analysed
-    if not u.isclose(given, unvetoed.duration * u.s, rtol=_SLACK):
-        used, other = sorted([given, analysed])
-        source = "`livetime`" if other is given else "the list of segments"
+    if not u.isclose(stated, unvetoed.duration * u.s, rtol=_SLACK):
+        used, other = sorted([stated, analysed])
+        source = "`livetime`" if other is stated else "the list of segments"
         cut_flow.warn(*_conflict(used, other, source, cut_flow))
-    return min(given, analysed)
+    return min(stated, analysed)
 
 
 def _conflict(used: Quantity, other: Quantity, source: str, cut_flow: CutFlow) -> list[Doubt]:
@@ -164,7 +172,8 @@ def _refuse_shared_time(tables: Sequence[Table], cut_flow: CutFlow) -> None:
 def _attribute(table: Table, attribute: Attribute) -> float:
     """Read a livetime from a table's attribute."""
     path = attribute.path
-    if (declared := declared_unit(table, path, TIME)) not in (None, attribute.unit):
+    declared = declared_unit(table, path, TIME)
+    if declared not in (None, attribute.unit):
         raise InputError(
             f"{table.path}: attribute {path!r} is in {declared}, but its `unit` is {attribute.unit}"
         )
@@ -187,44 +196,50 @@ class KnownSignals:
 
     @cached_property
     def times(self) -> Floats:
+        """Give the signals' GPS times, in order."""
         return np.sort(list(self.names))
 
     def windows(self, times: Collection[float] | None = None) -> Segments:
-        """The time that is taken out for these signals, or for all."""
+        """Give the time that is taken out for the signals at these times, or for all."""
         centres = self.times if times is None else np.array(list(times), float)
         return Segments.of(centres - self.window, centres + self.window)
 
     def nearest(self, times: Iterable[Floats]) -> Floats:
-        """For each event, the signal that its time in any detector matches; NaN for none."""
+        """Find the signal that each event's time in any detector matches; NaN for none."""
         matched: Any = np.nan
+        midpoints = (self.times[1:] + self.times[:-1]) / 2
         for seconds in times:
-            near = self.times[np.searchsorted((self.times[1:] + self.times[:-1]) / 2, seconds)]
+            near = self.times[np.searchsorted(midpoints, seconds)]
             matched = np.where(np.abs(seconds - near) <= self.window, near, matched)
         return matched
 
 
-def time_columns(table: Table, given: Sequence[str], usual: Sequence[str] = ()) -> list[str]:
+def time_columns(table: Table, named: Sequence[str], usual: Sequence[str] = ()) -> list[str]:
     """Find the columns of an event's time.
 
     They are the user's, else the format's or the zero-lag's, else one of a usual name.
     """
-    if given:
-        return [table.resolve(name) for name in given]
+    if named:
+        return [table.resolve(name) for name in named]
     # In a slide each detector has its own time, and a signal may be in any of them.
-    found = table.times or list(filter(None, map(table.find, usual)))
+    found = table.times
+    if not found:
+        found = list(filter(None, map(table.find, usual)))
     if found:
         return list(dict.fromkeys(found))
+    related = table.related_columns
     for name in USUAL_TIMES:
         for spelling in (plain, bare_name):
-            columns = [c for c in table.related_columns if without_group(spelling(c)) == name]
+            columns = [column for column in related if without_group(spelling(column)) == name]
             if columns:
                 # Equal names in a header are each detector's time.
-                return [c for c in columns if without_place(c) == without_place(columns[0])]
+                first = without_place(columns[0])
+                return [column for column in columns if without_place(column) == first]
     return []
 
 
 def seconds_in(table: Table, chunk: Chunk, column: str) -> Floats:
-    """A column of times, in seconds. One that is too coarse for GPS times is refused."""
+    """Give a column of times in seconds. One that is too coarse for GPS times is refused."""
     times = chunk.columns[column]
     if times.dtype == np.float32 and np.any(times > 1e6):
         raise ColumnError(
@@ -240,12 +255,12 @@ def is_on_clock_of(times: Floats, segments: Segments) -> Bools:
 
 
 def is_outside(times: Floats, segments: Segments) -> Bools:
-    """Which times lie in no segment. One that is missing, or is on another clock, does not."""
+    """Say which times lie in no segment. One that is missing, or on another clock, does not."""
     return is_on_clock_of(times, segments) & ~segments.holds(times)
 
 
 def went_through_float32(times: Floats) -> bool:
-    """Whether GPS times all lie on float32's steps, which are 64 or 128 s apart."""
+    """Say whether GPS times all lie on float32's steps, which are 64 or 128 s apart."""
     gps = times[times > FIRST_GPS]
     return len(gps) >= _FEWEST_ROUNDED and bool(np.all(gps.astype(np.float32) == gps))
 
@@ -261,9 +276,10 @@ def refuse_rounded(times: Floats, table: Table, column: str) -> None:
 
 
 def holds_numbers(table: Table, columns: list[str]) -> bool:
-    """Whether columns that nobody asked for can be read, so that they will not stop the run."""
+    """Say whether columns that nobody asked for can be read, and so will not stop the run."""
     try:
-        deque(table.chunks(dict.fromkeys(columns, "number")), maxlen=0)
+        for _ in table.chunks(dict.fromkeys(columns, "number")):
+            pass
     except InputError:
         return False
     return True

@@ -3,7 +3,6 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -78,12 +77,19 @@ class AmplitudeKeys:
     cosmology: str = EUCLIDEAN
 
     def key(self, table: Table) -> str:
-        """Which of "hrss", "distance" and "redshift" the column is."""
-        keys = ("hrss", "distance", "redshift")
-        named = [key for key in keys if getattr(self, key)]
-        named += [key for key in keys if key in table.defaults]
-        named = [key for key in named if key != "hrss" or self.hrss or not self.distance_unit]
-        return next(iter(named), "distance" if self.distance_unit else "hrss")
+        """Say which of "hrss", "distance" and "redshift" the column is."""
+        if self.hrss:
+            return "hrss"
+        if self.distance:
+            return "distance"
+        if self.redshift:
+            return "redshift"
+        if "hrss" in table.defaults and not self.distance_unit:
+            return "hrss"
+        for key in ("distance", "redshift"):
+            if key in table.defaults:
+                return key
+        return "distance" if self.distance_unit else "hrss"
 
     def is_comoving(self, table: Table) -> bool:
         """Say whether the column holds comoving distances, where those differ from any other."""
@@ -92,28 +98,33 @@ class AmplitudeKeys:
         return self._distance_measure(table) is COMOVING_DISTANCE
 
     def _distance_measure(self, table: Table) -> Measure:
+        """Say which kind of distance the column holds, by its name or unit."""
         is_comoving = meaning_of(table, self.column(table)) == COMOVING_DISTANCE.what
         return COMOVING_DISTANCE if is_comoving else DISTANCE
 
     def column(self, table: Table) -> str:
+        """Find the column of each injection's h_rss, distance or redshift."""
         key = self.key(table)
-        return column_for(table, key, getattr(self, key), key)
+        return column_for(table, key, named=getattr(self, key), usual=key)
 
     def unit(self, table: Table) -> u.UnitBase | None:
-        """The unit of a file's distances; None if it is in h_rss."""
-        if (key := self.key(table)) == "distance":
-            column = self.column(table)
-            if meaning_of(table, column) == "redshift":
-                raise ColumnError(
-                    f"{table.path}: column {column!r} is a redshift; name it as `redshift`, in "
-                    "place of `distance`",
-                    column,
-                )
-            return unit_of(table, column, self._distance_measure(table), self.distance_unit)
-        return parse_unit(self.distance_unit or "Mpc") if key == "redshift" else None
+        """Find the unit of a file's distances; None if it is in h_rss."""
+        key = self.key(table)
+        if key == "hrss":
+            return None
+        if key == "redshift":
+            return parse_unit(self.distance_unit or "Mpc")
+        column = self.column(table)
+        if meaning_of(table, column) == "redshift":
+            message = (
+                f"{table.path}: column {column!r} is a redshift; name it as `redshift`, in "
+                "place of `distance`"
+            )
+            raise ColumnError(message, column)
+        return unit_of(table, column, self._distance_measure(table), self.distance_unit)
 
     def expansion(self) -> Expansion:
-        """The cosmology in which the column's redshifts become distances.
+        """Give the cosmology in which the column's redshifts become distances.
 
         A pipeline's own redshifts were turned into amplitudes in Planck15.
         """
@@ -121,13 +132,15 @@ class AmplitudeKeys:
 
     def read(self, table: Table, chunk: Chunk, unit: u.UnitBase | None) -> Amplitudes:
         """Read the amplitudes in `unit`, or in Hz^-1/2, and refuse any that cannot be used."""
-        column, key = self.column(table), self.key(table)
+        column = self.column(table)
+        key = self.key(table)
         stored = chunk.columns[column].astype(np.float64)
         if unit is None:
             scale = self._hrss_scale(table, column)
             usable = plausible_hrss(stored * scale)
         else:
-            usable = (stored > 0) & (stored < (_LARGEST_REDSHIFT if key == "redshift" else np.inf))
+            bound = _LARGEST_REDSHIFT if key == "redshift" else np.inf
+            usable = (stored > 0) & (stored < bound)
         if not usable.all():
             index = int(usable.argmin())
             value = stored[index]
@@ -136,7 +149,9 @@ class AmplitudeKeys:
         if key == "redshift":
             require_meaning(table, column, "redshift")
             table.units_used[column] = f"redshift ({self.expansion().name})"
-            return Amplitudes(*np.multiply(self.expansion().distance_at(stored), u.Gpc.to(unit)))
+            distances, slopes = self.expansion().distance_at(stored)
+            per_gpc = u.Gpc.to(unit)
+            return Amplitudes(distances * per_gpc, slopes * per_gpc)
         if unit is not None:
             scale = float(u.Quantity(1, self.unit(table)).to_value(unit))
         if self.is_comoving(table):
@@ -149,7 +164,7 @@ class AmplitudeKeys:
         return Amplitudes(stored * scale, np.full(len(stored), scale))
 
     def _hrss_scale(self, table: Table, column: str) -> float:
-        """The factor to Hz^-1/2, from the column's unit or from `hrss_scale`."""
+        """Find the factor to Hz^-1/2, from the column's unit or from `hrss_scale`."""
         declared = factor_of(table, column, HRSS)
         if math.isclose(declared, 1):
             if self.hrss_scale != 1:
@@ -165,15 +180,20 @@ class AmplitudeKeys:
 
 
 def _fault(key: str, value: float) -> str:
+    """Say what is wrong with a distance or a redshift."""
     bound = f"below {_LARGEST_REDSHIFT:g}" if key == "redshift" else "finite"
     return f"a {key} must be positive and {bound}, but is {value:g}"
 
 
 def _hrss_fault(stored: float, scale: float) -> str:
-    value = stored * scale
-    remedy = " If it is in other units, set hrss_scale." if value > 1e-10 else ""
-    remedy = remedy if scale == 1 else f" That is after hrss_scale = {scale:g}."
-    return f"h_rss {value:g} {hrss_fault(value)}{remedy}"
+    """Say what is wrong with an h_rss, and what part its scale may have in that."""
+    hrss = stored * scale
+    fault = f"h_rss {hrss:g} {hrss_fault(hrss)}"
+    if scale != 1:
+        return f"{fault} That is after hrss_scale = {scale:g}."
+    if hrss > 1e-10:
+        return f"{fault} If it is in other units, set hrss_scale."
+    return fault
 
 
 @dataclass(frozen=True)
@@ -194,12 +214,13 @@ class ExtraColumns:
         distance_unit: u.UnitBase | None,
         cut_flow: CutFlow,
     ) -> dict[str, Floats]:
-        """The kept rows' values, by config key. Masses are in M☉ and frequencies in Hz.
+        """Read the kept rows' values, by config key. Masses are in M☉ and frequencies in Hz.
 
         Distances and densities are in the campaign's unit. `per_unit` has how much of that one unit
         of each file's amplitudes is.
         """
-        named = self._with_chirp_columns(tables[0], distance_unit is not None, cut_flow)
+        in_distance = distance_unit is not None
+        named = self._with_chirp_columns(tables[0], in_distance, cut_flow)
         if not named:
             return {}
         unit = HRSS.unit if distance_unit is None else distance_unit
@@ -209,8 +230,9 @@ class ExtraColumns:
         ]
         columns = {key: np.concatenate([file[key] for file in files]) for key in named}
         if "mass1" in columns:
-            one, other = columns.pop("mass1"), columns.pop("mass2")
-            columns["chirp_mass"] = (one * other) ** 0.6 / (one + other) ** 0.2
+            mass1 = columns.pop("mass1")
+            mass2 = columns.pop("mass2")
+            columns["chirp_mass"] = (mass1 * mass2) ** 0.6 / (mass1 + mass2) ** 0.2
         return columns
 
     def _with_chirp_columns(
@@ -224,7 +246,8 @@ class ExtraColumns:
                 f'{table.path}: drawn_in = "chirp-distance" needs `distance`, the column of each '
                 "injection's real distance"
             )
-        if not self.in_chirp_distance or {"chirp_distance", "chirp_mass"} & set(self.named):
+        is_named = "chirp_distance" in self.named or "chirp_mass" in self.named
+        if is_named or not self.in_chirp_distance:
             return self.named
         for usual in _USUAL_CHIRP_COLUMNS:
             if all(map(table.find, usual.values())):
@@ -264,7 +287,10 @@ def _read(
             measure = Measure(key.replace("_", " "), unit**power)
             is_declared = declared_unit(table, column, measure) is not None
             is_declared |= written_unit(table, column, measure) is not None
-            converted[key] *= factor_of(table, column, measure) if is_declared else per_unit**power
+            if is_declared:
+                converted[key] *= factor_of(table, column, measure)
+            else:
+                converted[key] *= per_unit**power
     return converted
 
 
@@ -272,17 +298,19 @@ def _check(table: Table, chunk: Chunk, column: str, key: str) -> None:
     """Refuse a value that is missing, or that its key does not allow."""
     values = chunk.columns[column]
     unusable, rule = faulty(values, _RULE_OF.get(key, key.replace("_", " ")))
-    unusable = np.isnan(values) if key == "split_by" else unusable
-    if unusable.any():
-        index = int(unusable.argmax())
-        cause = (
-            f"the value is missing; `{key}` needs what was injected, for missed injections too"
-            if np.isnan(values[index])
-            else f"{rule}, but is {values[index]:g}"
-        )
-        is_logarithm = key in ("density", "weight") and -np.inf < values[index] < 0
-        hint = "; is it a logarithm?" if is_logarithm else ""
-        raise ColumnError(f"{table.place(chunk, index, column)}: {cause}{hint}", column)
+    if key == "split_by":
+        unusable = np.isnan(values)
+    if not unusable.any():
+        return
+    index = int(unusable.argmax())
+    value = values[index]
+    if np.isnan(value):
+        cause = f"the value is missing; `{key}` needs what was injected, for missed injections too"
+    else:
+        cause = f"{rule}, but is {value:g}"
+    if key in ("density", "weight") and -np.inf < value < 0:
+        cause += "; is it a logarithm?"
+    raise ColumnError(f"{table.place(chunk, index, column)}: {cause}", column)
 
 
 def guess_waveform_column(table: Table, wanted: Sequence[str]) -> str | None:
@@ -291,23 +319,31 @@ def guess_waveform_column(table: Table, wanted: Sequence[str]) -> str | None:
         if _first_rows(table, column, "number") is not None:
             continue
         cells = _first_rows(table, column, "text")
-        names = set() if cells is None else set(cells.tolist()) - {""}
-        if names and (names & set(wanted) or all(map(is_waveform_name, names))):
+        if cells is None:
+            continue
+        names = set(cells.tolist()) - {""}
+        if not names:
+            continue
+        if names.intersection(wanted) or all(map(is_waveform_name, names)):
             return column
     return None
 
 
 def grouping_columns(table: Table) -> list[str]:
-    """The columns whose names suggest that they divide the rows into waveforms or runs."""
-    return [c for c in table.related_columns if _GROUPING_NAMES.fullmatch(without_group(plain(c)))]
+    """Find the columns whose names suggest that they divide the rows into waveforms or runs."""
+    return [
+        column
+        for column in table.related_columns
+        if _GROUPING_NAMES.fullmatch(without_group(plain(column)))
+    ]
 
 
 def names_in_paths(paths: Sequence[Path]) -> list[str]:
-    """The waveform that each file's name, or else its folder's, gives; empty where none does."""
-    names = [
-        next(filter(is_waveform_name, (*_pieces(path.name), *_pieces(path.parent.name))), "")
-        for path in paths
-    ]
+    """Find the waveform that each file's name, or else its folder's, gives; "" if neither."""
+    names = []
+    for path in paths:
+        pieces = [*_pieces(path.name), *_pieces(path.parent.name)]
+        names.append(next(filter(is_waveform_name, pieces), ""))
     if len(set(names) - {""}) > 1 and "" in names:
         raise InputError(
             f"{paths[names.index('')]}: the other files' names say which waveform each holds, but "
@@ -317,24 +353,29 @@ def names_in_paths(paths: Sequence[Path]) -> list[str]:
 
 
 def one_spelling(names: Column) -> Column:
-    """Names that differ only in letter case are one waveform, spelt as it is first met."""
+    """Spell waveforms' names that differ only in letter case as the first of them is spelt."""
     distinct, first_row, group = np.unique(names, return_index=True, return_inverse=True)
     spelling: dict[str, str] = {}
     for name in distinct[np.argsort(first_row)].tolist():
-        spelling.setdefault(name.casefold() if is_waveform_name(name) else name, name)
+        key = name.casefold() if is_waveform_name(name) else name
+        spelling.setdefault(key, name)
     tidy = [spelling.get(name, spelling.get(name.casefold())) for name in distinct.tolist()]
     return np.array(tidy, str)[group]
 
 
 def _first_rows(table: Table, column: str, kind: Kind) -> Column | None:
-    """A column's first chunk, or None if it cannot be read as this kind."""
-    with suppress(InputError):
-        return next((c.columns[column] for c in table.chunks({column: kind})), np.empty(0, str))
-    return None
+    """Read a column's first chunk; None if it cannot be read as this kind."""
+    try:
+        chunk = next(table.chunks({column: kind}), None)
+    except InputError:
+        return None
+    if chunk is None:
+        return np.empty(0, str)
+    return chunk.columns[column]
 
 
 def _pieces(file_name: str) -> Iterator[str]:
-    """Every run of up to five words in the name, the longest first."""
+    """Yield every run of up to five words in a file's name, the longest first."""
     words = list(re.finditer(r"(?:[A-Za-z0-9]|(?<=\d)\.(?=\d))+", file_name))
     for length in range(5, 0, -1):
         for first, last in zip(words, words[length - 1 :], strict=False):

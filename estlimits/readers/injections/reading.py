@@ -6,7 +6,6 @@ and those must stay: leaving them out would overstate the efficiency, and so tig
 
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
@@ -71,9 +70,12 @@ class CampaignSource(Source):
 
     @property
     def compared_columns(self) -> list[str]:
-        cuts = [cut.column for cut in (*self.keep_cuts, *self.found_cuts)]
-        split = [self.extra.named["split_by"]] if "split_by" in self.extra.named else []
-        return [*super().compared_columns, *cuts, *split]
+        """List the columns whose numbers are used as they stand, whatever their unit."""
+        columns = super().compared_columns
+        columns += [cut.column for cut in (*self.keep_cuts, *self.found_cuts)]
+        if "split_by" in self.extra.named:
+            columns.append(self.extra.named["split_by"])
+        return columns
 
 
 @dataclass(frozen=True)
@@ -147,10 +149,9 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, CutFl
             cut_flow.note(f"{rows.table.path.name} has no rows")
     refusal = next((table.refusal for table in tables if table.refusal), None)
     files = np.repeat(np.arange(len(parts)), [len(rows.chunk) for rows in parts])
-    shapes, times, frequencies, statistic, classes = (
-        np.concatenate([getattr(rows, name) for rows in parts])
-        for name in ("shapes", "times", "frequencies", "statistic", "classes")
-    )
+    times = np.concatenate([rows.times for rows in parts])
+    statistic = np.concatenate([rows.statistic for rows in parts])
+    classes = np.concatenate([rows.classes for rows in parts])
     if source.triggers is not None:
         keys = [_as_text(tables, column) for column in source.triggers.match_on]
         statistic, classes = recovered_by_time(times, keys, files, source.triggers, cut_flow)
@@ -164,38 +165,35 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, CutFl
     ]
     keep = _in_analysed_time(times, np.isnan(statistic), source, cut_flow)
     keep, statistic = _apply_cuts(parts, keep, statistic, source, cut_flow)
-    if (stray := keep & ~np.isnan(statistic) & (classes == NO_CLASS)).any():
+    stray = keep & ~np.isnan(statistic) & (classes == NO_CLASS)
+    if stray.any():
         cut_flow.remove("in no class (now missed)", stray.sum())
         statistic = np.where(stray, np.nan, statistic)
     if not keep.any():
         cause = "the cuts removed every row" if cut_flow.rows else "it has no rows"
         raise InputError(f"{source.label}: there are no injections: {cause}")
     cut_flow.events = int(keep.sum())
-    kept = np.split(keep, np.cumsum([len(rows.chunk) for rows in parts])[:-1])
-    amplitude, extra_columns = np.full(cut_flow.events, np.nan), {}
+
     if refusal is None:
-        each = [
-            source.amplitude.read(rows.table, rows.chunk.select(counts), unit)
-            for rows, counts in zip(parts, kept, strict=True)
-        ]
-        amplitude = np.concatenate([file.values for file in each])
-        extra_columns = source.extra.read(
-            tables, kept, [file.per_unit for file in each], unit, cut_flow
-        )
-    for table in (*tables, *filter(None, (table.triggers for table in tables))):
+        amplitude, extra_columns = _read_injected(parts, keep, unit, source, cut_flow)
+    else:
+        amplitude = np.full(cut_flow.events, np.nan)
+        extra_columns = {}
+    trigger_tables = [table.triggers for table in tables if table.triggers is not None]
+    for table in (*tables, *trigger_tables):
         cut_flow.note_units(table.units_used.items())
     names = _names(parts, source, cut_flow)
-    groupings = {}
-    for column in grouping_columns(tables[0]) if name_column is None else ():
-        with suppress(InputError):
-            if len(cells := _as_text(tables, column)) == len(keep):
-                groupings[column] = cells[keep]
-    return Campaign(
+    groupings = _groupings(tables, keep) if name_column is None else {}
+    # NO_CLASS is −1, and so picks the blank at the end.
+    class_names = np.array([*source.classes.names, ""])
+    shapes = np.concatenate([rows.shapes for rows in parts])
+    frequencies = np.concatenate([rows.frequencies for rows in parts])
+    campaign = Campaign(
         amplitude=amplitude,
         distance_unit=unit,
         was_comoving=source.amplitude.is_comoving(tables[0]),
         statistic=statistic[keep],
-        classes=np.array([*source.classes.names, ""])[classes[keep]],
+        classes=class_names[classes[keep]],
         names=names[keep],
         shapes=shapes[keep],
         times=times[keep],
@@ -206,13 +204,47 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, CutFl
         face_on_hrss=tables[0].face_on_hrss,
         refusal=refusal,
         left_out=names[~keep],
-    ), cut_flow
+    )
+    return campaign, cut_flow
+
+
+def _read_injected(
+    parts: list[_Rows],
+    keep: Bools,
+    unit: u.UnitBase | None,
+    source: CampaignSource,
+    cut_flow: CutFlow,
+) -> tuple[Floats, dict[str, Floats]]:
+    """Read the amplitudes and the extra columns of the injections that are kept."""
+    file_ends = np.cumsum([len(rows.chunk) for rows in parts])
+    keep_by_file = np.split(keep, file_ends[:-1])
+    amplitudes = [
+        source.amplitude.read(rows.table, rows.chunk.select(is_kept), unit)
+        for rows, is_kept in zip(parts, keep_by_file, strict=True)
+    ]
+    per_unit = [file.per_unit for file in amplitudes]
+    extra_columns = source.extra.read(source.tables, keep_by_file, per_unit, unit, cut_flow)
+    return np.concatenate([file.values for file in amplitudes]), extra_columns
+
+
+def _groupings(tables: Sequence[Table], keep: Bools) -> dict[str, Column]:
+    """Read the columns that may show one waveform to be several, where every file has them."""
+    groupings = {}
+    for column in grouping_columns(tables[0]):
+        try:
+            cells = _as_text(tables, column)
+        except InputError:
+            continue
+        if len(cells) == len(keep):
+            groupings[column] = cells[keep]
+    return groupings
 
 
 def _waveform_column(source: CampaignSource, cut_flow: CutFlow) -> str | None:
-    """The column that names each injection's waveform, if there is one."""
+    """Find the column that names each injection's waveform, if there is one."""
     first = source.tables[0]
-    if name := source.waveform_column or first.defaults.get("waveform"):
+    name = source.waveform_column or first.defaults.get("waveform")
+    if name:
         first.resolve(name)
         return name
     if any(table.find("waveform") for table in source.tables):
@@ -223,11 +255,14 @@ def _waveform_column(source: CampaignSource, cut_flow: CutFlow) -> str | None:
 
 
 def _names(parts: list[_Rows], source: CampaignSource, cut_flow: CutFlow) -> Column:
-    """Each injection's waveform, from its column or else from its file's name."""
+    """Name each injection's waveform, from its column or else from its file's name."""
     unnamed = [rows for rows in parts if len(rows.chunk) and np.all(rows.names == "")]
-    named = {name for rows in parts for name in np.unique(rows.names).tolist()} - {""}
+    named: set[str] = set()
+    for rows in parts:
+        named.update(np.unique(rows.names).tolist())
+    named.discard("")
     in_paths = names_in_paths([rows.table.path for rows in unnamed])
-    if len((named | set(in_paths)) - {""}) > 1 and all(in_paths):
+    if all(in_paths) and len(named.union(in_paths)) > 1:
         for rows, name in zip(unnamed, in_paths, strict=True):
             rows.names = np.full(len(rows.chunk), name)
         if unnamed:
@@ -237,27 +272,31 @@ def _names(parts: list[_Rows], source: CampaignSource, cut_flow: CutFlow) -> Col
             f"{unnamed[0].table.path}: it does not name its injections' waveforms, but other files "
             f"of this block hold {len(named)} waveforms"
         )
-    elif only := named or {name for name in in_paths if name and source.waveforms}:
-        # A file's name alone matters only if it contradicts the config, which gives a warning.
-        for rows in unnamed:
-            rows.names = np.full(len(rows.chunk), next(iter(only)))
+    else:
+        if not named and source.waveforms:
+            # A file's name alone matters only if it contradicts the config, which gives a warning.
+            named = set(in_paths) - {""}
+        if named:
+            only_name = next(iter(named))
+            for rows in unnamed:
+                rows.names = np.full(len(rows.chunk), only_name)
     return one_spelling(np.concatenate([rows.names for rows in parts]))
 
 
 def _as_text(tables: Sequence[Table], column: str) -> Column:
-    """One column of all the tables, as text."""
+    """Read one column of all the tables, as text."""
     return np.concatenate([table.column(table.resolve(column), "text") for table in tables])
 
 
 def _holds_only_missed(table: Table, source: CampaignSource) -> bool:
-    """Whether a table has no statistic, and lies beside a file of found injections."""
+    """Say whether a table has no statistic, and lies beside a file of found injections."""
     if source.has_statistic(table):
         return False
     found = next(filter(source.has_statistic, source.tables), None)
-    return found is not None and (
-        set(map(plain, table.columns)) < set(map(plain, found.columns))
-        or _NAMES_MISSED.search(table.path.name) is not None
-    )
+    if found is None:
+        return False
+    has_fewer_columns = set(map(plain, table.columns)) < set(map(plain, found.columns))
+    return has_fewer_columns or _NAMES_MISSED.search(table.path.name) is not None
 
 
 def _rows_of(
@@ -265,7 +304,7 @@ def _rows_of(
 ) -> _Rows:
     """Read one table's injections, with the columns that the cuts will need."""
     amplitude = source.amplitude.column(table)
-    name = name_column and table.find(name_column)
+    name = table.find(name_column) if name_column else None
     needs_time = source.triggers is not None or source.segments is not None
     time = column_for(table, "time", source.time, "time") if needs_time else None
     has_triggers = source.triggers is not None or table.triggers is not None
@@ -278,50 +317,64 @@ def _rows_of(
         statistic = source.note_statistic(table, applied, cut_flow)
 
     def subject_of(cut: Cut) -> Subject:
+        """Say what a cut of `where` is on, as far as the name of its column shows."""
         column = table.find(cut.column)
         if has_triggers:
             # With a pipeline's own triggers, a cut on one of their columns is a cut on them.
-            return "injection" if column or table.triggers is None else "recovery"
+            if not column and table.triggers is not None:
+                return "recovery"
+            return "injection"
         if column in statistic:
             return "recovery"
-        return "injection" if column and column in (amplitude, name, time) else "unknown"
+        if column and column in (amplitude, name, time):
+            return "injection"
+        return "unknown"
 
     cuts: list[tuple[Cut, Subject]] = [(cut, "injection") for cut in source.keep_cuts]
     cuts += [(cut, subject_of(cut)) for cut in source.cuts]
     cuts += [(cut, "recovery") for cut in source.found_cuts]
-    on_triggers = [cut for cut, subject in cuts if table.triggers and subject == "recovery"]
+    on_triggers = []
+    if table.triggers is not None:
+        on_triggers = [cut for cut, subject in cuts if subject == "recovery"]
     on_rows = [(cut, subject) for cut, subject in cuts if cut not in on_triggers]
-    # A file of missed injections has nothing to say of their recovery.
-    column_of = {
-        cut: table.find(cut.column)
-        if all_missed and subject == "recovery"
-        else table.resolve(cut.column)
-        for cut, subject in on_rows
-    }
-    seen_time = time or table.defaults.get("time") or _time_for_period(table, source, amplitude)
-    frequency, shape = table.defaults.get("frequency"), table.defaults.get("shape")
+    column_of: dict[Cut, str | None] = {}
+    for cut, subject in on_rows:
+        if all_missed and subject == "recovery":
+            # A file of missed injections has nothing to say of their recovery.
+            column_of[cut] = table.find(cut.column)
+        else:
+            column_of[cut] = table.resolve(cut.column)
+
+    seen_time = time or table.defaults.get("time")
+    if not seen_time:
+        seen_time = _time_for_period(table, source, amplitude)
+    frequency = table.defaults.get("frequency")
+    shape = table.defaults.get("shape")
     wanted: dict[str, Kind] = source.columns_to_sort(table) if statistic else {}
     wanted |= {column: cut.kind for cut, column in column_of.items() if column}
-    wanted |= dict.fromkeys(filter(None, (name, shape)), "text")
+    wanted |= {column: "text" for column in (name, shape) if column}
     wanted |= dict.fromkeys((amplitude, *statistic), "number")
-    wanted |= {c: "number" for c in (seen_time, frequency) if c and c in table.columns}
-    wanted |= {time: "number"} if time else {}
+    for optional in (seen_time, frequency):
+        if optional and optional in table.columns:
+            wanted[optional] = "number"
+    if time:
+        wanted[time] = "number"
     chunk = table.read(wanted)
 
-    def cells(column: str | None, kind: Kind = "number") -> Column:
-        blank = np.full(len(chunk), np.nan if kind == "number" else "")
-        return chunk.columns.get(column or "", blank)
-
+    times = checked_times(table, chunk, [time]) if time else _times_seen(table, chunk, seen_time)
     rows = _Rows(
-        table,
-        chunk,
-        cells(name, "text"),
-        cells(shape, "text"),
-        checked_times(table, chunk, [time]) if time else _times_seen(table, chunk, seen_time),
-        cells(frequency).astype(np.float64),
-        np.full(len(chunk), np.nan),
-        np.full(len(chunk), NO_CLASS),
-        [_CutColumn(cut, cells(column_of[cut], cut.kind), subject) for cut, subject in on_rows],
+        table=table,
+        chunk=chunk,
+        names=_cells(chunk, name, "text"),
+        shapes=_cells(chunk, shape, "text"),
+        times=times,
+        frequencies=_cells(chunk, frequency, "number").astype(np.float64),
+        statistic=np.full(len(chunk), np.nan),
+        classes=np.full(len(chunk), NO_CLASS),
+        cuts=[
+            _CutColumn(cut, _cells(chunk, column_of[cut], cut.kind), subject)
+            for cut, subject in on_rows
+        ],
     )
     if name and (rows.names == "").any() and (rows.names != "").any():
         place = table.place(chunk, int(np.argmax(rows.names == "")), name)
@@ -329,19 +382,38 @@ def _rows_of(
             f"{place}: the waveform's name is missing; missed injections need it too", name
         )
     if statistic:
-        # An injection that `found_where` makes missed may have any marker for its FAR, even 0.
-        found = np.ones(len(chunk), bool)
-        for column in (c for c in rows.cuts if source.rates and c.cut in source.found_cuts):
-            fails = found & ~column.cut.passes(column.values)
-            has_rate = ~np.isnan(cells(statistic[0]))
-            cut_flow.remove(f"{column.cut.text} (now missed)", np.sum(fails & has_rate))
-            found &= ~fails
-        recovered = recovered_in(table, chunk.select(found), source, cut_flow)
-        rows.statistic[found], rows.classes[found] = recovered
+        _recover_from_rows(rows, statistic[0], source, cut_flow)
     elif table.triggers is not None and source.triggers is None:
-        every_row = recovered_by_pipeline(table, source, on_triggers, cut_flow)
-        rows.statistic, rows.classes = (values[np.asarray(chunk.rows) - 1] for values in every_row)
+        recovered = recovered_by_pipeline(table, source, on_triggers, cut_flow)
+        indices = chunk.row_numbers - 1
+        rows.statistic = recovered.statistic[indices]
+        rows.classes = recovered.classes[indices]
     return rows
+
+
+def _cells(chunk: Chunk, column: str | None, kind: Kind) -> Column:
+    """Give a column's cells, or missing values of this kind if it was not read."""
+    if column and column in chunk.columns:
+        return chunk.columns[column]
+    return np.full(len(chunk), np.nan if kind == "number" else "")
+
+
+def _recover_from_rows(
+    rows: _Rows, statistic_column: str, source: CampaignSource, cut_flow: CutFlow
+) -> None:
+    """Fill in the statistics and the classes of injections whose own rows hold their recovery."""
+    found = np.ones(len(rows.chunk), bool)
+    if source.rates:
+        # An injection that `found_where` makes missed may have any marker for its FAR, even 0.
+        has_rate = ~np.isnan(rows.chunk.columns[statistic_column])
+        for column in rows.cuts:
+            if column.cut in source.found_cuts:
+                fails = found & ~column.cut.passes(column.values)
+                cut_flow.remove(f"{column.cut.text} (now missed)", np.sum(fails & has_rate))
+                found &= ~fails
+    recovered = recovered_in(rows.table, rows.chunk.select(found), source, cut_flow)
+    rows.statistic[found] = recovered.statistic
+    rows.classes[found] = recovered.classes
 
 
 def _apply_cuts(
@@ -351,14 +423,17 @@ def _apply_cuts(
 
     All files are cut together, as the found and the missed injections may lie in different ones.
     """
-    if len({tuple(column.cut for column in rows.cuts) for rows in parts}) > 1:
-        raise InputError(f"{source.label}: the files differ in the columns that the cuts name")
+    first_cuts = [column.cut for column in parts[0].cuts]
+    for rows in parts[1:]:
+        if [column.cut for column in rows.cuts] != first_cuts:
+            raise InputError(f"{source.label}: the files differ in the columns that the cuts name")
     # A file without NaN may mark its missed injections with a low statistic, such as 0.
     missed = np.isnan(statistic)
     if not missed.any():
         missed = statistic == statistic.min(initial=np.inf)
     for in_files in zip(*(rows.cuts for rows in parts), strict=True):
-        cut, subject = in_files[0].cut, in_files[0].subject
+        cut = in_files[0].cut
+        subject = in_files[0].subject
         values = np.concatenate([column.values for column in in_files])
         fails = keep & ~cut.passes(values)
         # A column that any file shows to be of the recovery is so in all of them.
@@ -386,13 +461,17 @@ def _inferred_subject(of_missed: Column) -> tuple[Subject, bool]:
     if blank.all():
         return "recovery", True
     is_described = blank.mean() < 0.5 and len(np.unique(of_missed[~blank])) > 1
-    return "injection" if is_described else "recovery", False
+    if is_described:
+        return "injection", False
+    return "recovery", False
 
 
 def _ambiguous_cut(cut: Cut, subject: Subject) -> Doubt:
-    taken = "count as missed, which loosens the limit if they were never analysed"
+    """Make the doubt for a cut whose subject had to be guessed."""
     if subject == "injection":
         taken = "are left out, which tightens the limit if the cut is on how they were recovered"
+    else:
+        taken = "count as missed, which loosens the limit if they were never analysed"
     message = (
         f"injections that fail the cut {cut.text!r} {taken}; say which is meant by moving it to "
         "`keep_where` (leave them out) or `found_where` (count them as missed)"
@@ -401,17 +480,19 @@ def _ambiguous_cut(cut: Cut, subject: Subject) -> Doubt:
 
 
 def _time_for_period(table: Table, source: CampaignSource, amplitude: str) -> str | None:
-    """The column to compare with the period's time. A guessed one must not stop the run."""
+    """Find the column to compare with the period's time. A guessed one must not stop the run."""
     if source.period_time is None:
         return None
     if source.time is not None:
         return table.resolve(source.time)
-    columns = time_columns(table, ())[:1]
-    return columns[0] if columns and holds_numbers(table, [*columns, amplitude]) else None
+    guessed = time_columns(table, ())
+    if guessed and holds_numbers(table, [guessed[0], amplitude]):
+        return guessed[0]
+    return None
 
 
 def _times_seen(table: Table, chunk: Chunk, column: str | None) -> Floats:
-    """Times in seconds; NaN unless the column is there, and is fine enough for GPS times."""
+    """Give times in seconds; NaN unless the column is there, and fine enough for GPS times."""
     if column not in chunk.columns or chunk.columns[column].dtype == np.float32:
         return np.full(len(chunk), np.nan)
     return seconds_in(table, chunk, column)
@@ -420,7 +501,7 @@ def _times_seen(table: Table, chunk: Chunk, column: str | None) -> Floats:
 def _in_analysed_time(
     times: Floats, missed: Bools, source: CampaignSource, cut_flow: CutFlow
 ) -> Bools:
-    """Which injections lie in the period's time, and in the block's own segments."""
+    """Say which injections lie in the period's time, and in the block's own segments."""
     keep = np.ones(len(times), bool)
     if source.period_time is not None and len(times):
         outside = is_outside(times, source.period_time)
@@ -433,8 +514,10 @@ def _in_analysed_time(
         elif outside.any():
             cut_flow.remove(OUTSIDE_PERIOD, outside.sum())
             keep = ~outside
-    # A file of triggers may record the time that was searched.
-    segments = source.segments or (cut_flow.state.segments if source.triggers else None)
+    segments = source.segments
+    if segments is None and source.triggers is not None:
+        # A file of triggers may record the time that was searched.
+        segments = cut_flow.state.segments
     if segments is not None and len(times):
         outside = keep & ~segments.holds(times)
         cut_flow.remove("outside the analysed segments", outside.sum())
@@ -445,7 +528,7 @@ def _in_analysed_time(
 
 
 def made_in_other_time(section: str) -> Doubt:
-    """The doubt for injections that were not made in the zero-lag's time."""
+    """Make the doubt for injections that were not made in the zero-lag's time."""
     message = (
         f"{section} was made mostly in other time than the zero-lag's. The limit is too tight if "
         "the detectors were more sensitive then, and too loose if they were less"

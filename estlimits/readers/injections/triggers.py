@@ -47,12 +47,25 @@ class Recovered(NamedTuple):
 
 
 class _Triggers(NamedTuple):
-    """The triggers of all the files. `keys` are the columns that an injection must share."""
+    """Triggers to match to injections. `keys` are the columns that an injection must share."""
 
     found: Recovered
     times: Floats
     window: Floats
     keys: list[Column]
+
+    @classmethod
+    def joined(cls, files: Sequence["_Triggers"]) -> "_Triggers":
+        """Put the triggers of several files end to end."""
+        statistic = np.concatenate([file.found.statistic for file in files])
+        classes = np.concatenate([file.found.classes for file in files])
+        keys_by_file = [file.keys for file in files]
+        return cls(
+            found=Recovered(statistic, classes),
+            times=np.concatenate([file.times for file in files]),
+            window=np.concatenate([file.window for file in files]),
+            keys=[np.concatenate(parts) for parts in zip(*keys_by_file, strict=True)],
+        )
 
 
 def recovered_by_pipeline(
@@ -74,21 +87,27 @@ def recovered_by_time(
     """
     tables = source.tables
     cut_flow.absorb(cut_flow_of("", source, tables))
-    if source.match_files and len(tables) != files.max(initial=0) + 1:
+    injection_files = files.max(initial=0) + 1
+    if source.match_files and len(tables) != injection_files:
         raise InputError(
             f"{source.label}: `match_files` needs one file of triggers for each of the "
-            f"{files.max(initial=0) + 1} files of injections, but there are {len(tables)}"
+            f"{injection_files} files of injections, but there are {len(tables)}"
         )
     triggers = _read_triggers(source, cut_flow)
-    group, trigger_group = _groups([*keys, files] if source.match_files else keys, triggers, times)
-    injection, shared = match_in_groups(
+    if source.match_files:
+        keys = [*keys, files]
+    group, trigger_group = _groups(keys, triggers, times)
+    injection, is_contested = match_in_groups(
         times, group, triggers.times, trigger_group, triggers.window
     )
-    contested = len(np.unique([trigger_group[shared], triggers.times[shared]], axis=1).T)
+    contested_groups = trigger_group[is_contested]
+    # Triggers of one group at one time count once.
+    contested = np.unique([contested_groups, triggers.times[is_contested]], axis=1).shape[1]
     # Injections that lie much closer to each other than the window cannot be told apart by time.
-    confused = match_in_groups(
-        times, group, times[injection[shared]], trigger_group[shared], triggers.window[shared] / 2
-    ).contested.sum()
+    credited_times = times[injection[is_contested]]
+    half_windows = triggers.window[is_contested] / 2
+    neighbours = match_in_groups(times, group, credited_times, contested_groups, half_windows)
+    confused = neighbours.contested.sum()
     _refuse_rounded_times(times, triggers, injection, source)
     if confused >= max(5, 0.1 * np.sum(injection >= 0)):
         raise InputError(
@@ -105,10 +124,12 @@ def recovered_by_time(
             "loose"
         )
         cut_flow.warn(Doubt("contested-triggers", message, "either"))
-    if unmatched := np.sum(injection < 0):
-        cut_flow.remove("triggers with no injection within the window", unmatched)
+    unmatched = injection < 0
+    if unmatched.any():
+        cut_flow.remove("triggers with no injection within the window", unmatched.sum())
     found = _loudest_for_each(len(times), injection, triggers.found, cut_flow)
-    _warn_of_near_misses(times, np.isnan(found.statistic), triggers, injection < 0, cut_flow)
+    missed = np.isnan(found.statistic)
+    _warn_of_near_misses(times, missed, triggers, unmatched, cut_flow)
     return found
 
 
@@ -116,29 +137,36 @@ def recovered_in(table: Table, chunk: Chunk, source: Source, cut_flow: CutFlow) 
     """Read the statistic and the class of rows that hold their own recovery."""
     statistic = source.statistic_of(table, chunk).astype(np.float64)
     classes, is_unsure = source.classes.sort(table, chunk)
-    for number, name in enumerate(source.classes.names if table.bins else ()):
-        source.note_bins(table, chunk.select(classes == number), name, cut_flow)
+    if table.bins:
+        for number, name in enumerate(source.classes.names):
+            source.note_bins(table, chunk.select(classes == number), name, cut_flow)
     # A file without NaN may mark its missed injections with a low statistic, such as 0.
-    if np.any(is_unsure & (statistic > np.fmin.reduce(statistic, initial=np.inf))):
+    lowest = np.fmin.reduce(statistic, initial=np.inf)
+    if np.any(is_unsure & (statistic > lowest)):
         cut_flow.warn(unsure_class(cut_flow.section))
     return Recovered(statistic, classes)
 
 
 def checked_times(table: Table, chunk: Chunk, columns: Sequence[str]) -> Floats:
-    """Each row's time in seconds: that in the first of these detectors that took part."""
-    each = np.array([seconds_in(table, chunk, column) for column in columns])
-    # Among GPS times, a time of 0 or −1 marks a detector that took no part.
-    is_given = np.isfinite(each) & ((each > 0) | ~np.any(each > FIRST_GPS))
-    if not is_given.any(axis=0).all():
-        index = int(is_given.any(axis=0).argmin())
+    """Give each row's time in seconds, in the first of these detectors that took part."""
+    by_detector = np.array([seconds_in(table, chunk, column) for column in columns])
+    took_part = np.isfinite(by_detector)
+    if np.any(by_detector > FIRST_GPS):
+        # Among GPS times, a time of 0 or −1 marks a detector that took no part.
+        took_part &= by_detector > 0
+    has_time = took_part.any(axis=0)
+    if not has_time.all():
+        index = int(has_time.argmin())
+        time = by_detector[0, index]
         cause = "the value is missing"
-        if np.isfinite(each[0, index]):
+        if np.isfinite(time):
             cause = (
-                f"the time is {each[0, index]:g}, as for a detector that took no part. For "
+                f"the time is {time:g}, as for a detector that took no part. For "
                 'triggers, list a column for each detector, as in time = ["time_h1", "time_l1"]'
             )
         raise ColumnError(f"{table.place(chunk, index, columns[0])}: {cause}", columns[0])
-    return each[is_given.argmax(axis=0), np.arange(len(chunk))]
+    first_detector = took_part.argmax(axis=0)
+    return by_detector[first_detector, np.arange(len(chunk))]
 
 
 def _refuse_rounded_times(
@@ -158,32 +186,37 @@ def _refuse_rounded_times(
 
 def _read_triggers(source: TriggerSource, cut_flow: CutFlow) -> _Triggers:
     """Read the triggers that pass the cuts, from all the files."""
-    parts = []
+    files = []
     for number, table in enumerate(source.tables):
-        times = [table.resolve(name) for name in source.times] or table.times
-        times = times or [column_for(table, "time", None, "time")]
+        if source.times:
+            times = [table.resolve(name) for name in source.times]
+        elif table.times:
+            times = table.times
+        else:
+            times = [column_for(table, "time", named=None, usual="time")]
         window = table.resolve(source.window) if isinstance(source.window, str) else None
-        keys = [table.resolve(name) for name in source.match_on]
-        wanted: dict[str, Kind] = dict.fromkeys(keys, "text")
-        wanted |= dict.fromkeys(filter(None, (*times, window)), "number")
+        key_columns = [table.resolve(name) for name in source.match_on]
+        wanted: dict[str, Kind] = dict.fromkeys(key_columns, "text")
+        wanted |= {column: "number" for column in (*times, window) if column}
         found, chunk = _passing(table, source, source.cuts, wanted, cut_flow)
+
         seconds = checked_times(table, chunk, times)
-        windows = np.full(len(chunk), source.window)
         if window:
             windows = checked_times(table, chunk, [window])
-        cells = [chunk.columns[key].astype(str) for key in keys]
+        else:
+            windows = np.full(len(chunk), source.window)
+        keys = [chunk.columns[column].astype(str) for column in key_columns]
         if source.match_files:
-            cells.append(np.full(len(chunk), number))
-        parts.append([*found, seconds, windows, *cells])
+            keys.append(np.full(len(chunk), number))
+        files.append(_Triggers(found=found, times=seconds, window=windows, keys=keys))
         cut_flow.note_units(table.units_used.items())
-    statistic, classes, seconds, windows, *cells = map(np.concatenate, zip(*parts, strict=True))
-    return _Triggers(Recovered(statistic, classes), seconds, windows, cells)
+    return _Triggers.joined(files)
 
 
 def _passing(
     table: Table, source: Source, cuts: Sequence[Cut], also: dict[str, Kind], cut_flow: CutFlow
 ) -> tuple[Recovered, Chunk]:
-    """The triggers that pass `cuts` and are in a class, and their columns named in `also`."""
+    """Read the triggers that pass `cuts` and are in a class, and their columns named in `also`."""
     statistic = source.note_statistic(table, cuts, cut_flow)
     wanted = source.columns_to_sort(table) | also
     wanted |= {table.resolve(cut.column): cut.kind for cut in cuts}
@@ -193,21 +226,24 @@ def _passing(
         cut_flow.remove(f"{cut.text} (triggers)", np.sum(~passes))
         chunk = chunk.select(passes)
     found = recovered_in(table, chunk, source, cut_flow)
-    if (blank := np.isnan(found.statistic)).any():
+    blank = np.isnan(found.statistic)
+    if blank.any():
         cut_flow.remove("triggers with no statistic", blank.sum())
-    if (stray := ~blank & (found.classes == NO_CLASS)).any():
+    stray = ~blank & (found.classes == NO_CLASS)
+    if stray.any():
         cut_flow.remove("triggers in no class", stray.sum())
     kept = ~(blank | stray)
     return Recovered(found.statistic[kept], found.classes[kept]), chunk.select(kept)
 
 
 def _groups(keys: list[Column], triggers: _Triggers, times: Floats) -> tuple[Ints, Ints]:
-    """A number for each injection and each trigger, equal where all their keys are equal."""
+    """Number the injections and the triggers, with one number for those whose keys are equal."""
     codes = [np.zeros(len(times) + len(triggers.times), np.int64)]
     for of_injections, of_triggers in zip(keys, triggers.keys, strict=True):
         texts, code = np.unique(np.concatenate([of_injections, of_triggers]), return_inverse=True)
         codes.append(_same_numbers(texts)[code])
-    group = np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1].ravel()
+    _, group = np.unique(np.column_stack(codes), axis=0, return_inverse=True)
+    group = group.ravel()
     return group[: len(times)], group[len(times) :]
 
 
@@ -231,14 +267,19 @@ def _loudest_for_each(
     """Give each of `count` injections the loudest of the triggers that are credited to it."""
     matched = injection >= 0
     injection = injection[matched]
-    statistic, classes = triggers.statistic[matched], triggers.classes[matched]
-    loudest, its_class = np.full(count, np.nan), np.full(count, NO_CLASS)
+    statistic = triggers.statistic[matched]
+    classes = triggers.classes[matched]
+    loudest = np.full(count, np.nan)
+    its_class = np.full(count, NO_CLASS)
     np.fmax.at(loudest, injection, statistic)
     is_loudest = statistic == loudest[injection]
     its_class[injection[is_loudest]] = classes[is_loudest]
-    if spare := len(injection) - np.sum(~np.isnan(loudest)):
+    spare = len(injection) - np.sum(~np.isnan(loudest))
+    if spare:
         cut_flow.remove("triggers beside a louder one of the same injection", spare)
-    if twice := len(np.unique(injection[classes != its_class[injection]])):
+    is_in_other_class = classes != its_class[injection]
+    twice = len(np.unique(injection[is_in_other_class]))
+    if twice:
         message = (
             f"{twice} injections of {cut_flow.section} have triggers in two classes. Each counts "
             "once, in the class of its loudest trigger. The other may have been more significant, "
@@ -252,16 +293,19 @@ def _warn_of_near_misses(
     times: Floats, missed: Bools, triggers: _Triggers, unmatched: Bools, cut_flow: CutFlow
 ) -> None:
     """Doubt a window if more triggers lie just outside it, near missed injections, than chance."""
-    spare, window = triggers.times[unmatched], triggers.window[unmatched]
+    spare = triggers.times[unmatched]
+    window = triggers.window[unmatched]
 
     def missed_with_trigger(width: Floats, offset: float) -> int:
+        """Count the missed injections near a spare trigger that is moved by `offset` widths."""
         nearest = match_times(times[missed], spare + offset * width, width).injection
         return len(np.unique(nearest[nearest >= 0]))
 
-    for factor in _WIDER_WINDOWS if len(spare) else ():
+    for factor in _WIDER_WINDOWS:
         near = missed_with_trigger(factor * window, 0)
         by_chance = max(missed_with_trigger(factor * window, side) for side in (-2.5, 2.5))
-        if near - by_chance > max(5 * np.sqrt(by_chance + 1), 0.02 * np.sum(~missed)):
+        least_excess = max(5 * np.sqrt(by_chance + 1), 0.02 * np.sum(~missed))
+        if near - by_chance > least_excess:
             message = (
                 f"{near} missed injections have a trigger within {factor} times the `window`, "
                 f"where chance explains about {by_chance}. If those are their triggers, the limit "

@@ -29,27 +29,30 @@ class LazyColumn(NamedTuple):
     read: Callable[[slice], Any]
 
     def whole(self) -> Any:
+        """Read all the rows."""
         return self.read(slice(None))
 
     def map(self, function: Callable[[Any], Any]) -> "LazyColumn":
-        """This column, with `function` applied to whichever rows are read."""
+        """Make a column that applies `function` to whichever rows are read from this one."""
         return LazyColumn(self.length, lambda rows: function(self.read(rows)))
 
     def decoded(self, declared: Mapping[str, Any]) -> "LazyColumn":
-        """This column, with the fill values and the packing that its file declares undone."""
+        """Make a column that undoes the fill values and the packing that the file declares."""
         return self.map(lambda values: decoded(values, declared))
 
 
 def columns_of(
     name: str, array: Any, read: Callable[[slice], Any] | None = None
 ) -> dict[str, LazyColumn]:
-    """An array as columns: `name/field` for a record's fields, `name[i]` for a vector's elements.
+    """Split an array into columns: `name/field` for a record, and `name[i]` for a vector.
 
     Only `shape` and `dtype` are taken from `array` if `read` is given.
     """
     if not array.shape:
         return {}
-    stored = LazyColumn(array.shape[0], read or array.__getitem__)
+    if read is None:
+        read = array.__getitem__
+    stored = LazyColumn(array.shape[0], read)
     return _columns(name, stored, array.shape[1:], array.dtype)
 
 
@@ -58,29 +61,30 @@ def _columns(name: str, stored: LazyColumn, shape: Any, dtype: Any) -> dict[str,
     columns: dict[str, LazyColumn] = {}
     if dtype.names and not shape:
         for member in dtype.names:
-            inner, path = dtype[member], f"{name}/{member}" if name else member
+            inner = dtype[member]
+            path = f"{name}/{member}" if name else member
             columns |= _columns(path, stored.map(itemgetter(member)), inner.shape, inner.base)
     elif not shape:
         columns[name] = stored
     elif len(shape) == 1 and shape[0] <= MOST_ELEMENTS:
-        for j in range(shape[0]):
-            path = name if shape == (1,) else f"{name}[{j}]"
-            columns |= _columns(path, stored.map(itemgetter(np.s_[:, j])), (), dtype)
+        for element in range(shape[0]):
+            path = name if shape == (1,) else f"{name}[{element}]"
+            columns |= _columns(path, stored.map(itemgetter(np.s_[:, element])), (), dtype)
     return columns
 
 
 def row_slices(rows: int) -> Iterator[slice]:
     """Divide this many rows into chunks that fit in memory."""
-    return (slice(at, min(at + ROWS_PER_CHUNK, rows)) for at in range(0, rows, ROWS_PER_CHUNK))
+    for start in range(0, rows, ROWS_PER_CHUNK):
+        yield slice(start, min(start + ROWS_PER_CHUNK, rows))
 
 
 def in_memory(arrays: Mapping[str, Any]) -> dict[str, LazyColumn]:
-    """Columns of arrays that are already in memory."""
-    return {
-        column: values
-        for name, array in arrays.items()
-        for column, values in columns_of(name, np.asanyarray(array)).items()
-    }
+    """Make columns of arrays that are already in memory."""
+    columns: dict[str, LazyColumn] = {}
+    for name, array in arrays.items():
+        columns |= columns_of(name, np.asanyarray(array))
+    return columns
 
 
 @dataclass(kw_only=True, eq=False)
@@ -102,7 +106,9 @@ class ArrayTable(Table):
 
     def settle_beside(self, anchor: str | None) -> None:
         """Make the group of this column the table's home, if there is such a column."""
-        if anchor is not None and (column := self.find(anchor)):
+        if anchor is None:
+            return
+        if column := self.find(anchor):
             self.home = group_of(column)
 
     @property
@@ -111,17 +117,22 @@ class ArrayTable(Table):
         if not at_home:
             return self.columns
         lengths = {self.data[column].length for column in at_home}
-        others = [c for c in self._within_reach() if group_of(c) != self.home]
+        others = [column for column in self._within_reach() if group_of(column) != self.home]
         return at_home + [column for column in others if self.data[column].length in lengths]
 
     def _within_reach(self) -> list[str]:
-        """The columns that a bare name may mean.
+        """List the columns that a bare name may mean.
 
         A group that repeats a name of the home group's is another table.
         """
-        names = {without_group(column) for column in self.columns if group_of(column) == self.home}
-        apart = {group_of(column) for column in self.columns if without_group(column) in names}
-        return [c for c in self.columns if group_of(c) == self.home or group_of(c) not in apart]
+        at_home = {
+            without_group(column) for column in self.columns if group_of(column) == self.home
+        }
+        repeating = {
+            group_of(column) for column in self.columns if without_group(column) in at_home
+        }
+        other_tables = repeating - {self.home}
+        return [column for column in self.columns if group_of(column) not in other_tables]
 
     def chunks(self, wanted: Mapping[str, Kind]) -> Iterator[Chunk]:
         lengths = {name: self.data[name].length for name in wanted}
@@ -136,22 +147,27 @@ class ArrayTable(Table):
                     for name, kind in wanted.items()
                 }
                 chunk = Chunk(columns, rows.start + 1)
-                chunk = chunk if self.keep is None else chunk.select(self.keep(rows))
+                if self.keep is not None:
+                    chunk = chunk.select(self.keep(rows))
             yield chunk
 
     def _values(self, name: str, rows: slice) -> Any:
-        """Some rows of a column, with its missing values masked."""
+        """Read some rows of a column, with its missing values masked."""
         with in_column(name):
             stored = np.asanyarray(self.data[name].read(rows))
         values = without_numpy_fill(stored)
         mask = mask_column(name, self.data)
-        return values if mask is None else masked(values, self.data[mask].read(rows))
+        if mask is None:
+            return values
+        return masked(values, self.data[mask].read(rows))
 
     def _matches(self, name: str) -> Iterator[list[str]]:
         if self.home:
             yield from super()._matches(f"{self.home}/{name}")
         # Only a path leads into another table.
-        allowed = self.columns if "/" in name or self.home is None else self._within_reach()
+        allowed = self.columns
+        if self.home is not None and "/" not in name:
+            allowed = self._within_reach()
         for matches in super()._matches(name):
             yield [column for column in matches if column in allowed]
         if not self.home:
@@ -162,17 +178,20 @@ class ArrayTable(Table):
     def _hint(self, name: str) -> str:
         pattern = re.compile(rf"(.*/)?{re.escape(name)}\[\d+\]", re.IGNORECASE)
         elements = [column for column in self.columns if pattern.fullmatch(column)]
-        return f"name one element: {', '.join(elements)}" if elements else super()._hint(name)
+        if elements:
+            return f"name one element: {', '.join(elements)}"
+        return super()._hint(name)
 
 
 def joined(parts: Sequence[dict[str, LazyColumn]]) -> dict[str, LazyColumn]:
-    """The columns that all parts have, end to end. Each is read whole when it is first used."""
+    """Join the columns that all parts have, end to end. Each is read whole when first used."""
 
     def column(name: str) -> LazyColumn:
         whole = cache(lambda: np.concatenate([part[name].whole() for part in parts]))
         return LazyColumn(sum(part[name].length for part in parts), lambda rows: whole()[rows])
 
-    return {name: column(name) for name in parts[0] if all(name in part for part in parts)}
+    shared = [name for name in parts[0] if all(name in part for part in parts)]
+    return {name: column(name) for name in shared}
 
 
 def mask_column(name: str, columns: Collection[str]) -> str | None:
@@ -184,28 +203,32 @@ def mask_column(name: str, columns: Collection[str]) -> str | None:
     """
     beside = re.sub(r"(\[\d+\])?$", r".mask\1", name, count=1)
     part = re.sub(r"(^|/)(_?)data(\[\d+\])?$", r"\1\2mask\3", name)
-    return next((mask for mask in (beside, part) if mask != name and mask in columns), None)
+    for mask in (beside, part):
+        if mask != name and mask in columns:
+            return mask
+    return None
 
 
 def doubtful_masks(columns: Collection[str]) -> list[Doubt]:
-    """A doubt for each column that is named like a mask, but by no known convention."""
+    """Doubt each column that is named like a mask, but by no known convention."""
     applied = {mask_column(name, columns) for name in columns}
-    return [
-        Doubt(
-            "unapplied-mask",
-            f"{name!r} is not applied, as true could mean either kept or missing. If it marks "
-            "missing values, name it after its column, as in 'stat.mask'; missed injections that "
-            "count as found make a limit too tight",
-            "tighter",
-        )
-        for name in columns
-        if name not in applied
-        and (without_group(name) == "mask" or (name.endswith("_mask") and name[:-5] in columns))
-    ]
+    doubts = []
+    for name in columns:
+        if name in applied:
+            continue
+        is_named_after_column = name.endswith("_mask") and name.removesuffix("_mask") in columns
+        if without_group(name) == "mask" or is_named_after_column:
+            message = (
+                f"{name!r} is not applied, as true could mean either kept or missing. If it marks "
+                "missing values, name it after its column, as in 'stat.mask'; missed injections "
+                "that count as found make a limit too tight"
+            )
+            doubts.append(Doubt("unapplied-mask", message, "tighter"))
+    return doubts
 
 
 def fills(attributes: Mapping[Any, Any]) -> dict[str, Any]:
-    """The fill values that a file or a group declares for all its columns."""
+    """Pick out the fill values that a file or a group declares for all its columns."""
     declared = conventions(attributes)
     return {name: declared[name] for name in ("fillvalue", "missingvalue") if name in declared}
 
@@ -238,32 +261,42 @@ def decoded(values: Any, declared: Mapping[str, Any]) -> Any:
     if not declared:
         return values
     stored = np.ma.getdata(values)
-    fills = [fill for name in _FILLS if name in declared for fill in np.ravel(declared[name])]
+    fill_values: list[Any] = []
+    for name in _FILLS:
+        if name in declared:
+            fill_values.extend(np.ravel(declared[name]))
     if stored.dtype.kind in "SUO":
-        words = set(map(text_of, fills))
+        words = set(map(text_of, fill_values))
         missing = [text_of(cell) in words for cell in stored.ravel()]
         return masked(values, np.reshape(missing, stored.shape))
     if stored.dtype.kind not in "fiu":
         return values
-    numbers = {name: _numbers(value) for name, value in declared.items()}
-    marks = _numbers(fills)
-    with np.errstate(over="ignore"):
+
+    marks = _numbers(fill_values)
+    if stored.dtype.kind == "f":
         # A fill of 1e20 is another number in single precision.
-        mask = np.isin(stored, marks.astype(stored.dtype) if stored.dtype.kind == "f" else marks)
-    for lowest in [*numbers.get("validmin", ()), *numbers.get("validrange", ())[:1]]:
+        with np.errstate(over="ignore"):
+            marks = marks.astype(stored.dtype)
+    mask = np.isin(stored, marks)
+    numbers = {name: _numbers(value) for name, value in declared.items()}
+    valid_range = numbers.get("validrange", ())
+    for lowest in [*numbers.get("validmin", ()), *valid_range[:1]]:
         mask |= stored < lowest
-    for highest in [*numbers.get("validmax", ()), *numbers.get("validrange", ())[1:]]:
+    for highest in [*numbers.get("validmax", ()), *valid_range[1:]]:
         mask |= stored > highest
     values = masked(values, mask)
-    for scale in numbers.get("scalefactor", ())[:1]:
-        values = values.astype(float) * scale
-    for offset in numbers.get("addoffset", ())[:1]:
-        values = values.astype(float) + offset
+
+    scales = numbers.get("scalefactor", [])
+    if len(scales):
+        values = values.astype(float) * scales[0]
+    offsets = numbers.get("addoffset", [])
+    if len(offsets):
+        values = values.astype(float) + offsets[0]
     return values
 
 
 def _numbers(values: Any) -> Any:
-    """Those of an attribute's values that are numbers."""
+    """Pick out those of an attribute's values that are numbers."""
     numbers = []
     for value in np.ravel(np.asarray(values, object)):
         with suppress(TypeError, ValueError):

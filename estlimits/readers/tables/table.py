@@ -73,14 +73,18 @@ class Chunk:
     @classmethod
     def joined(cls, chunks: Sequence["Chunk"], wanted: Mapping[str, Kind]) -> "Chunk":
         """Put chunks of the wanted columns end to end."""
+        columns: dict[str, Column] = {}
         if not chunks:
-            empty = {n: np.empty(0, str if kind == "text" else float) for n, kind in wanted.items()}
-            return cls(empty, np.empty(0, np.int64))
-        columns = {name: np.concatenate([c.columns[name] for c in chunks]) for name in wanted}
+            for name, kind in wanted.items():
+                columns[name] = np.empty(0, str if kind == "text" else float)
+            return cls(columns, np.empty(0, np.int64))
+        for name in wanted:
+            columns[name] = np.concatenate([chunk.columns[name] for chunk in chunks])
         return cls(columns, np.concatenate([chunk.row_numbers for chunk in chunks]))
 
     @property
     def row_numbers(self) -> Ints:
+        """Give each row's number in the file."""
         if isinstance(self.rows, int):
             return self.rows + np.arange(len(self))
         return self.rows
@@ -89,9 +93,13 @@ class Chunk:
         return len(next(iter(self.columns.values())))
 
     def row_number(self, index: int) -> int:
-        return self.rows + index if isinstance(self.rows, int) else int(self.rows[index])
+        """Give the number in the file of the row at this index."""
+        if isinstance(self.rows, int):
+            return self.rows + index
+        return int(self.rows[index])
 
     def select(self, keep: NDArray[np.bool_]) -> "Chunk":
+        """Give the rows that `keep` marks, with their numbers in the file."""
         if keep.all():
             return self
         # Indices are followed several times faster than a mask of scattered rows.
@@ -166,11 +174,11 @@ class Table(ABC):
 
     @property
     def related_columns(self) -> list[str]:
-        """The columns to guess from, the likeliest first. A file may hold other tables too."""
+        """List the columns to guess from, the likeliest first. A file may hold other tables too."""
         return self.columns
 
     def find(self, name: str) -> str | None:
-        """The column that a user means, whatever its letter case, stray spaces or unit."""
+        """Find the column that a user means, whatever its letter case, stray spaces or unit."""
         for matches in self._matches(name):
             if len(matches) > 1:
                 raise ColumnError(
@@ -183,29 +191,27 @@ class Table(ABC):
         return None
 
     def resolve(self, name: str) -> str:
-        """As `find`, but a column that is not there is refused."""
+        """Find the column that a user means, and refuse a name that means none."""
         found = self.find(name)
         if found is None:
             raise ColumnError(f"{self.path}: there is no column {name!r}; {self._hint(name)}", name)
         return found
 
     def place(self, chunk: Chunk, index: int, column: str) -> str:
-        """A cell's file, column and row, for a message."""
+        """Give a cell's file, column and row, for a message."""
         return f"{self.path}, column {column!r}, {self.row_word} {chunk.row_number(index)}"
 
     def _matches(self, name: str) -> Iterator[list[str]]:
-        """The columns that a name may mean: a list for each rule, the strictest first."""
+        """Yield the columns that a name may mean: a list for each rule, the strictest first."""
         yield [column for column in self.columns if column == name]
         yield [column for column in self.columns if plain(column) == plain(name)]
         yield [column for column in self.columns if bare_name(column) == plain(name)]
         yield [column for column in self.columns if bare_name(without_place(column)) == plain(name)]
-        yield [
-            column
-            for column in self.columns
-            if column.startswith(f"{name}/") and _PLACE.fullmatch(name)
-        ]
+        if _PLACE.fullmatch(name):
+            yield [column for column in self.columns if column.startswith(f"{name}/")]
 
     def _hint(self, name: str) -> str:
+        """Word the advice for a name that means no column."""
         return nearest_hint(name, self.columns)
 
 
@@ -215,9 +221,10 @@ def facts_of(table: Table) -> dict[str, Any]:
 
 
 def as_kind(values: Any, kind: Kind, table: Table, column: str, first_row: int) -> Column:
-    """A binary file's column as numbers, in the precision that they were stored in, or as text."""
+    """Turn a binary file's column into text, or into numbers of the stored precision."""
     if isinstance(values, np.ma.MaskedArray) and np.ma.is_masked(values):
-        mask, values = np.ma.getmaskarray(values), np.ma.getdata(values)
+        mask = np.ma.getmaskarray(values)
+        values = np.ma.getdata(values)
         if values.dtype.kind in "fiub":
             values = np.where(mask, np.nan, values)
         else:
@@ -226,7 +233,8 @@ def as_kind(values: Any, kind: Kind, table: Table, column: str, first_row: int) 
     if kind == "text":
         return _as_text(values)
     if values.dtype.kind == "f":
-        return values.astype(np.float32 if values.dtype.itemsize <= 4 else np.float64, copy=False)
+        precision = np.float32 if values.dtype.itemsize <= 4 else np.float64
+        return values.astype(precision, copy=False)
     if values.dtype.kind in "iub":
         return values.astype(np.float64)
     with in_column(column):
@@ -238,6 +246,7 @@ def as_kind(values: Any, kind: Kind, table: Table, column: str, first_row: int) 
 
 
 def _as_text(values: Column) -> Column:
+    """Turn cells of any type into stripped text. None becomes a blank."""
     if values.dtype.kind in "SO":
         values = np.array(
             ["" if cell is None else text_of(cell) for cell in values.tolist()], dtype=str
@@ -247,5 +256,5 @@ def _as_text(values: Column) -> Column:
 
 def summed_by_slide(identifiers: Sequence[Any], seconds: Any) -> dict[int, float]:
     """Add up the livetimes of the jobs in each slide, as a table's `slide_livetimes`."""
-    keys, which = np.unique(row_keys(identifiers), return_inverse=True)
-    return dict(zip(keys.tolist(), np.bincount(which, seconds).tolist(), strict=True))
+    keys, slide_of_job = np.unique(row_keys(identifiers), return_inverse=True)
+    return dict(zip(keys.tolist(), np.bincount(slide_of_job, seconds).tolist(), strict=True))

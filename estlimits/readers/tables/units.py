@@ -87,7 +87,7 @@ _REMARKS = re.compile(
 def meaning_of(table: Table, column: str) -> Meaning | None:
     """Say what a column's name or unit shows it to hold, if that is one of the `Meaning`s."""
     name = without_group(bare_name(without_place(column)))
-    unit = (_recorded(table, column) or bracketed_unit(column) or "").lower()
+    unit = _unit_text(table, column).lower()
     if unit == "mag":
         return "modulus"
     if re.match("dex|log", unit):
@@ -119,8 +119,7 @@ def require_meaning(table: Table, column: str, what: str) -> None:
 
 def require_linear(table: Table, column: str, advice: str = "") -> None:
     """Refuse a column whose name or unit says that it holds logarithms."""
-    unit = _recorded(table, column) or bracketed_unit(column)
-    if meaning_of(table, column) == "logarithm" or unit == "mag":
+    if meaning_of(table, column) == "logarithm" or _unit_text(table, column) == "mag":
         raise ColumnError(
             f"{table.path}: by its name or unit, column {column!r} holds a logarithm, but the "
             f"numbers themselves are wanted here{advice}",
@@ -135,27 +134,31 @@ def unit_of(
     stated: str | None = None,
     inherited_from: str | None = None,
 ) -> u.UnitBase:
-    """The unit of a column's numbers. It is noted in `table.units_used`, for the cut flow.
+    """Find the unit of a column's numbers, and note it in `table.units_used` for the cut flow.
 
     A `stated` unit that is `inherited_from` another section gives way to the file's own.
     """
     require_meaning(table, column, measure.what)
     written = written_unit(table, column, measure)
-    # A written unit of another kind is refused below.
-    unit = declared_unit(table, column, measure) or written
+    unit = declared_unit(table, column, measure)
+    if unit is None:
+        # A written unit of another kind is refused below.
+        unit = written
     origin = ""
-    if stated is not None and unit is None:
+    if unit is not None:
+        if stated is not None and not inherited_from and not _are_same(unit, parse_unit(stated)):
+            message = f"{table.path}: column {column!r} is in {unit}, but {measure.key} is {stated}"
+            raise ColumnError(message, column)
+    elif stated is not None:
         unit = parse_unit(stated)
-        origin = f" (inherited from {inherited_from})" if inherited_from else ""
-    elif stated is not None and not inherited_from and not _are_same(unit, parse_unit(stated)):
-        raise ColumnError(
-            f"{table.path}: column {column!r} is in {unit}, but {measure.key} is {stated}", column
-        )
-    if unit is None and not measure.is_assumed:
+        if inherited_from:
+            origin = f" (inherited from {inherited_from})"
+    elif measure.is_assumed:
+        unit = measure.unit
+        origin = " (assumed)"
+    else:
         example = f'{measure.key} = "{spelt(measure.unit)}"'
         raise ColumnError(f"{table.path}: column {column!r} needs a unit, as in {example}", column)
-    if unit is None:
-        unit, origin = measure.unit, " (assumed)"
     if not unit.is_equivalent(measure.unit):
         raise ColumnError(
             f"{table.path}: column {column!r} is in {unit}, so it is no {measure.what}", column
@@ -165,12 +168,12 @@ def unit_of(
 
 
 def factor_of(table: Table, column: str, measure: Measure, stated: str | None = None) -> float:
-    """The factor that turns a column's numbers into the measure's unit."""
+    """Find the factor that turns a column's numbers into the measure's unit."""
     return float(unit_of(table, column, measure, stated).to(measure.unit))
 
 
 def declared_unit(table: Table, column: str, measure: Measure) -> u.UnitBase | None:
-    """The unit in the file's metadata, or else one of the right kind in the column's name."""
+    """Give the unit in the file's metadata, or else one of the right kind in the column's name."""
     named = _parsed(split_unit(column)[1], measure)
     if named is not None and not named.is_equivalent(measure.unit):
         named = None
@@ -205,26 +208,35 @@ def written_unit(table: Table, column: str, measure: Measure | None = None) -> u
 def require_one_unit(tables: Sequence[Table], names: Iterable[str], use: str) -> None:
     """Refuse columns that are compared as they stand, if their files give them different units."""
     for name in names:
-        first: tuple[Table, u.UnitBase] | None = None
+        first_table = None
+        first_unit = None
         for table in tables:
-            if (unit := unit_as_it_stands(table, table.find(name))) is None:
+            unit = unit_as_it_stands(table, table.find(name))
+            if unit is None:
                 continue
-            first = first or (table, unit)
-            if not _are_same(first[1], unit):
-                raise ColumnError(
-                    f"{table.path}: column {name!r} is in {unit}, but in {first[0].path.name} it "
-                    f"is in {first[1]}, so {use} would mean two things; save both in one unit",
-                    name,
+            if first_table is None:
+                first_table = table
+                first_unit = unit
+            elif not _are_same(first_unit, unit):
+                message = (
+                    f"{table.path}: column {name!r} is in {unit}, but in {first_table.path.name} "
+                    f"it is in {first_unit}, so {use} would mean two things; save both in one unit"
                 )
+                raise ColumnError(message, name)
 
 
 def unit_as_it_stands(table: Table, column: str | None) -> u.UnitBase | None:
-    """The declared unit of a column that may be of any kind."""
-    return _parsed(_recorded(table, column) or split_unit(column)[1]) if column else None
+    """Give the declared unit of a column that may be of any kind."""
+    if not column:
+        return None
+    text = _recorded(table, column)
+    if not text:
+        _, text = split_unit(column)
+    return _parsed(text)
 
 
 def units_in_astropy_header(lines: Iterable[str]) -> dict[str, str]:
-    """The columns' units, from the YAML that astropy saves beside a table in HDF5 or Parquet."""
+    """Read the columns' units from the YAML that astropy saves with a table in HDF5 or Parquet."""
     from astropy.table import meta  # slow to import
 
     columns = meta.get_header_from_yaml(lines)["datatype"]
@@ -232,15 +244,21 @@ def units_in_astropy_header(lines: Iterable[str]) -> dict[str, str]:
 
 
 def spelt(unit: u.UnitBase) -> str:
-    """A unit as a config would spell it."""
+    """Spell a unit as a config would."""
     return str(unit).replace(" / ", "/").replace("Hz(1/2)", "sqrt(Hz)")
 
 
+def _unit_text(table: Table, column: str) -> str:
+    """Give a column's unit as its file's metadata or its name's brackets write it, or else ""."""
+    return _recorded(table, column) or bracketed_unit(column) or ""
+
+
 def _recorded(table: Table, column: str) -> str | None:
-    """A column's unit in the format's own metadata, or in an attribute such as `time_unit`."""
+    """Find a column's unit in the format's own metadata, or in an attribute like `time_unit`."""
     name = re.sub(r"\[\d+\]$", "", column)
-    if unit := table.units.get(column) or table.units.get(name):
-        return unit
+    for spelling in (column, name):
+        if unit := table.units.get(spelling):
+            return unit
     keys = {plain(name + ending) for ending in ("/unit", "/units", "_unit", "_units")}
     for key, value in table.attributes.items():
         if "unit" in str(key).lower() and plain(str(key)) in keys and value is not None:
@@ -280,5 +298,5 @@ def _unit_in(text: str) -> u.UnitBase | None:
     return None
 
 
-def _are_same(one: u.UnitBase, other: u.UnitBase) -> bool:
-    return one.is_equivalent(other) and math.isclose(one.to(other), 1, rel_tol=1e-9)
+def _are_same(unit: u.UnitBase, other: u.UnitBase) -> bool:
+    return unit.is_equivalent(other) and math.isclose(unit.to(other), 1, rel_tol=1e-9)
