@@ -40,6 +40,7 @@ class _Output:
 
 
 def main() -> None:
+    """Run the command line. Bad input ends in one message, and status 2."""
     # Or Python's last act is to search all that was imported for garbage, which is slow.
     atexit.register(gc.freeze)
     # Imports and figures make many objects that last, and by default every 700 set off a search.
@@ -47,8 +48,9 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    output = _Output(sys.stdout or io.StringIO())
     try:
-        with redirect_stdout(cast(TextIO, _Output(sys.stdout or io.StringIO()))):
+        with redirect_stdout(cast(TextIO, output)):
             app(prog_name="estlimits")
     except InputError as error:
         from estlimits.reporting.terminal import Screen

@@ -1,8 +1,7 @@
 """Each command: parse, call, print."""
 
-import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 from typer import Argument, Option
@@ -14,8 +13,6 @@ from estlimits.cli.figure import figure
 
 DEMO_CONFIG = Path(__file__).with_name("demo.toml")
 _STARTING_CONFIG = Path(__file__).with_name("starting.toml")
-_LONGEST_TITLE_AS_LABEL = 24
-_FORMAT_OF_SUFFIX = {".tex": "latex", ".csv": "csv", ".ecsv": "ecsv", ".mrt": "mrt", ".bib": "bib"}
 
 app = typer.Typer(
     add_completion=False,
@@ -61,8 +58,23 @@ def run(
     """Find the limit for every waveform and test."""
     from estlimits.cli.jobs import Job
 
-    flags = batch, batch_settings, quiet, no_report, strict, details, closed_box
-    Job(config, overrides, as_json, output, seed, jobs, scheduler, *flags).run()
+    job = Job(
+        config_path=config,
+        overrides=overrides,
+        as_json=as_json,
+        output=output,
+        seed=seed,
+        jobs=jobs,
+        scheduler=scheduler,
+        batch=batch,
+        batch_settings=batch_settings,
+        quiet=quiet,
+        no_report=no_report,
+        strict=strict,
+        details=details,
+        closed_box=closed_box,
+    )
+    job.run()
 
 
 @app.command()
@@ -82,8 +94,22 @@ def demo(
     closed_box: o.ClosedBox = False,
 ) -> None:
     """Run the paper's set-up on a simulated search. Needs no file."""
-    flags = batch, batch_settings, quiet, no_report, strict, details, closed_box
-    run(DEMO_CONFIG, overrides, as_json, output, seed, jobs, scheduler, *flags)
+    run(
+        config=DEMO_CONFIG,
+        overrides=overrides,
+        as_json=as_json,
+        output=output,
+        seed=seed,
+        jobs=jobs,
+        scheduler=scheduler,
+        batch=batch,
+        batch_settings=batch_settings,
+        quiet=quiet,
+        no_report=no_report,
+        strict=strict,
+        details=details,
+        closed_box=closed_box,
+    )
 
 
 @app.command()
@@ -103,10 +129,20 @@ def test(
     """Find the significance of the zero-lag. Needs no injections."""
     from estlimits.cli.jobs import Job
 
-    flags = {"quiet": quiet, "strict": strict, "details": details, "closed_box": closed_box}
-    Job(
-        config, overrides, as_json, None, None, jobs, scheduler, batch, batch_settings, **flags
-    ).test()
+    job = Job(
+        config_path=config,
+        overrides=overrides,
+        as_json=as_json,
+        jobs=jobs,
+        scheduler=scheduler,
+        batch=batch,
+        batch_settings=batch_settings,
+        quiet=quiet,
+        strict=strict,
+        details=details,
+        closed_box=closed_box,
+    )
+    job.test()
 
 
 @app.command()
@@ -136,8 +172,23 @@ def study(
     """Gather the evidence that a reviewer asks for."""
     from estlimits.cli.jobs import Job
 
-    flags = batch, batch_settings, quiet, no_report, strict, details, closed_box
-    Job(config, overrides, as_json, output, seed, jobs, scheduler, *flags).study(name)
+    job = Job(
+        config_path=config,
+        overrides=overrides,
+        as_json=as_json,
+        output=output,
+        seed=seed,
+        jobs=jobs,
+        scheduler=scheduler,
+        batch=batch,
+        batch_settings=batch_settings,
+        quiet=quiet,
+        no_report=no_report,
+        strict=strict,
+        details=details,
+        closed_box=closed_box,
+    )
+    job.study(name)
 
 
 @app.command()
@@ -231,49 +282,26 @@ def table(
     ] = None,
 ) -> None:
     """Make a table from saved results. Limits are rounded up."""
-    from estlimits.reporting import tables, terminal
-    from estlimits.reporting.tables.building import with_waveforms
-    from estlimits.reporting.tables.yearly import for_yearly_table
-    from estlimits.reporting.terminal import Screen
-    from estlimits.results import storage
+    from estlimits.cli.table import make_table
+    from estlimits.reporting.tables.options import TableOptions
 
-    runs = [storage.load(path) for path in results]
-    folders = [(path if path.is_dir() else path.parent).resolve().name for path in results]
-    titles = [run.title for run in runs]
-    titles_will_do = len(set(titles)) == len(runs) and all(
-        0 < len(title) <= _LONGEST_TITLE_AS_LABEL for title in titles
+    options = TableOptions(
+        digits=digits,
+        energy=energy,
+        distance=distance,
+        unit=unit,
+        errors=errors,
+        sensitivity=sensitivity,
+        periods=periods,
+        classical=classical,
+        columns=columns,
+        labels=labels,
+        latex_label=latex_label,
+        waveforms=waveforms,
+        events=events,
+        populations=populations,
     )
-    choices: dict[str, Any] = {
-        "digits": digits,
-        "energy": energy,
-        "distance": distance,
-        "unit": unit,
-        "errors": errors,
-        "sensitivity": sensitivity,
-        "periods": periods,
-        "classical": classical,
-        "columns": columns,
-        "waveforms": waveforms,
-        "events": events,
-        "populations": populations,
-        "latex_label": latex_label,
-    }
-    choices["labels"] = labels or (titles if titles_will_do else folders)
-    format = format or _FORMAT_OF_SUFFIX.get(output.suffix.lower() if output else "", "markdown")
-    text = "" if output else tables.table(runs, format.lower(), **choices)
-    if output:
-        tables.write_table(runs, output, format.lower(), **choices)
-    err = Screen(sys.stderr)
-    runs = with_waveforms(runs, waveforms) if waveforms else runs
-    for shown, label in zip(runs, choices["labels"], strict=True):
-        if distance is not None:
-            shown = for_yearly_table(shown, energy, distance)
-        elif energy is not None and shown.settings.energy is not None:
-            shown = shown.at_energy(energy)
-        terminal.show_doubts(err, shown, whose=label if len(runs) > 1 else "")
-    if text and err.is_terminal:
-        err.gap()
-    sys.stdout.write(text)
+    make_table(results, options, format=format, output=output)
 
 
 app.command()(figure)
@@ -296,9 +324,16 @@ def recast(
     """Find the limits on your own sources, from a search's response."""
     from estlimits.cli.jobs import Job
 
-    Job(file, overrides, as_json, output, quiet=quiet, strict=strict, details=details).recast(
-        source
+    job = Job(
+        config_path=file,
+        overrides=overrides,
+        as_json=as_json,
+        output=output,
+        quiet=quiet,
+        strict=strict,
+        details=details,
     )
+    job.recast(source)
 
 
 @app.command()
@@ -325,10 +360,11 @@ def inspect(
     from estlimits.reporting.terminal import inspection_text
 
     typed = dict(map(parse_override, overrides or []))
-    keys = request_keys(load_file_table({"file": files[0], "table": table} | typed, "--set"))
-    keys = {key: value for key, value in keys.items() if value is not None}
-    label = Path(files[0] + (" and others" if files[1:] else ""))
-    print(inspection_text(label, *inspect_file(files, keys)))
+    file_table = load_file_table({"file": files[0], "table": table} | typed, "--set")
+    keys = {key: value for key, value in request_keys(file_table).items() if value is not None}
+    label = files[0] if len(files) == 1 else f"{files[0]} and others"
+    format, parts = inspect_file(files, keys)
+    print(inspection_text(Path(label), format, parts))
 
 
 @app.command()
@@ -340,7 +376,8 @@ def init(
     """Write a commented config to start from."""
     from estlimits._tools.files import write_atomically, writing
 
-    path = path / "limits.toml" if path.is_dir() else path
+    if path.is_dir():
+        path = path / "limits.toml"
     if path.exists():
         raise InputError(f"{path} is already there, and will not be replaced")
     with writing(path):

@@ -8,7 +8,6 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from estlimits._tools.errors import InputError, require_choice
-from estlimits.doubts import LimitWarning
 from estlimits.reporting.figures.registry import FIGURES
 
 
@@ -41,6 +40,7 @@ def figure(
     ] = None,
 ) -> None:
     """Draw a figure from saved results."""
+    from estlimits.doubts import LimitWarning
     from estlimits.reporting.figures import files
     from estlimits.reporting.figures.plot_data import PlotData
     from estlimits.reporting.figures.studies import study_figure
@@ -49,10 +49,10 @@ def figure(
 
     require_choice("figure", name, [*FIGURES, "study"])
     files.kind_of_file(output)
-    given: dict[str, Any] = {"labels": labels, "energy": energy, "test": test, "overlay": overlay}
+    flags: dict[str, Any] = {"labels": labels, "energy": energy, "test": test, "overlay": overlay}
     if overlay is not None:
-        given["overlay"] = list(map(_path_or_table, overlay))
-    choices: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+        flags["overlay"] = list(map(_path_or_table, overlay))
+    choices = {key: value for key, value in flags.items() if value is not None}
     for key in choices:
         if name == "study" or key not in FIGURES[name].options:
             raise InputError(f"--{key.removesuffix('s')} does not apply to the figure {name}")

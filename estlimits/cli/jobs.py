@@ -21,8 +21,11 @@ from estlimits.loading.inputs import job_folder
 from estlimits.parallel import Workers, open_workers
 from estlimits.reporting import terminal
 from estlimits.reporting.folder import OutputFolder
-from estlimits.reporting.saving import check_run_folder, save, save_recast, save_run, study_files
-from estlimits.reporting.terminal import Outcome, Screen
+from estlimits.reporting.kinds import presentation_of
+from estlimits.reporting.kinds.run import check_run_folder
+from estlimits.reporting.kinds.study import study_files
+from estlimits.reporting.saving import save_result
+from estlimits.reporting.terminal import Screen
 from estlimits.response.record import RESPONSE_NAME
 from estlimits.results.storage import to_json
 
@@ -31,8 +34,10 @@ DOUBTFUL = 4
 INTERRUPTED = 130
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Job:
+    """A command's flags, with a method that carries out each command."""
+
     config_path: Path
     overrides: list[str] | None
     as_json: bool
@@ -49,38 +54,44 @@ class Job:
     closed_box: bool = False
 
     def run(self) -> None:
+        """Find, save and print every limit."""
         config = self._config()
-        output = OutputFolder(self._folder)
-        check_run_folder(output)
+        check_run_folder(OutputFolder(self._folder))
         with self._working(config, "run") as workers:
             results = run_config(config, workers, self._folder, not self.quiet)
-            notes = save_run(results, output, not self.no_report)
+            notes = self._save(results)
         if results.no_response_reason is not None:
             notes.append(f"no {RESPONSE_NAME} was written, as {results.no_response_reason}")
-        more = "" if self.no_report else "; report.html there has the figures and the details"
-        converged = all(limit.status != "not-converged" for limit in results.limits)
-        self._finish(results, f"saved in {self._folder}{more}", converged, notes)
+        news = f"saved in {self._folder}"
+        if not self.no_report:
+            news += "; report.html there has the figures and the details"
+        self._finish(results, news=news, notes=notes)
 
     def study(self, name: str) -> None:
+        """Carry out, save and print the study of this name."""
         require_choice("study", name, STUDIES)
         config = self._config()
         OutputFolder(self._folder).check(study_files(name))
         with self._working(config, name) as workers:
             study = study_config(name, config, workers, self._folder, not self.quiet)
-            save(study, self._folder, report=not self.no_report)
-        converged = not study.summary.get("not_converged")
-        self._finish(study, f"saved as {self._folder / name}.*", converged)
+            notes = self._save(study)
+        self._finish(study, news=f"saved as {self._folder / name}.*", notes=notes)
 
     def test(self) -> None:
+        """Find and print the significance of the zero-lag."""
         config = self._config()
         with _prints_diverted(), self._workers() as workers:
             results = zerolag_results(config, workers, not self.quiet)
         self._finish(results)
 
     def recast(self, source: Path) -> None:
+        """Find, save and print the limits on populations, from the response in `source`."""
         recast = recast_of(source, self.config_path, self._overrides())
-        notes = save_recast(recast, OutputFolder(self._folder))
-        self._finish(recast, f"saved in {self._folder}", notes=notes)
+        notes = self._save(recast)
+        self._finish(recast, news=f"saved in {self._folder}", notes=notes)
+
+    def _save(self, result: object) -> list[str]:
+        return save_result(result, OutputFolder(self._folder), with_report=not self.no_report)
 
     @property
     def _folder(self) -> Path:
@@ -90,14 +101,15 @@ class Job:
         return dict(map(parse_override, self.overrides or []))
 
     def _config(self) -> Config:
+        """Load the config, with the keys that the flags override."""
         overrides = self._overrides()
         if self.closed_box:
             # It must come last, after any --set that replaces the whole section.
             overrides.pop("zerolag.closed", None)
             overrides["zerolag.closed"] = True
-        return load_config(
-            self.config_path, overrides | ({} if self.seed is None else {"limit.seed": self.seed})
-        )
+        if self.seed is not None:
+            overrides["limit.seed"] = self.seed
+        return load_config(self.config_path, overrides)
 
     def _workers(self) -> contextlib.AbstractContextManager[Workers]:
         settings = self.batch_settings or ()
@@ -105,7 +117,7 @@ class Job:
 
     @contextlib.contextmanager
     def _working(self, config: Config, job: str) -> Iterator[Workers]:
-        """Finished parts stay in the output folder until the whole is saved."""
+        """Give the workers, and keep finished parts in the folder until the whole is saved."""
         unfinished = job_folder(self._folder, config, job)
         if any(unfinished.glob("*/*.json")):
             self._tell("resuming from the finished parts of an earlier try")
@@ -119,21 +131,23 @@ class Job:
             sys.exit(INTERRUPTED)
         shutil.rmtree(unfinished, ignore_errors=True)
 
-    def _finish(
-        self, result: Outcome, news: str = "", converged: bool = True, notes: Sequence[str] = ()
-    ) -> None:
-        """The answer comes last, so that it is what stays on the screen."""
-        out, err = Screen(sys.stdout), Screen(sys.stderr)
+    def _finish(self, result: Any, *, news: str = "", notes: Sequence[str] = ()) -> None:
+        """Print a result and set the exit status. The answer is last, to stay on the screen."""
+        out = Screen(sys.stdout)
+        err = Screen(sys.stderr)
+        is_converged = presentation_of(result).is_converged
         if self.as_json:
             print(to_json(result), end="", flush=True)
         else:
             terminal.show_context(out, result, self.details)
         terminal.show_doubts(err, result, self.details)
         terminal.show_notes(err, notes)
-        left = sorted({doubt.code for doubt in unaccepted(result)}) if self.strict else []
-        if left and converged:
+        codes_left = []
+        if self.strict:
+            codes_left = sorted({doubt.code for doubt in unaccepted(result)})
+        if codes_left and is_converged:
             err.item(
-                f"doubts are left; limit.accept lacks {json.dumps(left)}",
+                f"doubts are left; limit.accept lacks {json.dumps(codes_left)}",
                 "bold red",
                 label="strict: ",
             )
@@ -141,10 +155,13 @@ class Job:
             self._tell(news)
         if not self.as_json:
             terminal.show_answer(out, result)
-        if left or not converged:
-            sys.exit(DOUBTFUL if converged else NOT_CONVERGED)
+        if not is_converged:
+            sys.exit(NOT_CONVERGED)
+        if codes_left:
+            sys.exit(DOUBTFUL)
 
     def _tell(self, news: str) -> None:
+        """Print a line of progress, unless the user asked for quiet."""
         if not self.quiet:
             screen = Screen(sys.stderr)
             if screen.is_terminal:
@@ -153,5 +170,5 @@ class Job:
 
 
 def _prints_diverted() -> contextlib.AbstractContextManager[object]:
-    """Standard output is for the result alone, whatever a plug-in prints."""
+    """Send what a plug-in prints to standard error, as standard output is for the result."""
     return contextlib.redirect_stdout(sys.stderr)

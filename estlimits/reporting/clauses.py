@@ -1,11 +1,11 @@
 """What both captions and the methods paragraph say of a run: its tests, sources and outcome."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from estlimits.population.grids import MIXED, QUANTILES
 from estlimits.reporting.text import Clause, Text, energy_text, listed, number_text, phrase, quoted
-from estlimits.results.records import PartSummary, Results, energy_of, is_by_rate
+from estlimits.results.records import PartSummary, Results, Verdict, energy_of, is_by_rate
 from estlimits.significance.registry import BUILT_IN
 
 HRSS = Text("hrss", r"$h_\mathrm{rss}$", "h_rss")
@@ -20,21 +20,25 @@ _EMISSION = {
 
 
 def heading_of_test(name: str) -> str:
-    """A test's name at the head of a column: its initials, or else its name in the config."""
-    return (BUILT_IN[name].initials or name) if name in BUILT_IN else name
+    """Name a test at the head of a column: by its initials, or else as the config does."""
+    if name not in BUILT_IN:
+        return name
+    return BUILT_IN[name].initials or name
 
 
 def name_of_test(name: str) -> Text:
-    """A test's full name, as it stands in a sentence."""
+    """Give a test's full name, as it stands in a sentence."""
     if name in BUILT_IN:
         return Text.of(f"the {BUILT_IN[name].title}")
     return phrase("the test {}", quoted(name))
 
 
 def introduced(name: str) -> Text:
-    """A test's full name, with the initials that head its column."""
+    """Give a test's full name, with the initials that head its column."""
     heading = heading_of_test(name)
-    return Text.join([name_of_test(name), "" if heading == name else f" ({heading})"])
+    if heading == name:
+        return name_of_test(name)
+    return phrase("{} ({})", name_of_test(name), heading)
 
 
 def class_names(parts: list[PartSummary]) -> list[str]:
@@ -42,70 +46,110 @@ def class_names(parts: list[PartSummary]) -> list[str]:
 
 
 def pipelines(results: Results) -> int:
-    """The most pipelines whose false-alarm rates were combined in any part of the search."""
+    """Count the most pipelines whose false-alarm rates were combined in any part of the search."""
     return max((part.pipelines for part in results.parts), default=1)
 
 
 def configured(results: Results, section: str, key: str) -> Any:
-    """A choice that the results record only in their config; None for limits from arrays."""
+    """Look up a choice that only the run's config records. Limits from arrays give None."""
     return results.provenance.get("config", {}).get(section, {}).get(key)
 
 
 def is_forecast(results: Results) -> bool:
-    """Whether the noise is simulated, and there are no events, not even in a closed box."""
-    return "background" in results.simulated and not (results.tests or results.settings.closed_box)
+    """Tell whether the noise is simulated, and there are no events, not even in a closed box."""
+    has_events = bool(results.tests) or results.settings.closed_box
+    return "background" in results.simulated and not has_events
 
 
 def is_interpolated(results: Results) -> bool:
-    """Whether any grid was interpolated, so that the injection error includes that."""
-    return any(one.grid_method in (QUANTILES, MIXED) for one in results.waveforms)
+    """Tell whether any grid was interpolated, so that the injection error includes that."""
+    return any(summary.grid_method in (QUANTILES, MIXED) for summary in results.waveforms)
 
 
 def closed_box(results: Results) -> Clause:
+    """Say that the box is closed, if it is."""
     if not results.settings.closed_box:
         return ""
-    if slide := results.settings.stand_in:
+    slide = results.settings.stand_in
+    if slide:
         return f"this is a rehearsal with a closed box: slide {slide} stands in for the zero-lag"
     return "the box is closed: the zero-lag's events were not looked at"
 
 
-def passed_tests(results: Results) -> dict[str, bool]:
-    """The tests whose threshold the zero-lag passes, and whether each gives the verdict."""
-    threshold = results.settings.fap_threshold
-    return {one.test: one.is_primary for one in results.tests if one.fap <= threshold}
+class PassedTests(NamedTuple):
+    """The tests whose threshold the zero-lag passes, and the one by which it is a `detection`."""
+
+    names: list[str]
+    detection: str | None
+
+    def among(self, tests: list[str]) -> "PassedTests":
+        """Leave out the comparisons that are not among these tests."""
+        names = [name for name in self.names if name == self.detection or name in tests]
+        return PassedTests(names, self.detection)
 
 
-def detection(passed: dict[str, bool], kind: str) -> Clause:
-    """That the zero-lag is a detection, or voids a comparison's null limits."""
-    outcomes = [phrase("is a detection by {}", name_of_test(t)) for t in passed if passed[t]]
-    if kind == "null" and (others := [name_of_test(t) for t in passed if not passed[t]]):
-        outcomes.append(phrase("passes the threshold of {}", listed(others)))
-    whose = ", whose limits" if len(passed) == 1 else "; the limits of these tests"
-    void = f"{whose} presume a null result and do not hold" if kind == "null" else ""
-    return phrase("the zero-lag {}{}", listed(outcomes), void) if outcomes else ""
+def detecting_test(verdict: Verdict | None) -> str | None:
+    """Name the test by which the zero-lag is a detection, if it is one."""
+    if verdict is None or not verdict.is_detection:
+        return None
+    return verdict.test
+
+
+def passed_tests(results: Results) -> PassedTests:
+    """Find the tests whose threshold a run's zero-lag passes."""
+    detection = detecting_test(results.verdict)
+    names = []
+    for result in results.tests:
+        passes_as_comparison = (
+            not result.is_primary and result.fap <= results.settings.fap_threshold
+        )
+        if result.test == detection or passes_as_comparison:
+            names.append(result.test)
+    return PassedTests(names, detection)
+
+
+def detection(passed: PassedTests, kind: str) -> Clause:
+    """Say that the zero-lag is a detection, or that it voids a comparison's null limits."""
+    outcomes = []
+    if passed.detection:
+        outcomes.append(phrase("is a detection by {}", name_of_test(passed.detection)))
+    comparisons = [name_of_test(name) for name in passed.names if name != passed.detection]
+    if kind == "null" and comparisons:
+        outcomes.append(phrase("passes the threshold of {}", listed(comparisons)))
+    if not outcomes:
+        return ""
+    clause = phrase("the zero-lag {}", listed(outcomes))
+    if kind != "null":
+        return clause
+    limits = ", whose limits" if len(passed.names) == 1 else "; the limits of these tests"
+    return phrase("{}{} presume a null result and do not hold", clause, limits)
 
 
 def energy(results: Results) -> Text | None:
-    """The energy that the sources of every waveform radiate; None if it is not one."""
-    energies = {energy_text(energy_of(results, w)) for w in results.waveforms if not w.in_distance}
+    """State the energy that the sources of every waveform radiate; None if it is not one."""
+    in_amplitude = [summary for summary in results.waveforms if not summary.in_distance]
+    energies = {energy_text(energy_of(results, summary)) for summary in in_amplitude}
     return energies.pop() if len(energies) == 1 else None
 
 
 def emission(results: Results, whose: Callable[[str], Text]) -> Text:
-    """How the sources radiate. Where that differs, `whose` points to each pattern's waveforms."""
+    """Say how the sources radiate. If that differs, `whose` points to each pattern's waveforms."""
     if results.settings.emission != "mixed":
         return Text.of(_EMISSION[results.settings.emission])
     present = {summary.emission for summary in results.waveforms}
-    ways = [
-        words if pattern == "isotropic" else phrase("{} ({})", words, whose(pattern))
-        for pattern, words in _EMISSION.items()
-        if pattern in present
-    ]
+    ways: list[Clause] = []
+    for pattern, words in _EMISSION.items():
+        if pattern not in present:
+            continue
+        if pattern == "isotropic":
+            ways.append(words)
+        else:
+            ways.append(phrase("{} ({})", words, whose(pattern)))
     return listed(ways, "or")
 
 
 def sensitivity_threshold(results: Results) -> float | None:
-    """The threshold that the user gave for the sensitivities, if any."""
+    """Find the threshold that the user gave for the sensitivities, if any."""
     for summary in results.waveforms:
         if summary.sensitivity and summary.sensitivity.threshold_is_given:
             return summary.sensitivity.threshold
@@ -114,7 +158,9 @@ def sensitivity_threshold(results: Results) -> float | None:
 
 
 def found_at_given_threshold(results: Results) -> Clause:
-    if (threshold := sensitivity_threshold(results)) is None:
+    """Say which events the sensitivities count, if the user gave them a threshold."""
+    threshold = sensitivity_threshold(results)
+    if threshold is None:
         return ""
     level = "a ranking statistic of {}"
     if is_by_rate(results.parts):

@@ -18,6 +18,8 @@ _STAGING = ".estlimits-"
 
 
 class OutputFolder:
+    """A folder that keeps the hash of each file that estlimits wrote, to tell it from a user's."""
+
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = as_path(path)
 
@@ -31,18 +33,16 @@ class OutputFolder:
                 if not nearest.is_dir() or not os.access(nearest, os.W_OK | os.X_OK):
                     raise InputError(f"{nearest}: this is not a folder that can be written to")
                 if os.path.lexists(path) and not self._is_ours(name, record):
-                    cause = (
-                        "has been changed since estlimits wrote it"
-                        if name in record
-                        else "was not written by estlimits"
-                    )
+                    cause = "was not written by estlimits"
+                    if name in record:
+                        cause = "has been changed since estlimits wrote it"
                     raise InputError(
                         f"{path} {cause}, and will not be replaced; move it, or choose another "
                         "output folder"
                     )
 
     def users_files(self, names: Iterable[str]) -> list[str]:
-        """Those of the names under which the user has made a file, or changed one."""
+        """List those of the names under which the user has made a file, or changed one."""
         with writing(self.path):
             record = record_of(self.path)
             present = [name for name in names if os.path.lexists(self.path / name)]
@@ -51,7 +51,7 @@ class OutputFolder:
     def write(
         self, files: Mapping[str, bytes], outdated: Iterable[str] = (), kept: Iterable[str] = ()
     ) -> None:
-        """All files are written aside, then moved in together. `outdated` files of ours go.
+        """Write all the files aside, then move them in together. `outdated` files of ours go.
 
         The `kept` files are the user's from now on.
         """
@@ -68,7 +68,7 @@ class OutputFolder:
             with _uninterrupted():
                 # Old and new hashes both, so that after a kill either version is known as ours.
                 both = {name: record.get(name, []) + new for name, new in hashes.items()}
-                self._keep(record | both, staging)
+                self._write_record(record | both, staging)
                 for number, name in enumerate(files):
                     (staging / str(number)).replace(self.path / name)
                 for name in stale:
@@ -78,7 +78,7 @@ class OutputFolder:
                 record |= hashes
                 for name in (*stale, *kept):
                     record.pop(name, None)
-                self._keep(record, staging)
+                self._write_record(record, staging)
 
     @contextmanager
     def _staging(self) -> Iterator[Path]:
@@ -98,29 +98,28 @@ class OutputFolder:
                 yield Path(staging)
 
     def written(self) -> list[str]:
-        """The names of the files that estlimits wrote here."""
+        """List the names of the files that estlimits wrote here."""
         return sorted(record_of(self.path))
 
     def read(self, name: str) -> bytes | None:
-        """None unless the file is still as estlimits wrote it."""
+        """Read a file, or give None if it is no longer as estlimits wrote it."""
         with writing(self.path):
-            return (
-                (self.path / name).read_bytes()
-                if self._is_ours(name, record_of(self.path))
-                else None
-            )
+            if not self._is_ours(name, record_of(self.path)):
+                return None
+            return (self.path / name).read_bytes()
 
     def _is_ours(self, name: str, record: dict[str, list[str]]) -> bool:
+        """Tell whether a file has one of the hashes that the record holds for it."""
         path = self.path / name
         return name in record and path.is_file() and sha256_of(path) in record[name]
 
-    def _keep(self, record: dict[str, list[str]], staging: Path) -> None:
+    def _write_record(self, record: dict[str, list[str]], staging: Path) -> None:
         write_atomically(staging / RECORD_NAME, json.dumps(record, indent=1).encode())
         (staging / RECORD_NAME).replace(self.path / RECORD_NAME)
 
 
 def kept_note(path: Path) -> str:
-    """What the user is told when a file of theirs stands in the place of an output."""
+    """Tell the user that a file of theirs stands in the place of an output."""
     return (
         f"{path} is your own file, so it was kept, and the output of that name was not written; "
         "move it to get that output"

@@ -4,6 +4,7 @@ import math
 import re
 import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 
 from astropy.units import Quantity
 
@@ -29,12 +30,18 @@ from estlimits.reporting.text import (
     sentences,
     with_symbols,
 )
-from estlimits.response.populations import STAR_FORMATION
 from estlimits.response.recasting import PopulationLimit
-from estlimits.results.records import PartSummary, Results, is_by_rate, period_names
+from estlimits.results.records import (
+    PartSummary,
+    Results,
+    WaveformSummary,
+    is_by_rate,
+    period_names,
+)
 from estlimits.significance.registry import BUILT_IN, has_option
 
 _LINE_WIDTH = 100
+_MOST_DIGITS = 15
 _ESTLIMITS = Text("estlimits", r"\texttt{estlimits}")
 _PRIORS = {
     "jeffreys": "the Jeffreys prior",
@@ -52,7 +59,7 @@ _GRID_METHODS = {
 
 
 def methods_tex(runs: Sequence[Results], labels: Sequence[Text], distance: Quantity | None) -> str:
-    """A paragraph for each run. With a `distance`, it also describes the limits a year there."""
+    """Write a paragraph for each run. With a `distance`, it describes the limits there too."""
     lines = latex_warnings(labels, [run.warnings for run in runs])
     lines.append(r"\providecommand{\citep}{\cite}% for a class that does not load natbib")
     paragraphs = []
@@ -65,87 +72,128 @@ def methods_tex(runs: Sequence[Results], labels: Sequence[Text], distance: Quant
     return "\n".join([*lines, "\n\n".join(paragraphs), ""])
 
 
-def methods_bib(runs: Sequence[Results], labels: Sequence[Text], distance: Quantity | None) -> str:
-    """Just the works that `methods_tex` cites."""
+def methods_bib(runs: Sequence[Results], distance: Quantity | None) -> str:
+    """Write the BibTeX entries of just the works that `methods_tex` cites."""
     text = " ".join(paragraph(run, distance).latex for run in runs)
-    keys = [key for cited in re.findall(r"\\citep\{(.*?)\}", text) for key in cited.split(",")]
-    whose = " of a run on simulated input" if any(run.simulated for run in runs) else ""
-    whose += ", with a closed box" if any(run.settings.closed_box for run in runs) else ""
-    remark = f"% The works that are cited in the methods paragraph{whose}.\n"
-    return "\n".join([remark, *map(entry, dict.fromkeys(keys))])
+    keys = []
+    for cited in re.findall(r"\\citep\{(.*?)\}", text):
+        keys += cited.split(",")
+    remark = "% The works that are cited in the methods paragraph"
+    if any(run.simulated for run in runs):
+        remark += " of a run on simulated input"
+    if any(run.settings.closed_box for run in runs):
+        remark += ", with a closed box"
+    return "\n".join([f"{remark}.\n", *map(entry, dict.fromkeys(keys))])
 
 
 def paragraph(results: Results, distance: Quantity | None = None) -> Text:
     """Say what was done, in the order in which it was done."""
-    significance = (_opening, _search, _ranking, _tests, _noise, _zerolag)
-    rates = (_signals, _limit, _solvers, _errors, _populations)
-    said = [clause for step in (*significance, *rates) for clause in step(results)]
-    return sentences([*said, "" if distance is None else _at_distance(results, distance)])
+    said = [
+        *_opening(results),
+        *_search(results),
+        *_ranking(results),
+        *_tests(results),
+        *_noise(results),
+        *_slides(results),
+        *_zerolag(results),
+        *_signals(results),
+        *_limit(results),
+        *_solvers(results),
+        *_errors(results),
+        *_populations(results),
+    ]
+    if distance is not None:
+        said.append(_at_distance(results, distance))
+    return sentences(said)
 
 
 def _opening(results: Results) -> Iterator[Clause]:
-    settings, version = results.settings, results.provenance.get("version")
-    what = "give central intervals" if settings.kind == "interval" else "set upper limits"
-    what = "forecast upper limits" if clauses.is_forecast(results) else what
+    """Say what was found, with which program, and whether it is a measurement."""
+    settings = results.settings
+    if clauses.is_forecast(results):
+        what = "forecast upper limits"
+    elif settings.kind == "interval":
+        what = "give central intervals"
+    else:
+        what = "set upper limits"
     sources = "sources" if settings.energy is None else "bursts"
-    follows = phrase(", which follows the method of the Event Stacking Test{}", cite("Lynch2018"))
-    yield phrase(
-        f"we {what} on the rate density of gravitational-wave {sources} with {{}}{{}}{{}}",
+    words: list[Clause] = [
+        f"we {what} on the rate density of gravitational-wave {sources} with ",
         _ESTLIMITS,
-        f" (version {version})" if version else "",
-        "" if "est" in settings.tests else follows,
-    )
+    ]
+    version = results.provenance.get("version")
+    if version:
+        words.append(f" (version {version})")
+    if "est" not in settings.tests:
+        words += [", which follows the method of the Event Stacking Test", cite("Lynch2018")]
+    yield Text.join(words)
     yield clauses.closed_box(results)
-    if inputs := [name.replace("zerolag", "zero-lag") for name in results.simulated]:
-        are = "are" if len(inputs) > 1 or inputs == ["injections"] else "is"
-        yield phrase("the {} {} simulated, so this is not a measurement", listed(inputs), are)
+    inputs = [name.replace("zerolag", "zero-lag") for name in results.simulated]
+    if inputs:
+        verb = "are" if len(inputs) > 1 or inputs == ["injections"] else "is"
+        yield phrase("the {} {} simulated, so this is not a measurement", listed(inputs), verb)
 
 
 def _search(results: Results) -> Iterator[Clause]:
-    settings, parts = results.settings, results.parts
-    periods, background = period_names(parts), settings.background_livetime
-    yield phrase(
-        "{} a livetime of {}{}{}",
-        "the forecast is for" if clauses.is_forecast(results) else "the search has",
-        duration_text(settings.zerolag_livetime),
-        phrase(" in {}", _named(periods, "period", "periods")) if periods else "",
-        "" if background is None else phrase(", with {} of background", duration_text(background)),
-    )
-    if classes := clauses.class_names(parts):
-        everywhere = sum(bool(part.name) for part in parts) == len(classes) * max(len(periods), 1)
-        end = "" if everywhere else " (not every period has each)"
-        yield phrase("events are sorted into {}{}", _named(classes, "class", "classes"), end)
-    if count := len(settings.known_signals):
-        cuts = [x for flow in results.inputs if flow.section == "background" for x in flow.removed]
-        also = "" if is_by_rate(parts) else ", but nothing from the background"
-        if rows := sum(x.rows for x in cuts if x.reason.startswith("known signal")):
-            also = f", and {counted(rows, 'event', 'events')} at the same times from the background"
-        known = counted(count, "known signal is", "known signals are")
-        yield f"{known} removed from the zero-lag{also}"
+    """Describe the search's livetimes, periods, classes and known signals."""
+    settings = results.settings
+    periods = period_names(results.parts)
+    subject = "the forecast is for" if clauses.is_forecast(results) else "the search has"
+    words = [phrase("{} a livetime of {}", subject, duration_text(settings.zerolag_livetime))]
+    if periods:
+        words.append(phrase(" in {}", _named(periods, "period", "periods")))
+    if settings.background_livetime is not None:
+        words.append(phrase(", with {} of background", duration_text(settings.background_livetime)))
+    yield Text.join(words)
+
+    classes = clauses.class_names(results.parts)
+    if classes:
+        named_parts = sum(bool(part.name) for part in results.parts)
+        are_everywhere = named_parts == len(classes) * max(len(periods), 1)
+        caveat = "" if are_everywhere else " (not every period has each)"
+        yield phrase("events are sorted into {}{}", _named(classes, "class", "classes"), caveat)
+    if settings.known_signals:
+        yield _known_signals(results)
+
+
+def _known_signals(results: Results) -> Clause:
+    """Say what was removed, with the known signals, from the zero-lag and the background."""
+    known = counted(len(results.settings.known_signals), "known signal is", "known signals are")
+    clause = f"{known} removed from the zero-lag"
+    removals = []
+    for cut_flow in results.inputs:
+        if cut_flow.role == "background":
+            removals += cut_flow.removed
+    rows = sum(removal.rows for removal in removals if removal.is_known_signal)
+    if rows:
+        events = counted(rows, "event", "events")
+        return f"{clause}, and {events} at the same times from the background"
+    if is_by_rate(results.parts):
+        return clause
+    return f"{clause}, but nothing from the background"
 
 
 def _ranking(results: Results) -> Iterator[Clause]:
-    parts, periods = results.parts, period_names(results.parts)
+    """Say how events are ranked within each part, and compared between the parts."""
+    parts = results.parts
+    periods = period_names(parts)
     has_both_kinds = len({part.is_by_rate for part in parts}) > 1
     if not is_by_rate(parts):
-        names = {"period": periods, "class": clauses.class_names(parts)}
-        kinds = " and ".join(kind for kind in names if len(names[kind]) > 1)
-        yield phrase(
-            "{}each event is ranked by the number of background events that are at least as loud{}",
-            "where there is a background, " if has_both_kinds else "",
-            kinds and f" in its own {kinds}",
-        )
-    if counts := {part.pipelines for part in parts if part.is_by_rate}:
-        rate = "the false-alarm rate that the search gave it"
-        if max(counts) > 1:
-            number = ("up to " if len(counts) > 1 else "") + counted(max(counts), "", "pipelines")
-            rate = (
-                f"the smallest of the false-alarm rates that {number} gave it, multiplied by their "
-                "number as a trials factor"
-            )
-        yield f"{'elsewhere, ' if has_both_kinds else ''}each event is ranked by {rate}"
-    are_weighted = len({part.weight for part in parts}) > 1
+        clause = "each event is ranked by the number of background events that are at least as loud"
+        divisions = []
+        if len(periods) > 1:
+            divisions.append("period")
+        if len(clauses.class_names(parts)) > 1:
+            divisions.append("class")
+        if divisions:
+            clause += f" in its own {' and '.join(divisions)}"
+        yield f"where there is a background, {clause}" if has_both_kinds else clause
+    pipeline_counts = {part.pipelines for part in parts if part.is_by_rate}
+    if pipeline_counts:
+        clause = f"each event is ranked by {_ranking_rate(pipeline_counts)}"
+        yield f"elsewhere, {clause}" if has_both_kinds else clause
     if len(parts) > 1:
+        are_weighted = len({part.weight for part in parts}) > 1
         yield phrase(
             "events from all parts of the search are compared by their false-alarm rates{}, and "
             "false-alarm probabilities include the resulting trials factor",
@@ -155,8 +203,22 @@ def _ranking(results: Results) -> Iterator[Clause]:
         yield "the periods are weighted by their sensitive volumes"
 
 
+def _ranking_rate(pipeline_counts: set[int]) -> str:
+    """Describe the false-alarm rate that ranks an event, in parts with so many pipelines."""
+    most = max(pipeline_counts)
+    if most == 1:
+        return "the false-alarm rate that the search gave it"
+    pipelines = counted(most, "pipeline", "pipelines")
+    if len(pipeline_counts) > 1:
+        pipelines = f"up to {pipelines}"
+    return (
+        f"the smallest of the false-alarm rates that {pipelines} gave it, multiplied by their "
+        "number as a trials factor"
+    )
+
+
 def _weights(parts: list[PartSummary]) -> Text:
-    """The parts' weights: by period or by class alone, if that tells the whole story."""
+    """List the parts' weights: by period or by class alone, if that tells the whole story."""
     groupings: list[Callable[[PartSummary], str]] = [
         lambda part: part.period or "",
         lambda part: part.name or "",
@@ -165,42 +227,49 @@ def _weights(parts: list[PartSummary]) -> Text:
     for name_of in groupings:
         pairs = dict.fromkeys((name_of(part), part.weight) for part in parts)
         names = {name for name, _ in pairs}
-        if "" not in names and len(names) == len(pairs) <= MOST_LISTED:
-            each = [phrase("{} for {}", number_text(w, 3), quoted(n, names)) for n, w in pairs]
-            return listed(each)
-    every = [part.weight for part in parts]
-    return phrase("{} to {}", number_text(min(every), 3), number_text(max(every), 3))
+        has_one_weight_each = len(names) == len(pairs)
+        if "" not in names and has_one_weight_each and len(names) <= MOST_LISTED:
+            items = [
+                phrase("{} for {}", number_text(weight, 3), quoted(name, names))
+                for name, weight in pairs
+            ]
+            return listed(items)
+    weights = [part.weight for part in parts]
+    return phrase("{} to {}", number_text(min(weights), 3), number_text(max(weights), 3))
 
 
 def _tests(results: Results) -> Iterator[Clause]:
-    settings, ifar = results.settings, results.settings.ifar_threshold
+    """Introduce each test, and say what counts as a detection."""
+    settings = results.settings
     for test in settings.tests:
         yield Text.join([clauses.introduced(test), _what_it_does(results, test)])
-    yield phrase(
-        "a detection requires a false-alarm probability of at most {}{}",
-        number_text(settings.fap_threshold, 6 if ifar is None else 3),
-        "" if ifar is None else phrase(" (one false alarm in {})", duration_text(ifar)),
-    )
-    if settings.primary and (others := [t for t in settings.tests if t != settings.primary]):
-        names = _short_names([settings.primary]), _short_names(others)
-        yield phrase("only {} gives the verdict, and we show {} for comparison", *names)
+    requires = "a detection requires a false-alarm probability of at most {}"
+    if settings.ifar_threshold is None:
+        yield phrase(requires, number_text(settings.fap_threshold))
+    else:
+        fap = number_text(settings.fap_threshold, 3)
+        ifar = duration_text(settings.ifar_threshold)
+        yield phrase(requires + " (one false alarm in {})", fap, ifar)
+    comparisons = [test for test in settings.tests if test != settings.primary]
+    if settings.primary and comparisons:
+        yield phrase(
+            "only {} gives the verdict, and we show {} for comparison",
+            _short_names([settings.primary]),
+            _short_names(comparisons),
+        )
 
 
 def _what_it_does(results: Results, test: str) -> Text:
-    """The rest of the sentence that starts with a test's name."""
+    """Finish the sentence that starts with a test's name."""
     if test not in BUILT_IN:
         return phrase(" is supplied by the authors, and is not part of {}", _ESTLIMITS)
     if test == "weighted":
         return _weighted(results)
-    k = Text(f"k = {results.settings.k}", f"$k = {results.settings.k}$")
-    before, has_k, after = BUILT_IN[test].summary.partition("{k}")
-    words: list[Text | str] = [
-        cite(BUILT_IN[test].reference),
-        " ",
-        before,
-        k if has_k else "",
-        after,
-    ]
+    before_k, has_k, after_k = BUILT_IN[test].summary.partition("{k}")
+    words: list[Clause] = [cite(BUILT_IN[test].reference), " ", before_k]
+    if has_k:
+        k = results.settings.k
+        words += [Text(f"k = {k}", f"$k = {k}$"), after_k]
     threshold = clauses.configured(results, "limit", "tail_threshold")
     if has_option(test, "tail_threshold") and threshold is not None:
         words += [" of ", number_text(threshold)]
@@ -208,10 +277,13 @@ def _what_it_does(results: Results, test: str) -> Text:
 
 
 def _weighted(results: Results) -> Text:
+    """Finish the sentence that starts with the weighted test's name, with its formula."""
     settings = results.settings
-    pivot, slope = (number_text(value or 0) for value in (settings.pivot, settings.slope))
-    bare_pivot, bare_slope = (text.latex.strip("$") for text in (pivot, slope))
-    term = f"{bare_pivot}/\\mu" if settings.slope == 1 else f"({bare_pivot}/\\mu)^{{{bare_slope}}}"
+    pivot = number_text(settings.pivot or 0)
+    slope = number_text(settings.slope or 0)
+    term = pivot.latex.strip("$") + r"/\mu"
+    if settings.slope != 1:
+        term = f"({term})^{{{slope.latex.strip('$')}}}"
     return phrase(
         ", which is original to {} and not part of the published method, {} {}, each rounded to an "
         "integer{}, where {} is the expected number of noise events at least as loud{}",
@@ -225,28 +297,38 @@ def _weighted(results: Results) -> Text:
 
 
 def _noise(results: Results) -> Iterator[Clause]:
-    """What is assumed of the noise, whether time slides checked that, and which decided."""
-    settings, tests = results.settings, results.settings.tests
-    inferred: Clause = ""
-    if (users := [t for t in tests if has_option(t, "prior")]) and not is_by_rate(results.parts):
-        whose = "" if users == tests else phrase(" for {}", _short_names(users))
+    """Say what is assumed of the noise, and how its rate is inferred."""
+    settings = results.settings
+    with_prior = [test for test in settings.tests if has_option(test, "prior")]
+    words: list[Clause] = ["noise events are taken to be a Poisson process"]
+    if with_prior and not is_by_rate(results.parts):
         prior = _PRIORS.get(settings.prior, settings.prior)
-        inferred = phrase(", whose rate is inferred from the background with {}{}", prior, whose)
-    yield phrase("noise events are taken to be a Poisson process{}", inferred)
+        words.append(f", whose rate is inferred from the background with {prior}")
+        if with_prior != settings.tests:
+            words += [" for ", _short_names(with_prior)]
+    yield Text.join(words)
+
+
+def _slides(results: Results) -> Iterator[Clause]:
+    """Say whether time slides checked the Poisson formula, and which of the two decided."""
+    settings = results.settings
     if not settings.slides:
         yield "this was not checked on time slides"
         return
-    failed = [d.test for d in results.doubts if d.code == "clustered-noise" and d.test]
-    outcome = phrase("contradicts this for {}", _short_names(failed))
-    yield phrase(
-        "a check on {}, each taken in turn as the zero-lag, {}",
-        counted(settings.slides, "time slide", "time slides"),
-        outcome if failed else "does not contradict this",
-    )
-    decided = [x.test for x in results.tests if x.fap_from == "slides"]
-    decided += [x.test for x in results.limits if x.fap_from == "slides"]
+    failed = [
+        doubt.test for doubt in results.doubts if doubt.code == "clustered-noise" and doubt.test
+    ]
+    outcome: Clause = "does not contradict this"
+    if failed:
+        outcome = phrase("contradicts this for {}", _short_names(failed))
+    slides = counted(settings.slides, "time slide", "time slides")
+    yield phrase("a check on {}, each taken in turn as the zero-lag, {}", slides, outcome)
+
+    decided = [result.test for result in results.tests if result.fap_from == "slides"]
+    decided += [limit.test for limit in results.limits if limit.fap_from == "slides"]
     if not decided:
-        yield f"false-alarm probabilities are {'still ' if failed else ''}from the Poisson formula"
+        still = "still " if failed else ""
+        yield f"false-alarm probabilities are {still}from the Poisson formula"
         return
     yield phrase(
         "the slides, and not the Poisson formula, decide what is a detection by {}{}",
@@ -256,30 +338,36 @@ def _noise(results: Results) -> Iterator[Clause]:
 
 
 def _zerolag(results: Results) -> Iterator[Clause]:
+    """Give the zero-lag's false-alarm probabilities, and the verdict."""
     if not results.tests:
         yield "no events were tested, and the limits presume a null result"
         return
-    threshold, passed = results.settings.fap_threshold, clauses.passed_tests(results)
+    threshold = results.settings.fap_threshold
     faps = [
-        phrase("{} under {}", _fap_text(one.fap, threshold), _short_names([one.test]))
-        for one in results.tests
+        phrase("{} under {}", _fap_text(result.fap, threshold), _short_names([result.test]))
+        for result in results.tests
     ]
+    passed = clauses.passed_tests(results)
     whose = "the stand-in" if results.settings.stand_in else "the zero-lag"
-    verdict = "" if any(passed.values()) else ", so there is no detection"
+    verdict = "" if passed.detection else ", so there is no detection"
     yield phrase("{} has a false-alarm probability of {}{}", whose, listed(faps), verdict)
     yield clauses.detection(passed, results.settings.kind)
 
 
 def _fap_text(fap: float, threshold: float) -> Text:
-    """With enough digits to show on which side of the threshold it lies."""
-    digits = 2
-    while digits < 15 and (float(shortest(fap, digits)) <= threshold) != (fap <= threshold):
-        digits += 1
-    return number_text(fap, digits)
+    """Write a FAP with enough digits to show on which side of the threshold it lies."""
+    passes = fap <= threshold
+    for digits in range(2, _MOST_DIGITS):
+        seems_to_pass = float(shortest(fap, digits)) <= threshold
+        if seems_to_pass == passes:
+            return number_text(fap, digits)
+    return number_text(fap, _MOST_DIGITS)
 
 
 def _signals(results: Results) -> Iterator[Clause]:
-    cosmology, waveforms = results.settings.cosmology, results.waveforms
+    """Describe the injections, and the sources that they stand for."""
+    cosmology = results.settings.cosmology
+    waveforms = results.waveforms
     yield phrase(
         "the response to signals is measured with {} of {}, weighted to represent sources that are "
         "uniform in {} volume",
@@ -288,75 +376,96 @@ def _signals(results: Results) -> Iterator[Clause]:
         "Euclidean" if cosmology == EUCLIDEAN else "comoving",
     )
     for method, words in _GRID_METHODS.items():
-        if names := [one.name for one in waveforms if one.grid_method == method]:
+        names = [summary.name for summary in waveforms if summary.grid_method == method]
+        if names:
             whose = "" if len(names) == len(waveforms) else phrase(" of {}", _named(names))
             yield phrase("the injections{} lie on a grid of amplitudes and {}", whose, words)
     if results.settings.energy is not None:
         yield from _energies(results)
     if cosmology != EUCLIDEAN:
-        observed = sorted({"masses" if one.in_distance else "frequencies" for one in waveforms})
+        observed = {"masses" if summary.in_distance else "frequencies" for summary in waveforms}
         yield phrase(
             "rates are per comoving volume and source-frame time in the {} cosmology{}, with {} as "
             "observed at the detector",
             cosmology,
             cite(cosmology),
-            listed(observed),
+            listed(sorted(observed)),
         )
     yield clauses.found_at_given_threshold(results)
 
 
 def _energies(results: Results) -> Iterator[Clause]:
-    """How amplitudes became distances."""
-    waveforms = [one for one in results.waveforms if not one.in_distance]
-    origins = {"name": "its central frequency", "spectrum": "its root-mean-square frequency"}
-    frequencies = dict.fromkeys(
-        "each injection's own frequency"
-        if summary.frequency_varies
-        else origins.get(summary.frequency_from or "", "the frequency given for its waveform")
-        for summary in waveforms
-    )
-    if set(frequencies) == set(origins.values()):
-        frequencies = {f"{origins['name']} or, if it has none, {origins['spectrum']}": None}
+    """Say how amplitudes became distances."""
+    waveforms = [summary for summary in results.waveforms if not summary.in_distance]
+
+    def waveforms_with(emission: str) -> Text:
+        return _named([summary.name for summary in waveforms if summary.emission == emission])
+
+    common_energy = clauses.energy(results)
     yield phrase(
         "an amplitude {} is converted to a distance for a source that radiates {} {}, at {}{}",
         clauses.HRSS,
-        clauses.energy(results) or "its waveform's energy",
-        clauses.emission(results, lambda x: _named([w.name for w in waveforms if w.emission == x])),
-        listed(list(frequencies), "or"),
+        common_energy or "its waveform's energy",
+        clauses.emission(results, waveforms_with),
+        _frequencies(waveforms),
         cite("Sutton2013"),
     )
-    if clauses.energy(results) is None:
-        own = {one.name: one.energy for one in waveforms if one.energy is not None}
-        each = [phrase("{} for {}", energy_text(own[name]), quoted(name, own)) for name in own]
-        if len(own) < len(waveforms):
-            each.append(phrase("{} otherwise", energy_text(results.settings.energy)))
-        yield phrase("the energy is {}", listed(each))
-    if names := [one.name for one in results.waveforms if one.in_distance]:
-        yield phrase("no energy is assumed for {}, which we inject in distance", _named(names))
+    if common_energy is None:
+        with_energy = [summary for summary in waveforms if summary.energy is not None]
+        names = [summary.name for summary in with_energy]
+        energies = [
+            phrase("{} for {}", energy_text(summary.energy), quoted(summary.name, names))
+            for summary in with_energy
+        ]
+        if len(with_energy) < len(waveforms):
+            energies.append(phrase("{} otherwise", energy_text(results.settings.energy)))
+        yield phrase("the energy is {}", listed(energies))
+    in_distance = [summary.name for summary in results.waveforms if summary.in_distance]
+    if in_distance:
+        yield phrase(
+            "no energy is assumed for {}, which we inject in distance", _named(in_distance)
+        )
+
+
+def _frequencies(waveforms: list[WaveformSummary]) -> Clause:
+    """Name the frequencies that turn these waveforms' amplitudes into distances."""
+    central = "its central frequency"
+    rms = "its root-mean-square frequency"
+    frequencies = []
+    for summary in waveforms:
+        if summary.frequency_varies:
+            frequencies.append("each injection's own frequency")
+        elif summary.frequency_from == "name":
+            frequencies.append(central)
+        elif summary.frequency_from == "spectrum":
+            frequencies.append(rms)
+        else:
+            frequencies.append("the frequency given for its waveform")
+    if set(frequencies) == {central, rms}:
+        return f"{central} or, if it has none, {rms}"
+    return listed(list(dict.fromkeys(frequencies)), "or")
 
 
 def _limit(results: Results) -> Iterator[Clause]:
-    settings, is_interval = results.settings, results.settings.kind == "interval"
+    """Define the limit, or each end of the interval."""
+    settings = results.settings
+    is_interval = settings.kind == "interval"
     what = "upper end of the interval" if is_interval else "limit"
     level = percent_text(settings.confidence)
     start = phrase("the {} at {} confidence is the rate density at which", what, level)
-    rest = percent_text(round((1 - settings.confidence) / (2 if is_interval else 1), 14))
+    tails = 2 if is_interval else 1
+    tail = percent_text(round((1 - settings.confidence) / tails, 14))
     if settings.kind == "null":
-        yield phrase("{} a test would find nothing only {} of the time", start, rest)
+        yield phrase("{} a test would find nothing only {} of the time", start, tail)
         return
-    ties: Clause = "less significant" if settings.cautious_ties else "more significant"
-    # A test that only counts events is always cautious.
-    counting = [name for name, one in BUILT_IN.items() if getattr(one.make, "counts_events", False)]
-    if not settings.cautious_ties and (exempt := [t for t in settings.tests if t in counting]):
-        ties = phrase("{} (but for {})", ties, _short_names(exempt))
     yield phrase(
         "{} the chance of a less significant outcome than the observed one is {} of that under "
         "noise alone, as in the {} method{}; a tie counts as {}",
         start,
-        rest,
+        tail,
         Text("CLs", r"$\mathrm{CL}_s$"),
         cite("Read2002"),
-        ties,
+        _ties(results),
     )
     if "let" in settings.tests and settings.cautious_ties:
         yield phrase("for the LET this is the loudest-event limit{}", cite("Brady2004"))
@@ -366,43 +475,67 @@ def _limit(results: Results) -> Iterator[Clause]:
         yield phrase(
             "the lower end is where an outcome at least as significant has a chance of {}, or zero "
             "if noise alone gives one that often",
-            rest,
+            tail,
         )
 
 
+def _ties(results: Results) -> Clause:
+    """Say what an outcome counts as, if it ties with the observed one."""
+    if results.settings.cautious_ties:
+        return "less significant"
+    # A test that only counts events is always cautious.
+    built_in = [test for test in results.settings.tests if test in BUILT_IN]
+    counting = [test for test in built_in if getattr(BUILT_IN[test].make, "counts_events", False)]
+    if counting:
+        return phrase("more significant (but for {})", _short_names(counting))
+    return "more significant"
+
+
 def _solvers(results: Results) -> Iterator[Clause]:
+    """Say how the limits were solved for, and how precisely."""
     solved = [limit for limit in results.limits if limit.rate_density is not None]
-    if not (simulated := [limit for limit in solved if limit.solver != "exact"]):
-        yield "we solve for the limits exactly, without simulating experiments" if solved else ""
+    if not solved:
+        return
+    simulated = [limit for limit in solved if limit.solver != "exact"]
+    if not simulated:
+        yield "we solve for the limits exactly, without simulating experiments"
         return
     schedules = {
         "averaged": phrase(", with averaged iterates{}", cite("Polyak1992")),
         "paper": phrase(", with the original step sizes{}", cite("Lynch2018")),
     }
+    errors = [Quantity(limit.solver_error) / limit.rate_density for limit in simulated]
     yield phrase(
         "we solve for {} by Robbins-Monro stochastic approximation{} on simulated experiments{}, "
         "to a standard error of at most {}",
         "the limits" if len(simulated) == len(solved) else "some of the limits",
         cite("Robbins1951"),
         schedules.get(clauses.configured(results, "robbins_monro", "schedule"), ""),
-        _at_most([Quantity(one.solver_error) / one.rate_density for one in simulated], 1),
+        _at_most(errors, digits=1),
     )
     checked = [limit for limit in simulated if limit.exact is not None]
-    if gaps := [abs(Quantity(one.rate_density) / one.exact - 1) for one in checked]:
+    if checked:
+        gaps = [abs(Quantity(limit.rate_density) / limit.exact - 1) for limit in checked]
         which = "them" if len(checked) == len(simulated) else "the limits that allow one"
-        yield phrase("an exact calculation differs from {} by at most {}", which, _at_most(gaps, 1))
+        largest = _at_most(gaps, digits=1)
+        yield phrase("an exact calculation differs from {} by at most {}", which, largest)
 
 
 def _errors(results: Results) -> Iterator[Clause]:
-    """The injection and calibration errors, and whether the limits include them."""
-    settings, is_averaged = results.settings, results.settings.systematics == "marginalize"
+    """Give the injection and calibration errors, and say whether the limits include them."""
+    settings = results.settings
+    is_averaged = settings.systematics == "marginalize"
     limits = [limit for limit in results.limits if limit.rate_density is not None]
-    errors = [x.injection_error / x.rate_density for x in limits if x.injection_error is not None]
+    errors = [
+        limit.injection_error / limit.rate_density
+        for limit in limits
+        if limit.injection_error is not None
+    ]
     if errors and 0 < max(errors) < math.inf:
         yield phrase(
             "the finite number of injections {} a standard error of at most {}{}",
             "and their interpolation give" if clauses.is_interpolated(results) else "gives",
-            _at_most(errors, 2),
+            _at_most(errors, digits=2),
             "" if is_averaged else ", which is not included in the limits",
         )
     error = settings.calibration_error
@@ -421,29 +554,43 @@ def _errors(results: Results) -> Iterator[Clause]:
             number_text((1 + error) ** 3, 3),
             ", and each lower end divided by that" if settings.kind == "interval" else "",
         )
-    yield f"{'the sensitivities make' if error else 'we make'} no allowance for calibration error"
+    if error:
+        yield "the sensitivities make no allowance for calibration error"
+    else:
+        yield "we make no allowance for calibration error"
     if any(limit.status not in ("ok", "not-given") for limit in results.limits):
         yield "some limits could not be set" if limits else "no limit could be set"
 
 
 def _populations(results: Results) -> Iterator[Clause]:
+    """Describe the run's populations, if it has any."""
     if results.populations:
         yield "we reweight the same injections to limit the rates of other populations"
-    for plain, latex, _ in described(results.populations):
-        yield Text(plain, latex.replace(STAR_FORMATION, STAR_FORMATION + cite("Madau2014").latex))
+    yield from described(results.populations, with_citation=True)
 
 
-def described(limits: Sequence[PopulationLimit]) -> Iterator[Text]:
-    """A clause on each population's sources."""
+def described(limits: Sequence[PopulationLimit], *, with_citation: bool) -> Iterator[Text]:
+    """Give a clause on each population's sources. It may cite the history of star formation."""
     for name in dict.fromkeys(limit.name for limit in limits):
-        words, *others = dict.fromkeys(limit.description for limit in limits if limit.name == name)
+        words, *others = dict.fromkeys(limit.words for limit in limits if limit.name == name)
         # Only the energy can differ between a population's waveforms.
         if others:
-            words = words.partition(", each radiating")[0] + ", each with its waveform's energy"
-        yield phrase("the population {} has sources {}", quoted(name), with_symbols(words))
+            words = replace(words, energy="each with its waveform's energy")
+        evolution = with_symbols(words.evolution)
+        if with_citation and words.follows_star_formation:
+            evolution = Text.join([evolution, cite("Madau2014")])
+        texts = [
+            with_symbols(words.place),
+            evolution,
+            with_symbols(words.horizon),
+            with_symbols(words.energy),
+        ]
+        sources = Text.join([text for text in texts if text.plain], ", ")
+        yield phrase("the population {} has sources {}", quoted(name), sources)
 
 
 def _at_distance(results: Results, distance: Quantity) -> Text:
+    """Say how the limits a year on sources at one distance are found."""
     return phrase(
         "for sources at a distance of {}, we limit the number of bursts per year with the exact "
         "calculation, from the injections that are about as loud{}",
@@ -453,17 +600,25 @@ def _at_distance(results: Results, distance: Quantity) -> Text:
 
 
 def _at_most(shares: Iterable[Quantity], digits: int) -> Text:
-    return percent_text(float(rounded(max(map(float, shares)), digits, up=True)))
+    """Write the largest of some shares as a percentage, rounded up."""
+    largest = max(map(float, shares))
+    return percent_text(float(rounded(largest, digits, up=True)))
 
 
 def _short_names(tests: Iterable[str]) -> Text:
-    """Tests' names in a sentence, once they have been introduced."""
-    short = {name: f"the {one.initials}" for name, one in BUILT_IN.items() if one.goes_by_initials}
-    return listed([short.get(test) or clauses.name_of_test(test) for test in dict.fromkeys(tests)])
+    """Name tests in a sentence, once they have been introduced."""
+    names: list[Clause] = []
+    for test in dict.fromkeys(tests):
+        if test in BUILT_IN and BUILT_IN[test].goes_by_initials:
+            names.append(f"the {BUILT_IN[test].initials}")
+        else:
+            names.append(clauses.name_of_test(test))
+    return listed(names)
 
 
-def _named(names: list[str], one: str = "waveform", several: str = "waveforms") -> Text:
+def _named(names: list[str], singular: str = "waveform", plural: str = "waveforms") -> Text:
+    """Name some waveforms, periods or classes in a sentence or, if they are many, count them."""
     if len(names) > MOST_LISTED:
-        return Text.of(counted(len(names), one, several))
-    noun = one if len(names) == 1 else several
+        return Text.of(counted(len(names), singular, plural))
+    noun = singular if len(names) == 1 else plural
     return phrase("the {} {}", noun, listed([quoted(name, names) for name in names]))

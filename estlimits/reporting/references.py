@@ -16,6 +16,7 @@ def _preprint(author: str, title: str, year: int, eprint: str) -> Work:
 
 
 def _article(author: str, title: str, place: tuple[str, int, str, int], **others: str) -> Work:
+    """Describe an article. Its `place` is the journal, volume, pages and year."""
     where = dict(zip(("journal", "volume", "pages", "year"), place, strict=True))
     return {"author": author, "title": title, **where, **others}
 
@@ -97,18 +98,22 @@ WORKS = {
 
 
 def cite(*names: str) -> Text:
-    """A LaTeX citation of these works. A name that has none, as a user's cosmology, is left out."""
+    """Cite these works in LaTeX. A name that has none, as a user's cosmology, is left out."""
     keys = [_PREFIX + name for name in names if name in WORKS]
-    return Text("", rf"~\citep{{{','.join(keys)}}}" if keys else "")
+    if not keys:
+        return Text("", "")
+    return Text("", rf"~\citep{{{','.join(keys)}}}")
 
 
 def entry(key: str) -> str:
-    """The BibTeX entry of a cited key."""
+    """Write the BibTeX entry of a cited key."""
     work = WORKS[key.removeprefix(_PREFIX)]
-    # A title's second pair of braces keeps its capitals.
-    fields = [
-        f"  {name} = {{{f'{{{value}}}' if name == 'title' else value}}},\n"
-        for name, value in work.items()
-        if value
-    ]
-    return f"@{'article' if 'journal' in work else 'misc'}{{{key},\n{''.join(fields)}}}\n"
+    kind = "article" if "journal" in work else "misc"
+    lines = [f"@{kind}{{{key},"]
+    for name, value in work.items():
+        if not value:
+            continue
+        if name == "title":
+            value = f"{{{value}}}"  # a second pair of braces keeps its capitals
+        lines.append(f"  {name} = {{{value}}},")
+    return "\n".join([*lines, "}\n"])

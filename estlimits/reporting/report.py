@@ -13,12 +13,13 @@ from estlimits.config import to_toml
 from estlimits.cut_flow import CutFlow
 from estlimits.doubt_codes import CODES
 from estlimits.doubts import accepted_codes
-from estlimits.reporting import answer, detail_tables
+from estlimits.reporting import answer, detail_tables, shown_tables
 from estlimits.reporting.figures.registry import FIGURES
 from estlimits.reporting.folder import OutputFolder
-from estlimits.reporting.tables.building import build_table, possible_extras
+from estlimits.reporting.tables.building import build_table, has_classical_limits
+from estlimits.reporting.tables.options import TableOptions
 from estlimits.reporting.typesetting import Typesetter
-from estlimits.results.records import Recast, Results, merged_doubts
+from estlimits.results.records import Recast, Results, merged_doubts, period_names
 from estlimits.studies import Study
 
 _SECTIONS = {
@@ -38,8 +39,9 @@ _IDLE_SETTINGS = ("seed", "accept")
 
 @dataclass(frozen=True)
 class StudyBeside:
-    """`mismatch` says why it is not about this run's inputs, and is empty if it is.
+    """A study that lies in a run's folder.
 
+    `mismatch` says why it is not about this run's inputs, and is empty if it is.
     `other_settings` are the keys of [limit] in which it differs. `image` is its figure, as PNG.
     """
 
@@ -50,7 +52,7 @@ class StudyBeside:
 
 
 def report_html(results: Results, images: dict[str, bytes], studies: Sequence[StudyBeside]) -> str:
-    """`images` holds each figure as PNG."""
+    """Make a run's report. `images` holds each figure as PNG, by its name."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("estlimits.reporting", ""),
         autoescape=True,
@@ -80,11 +82,11 @@ def report_html(results: Results, images: dict[str, bytes], studies: Sequence[St
         headline=answer.headline(results),
         alarms=answer.alarms(results),
         better_test=answer.better_test_note(results),
-        verdict=results.tests and answer.verdict(results.tests, results.settings.fap_threshold),
+        verdict=answer.verdict_sentence(results.verdict, len(results.tests)),
         doubts=merged_doubts(results),
         accepted=accepted_codes(results),
         codes=CODES,
-        table=build_table([results], classical=possible_extras(results)["classical"]),
+        table=build_table([results], TableOptions(classical=has_classical_limits(results))),
         grids=shown,
         figures=figures,
         studies=studies,
@@ -94,15 +96,17 @@ def report_html(results: Results, images: dict[str, bytes], studies: Sequence[St
 
 
 def _grids(results: Results) -> dict[str, detail_tables.DetailTable]:
+    """Make every table but the main one, by its id in the page."""
+    model = shown_tables.detailed_model(results)
     return {
-        "periods": detail_tables.period_limits(results),
-        "expected": detail_tables.expected_limits(results),
-        "significances": detail_tables.significances(results.tests, results.settings.fap_threshold),
-        "populations": detail_tables.population_limits(Recast.of(results)),
-        "events": detail_tables.loudest_events(results.loudest_events, results.parts),
+        "periods": shown_tables.period_limits(model),
+        "expected": shown_tables.expected_limits(model, results.settings.kind),
+        "significances": detail_tables.significances(results.tests, results.verdict),
+        "populations": shown_tables.population_limits(Recast.of(results)),
+        "events": shown_tables.loudest_events(results.loudest_events, results.parts, every=True),
         "tests": detail_tables.test_details(results.tests, results.parts),
         "thresholds": detail_tables.thresholds(results.parts),
-        "levels": detail_tables.sensitivities(results),
+        "levels": shown_tables.sensitivities(model, period_names(results.parts)),
         "budget": detail_tables.error_budget(results),
         "scatter": detail_tables.background_scatter(results),
         "content": detail_tables.detection_content(results),
@@ -112,75 +116,95 @@ def _grids(results: Results) -> dict[str, detail_tables.DetailTable]:
 
 
 def _users_names(results: Results) -> list[str]:
-    return [
-        *results.settings.tests,
-        *(summary.name for summary in results.waveforms),
-        *(name for part in results.parts for name in (part.period, part.name) if name),
-        *(path for cut_flow in results.inputs + results.side_files for path in cut_flow.files),
-        *(text for one in results.populations for text in (one.name, one.waveform)),
-        *(event.known for event in results.loudest_events if event.known),
-    ]
+    """List the names that the user chose, which must not be typeset."""
+    names: list[str | None] = [*results.settings.tests]
+    names += [summary.name for summary in results.waveforms]
+    for part in results.parts:
+        names += [part.period, part.name]
+    for cut_flow in results.inputs + results.side_files:
+        names += cut_flow.files
+    for limit in results.populations:
+        names += [limit.name, limit.waveform]
+    names += [event.known for event in results.loudest_events]
+    return [name for name in names if name]
 
 
 def studies_beside(results: Results, folder: OutputFolder) -> list[StudyBeside]:
-    """Only files that estlimits wrote, and that nobody has changed since, are read."""
+    """Find the studies in a run's folder that estlimits wrote, and nobody has changed since."""
     found = []
     for name in folder.written():
-        if not name.endswith(".json") or "/" in name or (content := folder.read(name)) is None:
+        if not name.endswith(".json") or "/" in name:
+            continue
+        content = folder.read(name)
+        if content is None:
             continue
         try:
             study = from_plain(Study, json.loads(content))
         except ValueError:  # the run's own JSON, or a later release's study
             continue
-        image = folder.read(name.removesuffix(".json") + ".png")
-        found.append(
-            StudyBeside(study, image, _mismatch(study, results), _other_settings(study, results))
+        beside = StudyBeside(
+            study=study,
+            image=folder.read(name.removesuffix(".json") + ".png"),
+            mismatch=_mismatch(study, results),
+            other_settings=_other_settings(study, results),
         )
+        found.append(beside)
     return found
 
 
 def _mismatch(study: Study, results: Results) -> str:
-    theirs, ours = study.provenance, results.provenance
-    if "config" not in theirs or "config" not in ours:
+    """Say why a study is not about a run's inputs; empty if it is."""
+    of_study = study.provenance
+    of_run = results.provenance
+    if "config" not in of_study or "config" not in of_run:
         return "without a config for both, nothing shows that it had this run's inputs"
-    for path, digest in theirs["sha256"].items():
-        if path not in ours["sha256"]:
+    for path, digest in of_study["sha256"].items():
+        if path not in of_run["sha256"]:
             return f"it read {path!r}, which this run did not"
-        if digest != ours["sha256"][path]:
+        if digest != of_run["sha256"][path]:
             return f"the file {path!r} changed between the study and this run"
-    unused = () if any(_is_injections(cut_flow) for cut_flow in study.inputs) else ("injections",)
-    their_keys, our_keys = (
-        {
-            path: value
-            for path, value in _leaves(provenance["config"])
-            if path[0] in _INPUT_SECTIONS and not set(unused) & set(path)
-        }
-        for provenance in (theirs, ours)
-    )
-    for path in their_keys | our_keys:
-        if their_keys.get(path) != our_keys.get(path):
+    with_injections = any(cut_flow.role == "injections" for cut_flow in study.inputs)
+    study_keys = _input_keys(of_study["config"], with_injections)
+    run_keys = _input_keys(of_run["config"], with_injections)
+    for path in study_keys | run_keys:
+        if study_keys.get(path) != run_keys.get(path):
             return f"its config differs in `{'.'.join(path)}`"
-    if _injection_files(study.inputs) not in (set(), _injection_files(results.inputs)):
+    study_files = _injection_files(study.inputs)
+    if study_files and study_files != _injection_files(results.inputs):
         return "this run read more files of injections"
-    if study.simulated and theirs["seed"] != ours["seed"]:
+    if study.simulated and of_study["seed"] != of_run["seed"]:
         return "its simulated input was drawn with another `limit.seed`"
     return ""
 
 
+def _input_keys(config: dict[str, Any], with_injections: bool) -> dict[tuple[str, ...], str]:
+    """Gather the values of a config that describe its inputs, by the path of each key."""
+    values = {}
+    for path, value in _leaves(config):
+        if path[0] in _INPUT_SECTIONS and (with_injections or "injections" not in path):
+            values[path] = value
+    return values
+
+
 def _other_settings(study: Study, results: Results) -> list[str]:
-    theirs, ours = (one.provenance.get("config", {}).get("limit", {}) for one in (study, results))
+    """Describe each key of [limit] in which a study differs from a run."""
+    of_study = study.provenance.get("config", {}).get("limit", {})
+    of_run = results.provenance.get("config", {}).get("limit", {})
 
     def shown(value: object) -> str:
         return "unset" if value is None else f"`{json.dumps(value)}`"
 
-    return [
-        f"`limit.{key}` was {shown(theirs.get(key))} there, and is {shown(ours.get(key))} here"
-        for key in theirs | ours
-        if key not in _IDLE_SETTINGS and theirs.get(key) != ours.get(key)
-    ]
+    differences = []
+    for key in of_study | of_run:
+        there = of_study.get(key)
+        here = of_run.get(key)
+        if key not in _IDLE_SETTINGS and there != here:
+            differences.append(f"`limit.{key}` was {shown(there)} there, and is {shown(here)} here")
+    return differences
 
 
-def _leaves(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], Any]]:
+def _leaves(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str, ...], str]]:
+    """Give each value of a config as JSON, after its path of keys. Blocks are numbered."""
     if isinstance(value, list) and value and isinstance(value[0], dict):
         value = dict(enumerate(value))
     if isinstance(value, dict):
@@ -190,9 +214,9 @@ def _leaves(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[tuple[str,
         yield path, json.dumps(value)
 
 
-def _is_injections(cut_flow: CutFlow) -> bool:
-    return cut_flow.section.startswith("injections")
-
-
 def _injection_files(cut_flows: list[CutFlow]) -> set[str]:
-    return {path for cut_flow in filter(_is_injections, cut_flows) for path in cut_flow.files}
+    files = set()
+    for cut_flow in cut_flows:
+        if cut_flow.role == "injections":
+            files.update(cut_flow.files)
+    return files

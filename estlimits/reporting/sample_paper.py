@@ -6,6 +6,8 @@ from string import Template
 
 from estlimits.reporting.tables import latex, table
 from estlimits.reporting.tables.building import build_table
+from estlimits.reporting.tables.columns import is_quoted_by_range
+from estlimits.reporting.tables.options import TableOptions
 from estlimits.reporting.text import for_latex
 from estlimits.results.records import Results
 
@@ -70,38 +72,42 @@ _FIGURE = Template(r"""\begin{figure}[!tp]
 
 
 def waveform_tables(results: Results) -> dict[str, str]:
-    """The tables of limits, sensitivities and ranges, by the names of their files.
+    """Make the tables of limits, sensitivities and ranges, by the names of their files.
 
     A waveform with an energy of its own, such as a supernova's, is quoted by its range.
     """
-    alike = [one.name for one in results.waveforms if one.energy is None]
-    tables = {
-        "limits.tex": latex.tabular(
-            build_table([results], waveforms=alike or None), common_label=True
-        )
-    }
-    near = [one.name for one in results.waveforms if one.in_distance or one.energy is not None]
-    others = [name for name in alike if name not in near]
+    at_run_energy = [summary.name for summary in results.waveforms if summary.energy is None]
+    limits = build_table([results], TableOptions(waveforms=at_run_energy or None))
+    tables = {"limits.tex": latex.tabular(limits, common_label=True)}
+    by_range = [summary.name for summary in results.waveforms if is_quoted_by_range(summary)]
+    by_amplitude = [name for name in at_run_energy if name not in by_range]
     for file, names, wanted in (
-        ("sensitivity.tex", others, _SENSITIVITIES),
-        ("ranges.tex", near, _RANGES),
+        ("sensitivity.tex", by_amplitude, _SENSITIVITIES),
+        ("ranges.tex", by_range, _RANGES),
     ):
+        if not names:
+            continue
         # A level that no waveform's injections reach has no column.
-        every = build_table([results], waveforms=names, sensitivity=True).columns if names else []
-        if columns := [column.key for column in every if column.key in wanted]:
+        model = build_table([results], TableOptions(waveforms=names, sensitivity=True))
+        columns = [column.key for column in model.columns if column.key in wanted]
+        if columns:
             tables[file] = table(results, "latex", waveforms=names, columns=columns)
     return tables
 
 
 def sample_paper(results: Results, files: Mapping[str, bytes]) -> str:
-    """The manuscript's LaTeX. `files` are those of the run's folder."""
-    sentences, floats = [], []
-    for file in (file for file in TABLES if file in files):
+    """Write the manuscript's LaTeX. `files` are those of the run's folder."""
+    sentences = []
+    floats = []
+    for file, purpose in TABLES.items():
+        if file not in files:
+            continue
         label = re.findall(r"(?m)^\\label\{(.*?)\}", files[file].decode())[0]
-        sentence = rf"Table~\ref{{{label}}} {TABLES[file]}"
+        sentence = rf"Table~\ref{{{label}}} {purpose}"
         floats.append(f"\\input{{{file.removesuffix('.tex')}}}\n")
         drawn = [name for name in _FIGURES.get(file, ()) if f"figures/{name}.pdf" in files]
-        for name in drawn[:1]:
+        if drawn:
+            name = drawn[0]
             caption = Template(_FIGURES[file][name]).substitute(label=label)
             floats.append(_FIGURE.substitute(name=name, caption=caption))
             sentence += rf", which Fig.~\ref{{fig:{name}}} shows"

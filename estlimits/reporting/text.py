@@ -26,6 +26,7 @@ _MATHS = (
 )
 _SIGNS = {html5[f"{name};"]: rf"\{name}" for name in _MATHS.split()}
 _SIGNS |= {"☉": r"\odot", "∞": r"\infty", "√": r"\surd", "−": "-", "′": "'"}
+_RATE_UNIT_OR_ENERGY = re.compile(r"(\bGpc-3 yr-1$|^yr-1$|\b\d+(?:\.\d+)?(?:e[-+]\d\d)? Msun c\^2)")
 # A longer list would swamp its paragraph, so it is counted.
 MOST_LISTED = 8
 _NUMBERS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
@@ -40,14 +41,17 @@ class Text(NamedTuple):
 
     @property
     def typeset(self) -> str:
+        """The text for a reader who has Unicode, but no LaTeX."""
         return self.plain if self.symbols is None else self.symbols
 
     @classmethod
     def of(cls, text: str) -> "Text":
+        """Make both forms of ordinary text, which is escaped for LaTeX."""
         return cls(one_line(text), for_latex(text))
 
     @classmethod
     def join(cls, parts: "Iterable[Text | str]", separator: str = "") -> "Text":
+        """Join texts and strings. The separator goes into LaTeX as it is."""
         texts = [cls.of(part) if isinstance(part, str) else part for part in parts]
         plain = separator.join(text.plain for text in texts)
         typeset = separator.join(text.typeset for text in texts)
@@ -62,32 +66,38 @@ Clause: TypeAlias = Text | str
 def for_latex(text: str) -> str:
     """Escape text for LaTeX. What pdfLaTeX's usual fonts lack is written as its code point."""
     escaped = escape_latex(unicodedata.normalize("NFC", one_line(text)))
-    return "".join(map(_in_latex, re.sub(r"-(?=-)|[!?](?=`)", r"\g<0>{}", escaped)))
+    # Empty braces keep TeX from joining such pairs as -- and !` into one sign.
+    unjoined = re.sub(r"-(?=-)|[!?](?=`)", r"\g<0>{}", escaped)
+    return "".join(map(_in_latex, unjoined))
 
 
 def _in_latex(character: str) -> str:
+    """Write one character so that pdfLaTeX can set it."""
     if character in _NEEDS_T1:
         return rf"{{\fontencoding{{T1}}\selectfont {character}}}"
     if _NATIVE.match(character):
         return character
     if character in _SIGNS:
         return f"${_SIGNS[character]}$"
-    kind, *codes = unicodedata.decomposition(character).split() or [""]
-    if kind in ("<super>", "<sub>"):
-        return rf"\text{kind[1:-1]}script{{{''.join(_in_latex(chr(int(c, 16))) for c in codes)}}}"
+    # This gives a tag such as <super> or a base letter, and then further code points.
+    first, _, rest = unicodedata.decomposition(character).partition(" ")
+    if first in ("<super>", "<sub>"):
+        script = "".join(_in_latex(chr(int(code, 16))) for code in rest.split())
+        return rf"\text{first.strip('<>')}script{{{script}}}"
     # A Latin letter with an accent that the fonts lack is better without it than unreadable.
-    if codes and kind.isalnum() and unicodedata.name(character).startswith("LATIN"):
-        return _in_latex(chr(int(kind, 16)))
+    if rest and first.isalnum() and unicodedata.name(character).startswith("LATIN"):
+        return _in_latex(chr(int(first, 16)))
     return f"{{[U+{ord(character):04X}]}}"
 
 
 def for_markdown(text: str) -> str:
+    """Escape text for Markdown. An underscore within a word needs no escape."""
     text = re.sub(r"[\\`*\[\]|$~#]|(?<![A-Za-z0-9])_|_(?![A-Za-z0-9])", r"\\\g<0>", one_line(text))
     return text.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
 
 
 def _for_spreadsheet(text: str) -> str:
-    """A leading apostrophe keeps a spreadsheet from running the cell as a formula."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     text = one_line(text)
     return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
@@ -95,19 +105,21 @@ def _for_spreadsheet(text: str) -> str:
 def csv_text(lines: Iterable[Iterable[object]], as_number: Callable[[Any], object]) -> str:
     """Write CSV. Cells that are text stay text, and the others go through `as_number`."""
     output = io.StringIO()
-    csv.writer(output, lineterminator="\n").writerows(
-        [_for_spreadsheet(cell) if isinstance(cell, str) else as_number(cell) for cell in line]
-        for line in lines
-    )
+    writer = csv.writer(output, lineterminator="\n")
+    for line in lines:
+        writer.writerow(
+            _for_spreadsheet(cell) if isinstance(cell, str) else as_number(cell) for cell in line
+        )
     return output.getvalue()
 
 
 def for_ascii(text: str) -> str:
+    """Spell text in ASCII, with an escape for each other character."""
     return one_line(text).encode("ascii", "backslashreplace").decode()
 
 
 def latex_warnings(labels: Sequence[Text], warnings: Sequence[Sequence[str]]) -> list[str]:
-    """Each run's warnings as comments. Where there are several runs, each says whose it is."""
+    """Write each run's warnings as LaTeX comments. Of several runs, each says whose it is."""
     lines = []
     for label, of_run in zip(labels, warnings, strict=True):
         whose = f" ({label.plain})" if len(labels) > 1 else ""
@@ -122,25 +134,41 @@ def as_key(text: str) -> str:
 
 def phrase(template: str, *values: Text | str) -> Text:
     """Put a value in the place of each {} of the template. A user's name must be a value."""
-    pairs = zip(template.split("{}"), [*values, ""], strict=True)
-    return Text.join(piece for pair in pairs for piece in pair)
+    first, *rest = template.split("{}")
+    pieces: list[Text | str] = [first]
+    for value, following in zip(values, rest, strict=True):
+        pieces += [value, following]
+    return Text.join(pieces)
 
 
 def sentences(clauses: Iterable[Clause]) -> Text:
     """Give each clause a capital and a full stop. Its first word must not be a user's."""
-    texts = [phrase("{}.", clause) for clause in clauses if clause]
-    return Text.join([Text(*(s and s[0].upper() + s[1:] for s in text)) for text in texts], " ")  # type: ignore[arg-type]
+    return Text.join([_capitalized(phrase("{}.", clause)) for clause in clauses if clause], " ")
+
+
+def _capitalized(text: Text) -> Text:
+    """Start each form of a text with a capital, and leave the rest as it is."""
+    plain, latex, typeset = (
+        form[0].upper() + form[1:] for form in (text.plain, text.latex, text.typeset)
+    )
+    return Text(plain, latex, typeset)
 
 
 def listed(items: Sequence[Text | str], word: str = "and") -> Text:
+    """Join items as a sentence does, with commas and this word before the last."""
     if len(items) < 3:
         return Text.join(items, f" {word} ")
     return Text.join([Text.join(items[:-1], ", "), f", {word} ", items[-1]])
 
 
-def counted(count: int, one: str, several: str) -> str:
-    number = _NUMBERS[count] if count < len(_NUMBERS) else f"{count:,}" if count > 9999 else count
-    return f"{number} {one if count == 1 else several}"
+def counted(count: int, singular: str, plural: str) -> str:
+    """Write a count with its noun. One below ten is spelt out."""
+    noun = singular if count == 1 else plural
+    if count < len(_NUMBERS):
+        return f"{_NUMBERS[count]} {noun}"
+    if count > 9999:
+        return f"{count:,} {noun}"
+    return f"{count} {noun}"
 
 
 def quoted(name: str, among: Collection[str] = ()) -> Text:
@@ -149,15 +177,23 @@ def quoted(name: str, among: Collection[str] = ()) -> Text:
     The names of one list, `among`, are all quoted if one is.
     """
     text = Text.of(name)
-    if all(one.isalnum() and (one[0].isupper() or one.isdigit()) for one in (name, *among)):
+    if all(map(_reads_as_name, (name, *among))):
         return text
     return Text(f'"{text.plain}"', f"``{text.latex}''", f"“{text.plain}”")
 
 
+def _reads_as_name(name: str) -> bool:
+    """Tell whether a name is a number, or one word that starts with a capital."""
+    return name.isdigit() or (name.isalnum() and name[0].isupper())
+
+
 def number_text(value: float, digits: int = 6) -> Text:
+    """Write a number without trailing zeros. It is in math mode only if it needs that."""
     number = shortest(value, digits)
     latex = latex_number(number)
-    return Text(plain_number(number), latex if latex.replace(".", "").isdigit() else f"${latex}$")
+    if not latex.replace(".", "").isdigit():
+        latex = f"${latex}$"
+    return Text(plain_number(number), latex)
 
 
 def percent_text(share: float) -> Text:
@@ -165,15 +201,22 @@ def percent_text(share: float) -> Text:
 
 
 def duration_text(time: Quantity) -> Text:
-    unit = u.yr if time >= 0.99 * u.yr else u.d if time >= 1 * u.d else u.s
-    return _with_unit(time, unit, 4)
+    """Write a duration in years, days or seconds, as suits its length."""
+    if time >= 0.99 * u.yr:
+        return _with_unit(time, u.yr, digits=4)
+    if time >= 1 * u.d:
+        return _with_unit(time, u.d, digits=4)
+    return _with_unit(time, u.s, digits=4)
 
 
 def distance_text(distance: Quantity) -> Text:
-    return _with_unit(distance, u.kpc if distance < 1 * u.Mpc else u.Mpc, 6)
+    """Write a distance in kpc or Mpc, as suits its size."""
+    unit = u.kpc if distance < 1 * u.Mpc else u.Mpc
+    return _with_unit(distance, unit, digits=6)
 
 
 def energy_text(energy: Quantity) -> Text:
+    """Write the equation that gives E_GW in solar masses."""
     masses = shortest(in_solar_masses(energy), 4)
     return Text(
         f"E_GW = {plain_number(masses)} Msun c^2",
@@ -187,11 +230,10 @@ def _with_unit(value: Quantity, unit: u.UnitBase, digits: int) -> Text:
 
 
 def with_symbols(text: str) -> Text:
-    """Text of ours, with its units and powers of ten typeset. A user's name is safe in it."""
+    """Typeset the units and powers of ten in a text of ours. A user's name is safe in it."""
     pieces: list[Text | str] = []
-    for index, piece in enumerate(
-        re.split(r"(\bGpc-3 yr-1$|^yr-1$|\b\d+(?:\.\d+)?(?:e[-+]\d\d)? Msun c\^2)", text)
-    ):
+    # The split leaves each match between two pieces of ordinary text.
+    for index, piece in enumerate(_RATE_UNIT_OR_ENERGY.split(text)):
         if index % 2 == 0:
             pieces.append(piece)
         elif piece.endswith("yr-1"):

@@ -22,7 +22,8 @@ _SYMBOLS = {
     ">=": "≥",
 }
 # Nothing is typeset inside a longer name, a file's name or a path.
-_START, _END = r"(?<![\w.\\])(?<![^\d]/)", r"(?![\w/]|\.\w)"
+_START = r"(?<![\w.\\])(?<![^\d]/)"
+_END = r"(?![\w/]|\.\w)"
 _PIECES = "|".join(
     [
         r"`(?P<code>[^`]+)`",
@@ -47,26 +48,34 @@ class Typesetter:
 
     def __init__(self, names: Iterable[str] = ()) -> None:
         risky = re.compile(_PIECES + "|[`'\"]")
-        at_risk = sorted(set(filter(risky.search, names)), key=len)
-        kept = "".join(rf"(?<!\w){re.escape(name)}(?!\w)|" for name in reversed(at_risk))
-        self._pieces = re.compile(kept + _PIECES)
+        at_risk = {name for name in names if risky.search(name)}
+        # A name is matched first, and a long one before any that it holds, so that it stays whole.
+        longest_first = sorted(at_risk, key=len, reverse=True)
+        patterns = [rf"(?<!\w){re.escape(name)}(?!\w)" for name in longest_first]
+        self._pieces = re.compile("|".join([*patterns, _PIECES]))
 
     def __call__(self, text: str) -> Markup:
-        html, end = [], 0
+        html = []
+        end = 0
         for piece in self._pieces.finditer(text):
-            html += [_between(text[end : piece.start()], piece[0]), _typeset(piece)]
+            html.append(_between(text[end : piece.start()], ahead=piece[0]))
+            html.append(_typeset(piece))
             end = piece.end()
-        return Markup("".join([*html, _between(text[end:], "")]))
+        html.append(_between(text[end:], ahead=""))
+        return Markup("".join(html))
 
 
 def _between(text: str, ahead: str) -> str:
     """Escape the text between two typeset pieces, and tie it to a unit that lies `ahead`."""
     if text.endswith(" ") and _UNIT.match(ahead):
         text = text[:-1] + _TIE
-    return escape(_TIE + "=" + _TIE + text[3:] if text.startswith(" = ") else text)
+    if text.startswith(" = "):
+        text = f"{_TIE}={_TIE}" + text.removeprefix(" = ")
+    return escape(text)
 
 
 def _typeset(piece: re.Match[str]) -> str:
+    """Write one match as HTML. Quoted text and a user's name are only escaped."""
     if piece["code"]:
         return f"<code>{escape(piece['code'])}</code>"
     if piece["unit"]:
@@ -78,4 +87,6 @@ def _typeset(piece: re.Match[str]) -> str:
         return piece["deviations"].replace("-", "−") + _SYMBOLS["sigma"]
     if piece["variable"]:
         return f"<i>{piece['variable']}</i>"
-    return _SYMBOLS[piece["symbol"]] if piece["symbol"] else escape(piece[0])
+    if piece["symbol"]:
+        return _SYMBOLS[piece["symbol"]]
+    return escape(piece[0])

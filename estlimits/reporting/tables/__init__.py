@@ -2,25 +2,24 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, TypeAlias
 
 from estlimits._tools.errors import InputError, as_path, require_choice
 from estlimits._tools.files import write_atomically, writing
 from estlimits._tools.units import QuantityLike, as_distance
 from estlimits.reporting.methods import methods_bib, methods_tex
 from estlimits.reporting.tables import latex, plain_text
-from estlimits.reporting.tables.building import (
-    at_energy,
-    build_table,
-    checked_digits,
-    checked_label,
-    run_labels,
-)
+from estlimits.reporting.tables.building import at_energy, build_table, run_labels
 from estlimits.reporting.tables.events import events_table
 from estlimits.reporting.tables.model import TableModel
+from estlimits.reporting.tables.options import TableOptions
 from estlimits.reporting.tables.populations import populations_table
 from estlimits.results.combining import Run, as_runs
 from estlimits.results.records import Recast
+
+Source: TypeAlias = Run | Sequence[Run] | Recast
 
 WRITERS: dict[str, Callable[[TableModel], str]] = {
     "latex": latex.tabular,
@@ -31,9 +30,9 @@ WRITERS: dict[str, Callable[[TableModel], str]] = {
     "csv": plain_text.comma_separated,
     "ecsv": plain_text.ecsv,
 }
-_OF_METHODS = {"methods": methods_tex, "bib": methods_bib}
-FORMATS = (*WRITERS, "hepdata", *_OF_METHODS)
-_FOR_PROGRAMS = ("csv", "ecsv")
+FORMATS = (*WRITERS, "hepdata", "methods", "bib")
+_DATA_FORMATS = ("csv", "ecsv")
+_DATA_DIGITS = 6
 _OF_WAVEFORMS = (
     "energy",
     "distance",
@@ -129,22 +128,7 @@ def table(
     | **Sine-Gaussian** |  |
     | f₀ = 235 Hz, Q = 9 | 15000 |
     """
-    if format == "hepdata":
-        raise InputError("the hepdata format is a folder: give --output, or use write_table")
-    require_choice("format", format, FORMATS)
-    if format in _OF_METHODS:
-        if isinstance(results, Recast):
-            raise InputError(f"only a run has the format {format!r}, and a recast does not")
-        runs = as_runs(results)
-        at = None if distance is None else as_distance(distance)
-        return _OF_METHODS[format](at_energy(runs, energy), run_labels(runs, labels), at)
-    digits = (6 if format in _FOR_PROGRAMS else 3) if digits is None else digits
-    model = _model(
-        results,
-        waveforms=waveforms,
-        for_programs=format in (*_FOR_PROGRAMS, "macros"),
-        events=events,
-        populations=populations,
+    options = TableOptions(
         digits=digits,
         energy=energy,
         distance=distance,
@@ -156,33 +140,69 @@ def table(
         columns=columns,
         labels=labels,
         latex_label=latex_label,
+        waveforms=waveforms,
+        events=events,
+        populations=populations,
     )
-    return WRITERS[format](model)
+    return table_text(results, format, options)
 
 
-def _model(
-    results: Run | Sequence[Run] | Recast,
-    events: bool = False,
-    populations: bool = False,
-    **options: Any,
-) -> TableModel:
-    """The model of the table that the options ask for."""
-    runs = [] if isinstance(results, Recast) else as_runs(results)
-    if not (events or populations or isinstance(results, Recast)):
-        return build_table(runs, **options)
-    asked = "events" if events else "populations"
-    options |= {"populations": events and (populations or isinstance(results, Recast))}
-    refused = (*_OF_WAVEFORMS, "populations", "errors") if events else _OF_WAVEFORMS
-    if unfit := [name for name in refused if options.get(name) not in (None, False)]:
-        raise InputError(f"`{unfit[0]}` does not go with `{asked}`")
+def table_text(source: Source, format: str, options: TableOptions) -> str:
+    """Write a table, or the methods that go with it, as text in the given format."""
+    if format == "hepdata":
+        raise InputError("the hepdata format is a folder: give --output, or use write_table")
+    require_choice("format", format, FORMATS)
+    if format not in WRITERS:
+        return _methods_text(source, format, options)
+    if format in _DATA_FORMATS and options.digits is None:
+        options = replace(options, digits=_DATA_DIGITS)
+    if format in (*_DATA_FORMATS, "macros"):
+        options = replace(options, for_programs=True)
+    return WRITERS[format](_model(source, options))
+
+
+def _methods_text(source: Source, format: str, options: TableOptions) -> str:
+    """Write the methods paragraph of each run or, for the format "bib", the works that it cites."""
+    if isinstance(source, Recast):
+        raise InputError(f"only a run has the format {format!r}, and a recast does not")
+    runs = as_runs(source)
+    distance = None if options.distance is None else as_distance(options.distance)
+    runs = at_energy(runs, options.energy)
+    labels = run_labels(runs, options.labels)
+    if format == "bib":
+        return methods_bib(runs, distance)
+    return methods_tex(runs, labels, distance)
+
+
+def _model(source: Source, options: TableOptions) -> TableModel:
+    """Make the model of the table that the options ask for: of waveforms, events or populations."""
+    if isinstance(source, Recast):
+        options = replace(options, populations=True)
+        _refuse_unfit_options(options)
+        return populations_table(source, options)
+    runs = as_runs(source)
+    if not (options.events or options.populations):
+        return build_table(runs, options)
+    _refuse_unfit_options(options)
     if len(runs) > 1:
-        raise InputError(f"the table of {asked} is of one run")
-    digits = checked_digits(options.get("digits", 3))
-    label = checked_label(options.get("latex_label"))
-    if events:
-        return events_table(runs[0], digits, label)
-    source = results if isinstance(results, Recast) else runs[0]
-    return populations_table(source, digits, options.get("errors", False), label)
+        raise InputError(f"the table of {_subject(options)} is of one run")
+    if options.events:
+        return events_table(runs[0], options)
+    return populations_table(Recast.of(runs[0]), options, run=runs[0])
+
+
+def _subject(options: TableOptions) -> str:
+    """Name the option that asks for a table of something other than waveforms."""
+    return "events" if options.events else "populations"
+
+
+def _refuse_unfit_options(options: TableOptions) -> None:
+    """Refuse the options that mean nothing in a table of events or of populations."""
+    unfit = options.given(_OF_WAVEFORMS)
+    if options.events:
+        unfit += options.given(["populations", "errors"])
+    if unfit:
+        raise InputError(f"`{unfit[0]}` does not go with `{_subject(options)}`")
 
 
 def write_table(
@@ -223,14 +243,19 @@ def write_table(
     True
     """
     path = as_path(output)
+    chosen = {name: value for name, value in options.items() if value is not None}
+    save_table(results, path, format, TableOptions(**chosen))
+
+
+def save_table(source: Source, path: Path, format: str, options: TableOptions) -> None:
+    """Write a table to a file or, in the format "hepdata", to a folder."""
     if format == "hepdata":
-        model = _model(results, **{key: x for key, x in options.items() if x is not None})
-        runs = [] if isinstance(results, Recast) else as_runs(results)
-        plain_text.write_hepdata(
-            model, path, [run.response and run.response.to_json() for run in runs]
-        )
+        model = _model(source, options)
+        runs = [] if isinstance(source, Recast) else as_runs(source)
+        responses = [run.response.to_json() if run.response else None for run in runs]
+        plain_text.write_hepdata(model, path, responses)
         return
-    text = table(results, format, **options)
+    text = table_text(source, format, options)
     if path.suffix.lower() in _NEVER_A_TABLE and path.exists():
         raise InputError(f"{path}: a table will not be written over a config or a run's results")
     with writing(path):

@@ -4,7 +4,6 @@ How the numbers were found is for the methods paragraph.
 """
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from decimal import Decimal
 
@@ -19,7 +18,9 @@ from estlimits.reporting import clauses
 from estlimits.reporting.at_distance import REASONS
 from estlimits.reporting.clauses import E_GW, HRSS
 from estlimits.reporting.tables.model import (
+    AMPLITUDES,
     EMISSION_MARKS,
+    RANGES,
     Column,
     Facts,
     Row,
@@ -65,141 +66,232 @@ def caption(
     ratios = [column for column in columns if column.kind == "run-ratio"]
     by_run = {}
     for index, (run, label) in enumerate(zip(runs, labels, strict=True)):
-        if its_own := [c for c in columns if c.run == index or (index == 0 and c in ratios)]:
-            opening = _opening(run, its_own, distance) if has_limits(its_own) else ""
-            by_run[label] = [opening, *_clauses(run, its_own, distance)]
-    versions = [set(clause) for clause in zip(*by_run.values(), strict=True)]
-    said = [next(iter(clause)) if len(clause) == 1 else "" for clause in versions]
-    said[0] = said[0] or subject.title
-    for label, of_run in by_run.items():
-        differing = [x for x, each in zip(of_run, versions, strict=True) if x and len(each) > 1]
+        # The first run has a share in every ratio.
+        of_run = [
+            column for column in columns if column.run == index or (index == 0 and column in ratios)
+        ]
+        if of_run:
+            opening = _opening(run, of_run, distance) if has_limits(of_run) else ""
+            by_run[label] = [opening, *_clauses(run, of_run, distance)]
+
+    # Every run has its clauses in the same places, so they are compared place by place.
+    places = list(zip(*by_run.values(), strict=True))
+    is_shared = [len(set(versions)) == 1 for versions in places]
+    said: list[Clause] = []
+    for place, versions in enumerate(places):
+        said.append(versions[0] if is_shared[place] else "")
+    if not said[0]:
+        said[0] = subject.title
+    for label, run_clauses in by_run.items():
+        differing = [
+            clause for place, clause in enumerate(run_clauses) if clause and not is_shared[place]
+        ]
         if differing:
             said.append(phrase("for {}, {}", quoted(label.plain), Text.join(differing, "; ")))
     if ratios:
-        first, second, *more = (quoted(label.plain) for label in labels)
+        divisor = quoted(labels[1].plain) if len(labels) == 2 else "a later run"
         template = "the ratio of runs is the limit for {} divided by that for {}"
-        said.append(phrase(template, first, "a later run" if more else second))
+        said.append(phrase(template, quoted(labels[0].plain), divisor))
     statuses = dict.fromkeys(status for row in rows for status in row.statuses.values())
-    if reasons := [_NO_LIMIT.get(status, status) for status in statuses if status != "ok"]:
+    reasons = [_NO_LIMIT.get(status, status) for status in statuses if status != "ok"]
+    if reasons:
         said.append("there is no limit where " + ", or where ".join(reasons))
     return sentences(said)
 
 
 def _opening(run: Results, columns: list[Column], distance: Quantity | None) -> Text:
-    kinds, what, rounding = {column.kind for column in columns}, "upper limits", "up"
+    """Say what the columns of limits hold: of what, at which confidence, and in which unit."""
+    kinds = {column.kind for column in columns}
+    what = "upper limits"
+    rounding = "up"
     if run.settings.kind == "interval" and _tests(run, columns):
         what = "central intervals, not upper limits,"
-        what, rounding = (what, "outward") if "lower" in kinds else (f"upper ends of {what}", "up")
-    unit = next((c.unit_text for c in columns if c.kind in (*_RATES, "error", "scatter")), None)
+        if "lower" in kinds:
+            rounding = "outward"
+        else:
+            what = f"upper ends of {what}"
+    units = [column.unit_text for column in columns if column.kind in (*_RATES, "error", "scatter")]
     if not kinds & _RATES:
-        what = f"{'uncertainties' if unit else 'ratios'} of {what}"
-    at = "density" if distance is None else phrase("of bursts at {}", distance_text(distance))
-    in_unit = phrase(" ({}, rounded {})", unit, rounding) if unit else ""
+        what = f"uncertainties of {what}" if units else f"ratios of {what}"
+    rate: Clause = "rate density"
+    if distance is not None:
+        rate = phrase("rate of bursts at {}", distance_text(distance))
+    in_unit = phrase(" ({}, rounded {})", units[0], rounding) if units else ""
     level = percent_text(run.settings.confidence)
-    return phrase("{} at {} confidence on the rate {}{}", what, level, at, in_unit)
+    return phrase("{} at {} confidence on the {}{}", what, level, rate, in_unit)
 
 
 def _clauses(run: Results, columns: list[Column], distance: Quantity | None) -> Iterator[Clause]:
-    """What follows the opening. Every run gives as many clauses, though some are empty."""
-    settings, tests, kinds = run.settings, _tests(run, columns), {c.kind for c in columns}
+    """Give what follows the opening. Every run gives as many clauses, though some are empty."""
+    settings = run.settings
+    tests = _tests(run, columns)
+    kinds = {column.kind for column in columns}
     yield _sources(run, columns, distance)
     yield tests_used(tests, settings.kind, phrase(" at {}", threshold(settings)))
-    at = "the detection threshold" if tests and settings.kind == "null" else threshold(settings)
-    meanings = _meanings(run, columns, at)
-    yield from (meaning if kind in kinds else "" for kind, meaning in meanings.items())
+    for kind, meaning in _meanings(run, columns).items():
+        yield meaning if kind in kinds else ""
     yield _sensitivities(run, columns)
-    systematics = settings.systematics if distance is None else "shift"
-    left_out = "the sensitivities do" if "sensitivity" in kinds else ""
-    left_out = "the amplitudes do" if "amplitude" in kinds else left_out
-    included = "all the limits" if has_limits(columns) else ""
-    yield calibration(systematics, settings.calibration_error, included, left_out)
-    passed = {test: x for test, x in clauses.passed_tests(run).items() if x or test in tests}
+
+    left_out = ""
+    if "amplitude" in kinds:
+        left_out = "the amplitudes do"
+    elif "sensitivity" in kinds:
+        left_out = "the sensitivities do"
+    yield calibration(
+        _systematics(settings, distance),
+        settings.calibration_error,
+        included="all the limits" if has_limits(columns) else "",
+        left_out=left_out,
+    )
+    passed = clauses.passed_tests(run).among(tests)
     yield clauses.detection(passed, settings.kind) if has_limits(columns) else ""
     yield clauses.closed_box(run)
     yield simulated(run)
 
 
+def _systematics(settings: Settings, distance: Quantity | None) -> str:
+    """Name the way that errors are allowed for. Limits at a distance are always shifted."""
+    return settings.systematics if distance is None else "shift"
+
+
 def _tests(run: Results, columns: list[Column]) -> list[str]:
+    """List the run's tests that these columns show."""
     shown = {column.test for column in columns}
-    shown |= {"let", "est"} if any(column.kind == "ratio" for column in columns) else set()
+    if any(column.kind == "ratio" for column in columns):
+        shown |= {"let", "est"}
     return [test for test in run.settings.tests if test in shown]
 
 
 def _sources(run: Results, columns: list[Column], distance: Quantity | None) -> Clause:
-    """The space that the sources are in and what they radiate, as far as the columns need it."""
+    """Say what space the sources are in and what they radiate, as far as the columns need it."""
     settings = run.settings
-    space = "space is Euclidean"
-    if settings.cosmology != EUCLIDEAN and are_ranges(columns):
+    if settings.cosmology == EUCLIDEAN:
+        space = "space is Euclidean"
+    elif are_ranges(columns):
         space = f"the cosmology is {settings.cosmology}"
-    elif settings.cosmology != EUCLIDEAN:
-        space = "volumes are comoving" if distance is None else "distance is luminosity distance"
-        space += f" in the {settings.cosmology} cosmology"
+    elif distance is None:
+        space = f"volumes are comoving in the {settings.cosmology} cosmology"
+    else:
+        space = f"distance is luminosity distance in the {settings.cosmology} cosmology"
     if settings.energy is None:
         return space
-    which = " injected in amplitude" if any(one.in_distance for one in run.waveforms) else ""
-    pattern = clauses.emission(run, EMISSION_MARKS.__getitem__)
-    if all(c.kind == "frequency" or re.search(r"(hrss|energy)_\d", c.key) for c in columns):
+
+    pattern = clauses.emission(run, lambda emission: EMISSION_MARKS[emission])
+    if not any(map(_depends_on_energy, columns)):
         return "" if settings.emission == "isotropic" else phrase("sources radiate {}", pattern)
-    is_listed = any(column.kind == "energy" for column in columns)
-    own = phrase("the listed {}", E_GW) if is_listed else "their waveform's energy"
-    energy = clauses.energy(run) or own
-    return phrase("{}, and sources{} radiate {} {}", space, which, energy, pattern)
+    sources = "sources"
+    if any(summary.in_distance for summary in run.waveforms):
+        sources += " injected in amplitude"
+    energy = clauses.energy(run)
+    if energy is None and any(column.kind == "energy" for column in columns):
+        energy = phrase("the listed {}", E_GW)
+    elif energy is None:
+        energy = Text.of("their waveform's energy")
+    return phrase("{}, and {} radiate {} {}", space, sources, energy, pattern)
 
 
-def _meanings(run: Results, columns: list[Column], at: Clause) -> dict[str, Clause]:
-    """What each kind of column holds, where its head does not say enough."""
-    settings, printed = run.settings, [column.kind for column in columns if column.in_print]
-    median = ", and is a median where injections differ in it"
-    median = median if any(summary.frequency_varies for summary in run.waveforms) else ""
-    frequency = phrase("the frequency {} relates amplitude to distance{}", Text("f", "$f$"), median)
+def _depends_on_energy(column: Column) -> bool:
+    """Tell whether a column's numbers would change if the sources radiated another energy."""
+    return column.kind != "frequency" and column.measure not in (*AMPLITUDES, "energy_50")
+
+
+def _meanings(run: Results, columns: list[Column]) -> dict[str, Clause]:
+    """Say what each kind of column holds, where its head does not say enough."""
+    settings = run.settings
+    tests = _tests(run, columns)
+    printed_kinds = [column.kind for column in columns if column.in_print]
     limit = "upper end" if settings.kind == "interval" else "limit"
+
+    frequency: Clause = ""
+    if "frequency" in printed_kinds:
+        frequency = phrase("the frequency {} relates amplitude to distance", Text("f", "$f$"))
+        if any(summary.frequency_varies for summary in run.waveforms):
+            frequency = phrase("{}, and is a median where injections differ in it", frequency)
+
     expected = f"an expected {limit} is the median of those that noise alone would give"
-    expected += ", with its bands" if printed.count("expected") > len(_tests(run, columns)) else ""
-    period = f"a period's {limit} is that of the period alone"
-    if settings.kind == "null":
-        fap = plain_number(shortest(settings.fap_threshold, 3))
-        period += f", at the whole search's false-alarm probability of {fap}"
-    if any(x.period_limits is not None and np.isnan(x.period_limits).any() for x in run.limits):
-        period += "; some periods alone set no limit"
-    origins = ["the solver"] if any(limit.solver != "exact" for limit in run.limits) else []
-    origins += ["the finite number of injections"]
-    origins += ["their interpolation"] if clauses.is_interpolated(run) else []
-    found = phrase("{} {}", clauses.FOUND_BEYOND, at)
-    if run.parts and run.limits and all(limit.classical_limit is None for limit in run.limits):
-        found = phrase("{} or, if none can reach that, beyond the whole background", found)
+    if printed_kinds.count("expected") > len(tests):
+        expected += ", with its bands"
+
+    # A caption that has named the threshold already need only point to it.
+    level: Clause = threshold(settings)
+    if tests and settings.kind == "null":
+        level = "the detection threshold"
     classical = "the upper limit {} takes the volume-time beyond {}, and presumes no event there"
     return {
-        "frequency": frequency if "frequency" in printed else "",
+        "frequency": frequency,
         "amplitude": phrase("bursts arrive with the amplitude {}", HRSS),
         "expected": expected,
-        "period": period,
-        "error": phrase("errors are one standard deviation, from {}", listed(origins)),
+        "period": _meaning_of_periods(run, limit),
+        "error": _meaning_of_errors(run),
         "scatter": "the scatter is between backgrounds of this size, and is no error on the limit",
-        "classical": phrase(classical, classical_formula(run), at),
-        "sensitivity": clauses.found_at_given_threshold(run) or found,
+        "classical": phrase(classical, classical_formula(run), level),
+        "sensitivity": _meaning_of_found(run, level),
     }
+
+
+def _meaning_of_periods(run: Results, limit_name: str) -> Clause:
+    """Say what a period's own limit is."""
+    meaning = f"a period's {limit_name} is that of the period alone"
+    if run.settings.kind == "null":
+        fap = plain_number(shortest(run.settings.fap_threshold, 3))
+        meaning += f", at the whole search's false-alarm probability of {fap}"
+    of_periods = [limit.period_limits for limit in run.limits if limit.period_limits is not None]
+    if any(np.isnan(rates).any() for rates in of_periods):
+        meaning += "; some periods alone set no limit"
+    return meaning
+
+
+def _meaning_of_errors(run: Results) -> Clause:
+    """Say where the errors come from."""
+    origins = []
+    if any(limit.solver != "exact" for limit in run.limits):
+        origins.append("the solver")
+    origins.append("the finite number of injections")
+    if clauses.is_interpolated(run):
+        origins.append("their interpolation")
+    return phrase("errors are one standard deviation, from {}", listed(origins))
+
+
+def _meaning_of_found(run: Results, level: Clause) -> Clause:
+    """Say which events the sensitivities count: those beyond the user's threshold, or `level`."""
+    at_given_threshold = clauses.found_at_given_threshold(run)
+    if at_given_threshold:
+        return at_given_threshold
+    found = phrase("{} {}", clauses.FOUND_BEYOND, level)
+    if run.parts and run.limits and all(limit.classical_limit is None for limit in run.limits):
+        return phrase("{} or, if none can reach that, beyond the whole background", found)
+    return found
 
 
 def _sensitivities(run: Results, columns: list[Column]) -> Clause:
-    """What the symbols of the sensitivities stand for."""
+    """Say what the symbols of the sensitivities stand for."""
     columns = [column for column in columns if column.kind == "sensitivity"]
-    at = "" if (distance := energy_50_distance(run)) is None else distance_text(distance)
-    reach = "distance" if run.settings.cosmology == EUCLIDEAN else "luminosity distance"
-    meanings: dict[str, tuple[Text, Clause]] = {
-        "hrss": (HRSS, "the amplitude at the stated efficiency"),
-        r"distance_\d": (Text("the range", "$r$"), f"the {reach} at the stated efficiency"),
-        "sensitive_distance": (Text("the distance", "$D$"), "the sensitive volume's radius"),
-        "volume_time": (Text("VT", "$VT$"), "the sensitive volume-time"),
-        "energy_50": (E_50, phrase("the energy found half the time at {}", at)),
-    }
-    shown = [pair for key, pair in meanings.items() if any(re.search(key, c.key) for c in columns)]
-    each = [phrase("{} {}" if j else "{} is {}", *pair) for j, pair in enumerate(shown)]
-    of_periods = "; a period's are at the threshold of the whole search"
-    end = of_periods if any(column.of_period for column in columns) else ""
-    return phrase("here {}{}", listed(each), end) if each else ""
+    measures = {column.measure for column in columns}
+    symbols: list[tuple[Text, Clause]] = []
+    if measures.intersection(AMPLITUDES):
+        symbols.append((HRSS, "the amplitude at the stated efficiency"))
+    if measures.intersection(RANGES):
+        reach = "distance" if run.settings.cosmology == EUCLIDEAN else "luminosity distance"
+        symbols.append((Text("the range", "$r$"), f"the {reach} at the stated efficiency"))
+    if "sensitive_distance" in measures:
+        symbols.append((Text("the distance", "$D$"), "the sensitive volume's radius"))
+    if "volume_time" in measures:
+        symbols.append((Text("VT", "$VT$"), "the sensitive volume-time"))
+    if "energy_50" in measures:
+        where = distance_text(energy_50_distance(run))
+        symbols.append((E_50, phrase("the energy found half the time at {}", where)))
+    if not symbols:
+        return ""
+    definitions = [phrase("{} is {}", *symbols[0])]
+    definitions += [phrase("{} {}", symbol, meaning) for symbol, meaning in symbols[1:]]
+    clause = phrase("here {}", listed(definitions))
+    if any(column.of_period for column in columns):
+        return phrase("{}; a period's are at the threshold of the whole search", clause)
+    return clause
 
 
 def threshold(settings: Settings) -> Text:
+    """State the threshold of a detection, in the form in which the user gave it."""
     if settings.ifar_threshold is None:
         return phrase("a false-alarm probability of {}", number_text(settings.fap_threshold))
     return phrase("an inverse false-alarm rate of {}", duration_text(settings.ifar_threshold))
@@ -207,45 +299,59 @@ def threshold(settings: Settings) -> Text:
 
 def tests_used(tests: Sequence[str], kind: str, at_threshold: Clause) -> Clause:
     """Name the tests, and what their limits take from the zero-lag."""
-    if not (names := [clauses.introduced(test) for test in tests]):
+    if not tests:
         return ""
+    names = [clauses.introduced(test) for test in tests]
     if kind == "null":
         return phrase("the limits presume no detection by {}{}", listed(names, "or"), at_threshold)
     what = "intervals" if kind == "interval" else "limits"
     return phrase("the {} use the zero-lag's observed significance under {}", what, listed(names))
 
 
-def calibration(systematics: str, error: float, included: str, left_out: str) -> Clause:
-    """Say which columns allow for the systematic errors, and which of them do not."""
-    errors = phrase("a calibration error of {}", percent_text(error))
+def calibration(systematics: str, error: float, *, included: str, left_out: str) -> Clause:
+    """Say which columns allow for the systematic errors, and which of them do not.
+
+    `included` names the first, and `left_out` the second, with its verb. Either may be empty.
+    """
+    calibration_error = phrase("a calibration error of {}", percent_text(error))
     if not included:
-        return phrase("{} not allow for {}", left_out, errors) if error and left_out else ""
-    but = left_out and f", but {left_out} not"
+        if error and left_out:
+            return phrase("{} not allow for {}", left_out, calibration_error)
+        return ""
+    exception = f", but {left_out} not" if left_out else ""
     if systematics == "marginalize":
-        errors = listed(["the injection error", errors] if error else ["the injection error"])
-        return phrase("{} allow for {} by averaging{}", included, errors, but)
-    return phrase("{} allow for {} at its worst{}", included, errors, but) if error else ""
+        errors: list[Clause] = ["the injection error"]
+        if error:
+            errors.append(calibration_error)
+        return phrase("{} allow for {} by averaging{}", included, listed(errors), exception)
+    if not error:
+        return ""
+    return phrase("{} allow for {} at its worst{}", included, calibration_error, exception)
 
 
 def simulated(run: Results) -> Clause:
+    """Say that the results are no measurement, if any input was simulated."""
     if clauses.is_forecast(run):
         return "this is a forecast from simulated noise, not a measurement"
     return SIMULATED if run.simulated else ""
 
 
 def energy_50_distance(run: Results) -> Quantity | None:
-    """The distance at which the run gives the energy that is found half the time."""
-    distances = (one.sensitivity.energy_50_distance for one in run.waveforms if one.sensitivity)
-    return next((distance for distance in distances if distance is not None), None)
+    """Find the distance at which the run gives the energy that is found half the time."""
+    for summary in run.waveforms:
+        if summary.sensitivity and summary.sensitivity.energy_50_distance is not None:
+            return summary.sensitivity.energy_50_distance
+    return None
 
 
 def classical_formula(results: Results) -> Text:
+    """Write the classical limit at the run's confidence, which at 90% is 2.303/VT."""
     events = plain_number(shortest(-math.log1p(-results.settings.confidence), 4))
     return Text(f"{events}/VT", f"${events}/VT$")
 
 
 def settings_of(results: Results) -> Facts:
-    """The settings of a run's limits, for formats that take them one by one."""
+    """Gather the settings of a run's limits, for formats that take them one by one."""
     settings = results.settings
     facts: Facts = {"confidence_percent": shortest(100 * settings.confidence, 12)}
     if settings.energy is not None:
@@ -263,14 +369,18 @@ def settings_of(results: Results) -> Facts:
 
 
 def search_facts(results: Results) -> Facts:
-    """The search's livetimes, periods and classes as named values. Those it lacks are left out."""
-    settings, facts = results.settings, Facts()
+    """Gather the search's livetimes, periods and classes as named values, where it has them."""
+    settings = results.settings
+    facts: Facts = {}
     for name in ("ifar_threshold", "zerolag_livetime", "background_livetime"):
-        if (time := getattr(settings, name)) is not None:
+        time = getattr(settings, name)
+        if time is not None:
             facts[f"{name}_yr"] = shortest(time.to_value(u.yr))
-    if periods := period_names(results.parts):
+    periods = period_names(results.parts)
+    if periods:
         facts["periods"] = one_line("; ".join(periods))
-    if classes := clauses.class_names(results.parts):
+    classes = clauses.class_names(results.parts)
+    if classes:
         facts["classes"] = one_line("; ".join(classes))
     if len(results.parts) > 1:
         facts["weights"] = settings.weights
@@ -280,7 +390,7 @@ def search_facts(results: Results) -> Facts:
 
 
 def marks(results: Results) -> Facts:
-    """Whether the results are simulated, or of a closed box, as named values."""
+    """Say whether the results are simulated, or of a closed box, as named values."""
     facts: Facts = {"simulated": " and ".join(results.simulated) or "nothing"}
     if results.settings.closed_box:
         facts["box"] = "closed, with a stand-in" if results.settings.stand_in else "closed"
@@ -288,14 +398,17 @@ def marks(results: Results) -> Facts:
 
 
 def caveats_of(results: Results, distance: Quantity | None) -> Facts:
-    """What else changes the meaning of a run's numbers, as named values. Most runs have none."""
-    settings, facts = results.settings, Facts()
-    systematics = settings.systematics if distance is None else "shift"
+    """Gather what else changes the meaning of a run's numbers, as named values. Few have any."""
+    settings = results.settings
+    facts: Facts = {}
+    systematics = _systematics(settings, distance)
     if settings.calibration_error or systematics != "shift":
         facts["systematics"] = systematics
         facts["calibration_error"] = shortest(settings.calibration_error)
-    if (given := clauses.sensitivity_threshold(results)) is not None:
-        facts["sensitivity_threshold"] = shortest(given)
-    if passed := clauses.passed_tests(results):
-        facts["threshold_passed_by"] = one_line("; ".join(passed))
+    sensitivity_threshold = clauses.sensitivity_threshold(results)
+    if sensitivity_threshold is not None:
+        facts["sensitivity_threshold"] = shortest(sensitivity_threshold)
+    passed = clauses.passed_tests(results)
+    if passed.names:
+        facts["threshold_passed_by"] = one_line("; ".join(passed.names))
     return facts

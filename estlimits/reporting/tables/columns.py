@@ -4,6 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from operator import attrgetter
 from typing import Any
 
@@ -15,7 +16,8 @@ from estlimits._tools.units import in_solar_masses, in_suitable_unit
 from estlimits.limits.result import Limit
 from estlimits.reporting.clauses import E_GW, HRSS, heading_of_test
 from estlimits.reporting.tables.caption import E_50, classical_formula, energy_50_distance
-from estlimits.reporting.tables.model import Column, Extras, Facts, Row, Rows, row_key
+from estlimits.reporting.tables.model import Column, Facts, Row, Rows, row_key
+from estlimits.reporting.tables.options import TableOptions
 from estlimits.reporting.text import Text, as_key
 from estlimits.results.records import Results, WaveformSummary, energy_of, is_by_rate, period_names
 from estlimits.sensitivities.levels import Sensitivity
@@ -24,6 +26,7 @@ _HRSS_SCALE = 1e-22
 _HRSS_UNIT = Text("1e-22 Hz-1/2", r"$10^{-22}\,\mathrm{Hz}^{-1/2}$", "10⁻²² Hz^-½")
 _SOLAR_ENERGY = Text("Msun c^2", r"$M_\odot c^2$", "M☉c²")
 ERROR_DIGITS = 2
+_EFFICIENCIES = (10, 50, 90)
 _BAND_EDGES = (
     ("expected_low2", Text("exp. -2 sigma", r"$-2\sigma$", "expected −2σ"), "2 sigma below"),
     ("expected_low1", Text("exp. -1 sigma", r"$-1\sigma$", "expected −1σ"), "1 sigma below"),
@@ -34,24 +37,26 @@ _BAND_EDGES = (
 
 
 def upper_name(kind: str, test: str) -> str:
-    """What a test's main column is called in an exported table."""
+    """Name a test's main column, as an exported table calls it."""
     what = "Upper end of the interval" if kind == "interval" else "Upper limit"
     return f"{what}, {heading_of_test(test)}"
 
 
 def _period_key(index: int) -> str:
-    """A period's key. It has a number, as a name could make one key look like another."""
+    """Make a period's key. It has a number, as a name could make one key look like another."""
     return f"period{index + 1}"
 
 
 def _sensitivity_in(summary: WaveformSummary, period: str | None) -> Sensitivity | None:
-    """A waveform's sensitivity in one period, or in the whole search for None."""
+    """Find a waveform's sensitivity in one period, or in the whole search for None."""
     whole = summary.sensitivity
-    return whole if whole is None or period is None else (whole.periods or {}).get(period)
+    if whole is None or period is None:
+        return whole
+    return whole.periods.get(period) if whole.periods else None
 
 
 def _total_error(limit: Limit) -> Quantity | None:
-    """The solver's and the injections' errors, added in quadrature.
+    """Add the solver's and the injections' errors in quadrature.
 
     The background's scatter is left out: it is no error on the limit that was set.
     """
@@ -61,7 +66,7 @@ def _total_error(limit: Limit) -> Quantity | None:
     return sum(part**2 for part in parts if part is not None) ** 0.5
 
 
-@dataclass
+@dataclass(kw_only=True)
 class RunColumns(ABC):
     """Makes one run's columns. A method that gives a column also fills its cells in `rows`."""
 
@@ -73,75 +78,106 @@ class RunColumns(ABC):
 
     @abstractmethod
     def all(self) -> Iterator[Column]:
-        """Every column of this run, in order."""
+        """Give every column of this run, in order."""
 
     @abstractmethod
     def unrounded(self, summary: WaveformSummary, test: str) -> float | None:
-        """A waveform's limit in the table's unit, for ratios."""
+        """Give a waveform's limit in the table's unit, for ratios."""
 
     @abstractmethod
     def facts(self, shown: list[Column]) -> Facts:
-        """The settings that the `shown` columns need, beside the run's own."""
+        """Give the settings that the `shown` columns need, beside the run's own."""
 
     @property
     def limit_symbol(self) -> Text:
         percent = plain_number(shortest(100 * self.run.settings.confidence, 12))
         return Text(f"R {percent}%", rf"$R_{{{percent}\%}}$")
 
+    def row_of(self, summary: WaveformSummary) -> Row:
+        return self.rows[row_key(summary)]
+
     def frequency(self) -> Iterator[Column]:
-        """The column of frequencies, unless the injections are all in distance."""
+        """Give the column of frequencies, unless the injections are all in distance."""
         summaries = [summary for summary in self.run.waveforms if not summary.in_distance]
         if not summaries:
             return
-        key, in_print = f"{self.prefix}frequency", False
+        key = f"{self.prefix}frequency"
+        in_print = False
         for summary in summaries:
-            row, hertz = self.rows[row_key(summary)], Quantity(summary.frequency).to_value(u.Hz)
+            row = self.row_of(summary)
+            hertz = Quantity(summary.frequency).to_value(u.Hz)
             row.cells[key] = shortest(hertz, max(self.digits, 4))
             # Where the label gives it, print need not say it twice.
             is_in_label = row.parameters[0].plain in (f"f0 = {hertz:g} Hz", f"{hertz:g} Hz")
-            in_print |= summary.frequency_from != "name" and not is_in_label
-        name, description = Text("f", "$f$"), "Frequency that turned h_rss into distance"
-        yield Column(key, "frequency", self.index, name, description, u.Hz, Text.of("Hz"), in_print)
+            if summary.frequency_from != "name" and not is_in_label:
+                in_print = True
+        yield Column(
+            key=key,
+            kind="frequency",
+            run=self.index,
+            name=Text("f", "$f$"),
+            description="Frequency that turned h_rss into distance",
+            unit=u.Hz,
+            unit_text=Text.of("Hz"),
+            in_print=in_print,
+        )
 
     def energy(self) -> Iterator[Column]:
-        """The column of energies, if any waveform has its own."""
+        """Give the column of energies, if any waveform has its own."""
         if all(summary.energy is None for summary in self.run.waveforms):
             return
-        key, description = f"{self.prefix}energy", "Energy that each source radiates, over c^2"
+        key = f"{self.prefix}energy"
         for summary in self.run.waveforms:
-            if (energy := energy_of(self.run, summary)) is not None:
-                row, masses = self.rows[row_key(summary)], in_solar_masses(energy)
-                row.cells[key] = rounded(masses, self.digits)
-                row.settings[f"{self.prefix}energy_msun"] = plain_number(shortest(masses))
-        yield Column(key, "energy", self.index, E_GW, description, u.solMass, _SOLAR_ENERGY)
+            energy = energy_of(self.run, summary)
+            if energy is None:
+                continue
+            masses = in_solar_masses(energy)
+            row = self.row_of(summary)
+            row.cells[key] = rounded(masses, self.digits)
+            row.settings[f"{self.prefix}energy_msun"] = plain_number(shortest(masses))
+        yield Column(
+            key=key,
+            kind="energy",
+            run=self.index,
+            name=E_GW,
+            description="Energy that each source radiates, over c^2",
+            unit=u.solMass,
+            unit_text=_SOLAR_ENERGY,
+        )
 
 
-@dataclass
+@dataclass(kw_only=True)
 class RateDensityColumns(RunColumns):
-    """A run's limits on the rate density, per `length` cubed, and the `extras` beside them."""
+    """A run's limits on the rate density, per `length` cubed, and what `options` adds to them."""
 
     length: u.UnitBase
     unit_text: Text
-    extras: Extras
-    for_programs: bool = False
+    options: TableOptions
 
     def __post_init__(self) -> None:
         self._limits = {(limit.waveform, limit.test): limit for limit in self.run.limits}
         names = period_names(self.run.parts)
-        self.periods = names if self.extras.periods and len(names) > 1 else []
+        self.periods = names if self.options.periods and len(names) > 1 else []
 
     def all(self) -> Iterator[Column]:
         yield from self.frequency()
         yield from self.energy()
-        for test in self.run.settings.tests:
-            yield from self.period_limits(test)
-            yield from [self.lower(test)] if self.run.settings.kind == "interval" else ()
-            yield self.limit(test)
-            yield from self.errors(test) if self.extras.errors else ()
-            yield from self.expected(test) if self.run.settings.has_bands else ()
-        yield from self.classical() if self.extras.classical and self.run.parts else ()
-        yield from self.ratio()
-        yield from self.sensitivity() if self.extras.sensitivity else ()
+        settings = self.run.settings
+        for test in settings.tests:
+            yield from self._period_limits(test)
+            if settings.kind == "interval":
+                yield self._lower(test)
+            yield self._limit(test)
+            if self.options.errors:
+                yield from self._errors(test)
+            if settings.has_bands:
+                yield from self._expected(test)
+        if self.options.classical and self.run.parts:
+            yield self._classical()
+        if "let" in settings.tests and "est" in settings.tests:
+            yield self._ratio()
+        if self.options.sensitivity:
+            yield from self._sensitivities()
 
     def unrounded(self, summary: WaveformSummary, test: str) -> float | None:
         limit = self._limits[summary.name, test].rate_density
@@ -150,148 +186,212 @@ class RateDensityColumns(RunColumns):
     def facts(self, shown: list[Column]) -> Facts:
         if not any(column.of_period and column.run == self.index for column in shown):
             return {}
-        return {_period_key(j): one_line(period) for j, period in enumerate(self.periods)}
+        return {_period_key(index): one_line(name) for index, name in enumerate(self.periods)}
 
-    def limit(self, test: str) -> Column:
-        column = self._of_test(test, "", "limit", upper_name(self.run.settings.kind, test))
-        self._filled(column, test, attrgetter("rate_density"))
+    def _limit(self, test: str) -> Column:
+        """Give the column of a test's limits, with the status of each."""
+        column = self._of_test(test, "limit", upper_name(self.run.settings.kind, test))
+        self._fill(column, test, attrgetter("rate_density"))
         for summary in self.run.waveforms:
-            status = self._limits[summary.name, test].status
-            self.rows[row_key(summary)].statuses[column.key] = status
+            self.row_of(summary).statuses[column.key] = self._limits[summary.name, test].status
         return column
 
-    def lower(self, test: str) -> Column:
+    def _lower(self, test: str) -> Column:
+        """Give the column of the lower ends of a test's intervals."""
         description = f"Lower end of the interval, {heading_of_test(test)}"
-        column = self._of_test(test, "_lower", "lower", description, Text.of("lower"))
-        return self._filled(column, test, attrgetter("lower"))
+        column = self._of_test(test, "lower", description, suffix="_lower", detail=Text.of("lower"))
+        self._fill(column, test, attrgetter("lower"))
+        return column
 
-    def errors(self, test: str) -> Iterator[Column]:
+    def _errors(self, test: str) -> Iterator[Column]:
+        """Give the columns of the limits' errors and, if there is a background, their scatter."""
         limit = f"the {heading_of_test(test)} limit"
-        column = self._of_test(test, "_error", "error", f"Error of {limit}", Text.of("error"))
-        yield self._filled(column, test, _total_error)
-        if not is_by_rate(self.run.parts):
-            description = f"Scatter of {limit} between backgrounds"
-            column = self._of_test(test, "_scatter", "scatter", description, Text.of("scatter"))
-            yield self._filled(column, test, attrgetter("background_error"))
-
-    def expected(self, test: str) -> Iterator[Column]:
-        for edge, (suffix, detail, meaning) in enumerate(_BAND_EDGES):
-            if self.extras.errors or suffix == "expected":
-                description = f"Expected {heading_of_test(test)} limit under noise alone, {meaning}"
-                column = self._of_test(test, f"_{suffix}", "expected", description, detail)
-                yield self._filled(column, test, attrgetter("expected"), edge)
-
-    def period_limits(self, test: str) -> Iterator[Column]:
-        """A column for each period alone, if the test has such limits."""
-        if all(self._limits[one.name, test].period_limits is None for one in self.run.waveforms):
+        description = f"Error of {limit}"
+        error = self._of_test(test, "error", description, suffix="_error", detail=Text.of("error"))
+        self._fill(error, test, _total_error)
+        yield error
+        if is_by_rate(self.run.parts):
             return
-        for index, period in enumerate(self.periods):
-            upper = upper_name(self.run.settings.kind, test)
-            description = f"{upper}, from period {one_line(period)} alone"
-            suffix = f"_{_period_key(index)}"
-            column = self._of_test(test, suffix, "period", description, Text.of(period))
-            yield self._filled(
-                replace(column, of_period=True), test, attrgetter("period_limits"), index
-            )
+        description = f"Scatter of {limit} between backgrounds"
+        scatter = self._of_test(
+            test, "scatter", description, suffix="_scatter", detail=Text.of("scatter")
+        )
+        self._fill(scatter, test, attrgetter("background_error"))
+        yield scatter
 
-    def classical(self) -> Iterator[Column]:
+    def _expected(self, test: str) -> Iterator[Column]:
+        """Give the median limit under noise alone and, with the errors, the edges of its bands."""
+        for edge, (name, detail, meaning) in enumerate(_BAND_EDGES):
+            if not self.options.errors and name != "expected":
+                continue
+            description = f"Expected {heading_of_test(test)} limit under noise alone, {meaning}"
+            column = self._of_test(test, "expected", description, suffix=f"_{name}", detail=detail)
+            self._fill(column, test, attrgetter("expected"), entry=edge)
+            yield column
+
+    def _period_limits(self, test: str) -> Iterator[Column]:
+        """Give a column for each period alone, if the test has such limits."""
+        limits = [self._limits[summary.name, test] for summary in self.run.waveforms]
+        if all(limit.period_limits is None for limit in limits):
+            return
+        upper = upper_name(self.run.settings.kind, test)
+        for index, period in enumerate(self.periods):
+            description = f"{upper}, from period {one_line(period)} alone"
+            column = self._of_test(
+                test, "period", description, suffix=f"_{_period_key(index)}", detail=Text.of(period)
+            )
+            self._fill(column, test, attrgetter("period_limits"), entry=index)
+            yield replace(column, period=period)
+
+    def _classical(self) -> Column:
+        """Give the column of classical limits, which belongs to no test."""
         # The tests that have a prior agree on the threshold, and so do those that have none.
         tests = self.run.settings.tests
         test = next((test for test in tests if test in ("let", "est")), tests[0])
         formula = classical_formula(self.run)
-        column = self._of_test(test, "", "classical", f"Classical upper limit, {formula.plain}")
+        column = self._of_test(test, "classical", f"Classical upper limit, {formula.plain}")
         column = replace(column, key=f"{self.prefix}classical", name=formula, test=None)
-        yield self._filled(column, test, attrgetter("classical_limit"))
+        self._fill(column, test, attrgetter("classical_limit"))
+        return column
 
-    def ratio(self) -> Iterator[Column]:
-        if {"let", "est"} <= set(self.run.settings.tests):
-            key = f"{self.prefix}ratio"
-            for summary in self.run.waveforms:
-                let, est = (self.unrounded(summary, test) for test in ("let", "est"))
-                if let is not None and est is not None:
-                    self.rows[row_key(summary)].cells[key] = rounded(let / est, self.digits)
-            yield Column(key, "ratio", self.index, Text.of("LET/EST"), "LET limit over EST limit")
+    def _ratio(self) -> Column:
+        """Give the column of the LET's limits over the EST's."""
+        key = f"{self.prefix}ratio"
+        for summary in self.run.waveforms:
+            let = self.unrounded(summary, "let")
+            est = self.unrounded(summary, "est")
+            if let is not None and est is not None:
+                self.row_of(summary).cells[key] = rounded(let / est, self.digits)
+        return Column(key, "ratio", self.index, Text.of("LET/EST"), "LET limit over EST limit")
 
-    def sensitivity(self) -> Iterator[Column]:
-        """The sensitivity columns that have any cell, for each period and the whole search."""
-        for whole in self._sensitivities():
-            for index, period in enumerate([*self.periods, None]):
-                column = replace(whole, key=self.prefix + whole.key)
-                if period is not None:
-                    column = replace(
-                        column,
-                        key=f"{column.key}_{_period_key(index)}",
-                        description=f"{column.description}, in period {one_line(period)}",
-                        detail=Text.of(period),
-                        of_period=True,
-                    )
-                self._fill_sensitivity(column, whole.key, period)
+    def _sensitivities(self) -> Iterator[Column]:
+        """Give the sensitivity columns that have any cell, for each period and the whole search."""
+        for whole in self._empty_sensitivities():
+            of_periods = [
+                replace(
+                    whole,
+                    key=f"{whole.key}_{_period_key(index)}",
+                    description=f"{whole.description}, in period {one_line(period)}",
+                    detail=Text.of(period),
+                    period=period,
+                )
+                for index, period in enumerate(self.periods)
+            ]
+            for column in [*of_periods, whole]:
+                self._fill_sensitivity(column)
                 if any(column.key in row.cells for row in self.rows.values()):
                     yield column
 
-    def _sensitivities(self) -> Iterator[Column]:
-        """Every kind of sensitivity column. Its key is the field of `Sensitivity` that it shows."""
+    def _empty_sensitivities(self) -> Iterator[Column]:
+        """Give an empty column for each measure of the whole search's sensitivity."""
 
-        def column(key: str, name: Text, description: str, unit: u.UnitBase, text: Text) -> Column:
-            return Column(key, "sensitivity", self.index, name, description, unit, text)
+        def column(measure: str, **fields: Any) -> Column:
+            return Column(
+                self.prefix + measure, "sensitivity", self.index, measure=measure, **fields
+            )
 
-        scaled = u.Unit(_HRSS_SCALE * u.Hz**-0.5)
-        for level in (10, 50, 90):
-            name, description = Text.of(f"{level}%"), f"h_rss at {level}% efficiency"
-            amplitude = column(f"hrss_{level}", name, description, scaled, _HRSS_UNIT)
-            yield replace(amplitude, quantity=HRSS)
-        length = suitable = self.length
-        if length == u.Gpc:
-            radii = [w.sensitivity.sensitive_distance for w in self.run.waveforms if w.sensitivity]
-            suitable = in_suitable_unit(max([x for x in radii if x > 0], default=1 * u.Mpc)).unit
-        is_near = any(one.in_distance or one.energy is not None for one in self.run.waveforms)
-        for level in (10, 50, 90) if self.extras.ranges or is_near else ():
-            name, description = Text.of(f"{level}%"), f"Distance at {level}% efficiency"
-            reach = column(f"distance_{level}", name, description, suitable, Text.of(str(suitable)))
-            yield replace(reach, quantity=Text("range", "$r$"))
-        # Programs that read this column know it in Mpc.
-        near = u.Mpc if self.for_programs and length == u.Gpc else suitable
-        name, description = Text("distance", "$D$"), "Radius of the sensitive volume"
-        yield column("sensitive_distance", name, description, near, Text.of(str(near)))
-        name, description = Text("VT", "$VT$"), "Sensitive volume-time"
-        unit = Text(f"{length}3 yr", rf"$\mathrm{{{length}}}^3\,\mathrm{{yr}}$", f"{length}³ yr")
-        yield column("volume_time", name, description, length**3 * u.yr, unit)
-        if (distance := energy_50_distance(self.run)) is not None:
-            at = f"{distance.to_value(u.kpc):.6g} kpc"
-            name = Text(f"{E_50.plain} at {at}", E_50.latex)
-            description = f"Energy seen with 50% efficiency at {at}, over c^2"
-            yield column("energy_50", name, description, u.solMass, _SOLAR_ENERGY)
+        for level in _EFFICIENCIES:
+            yield column(
+                f"hrss_{level}",
+                quantity=HRSS,
+                name=Text.of(f"{level}%"),
+                description=f"h_rss at {level}% efficiency",
+                unit=u.Unit(_HRSS_SCALE * u.Hz**-0.5),
+                unit_text=_HRSS_UNIT,
+            )
+        distance_unit = self._distance_unit()
+        if self.options.ranges or any(map(is_quoted_by_range, self.run.waveforms)):
+            for level in _EFFICIENCIES:
+                yield column(
+                    f"distance_{level}",
+                    quantity=Text("range", "$r$"),
+                    name=Text.of(f"{level}%"),
+                    description=f"Distance at {level}% efficiency",
+                    unit=distance_unit,
+                    unit_text=Text.of(str(distance_unit)),
+                )
+        length = self.length
+        radius_unit = distance_unit
+        if self.options.for_programs and length == u.Gpc:
+            radius_unit = u.Mpc  # in which programs know this column
+        yield column(
+            "sensitive_distance",
+            name=Text("distance", "$D$"),
+            description="Radius of the sensitive volume",
+            unit=radius_unit,
+            unit_text=Text.of(str(radius_unit)),
+        )
+        yield column(
+            "volume_time",
+            name=Text("VT", "$VT$"),
+            description="Sensitive volume-time",
+            unit=length**3 * u.yr,
+            unit_text=Text(
+                f"{length}3 yr", rf"$\mathrm{{{length}}}^3\,\mathrm{{yr}}$", f"{length}³ yr"
+            ),
+        )
+        distance = energy_50_distance(self.run)
+        if distance is not None:
+            where = f"{distance.to_value(u.kpc):.6g} kpc"
+            yield column(
+                "energy_50",
+                name=Text(f"{E_50.plain} at {where}", E_50.latex),
+                description=f"Energy seen with 50% efficiency at {where}, over c^2",
+                unit=u.solMass,
+                unit_text=_SOLAR_ENERGY,
+            )
 
-    def _fill_sensitivity(self, column: Column, field: str, period: str | None) -> None:
+    def _distance_unit(self) -> u.UnitBase:
+        """Choose the unit of distances: the user's, or else one that suits the largest of them."""
+        if self.length != u.Gpc:
+            return self.length
+        radii = [
+            summary.sensitivity.sensitive_distance
+            for summary in self.run.waveforms
+            if summary.sensitivity
+        ]
+        largest = max((radius for radius in radii if radius > 0), default=1 * u.Mpc)
+        return in_suitable_unit(largest).unit
+
+    def _fill_sensitivity(self, column: Column) -> None:
+        """Fill in a column from each waveform's sensitivity. Amplitudes come as bare numbers."""
         for summary in self.run.waveforms:
-            cells = self.rows[row_key(summary)].cells
-            value = getattr(_sensitivity_in(summary, period), field, None)
+            sensitivity = _sensitivity_in(summary, column.period)
+            value = getattr(sensitivity, str(column.measure), None)
+            if value is None:
+                continue
             if isinstance(value, Quantity):
-                value = value.to_value(column.unit, u.mass_energy())
-                cells[column.key] = rounded(value, self.digits)
-            elif value is not None:
-                cells[column.key] = rounded(value / _HRSS_SCALE, self.digits)
+                number = value.to_value(column.unit, u.mass_energy())
+            else:
+                number = value / _HRSS_SCALE
+            self.row_of(summary).cells[column.key] = rounded(number, self.digits)
 
     def _of_test(
-        self, test: str, suffix: str, kind: str, description: str, detail: Text | None = None
+        self,
+        test: str,
+        kind: str,
+        description: str,
+        *,
+        suffix: str = "",
+        detail: Text | None = None,
     ) -> Column:
-        """An empty column of rate densities, under a test's heading."""
+        """Make an empty column of rate densities, under a test's heading."""
         return Column(
-            self.prefix + as_key(test) + suffix,
-            kind,
-            self.index,
-            Text.of(heading_of_test(test)),
-            description,
-            self.length**-3 / u.yr,
-            self.unit_text,
+            key=self.prefix + as_key(test) + suffix,
+            kind=kind,
+            run=self.index,
+            name=Text.of(heading_of_test(test)),
+            description=description,
+            unit=self.length**-3 / u.yr,
+            unit_text=self.unit_text,
             quantity=self.limit_symbol,
             detail=detail,
             test=test,
         )
 
-    def _filled(
+    def _fill(
         self, column: Column, test: str, value_of: Callable[[Limit], Any], entry: int | None = None
-    ) -> Column:
+    ) -> None:
         """Fill in a column from each waveform's limit. Of an array, it takes one `entry`."""
         is_error = column.kind in ("error", "scatter")
         digits = min(self.digits, ERROR_DIGITS) if is_error else self.digits
@@ -299,17 +399,30 @@ class RateDensityColumns(RunColumns):
             value = value_of(self._limits[summary.name, test])
             if value is None:
                 continue
-            number = (value if entry is None else value[entry]).to_value(column.unit)
-            if math.isfinite(number):
-                sign = -1 if column.kind == "lower" else 1
-                self.rows[row_key(summary)].cells[column.key] = sign * rounded(
-                    sign * number, digits, up=True
-                )
-        return column
+            if entry is not None:
+                value = value[entry]
+            number = value.to_value(column.unit)
+            if not math.isfinite(number):
+                continue
+            cells = self.row_of(summary).cells
+            if column.kind == "lower":
+                cells[column.key] = rounded_lower_end(number, digits)
+            else:
+                cells[column.key] = rounded(number, digits, up=True)
+
+
+def rounded_lower_end(value: float, digits: int) -> Decimal:
+    """Round the lower end of an interval down, so that the interval never shrinks."""
+    return -rounded(-value, digits, up=True)
+
+
+def is_quoted_by_range(summary: WaveformSummary) -> bool:
+    """Tell whether a waveform stands for a source of known energy, which has a range."""
+    return summary.in_distance or summary.energy is not None
 
 
 def are_comparable(first: Results, other: Results) -> bool:
-    """Whether two runs have the same energy and confidence.
+    """Tell whether two runs have the same energy and confidence.
 
     Otherwise a ratio would show a choice of units as a gain in sensitivity.
     """
@@ -321,21 +434,34 @@ def are_comparable(first: Results, other: Results) -> bool:
 def run_ratios(
     sides: Sequence[RunColumns], labels: Sequence[Text], rows: Rows, digits: int
 ) -> Iterator[Column]:
-    """The first run's limit over each later run's, for each test that both have."""
+    """Give the first run's limits over each later run's, for each test that both have."""
     first, *others = sides
     baseline = {row_key(summary): summary for summary in first.run.waveforms}
     for side in others:
-        owner = Text.join([labels[0], labels[side.index]], "/")
-        for test in (test for test in side.run.settings.tests if test in first.run.settings.tests):
-            key, name = f"{side.prefix}{as_key(test)}_gain", heading_of_test(test)
-            for summary in (one for one in side.run.waveforms if row_key(one) in baseline):
+        owner = Text.of("Ratio")
+        if len(others) > 1:
+            owner = Text.join([labels[0], labels[side.index]], "/")
+        in_both = [summary for summary in side.run.waveforms if row_key(summary) in baseline]
+        for test in side.run.settings.tests:
+            if test not in first.run.settings.tests:
+                continue
+            key = f"{side.prefix}{as_key(test)}_gain"
+            for summary in in_both:
                 before = first.unrounded(baseline[row_key(summary)], test)
-                if before and (after := side.unrounded(summary, test)):
+                after = side.unrounded(summary, test)
+                if before and after:
                     rows[row_key(summary)].cells[key] = rounded(before / after, digits)
             if any(key in row.cells for row in rows.values()):
-                description = f"{name} limit of the first run over that of this run"
-                column = Column(key, "run-ratio", side.index, Text.of(name), description, test=test)
-                yield replace(column, owner=owner if len(others) > 1 else Text.of("Ratio"))
+                name = heading_of_test(test)
+                yield Column(
+                    key=key,
+                    kind="run-ratio",
+                    run=side.index,
+                    name=Text.of(name),
+                    description=f"{name} limit of the first run over that of this run",
+                    owner=owner,
+                    test=test,
+                )
 
 
 def with_owners(columns: list[Column], labels: Sequence[Text], rows: list[Row]) -> list[Column]:
@@ -346,17 +472,18 @@ def with_owners(columns: list[Column], labels: Sequence[Text], rows: list[Row]) 
     if len(labels) == 1:
         return columns
     frequencies = [column for column in columns if column.kind == "frequency"]
-    are_alike = all(
-        row.cells.get(frequencies[0].key) == row.cells[column.key]
-        for column in frequencies
-        for row in rows
-        if column.key in row.cells
-    )
+    are_alike = all(_agrees_with(frequencies[0], column, rows) for column in frequencies)
     owned = []
     for column in columns:
         if column.kind == "frequency" and are_alike:
-            in_print = column is frequencies[0] and any(one.in_print for one in frequencies)
+            in_print = column is frequencies[0] and any(other.in_print for other in frequencies)
             owned.append(replace(column, in_print=in_print))
         else:
             owned.append(replace(column, owner=column.owner or labels[column.run]))
     return owned
+
+
+def _agrees_with(first: Column, column: Column, rows: list[Row]) -> bool:
+    """Tell whether every number of a column is also in the same row of the first column."""
+    filled = [row for row in rows if column.key in row.cells]
+    return all(row.cells.get(first.key) == row.cells[column.key] for row in filled)

@@ -17,16 +17,23 @@ _COMMON_LABEL = r"\ifdefined\estlabelled\else\gdef\estlabelled{}\label{tab:limit
 
 def tabular(model: TableModel, *, common_label: bool = False) -> str:
     """Write a plain table. With `common_label`, it answers to tab:limits too."""
-    labels = [_label(model), _COMMON_LABEL] if common_label else [_label(model)]
+    caption = [rf"\caption{{{model.caption.latex}}}", _label(model)]
+    if common_label:
+        caption.append(_COMMON_LABEL)
     lines = _remarks(model)
     for number, piece in enumerate(pieces(model)):
-        narrow = piece.fits_one_column
-        environment, width = ("table", r"\columnwidth") if narrow else ("table*", r"\textwidth")
-        caption = [rf"\caption{{{model.caption.latex}}}", *labels]
+        if number > 0:
+            caption = [_CONTINUED, r"\caption{\emph{(Continued.)}}"]
+        if piece.fits_one_column:
+            environment = "table"
+            width = r"\columnwidth"
+        else:
+            environment = "table*"
+            width = r"\textwidth"
         columns = r"@{\extracolsep{\fill}}l" + "c" * len(piece.columns) + "@{}"
         lines += [
             rf"\begin{{{environment}}}",
-            *([_CONTINUED, r"\caption{\emph{(Continued.)}}"] if number else caption),
+            *caption,
             rf"\smallskip\small{_SPACING}\renewcommand{{\arraystretch}}{{1.2}}",
             rf"\begin{{tabular*}}{{{width}}}{{{columns}}}",
             r"\hline\hline",
@@ -46,10 +53,13 @@ def deluxetable(model: TableModel) -> str:
     lines = [*_remarks(model), r"\par"]
     for number, piece in enumerate(pieces(model)):
         environment = "deluxetable" if piece.fits_one_column else "deluxetable*"
-        title = r"\emph{(Continued)}" if number else model.subject.title + _label(model)
+        if number == 0:
+            title = model.subject.title + _label(model)
+        else:
+            title = r"\emph{(Continued)}"
+            lines.append(_CONTINUED)
         head = _header(piece, r"\colhead{{{}}}", model)
         lines += [
-            *([_CONTINUED] if number else []),
             rf"\begin{{{environment}}}{{l{'c' * len(piece.columns)}}}",
             rf"\tabletypesize{{\footnotesize}}{_SPACING}",
             rf"\tablecaption{{{title}}}",
@@ -57,15 +67,15 @@ def deluxetable(model: TableModel) -> str:
             r"\startdata",
             " \\\\\n".join(_body(piece, r"\nodata")),
             r"\enddata",
-            *([] if number else [rf"\tablecomments{{{model.caption.latex}}}"]),
-            rf"\end{{{environment}}}",
         ]
+        if number == 0:
+            lines.append(rf"\tablecomments{{{model.caption.latex}}}")
+        lines.append(rf"\end{{{environment}}}")
     return "\n".join([*lines, ""])
 
 
 def macros(model: TableModel) -> str:
     """Write a macro for each number and setting, for use in a paper's text."""
-    start = model.subject.key
     lines = [
         r"% \estlimit{waveform}{column} and \estsetting{name} give the numbers of the table.",
         r"% \estunit{column} gives a column's unit, with any factor such as 1e-22.",
@@ -77,31 +87,37 @@ def macros(model: TableModel) -> str:
         r"\providecommand{\estsetting}[1]{\estvalue{#1}}",
         r"\providecommand{\estunit}[1]{\estvalue{#1::unit}}",
     ]
-    values: dict[str, Decimal | str | None] = {
-        start + run.prefix + name: value
-        for run in model.runs
-        for name, value in run.settings.items()
-    }
-    for row in model.rows:
-        for column in model.columns:
-            if values.get(key := f"{as_key(row.name)}:{start}{column.key}") is None:
-                values[key] = (
-                    model.number(row, column)
-                    if column.kind in ("text", "time")
-                    else row.cells.get(column.key)
-                )
-    texts = {key: _macro_text(value) for key, value in values.items()}
-    texts |= {
-        f"{start}{column.key}::unit": rf"\mbox{{{column.unit_text.latex}}}"
-        for column in model.columns
-    }
-    lines += [rf"\expandafter\def\csname estlimits:{k}\endcsname{{{t}}}" for k, t in texts.items()]
+    texts = {key: _macro_text(value) for key, value in _macro_values(model).items()}
+    for column in model.columns:
+        texts[f"{model.subject.key}{column.key}::unit"] = rf"\mbox{{{column.unit_text.latex}}}"
+    for key, text in texts.items():
+        lines.append(rf"\expandafter\def\csname estlimits:{key}\endcsname{{{text}}}")
     return "\n".join([*lines, ""])
 
 
+def _macro_values(model: TableModel) -> dict[str, Decimal | str | None]:
+    """Gather each setting and cell under its macro's key. Of rows of one name, the first wins."""
+    subject = model.subject.key
+    values: dict[str, Decimal | str | None] = {}
+    for run in model.runs:
+        for name, value in run.settings.items():
+            values[subject + run.prefix + name] = value
+    for row in model.rows:
+        for column in model.columns:
+            key = f"{as_key(row.name)}:{subject}{column.key}"
+            if values.get(key) is not None:
+                continue
+            if column.kind in ("text", "time"):
+                values[key] = model.number(row, column)
+            else:
+                values[key] = row.cells.get(column.key)
+    return values
+
+
 def _label(model: TableModel) -> str:
-    labels = filter(None, (model.latex_label, model.former_label))
-    return "".join(rf"\label{{{label}}}" for label in labels)
+    """Write the table's label, and any that an earlier release gave it."""
+    labels = [model.latex_label, model.former_label]
+    return "".join(rf"\label{{{label}}}" for label in labels if label)
 
 
 def _macro_text(value: Decimal | str | None) -> str:
@@ -111,40 +127,48 @@ def _macro_text(value: Decimal | str | None) -> str:
 
 
 def _remarks(model: TableModel) -> list[str]:
+    """Write each run's warnings as comments."""
     return latex_warnings([run.label for run in model.runs], [run.warnings for run in model.runs])
 
 
 def _header(piece: Piece, cell: str, model: TableModel) -> str:
-    """The lines of a table's head, without the end of the last. `cell` formats each heading."""
-    *upper, lowest = piece.heads
+    """Write a table's head, without the end of its last line. `cell` formats each heading."""
+    *upper_levels, lowest_level = piece.heads
     lines = []
-    for level in upper:
-        texts = [
-            rf"\multicolumn{{{head.count}}}{{c}}{{{head.latex}}}"
-            if head.count > 1
-            else cell.format(head.latex)
-            for head in level
-        ]
-        lines.append(
-            " & ".join([cell.format(_STRUT), *texts]) + r" \\" + "".join(map(_rule, level))
-        )
-    widened = [
-        rf"\makebox[{wide:.0f}pt]{{{head.latex}}}" if wide > natural + 1 else head.latex
-        for head, wide, natural in zip(lowest, piece.widths, piece.natural_widths, strict=True)
-    ]
-    return "\n".join(
-        [*lines, " & ".join(map(cell.format, [model.subject.row.capitalize() + _STRUT, *widened]))]
-    )
+    for level in upper_levels:
+        texts = [cell.format(_STRUT)]
+        for head in level:
+            if head.count > 1:
+                texts.append(rf"\multicolumn{{{head.count}}}{{c}}{{{head.latex}}}")
+            else:
+                texts.append(cell.format(head.latex))
+        rules = "".join(_rule(head) for head in level if head.is_over)
+        lines.append(" & ".join(texts) + r" \\" + rules)
+
+    texts = [model.subject.row.capitalize() + _STRUT]
+    for head, width, natural in zip(lowest_level, piece.widths, piece.natural_widths, strict=True):
+        if width > natural + 1:
+            texts.append(rf"\makebox[{width:.0f}pt]{{{head.latex}}}")
+        else:
+            texts.append(head.latex)
+    lines.append(" & ".join(cell.format(text) for text in texts))
+    return "\n".join(lines)
 
 
 def _rule(head: Head) -> str:
-    return rf" \cline{{{head.first + 2}-{head.first + head.count + 1}}}" if head.is_over else ""
+    """Draw the rule under a head. LaTeX counts from 1, and the rows' labels come first."""
+    first = head.first + 2
+    last = first + head.count - 1
+    return rf" \cline{{{first}-{last}}}"
 
 
 def _body(piece: Piece, missing: str) -> list[str]:
-    return [
-        rf"\multicolumn{{{len(piece.columns) + 1}}}{{@{{}}l}}{{{line.label}}}"
-        if line.cells is None
-        else " & ".join([line.label, *(line.cells[c.key] or missing for c in piece.columns)])
-        for line in piece.lines
-    ]
+    """Write a table's lines, with `missing` for each empty cell."""
+    lines = []
+    for line in piece.lines:
+        if line.cells is None:
+            lines.append(rf"\multicolumn{{{len(piece.columns) + 1}}}{{@{{}}l}}{{{line.label}}}")
+        else:
+            cells = [line.cells[column.key] or missing for column in piece.columns]
+            lines.append(" & ".join([line.label, *cells]))
+    return lines

@@ -9,10 +9,12 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from itertools import groupby
+from itertools import chain, groupby
+from operator import itemgetter
+from typing import NamedTuple
 
 from estlimits._tools.printing import digits_and_power
-from estlimits.reporting.tables.model import Column, Row, TableModel, printed_groups
+from estlimits.reporting.tables.model import Column, Row, TableModel, numbers_in, printed_groups
 from estlimits.reporting.text import Text, with_symbols
 
 # In points. AASTeX's column and REVTeX's page are the narrower ones.
@@ -34,9 +36,25 @@ _EMS = {
     "+": 0.8,
 }
 _COMMANDS = {r"\,": 0.17, r"\times": 1.23, r"\quad": 1.0, r"\cdots": 1.2, r"\tau": 0.55, r"\_": 0.4}
-_INVISIBLE = ("$", r"\mathrm", r"\phantom", r"\emph")
+_EMS_IN_MATH = {" ": 0.0, "-": 0.8, "=": 1.35, "f": 0.6}
+_INVISIBLE = (r"\mathrm", r"\phantom", r"\emph")
 # Digits are set in groups of three where any number has this many before its point.
 _GROUPED_FROM = 5
+
+
+class _Level(NamedTuple):
+    """What one column has at one level of the head, and whether that gathers the levels below."""
+
+    latex: str
+    is_over: bool = False
+
+
+class _Number(NamedTuple):
+    """The parts of a number that line up in a column. The fraction has its point."""
+
+    whole: str
+    fraction: str
+    power: str
 
 
 @dataclass(frozen=True)
@@ -73,44 +91,50 @@ class Piece:
         stacks = _stacks(self.columns)
         levels = []
         for depth in range(len(stacks[0])):
-            heads, first = [], 0
-            for _, same in groupby(stacks, lambda stack, depth=depth: stack[: depth + 1]):  # type: ignore[misc]
-                gathered = list(same)
-                latex, is_over = gathered[0][depth]
-                spans = [len(gathered)] if is_over else [1] * len(gathered)
-                for count in spans:
-                    heads.append(Head(latex, first, count, is_over))
-                    first += count
+            heads = []
+            first = 0
+            # Neighbours share a head only if they also share all that is above it.
+            for upper_levels, alike in groupby(stack[: depth + 1] for stack in stacks):
+                latex, is_over = upper_levels[-1]
+                count = len(list(alike))
+                spans = [count] if is_over else [1] * count
+                for span in spans:
+                    heads.append(Head(latex, first, span, is_over))
+                    first += span
             levels.append(heads)
         return levels
 
     @property
     def natural_widths(self) -> list[float]:
         """The width that each column's cells and its own heads need."""
-        widths = [
-            max(width(line.cells[column.key] or r"\cdots") for line in self.lines if line.cells)
-            for column in self.columns
-        ]
-        for head in (head for level in self.heads for head in level if head.count == 1):
-            widths[head.first] = max(widths[head.first], width(head.latex))
+        rows = [line.cells for line in self.lines if line.cells]
+        widths = []
+        for column in self.columns:
+            widths.append(max(_width(cells[column.key] or r"\cdots") for cells in rows))
+        for head in chain.from_iterable(self.heads):
+            if head.count == 1:
+                widths[head.first] = max(widths[head.first], _width(head.latex))
         return widths
 
     @property
     def widths(self) -> list[float]:
         """The columns' widths, widened evenly under a wide head, or TeX would widen the last."""
         widths = self.natural_widths
-        for head in (head for level in reversed(self.heads) for head in level):
+        for head in chain.from_iterable(reversed(self.heads)):
             span = range(head.first, head.first + head.count)
-            lacking = width(head.latex) - sum(widths[j] for j in span) - GAP * (head.count - 1)
-            for j in span:
-                widths[j] += max(lacking, 0) / head.count
+            spanned = sum(widths[index] for index in span)
+            lacking = _width(head.latex) - spanned - GAP * (head.count - 1)
+            for index in span:
+                widths[index] += max(lacking, 0) / head.count
         return widths
 
     @property
     def width(self) -> float:
-        labels = max(width("Waveform"), *(width(line.label) for line in self.lines if line.cells))
-        headings = [width(line.label) for line in self.lines if not line.cells]
-        return max([labels + sum(self.widths) + GAP * len(self.columns), *headings])
+        """The width of the whole piece, which a family's heading may set."""
+        labels = ["Waveform", *(line.label for line in self.lines if line.cells)]
+        body = max(map(_width, labels)) + sum(self.widths) + GAP * len(self.columns)
+        headings = [_width(line.label) for line in self.lines if not line.cells]
+        return max([body, *headings])
 
     @property
     def fits_one_column(self) -> bool:
@@ -120,19 +144,23 @@ class Piece:
 def pieces(model: TableModel) -> list[Piece]:
     """Cut a wide table into panels of like width, and a long one into pages."""
     pages = list(_pages(model))
-    every = [line for page in pages for line in page]
-    blocks = list(_blocks(model.printed_columns, every))
-    count, most = len(_panels(blocks, every, _PAGE_WIDTH)), _PAGE_WIDTH
-    while count > 1 and most > _COLUMN_WIDTH and len(_panels(blocks, every, most - 10)) == count:
-        most -= 10
-    return [Piece(panel, page) for panel in _panels(blocks, every, most) for page in pages]
+    lines = list(chain.from_iterable(pages))
+    blocks = list(_blocks(model.printed_columns, lines))
+    panel_count = len(_panels(blocks, lines, _PAGE_WIDTH))
+    # The narrowest width that needs no more panels makes them most alike.
+    max_width = _PAGE_WIDTH
+    while panel_count > 1 and max_width > _COLUMN_WIDTH:
+        if len(_panels(blocks, lines, max_width - 10)) != panel_count:
+            break
+        max_width -= 10
+    return [Piece(panel, page) for panel in _panels(blocks, lines, max_width) for page in pages]
 
 
-def _panels(blocks: list[list[Column]], lines: list[Line], most: float) -> list[list[Column]]:
-    """Pack blocks of columns into panels that are at `most` this wide."""
+def _panels(blocks: list[list[Column]], lines: list[Line], max_width: float) -> list[list[Column]]:
+    """Pack blocks of columns into panels that are no wider than `max_width`."""
     panels: list[list[Column]] = [[]]
     for block in blocks:
-        if panels[-1] and Piece(panels[-1] + block, lines).width > most:
+        if panels[-1] and Piece(panels[-1] + block, lines).width > max_width:
             panels.append([])
         panels[-1] += block
     return panels
@@ -140,99 +168,121 @@ def _panels(blocks: list[list[Column]], lines: list[Line], most: float) -> list[
 
 def _blocks(columns: list[Column], lines: list[Line]) -> Iterator[list[Column]]:
     """Group the columns of one name, so that they stay together if a page can hold them."""
-    for _, same in groupby(
-        columns, lambda c: (c.owner, c.name if c.test else c.quantity or c.name)
-    ):
-        block = list(same)
-        yield from [block] if Piece(block, lines).width <= _PAGE_WIDTH else ([c] for c in block)
+
+    def shared_head(column: Column) -> tuple[Text | None, Text]:
+        if column.test or column.quantity is None:
+            return column.owner, column.name
+        return column.owner, column.quantity
+
+    for _, alike in groupby(columns, shared_head):
+        block = list(alike)
+        if Piece(block, lines).width <= _PAGE_WIDTH:
+            yield block
+        else:
+            yield from ([column] for column in block)
 
 
 def _pages(model: TableModel) -> Iterator[list[Line]]:
     """Split the rows into pages. A family that goes on to the next has its heading again."""
-    entries = [(family, row) for family, rows in printed_groups(model) for row in rows]
-    cells = {c.key: _cells(model, c, [row for _, row in entries]) for c in model.printed_columns}
-    size = math.ceil(len(entries) / math.ceil(len(entries) / _ROWS_PER_PAGE))
-    for start in range(0, len(entries), size):
-        lines = []
-        numbered = list(enumerate(entries))[start : start + size]
-        for family, members in groupby(numbered, lambda entry: entry[1][0]):
-            lines += [Line(family.latex)] if family else []
-            indent = r"\quad " if family else ""
-            lines += [
-                Line(indent + row.label.latex, {key: column[j] for key, column in cells.items()})
-                for j, (_, row) in members
-            ]
-        yield lines
+    members = [(family, row) for family, rows in printed_groups(model) for row in rows]
+    rows = [row for _, row in members]
+    cells_by_key = {column.key: _cells(model, column, rows) for column in model.printed_columns}
+    entries = []
+    for index, (family, row) in enumerate(members):
+        indent = r"\quad " if family else ""
+        cells = {key: column_cells[index] for key, column_cells in cells_by_key.items()}
+        entries.append((family, Line(indent + row.label.latex, cells)))
+
+    page_count = math.ceil(len(entries) / _ROWS_PER_PAGE)
+    page_length = math.ceil(len(entries) / page_count)
+    for start in range(0, len(entries), page_length):
+        page = []
+        for family, of_family in groupby(entries[start : start + page_length], itemgetter(0)):
+            if family:
+                page.append(Line(family.latex))
+            page += [line for _, line in of_family]
+        yield page
 
 
 def _cells(model: TableModel, column: Column, rows: list[Row]) -> list[str | None]:
+    """Set a column's cells in LaTeX, with None for each row that has none."""
     if column.kind in ("text", "time"):
         texts = [model.number(row, column) for row in rows]
-        return [text and with_symbols(text).latex for text in texts]
-    alike = [other.key for other in model.columns if other.unit_text == column.unit_text]
-    grouped = needs_groups([row.cells[key] for row in rows for key in alike if key in row.cells])
-    numbers = [row.cells[column.key] for row in rows if column.key in row.cells]
-    cells = iter(aligned(numbers, model.is_scientific(column), grouped))
+        return [with_symbols(text).latex if text else None for text in texts]
+    grouped = _needs_groups(numbers_in(rows, model.of_same_unit(column)))
+    cells = iter(_aligned(numbers_in(rows, [column]), model.is_scientific(column), grouped))
     return [next(cells) if column.key in row.cells else None for row in rows]
 
 
-def _stacks(columns: list[Column]) -> list[list[tuple[str, bool]]]:
-    """Each column's heads from the top, all of one height, and whether each gathers others."""
+def _stacks(columns: list[Column]) -> list[list[_Level]]:
+    """Give each column's heads from the top, padded to one height."""
     of_runs = [column for column in columns if column.owner and column.kind != "run-ratio"]
     # A quantity that every run's columns share is named once, above the runs.
-    is_shared = len({column.quantity for column in of_runs}) == 1 and bool(of_runs[0].quantity)
-    tops, rests = [], []
+    quantities = {column.quantity for column in of_runs}
+    is_shared = len(quantities) == 1 and None not in quantities
+    tops_and_rests = []
     for column in columns:
-        stack, owner = _stack(column, columns), column.owner
-        if owner is None:
-            top, rest = [], stack
-        elif not is_shared:
-            top, rest = [(owner.latex, True)], stack
-        else:
-            above = len(stack) - 1 if column.kind == "run-ratio" else 1
-            top, rest = [], [*stack[:above], (owner.latex, True), *stack[above:]]
-        tops.append(top)
-        rests.append(rest)
-    height = max(len(top) + len(rest) for top, rest in zip(tops, rests, strict=True))
-    return [
-        top + [("", False)] * (height - len(top) - len(rest)) + rest
-        for top, rest in zip(tops, rests, strict=True)
-    ]
+        top = []
+        rest = _stack(column, columns)
+        if column.owner is not None:
+            owner = _Level(column.owner.latex, is_over=True)
+            if not is_shared:
+                top.append(owner)
+            elif column.kind == "run-ratio":
+                rest.insert(len(rest) - 1, owner)
+            else:
+                rest.insert(1, owner)
+        tops_and_rests.append((top, rest))
+    height = max(len(top) + len(rest) for top, rest in tops_and_rests)
+    stacks = []
+    for top, rest in tops_and_rests:
+        padding = [_Level("")] * (height - len(top) - len(rest))
+        stacks.append(top + padding + rest)
+    return stacks
 
 
-def _stack(column: Column, columns: list[Column]) -> list[tuple[str, bool]]:
-    """One column's heads from the top, without its owner."""
+def _stack(column: Column, columns: list[Column]) -> list[_Level]:
+    """Give one column's heads from the top, without its owner."""
+    name = column.name.latex
     unit = Text.join(["(", column.unit_text, ")"]).latex if column.unit_text.plain else ""
-    name, detail = column.name.latex, [(column.detail.latex, False)] if column.detail else []
     if column.quantity is None:
-        if detail:
-            return [(f"{name} {unit}".strip(), True), *detail]
-        return [(text, False) for text in (name, unit) if text]
+        if column.detail:
+            return [_Level(f"{name} {unit}".strip(), is_over=True), _Level(column.detail.latex)]
+        return [_Level(text) for text in (name, unit) if text]
+
     alike = [other for other in columns if other.quantity == column.quantity]
-    if (
-        column.kind == "sensitivity"
-        and len({other.name for other in alike}) == 1
-        and not any(other.detail for other in alike)
-    ):
-        return [(f"{column.quantity.latex[:-1]}^{{{name}}}$", False), (unit, False)]
-    over = (f"{column.quantity.latex} {unit}", True)
-    # A name keeps to one level, whether or not it has details under it.
-    blank = [("", False)] if any(other.detail for other in alike) else []
-    return [over, (name, bool(detail)), *(detail or blank)]
+    have_details = any(other.detail for other in alike)
+    have_one_name = len({other.name for other in alike}) == 1
+    if column.kind == "sensitivity" and have_one_name and not have_details:
+        # The only level of efficiency goes into the symbol, as a superscript.
+        symbol = column.quantity.latex.removesuffix("$")
+        return [_Level(f"{symbol}^{{{name}}}$"), _Level(unit)]
+    quantity = _Level(f"{column.quantity.latex} {unit}", is_over=True)
+    if column.detail:
+        return [quantity, _Level(name, is_over=True), _Level(column.detail.latex)]
+    if have_details:
+        # A name keeps to one level, whether or not it has details under it.
+        return [quantity, _Level(name), _Level("")]
+    return [quantity, _Level(name)]
 
 
-def width(latex: str) -> float:
+def _width(latex: str) -> float:
     """Estimate the width of some LaTeX, in points."""
-    total, sizes, next_size, in_math = 0.0, [1.0], 1.0, False
+    total = 0.0
+    sizes = [1.0]  # of the letters within each open brace
+    next_size = 1.0
+    in_math = False
     for token in re.findall(r"\\[A-Za-z]+|\\.|.", latex):
-        in_math ^= token == "$"
-        if token in ("^", "_"):
+        if token == "$":
+            in_math = not in_math
+        elif token in ("^", "_"):
             next_size = _SCRIPT
         elif token == "{":
             sizes.append(min(sizes[-1], next_size))
             next_size = 1.0
         elif token == "}":
-            sizes = sizes[:-1] or sizes
+            if len(sizes) > 1:
+                sizes.pop()
         elif token not in _INVISIBLE:
             total += _ems(token, in_math) * min(sizes[-1], next_size)
             next_size = 1.0
@@ -240,51 +290,62 @@ def width(latex: str) -> float:
 
 
 def _ems(token: str, in_math: bool) -> float:
-    if in_math and token in (" ", "-", "=", "f"):
-        return {" ": 0.0, "-": 0.8, "=": 1.35, "f": 0.6}[token]
+    """Estimate the width of one character or command, in ems."""
+    if in_math and token in _EMS_IN_MATH:
+        return _EMS_IN_MATH[token]
     if token.startswith("\\"):
         return _COMMANDS.get(token, 0.85)
     return _EMS.get(token, 0.76 if token.isupper() else 0.56)
 
 
-def needs_groups(numbers: Sequence[Decimal]) -> bool:
+def _needs_groups(numbers: Sequence[Decimal]) -> bool:
+    """Tell whether any number is so long that digits are set in groups of three."""
     return any(number.adjusted() + 1 >= _GROUPED_FROM for number in numbers)
 
 
-def aligned(numbers: Sequence[Decimal], scientific: bool, grouped: bool) -> list[str]:
+def _aligned(numbers: Sequence[Decimal], scientific: bool, grouped: bool) -> list[str]:
     """Set a column's numbers in LaTeX, padded so that their points and powers line up."""
-    parts = [_parts(number, scientific, grouped) for number in numbers]
-    if not parts:
+    split = [_split(number, scientific, grouped) for number in numbers]
+    if not split:
         return []
-    widest_whole, widest_fraction, widest_power = (
-        max(column, key=len) for column in zip(*parts, strict=True)
-    )
+    widest_whole = max((number.whole for number in split), key=len)
+    widest_fraction = max((number.fraction for number in split), key=len)
+    widest_power = max((number.power for number in split), key=len)
     cells = []
-    for whole, fraction, power in parts:
-        before = _blank(widest_whole[: len(widest_whole) - len(whole)]).replace(",", r"\,")
-        digits = whole.replace(",", r"\,") + fraction + _blank(widest_fraction[len(fraction) :])
-        cells.append(f"${before}{digits}{_power(power, widest_power)}$")
+    for whole, fraction, power in split:
+        before = _blank(widest_whole[: len(widest_whole) - len(whole)])
+        after = _blank(widest_fraction[len(fraction) :])
+        digits = (before + whole).replace(",", r"\,") + fraction + after
+        cells.append(f"${digits}{_power(power, widest_power)}$")
     return cells
 
 
-def _parts(number: Decimal, scientific: bool, grouped: bool) -> tuple[str, str, str]:
+def _split(number: Decimal, scientific: bool, grouped: bool) -> _Number:
+    """Split a number at its point and its power of ten. Commas part any groups of digits."""
     digits, power = digits_and_power(number, scientific)
     whole, point, fraction = digits.partition(".")
-    return (
-        f"{int(whole):,}" if grouped else whole,
-        point + fraction,
-        "" if power is None else str(power),
-    )
+    if grouped:
+        whole = f"{int(whole):,}"
+    return _Number(whole, point + fraction, "" if power is None else str(power))
 
 
 def _power(power: str, widest: str) -> str:
+    """Set a power of ten, padded to the width of the widest in its column."""
+    if not widest:
+        return ""
     if not power:  # zero, in a column of powers
-        return rf"\phantom{{{{}}\times10^{{{widest}}}}}" if widest else ""
-    sign = "-" if widest.startswith("-") and not power.startswith("-") else ""
-    padding = (sign + "0" * len(widest))[: len(widest) - len(power)]
+        return rf"\phantom{{{{}}\times10^{{{widest}}}}}"
+    lacks_sign = widest.startswith("-") and not power.startswith("-")
+    padding = "0" * len(widest)
+    if lacks_sign:
+        padding = "-" + padding
+    padding = padding[: len(widest) - len(power)]
     return rf"\times10^{{{power}{_blank(padding)}}}"
 
 
 def _blank(like: str) -> str:
-    digits = "".join("0" if character.isdigit() else character for character in like)
-    return rf"\phantom{{{digits}}}" if like else ""
+    """Leave a space as wide as the given text."""
+    if not like:
+        return ""
+    zeros = re.sub(r"\d", "0", like)
+    return rf"\phantom{{{zeros}}}"

@@ -3,7 +3,6 @@
 There is a row for each waveform of any run, and no two have the same label.
 """
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
@@ -26,19 +25,10 @@ EMISSION_MARKS = {
     "linear": Text("**", r"$^\ddagger$", "‡"),
     "mixed": Text("***", r"$^\S$", "§"),
 }
+RANGES = ("distance_10", "distance_50", "distance_90")
+AMPLITUDES = ("hrss_10", "hrss_50", "hrss_90")
 _SYMBOLS = {"f0": "f₀", "df": "Δf", "tau": "τ", "sigma": "σ", "phase": "φ"}
 _IN_A_HEADING = {"circular": "circularly polarized", "elliptical": "elliptically polarized"}
-
-
-@dataclass(frozen=True, kw_only=True)
-class Extras:
-    """The columns that are wanted beside the limits."""
-
-    errors: bool
-    sensitivity: bool
-    periods: bool
-    classical: bool
-    ranges: bool = False
 
 
 @dataclass(frozen=True)
@@ -50,6 +40,9 @@ class Column:
 
     A head has up to four levels: whose the column is (`owner`), the `quantity` that it shares with
     its neighbours, its `name`, and the `detail` that sets it apart from others of that name.
+
+    `measure` is the field of `Sensitivity` that a column of sensitivities shows. `period` names the
+    period of a column that is not about the whole search.
     """
 
     key: str
@@ -64,14 +57,26 @@ class Column:
     quantity: Text | None = None
     detail: Text | None = None
     test: str | None = None
-    of_period: bool = False
+    measure: str | None = None
+    period: str | None = None
+
+    @property
+    def of_period(self) -> bool:
+        return self.period is not None
+
+    @property
+    def is_range(self) -> bool:
+        return self.measure in RANGES
 
     @property
     def heading(self) -> Text:
         """The heading on one line, without its owner and unit."""
-        has_own = self.kind == "sensitivity" and self.quantity is not None
-        name = Text.join([self.quantity or "", self.name], " ") if has_own else self.name
-        return name if self.detail is None else Text.join([name, self.detail], ", ")
+        heading = self.name
+        if self.kind == "sensitivity" and self.quantity is not None:
+            heading = Text.join([self.quantity, heading], " ")
+        if self.detail is not None:
+            heading = Text.join([heading, self.detail], ", ")
+        return heading
 
 
 @dataclass
@@ -98,6 +103,7 @@ class Row:
 
     @property
     def label(self) -> Text:
+        """The row's name in print: its parameters, mark and footnote."""
         mark = f" ({self.mark})" if self.mark else ""
         return Text.join([Text.join(self.parameters, ", "), mark, self.footnote])
 
@@ -138,6 +144,7 @@ class Subject:
 
     @property
     def of_intervals(self) -> "Subject":
+        """This subject, under a title that suits intervals."""
         title = self.title.replace("Upper limits", "Confidence limits")
         return replace(self, title=title, name=title)
 
@@ -170,16 +177,12 @@ class TableModel:
     @property
     def families(self) -> list[tuple[str | None, list[Row]]]:
         """The rows in groups, each with its heading. One group of unknown shapes has none."""
-        groups = [
-            (family, list(rows)) for family, rows in groupby(self.rows, lambda row: row.family)
-        ]
-        return [
-            (None if [family] == [UNKNOWN_FAMILY] * len(groups) else family, rows)
-            for family, rows in groups
-        ]
+        if {row.family for row in self.rows} == {UNKNOWN_FAMILY}:
+            return [(None, list(self.rows))]
+        return [(family, list(rows)) for family, rows in groupby(self.rows, lambda row: row.family)]
 
     def heading(self, column: Column, *, every_unit: bool = False) -> Text:
-        """A column's heading with its owner. The limits' unit is left out, unless `every_unit`."""
+        """Head a column, with its owner. The limits' unit is left out, unless `every_unit`."""
         parts: list[Text | str] = [column.heading]
         if column.owner is not None:
             parts = [column.owner, ": ", *parts]
@@ -188,36 +191,58 @@ class TableModel:
         return Text.join(parts)
 
     def is_scientific(self, column: Column) -> bool:
-        """Whether a column's numbers are written with powers of ten.
+        """Tell whether a column's numbers are written with powers of ten.
 
         Columns of one unit are read against each other, so they share one style of number.
         """
         if column.kind == "time":
             return False
-        alike = [other for other in self.columns if other.unit_text == column.unit_text]
-        keys = [other.key for other in alike] if column.unit_text.plain else [column.key]
-        return need_powers(row.cells[key] for row in self.rows for key in keys if key in row.cells)
+        alike = self.of_same_unit(column) if column.unit_text.plain else [column]
+        return need_powers(numbers_in(self.rows, alike))
+
+    def of_same_unit(self, column: Column) -> list[Column]:
+        """List the columns that have this column's unit, with itself among them."""
+        return [other for other in self.columns if other.unit_text == column.unit_text]
 
     def number(self, row: Row, column: Column) -> str | None:
-        """A cell as plain text, in its column's style."""
+        """Write a cell as plain text, in its column's style."""
         if column.key not in row.cells:
             return row.texts.get(column.key)
         return plain_number(row.cells[column.key], self.is_scientific(column))
 
 
+def numbers_in(rows: Sequence[Row], columns: Sequence[Column]) -> list[Decimal]:
+    """List the numbers that these rows hold in these columns, row by row."""
+    numbers = []
+    for row in rows:
+        numbers += [row.cells[column.key] for column in columns if column.key in row.cells]
+    return numbers
+
+
+def filled_columns(columns: Sequence[Column], rows: Sequence[Row]) -> list[Column]:
+    """Keep the columns in which some row has a number, a text or a status."""
+    keys: set[str] = set()
+    for row in rows:
+        keys.update(row.cells, row.texts, row.statuses)
+    return [column for column in columns if column.key in keys]
+
+
 def has_limits(columns: Sequence[Column]) -> bool:
-    """Whether any column holds limits, their errors or their ratios."""
+    """Tell whether any column holds limits, their errors or their ratios."""
     return any(column.test or column.kind in ("classical", "ratio") for column in columns)
 
 
 def are_ranges(columns: Sequence[Column]) -> bool:
-    """Whether the only results in these columns are ranges."""
+    """Tell whether the only results in these columns are ranges."""
     results = [column for column in columns if column.kind not in ("frequency", "energy")]
-    return bool(results) and all(re.search(r"distance_\d", column.key) for column in results)
+    return bool(results) and all(column.is_range for column in results)
 
 
 def row_key(summary: WaveformSummary) -> tuple[str, str]:
-    # One name is two waveforms if one run read it by cWB's convention and another by LAL's.
+    """Identify a waveform's row by its name and its label.
+
+    One name is two waveforms if one run read it by cWB's convention and another by LAL's.
+    """
     return summary.name, _label(summary).plain
 
 
@@ -225,17 +250,24 @@ def rows_of(runs: Sequence[Results], prefixes: Sequence[str]) -> Rows:
     """Make an empty row for each waveform of any run, grouped by family."""
     summaries = {row_key(summary): summary for run in runs for summary in run.waveforms}
     families = list(dict.fromkeys(summary.family for summary in summaries.values()))
-    uses = Counter((summary.family, label) for (_, label), summary in summaries.items())
+    families.sort(key=lambda family: family == UNKNOWN_FAMILY)
+    label_uses = Counter((summary.family, label) for (_, label), summary in summaries.items())
+
     rows = {}
-    for key, summary in sorted(
-        summaries.items(),
-        key=lambda item: (item[1].family == UNKNOWN_FAMILY, families.index(item[1].family)),
-    ):
-        mark = summary.name if uses[summary.family, key[1]] > 1 else ""
-        name, parameters = one_line(summary.name), parameters_of(summary)
-        rows[key] = Row(name, summary.family, parameters, mark)
+    for key in sorted(summaries, key=lambda key: families.index(summaries[key].family)):
+        summary = summaries[key]
+        name, label = key
+        is_ambiguous = label_uses[summary.family, label] > 1
+        rows[key] = Row(
+            name=one_line(name),
+            family=summary.family,
+            parameters=parameters_of(summary),
+            mark=name if is_ambiguous else "",
+        )
     for run, prefix in zip(runs, prefixes, strict=True):
-        for summary in run.waveforms if run.settings.emission == "mixed" else ():
+        if run.settings.emission != "mixed":
+            continue
+        for summary in run.waveforms:
             row = rows[row_key(summary)]
             row.settings[f"{prefix}emission"] = summary.emission or "none"
             row.footnote = EMISSION_MARKS.get(str(summary.emission), row.footnote)
@@ -243,24 +275,32 @@ def rows_of(runs: Sequence[Results], prefixes: Sequence[str]) -> Rows:
 
 
 def printed_groups(model: TableModel) -> list[tuple[Text | None, list[Row]]]:
-    """Each family's heading and rows. What all its rows share is said once, in the heading."""
+    """Give each family's heading and rows. What all its rows share is said once, in the heading."""
     groups: list[tuple[Text | None, list[Row]]] = []
     for family, rows in model.families:
-        # A lone row keeps a short label whole. A long one would widen the table to two columns.
-        has_heading = len(rows) > 1 or len(rows[0].parameters) > 2
-        shared = [
-            parameter
-            for parameter in rows[0].parameters[1:]
-            if has_heading and all(parameter in row.parameters[1:] for row in rows)
-        ]
-        words = [_IN_A_HEADING.get(parameter.plain, parameter) for parameter in shared]
-        rest = [
-            replace(row, parameters=[one for one in row.parameters if one not in shared])
-            for row in rows
-        ]
-        name = Text(one_line(family or ""), rf"\emph{{{for_latex(family or '')}}}")
-        groups.append((Text.join([name, *words], ", ") if family else None, rest))
+        shared = _shared_parameters(rows)
+        shortened = []
+        for row in rows:
+            unshared = [parameter for parameter in row.parameters if parameter not in shared]
+            shortened.append(replace(row, parameters=unshared))
+        heading = None
+        if family:
+            name = Text(one_line(family), rf"\emph{{{for_latex(family)}}}")
+            words = [_IN_A_HEADING.get(parameter.plain, parameter) for parameter in shared]
+            heading = Text.join([name, *words], ", ")
+        groups.append((heading, shortened))
     return groups
+
+
+def _shared_parameters(rows: list[Row]) -> list[Text]:
+    """List the parameters, after the first, that all the rows of a family have in common."""
+    # A lone row keeps a short label whole. A long one would widen the table to two columns.
+    if len(rows) == 1 and len(rows[0].parameters) <= 2:
+        return []
+    shared = rows[0].parameters[1:]
+    for row in rows[1:]:
+        shared = [parameter for parameter in shared if parameter in row.parameters[1:]]
+    return shared
 
 
 def _has_parameters(summary: WaveformSummary) -> bool:
@@ -268,11 +308,12 @@ def _has_parameters(summary: WaveformSummary) -> bool:
 
 
 def _label(summary: WaveformSummary) -> Text:
-    """A waveform's label. Its LaTeX is empty if it is known only by its name."""
+    """Give a waveform's label. Its LaTeX is empty if it is known only by its name."""
     if not _has_parameters(summary):
         return Text(summary.label, "")
     # Results that an earlier release saved have the convention as a last word.
-    if (convention := summary.label.rpartition(", ")[2]) in ("cWB", "LAL"):
+    convention = summary.label.rpartition(", ")[2]
+    if convention in ("cWB", "LAL"):
         with suppress(waveforms.WaveformError):
             shape = waveforms.parse(summary.name, convention=convention.lower())
             return Text(shape.label, shape.latex_label)
@@ -282,7 +323,8 @@ def _label(summary: WaveformSummary) -> Text:
 def parameters_of(summary: WaveformSummary) -> list[Text]:
     """Split a waveform's label into its parameters."""
     label = _label(summary)
-    plains, latexes = label.plain.split(", "), label.latex.split(", ")
+    plains = label.plain.split(", ")
+    latexes = label.latex.split(", ")
     if not _has_parameters(summary) or len(plains) != len(latexes):
         return [Text.of(label.plain)]
     parameters = []

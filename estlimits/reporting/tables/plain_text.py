@@ -16,7 +16,7 @@ from estlimits._tools.errors import InputError
 from estlimits._tools.files import write_atomically, writing
 from estlimits._tools.printing import one_line, plain_number
 from estlimits.reporting.folder import kept_note
-from estlimits.reporting.tables.model import Column, Facts, TableModel, printed_groups
+from estlimits.reporting.tables.model import Column, Facts, TableModel, numbers_in, printed_groups
 from estlimits.reporting.text import csv_text, for_ascii, for_markdown
 from estlimits.response.record import FORMAT, RESPONSE_NAME
 
@@ -29,38 +29,51 @@ _HEPDATA_FILE = "limits.yaml"
 def comma_separated(model: TableModel) -> str:
     """Write CSV. It has no caption, so each row carries the unit and the settings."""
     limits = [column for column in model.columns if column.kind == "limit"]
-    settings: Facts = {"unit": model.unit.plain} if model.unit.plain else {}
-    for run in model.runs:
-        settings |= {f"{run.prefix}label": run.label.plain} if run.prefix else {}
-        settings |= {run.prefix + name: value for name, value in run.settings.items()}
-        settings[f"{run.prefix}warnings"] = Decimal(len(run.warnings))
-    # These come last, so that every other column keeps its place.
-    settings |= {run.prefix + name: x for run in model.runs for name, x in run.caveats.items()}
-    names = ["waveform", "family"] if model.subject.has_families else [model.subject.row]
-    lines: list[list[Decimal | str]] = [
-        [
-            *names,
-            *(_name_with_unit(column, model) for column in model.columns),
-            *(f"{c.key}_status" for c in limits),
-            *settings,
-        ]
-    ]
+    settings = _csv_settings(model)
+    has_families = model.subject.has_families
+    header: list[Decimal | str] = [model.subject.row]
+    if has_families:
+        header.append("family")
+    header += [_name_with_unit(column, model) for column in model.columns]
+    header += [f"{column.key}_status" for column in limits]
+    header += list(settings)
+    lines = [header]
     for row in model.rows:
-        numbers = [row.cells.get(c.key, row.texts.get(c.key, "")) for c in model.columns]
-        lines.append(
-            [
-                *(row.name, row.family)[: len(names)],
-                *numbers,
-                *(row.statuses.get(c.key, "") for c in limits),
-                *(settings | row.settings).values(),
-            ]
-        )
+        line: list[Decimal | str] = [row.name]
+        if has_families:
+            line.append(row.family)
+        for column in model.columns:
+            line.append(row.cells.get(column.key, row.texts.get(column.key, "")))
+        line += [row.statuses.get(column.key, "") for column in limits]
+        line += (settings | row.settings).values()
+        lines.append(line)
     return csv_text(lines, plain_number)
 
 
+def _csv_settings(model: TableModel) -> Facts:
+    """Gather the values that every row of a CSV file repeats, by the names of their columns."""
+    settings: Facts = {}
+    if model.unit.plain:
+        settings["unit"] = model.unit.plain
+    for run in model.runs:
+        if run.prefix:
+            settings[f"{run.prefix}label"] = run.label.plain
+        for name, value in run.settings.items():
+            settings[run.prefix + name] = value
+        settings[f"{run.prefix}warnings"] = Decimal(len(run.warnings))
+    # These come last, so that every other column keeps its place.
+    for run in model.runs:
+        for name, value in run.caveats.items():
+            settings[run.prefix + name] = value
+    return settings
+
+
 def _name_with_unit(column: Column, model: TableModel) -> str:
+    """Head a CSV column by its key, with its unit unless that goes without saying."""
     unit = column.unit_text.plain
-    return column.key if unit in ("", model.unit.plain, "Hz") else f"{column.key} ({unit})"
+    if unit in ("", model.unit.plain, "Hz"):
+        return column.key
+    return f"{column.key} ({unit})"
 
 
 def ecsv(model: TableModel) -> str:
@@ -68,11 +81,10 @@ def ecsv(model: TableModel) -> str:
     table = _astropy_table(model, one_line)
     table.meta = {"title": model.title, "caption": model.caption.plain}
     for run in model.runs:
-        table.meta |= {
-            run.prefix + name: value if isinstance(value, str) else float(value)
-            for name, value in (run.settings | run.caveats).items()
-        }
-        table.meta |= {f"{run.prefix}methods": run.methods} if run.methods else {}
+        for name, value in (run.settings | run.caveats).items():
+            table.meta[run.prefix + name] = value if isinstance(value, str) else float(value)
+        if run.methods:
+            table.meta[f"{run.prefix}methods"] = run.methods
         table.meta[f"{run.prefix}warnings"] = run.warnings
     return _written(table, "ascii.ecsv")
 
@@ -80,8 +92,10 @@ def ecsv(model: TableModel) -> str:
 def mrt(model: TableModel) -> str:
     """Write the AAS journals' machine-readable table."""
     table = _astropy_table(model, for_ascii)
-    for column in (column for column in model.columns if column.kind != "text"):
-        cells = [row.cells[column.key] for row in model.rows if column.key in row.cells]
+    for column in model.columns:
+        if column.kind == "text":
+            continue
+        cells = numbers_in(model.rows, [column])
         digits = max((len(cell.as_tuple().digits) for cell in cells), default=1)
         table[column.key].format = f".{max(digits - 1, 1)}e"
         if column.unit is not None and any(power % 1 for power in column.unit.powers):
@@ -91,25 +105,29 @@ def mrt(model: TableModel) -> str:
     lines = _written(table, "ascii.mrt").splitlines()
     lines[0] = f"Title: {for_ascii(model.title)}"
     lines[2] = _hanging(f"Table: {model.caption.plain}")
-    if notes := [_hanging(note) for note in _notes(model)]:
+    notes = [_hanging(note) for note in _notes(model)]
+    if notes:
         lines[lines.index("Notes:")] = "\n".join(["Notes:", *notes])
     return "\n".join([*lines, ""])
 
 
 def _hanging(text: str) -> str:
+    """Wrap text as ASCII, with every line but the first indented."""
     return textwrap.fill(for_ascii(text), 79, subsequent_indent=" " * 7, break_on_hyphens=False)
 
 
 def _notes(model: TableModel) -> Iterator[str]:
-    """Each run's methods and warnings, for a format that goes without its paper."""
+    """Give each run's methods and warnings, for a format that goes without its paper."""
     for run in model.runs:
         whose = f" ({run.label.plain})" if run.prefix else ""
-        yield from [f"Methods{whose}: {run.methods}"] if run.methods else ()
-        yield from (f"Warning{whose}: {warning}" for warning in run.warnings)
+        if run.methods:
+            yield f"Methods{whose}: {run.methods}"
+        for warning in run.warnings:
+            yield f"Warning{whose}: {warning}"
 
 
 def _astropy_table(model: TableModel, as_text: Callable[[str], str]) -> Any:
-    """The model as an astropy table, with a status column beside each limit."""
+    """Turn the model into an astropy table, with a status column beside each limit."""
     from astropy.table import Column as TextColumn
     from astropy.table import MaskedColumn, Table
 
@@ -125,13 +143,13 @@ def _astropy_table(model: TableModel, as_text: Callable[[str], str]) -> Any:
         [as_text(row.name) for row in model.rows],
         description=f"{model.subject.row.capitalize()} name",
     )
-    for key in dict.fromkeys(
-        key for row in model.rows for key in row.settings if key.endswith("emission")
-    ):
+    row_settings = dict.fromkeys(key for row in model.rows for key in row.settings)
+    emission_keys = [key for key in row_settings if key.endswith("emission")]
+    for key in emission_keys:
         cells = [row.settings.get(key, "none") for row in model.rows]
         table[key] = TextColumn(cells, description="Emission pattern")
     for column in model.columns:
-        run = f" ({model.runs[column.run].label.plain})" if len(model.runs) > 1 else ""
+        whose = f" ({model.runs[column.run].label.plain})" if len(model.runs) > 1 else ""
         if column.kind == "text":
             cells = [as_text(row.texts.get(column.key, "none")) for row in model.rows]
             table[column.key] = TextColumn(cells, description=column.description)
@@ -139,7 +157,7 @@ def _astropy_table(model: TableModel, as_text: Callable[[str], str]) -> Any:
         values = np.array([float(row.cells.get(column.key, 1)) for row in model.rows])
         mask = [column.key not in row.cells for row in model.rows]
         table[column.key] = MaskedColumn(
-            values, mask=mask, unit=column.unit, description=as_text(column.description + run)
+            values, mask=mask, unit=column.unit, description=as_text(column.description + whose)
         )
         if column.kind == "limit":
             statuses = [row.statuses.get(column.key, "not-in-run") for row in model.rows]
@@ -150,31 +168,28 @@ def _astropy_table(model: TableModel, as_text: Callable[[str], str]) -> Any:
 
 
 def _written(table: Any, format: str) -> str:
+    """Write an astropy table as text, with the same line ends on every system."""
     output = io.StringIO()
     table.write(output, format=format)
     return output.getvalue().replace("\r\n", "\n")
 
 
 def markdown(model: TableModel) -> str:
+    """Write a Markdown table, with its caption below it."""
     columns = model.printed_columns
     heads = [model.heading(column, every_unit=True) for column in columns]
     lines = [
         [model.subject.row.capitalize(), *(for_markdown(head.typeset) for head in heads)],
-        [":--", *["--:"] * len(columns)],
+        [":--"] + ["--:"] * len(columns),
     ]
     for family, rows in printed_groups(model):
-        lines += [[f"**{for_markdown(family.typeset)}**", *[""] * len(columns)]] if family else []
-        lines += [
-            [
-                for_markdown(row.label.typeset),
-                *(for_markdown(model.number(row, c) or "...") for c in columns),
-            ]
-            for row in rows
-        ]
-    return (
-        "".join(f"| {' | '.join(line)} |\n" for line in lines)
-        + f"\n{for_markdown(model.caption.typeset)}\n"
-    )
+        if family:
+            lines.append([f"**{for_markdown(family.typeset)}**"] + [""] * len(columns))
+        for row in rows:
+            cells = [model.number(row, column) or "..." for column in columns]
+            lines.append([for_markdown(text) for text in (row.label.typeset, *cells)])
+    body = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    return f"{body}\n{for_markdown(model.caption.typeset)}\n"
 
 
 def write_hepdata(model: TableModel, folder: Path, responses: Sequence[str | None] = ()) -> None:
@@ -182,19 +197,20 @@ def write_hepdata(model: TableModel, folder: Path, responses: Sequence[str | Non
 
     Each run's response, as JSON, goes with it.
     """
-    texts = {
-        run.prefix + RESPONSE_NAME: text
-        for run, text in zip(model.runs, responses, strict=False)
-        if text
-    }
-    for name in list(texts):
+    texts = {}
+    for run, response in zip(model.runs, responses, strict=False):
+        if not response:
+            continue
+        name = run.prefix + RESPONSE_NAME
         if _is_users_file(folder / name):
-            del texts[name]
-            warnings.warn(kept_note(folder / name), stacklevel=3)
+            warnings.warn(kept_note(folder / name), stacklevel=4)
+        else:
+            texts[name] = response
     about = "The search's response, from which `estlimits recast` gives a limit for any population"
     resources = [{"location": name, "description": about} for name in texts]
     comment: dict[str, Any] = {"comment": "\n\n".join([model.title, *_notes(model)])}
-    comment |= {"additional_resources": resources} if resources else {}
+    if resources:
+        comment["additional_resources"] = resources
     description = {
         "name": model.subject.name,
         "description": model.caption.plain,
@@ -205,10 +221,8 @@ def write_hepdata(model: TableModel, folder: Path, responses: Sequence[str | Non
         _HEPDATA_FILE: [_hepdata_table(model)],
         "submission.yaml": [comment, description],
     }
-    texts |= {
-        name: _HEPDATA_MARK + yaml.safe_dump_all(x, sort_keys=False)
-        for name, x in documents.items()
-    }
+    for name, contents in documents.items():
+        texts[name] = _HEPDATA_MARK + yaml.safe_dump_all(contents, sort_keys=False)
     with writing(folder):
         for name in texts:
             path = folder / name
@@ -222,54 +236,60 @@ def write_hepdata(model: TableModel, folder: Path, responses: Sequence[str | Non
 
 
 def _is_users_file(path: Path) -> bool:
+    """Tell whether a file is there that does not start as those of estlimits do."""
     with writing(path):
         return path.exists() and not path.read_bytes().startswith(_OUR_STARTS)
 
 
 def _hepdata_table(model: TableModel) -> dict[str, Any]:
-    beside_limits = {f"{column.key}_error" for column in model.columns}
+    """Lay a table out as HEPData does: texts are independent variables, and numbers dependent."""
     labels = {model.subject.row.capitalize(): [_not_a_range(row.name) for row in model.rows]}
     if model.subject.has_families:
         labels["Family"] = [row.family for row in model.rows]
         labels["Parameters"] = [_not_a_range(row.label.plain) for row in model.rows]
-    for column in (column for column in model.columns if column.kind == "text"):
-        labels[column.description] = [
-            _not_a_range(row.texts.get(column.key, "-")) for row in model.rows
-        ]
-    return {
-        "independent_variables": [
-            {"header": {"name": name}, "values": [{"value": v} for v in values]}
-            for name, values in labels.items()
-        ],
-        "dependent_variables": [
-            _hepdata_variable(model, column)
-            for column in model.columns
-            if column.key not in beside_limits and column.kind != "text"
-        ],
-    }
+    # An error goes with its limit, and is no variable of its own.
+    error_keys = {f"{column.key}_error" for column in model.columns}
+    dependent = []
+    for column in model.columns:
+        if column.kind == "text":
+            texts = [row.texts.get(column.key, "-") for row in model.rows]
+            labels[column.description] = [_not_a_range(text) for text in texts]
+        elif column.key not in error_keys:
+            dependent.append(_hepdata_variable(model, column))
+    independent = []
+    for name, texts in labels.items():
+        values = [{"value": text} for text in texts]
+        independent.append({"header": {"name": name}, "values": values})
+    return {"independent_variables": independent, "dependent_variables": dependent}
 
 
 def _hepdata_variable(model: TableModel, column: Column) -> dict[str, Any]:
-    run, values = model.runs[column.run], []
+    """Lay out a column of numbers for HEPData, with its errors and its run's settings."""
+    header = {"name": column.description}
+    if column.unit_text.plain:
+        header["units"] = column.unit_text.plain
+
+    run = model.runs[column.run]
+    qualifiers = []
+    if run.prefix:
+        qualifiers.append({"name": "run", "value": run.label.plain})
+    for name, setting in (run.settings | run.caveats).items():
+        text = setting if isinstance(setting, str) else plain_number(setting)
+        qualifiers.append({"name": name, "value": text})
+
+    values = []
     for row in model.rows:
-        value: dict[str, Any] = {
-            "value": float(row.cells[column.key]) if column.key in row.cells else "-"
-        }
-        if error := row.cells.get(f"{column.key}_error"):
+        number = row.cells.get(column.key)
+        value: dict[str, Any] = {"value": "-" if number is None else float(number)}
+        error = row.cells.get(f"{column.key}_error")
+        if error:
             value["errors"] = [{"symerror": float(error), "label": "solver and injections"}]
         values.append(value)
-    settings = ({"run": run.label.plain} if run.prefix else {}) | run.settings | run.caveats
-    return {
-        "header": {"name": column.description}
-        | ({"units": column.unit_text.plain} if column.unit_text.plain else {}),
-        "qualifiers": [
-            {"name": name, "value": v if isinstance(v, str) else plain_number(v)}
-            for name, v in settings.items()
-        ],
-        "values": values,
-    }
+    return {"header": header, "qualifiers": qualifiers, "values": values}
 
 
 def _not_a_range(text: str) -> str:
     """Put a word before text such as 100-200, which HEPData would refuse as a range."""
-    return f"waveform {text}" if re.fullmatch(r"[-+\d.eE\s]*\d\s*-[-+\d.eE\s]+", text) else text
+    if re.fullmatch(r"[-+\d.eE\s]*\d\s*-[-+\d.eE\s]+", text):
+        return f"waveform {text}"
+    return text

@@ -1,0 +1,213 @@
+"""The tables that a paper can have, laid out from their models for the terminal and the report."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from estlimits._tools.printing import plain_number
+from estlimits.reporting.detail_tables import NOTHING, DetailTable, make_table
+from estlimits.reporting.tables.building import build_table, has_periods
+from estlimits.reporting.tables.events import list_of_events
+from estlimits.reporting.tables.model import AMPLITUDES, Column, Row, TableModel
+from estlimits.reporting.tables.options import PRINTED_DIGITS, TableOptions
+from estlimits.reporting.tables.populations import populations_table
+from estlimits.reporting.text import Text, percent_text
+from estlimits.results.records import LoudEvent, PartSummary, Recast, Results
+
+_UNKNOWN_EVENTS_SHOWN = 3
+_STATISTIC_DIGITS = 5
+_WHOLE_SEARCH = "(all)"
+_MEASURES_SHOWN = (
+    *AMPLITUDES,
+    "distance_50",
+    "sensitive_distance",
+    "volume_time",
+    "energy_50",
+)
+
+
+def detailed_model(results: Results) -> TableModel:
+    """Make the model that holds a run's bands, periods and sensitivities, beside its limits."""
+    options = TableOptions(errors=True, sensitivity=True, ranges=True, periods=has_periods(results))
+    return build_table([results], options)
+
+
+def limits(model: TableModel) -> DetailTable:
+    """Lay out the limits of each waveform. Where there is none, its status says why."""
+    header = ["waveform", *(model.heading(column).plain for column in model.columns)]
+    rows = []
+    for row in model.rows:
+        cells = [_cell(row, column) for column in model.columns]
+        rows.append([row.name + row.footnote.plain, *cells])
+    return DetailTable(title=model.subject.title, header=header, rows=rows, text_columns=1, note="")
+
+
+def expected_limits(model: TableModel, limit_kind: str) -> DetailTable:
+    """Lay out each limit beside the bands that noise alone would give, from a detailed model."""
+    bands = [column for column in model.columns if column.kind == "expected"]
+    filled = [column for column in bands if any(column.key in row.cells for row in model.rows)]
+    tests = {column.test for column in filled}
+    columns = [
+        column
+        for column in model.columns
+        if column.kind in ("limit", "expected") and column.test in tests
+    ]
+
+    def heading_of(column: Column) -> str:
+        if column.kind == "expected" and column.detail is not None:
+            return column.detail.plain
+        return "null limit" if limit_kind == "null" else "observed"
+
+    return _folded(
+        model.rows,
+        columns,
+        title="Limits expected from noise alone",
+        group_heading="test",
+        group_of=lambda column: column.name.plain,
+        heading_of=heading_of,
+        note=f"The limits are in {model.unit.plain}.",
+    )
+
+
+def period_limits(model: TableModel) -> DetailTable:
+    """Lay out the limits that each period would give alone, from a detailed model."""
+    return _folded(
+        model.rows,
+        [column for column in model.columns if column.kind == "period"],
+        title="Each period alone",
+        group_heading="period",
+        group_of=lambda column: str(column.period),
+        heading_of=lambda column: column.name.plain,
+        note=f"Each limit, in {model.unit.plain}, is that of the period alone, at the same "
+        "false-alarm probability.",
+    )
+
+
+def sensitivities(model: TableModel, periods: list[str]) -> DetailTable:
+    """Lay out each waveform's sensitivity to single events, from a detailed model."""
+    columns = [column for column in model.columns if column.measure in _MEASURES_SHOWN]
+    whole_search = _WHOLE_SEARCH if any(column.of_period for column in columns) else NOTHING
+    measures = {column.measure for column in columns}
+    note = "These count an injection only if it passes the whole search's threshold by itself."
+    if measures.intersection(AMPLITUDES):
+        note += " The amplitudes are those at which 10%, 50% and 90% of the injections do."
+    note += (
+        " VT is the sensitive volume times the livetime, and the distance is that volume's radius."
+    )
+    if "energy_50" in measures:
+        note += " Half the sources at the stated distance are found if they radiate E 50%."
+    return _folded(
+        model.rows,
+        columns,
+        title="Sensitivity to single events",
+        group_heading="period",
+        group_of=lambda column: column.period or whole_search,
+        group_order=[whole_search, *periods],
+        heading_of=lambda column: model.heading(replace(column, detail=None)).plain,
+        note=note,
+    )
+
+
+def loudest_events(events: list[LoudEvent], parts: list[PartSummary], every: bool) -> DetailTable:
+    """Lay out the known signals and the few loudest other events or, with `every`, all of them."""
+    model = list_of_events(
+        events if every else _without_quiet_events(events),
+        parts,
+        digits=PRINTED_DIGITS,
+        statistic_digits=_STATISTIC_DIGITS,
+    )
+    names = [column for column in model.printed_columns if column.kind in ("time", "text")]
+    numbers = [column for column in model.printed_columns if column not in names]
+    rows = []
+    for row in model.rows:
+        rows.append([row.label.plain, *(_cell(row, column) for column in names + numbers)])
+    return make_table(
+        title=model.title,
+        names=["event", *(column.heading.plain for column in names)],
+        numbers=[model.heading(column).plain for column in numbers],
+        rows=rows,
+        note=model.caption.plain,
+    )
+
+
+def _without_quiet_events(events: list[LoudEvent]) -> list[LoudEvent]:
+    """Keep every known signal, and the few loudest of the other events."""
+    kept = []
+    unknown_count = 0
+    for event in events:
+        if not event.known:
+            unknown_count += 1
+        if event.known or unknown_count <= _UNKNOWN_EVENTS_SHOWN:
+            kept.append(event)
+    return kept
+
+
+def population_limits(recast: Recast) -> DetailTable:
+    """Lay out each population's limit by each test."""
+    title = f"Limits on populations, at {percent_text(recast.confidence).plain} confidence"
+    if not recast.populations:
+        return make_table(title=title, names=[], numbers=[], rows=[])
+    model = populations_table(recast, TableOptions(errors=True))
+    columns = []
+    for column in model.columns:
+        if column.kind == "error":
+            columns.append(replace(column, key=f"{column.key}_percent", detail=Text.of("error, %")))
+        elif column.kind != "text":
+            columns.append(column)
+    note = "The error is from the finite number of injections."
+    if any(limit.coverage is not None for limit in recast.populations):
+        note += " Coverage is the share of sources that would be a detection by themselves."
+    if recast.calibration_error:
+        note += f" The limits allow for a calibration error of {100 * recast.calibration_error:g}%."
+    return _folded(
+        model.rows,
+        columns,
+        title=title,
+        name_headings=["population", "waveform", "unit"],
+        names_of=lambda row: [row.label.plain, row.texts["waveform"], row.texts["rate_unit"]],
+        group_heading="test",
+        group_of=lambda column: column.name.plain,
+        heading_of=lambda column: (column.detail or column.name).plain,
+        note=note,
+    )
+
+
+def _folded(
+    rows: Sequence[Row],
+    columns: Sequence[Column],
+    *,
+    title: str,
+    name_headings: Sequence[str] = ("waveform",),
+    names_of: Callable[[Row], list[str]] = lambda row: [row.name],
+    group_heading: str,
+    group_of: Callable[[Column], str],
+    group_order: Sequence[str] = (),
+    heading_of: Callable[[Column], str],
+    note: str,
+) -> DetailTable:
+    """Fold a model's wide rows to fit a screen: each group of columns gets a line of its own.
+
+    A line starts with its row's names and its group, such as a test or a period. Columns with one
+    heading then stand above each other. A line that would be empty is left out. Groups come in
+    the `group_order`, or else in that of their columns.
+    """
+    headings = list(dict.fromkeys(heading_of(column) for column in columns))
+    lines = []
+    for row in rows:
+        cells_by_group: dict[str, dict[str, str]] = {group: {} for group in group_order}
+        for column in columns:
+            cells_by_group.setdefault(group_of(column), {})[heading_of(column)] = _cell(row, column)
+        for group, cells in cells_by_group.items():
+            numbers = [cells.get(heading, NOTHING) for heading in headings]
+            if any(number != NOTHING for number in numbers):
+                lines.append([*names_of(row), group, *numbers])
+    names = [*name_headings, group_heading]
+    return make_table(title=title, names=names, numbers=headings, rows=lines, note=note)
+
+
+def _cell(row: Row, column: Column) -> str:
+    """Write a cell's number or text or, if it has neither, the status that says why."""
+    if column.key in row.cells:
+        return plain_number(row.cells[column.key])
+    if column.key in row.texts:
+        return row.texts[column.key]
+    return row.statuses.get(column.key, NOTHING)
