@@ -52,17 +52,19 @@ class UnsplitCells:
         return len(next(iter(self.numbers.values())))
 
     def row(self, index: int) -> list[str]:
-        """One row's cells. It is quick for the first and the last few, which are checked."""
-        text, start = self.text, 0
+        """Give one row's cells. It is quick for the first and the last few, which are checked."""
+        start = 0
         if index:
-            start = len(text) - 1
+            line_break = len(self.text) - 1
             for _ in range(len(self) - index):
-                start = text.rindex("\n", 0, start)
-            start += 1
-        return text[start : text.index("\n", start)].split(self._between)
+                line_break = self.text.rindex("\n", 0, line_break)
+            start = line_break + 1
+        end = self.text.index("\n", start)
+        return self.text[start:end].split(self._between)
 
     def column(self, index: int) -> list[str]:
-        return [line.split(self._between, index + 1)[index] for line in self.text[:-1].split("\n")]
+        lines = self.text[:-1].split("\n")
+        return [line.split(self._between, index + 1)[index] for line in lines]
 
     @property
     def _between(self) -> str | None:
@@ -77,16 +79,19 @@ def plain_cells(text: str, layout: Layout, numeric: Collection[int]) -> Cells | 
 
     In a long block, pyarrow or NumPy reads the `numeric` columns if they hold only plain numbers.
     """
-    delimiter, width = layout.delimiter, layout.width
+    delimiter = layout.delimiter
+    width = layout.width
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in "?\n":
         return None
     first_name = next(filter(None, layout.header or ()), "")
     if any(_holds(text, mark) for mark in _NEED_CARE) or _holds(repaired(text), first_name):
         return None
-    text = text if text.endswith("\n") else text + "\n"
-    suits_arrow = numeric and delimiter != SPACES and len(text) >= _FEWEST_CHARACTERS_FOR_ARROW
-    if suits_arrow and (numbers := _read_by_arrow(text, delimiter, width, numeric)):
-        return UnsplitCells(text, layout, numbers)
+    if not text.endswith("\n"):
+        text += "\n"
+    if numeric and delimiter != SPACES and len(text) >= _FEWEST_CHARACTERS_FOR_ARROW:
+        numbers = _read_by_arrow(text, delimiter, width, numeric)
+        if numbers:
+            return UnsplitCells(text, layout, numbers)
     lines = text[:-1].split("\n")
     if delimiter == SPACES:
         widths = set(map(len, map(str.split, lines)))
@@ -95,14 +100,20 @@ def plain_cells(text: str, layout: Layout, numeric: Collection[int]) -> Cells | 
     if widths != {width} or not text.strip():
         return None
     # A word in the last column of numbers shows that a blank cell has shifted the notes.
-    guard = {layout.notes.numeric[-1]} if layout.notes and layout.notes.spaced else set()
-    if numeric and (numbers := _read_by_numpy(lines, delimiter, sorted({*numeric, *guard}))):
-        return UnsplitCells(text, layout, numbers)
+    guards = set()
+    if layout.notes and layout.notes.spaced:
+        guards.add(layout.notes.numeric[-1])
+    if numeric:
+        numbers = _read_by_numpy(lines, delimiter, sorted({*numeric, *guards}))
+        if numbers:
+            return UnsplitCells(text, layout, numbers)
     if any(not line.replace(delimiter, "").strip() for line in lines):
         return None
     split = text.split() if delimiter == SPACES else delimiter.join(lines).split(delimiter)
     cells = ListedCells(split, width)
-    return None if any(plain_numbers(cells.column(index)) is None for index in guard) else cells
+    if any(plain_numbers(cells.column(index)) is None for index in guards):
+        return None
+    return cells
 
 
 def _read_by_numpy(lines: list[str], delimiter: str, wanted: list[int]) -> dict[int, Floats] | None:
@@ -112,7 +123,9 @@ def _read_by_numpy(lines: list[str], delimiter: str, wanted: list[int]) -> dict[
         rows = np.loadtxt(lines, delimiter=between, usecols=wanted, comments=None, ndmin=2)
     except ValueError:
         return None
-    return dict(zip(wanted, rows.T, strict=True)) if len(rows) == len(lines) else None
+    if len(rows) != len(lines):
+        return None
+    return dict(zip(wanted, rows.T, strict=True))
 
 
 def _holds(text: str, mark: str) -> bool:
@@ -132,7 +145,8 @@ def _read_by_arrow(
         from pyarrow import csv
     except ImportError:
         return None
-    lines, names = text.encode("ascii", "replace"), list(map(str, range(width)))
+    lines = text.encode("ascii", "replace")
+    names = [str(index) for index in range(width)]
     types = {names[index]: pa.float64() for index in wanted}
     try:
         table = csv.read_csv(
@@ -144,21 +158,24 @@ def _read_by_arrow(
     except ValueError:
         return None
     # `to_numpy` would import pandas, which takes longer than reading a million rows.
-    columns: dict[int, Any] = {
-        index: np.concatenate([np.from_dlpack(part) for part in table[names[index]].chunks])
-        for index in wanted
-    }
+    columns: dict[int, Any] = {}
+    for index in wanted:
+        parts = table[names[index]].chunks
+        columns[index] = np.concatenate([np.from_dlpack(part) for part in parts])
     # pyarrow has more spellings of NaN than Python has, such as nan(1).
-    return columns if all(np.isfinite(values).all() for values in columns.values()) else None
+    if not all(np.isfinite(values).all() for values in columns.values()):
+        return None
+    return columns
 
 
 def map_ahead(work: Callable[[_Block], _Done], blocks: Iterator[_Block]) -> Iterator[_Done]:
-    """As `map`, with threads working a few blocks ahead. A fault is raised in its turn.
+    """Yield the work done on each block in order, with threads working a few blocks ahead.
 
-    A file of one block starts no thread.
+    A fault is raised in its turn. A file of one block starts no thread.
     """
     yield from map(work, islice(blocks, 1))
-    if (second := next(blocks, None)) is None:
+    second = next(blocks, None)
+    if second is None:
         return
     blocks = chain([second], blocks)
     pending: deque[Future[_Done]] = deque()

@@ -36,7 +36,13 @@ def is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None
 
 
+def holds_cells(line: str) -> bool:
+    """Say whether a line is neither blank nor a comment."""
+    return bool(line.strip()) and not is_comment(line)
+
+
 def uncommented(line: str) -> str:
+    """Give a line without any mark of a comment at its start."""
     marker = _COMMENT.match(line)
     return line[marker.end() :] if marker else line
 
@@ -69,7 +75,8 @@ def _without_comment(line: str, delimiter: str) -> str:
             continue
         cell = before.rpartition(delimiter)[2]
         follows_value = is_number(cell) or is_missing(cell) or cell.strip().endswith('"')
-        if follows_value and (after.isspace() or (cell.strip() and cell[-1].isspace())):
+        has_space_before = bool(cell.strip()) and cell[-1].isspace()
+        if follows_value and (has_space_before or after.isspace()):
             return before
     return line
 
@@ -82,9 +89,10 @@ def header_cells(line: str, delimiter: str) -> list[str]:
         if numbered := _numbered_names(line):
             return numbered
         # In "t [ms]", the unit is part of the name before it.
-        for at in range(len(names) - 1, 0, -1):
-            if re.fullmatch(r"\[.+\]|\(.+\)", names[at]):
-                names[at - 1 : at + 1] = [f"{names[at - 1]} {names[at]}"]
+        for place in reversed(range(1, len(names))):
+            if re.fullmatch(r"\[.+\]|\(.+\)", names[place]):
+                unit = names.pop(place)
+                names[place - 1] += f" {unit}"
     while names and not names[-1]:
         names.pop()
     return names
@@ -98,7 +106,7 @@ def _numbered_names(line: str) -> list[str]:
 
 
 def tidied(cell: str) -> str:
-    """A cell as Python would spell it, but for its decimal and thousands marks."""
+    """Spell a cell as Python would, but for its decimal and thousands marks."""
     cell = repaired(cell).strip().lower().replace("−", "-")
     if not _MAY_BE_UNTIDY.search(cell):
         return _WORDS.get(cell, cell)
@@ -118,17 +126,18 @@ def is_missing(cell: str) -> bool:
 
 
 def decimal_marks(cells: Iterable[str]) -> set[str]:
-    """The marks that these cells show to be decimal ones."""
+    """Find the marks that these cells show to be decimal ones."""
     marks: set[str] = set()
     for cell in cells:
         if ("." in cell or "," in cell) and any(map(str.isdigit, cell)):
             readings = [mark for mark, form in _WITH_DECIMAL.items() if form.fullmatch(cell)]
-            marks.update(readings if len(readings) == 1 else ())
+            if len(readings) == 1:
+                marks.add(readings[0])
     return marks
 
 
 def is_numeric(cells: Sequence[str]) -> bool:
-    """Whether at least half of the cells that are not missing are numbers."""
+    """Say whether at least half of the cells that are not missing are numbers."""
     present = [cell for cell in cells if not is_missing(cell) or is_number(cell)]
     return bool(present) and 2 * sum(map(is_number, present)) >= len(present)
 
@@ -152,8 +161,9 @@ class DecimalEvidence:
         for index, cell in enumerate(map(tidied, cells)):
             if _EITHER.fullmatch(cell):
                 self.has_trailing_zero |= cell.endswith("0")
-                if cell[-4] not in self.either:
-                    self.either[cell[-4]] = f"{place(index)}: {cell!r}"
+                mark = cell[-4]
+                if mark not in self.either:
+                    self.either[mark] = f"{place(index)}: {cell!r}"
             elif cell.isdecimal():
                 self.has_whole_number |= 0 < len(cell.lstrip("0")) < 4
             else:
@@ -163,7 +173,7 @@ class DecimalEvidence:
                         self.decimal[mark] = place(index)
 
     def mark(self, stated: str | None, in_file: Collection[str]) -> str:
-        """The column's decimal mark. The user's word settles only what its cells leave open."""
+        """Decide the column's decimal mark. The user's word settles only what is left open."""
         if len(self.decimal) > 1:
             raise mixed_marks(list(self.decimal.values())[1])
         if self.decimal:
@@ -178,8 +188,10 @@ class DecimalEvidence:
                     f'thousand, set decimal = "{mark}"'
                 )
             return mark
-        if stated or not self.either:
-            return stated or "."
+        if stated:
+            return stated
+        if not self.either:
+            return "."
         if set(self.either) == {"."} and "," not in in_file:
             return "."
         if set(self.either) == {","} and set(in_file) == {","}:
@@ -188,20 +200,24 @@ class DecimalEvidence:
         are_counts = self.has_whole_number and self.has_trailing_zero
         if set(self.either) == {","} and set(in_file) == {"."} and are_counts:
             return "."
+        doubt = next(iter(self.either.values()))
         raise KeyNeeded(
-            f"{next(iter(self.either.values()))} could have decimals or be over a thousand; set "
+            f"{doubt} could have decimals or be over a thousand; set "
             'decimal = "," if a comma marks the decimals in this column, or else decimal = "."'
         )
 
 
 def mixed_marks(place: str) -> InputError:
+    """Make the error for a column that has both decimal marks."""
     return InputError(f"{place}: the column mixes decimal points and decimal commas")
 
 
 def parse_numbers(cells: Sequence[str], stated: str | None, place: Callable[[int], str]) -> Floats:
     """Parse a whole column. Missing values become NaN. `stated` is the user's decimal mark."""
-    if stated != "," and (values := plain_numbers(cells)) is not None:
-        return values
+    if stated != ",":
+        values = plain_numbers(cells)
+        if values is not None:
+            return values
     evidence = DecimalEvidence()
     evidence.add(cells, place)
     return numbers_with(evidence.mark(stated, ()), cells, place)
@@ -236,8 +252,10 @@ def numbers_with(decimal: str, cells: Sequence[str], place: Callable[[int], str]
 
 
 def _number(cell: str, decimal: str) -> float:
+    """Parse a tidied cell with this decimal mark, or raise `ValueError`."""
     if not any(mark in cell for mark in ".,_"):
         return float(cell)
     if not _WITH_DECIMAL[decimal].fullmatch(cell):
         raise ValueError(cell)
-    return float(cell.replace("." if decimal == "," else ",", "").replace(",", "."))
+    ungrouped = cell.replace(_OTHER[decimal], "")
+    return float(ungrouped.replace(",", "."))

@@ -42,22 +42,30 @@ class Notes:
         has_words = not all(map(is_missing, seen))
         if any(map(is_number, seen)) or not (has_words or is_notes(header[-1])):
             return None
-        full = [row for row in rows if len(row) >= last]
-        numeric = tuple(j for j in range(last) if is_numeric([row[j] for row in full]))
-        return cls(len(header), numeric, seen, delimiter == SPACES) if numeric else None
+        full_rows = [row for row in rows if len(row) >= last]
+        numeric = []
+        for place in range(last):
+            if is_numeric([row[place] for row in full_rows]):
+                numeric.append(place)
+        if not numeric:
+            return None
+        return cls(width=len(header), numeric=tuple(numeric), seen=seen, spaced=delimiter == SPACES)
 
     def completed(self, row: list[str]) -> list[str] | None:
-        """The row at full width, or None if a blank cell may have shifted the others."""
+        """Bring a row to full width, or give None if a blank cell may have shifted the others."""
         last = self.width - 1
         if len(row) == self.width:
             is_shifted = self.spaced and _is_word(row[self.numeric[-1]])
             return None if is_shifted else row
         if len(row) < last or (len(row) > last and not self.spaced):
             return None
-        if not all(is_number(row[j]) or is_missing(row[j]) for j in self.numeric):
+        if not all(is_number(row[place]) or is_missing(row[place]) for place in self.numeric):
             return None
         if len(row) > last:
-            return None if is_number(row[last]) else [*row[:last], " ".join(row[last:])]
+            if is_number(row[last]):
+                return None
+            note = " ".join(row[last:])
+            return [*row[:last], note]
         ending = row[-1].strip()
         could_be_note = ending in self.seen or ending.lower() in ("missed", "missing")
         return None if could_be_note else [*row, ""]
@@ -80,6 +88,7 @@ def refuse_summary(first: Sequence[str], last: Mapping[str, Sequence[str]]) -> N
 
 
 def is_notes(name: str) -> bool:
+    """Say whether a column's name is one for free text, such as "comment"."""
     return _NOTES.fullmatch(name) is not None
 
 
@@ -88,9 +97,9 @@ def _is_word(cell: str) -> bool:
 
 
 def has_row_names(
-    header: list[str], rows: Sequence[list[str]], quoted: bool, delimiter: str
+    header: list[str], rows: Sequence[list[str]], delimiter: str, *, quoted: bool
 ) -> bool:
-    """Whether each row starts with a name that the header does not list, as R writes them."""
+    """Say whether each row starts with a name that the header does not list, as R writes them."""
     if {len(row) for row in rows} != {len(header) + 1}:
         return False
     names = [row[0].strip() for row in rows]
@@ -100,9 +109,11 @@ def has_row_names(
     # Otherwise the first column could be the header's own, and the last one unnamed.
     if _COUNTER.fullmatch(header[0].lower()) or not all(map(str.isdecimal, names)):
         return False
-    counts_rows = names == [str(n + 1) for n in range(len(names))]
-    if quoted or delimiter == ",":
-        return counts_rows and (quoted or (last_is_filled and len(names) > 2))
+    counts_rows = names == [str(number) for number in range(1, len(names) + 1)]
+    if quoted:
+        return counts_rows
+    if delimiter == ",":
+        return counts_rows and last_is_filled and len(names) > 2
     numbers = list(map(int, names))
     rises = numbers == sorted(set(numbers)) and numbers[0] <= 1000
     return last_is_filled and (counts_rows or (rises and len(names) > 9))
@@ -110,15 +121,18 @@ def has_row_names(
 
 def names_set_apart(line: str, width: int) -> list[str] | None:
     """Read a header whose names are separated by commas or tabs, above rows that are not."""
-    names = [name.strip() for name in re.split(r"\s*[,\t]\s*", uncommented(line).strip(" ,\t"))]
+    text = uncommented(line).strip(" ,\t")
+    names = [name.strip() for name in re.split(r"\s*[,\t]\s*", text)]
     are_names = all(re.fullmatch(rf"{_NAME}( [(\[].*[)\]])?", name) for name in names)
     return names if are_names and len(names) == width > 1 else None
 
 
 def names_by_line(lines: list[str], width: int) -> list[str] | None:
     """Read a header that has a comment for each column: its name alone, or after its number."""
-    comments = [text for line in lines if is_comment(line) and (text := uncommented(line).strip())]
-    numbered = [match for text in comments if (match := _NUMBERED.fullmatch(text))]
+    comments = [uncommented(line).strip() for line in lines if is_comment(line)]
+    comments = [comment for comment in comments if comment]
+    matches = [_NUMBERED.fullmatch(comment) for comment in comments]
+    numbered = [match for match in matches if match]
     if width > 1 and [int(match[1]) for match in numbered] == list(range(1, width + 1)):
         return [match[2].rstrip(":") for match in numbered]
     names: list[str] = []

@@ -42,7 +42,8 @@ def are_units(cells: Sequence[str], numeric: Collection[int], may_be_header: boo
         return False
     has_blank = len(filled) < len(cells)
     are_all_alike = not has_blank and len(set(filled.values())) == 1
-    return not may_be_header or are_all_alike or (has_blank and not unknown)
+    are_known_or_blank = has_blank and not unknown
+    return not may_be_header or are_all_alike or are_known_or_blank
 
 
 def _are_something_else(cells: Sequence[str], has_unknown: bool) -> bool:
@@ -52,7 +53,7 @@ def _are_something_else(cells: Sequence[str], has_unknown: bool) -> bool:
     if cells[0].endswith(":"):
         return True
     # Brackets alone do not show that the bare word beside them is a unit.
-    words = [word for cell in cells for word in _words_in(cell)]
+    words = _words_in(" ".join(cells))
     has_brackets = any(map(_BRACKETED.fullmatch, cells))
     return has_unknown and has_brackets and not any(map(_SURE_UNITS.fullmatch, words))
 
@@ -69,12 +70,13 @@ def unit_in(cell: str, is_vizier: bool = False) -> str:
     cell = cell.strip()
     if is_missing(cell):
         return ""
-    bracketed = _BRACKETED.fullmatch(cell)
-    if bracketed is None:
+    if not _BRACKETED.fullmatch(cell):
         return cell
-    inner = bracketed[1] or bracketed[2] or ""
+    inner = cell[1:-1]
     # VizieR puts the unit of a logarithm in square brackets.
-    return f"log({inner})" if is_vizier and bracketed[1] else inner
+    if is_vizier and inner and cell.startswith("["):
+        return f"log({inner})"
+    return inner
 
 
 def _could_be_unit(cell: str) -> bool:
