@@ -54,7 +54,12 @@ def read(probe: Probe, request: Request) -> "TextTable":
             raise InputError(
                 f"`columns` has {len(request.columns)} names for {layout.width} columns"
             )
-    columns = distinct_names(request.columns or layout.header or [""] * layout.width)
+    if request.columns:
+        columns = distinct_names(request.columns)
+    elif layout.header:
+        columns = distinct_names(layout.header)
+    else:
+        columns = distinct_names([""] * layout.width)
     units = {name: unit for name, unit in zip(columns, layout.units, strict=False) if unit}
     table = TextTable(
         path=probe.path, columns=columns, units=units, probe=probe, request=request, layout=layout
@@ -76,13 +81,16 @@ def read(probe: Probe, request: Request) -> "TextTable":
 
 
 def head_lines(probe: Probe, request: Request) -> list[str]:
-    """The first whole lines of a file: enough to find its layout."""
+    """Read the first whole lines of a file: enough to find its layout."""
     lines = decode(probe.head, request.encoding).split("\n")
-    if probe.is_whole or len(lines) > _FEWEST_HEAD_LINES:
-        return lines if probe.is_whole else lines[:-1]
+    if probe.is_whole:
+        return lines
+    if len(lines) > _FEWEST_HEAD_LINES:
+        return lines[:-1]
     with reading(probe.path, probe.compression or "text"), probe.open() as file:
         lines = decode(file.read(3 * MAX_LINE_BYTES), request.encoding).split("\n")
-        return lines[:-1] if file.read(1) else lines
+        is_cut_short = bool(file.read(1))
+    return lines[:-1] if is_cut_short else lines
 
 
 @dataclass(kw_only=True, eq=False)
@@ -96,9 +104,12 @@ class TextTable(Table):
     _decimals: dict[str, str] = field(default_factory=dict)
 
     def chunks(self, wanted: Mapping[str, Kind]) -> Iterator[Chunk]:
-        numeric = [self.columns.index(n) for n, kind in wanted.items() if kind == "number"]
-        for cells, rows in self._cells(() if self._expects_commas else numeric):
-            yield Chunk({n: self._column(cells, n, kind, rows) for n, kind in wanted.items()}, rows)
+        numeric = []
+        if not self._expects_commas:
+            numeric = [self.columns.index(name) for name in wanted if wanted[name] == "number"]
+        for cells, rows in self._cells(numeric):
+            columns = {name: self._column(cells, name, kind, rows) for name, kind in wanted.items()}
+            yield Chunk(columns, rows)
 
     @property
     def _expects_commas(self) -> bool:
@@ -111,10 +122,11 @@ class TextTable(Table):
         """
 
         def split(text: str) -> Cells | str:
-            return plain_cells(text, self.layout, numeric) or text
+            cells = plain_cells(text, self.layout, numeric)
+            return cells if cells else text
 
         line_number = self.layout.first_line + 1
-        first: list[str] = []
+        first_row: list[str] = []
         cells: Cells
         for block in map_ahead(split, self._blocks()):
             if isinstance(block, str):
@@ -122,17 +134,22 @@ class TextTable(Table):
                 cells, rows = self._split_with_care(lines, line_number)
                 line_number += len(lines)
             else:
-                cells, rows = block, np.arange(line_number, line_number + len(block))
+                cells = block
+                rows = np.arange(line_number, line_number + len(block))
                 line_number += len(block)
-            if len(rows):
-                first = first or cells.row(0)
-                last = range(len(rows))[-LAST_ROWS:]
-                refuse_summary(first, {f"{self.path}, line {rows[n]}": cells.row(n) for n in last})
-                yield cells, rows
+            if not len(rows):
+                continue
+            if not first_row:
+                first_row = cells.row(0)
+            last_rows = {}
+            for index in range(len(rows))[-LAST_ROWS:]:
+                last_rows[f"{self.path}, line {rows[index]}"] = cells.row(index)
+            refuse_summary(first_row, last_rows)
+            yield cells, rows
 
     def _matches(self, name: str) -> Iterator[list[str]]:
         yield from super()._matches(name)
-        yield [column for j, column in enumerate(self.columns) if name == f"col{j + 1}"]
+        yield [column for place, column in enumerate(self.columns, 1) if name == f"col{place}"]
 
     def _hint(self, name: str) -> str:
         if self.layout.header is None and self.request.columns is None:
@@ -140,7 +157,7 @@ class TextTable(Table):
         return super()._hint(name)
 
     def _blocks(self) -> Iterator[str]:
-        """The text below the header, in blocks that end at a line's end and outside quotes."""
+        """Read the text below the header, in blocks that end at a line's end outside quotes."""
         encoding = encoding_of(self.probe.head, self.request.encoding)
         with (
             reading(self.path, self.probe.compression or "text"),
@@ -152,7 +169,10 @@ class TextTable(Table):
                 text += file.readline()
                 quotes = text.count('"') if '"' in text else 0
                 for _ in range(_MOST_LINES_IN_A_CELL):
-                    if quotes % 2 == 0 or not (line := file.readline()):
+                    if quotes % 2 == 0:
+                        break
+                    line = file.readline()
+                    if not line:
                         break
                     text += line
                     quotes += line.count('"')
@@ -160,7 +180,8 @@ class TextTable(Table):
 
     def _split_with_care(self, lines: list[str], first_number: int) -> tuple[ListedCells, Ints]:
         """Split lines one by one, allowing for comments, quotes, blanks and repeated headers."""
-        delimiter, width = self.layout.delimiter, self.layout.width
+        delimiter = self.layout.delimiter
+        width = self.layout.width
         cells: list[str] = []
         rows = []
         numbered = enumerate(lines, first_number)
@@ -190,11 +211,12 @@ class TextTable(Table):
         return ListedCells(cells, width), np.array(rows, dtype=np.int64)
 
     def _is_remark(self, line: str) -> bool:
-        # Among the rows, only # starts a comment: a name may well start with %.
-        return is_comment(line) and (
-            line.lstrip().startswith("#")
-            or len(line.split(self.layout.delimiter)) != self.layout.width
-        )
+        """Say whether a line among the rows is a comment. A row's name may well start with %."""
+        if not is_comment(line):
+            return False
+        if line.lstrip().startswith("#"):
+            return True
+        return len(line.split(self.layout.delimiter)) != self.layout.width
 
     def _cells_of(self, line: str, number: int) -> list[str]:
         try:
@@ -203,8 +225,9 @@ class TextTable(Table):
             raise RowError(f"{self.path}, line {number}", str(error)) from error
 
     def _column(self, cells: Cells, name: str, kind: Kind, rows: Ints) -> Column:
-        """One column of a block, as text or as numbers."""
-        index, mask = self.columns.index(name), mask_column(name, self.columns)
+        """Read one column of a block, as text or as numbers."""
+        index = self.columns.index(name)
+        mask = mask_column(name, self.columns)
         is_plain = not (mask or self._expects_commas or name in self._decimals)
         if kind == "number" and is_plain and index in cells.numbers:
             return cells.numbers[index]
@@ -225,17 +248,24 @@ class TextTable(Table):
         """
         place = partial(self.place, Chunk({}, rows), column=name)
         text = "".join(column)
-        if name not in self._decimals and ("," in text or ("." in text and self._expects_commas)):
-            self._decimals[name], has_read_points = self._decimal_of(name, rows[0])
-            if self._decimals[name] == "," and has_read_points:
-                raise mixed_marks(place(next(i for i, c in enumerate(column) if "," in c)))
+        raises_doubt = "," in text or ("." in text and self._expects_commas)
+        if raises_doubt and name not in self._decimals:
+            decimal, has_read_points = self._decimal_of(name, rows[0])
+            self._decimals[name] = decimal
+            if decimal == "," and has_read_points:
+                first_comma = next(index for index, cell in enumerate(column) if "," in cell)
+                raise mixed_marks(place(first_comma))
         decimal = self._decimals.get(name, ".")
-        values = plain_numbers(column) if decimal == "." or "." not in text else None
-        return numbers_with(decimal, column, place) if values is None else values
+        if decimal == "." or "." not in text:
+            values = plain_numbers(column)
+            if values is not None:
+                return values
+        return numbers_with(decimal, column, place)
 
     def _decimal_of(self, name: str, line: int) -> tuple[str, bool]:
         """Find a column's decimal mark, and whether blocks before `line` were read with points."""
-        evidence, has_points = DecimalEvidence(), False
+        evidence = DecimalEvidence()
+        has_points = False
         for cells, rows in self._cells():
             column = cells.column(self.columns.index(name))
             evidence.add(column, partial(self.place, Chunk({}, rows), column=name))

@@ -20,7 +20,8 @@ def read(probe: Probe, request: Request) -> ArrayTable:
 
     with reading(probe.path, "ECSV"), probe.open() as file:
         table = ascii.read(decode(file.read(), request.encoding).split("\n"), format="ecsv")
-        data, units = {}, {}
+        data = {}
+        units = {}
         for name, column in table.columns.items():
             declared = conventions(column.info.meta or {})
             for part, values in in_memory({name: _array(column)}).items():
@@ -31,7 +32,9 @@ def read(probe: Probe, request: Request) -> ArrayTable:
 
 
 def _array(column: Any) -> Any:
-    """A column's values and mask, whichever of astropy's classes holds them."""
+    """Give a column's values and mask, whichever of astropy's classes holds them."""
     values = getattr(column, "gps", column)
     values = getattr(values, "value", values)
-    return masked(np.asarray(getattr(values, "unmasked", values)), getattr(values, "mask", False))
+    unmasked = np.asarray(getattr(values, "unmasked", values))
+    mask = getattr(values, "mask", False)
+    return masked(unmasked, mask)

@@ -24,12 +24,14 @@ def read(probe: Probe, request: Request) -> ArrayTable:
     with reading(probe.path, "FITS"), warnings.catch_warnings():
         warnings.filterwarnings("error", "File may have been truncated")
         with fits.open(probe.path) as file:
-            tables = {
-                (hdu.name or str(number)).upper(): hdu
-                for number, hdu in enumerate(file)
-                if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
-            }
-            name = next(iter(tables)) if len(tables) == 1 and not request.table else request.table
+            tables = {}
+            for number, hdu in enumerate(file):
+                if isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
+                    title = hdu.name.upper() if hdu.name else str(number)
+                    tables[title] = hdu
+            name = request.table
+            if not name and len(tables) == 1:
+                [name] = tables
             if name is None or name.upper() not in tables:
                 choices = (
                     f"set `table` to one of {', '.join(tables)}" if tables else "it has no table"
@@ -45,13 +47,14 @@ def read(probe: Probe, request: Request) -> ArrayTable:
 
 
 def _reader(records: Any, column: Any) -> Callable[[slice], Any]:
-    """A function that reads a column's rows, with its null values masked."""
+    """Make a function that reads a column's rows, with its null values masked."""
     values = records[column.name]
     # TNULL is the stored value, before any scaling. In an ASCII table a blank is missing too.
     stored = records.view(np.ndarray)[column.name]
     if column.ascii and values.dtype.kind in "fiu":
         nulls = [b"", str(column.null or "").strip().encode()]
-        return masked(values, np.isin(np.strings.strip(stored), nulls)).__getitem__
+        is_null = np.isin(np.strings.strip(stored), nulls)
+        return masked(values, is_null).__getitem__
     if column.null in (None, "") or stored.dtype.kind not in "iu":
         return values.__getitem__
     return lambda rows: masked(values[rows], stored[rows] == int(column.null))

@@ -77,11 +77,11 @@ def opened(path: Path) -> Iterator[h5py.File]:
 
 
 def contents(path: Path) -> tuple[dict[str, LazyColumn], dict[str, Any]]:
-    """The columns and the attributes of a file, by their paths. Links are followed."""
+    """Find the columns and the attributes of a file, by their paths. Links are followed."""
     columns: dict[str, LazyColumn] = {}
     attributes: dict[str, Any] = {}
 
-    def note(name: str, node: Any, above: list[Any]) -> None:
+    def visit(name: str, node: Any, above: list[Any]) -> None:
         attributes.update({f"{name}/{key}".lstrip("/"): node.attrs[key] for key in node.attrs})
         if text_of(node.attrs.get("pandas_type", "")) in _PANDAS_TYPES:
             for column, values in _pandas_columns(path, node).items():
@@ -89,19 +89,24 @@ def contents(path: Path) -> tuple[dict[str, LazyColumn], dict[str, Any]]:
         elif isinstance(node, h5py.Group):
             # A link may lead nowhere, or back to a group above.
             for key in sorted(node):
-                if (inner := node.get(key)) is not None and inner not in (*above, node):
-                    note(f"{name}/{key}".lstrip("/"), inner, [*above, node])
+                inner = node.get(key)
+                if inner is not None and inner not in (*above, node):
+                    visit(f"{name}/{key}".lstrip("/"), inner, [*above, node])
         elif name.endswith(_ASTROPY_HEADER):
-            for column, unit in units_in_astropy_header(map(bytes.decode, node[()])).items():
-                attributes[f"{name.removesuffix(_ASTROPY_HEADER)}/{column}/unit"] = unit
+            dataset = name.removesuffix(_ASTROPY_HEADER)
+            units = units_in_astropy_header(map(bytes.decode, node[()]))
+            for column, unit in units.items():
+                attributes[f"{dataset}/{column}/unit"] = unit
         elif isinstance(node, h5py.Dataset):
-            for column, values in columns_of(name, node, partial(_read_rows, path, name)).items():
-                columns[column] = values.decoded(_declared(node, column[len(name) + 1 :]))
+            read_rows = partial(_read_rows, path, name)
+            for column, values in columns_of(name, node, read_rows).items():
+                member = column[len(name) + 1 :]
+                columns[column] = values.decoded(_declared(node, member))
             if node.shape == ():
                 attributes[name] = node[()]
 
     with opened(path) as file:
-        note("", file, [])
+        visit("", file, [])
     return columns, attributes
 
 
@@ -118,7 +123,8 @@ def _read_rows(path: Path, dataset: str, rows: slice) -> Any:
 def _require_filters(path: Path, dataset: h5py.Dataset) -> None:
     """Refuse a dataset whose compression needs a plugin that is not installed."""
     properties = dataset.id.get_create_plist()
-    for code, _, _, name in map(properties.get_filter, range(properties.get_nfilters())):
+    for index in range(properties.get_nfilters()):
+        code, _, _, name = properties.get_filter(index)
         if not h5py.h5z.filter_avail(code):
             raise InputError(
                 f"{path}: {dataset.name!r} is compressed with {name.decode(errors='replace')!r}, "
@@ -128,26 +134,28 @@ def _require_filters(path: Path, dataset: h5py.Dataset) -> None:
 
 
 def _declared(dataset: h5py.Dataset, member: str) -> dict[str, Any]:
-    """The fill values and the packing of a dataset or, if it is compound, of one member."""
+    """Give the fill values and the packing of a dataset or, if it is compound, of one member."""
 
     def of_member(value: Any) -> Any:
         names = np.asarray(value).dtype.names
-        return value if not names else value[member] if member in names else []
+        if not names:
+            return value
+        return value[member] if member in names else []
 
     inherited = fills(dataset.file.attrs) | fills(dataset.parent.attrs)
-    declared = {
-        n: of_member(value) for n, value in (inherited | conventions(dataset.attrs)).items()
-    }
+    attributes = inherited | conventions(dataset.attrs)
+    declared = {name: of_member(value) for name, value in attributes.items()}
     if dataset.dtype.kind in "fiV" and not dataset.dtype.hasobject:
         fill = np.ravel(of_member(dataset.fillvalue))
         # HDF5's own fill is what unwritten rows hold. One such as 0 or 1 is a true value too.
-        if fill.dtype.kind in "fi" and fill.size == 1 and (fill[0] < 0 or 999 <= fill[0] < np.inf):
+        is_number = fill.dtype.kind in "fi" and fill.size == 1
+        if is_number and (fill[0] < 0 or 999 <= fill[0] < np.inf):
             declared.setdefault("fillvalue", fill)
     return declared
 
 
 def _pandas_columns(path: Path, group: Any) -> dict[str, LazyColumn]:
-    """The columns of a frame or a series, in either of pandas' layouts."""
+    """Open the columns of a frame or a series, in either of pandas' layouts."""
     if "table" in group:
         return _table(path, group)
     if "values" not in group:
@@ -158,17 +166,20 @@ def _pandas_columns(path: Path, group: Any) -> dict[str, LazyColumn]:
 
 
 def _fixed(path: Path, group: Any) -> dict[str, LazyColumn]:
-    """The columns of a frame in the fixed layout, which has a block for each type."""
+    """Open the columns of a frame in the fixed layout, which has a block for each type."""
     if "axis0" not in group:
         raise _nested_names(path, group)
     index = group["axis1" if "axis1" in group else "axis1_label0"]
-    length, columns = _length(index), {}
+    length = _length(index)
+    columns = {}
     for block in range(int(group.attrs["nblocks"])):
         values = group[f"block{block}_values"]
         names = _read_rows(path, group[f"block{block}_items"].name, slice(None))
-        for j, name in enumerate(map(text_of, names)):
-            stored = _stored(path, values, length, name)
-            columns[name] = stored.map(itemgetter(np.s_[:, j])) if values.ndim == 2 else stored
+        for place, name in enumerate(map(text_of, names)):
+            column = _stored(path, values, length, name)
+            if values.ndim == 2:
+                column = column.map(itemgetter(np.s_[:, place]))
+            columns[name] = column
     if "axis1" in group and index.dtype != "O":
         name = _pandas_name(index, "index")
         columns.setdefault(name, _stored(path, index, length, name))
@@ -176,7 +187,7 @@ def _fixed(path: Path, group: Any) -> dict[str, LazyColumn]:
 
 
 def _table(path: Path, group: Any) -> dict[str, LazyColumn]:
-    """The columns of a frame in the table layout, which is one compound dataset."""
+    """Open the columns of a frame in the table layout, which is one compound dataset."""
     table = group["table"]
     columns = {}
     for field in table.dtype.names:
@@ -186,8 +197,8 @@ def _table(path: Path, group: Any) -> dict[str, LazyColumn]:
             raise _nested_names(path, group)
         categories = group.get(f"meta/{field}/meta/table")
         block = _stored(path, table, len(table), field).map(itemgetter(field))
-        for j, name in enumerate(names):
-            column = block.map(itemgetter(np.s_[:, j])) if shape else block
+        for place, name in enumerate(names):
+            column = block.map(itemgetter(np.s_[:, place])) if shape else block
             if categories is not None:
                 column = column.map(partial(_labelled, categories["values"]))
             elif table.dtype[field].base.kind == "S":
@@ -197,7 +208,7 @@ def _table(path: Path, group: Any) -> dict[str, LazyColumn]:
 
 
 def _stored(path: Path, dataset: Any, length: int, name: str) -> LazyColumn:
-    """The dataset that holds the column `name`. A pickled one is refused only if it is read."""
+    """Open the dataset of the column `name`. A pickled one is refused only if it is read."""
 
     def refuse(rows: slice) -> Any:
         raise InputError(
@@ -205,8 +216,9 @@ def _stored(path: Path, dataset: Any, length: int, name: str) -> LazyColumn:
             'safe to load. Save the frame with to_hdf(..., format="table"), or with to_parquet'
         )
 
-    read = refuse if dataset.dtype == "O" else partial(_read_rows, path, dataset.name)
-    return LazyColumn(length, read)
+    if dataset.dtype == "O":
+        return LazyColumn(length, refuse)
+    return LazyColumn(length, partial(_read_rows, path, dataset.name))
 
 
 def _length(dataset: Any) -> int:
@@ -220,10 +232,12 @@ def _pandas_name(node: Any, default: str) -> str:
 
 
 def _labelled(labels: Any, codes: Any) -> Any:
+    """Turn a categorical column's codes into its labels. A negative code is a missing value."""
     return masked(labels[codes], codes < 0)
 
 
 def _nested_names(path: Path, group: Any) -> InputError:
+    """Make the error for a frame whose columns' names have several levels."""
     return InputError(
         f"{path}: the pandas frame {group.name!r} has column names of several levels. Give each "
         "column one name, and save it again"
@@ -231,7 +245,6 @@ def _nested_names(path: Path, group: Any) -> InputError:
 
 
 def _literals(pickle: bytes) -> list[str]:
-    """The strings and integers in a pickle, found without loading it."""
-    return [
-        str(arg) for code, arg, _ in pickletools.genops(bytes(pickle)) if code.name in _LITERALS
-    ]
+    """Find the strings and integers in a pickle, without loading it."""
+    operations = pickletools.genops(bytes(pickle))
+    return [str(argument) for opcode, argument, _ in operations if opcode.name in _LITERALS]

@@ -3,6 +3,7 @@
 GWOSC and gwpy put such a table under a key of their own.
 """
 
+from itertools import chain
 from typing import Any
 
 from estlimits._tools.errors import InputError, KeyNeeded
@@ -25,10 +26,10 @@ def read(probe: Probe, request: Request) -> ArrayTable:
     """Read the whole table. Its cells are kept as text until a kind of value is asked for."""
     content = probe.json()
     cells = _columns_in(_table_in(content, probe, request), probe)
-    names = list(request.columns or cells)
+    names = list(request.columns) if request.columns else list(cells)
     if cells and len(names) != len(cells):
         raise InputError(f"{probe.path}: `columns` has {len(names)} names for {len(cells)} columns")
-    texts = [[_as_text(cell) for cell in column] for column in cells.values()]
+    texts = [list(map(_as_text, column)) for column in cells.values()]
     columns = dict(zip(distinct_names(names), texts, strict=False))
     table = ArrayTable(path=probe.path, data=in_memory(columns))
     if isinstance(content, dict) and "results" in content and content.get("next"):
@@ -67,10 +68,13 @@ def _columns_in(table: Any, probe: Probe) -> dict[str, list[Any]]:
     if not isinstance(table, list):
         raise InputError(f"{probe.path}: this JSON holds no list of rows")
     records = [_as_record(row) for row in table]
-    names = dict.fromkeys(name for record in records for name in record)
+    names = dict.fromkeys(chain.from_iterable(records))
     if len(names) > _MOST_COLUMNS:
         raise InputError(f"{probe.path}: a table in JSON may have up to {_MOST_COLUMNS:,} columns")
-    return {name: [record.get(name) for record in records] for name in names}
+    columns = {}
+    for name in names:
+        columns[name] = [record.get(name) for record in records]
+    return columns
 
 
 def _is_column(value: Any) -> bool:

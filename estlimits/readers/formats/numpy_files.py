@@ -14,9 +14,8 @@ from estlimits.readers.tables.table import Request
 
 
 def recognises(probe: Probe, request: Request) -> bool:
-    return probe.head.startswith(b"\x93NUMPY") or (
-        probe.head.startswith(b"PK") and b".npy" in probe.head[:300]
-    )
+    is_archive = probe.head.startswith(b"PK") and b".npy" in probe.head[:300]
+    return is_archive or probe.head.startswith(b"\x93NUMPY")
 
 
 def read(probe: Probe, request: Request) -> ArrayTable:
@@ -50,14 +49,14 @@ def read(probe: Probe, request: Request) -> ArrayTable:
 
 
 def _archive(probe: Probe, arrays: dict[str, Any], anchor: str | None) -> ArrayTable:
-    """A table of an .npz file's arrays. Its scalars are the attributes."""
+    """Make a table of an .npz file's arrays. Its scalars are the attributes."""
     scalars = {name: array[()] for name, array in arrays.items() if array.shape == ()}
     if "data" in arrays and "mask" in arrays and arrays["mask"].shape == arrays["data"].shape:
         arrays["data"] = np.ma.masked_array(arrays["data"], arrays.pop("mask"))
     table = ArrayTable(path=probe.path, data=in_memory(arrays), attributes=scalars)
     for name, values in table.data.items():
         attributes = {
-            key[len(name) :]: value for key, value in scalars.items() if key.startswith(name)
+            key.removeprefix(name): value for key, value in scalars.items() if key.startswith(name)
         }
         table.data[name] = values.decoded(fills(scalars) | conventions(attributes))
     table.settle_beside(anchor)

@@ -30,6 +30,7 @@ def read(probe: Probe, request: Request) -> Table:
 
 
 def parquet_file(path: Path) -> Any:
+    """Open a file with pyarrow, with a plain message if that is missing or the file is damaged."""
     parquet = import_extra("pyarrow.parquet", "parquet", f"{path}: reading Parquet")
     with reading(path, "Parquet"):
         return parquet.ParquetFile(path, pre_buffer=False, buffer_size=2**20)
@@ -50,49 +51,61 @@ class ParquetTable(Table):
         with parquet_file(path) as file:
             schema = file.schema_arrow
             attributes = {key.decode(): value for key, value in (schema.metadata or {}).items()}
-            columns = [name for field in schema for name in _names(field.name, field.type)]
-            rows, units = file.metadata.num_rows, _units(path, schema)
+            columns = []
+            for field in schema:
+                columns += _names(field.name, field.type)
+            rows = file.metadata.num_rows
+            units = _units(path, schema)
             return cls(path=path, columns=columns, rows=rows, attributes=attributes, units=units)
 
     def chunks(self, wanted: Mapping[str, Kind]) -> Iterator[Chunk]:
         needed: dict[str, Kind] = {**dict.fromkeys(self.keep_by, "number"), **wanted}
         with parquet_file(self.path) as file, reading(self.path, "Parquet"):
-            masks = {name: mask for name in needed if (mask := mask_column(name, self.columns))}
+            masks = {}
+            for name in needed:
+                if mask := mask_column(name, self.columns):
+                    masks[name] = mask
             roots = {name: _root(name, file) for name in (*needed, *masks.values())}
             row = 1
             for batch in file.iter_batches(_ROWS_PER_BATCH, columns=sorted(set(roots.values()))):
-                stored = {
-                    name: decoded(
-                        _values(batch[root], name[len(root) :]),
-                        conventions(batch.schema.field(root).metadata or {}),
-                    )
-                    for name, root in roots.items()
+                stored = {}
+                for name, root in roots.items():
+                    values = _values(batch[root], name.removeprefix(root))
+                    declared = conventions(batch.schema.field(root).metadata or {})
+                    stored[name] = decoded(values, declared)
+                stored |= {name: masked(stored[name], stored[mask]) for name, mask in masks.items()}
+                columns = {
+                    name: as_kind(stored[name], kind, self, name, row)
+                    for name, kind in needed.items()
                 }
-                stored |= {name: masked(stored[name], stored[m]) for name, m in masks.items()}
-                columns = {n: as_kind(stored[n], kind, self, n, row) for n, kind in needed.items()}
                 chunk = Chunk(columns, row)
                 row += batch.num_rows
                 yield chunk if self.keep is None else chunk.select(self.keep(chunk))
 
     def raw(self, name: str) -> Any:
-        """A whole column, in the type that it was stored with."""
+        """Read a whole column, in the type that it was stored with."""
         with parquet_file(self.path) as file, reading(self.path, "Parquet"):
             root = _root(name, file)
-            return _values(file.read([root])[root].combine_chunks(), name[len(root) :])
+            array = file.read([root])[root].combine_chunks()
+            return _values(array, name.removeprefix(root))
 
     def _matches(self, name: str) -> Iterator[list[str]]:
         yield from super()._matches(name)
-        yield [name] if re.sub(r"\[\d+\]$", "[0]", name) in self.columns else []
+        first_element = re.sub(r"\[\d+\]$", "[0]", name)
+        yield [name] if first_element in self.columns else []
 
 
 def _root(name: str, file: Any) -> str:
-    """The top-level field that holds a column such as "a.b" or "a[0]"."""
-    whole = [n for n in (name, name.rpartition("[")[0]) if n in file.schema_arrow.names]
-    return whole[0] if whole else re.split(r"[.\[]", name)[0]
+    """Find the top-level field that holds a column such as "a.b" or "a[0]"."""
+    without_element = name.rpartition("[")[0]
+    for candidate in (name, without_element):
+        if candidate in file.schema_arrow.names:
+            return candidate
+    return re.split(r"[.\[]", name)[0]
 
 
 def _units(path: Path, schema: Any) -> dict[str, str]:
-    """The columns' units, from each field's metadata or from the header that astropy saves."""
+    """Read the columns' units from each field's metadata, or from the header that astropy saves."""
     with reading(path, "Parquet"):
         header = (schema.metadata or {}).get(b"table_meta_yaml")
         units = units_in_astropy_header(header.decode().split("\n")) if header else {}
@@ -104,11 +117,14 @@ def _units(path: Path, schema: Any) -> dict[str, str]:
 
 
 def _names(name: str, kind: Any) -> list[str]:
-    """The columns that a field gives. A list shows only its first element."""
+    """Name the columns that a field gives. A list shows only its first element."""
     import pyarrow as pa
 
     if pa.types.is_struct(kind):
-        return [inner for field in kind for inner in _names(f"{name}.{field.name}", field.type)]
+        members = []
+        for field in kind:
+            members += _names(f"{name}.{field.name}", field.type)
+        return members
     is_list = (
         pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind)
     )

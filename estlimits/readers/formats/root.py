@@ -22,16 +22,20 @@ def recognises(probe: Probe, request: Request) -> bool:
 
 
 def read(probe: Probe, request: Request) -> ArrayTable:
+    """Open the tree or RNTuple that the request names, or the only one."""
     trees = tree_names(probe)
     with opened(probe.path) as file:
         ntuples = file.keys(cycle=False, filter_classname="ROOT::*RNTuple")
     trees += ntuples
-    name = trees[0] if len(trees) == 1 and request.table is None else request.table
+    name = request.table
+    if name is None and len(trees) == 1:
+        name = trees[0]
     if name not in trees:
         choices = f"set `table` to one of {', '.join(trees)}" if trees else "it has no tree"
         raise KeyNeeded(f"{probe.path}: {choices}")
-    columns = _fields if name in ntuples else branches
-    return ArrayTable(path=probe.path, data=columns(probe.path, str(name)))
+    if name in ntuples:
+        return ArrayTable(path=probe.path, data=_fields(probe.path, str(name)))
+    return ArrayTable(path=probe.path, data=branches(probe.path, str(name)))
 
 
 @contextmanager
@@ -52,7 +56,7 @@ def tree_names(probe: Probe) -> list[str]:
 
 
 def branches(path: Path, tree_name: str) -> dict[str, LazyColumn]:
-    """A tree's columns. The first rows tell how many elements a jagged branch has."""
+    """Open a tree's columns. The first rows tell how many elements a jagged branch has."""
     import uproot
 
     def reader(branch: str, width: int) -> Callable[[slice], Any]:
@@ -76,26 +80,29 @@ def branches(path: Path, tree_name: str) -> dict[str, LazyColumn]:
                 cell = kind.to_dtype
             elif isinstance(kind, uproot.AsJagged) and tree.num_entries:
                 sample = branch.array(entry_stop=_SAMPLE_ROWS, library="np")
-                cell = np.dtype((float, (min(max(map(len, sample)), MOST_ELEMENTS),)))
+                elements = min(max(map(len, sample)), MOST_ELEMENTS)
+                cell = np.dtype((float, (elements,)))
             else:
                 continue
             like = np.broadcast_to(np.empty((), cell.base), (tree.num_entries, *cell.shape))
-            columns |= columns_of(branch.name, like, reader(branch.name, math.prod(cell.shape)))
+            width = math.prod(cell.shape)
+            columns |= columns_of(branch.name, like, reader(branch.name, width))
     return columns
 
 
 def _padded(rows: Any, width: int) -> Any:
-    """Rows of varying length as one array, in which the elements that a row lacks are masked."""
+    """Stack rows of varying length, and mask the elements that a row lacks."""
     lengths = np.fromiter(map(len, rows), int, len(rows))
     if np.all(lengths == width):
         return np.stack(rows)
     padded = np.ma.masked_all((len(rows), width), rows[0].dtype)
-    padded[np.arange(width) < lengths[:, None]] = np.concatenate([row[:width] for row in rows])
+    is_present = np.arange(width) < lengths[:, None]
+    padded[is_present] = np.concatenate([row[:width] for row in rows])
     return padded
 
 
 def _fields(path: Path, ntuple_name: str) -> dict[str, LazyColumn]:
-    """An RNTuple's columns. A record's member is `name.member`."""
+    """Open an RNTuple's columns. A record's member is `name.member`."""
     import awkward as ak
 
     def reader(members: tuple[str, ...], element: int | None) -> Callable[[slice], Any]:
@@ -115,14 +122,21 @@ def _fields(path: Path, ntuple_name: str) -> dict[str, LazyColumn]:
     def columns_in(sample: Any, members: tuple[str, ...]) -> dict[str, LazyColumn]:
         name = ".".join(members)
         if sample.fields:
-            inner = [columns_in(sample[field], (*members, field)) for field in sample.fields]
-            return {column: values for part in inner for column, values in part.items()}
+            columns: dict[str, LazyColumn] = {}
+            for field in sample.fields:
+                columns |= columns_in(sample[field], (*members, field))
+            return columns
         if sample.ndim == 1:
             return {name: LazyColumn(length, reader(members, None))}
+        if sample.ndim > 2:
+            return {}
         longest = int(ak.max(ak.num(sample), initial=1, mask_identity=False))
-        elements = range(min(longest, MOST_ELEMENTS) if sample.ndim == 2 else 0)
-        return {f"{name}[{j}]": LazyColumn(length, reader(members, j)) for j in elements}
+        return {
+            f"{name}[{element}]": LazyColumn(length, reader(members, element))
+            for element in range(min(longest, MOST_ELEMENTS))
+        }
 
     with opened(path) as file:
         length = file[ntuple_name].num_entries
-        return columns_in(file[ntuple_name].arrays(entry_stop=min(length, _SAMPLE_ROWS)), ())
+        first_rows = file[ntuple_name].arrays(entry_stop=min(length, _SAMPLE_ROWS))
+        return columns_in(first_rows, ())
