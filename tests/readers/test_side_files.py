@@ -101,6 +101,20 @@ def test_vetoes_as_people_write_them(text):
     assert (results.side_files[1].section, results.side_files[1].rows) == ("vetoes", 2)
 
 
+def test_a_segment_may_be_endless_if_another_list_bounds_it():
+    endless = written(f"-inf {START + 100}\n{START + 300} inf\n")
+    assert left(significance(segments=[endless, "run.txt"])) == (SPAN - 200, 2)
+    vetoes = written(f"-inf {START}\n{START + SPAN} inf\n", "vetoes.txt")
+    assert left(significance(segments=endless, vetoes=vetoes)) == (SPAN - 200, 2)
+
+
+@pytest.mark.parametrize("keys", [{}, {"livetime": "1 day"}])
+@pytest.mark.parametrize(("row", "edge"), [(f"{START} inf", "an end"), (f"-inf {LOUD}", "a start")])
+def test_analysed_time_that_stays_endless_is_refused(row, edge, keys):
+    with pytest.raises(el.InputError, match=f"analysed time must have {edge}"):
+        significance(segments=written(f"{row}\n"), **keys)
+
+
 def test_a_line_that_is_left_out_of_a_side_file_is_told():
     results = significance(
         vetoes=written(f"{LOUD} later\n{START} {START + 50}\n{START} {START + 9}\n")
@@ -295,6 +309,36 @@ def test_a_column_that_is_no_distance_is_refused(name, message):
     write_csv("galaxies.csv", **{name: [1.5, 2.5]})
     with pytest.raises(el.InputError, match=message):
         rate_of(file="galaxies.csv", unit="Mpc")
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "cause"),
+    [
+        ("DM", {}, "distance modulus"),
+        ("DM", {"column": "DM"}, "distance modulus"),
+        ("z_best", {"column": "z_best"}, "redshift"),
+    ],
+)
+def test_a_length_that_is_named_like_a_modulus_or_a_redshift_is_refused(name, keys, cause):
+    write_csv("right.csv", distance=[3, 20, 70])
+    write_csv("galaxies.csv", **{name: [3, 20, 70]})
+    with pytest.raises(el.InputError, match=f'holds a {cause}, but `unit`.*column = "distance"'):
+        rate_of(file="galaxies.csv", unit="Mpc", **keys)
+    renamed = rate_of(file="galaxies.csv", unit="Mpc", columns=["distance"], column="distance")
+    assert renamed == rate_of(file="right.csv", unit="Mpc")
+
+
+def test_the_advice_on_a_true_modulus_or_redshift_with_a_unit_works():
+    write_csv("right.csv", distance=LUMINOSITY.value)
+    write_csv("g.csv", DM=Planck15.distmod(REDSHIFTS).value, z_cmb=REDSHIFTS, z=REDSHIFTS)
+    right = pytest.approx(rate_of(file="right.csv", unit="Mpc"), rel=1e-5)
+    with pytest.raises(el.InputError, match="leave out `unit`"):
+        rate_of(file="g.csv", column="DM", unit="Mpc")
+    assert rate_of(file="g.csv", column="DM") == right
+    with pytest.raises(el.InputError, match='set redshift = "z_cmb"'):
+        rate_of(file="g.csv", column="z_cmb", unit="Mpc")
+    assert rate_of(file="g.csv", redshift="z_cmb") == right
+    assert rate_of(file="g.csv", column="z", unit="Mpc") == right
 
 
 def test_weights_that_are_logarithms():

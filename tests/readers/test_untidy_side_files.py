@@ -52,11 +52,10 @@ def test_a_delimiter_may_end_rows_that_the_user_names():
     assert reading.segments(keys)[0].duration == 200
 
 
-def test_a_veto_may_have_no_start_but_analysed_time_may_not():
+def test_a_veto_or_a_segment_may_have_no_start():
     file = saved("-inf 1299999000\n" + SPACED_SEGMENTS)
     assert SideFiles().vetoes([VetoesTable(file=file)]).starts[0] == -np.inf
-    with pytest.raises(el.InputError, match="line 1: analysed time must have a start"):
-        reading.segments(file)
+    assert reading.segments(file)[0].starts[0] == -np.inf
 
 
 @pytest.mark.parametrize("heading", ["gps snr\n# (H1) (L1)", "gps snr\n# H1 (Hanford)"])

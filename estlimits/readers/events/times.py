@@ -118,6 +118,8 @@ def _in_chosen_time(
         raise InputError(
             "zerolag.vetoes: nothing says which time they are taken out of; give `segments` too"
         )
+    if math.isinf(unvetoed.duration):
+        unvetoed = _bounded_by_vetoes(unvetoed, chosen)
     cut_flow.state.unvetoed = unvetoed
     cut_flow.state.segments = chosen.less_vetoes(unvetoed)
     analysed = cut_flow.state.segments.duration * u.s
@@ -141,6 +143,18 @@ def _in_chosen_time(
         source = "`livetime`" if other is stated else "the list of segments"
         cut_flow.warn(*_conflict(used, other, source, cut_flow))
     return min(stated, analysed)
+
+
+def _bounded_by_vetoes(endless: Segments, chosen: ChosenTime) -> Segments:
+    """Cut off the endless edges of analysed time where the vetoes do, or else refuse it."""
+    left = chosen.less_vetoes(endless)
+    if math.isinf(left.duration):
+        edge = "a start" if math.isinf(left.starts[0]) else "an end"
+        raise InputError(
+            f"zerolag.segments: analysed time must have {edge}, but a segment's is infinite and "
+            "no other list bounds it; write a GPS time in its place"
+        )
+    return endless & Segments.of(left.starts[:1], left.ends[-1:])
 
 
 def _conflict(used: Quantity, other: Quantity, source: str, cut_flow: CutFlow) -> list[Doubt]:

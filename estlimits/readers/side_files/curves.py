@@ -52,7 +52,9 @@ def _choose_for_waveform(sample: Sample, chosen: Chosen) -> Chosen:
     except waveforms.WaveformError as error:
         raise cannot_tell(sample.table, str(error), ["time", "hplus"]) from error
     chosen = dict(zip(("hplus", "hcross"), strains, strict=False))
-    return chosen if time is None else {"time": time} | chosen
+    if time is None:
+        return chosen
+    return {"time": time} | chosen
 
 
 WAVEFORM = FileKind(
@@ -114,11 +116,14 @@ def _strains(rows: Rows) -> list[Floats]:
             continue
         column = rows.columns[key]
         require_linear(rows.table, column)
-        unit = written_unit(rows.table, column) or u.one
+        unit = written_unit(rows.table, column)
+        if unit is None:
+            unit = u.one
         if unit.is_equivalent(u.one):
             factor = unit.to(u.one)
         elif unit.is_equivalent(u.m):
-            first_length = first_length or unit
+            if first_length is None:
+                first_length = unit
             factor = unit.to(first_length)
         else:
             raise InputError(

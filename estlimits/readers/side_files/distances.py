@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 
 import astropy.units as u
 import numpy as np
@@ -37,13 +38,15 @@ from estlimits.response.populations import Distances
 
 MAX_DISTANCES = 10**6
 SHARE_KEYS = ("cumulative", "density", "weight", "log10_weight")
+_CONVERTIBLE: tuple[Meaning, ...] = ("redshift", "modulus", "comoving distance")
 _USUAL_DISTANCES = "distance|dist|d|luminositydistance|dl"
 _NO_DISTANCES = re.compile(r"cz|v|.*vel.*|.*mass.*|parallax|plx|ra|dec?|id|index|lum(inosity)?")
 SHARE_NAMES = re.compile("share|weight|cumul|density|prob|frac|cdf|pdf", re.IGNORECASE)
 # A density is a straight line between its rows, so its integral is taken at so many points between.
 _POINTS_BETWEEN_ROWS = 8
 # Masses or luminosities of galaxies that all lie in this range are more likely their logarithms.
-_LOGS_OF_MASSES = (1, 15)
+_LOWEST_LOG_OF_MASS = 1
+_HIGHEST_LOG_OF_MASS = 15
 _FEWEST_TO_JUDGE = 20
 _SHARE = Sensible(
     NOT_NEGATIVE.test,
@@ -52,14 +55,18 @@ _SHARE = Sensible(
 )
 
 
-def _choose(sample: Sample, chosen: Chosen) -> Chosen:
-    """Find the column that places the sources, and key it by what its name says that it is."""
+def _choose(sample: Sample, chosen: Chosen, *, unit: str | None = None) -> Chosen:
+    """Find the column that places the sources, and key it by what its name says that it is.
+
+    `unit` is the unit of length that the user gave the column, if any.
+    """
     table = sample.table
     shares = {key: chosen[key] for key in SHARE_KEYS if key in chosen}
     if "redshift" in chosen:
         require_meaning(table, chosen["redshift"], "redshift")
         return {"redshift": chosen["redshift"]} | shares
-    column = chosen.get("distance") or distance_column(sample, list(shares.values()))
+    is_named = "distance" in chosen
+    column = chosen["distance"] if is_named else distance_column(sample, list(shares.values()))
     for key, share_column in shares.items():
         if key != "log10_weight":
             advice = "; if it is to base 10, name it as `log10_weight`" if key == "weight" else ""
@@ -67,8 +74,23 @@ def _choose(sample: Sample, chosen: Chosen) -> Chosen:
     if not shares:
         _refuse_unused_shares(table, column)
     meaning = meaning_of(table, column)
-    key = meaning if meaning in ("redshift", "modulus", "comoving distance") else "distance"
+    if unit is not None and meaning == "modulus":
+        raise _no_length(table, column, unit, "distance modulus", "leave out `unit`")
+    is_plain_redshift = spelling(column) in ("redshift", "z")
+    if unit is not None and meaning == "redshift" and is_named and not is_plain_redshift:
+        advice = f'set redshift = "{column}" in place of `column` and `unit`'
+        raise _no_length(table, column, unit, "redshift", advice)
+    key = meaning if meaning in _CONVERTIBLE else "distance"
     return {key: column} | shares
+
+
+def _no_length(table: Table, column: str, unit: str, what: str, advice: str) -> KeyNeeded:
+    """Make the error for a unit of length that is given to a modulus or a redshift."""
+    return KeyNeeded(
+        f"{table.path}: by its name or unit, column {column!r} holds a {what}, but `unit` says "
+        f"that it is in {unit}. If it is a {what}, {advice}. If it holds distances, list a name "
+        'for each column in `columns`, with "distance" for this one, and set column = "distance"'
+    )
 
 
 def distance_column(sample: Sample, of_shares: list[str]) -> str:
@@ -80,8 +102,7 @@ def distance_column(sample: Sample, of_shares: list[str]) -> str:
         numeric = [name for name in sample.numeric_columns if name in free]
         candidates = [name for name in numeric if not _NO_DISTANCES.fullmatch(spelling(name))]
     if len(candidates) > 1 and not re.fullmatch(_USUAL_DISTANCES, spelling(candidates[0])):
-        convertible: tuple[Meaning, ...] = ("redshift", "modulus", "comoving distance")
-        candidates = [name for name in candidates if meaning_of(table, name) in convertible]
+        candidates = [name for name in candidates if meaning_of(table, name) in _CONVERTIBLE]
     if len(candidates) != 1:
         raise KeyNeeded(
             f"{table.path}: cannot tell which column holds the distances; set `column` or "
@@ -91,6 +112,7 @@ def distance_column(sample: Sample, of_shares: list[str]) -> str:
 
 
 def _refuse_unused_shares(table: Table, of_distances: str) -> None:
+    """Refuse a column that is named like the sources' shares, where the user has named none."""
     for name in table.related_columns:
         if name != of_distances and SHARE_NAMES.search(name):
             raise KeyNeeded(
@@ -133,7 +155,9 @@ _DISTRIBUTION = replace(
 def read_distances(source: SideSource, cosmology: str) -> tuple[Distances, CutFlow]:
     """Read luminosity distances and their shares, which are scaled so that they come to 1."""
     is_continuous = "cumulative" in source.named or "density" in source.named
-    [rows], cut_flow = read_rows(_DISTRIBUTION if is_continuous else DISTANCES, source)
+    kind = _DISTRIBUTION if is_continuous else DISTANCES
+    choose = partial(_choose, unit=source.units.get("distance"))
+    [rows], cut_flow = read_rows(replace(kind, choose=choose), source)
     megaparsecs = _luminosity_distances(rows, cosmology, cut_flow)
     shares = _shares(rows, cut_flow)
     order = np.lexsort((shares, megaparsecs))
@@ -141,7 +165,8 @@ def read_distances(source: SideSource, cosmology: str) -> tuple[Distances, CutFl
     shares = shares[order]
     falls = np.diff(shares) < 0
     if "cumulative" in rows.values and falls.any():
-        place = rows.place(int(order[falls.argmax() + 1]), "cumulative")
+        first_fall = int(order[falls.argmax() + 1])
+        place = rows.place(first_fall, "cumulative")
         raise InputError(f"{place}: a cumulative column cannot fall as the distance grows")
     if "density" in rows.values:
         megaparsecs, shares = _integrated(megaparsecs, shares)
@@ -201,7 +226,7 @@ def _check_for_logarithms(rows: Rows) -> list[Doubt]:
     column = rows.columns["weight"]
     if not re.search("mass|lum", spelling(column)) or len(weights) < _FEWEST_TO_JUDGE:
         return []
-    if weights.min() < _LOGS_OF_MASSES[0] or weights.max() > _LOGS_OF_MASSES[1]:
+    if weights.min() < _LOWEST_LOG_OF_MASS or weights.max() > _HIGHEST_LOG_OF_MASS:
         return []
     message = (
         f"{rows.table.path.name}: the weights in column {column!r} run only from "

@@ -22,14 +22,17 @@ from estlimits.readers.tables.units import TIME
 def are_gps_times(values: Floats) -> bool:
     """Say whether the values that are not missing could all be GPS times."""
     present = values[~np.isnan(values)]
-    return bool(len(present) and np.all((present > FIRST_GPS) & (present < 10 * FIRST_GPS)))
+    is_gps = (present > FIRST_GPS) & (present < 10 * FIRST_GPS)
+    return len(present) > 0 and bool(is_gps.all())
 
 
 def _choose(sample: Sample, chosen: Chosen) -> Chosen:
     """Take the only column that could be times, and the first column of words for the names."""
     if "gps" not in chosen or not sample.is_numeric(chosen["gps"]):
         numeric = sample.numeric_columns
-        candidates = [name for name in numeric if are_gps_times(sample.numbers(name))] or numeric
+        candidates = [name for name in numeric if are_gps_times(sample.numbers(name))]
+        if not candidates:
+            candidates = numeric
         if len(candidates) == 1:
             chosen["gps"] = candidates[0]
     if "gps" not in chosen:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -98,6 +99,7 @@ class Sample:
         return [name for name in self.table.related_columns if self.is_text(name)]
 
     def is_numeric(self, column: str) -> bool:
+        """Say whether a column holds mostly numbers, even if a few cells are spoilt."""
         try:
             return not np.isnan(self.numbers(column)).all()
         except RowError:
@@ -109,6 +111,7 @@ class Sample:
         return any(self.words(column)) and not self.is_numeric(column)
 
     def numbers(self, column: str) -> Floats:
+        """Give a column's first cells as numbers."""
         return self._first_cells(column, "number").astype(np.float64)
 
     def words(self, column: str) -> list[str]:
@@ -209,7 +212,8 @@ def read_rows(kind: FileKind, source: SideSource) -> tuple[list[Rows], CutFlow]:
     """Read each of a source's files, and give the account of them all."""
     tables = [kind.open(path, source.request) for path in source.paths]
     cut_flow = cut_flow_of(kind.name, source, tables)
-    return [_rows_of(table, kind, source, cut_flow) for table in tables], cut_flow
+    rows = [_rows_of(table, kind, source, cut_flow) for table in tables]
+    return rows, cut_flow
 
 
 def spelling(column: str) -> str:
@@ -222,7 +226,9 @@ def columns_of_kind(kind: FileKind, sample: Sample, named: Mapping[str, str]) ->
     table = sample.table
     chosen = {key: table.resolve(name) for key, name in named.items()}
     for key, column_kind in kind.columns.items():
-        if key not in chosen and (column := _by_name(column_kind, key, sample, chosen)):
+        if key in chosen:
+            continue
+        if column := _by_name(column_kind, key, sample, chosen):
             chosen[key] = column
     chosen = kind.choose(sample, chosen)
     for key, column_kind in kind.columns.items():
@@ -246,17 +252,21 @@ def _by_name(column_kind: ColumnKind, key: str, sample: Sample, chosen: Chosen) 
     # Beside "end_time", "end_time_ns" holds only its nanoseconds.
     taken = {*chosen.values(), *(f"{column}_ns" for column in table.columns)}
     free = [column for column in table.related_columns if column not in taken]
-    by_pattern = [
-        [column for column in free if re.fullmatch(pattern, spelling(column))]
-        for pattern in column_kind.names
-    ]
-    candidates = [column for columns in by_pattern for column in columns]
+    by_pattern = []
+    for pattern in column_kind.names:
+        by_pattern.append([column for column in free if re.fullmatch(pattern, spelling(column))])
+    candidates = list(chain.from_iterable(by_pattern))
     if column_kind.kind == "text":
         return next(filter(sample.words, candidates), None)
     if len(candidates) > 1:
-        candidates = list(filter(sample.is_numeric, candidates)) or candidates
-    if len(candidates) > 1 and (is_typical := column_kind.is_typical):
-        candidates = [c for c in candidates if is_typical(sample.numbers(c))] or candidates
+        numeric = [column for column in candidates if sample.is_numeric(column)]
+        if numeric:
+            candidates = numeric
+    is_typical = column_kind.is_typical
+    if len(candidates) > 1 and is_typical is not None:
+        typical = [column for column in candidates if is_typical(sample.numbers(column))]
+        if typical:
+            candidates = typical
     for columns in by_pattern:
         fitting = [column for column in columns if column in candidates]
         if len(fitting) > 1:
@@ -273,7 +283,7 @@ def _rows_of(table: Table, kind: FileKind, source: SideSource, cut_flow: CutFlow
     sample = Sample(table)
     if not any(map(sample.words, table.related_columns)) and not table.rows:
         _require_rows(table, kind, 0, "it has no rows")
-        return Rows(table, Chunk({}, 1), {}, {})
+        return Rows(table, Chunk({}, 1), columns={}, values={})
     columns = columns_of_kind(kind, sample, source.named)
     rows_before = cut_flow.rows
     chunk = _kept_rows(table, kind, columns, source, cut_flow)

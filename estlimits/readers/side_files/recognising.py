@@ -17,6 +17,9 @@ from estlimits.readers.tables.units import meaning_of, unit_as_it_stands
 
 # GLADE+ has no header. Its eighth column says whether a row is a galaxy or a quasar.
 _GLADE_WIDTH = 40
+_GLADE_TYPE = 7
+_GLADE_DISTANCE = 32
+_GLADE_MASS = 35
 _LARGEST_STRAIN = 1e-12
 _LONGEST_TAPER = 10
 _FEWEST_SAMPLES = 20
@@ -60,11 +63,19 @@ def _has_no_header(sample: Sample) -> bool:
 
 
 def _overlay(sample: Sample) -> Suggestion:
+    """Recognise a table of published limits, by the names of its columns."""
     columns = _columns(OVERLAY, sample)
-    return Suggestion("published limits", "", "overlay", [columns["rate_density"]], {})
+    return Suggestion(
+        what="published limits",
+        section="",
+        key="overlay",
+        columns=[columns["rate_density"]],
+        keys={},
+    )
 
 
 def _segments(sample: Sample) -> Suggestion | None:
+    """Recognise segments, by a column named as a start or by pairs of GPS times."""
     columns = _columns(SEGMENTS, sample)
     edges = [columns[key] for key in ("start", "end", "duration") if key in columns]
     if not re.search("start|begin", spelling(columns["start"])):
@@ -75,10 +86,18 @@ def _segments(sample: Sample) -> Suggestion | None:
     flags = sample.table.attributes.get("flags", ())
     if len(flags) > 1:
         lines.append(f"# To use only some flags, add `flag`. It has {', '.join(flags[:20])}.")
-    return Suggestion("segments or vetoes", "[zerolag]", "segments", edges, {}, tuple(lines))
+    return Suggestion(
+        what="segments or vetoes",
+        section="[zerolag]",
+        key="segments",
+        columns=edges,
+        keys={},
+        lines=tuple(lines),
+    )
 
 
 def _gates(sample: Sample) -> Suggestion | None:
+    """Recognise gates, by a half-width or by three bare columns that end in a short taper."""
     columns = _columns(GATES, sample)
     if not are_gps_times(sample.numbers(columns["centre"])):
         return None
@@ -90,10 +109,18 @@ def _gates(sample: Sample) -> Suggestion | None:
             return None
     lines = ('segments = "?"  # the time that the gates are taken out of',)
     keys = {"format": "gates"}
-    return Suggestion("gates", "[zerolag]", "vetoes", list(columns.values()), keys, lines)
+    return Suggestion(
+        what="gates",
+        section="[zerolag]",
+        key="vetoes",
+        columns=list(columns.values()),
+        keys=keys,
+        lines=lines,
+    )
 
 
 def _known(sample: Sample) -> Suggestion | None:
+    """Recognise known signals, by their names or as a list that has only GPS times."""
     columns = _columns(KNOWN_SIGNALS, sample)
     if not are_gps_times(sample.numbers(columns["gps"])):
         return None
@@ -101,7 +128,13 @@ def _known(sample: Sample) -> Suggestion | None:
     is_plain_list = len(sample.numeric_columns) == 1 and not _has_no_header(sample)
     if not is_plain_list and not lists_signals(sample):
         return None
-    return Suggestion("known signals", "[zerolag]", "known", [columns["gps"]], {})
+    return Suggestion(
+        what="known signals",
+        section="[zerolag]",
+        key="known",
+        columns=[columns["gps"]],
+        keys={},
+    )
 
 
 def lists_signals(sample: Sample) -> bool:
@@ -115,12 +148,22 @@ def lists_signals(sample: Sample) -> bool:
 
 
 def _distances(sample: Sample) -> Suggestion | None:
+    """Recognise GLADE+, or any table with distances and no times."""
     table = sample.table
-    if len(table.columns) == _GLADE_WIDTH and set(sample.words(table.columns[7])) <= {"G", "Q"}:
-        column = table.columns[32]
+    is_as_wide = len(table.columns) == _GLADE_WIDTH
+    if is_as_wide and set(sample.words(table.columns[_GLADE_TYPE])) <= {"G", "Q"}:
+        column = table.columns[_GLADE_DISTANCE]
+        mass = table.columns[_GLADE_MASS]
         keys = {"column": column, "unit": "Mpc"}
-        lines = ('name = "?"', f'# To weight by stellar mass, add weight = "{table.columns[35]}".')
-        return Suggestion("GLADE+ galaxies", "[[population]]", "distance", [column], keys, lines)
+        lines = ('name = "?"', f'# To weight by stellar mass, add weight = "{mass}".')
+        return Suggestion(
+            what="GLADE+ galaxies",
+            section="[[population]]",
+            key="distance",
+            columns=[column],
+            keys=keys,
+            lines=lines,
+        )
     shares = [name for name in table.columns if SHARE_NAMES.search(name)]
     column = distance_column(sample, shares)
     meaning = meaning_of(table, column)
@@ -129,10 +172,11 @@ def _distances(sample: Sample) -> Suggestion | None:
     # Injections whose triggers are in another file have distances too, and times.
     if any(re.fullmatch("(.*time|gps|tc)", spelling(name)) for name in table.columns):
         return None
-    keys = {"redshift" if meaning == "redshift" else "column": column}
+    keys = {"redshift": column} if meaning == "redshift" else {"column": column}
     if meaning not in ("redshift", "modulus") and unit_as_it_stands(table, column) is None:
         keys["unit"] = "?"
-    for name in shares[:1]:
+    if shares:
+        name = shares[0]
         if re.search("cumul|cdf", name, re.IGNORECASE):
             keys["cumulative"] = name
         elif re.search("density|pdf", name, re.IGNORECASE):
@@ -140,23 +184,38 @@ def _distances(sample: Sample) -> Suggestion | None:
         else:
             keys["weight"] = name
     lines = ('name = "?"', "# Without a `weight` or a `log10_weight`, a list's rows count alike.")
-    return Suggestion("distances", "[[population]]", "distance", [column], keys, lines)
+    return Suggestion(
+        what="distances",
+        section="[[population]]",
+        key="distance",
+        columns=[column],
+        keys=keys,
+        lines=lines,
+    )
 
 
 def _noise_curve(sample: Sample) -> Suggestion | None:
+    """Recognise a noise curve, by its names or by tiny values at rising frequencies."""
     columns = _columns(NOISE_CURVE, sample)
     frequencies = sample.numbers(columns["frequency"])
-    noise = sample.numbers(columns.get("asd") or columns["psd"])
+    noise = sample.numbers(columns["asd"] if "asd" in columns else columns["psd"])
     is_named = re.search("[ap]sd", " ".join(map(spelling, columns.values())))
     is_like_noise = np.all(noise > 0) and np.median(noise) < _LARGEST_STRAIN
     if not is_named and not (is_like_noise and frequencies.max() > 100):
         return None
     if np.any(np.diff(frequencies) <= 0):
         return None
-    return Suggestion("a noise curve", "[simulation]", "asd", list(columns.values()), {})
+    return Suggestion(
+        what="a noise curve",
+        section="[simulation]",
+        key="asd",
+        columns=list(columns.values()),
+        keys={},
+    )
 
 
 def _waveform(sample: Sample) -> Suggestion | None:
+    """Recognise a waveform, by the name of its strain or by its smoothness."""
     columns = _columns(WAVEFORM, sample)
     strain = sample.numbers(columns["hplus"])
     is_named = re.fullmatch(r"r?h(p|plus|\+)|strain", spelling(columns["hplus"]))
@@ -170,5 +229,10 @@ def _waveform(sample: Sample) -> Suggestion | None:
         return None
     lines = () if "time" in columns else ('sample_rate = "?"  # as in "16384 Hz"',)
     return Suggestion(
-        "a waveform", "[[injections]]", "waveform_file", list(columns.values()), {}, lines
+        what="a waveform",
+        section="[[injections]]",
+        key="waveform_file",
+        columns=list(columns.values()),
+        keys={},
+        lines=lines,
     )

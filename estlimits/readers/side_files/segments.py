@@ -80,13 +80,15 @@ def open_segments(path: Path, request: Request) -> Table:
 
 
 def _gwpy_seconds(table: Table, column: str) -> Floats:
+    """Read times that gwpy stores as two columns, of seconds and of nanoseconds."""
     return table.column(column) + 1e-9 * table.column(f"{column}_ns")
 
 
 def _table_of_flags(path: Path, lists: dict[str, tuple[Floats, Floats]], format: str) -> Table:
     """Make one table of each flag's starts and ends. Its attribute "flags" names empty ones too."""
     starts, ends = np.hstack([np.empty((2, 0)), *lists.values()])
-    flags = np.repeat(np.array(list(lists), str), [len(edges[0]) for edges in lists.values()])
+    counts = [len(flag_starts) for flag_starts, _ in lists.values()]
+    flags = np.repeat(np.array(list(lists), str), counts)
     columns = in_memory({"start": starts, "end": ends, "flag": flags})
     return ArrayTable(path=path, format=format, data=columns, attributes={"flags": list(lists)})
 
@@ -99,7 +101,8 @@ def _choose(sample: Sample, chosen: Chosen) -> Chosen:
         others = [name for name in sample.numeric_columns if name not in chosen.values()]
         if len(others) == 1 and not re.fullmatch(_CENTRE, spelling(others[0])):
             chosen["start"] = others[0]
-    if "start" not in chosen or not {"end", "duration"} & set(chosen):
+    has_end = "end" in chosen or "duration" in chosen
+    if "start" not in chosen or not has_end:
         chosen.pop("duration", None)
         chosen["start"], chosen["end"] = _edges_by_position(sample, chosen)
     for edge in ("start", "end", "duration"):
@@ -194,11 +197,12 @@ GATES = FileKind(
 def read_segments(source: SideSource, flags: Sequence[str] = ()) -> tuple[Segments, CutFlow]:
     """Read the time that lies in every file, and in every detector's list there.
 
-    `flags` says which to use, of files that hold several.
+    `flags` says which to use, of files that hold several. An edge may be infinite, as another list
+    may bound it.
     """
     files, cut_flow = read_rows(SEGMENTS, source)
-    each = [_coincident_time(rows, flags, cut_flow) for rows in files]
-    return reduce(operator.and_, each), cut_flow
+    lists = [_coincident_time(rows, flags, cut_flow) for rows in files]
+    return reduce(operator.and_, lists), cut_flow
 
 
 def read_vetoes(source: SideSource, flags: Sequence[str] = ()) -> tuple[Segments, CutFlow]:
@@ -212,7 +216,9 @@ def read_vetoes(source: SideSource, flags: Sequence[str] = ()) -> tuple[Segments
         if is_open.any():
             cut_flow.note("an end of 0 is taken for no end")
             ends = np.where(is_open, np.inf, ends)
-        by_flag = _lists_by_flag(rows, starts, ends, _flags_of(rows), flags, cut_flow)
+        by_flag = _lists_by_flag(
+            rows, starts, ends, row_flags=_flags_of(rows), wanted=flags, cut_flow=cut_flow
+        )
         if not flags:
             cut_flow.warn(*_check_flags(rows.table.path, list(by_flag)))
         lists += by_flag.values()
@@ -226,8 +232,9 @@ def read_gates(source: SideSource) -> tuple[Segments, CutFlow]:
     for rows in filter(len, files):
         centres = rows.values["centre"]
         half_widths = rows.values["half_width"]
-        if np.any(half_widths >= centres):
-            place = rows.place(int(np.argmax(half_widths >= centres)), "half_width")
+        is_an_end = half_widths >= centres
+        if is_an_end.any():
+            place = rows.place(int(is_an_end.argmax()), "half_width")
             raise InputError(
                 f'{place}: this is an end and no half-width; leave out format = "gates"'
             )
@@ -250,16 +257,19 @@ def _edges(rows: Rows) -> tuple[Floats, Floats]:
     return starts, starts + seconds("duration")
 
 
-def _flags_of(rows: Rows, has_flags: bool = True) -> Column:
+def _flags_of(rows: Rows, *, has_flags: bool = True) -> Column:
     """Give each row's flag, as in "H1:CAT_2". It may be only a detector, only a name, or empty."""
-    blank = np.full(len(rows), "")
-    detectors = np.strings.upper(rows.values.get("detector", blank)) if len(rows) else blank
+    detectors = np.full(len(rows), "")
+    if len(rows) and "detector" in rows.values:
+        detectors = np.strings.upper(rows.values["detector"])
     if not has_flags or "flag" not in rows.values:
         return detectors
-    pairs = zip(detectors.tolist(), rows.values["flag"].tolist(), strict=True)
-    flags = [
-        name if not detector or ":" in name else f"{detector}:{name}" for detector, name in pairs
-    ]
+    flags = []
+    for detector, name in zip(detectors.tolist(), rows.values["flag"].tolist(), strict=True):
+        if detector and ":" not in name:
+            flags.append(f"{detector}:{name}")
+        else:
+            flags.append(name)
     return np.array(flags, str)
 
 
@@ -280,7 +290,8 @@ def _lists_by_flag(
     rows: Rows,
     starts: Floats,
     ends: Floats,
-    of_rows: Column,
+    *,
+    row_flags: Column,
     wanted: Sequence[str],
     cut_flow: CutFlow,
 ) -> dict[str, Segments]:
@@ -288,24 +299,23 @@ def _lists_by_flag(
     if np.any(ends < starts):
         _refuse_backwards(rows, int(np.argmax(ends < starts)), ends)
     is_active = _is_active(rows)
-    flags = list(dict.fromkeys([*rows.table.attributes.get("flags", ()), *of_rows.tolist()]))
+    defined = rows.table.attributes.get("flags", ())
+    flags = list(dict.fromkeys([*defined, *row_flags.tolist()]))
     for word in wanted:
         if not any(_is_meant(flag, word) for flag in flags):
             hint = nearest_hint(word, flags) if any(flags) else "it names none"
             raise InputError(f"{rows.table.path}: there is no flag {word!r}; {hint}")
     if wanted:
         flags = [flag for flag in flags if any(_is_meant(flag, word) for word in wanted)]
-    is_wanted = np.isin(of_rows, flags)
-    for reason, is_left_out in (
-        ("of another flag", ~is_wanted),
-        ("not active", is_wanted & ~is_active),
-    ):
+    is_wanted = np.isin(row_flags, flags)
+    left_out = {"of another flag": ~is_wanted, "not active": is_wanted & ~is_active}
+    for reason, is_left_out in left_out.items():
         if is_left_out.any():
             cut_flow.remove(reason, is_left_out.sum())
             cut_flow.events -= int(is_left_out.sum())
     lists = {}
     for flag in flags:
-        belongs = is_active & (of_rows == flag)
+        belongs = is_active & (row_flags == flag)
         lists[flag] = Segments.of(starts[belongs], ends[belongs])
     return lists
 
@@ -315,15 +325,15 @@ def _is_active(rows: Rows) -> Bools:
 
 
 def _refuse_backwards(rows: Rows, index: int, ends: Floats) -> None:
+    """Refuse a segment that ends before it starts, with the likeliest cause."""
     if "end" not in rows.columns:
         raise InputError(f"{rows.place(index, 'duration')}: a duration cannot be negative")
     place = rows.place(index, "end")
     if ends[index] == 0:
         raise InputError(f"{place}: an end of 0 means no end, but analysed time must have one")
-    if (
-        re.fullmatch(_END, spelling(rows.columns["end"]))
-        or ends[index] > 1e-2 * rows.values["start"][index] > 1e6
-    ):
+    is_named_as_end = re.fullmatch(_END, spelling(rows.columns["end"]))
+    is_too_large_for_duration = ends[index] > 1e-2 * rows.values["start"][index] > 1e6
+    if is_named_as_end or is_too_large_for_duration:
         raise InputError(f"{place}: the segment ends before it starts")
     raise KeyNeeded(
         f"{place}: the segment ends before it starts. If the columns are a start and a duration, "
@@ -351,27 +361,31 @@ def _coincident_time(rows: Rows, wanted: Sequence[str], cut_flow: CutFlow) -> Se
     if not len(rows):
         raise InputError(f"{path}: no rows give any segments, so no time was analysed")
     starts, ends = _edges(rows)
-    if np.isinf(starts).any():
-        place = rows.place(int(np.isinf(starts).argmax()), "start")
-        raise InputError(f"{place}: analysed time must have a start")
-    if np.isinf(ends).any():
-        place = rows.place(int(np.isinf(ends).argmax()), "end")
-        raise InputError(f"{place}: analysed time must have an end")
-    # A plain table's column `flag` may as well be a remark.
-    has_flags = "flag" in rows.values and (
-        bool(wanted)
-        or "flags" in rows.table.attributes
-        or all(map(_DETECTOR.fullmatch, rows.values["flag"].tolist()))
+    has_flags = _has_flags(rows, wanted)
+    row_flags = _flags_of(rows, has_flags=has_flags)
+    by_flag = _lists_by_flag(
+        rows, starts, ends, row_flags=row_flags, wanted=wanted, cut_flow=cut_flow
     )
-    of_rows = _flags_of(rows, has_flags)
-    by_flag = _lists_by_flag(rows, starts, ends, of_rows, wanted, cut_flow)
     by_detector = _lists_by_detector(path, by_flag)
     if len(by_detector) > 1:
         cut_flow.note(f"{path.name} gives the coincident time of {', '.join(by_detector)}")
-    doubts = _check_other_columns(rows, ends - starts, has_flags)
-    active_ends = np.where(_is_active(rows), ends, starts)
-    cut_flow.warn(*(doubts or _check_overlaps(path, by_flag, of_rows, starts, active_ends)))
+    # A row whose edges are the same infinity has no duration.
+    with np.errstate(invalid="ignore"):
+        doubts = _check_other_columns(rows, ends - starts, has_flags)
+        if not doubts:
+            active_ends = np.where(_is_active(rows), ends, starts)
+            doubts = _check_overlaps(path, by_flag, row_flags, starts, active_ends)
+    cut_flow.warn(*doubts)
     return reduce(operator.and_, by_detector.values())
+
+
+def _has_flags(rows: Rows, wanted: Sequence[str]) -> bool:
+    """Say whether a column `flag` names flags. In a plain table it may as well be a remark."""
+    if "flag" not in rows.values:
+        return False
+    if wanted or "flags" in rows.table.attributes:
+        return True
+    return all(map(_DETECTOR.fullmatch, rows.values["flag"].tolist()))
 
 
 def _lists_by_detector(path: Path, by_flag: dict[str, Segments]) -> dict[str, Segments]:
@@ -395,10 +409,11 @@ def _lists_by_detector(path: Path, by_flag: dict[str, Segments]) -> dict[str, Se
             )
     if not filled:
         raise InputError(f"{path}: no rows give any segments, so no time was analysed")
-    return {
-        name[0]: Segments.union(by_flag[flag] for flag in filled if _split_flag(flag) == name)
-        for name in names
-    }
+    by_detector = {}
+    for detector, name in names:
+        versions = [by_flag[flag] for flag in filled if _split_flag(flag) == (detector, name)]
+        by_detector[detector] = Segments.union(versions)
+    return by_detector
 
 
 def _check_other_columns(rows: Rows, durations: Floats, has_flags: bool) -> list[Doubt]:
@@ -435,20 +450,23 @@ def _is_harmless(rows: Rows, column: str, durations: Floats) -> bool:
     )
     if counts_rows or _COUNTER.fullmatch(spelling(column)):
         return bool(np.all(values % 1 == 0))
-    unit = unit_as_it_stands(rows.table, column) or u.s
+    unit = unit_as_it_stands(rows.table, column)
+    if unit is None:
+        unit = u.s
     if not unit.is_equivalent(u.s):
         return False
     return bool(np.allclose(values * unit.to(u.s), durations, rtol=1e-3, atol=_ROUNDING))
 
 
 def _check_overlaps(
-    path: Path, by_flag: dict[str, Segments], of_rows: Column, starts: Floats, ends: Floats
+    path: Path, by_flag: dict[str, Segments], row_flags: Column, starts: Floats, ends: Floats
 ) -> list[Doubt]:
     """Doubt a list whose segments overlap as much as two detectors' would."""
     for flag, time in by_flag.items():
-        belongs = of_rows == flag
+        belongs = row_flags == flag
         distinct = np.unique([starts[belongs], ends[belongs]], axis=1)
-        if time.duration < (1 - _NOTABLE_OVERLAP) * np.diff(distinct, axis=0).sum():
+        summed_duration = np.diff(distinct, axis=0).sum()
+        if time.duration < (1 - _NOTABLE_OVERLAP) * summed_duration:
             message = (
                 f"{path.name}: its segments overlap, and their union is used. If they are of "
                 "several detectors, the limit is too tight: name each row's in a column `ifo`"
