@@ -89,9 +89,11 @@ CODES: dict[str, Explanation] = {
     "livetime-conflict": Explanation(
         _FILES,
         "The livetime disagrees with the one that a file records, with the events' times, or with "
-        "the time in which injections were analysed.",
+        "the time in which injections were analysed. Or the slides' counts drift with their "
+        "numbers, as when they do not wrap round.",
         "Give the time that was really analysed as `segments` in `[zerolag]`, or leave out "
-        "`livetime` to use the file's.",
+        "`livetime` to use the file's. If slides lose time, give the sum of what is left of them "
+        "as the background's `livetime`.",
     ),
     "implied-livetime": Explanation(
         _FILES,
@@ -424,7 +426,7 @@ CODES: dict[str, Explanation] = {
     "prior-too-bold": Explanation(
         _TESTS,
         "Detections rest on the top of the background, where the chosen prior gives too small a "
-        "FAP.",
+        "FAP. Or the exact law of ranks would give another verdict than that prior.",
         'Set `prior = "rank"` in `[limit]`, or use more time slides.',
     ),
     "fap-underflow": Explanation(
@@ -457,9 +459,11 @@ CODES: dict[str, Explanation] = {
     ),
     "clustered-noise": Explanation(
         _TESTS,
-        "Far more time slides reach a FAP than the formula expects, as glitches come in storms. "
-        "Unless the message says that the slides decide, FAPs are too small.",
-        "Veto the storms if you can. If there are too few slides to decide, make more.",
+        "Far more time slides reach a FAP than the formula expects, or loud events share slides "
+        "too often, as glitches come in storms. Unless the message says that the slides decide, "
+        "FAPs are too small. Observed limits and intervals keep the formula, and may claim too "
+        "much.",
+        "Veto the storms if you can. If a period has too few slides to decide, make more.",
     ),
     "unchecked-stacking": Explanation(
         _TESTS,

@@ -158,7 +158,6 @@ def exclusion(
     doubts = check_campaign(campaign) + calculator.background_doubts + calculator.zerolag_doubts
     if calculator.observed is not None:
         doubts += calculator.cut_doubts
-    elif calculator.excess:
-        doubts += calculator.slide_doubts
+    doubts += calculator.slide_doubts_on_limit
     curve = analysis.exclusions[campaign.name][name]
     return replace(curve, doubts=tuple(doubts), context=assemble(analysis, []))

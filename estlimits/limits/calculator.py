@@ -9,6 +9,7 @@ import numpy as np
 from estlimits._tools.errors import InputError
 from estlimits._tools.printing import progress_bar
 from estlimits._tools.seeds import branch
+from estlimits.checks.drift import check_drift
 from estlimits.checks.events import (
     GUESSED_CUT,
     check_events_left_out,
@@ -38,6 +39,7 @@ from estlimits.measurements.background import Background
 from estlimits.measurements.search import NoSlides
 from estlimits.measurements.slides import Recurrence
 from estlimits.population.weighted_injections import WeightedInjections
+from estlimits.significance.event_stacking import EventStackingTest
 from estlimits.significance.interface import significance_of
 from estlimits.significance.protocols import (
     Significance,
@@ -45,7 +47,8 @@ from estlimits.significance.protocols import (
     doubts_on_background,
     supporting,
 )
-from estlimits.significance.slide_trials import Excess, SlideTrials, levels_checked
+from estlimits.significance.slide_trials import SlideTrials, levels_checked
+from estlimits.significance.tail import TailTest
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,8 +123,8 @@ class LimitCalculator:
         return SlideTrials.of(self.method.test, self.search, largest_fap)
 
     @cached_property
-    def excess(self) -> Excess | None:
-        """Find the FAP at which the slides contradict the formula, if they do."""
+    def excess(self) -> str | None:
+        """Say how the slides contradict the formula, if they do."""
         trials = self.slide_trials
         if isinstance(trials, NoSlides):
             return None
@@ -196,7 +199,7 @@ class LimitCalculator:
         trials = self.slide_trials
         if self.fap_from == "formula" or isinstance(trials, NoSlides):
             return formula
-        return trials.fap(formula)
+        return trials.fap(formula, self.method.fap_threshold)
 
     @cached_property
     def is_detection(self) -> bool:
@@ -207,7 +210,7 @@ class LimitCalculator:
 
     @cached_property
     def slide_doubts(self) -> list[Doubt]:
-        """Warn if the slides contradict the formula, or a stacked detection goes unchecked."""
+        """Warn if the slides drift or contradict the formula, or a detection goes unchecked."""
         trials = self.slide_trials
         if isinstance(trials, NoSlides):
             if not self._rests_on_several_events:
@@ -218,24 +221,73 @@ class LimitCalculator:
                 f"{trials.reason}"
             )
             return [Doubt("unchecked-stacking", message)]
+        return check_drift(self.search) + self._cluster_doubts(trials)
 
-        excess = self.excess
-        if excess is None:
+    def _cluster_doubts(self, trials: SlideTrials) -> list[Doubt]:
+        """Say how the slides contradict the formula, if they do, and what then decides."""
+        if self.excess is None:
             return []
-        size = trials.slides.size
-        found = (
-            f"noise comes in clusters: {excess.slides:,} of {size:,} slides reach a FAP of "
-            f"{excess.fap:.2g}, where the formula expects {excess.fap * size:.2g}"
-        )
-        if self.fap_from == "slides":
-            return [Doubt("clustered-noise", f"{found}. So the slides decide what is a detection")]
-        no_slides = self._why_slides_cannot_decide
-        cause = 'fap_from = "formula"' if no_slides is None else no_slides.reason
-        message = (
-            f"{found}. It is used all the same, as {cause}, so FAPs are too small "
-            "and a null limit too tight"
+        found = f"noise comes in clusters: {self.excess}"
+        if self.fap_from == "formula":
+            no_slides = self._why_slides_cannot_decide
+            cause = 'fap_from = "formula"' if no_slides is None else no_slides.reason
+            message = (
+                f"{found}. It is used all the same, as {cause}, so FAPs are too small "
+                "and a null limit too tight"
+            )
+            return [Doubt("clustered-noise", message, "tighter")]
+
+        message = f"{found}. So the slides decide what is a detection"
+        period = trials.shortest_clustered
+        if period is None or self.method.fap_threshold * (1 + period.size) >= 1:
+            return [Doubt("clustered-noise", message)]
+        message += (
+            f". But the {period.size:,} slides of period {period.name!r} cannot measure its storms "
+            f"below a FAP of {1 / (1 + period.size):.2g}, so a smaller FAP may be too small, and a "
+            "null limit too tight"
         )
         return [Doubt("clustered-noise", message, "tighter")]
+
+    @cached_property
+    def slide_doubts_on_limit(self) -> list[Doubt]:
+        """Gather the doubts that the slides cast on a limit, which depend on its kind."""
+        if isinstance(self.slide_trials, NoSlides):
+            return []
+        if self.observed is None:
+            return self.slide_doubts
+        # Too little noise tightens a null limit, but can move an observed one either way.
+        doubts = [replace(doubt, direction="either") for doubt in check_drift(self.search)]
+        if self.excess is None:
+            return doubts
+        if self.method.kind == "interval":
+            effect = (
+                "an interval ignores, so its upper end may be too low, and a lower end too high"
+            )
+        else:
+            effect = "an observed limit ignores, so it may be too tight"
+        message = f"noise comes in clusters, which {effect}"
+        return [*doubts, Doubt("clustered-noise", message, "tighter")]
+
+    @cached_property
+    def prior_doubts(self) -> list[Doubt]:
+        """Warn if the formula decides, and the exact law of ranks would give another verdict."""
+        test = self.method.test
+        zerolag = self.search.zerolag
+        if zerolag is None or self.fap_from == "slides":
+            return []
+        if not isinstance(test, EventStackingTest | TailTest) or test.prior == "rank":
+            return []
+        exact = significance_of(replace(test, prior="rank"), self.search.background, zerolag).fap
+        threshold = self.method.fap_threshold
+        if (exact <= threshold) == self.is_detection:
+            return []
+        side = "above" if self.is_detection else "within"
+        verdict = "passes" if self.is_detection else "fails"
+        message = (
+            f'the zero-lag {verdict} this test only under the {test.prior} prior: prior = "rank" '
+            f"is exact, and gives a FAP of {exact:.3g}, {side} the threshold of {threshold:.3g}"
+        )
+        return [Doubt("prior-too-bold", message, "tighter" if self.is_detection else "either")]
 
     @property
     def _rests_on_several_events(self) -> bool:
@@ -324,7 +376,7 @@ class LimitCalculator:
         """Gather the doubts on the zero-lag, and say what a detection means for the limit."""
         if self.search.zerolag is None:
             return []
-        doubts = check_zerolags(self.search)
+        doubts = check_zerolags(self.search) + self.prior_doubts
         if not self.is_detection or self.method.kind == "interval":
             return doubts
 

@@ -81,17 +81,13 @@ def compute_limit(task: LimitTask, campaign_doubts: Sequence[Doubt] = ()) -> Lim
 
     doubts += check_weak_period(task, solution.best_rate, of_periods)
     doubts += calculator.zerolag_doubts
-    if calculator.observed is None and calculator.excess:
-        doubts += calculator.slide_doubts
+    doubts += calculator.slide_doubts_on_limit
     if calculator.observed is not None or calculator.guessed_cut:
         doubts += [doubt for doubt in calculator.cut_doubts if doubt not in doubts]
 
     lower = None
     if method.kind == "interval":
         lower, lower_doubts = solve_lower(task)
-        if lower and calculator.excess:
-            message = "noise comes in clusters, which the lower end ignores, so it may be too high"
-            doubts.append(Doubt("clustered-noise", message, "tighter"))
         doubts += lower_doubts
     # The worst error for a lower end is in the other direction.
     shifted_lower = None if lower is None else lower / shift

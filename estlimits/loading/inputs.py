@@ -329,6 +329,11 @@ def _note_slides(search: Search, cut_flows: Sequence[CutFlow]) -> None:
         slides = search._slides
         if isinstance(slides, NoSlides):
             cut_flow.note(f"slides do not check the FAP, as {slides.reason}")
+        elif slides.repeats:
+            cut_flow.note(
+                f"{slides.size:,} slides check the FAP; periods with fewer, down to "
+                f"{slides.fewest:,}, go through their own again"
+            )
         else:
             cut_flow.note(f"{slides.size:,} slides check the FAP")
 

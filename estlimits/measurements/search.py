@@ -14,7 +14,7 @@ from estlimits._tools.seeds import stream
 from estlimits._tools.units import QuantityLike
 from estlimits.measurements.background import Background, Bounds
 from estlimits.measurements.parts import MergedBackground, Part
-from estlimits.measurements.slides import SlidesError, numbered_slides
+from estlimits.measurements.slides import Pairs, SlidesError, most_unlikely_pairs, numbered_slides
 from estlimits.measurements.zerolag import ZeroLag
 
 MAX_PARTS = 1000
@@ -192,48 +192,100 @@ class NoSlides(NamedTuple):
     reason: str
 
 
-class Slides(NamedTuple):
-    """A search's slides, each as a zero-lag. In several periods, one from each makes a zero-lag.
+class PeriodSlides(NamedTuple):
+    """One period's slides, of which there are `size`.
 
     `bounds` holds each loud event's rank or level among the events of all the other slides, and
-    `slide` the number of its own. Events that are quieter than `thinned` are missing.
+    `slide` the number of its own. `pairs` says how often the loudest events share a slide.
     """
 
+    name: str
     size: int
     bounds: Bounds
     slide: Ints
+    pairs: Pairs
+
+
+class Slides(NamedTuple):
+    """A search's slides, as `size` zero-lags. In several periods, one from each makes a zero-lag.
+
+    A period with fewer slides goes through its own again if `may_repeat`, and otherwise adds
+    nothing to the later zero-lags. Events that are quieter than `thinned` are missing.
+    """
+
+    size: int
+    periods: tuple[PeriodSlides, ...]
     thinned: float
+    may_repeat: bool = True
+
+    @property
+    def fewest(self) -> int:
+        """The number of slides in the period that has the fewest."""
+        return min(period.size for period in self.periods)
+
+    @property
+    def repeats(self) -> bool:
+        """Whether any slide is in several zero-lags, which are then not independent."""
+        return self.may_repeat and self.fewest < self.size
+
+    def independent(self, size: int) -> "Slides":
+        """Keep this many zero-lags, with no slide in more than one."""
+        return self._replace(size=size, may_repeat=False)
+
+    def events_within(self, deepest: float) -> tuple[Bounds, Ints]:
+        """List the bounds of the events down to `deepest`, and the zero-lag that each is in."""
+        all_bounds = []
+        all_zerolags = []
+        for period in self.periods:
+            is_loud = period.bounds <= deepest
+            starts = np.arange(0, self.size if self.may_repeat else 1, period.size)
+            zerolags = np.add.outer(starts, period.slide[is_loud]).ravel()
+            bounds = np.tile(period.bounds[is_loud], len(starts))
+            is_used = zerolags < self.size
+            all_bounds.append(bounds[is_used])
+            all_zerolags.append(zerolags[is_used])
+        return np.concatenate(all_bounds), np.concatenate(all_zerolags)
 
 
 def _slides_of(search: Search) -> Slides:
-    """Rank each slide's events among those of the other slides, or raise a SlidesError."""
+    """Make zero-lags of a search's slides, or raise a SlidesError."""
     if any(part.background is None for part in search.parts):
         raise SlidesError("false-alarm rates rank the events, so there are no slides")
-    periods = list(search._periods.values())
-    numbered = [_numbered(parts) for parts in periods]
-    size = min(count for count, _ in numbered)
+    periods = tuple(_period_slides(parts, search._is_merged) for parts in search._periods.values())
+    thinned = -np.inf
+    for part in search.parts:
+        assert part.background is not None
+        part_thinned = part.background._origins.thinned
+        if search._is_merged and part_thinned > -np.inf:
+            [part_thinned] = part._on_common_scale([part_thinned])
+        thinned = max(thinned, part_thinned)
+    return Slides(max(period.size for period in periods), periods, thinned)
+
+
+def _period_slides(parts: list[Part], is_merged: bool) -> PeriodSlides:
+    """Rank each of one period's slides' events among those of its other slides."""
+    name = parts[0].period
+    size, numbers = _numbered(parts)
+    # Shuffled, or the periods' loudest slides would all meet in one zero-lag.
+    shuffled = stream(0, "slides", name).permutation(size)
     bounds = []
     slides = []
-    thinned = -np.inf
-    for parts, (count, numbers) in zip(periods, numbered, strict=True):
-        # Shuffled, or the periods' loudest slides would all meet in one zero-lag.
-        shuffled = stream(0, "slides", parts[0].period).permutation(count)
-        # Rows that serve only for ranking have the number −1, and so fall outside every zero-lag.
-        shuffled = np.append(shuffled, size)
-        for part, slide_numbers in zip(parts, numbers, strict=True):
-            assert part.background is not None
-            origins = part.background._origins
-            slide = shuffled[slide_numbers]
-            is_used = slide < size
-            ranks = part.background.rank(origins.statistic[is_used])
-            ranks, slide = _among_the_others(ranks, slide[is_used])
-            bounds.append((ranks + 1) / part._top if search._is_merged else ranks)
-            slides.append(slide)
-            part_thinned = origins.thinned
-            if search._is_merged and part_thinned > -np.inf:
-                [part_thinned] = part._on_common_scale([part_thinned])
-            thinned = max(thinned, part_thinned)
-    return Slides(size, np.concatenate(bounds), np.concatenate(slides), thinned)
+    loud_levels = []
+    loud_slides = []
+    for part, slide_numbers in zip(parts, numbers, strict=True):
+        assert part.background is not None
+        # Rows that serve only for ranking have the number −1.
+        is_used = slide_numbers >= 0
+        slide = shuffled[slide_numbers[is_used]]
+        ranks = part.background.rank(part.background._origins.statistic[is_used])
+        # Rows come loudest first, and pairs are counted among no more events than there are slides.
+        loud_levels.append(ranks[: size + 1] / part._top)
+        loud_slides.append(slide[: size + 1])
+        ranks, slide = _among_the_others(ranks, slide)
+        bounds.append((ranks + 1) / part._top if is_merged else ranks)
+        slides.append(slide)
+    pairs = most_unlikely_pairs(np.concatenate(loud_levels), np.concatenate(loud_slides), size)
+    return PeriodSlides(name, size, np.concatenate(bounds), np.concatenate(slides), pairs)
 
 
 def _numbered(parts: list[Part]) -> tuple[int, list[Ints]]:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from estlimits._tools.arrays import Floats, Ints, Keys, row_keys
 from estlimits._tools.errors import InputError
@@ -20,6 +21,8 @@ LIVETIME_SLACK = 0.1
 _SAME_TRIGGER = 0.1
 # If every slide that is seen has this many events, then hardly any slide is empty.
 _EVENTS_IN_A_FULL_SLIDE = 5
+# Pairs are counted among the loudest events, of which there are this many for each slide.
+_EVENTS_PER_SLIDE = (0.25, 1)
 
 
 class SlidesError(Exception):
@@ -38,6 +41,45 @@ class Recurrence(NamedTuple):
     largest_share: float
 
 
+class Pairs(NamedTuple):
+    """How many pairs of a period's loudest `events` lie in one slide, and how many should."""
+
+    events: int
+    found: int
+    expected: float
+
+    @property
+    def chance(self) -> float:
+        """The chance that independent events make at least as many pairs."""
+        return float(special.pdtrc(self.found - 1, self.expected)) if self.found else 1.0
+
+
+class Tally(NamedTuple):
+    """The rising values in one column of identifiers, and the number of rows that have each."""
+
+    values: Floats
+    rows: Ints
+
+    @property
+    def spacing(self) -> float:
+        """The step of the grid that the values lie on."""
+        steps = np.diff(self.values)
+        if not len(steps):
+            return 1.0
+        is_whole = np.all(steps == np.rint(steps)) and steps.max() < 2**53
+        return float(np.gcd.reduce(steps.astype(np.int64)) if is_whole else steps.min())
+
+    @property
+    def span(self) -> float:
+        """How many values the column could take, at the spacing that it shows."""
+        return float(np.diff(self.values).sum()) / self.spacing + 1
+
+    def rows_on_grid(self) -> Ints:
+        """Count the rows at every step from the least value to the greatest, seen or not."""
+        steps = np.rint((self.values - self.values[0]) / self.spacing).astype(np.int64)
+        return np.bincount(steps, self.rows).astype(np.int64)
+
+
 @dataclass(frozen=True, eq=False)
 class Origins:
     """Where a background's loudest rows come from, loudest first.
@@ -46,7 +88,7 @@ class Origins:
     ----------
     slide : a key for each row's slide. If it is None, `why_no_slides` says why.
     times : each row's time, in a column for each detector.
-    most_slides : how many slides the identifiers could number.
+    tallies : a tally of each column of identifiers.
     livetimes : each slide's in seconds, by its key, where the files give them.
     thinned : the statistic of the loudest row that has a weight. It and quieter ones are left out.
     """
@@ -54,7 +96,7 @@ class Origins:
     statistic: Floats
     slide: Keys | None = None
     times: Floats | None = None
-    most_slides: float = 0
+    tallies: Sequence[Tally] = ()
     livetimes: Mapping[int, float] = field(default_factory=dict)
     thinned: float = -np.inf
     why_no_slides: str = "the background does not say which slide each event is of"
@@ -81,10 +123,15 @@ class Origins:
             statistic[order],
             slide=row_keys(identifiers)[order] if identifiers else None,
             times=np.column_stack([column[order] for column in times]) if times else None,
-            most_slides=float(np.prod([_values_spanned(column) for column in identifiers])),
+            tallies=[Tally(*np.unique(column, return_counts=True)) for column in identifiers],
             thinned=float(thinned),
             **facts,
         )
+
+    @property
+    def most_slides(self) -> float:
+        """How many slides the identifiers could number."""
+        return float(np.prod([tally.span for tally in self.tallies]))
 
     def recurrence(self, events: int) -> Recurrence | None:
         """Count the triggers behind this many of the loudest events; None without their times."""
@@ -104,15 +151,23 @@ class Origins:
         )
 
 
-def _values_spanned(column: Floats) -> float:
-    """Say how many values a column of identifiers could take, at the spacing that it shows."""
-    values = np.unique(column)
-    if len(values) < 2:
-        return 1
-    steps = np.diff(values)
-    is_whole = np.all(steps == np.rint(steps)) and steps.max() < 2**53
-    spacing = np.gcd.reduce(steps.astype(np.int64)) if is_whole else steps.min()
-    return steps.sum() / spacing + 1
+def most_unlikely_pairs(levels: Floats, slide: Ints, slides: int) -> Pairs:
+    """Count the pairs of loud events that share a slide, at the depth of the greatest excess.
+
+    Each of a period's events comes with its slide's number, and a level that falls with loudness.
+    """
+    candidates = []
+    for share in _EVENTS_PER_SLIDE:
+        depth = int(share * slides)
+        loud = slide
+        if depth < len(levels):
+            # A tie at the edge is left out whole, as files often list tied events slide by slide.
+            loud = slide[levels < np.partition(levels, depth)[depth]]
+        in_slide = np.bincount(loud)
+        found = int(in_slide @ (in_slide - 1)) // 2
+        expected = len(loud) * (len(loud) - 1) / (2 * slides)
+        candidates.append(Pairs(len(loud), found, expected))
+    return min(candidates, key=lambda pairs: pairs.chance)
 
 
 def _uses_of_triggers(times: Floats) -> Ints:

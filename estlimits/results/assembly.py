@@ -370,7 +370,7 @@ def _test_result(name: str, calculator: LimitCalculator, formula: Significance) 
     """Add to the formula's significance what the slides say, and the test's later rounds."""
     rounds = _later_rounds(calculator, formula)
     deciding_fap = cache(calculator.deciding_fap)
-    doubts = (*formula.doubts, *calculator.slide_doubts)
+    doubts = (*formula.doubts, *calculator.slide_doubts, *calculator.prior_doubts)
     decided = replace(formula, fap=deciding_fap(formula.fap), doubts=doubts)
     result = TestResult(
         **vars(decided),
@@ -385,7 +385,7 @@ def _test_result(name: str, calculator: LimitCalculator, formula: Significance) 
         return result
     return replace(
         result,
-        fap_slides=trials.fap(formula.fap),
+        fap_slides=trials.fap(formula.fap, calculator.method.fap_threshold),
         slides=trials.slides.size,
         slides_as_significant=trials.reaching(formula.fap),
     )
@@ -422,14 +422,11 @@ def _test_doubts(analysis: Analysis, tests: list[TestResult], limits: list[Limit
     if not tests:
         return []
     of_zerolag = check_zerolags(analysis.search)
-    told_of_clusters = set()
-    for limit in limits:
-        if any(doubt.code == "clustered-noise" for doubt in limit.doubts):
-            told_of_clusters.add(limit.test)
     doubts = []
     for result in tests:
-        for doubt in result.doubts:
-            is_told = doubt.code == "clustered-noise" and result.test in told_of_clusters
-            if not is_told and doubt not in of_zerolag:
-                doubts.append(replace(doubt, test=result.test))
+        calculator = analysis.calculators[result.test]
+        told = list(of_zerolag)
+        if any(limit.test == result.test for limit in limits):
+            told += calculator.slide_doubts_on_limit + calculator.prior_doubts
+        doubts += [replace(doubt, test=result.test) for doubt in result.doubts if doubt not in told]
     return doubts

@@ -4,9 +4,8 @@ The formula takes noise events to be independent. The slides show whether they a
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,23 +13,25 @@ from scipy import special
 from estlimits._tools.arrays import Floats
 from estlimits.measurements import Search, ZeroLagBatch
 from estlimits.measurements.parts import LEVEL_SLACK
-from estlimits.measurements.search import NoSlides, Slides
+from estlimits.measurements.search import NoSlides, PeriodSlides, Slides
 from estlimits.significance.interface import TIE_WIDTH, Decider, faps_of
-from estlimits.significance.protocols import ConsistencyTest, Deciding, Solvable, supporting
+from estlimits.significance.protocols import (
+    ConsistencyTest,
+    Deciding,
+    Repeatable,
+    Solvable,
+    supporting,
+)
 from estlimits.significance.region import Region
 
 # The slides contradict the formula if, at one of these multiples of the threshold, a binomial count
 # would be as large with less than this chance.
 _MULTIPLES = (1, 3, 10)
 _UNLIKELY = 0.01
+# They also do if a period's loud events would share slides so often with less than this chance,
+# divided by the number of periods.
+_UNLIKELY_PAIRS = 0.005
 _LEAST_FAP = 1e-300
-
-
-class Excess(NamedTuple):
-    """Says that so many slides reach this FAP, where the formula expects far fewer."""
-
-    fap: float
-    slides: int
 
 
 def levels_checked(fap_threshold: float) -> list[float]:
@@ -84,30 +85,85 @@ class SlideTrials:
             return 0
         slides = self.slides
         ends = region.bounds[reached] * (1 + LEVEL_SLACK)
-        rows = np.flatnonzero(slides.bounds <= ends[-1])
-        bin_index = ends.searchsorted(slides.bounds[rows])
+        bounds, zerolag = slides.events_within(ends[-1])
+        bin_index = ends.searchsorted(bounds)
         rule = region.whole_rule.on(reached)
-        return int(rule.detects_listed(bin_index, slides.slide[rows], slides.size).sum())
+        return int(rule.detects_listed(bin_index, zerolag, slides.size).sum())
 
-    def fap(self, formula: float) -> float:
-        """Measure a FAP with the N slides, as (1 + the slides as significant) / (1 + N)."""
-        measured = (1 + self.reaching(formula)) / (1 + self.slides.size)
-        if self.is_complete(formula):
+    def fap(self, formula: float, fap_threshold: float) -> float:
+        """Measure a FAP with the N slides, as (1 + the slides as significant) / (1 + N).
+
+        Where slides repeat, the zero-lag may count for more than 1.
+        """
+        weight = self._zerolag_weight(fap_threshold)
+        measured = (weight + self.reaching(formula)) / (weight + self.slides.size)
+        if self.is_complete(formula) and not self.slides.repeats:
             return measured
-        # Without their quiet events, too few slides may count.
+        # Too few slides may count without their quiet events, or if a short period's few slides
+        # happen to be quiet.
         return max(measured, formula)
 
-    def excess(self, fap_threshold: float) -> Excess | None:
-        """Find the first level at which the slides contradict the formula, if there is one."""
-        for level in levels_checked(fap_threshold):
-            count = self.reaching(level)
-            if count and special.bdtrc(count - 1, self.slides.size, level) < _UNLIKELY:
-                return Excess(level, count)
+    def excess(self, fap_threshold: float) -> str | None:
+        """Say how the slides contradict the formula, if they do."""
+        return self._too_many_passing(fap_threshold) or self._too_many_pairs()
+
+    def _too_many_passing(self, fap_threshold: float) -> str | None:
+        """Describe the first level that too many slides reach, if there is one."""
+        # A slide that repeats would pass many times over, so each counts once here. The first
+        # zero-lags have a slide of every period, and the later ones only of the longer periods.
+        sizes = sorted({self.slides.fewest, self.slides.size})
+        for size in sizes:
+            trials = replace(self, slides=self.slides.independent(size)) if len(sizes) > 1 else self
+            for level in levels_checked(fap_threshold):
+                count = trials.reaching(level)
+                if count and special.bdtrc(count - 1, size, level) < _UNLIKELY / len(sizes):
+                    return (
+                        f"{count:,} of {size:,} slides reach a FAP of {level:.2g}, where the "
+                        f"formula expects {level * size:.2g}"
+                    )
         return None
+
+    def _too_many_pairs(self) -> str | None:
+        """Describe the period whose loud events share slides too often, if there is one."""
+        period = self.shortest_clustered
+        if period is None:
+            return None
+        pairs = period.pairs
+        whose = f" of period {period.name!r}" if period.name else ""
+        return (
+            f"among the {pairs.events:,} loudest background events{whose}, {pairs.found:,} pairs "
+            f"share a slide, where the formula expects {pairs.expected:,.1f}"
+        )
+
+    @cached_property
+    def shortest_clustered(self) -> PeriodSlides | None:
+        """Of the periods whose loud events share slides too often, find the one with the fewest."""
+        stacking = supporting(self.test, Repeatable)
+        if stacking is not None and stacking.k == 1:
+            # Events that share a slide only make a test of the loudest event cautious.
+            return None
+        periods = self.slides.periods
+        unlikely = _UNLIKELY_PAIRS / len(periods)
+        clustered = [period for period in periods if period.pairs.chance < unlikely]
+        return min(clustered, key=lambda period: period.size, default=None)
+
+    def _zerolag_weight(self, fap_threshold: float) -> float:
+        """Count the zero-lag as often as each slide of a clustered period is counted.
+
+        The FAP then stays above 1 / (1 + that period's slides), however often they repeat.
+        """
+        period = self.shortest_clustered
+        if period is None:
+            return 1
+        repeats = self.slides.size / period.size
+        # Any more would rule out every detection. With this, one must beat all the slides.
+        most = math.floor(fap_threshold * (1 + self.slides.size))
+        return max(1, min(repeats, most))
 
     def allowed(self, fap_threshold: float) -> int:
         """Count the slides that may be as significant as a detection; −1 with too few slides."""
-        return math.floor(fap_threshold * (1 + self.slides.size) * (1 + TIE_WIDTH)) - 1
+        weight = self._zerolag_weight(fap_threshold)
+        return math.floor(fap_threshold * (weight + self.slides.size) * (1 + TIE_WIDTH) - weight)
 
     def detections(self, fap_threshold: float) -> tuple[float, Region | None]:
         """Find the largest FAP by the formula that the slides put within the threshold.
@@ -116,6 +172,10 @@ class SlideTrials:
         """
         allowed = self.allowed(fap_threshold)
         solvable = supporting(self.test, Solvable)
+        if self.slides.repeats and self.reaching(fap_threshold) <= allowed:
+            # Slides that repeat never put a FAP below the formula's.
+            regions = self._decider(fap_threshold).regions
+            return fap_threshold, regions[0] if regions else None
         if solvable is not None:
 
             def holds_too_many(region: Region) -> bool:
@@ -148,13 +208,13 @@ class SlideTrials:
     def _zerolags(self) -> ZeroLagBatch:
         """Make zero-lags of the slides. Each event moves up to where it ranks among the rest."""
         search = self.search
-        slides = self.slides
+        bounds, zerolag = self.slides.events_within(np.inf)
         if search._is_merged:
-            statistic = 1 / slides.bounds
+            statistic = 1 / bounds
         else:
-            statistic = search.background._cuts_at(slides.bounds)
+            statistic = search.background._cuts_at(bounds)
         statistic[np.isnan(statistic)] = np.inf
-        return ZeroLagBatch(statistic, slides.slide, slides.size, search.livetime)
+        return ZeroLagBatch(statistic, zerolag, self.slides.size, search.livetime)
 
     @cached_property
     def _faps(self) -> Floats:

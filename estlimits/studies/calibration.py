@@ -171,7 +171,8 @@ def _on_slides(
     slides = search._slides
     if isinstance(slides, NoSlides):
         return None
-    size = slides.size
+    # The errors below are those of independent zero-lags, so no period's slides may repeat.
+    size = slides.fewest
     levels = fap_levels(faps, 1 / size)
     chance_per_level = _FALSE_VERDICT_CHANCE / len(levels)
     rows = []
@@ -181,6 +182,7 @@ def _on_slides(
         trials = SlideTrials.of(test, search, max(levels))
         if isinstance(trials, NoSlides):
             return None
+        trials = SlideTrials(test, search, slides.independent(size))
         decider = Decider(test, search.background, search.livetime, levels)
         reported = np.array(reported_faps(decider, levels))
         counts = np.array([trials.reaching(level) for level in levels])
