@@ -1,6 +1,7 @@
 """Simulated time slides, made from two detectors' triggers, with storms of glitches or without."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import astropy.units as u
@@ -92,6 +93,33 @@ NOISES = {
     "a few loud glitches, with SNRs added in quadrature": Noise(in_quadrature=True, power=6),
     "few triggers, which each recur": Noise(steady_triggers=1200, window=1.2),
 }
+
+
+def with_lags_held_out(
+    periods: Sequence[Noise], seed: int, held_out: int
+) -> tuple[el.Search, el.ZeroLagBatch]:
+    """Make a search from each period's `slides`, and zero-lags from other lags at random."""
+    parts = []
+    unseen = []
+    for number, noise in enumerate(periods):
+        lags = noise.slides + held_out
+        made = replace(noise, slides=lags).coincidences([seed, number])
+        place = np.random.default_rng([seed, number, 1]).permutation(lags)
+        is_kept = place >= held_out
+        # The slides keep their order, so that neighbours still share their storms.
+        slide = np.cumsum(is_kept)[made.slide]
+        is_slid = is_kept[made.slide]
+        livetime = made.seconds * u.s
+        background = el.Background(
+            made.statistic[is_slid], noise.slides * livetime, slide=slide[is_slid]
+        )
+        parts.append(el.Part(background, livetime, period=str(number) if len(periods) > 1 else ""))
+        unseen.append((made.statistic[~is_slid], place[made.slide[~is_slid]]))
+    search = el.Search.of_parts(parts)
+    statistics, zerolags = zip(*unseen, strict=True)
+    part = np.repeat(np.arange(len(parts)), [len(statistic) for statistic in statistics])
+    statistic = search._on_its_scale(np.concatenate(statistics), part)
+    return search, el.ZeroLagBatch(statistic, np.concatenate(zerolags), held_out, search.livetime)
 
 
 def injections(count=20_000):

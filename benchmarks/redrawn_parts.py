@@ -21,9 +21,11 @@ _FAPS = (0.1, 0.01, 0.001)
 
 
 def calibration() -> Iterator[str]:
-    """the FAP under `rank`, against how often noise reaches it on 5000 sets of backgrounds"""
-    claimed, found, error = false_alarms(list(TESTS.values()), _FAPS, 5000, 1000)
-    for label, *rows in zip(TESTS, claimed, found, error, strict=True):
+    """the FAP under two priors, against how often noise reaches it on 5000 sets of backgrounds"""
+    tests = {f"{label}, rank": test for label, test in TESTS.items()}
+    tests["EST, jeffreys"] = el.EventStackingTest(5, "jeffreys")
+    claimed, found, error = false_alarms(list(tests.values()), _FAPS, 5000, 1000)
+    for label, *rows in zip(tests, claimed, found, error, strict=True):
         for fap, frequency, sigma in zip(*rows, strict=True):
             if fap:
                 yield f"{label}: {fap:.5f} claimed, {frequency:.5f} ± {sigma:.5f} found"

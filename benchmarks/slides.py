@@ -2,7 +2,7 @@
 
 import os
 import tempfile
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,66 +12,98 @@ import numpy as np
 
 import estlimits as el
 from benchmarks.large_background import peak_memory
-from benchmarks.made_up_slides import NOISES, injections
+from benchmarks.made_up_slides import DAY, NOISES, Noise, injections, with_lags_held_out
 from benchmarks.measuring import fastest, python, result
+from estlimits.checks.drift import check_drift
 from estlimits.cli.commands import DEMO_CONFIG
 from estlimits.limits.calculator import LimitCalculator
 from estlimits.limits.criteria import Method
-from estlimits.significance.interface import Decider
 from estlimits.significance.registry import as_test
 
 THRESHOLD = 3e-3
 # The settings were chosen on seeds below this one.
 FIRST_SEED = int(os.environ.get("FIRST_SEED", 10_000))
-_STORMS = list(NOISES)[1:3]
-# A slide that is less significant than this, among them all, is no detection by any rule here.
-_CANDIDATE_FAP = 0.02
+_HELD_OUT = 2000
+_STEADY, _DAILY, _TWO_HOURLY, _LOUD_GLITCHES, _RECURRING = (
+    replace(noise, slides=2000) for noise in NOISES.values()
+)
+_TWO_STORMS = Noise(storm=300, apart=1, every=2.5 * DAY, storm_snr=9, slides=1000)
+_THIN_STORMS = replace(_TWO_STORMS, apart=2)
+_SHORT = replace(_STEADY, slides=100)
+# Each search is a list of its periods' noise. Its name ends with their numbers of slides.
+STEADY_SEARCHES = {
+    "steady; 2000": [_STEADY],
+    "a few loud glitches; 400": [replace(_LOUD_GLITCHES, slides=400)],
+    "few triggers, which each recur; 2000": [_RECURRING],
+    "two steady periods; 2000 and 100": [_STEADY, _SHORT],
+}
+STORMY_SEARCHES = {
+    "daily storms; 2000": [_DAILY],
+    "two-hourly storms; 2000": [_TWO_HOURLY],
+    "two storms of 300 s; 1000": [_TWO_STORMS],
+    "two storms of 200 s; 2000": [replace(_TWO_STORMS, storm=200, slides=2000)],
+    "daily storms, 2000; steady, 100": [_DAILY, _SHORT],
+    "daily storms, 300; steady, 2000": [replace(_DAILY, slides=300), _STEADY],
+    # These were made to get past the check.
+    "two-hourly storms at 70% of the SNR; 2000": [replace(_TWO_HOURLY, storm_snr=14)],
+    "two sparse, loud storms of 600 s; 2000": [
+        replace(_TWO_STORMS, storm=600, apart=5, storm_snr=30, slides=2000)
+    ],
+    "one storm of 300 s; 1000": [replace(_TWO_STORMS, every=5 * DAY)],
+    "two thin storms of 300 s; 1000": [_THIN_STORMS],
+    "two thin storms of 300 s; 400": [replace(_THIN_STORMS, slides=400)],
+    "daily storms, 100; steady, 2000": [replace(_DAILY, slides=100), _STEADY],
+    "two storms of 300 s, 100; steady, 2000": [replace(_TWO_STORMS, slides=100), _STEADY],
+}
 
 
-def true_faps(noise, seeds, tests=("est", "weighted"), origins=("formula", "auto", "slides")):
-    """How often noise is a detection, over the threshold. Each slide is the zero-lag in turn."""
-    detections = Counter()
+def true_faps(periods, seeds, tests=("est", "weighted"), origins=("formula", "auto", "slides")):
+    """How often held-out lags are detections, over the threshold: the mean and its error."""
+    ratios = defaultdict(list)
     for seed in seeds:
-        made = noise.coincidences(seed)
-        whole = made.search(zerolag=-1)
-        batch = el.ZeroLagBatch(made.statistic, made.slide, made.slides, whole.livetime)
-        deciders = [
-            Decider(as_test(name), whole.background, whole.livetime, [_CANDIDATE_FAP])
-            for name in tests
-        ]
-        for slide in np.flatnonzero(np.any([one.detects(batch)[0] for one in deciders], axis=0)):
-            search = made.search(zerolag=slide)
-            for name in tests:
-                for origin in origins:
-                    method = Method(as_test(name), THRESHOLD, fap_from=origin)
-                    detections[name, origin] += LimitCalculator(search, method).is_detection
-    expected = len(seeds) * noise.slides * THRESHOLD
-    return {(n, origin): detections[n, origin] / expected for n in tests for origin in origins}
+        search, zerolags = with_lags_held_out(periods, seed, _HELD_OUT)
+        for name in tests:
+            by_decider = {}
+            for origin in origins:
+                method = Method(as_test(name), THRESHOLD, fap_from=origin)
+                calculator = LimitCalculator(search, method)
+                if calculator.fap_from not in by_decider:
+                    detected = calculator.null_criterion.region.detects(zerolags)
+                    by_decider[calculator.fap_from] = detected.mean() / THRESHOLD
+                ratios[name, origin].append(by_decider[calculator.fap_from])
+    # The lags of one search share its triggers, so only whole searches are independent.
+    return {
+        key: (np.mean(values), np.std(values, ddof=1) / np.sqrt(len(values)))
+        for key, values in ratios.items()
+    }
 
 
-def false_alarms(searches: int = 60) -> Iterator[str]:
-    """the true FAP over the threshold of 0.003, on simulated slides"""
+def false_alarms(searches: int = 150) -> Iterator[str]:
+    """the true FAP over the threshold of 0.003, on simulated lags that were held out"""
     seeds = range(FIRST_SEED, FIRST_SEED + searches)
-    for name in list(NOISES)[:3]:
-        for (test, origin), ratio in true_faps(NOISES[name], seeds).items():
-            most = {"auto": 1.25, "slides": 1}.get(origin)
-            yield result(f"{name}: {test}, fap_from = {origin}", ratio, most=most)
-    for name in _STORMS:
-        for share in (0.6, 0.7, 0.8, 0.9):
-            milder = replace(NOISES[name], storm_snr=share * NOISES[name].storm_snr)
-            for (test, _), ratio in true_faps(milder, seeds, origins=["auto"]).items():
-                yield result(f"{name}, at {share:.0%} of its SNRs: {test}, by default", ratio)
+    for name, periods in (STEADY_SEARCHES | STORMY_SEARCHES).items():
+        for (test, origin), (ratio, error) in true_faps(periods, seeds).items():
+            most = None if origin == "formula" else 1.25
+            label = f"{name}: {test}, fap_from = {origin}"
+            yield result(label, ratio, f"± {error:.2f}", most=most)
 
 
-def false_doubts(searches: int = 2000) -> Iterator[str]:
-    """how often steady noise gets the doubt clustered-noise, from any of three tests"""
+def false_doubts(searches: int = 1000) -> Iterator[str]:
+    """how often steady noise is said to cluster, by any of three tests; and any noise to drift"""
     methods = [Method(as_test(name)) for name in ("let", "est", "weighted")]
-    for name in (name for name, noise in NOISES.items() if not noise.storm):
-        doubted = 0
-        for seed in range(FIRST_SEED, FIRST_SEED + searches):
-            search = NOISES[name].coincidences(seed).search()
-            doubted += any(LimitCalculator(search, method).excess for method in methods)
-        yield result(f"{name}, in per cent", 100 * doubted / searches, most=2)
+    for name, periods in (STEADY_SEARCHES | STORMY_SEARCHES).items():
+        is_steady = name in STEADY_SEARCHES
+        count = searches if is_steady else searches // 10
+        clustered = 0
+        drifting = 0
+        for seed in range(FIRST_SEED, FIRST_SEED + count):
+            search, _ = with_lags_held_out(periods, seed, held_out=1)
+            drifting += bool(check_drift(search))
+            if is_steady:
+                clustered += any(LimitCalculator(search, method).excess for method in methods)
+        if is_steady:
+            yield result(f"{name}: clustered, in per cent", 100 * clustered / count, most=2)
+        yield f"{name}: drifting in {drifting} of {count} searches"
 
 
 def scatter(searches: int = 300) -> Iterator[str]:

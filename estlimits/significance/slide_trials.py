@@ -4,7 +4,7 @@ The formula takes noise events to be independent. The slides show whether they a
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -46,6 +46,8 @@ class SlideTrials:
     test: ConsistencyTest
     search: Search
     slides: Slides
+    # A region of several parts is slow to find, so copies with other slides share these.
+    _deciders: dict[float, Decider] = field(default_factory=dict, repr=False)
 
     @classmethod
     def of(
@@ -202,7 +204,10 @@ class SlideTrials:
         return low, None
 
     def _decider(self, fap: float) -> Decider:
-        return Decider(self.test, self.search.background, self.search.livetime, [fap])
+        if fap not in self._deciders:
+            search = self.search
+            self._deciders[fap] = Decider(self.test, search.background, search.livetime, [fap])
+        return self._deciders[fap]
 
     @cached_property
     def _zerolags(self) -> ZeroLagBatch:
