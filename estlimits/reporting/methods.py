@@ -323,6 +323,10 @@ def _slides(results: Results) -> Iterator[Clause]:
         outcome = phrase("contradicts this for {}", _short_names(failed))
     slides = counted(settings.slides, "time slide", "time slides")
     yield phrase("a check on {}, each taken in turn as the zero-lag, {}", slides, outcome)
+    if failed:
+        yield "either too many slides are significant, or loud events share a slide too often"
+    if len({part.period for part in results.parts}) > 1:
+        yield "any period with fewer slides goes through its own again"
 
     decided = [result.test for result in results.tests if result.fap_from == "slides"]
     decided += [limit.test for limit in results.limits if limit.fap_from == "slides"]
@@ -330,8 +334,10 @@ def _slides(results: Results) -> Iterator[Clause]:
         still = "still " if failed else ""
         yield f"false-alarm probabilities are {still}from the Poisson formula"
         return
+    is_chosen = clauses.configured(results, "limit", "fap_from") == "slides"
     yield phrase(
-        "the slides, and not the Poisson formula, decide what is a detection by {}{}",
+        "{}the slides, and not the Poisson formula, decide what is a detection by {}{}",
+        "by choice, " if is_chosen or not set(decided) <= set(failed) else "",
         _short_names(decided),
         "" if settings.kind == "null" else f", but the {settings.what} keep the formula",
     )

@@ -269,4 +269,6 @@ def inspection_text(path: Path, format: str, parts: list[Part]) -> str:
                 )
         facts = "; ".join([f"{part.rows:,} rows", *part.facts])
         lines += ["", f"# as {part.role}: {facts}", *part.config]
+    if any(part.role == "background" and part.config for part in parts):
+        lines += ["", "[limit]", 'prior = "rank"  # exact, even at the top of the background']
     return "\n".join(map(one_line, lines))

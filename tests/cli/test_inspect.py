@@ -70,7 +70,14 @@ def test_a_livetime_that_could_be_either_groups_is_left_open(cli):
         file.attrs["livetime"] = 3600
     out = cli("inspect", "search.h5").out
     assert "'livetime' is 3600" in out
-    assert [section["livetime"] for section in tomllib.loads(out).values()] == ["?", "?"]
+    config = tomllib.loads(out)
+    assert [config[role]["livetime"] for role in ("background", "zerolag")] == ["?", "?"]
+
+
+def test_the_exact_prior_is_suggested_with_a_background(cli, tmp_path):
+    for role, limit in (("background", {"prior": "rank"}), ("zerolag", None)):
+        (tmp_path / f"{role}.csv").write_text("stat\n8.5\n9.5\n")
+        assert tomllib.loads(cli("inspect", f"{role}.csv").out).get("limit") == limit
 
 
 def test_only_a_background_is_given_weights(cli, tmp_path):

@@ -176,6 +176,8 @@ def test_slides_are_said_to_check_or_decide_only_where_they_did(hostile, storms)
     assert_only_in(steady, auto, "does not contradict this", "are from the Poisson formula")
     decide = "The slides, and not the Poisson formula, decide what is a detection by the EST."
     assert_only_in(auto, steady, "contradicts this for the EST.", decide)
+    assert_only_in(auto, steady, "or loud events share a slide too often")
+    assert_only_in(stormy(tests=["let"], fap_from="slides"), auto, "By choice, the slides")
     assert_only_in(forced, auto, "still from the Poisson formula")
     assert_only_in(replace(auto, tests=[]), forced, decide)
     assert_only_in(stormy(tests=["est"], kind="observed"), auto, "limits keep the formula")

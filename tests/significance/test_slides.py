@@ -164,10 +164,15 @@ def test_steady_slides_move_no_number():
 
 def test_noise_is_a_detection_no_more_often_than_the_threshold():
     stormy = replace(LONG_STORMS, storm_snr=12)
-    ratios = true_faps(stormy, [5], tests=["est"])
-    assert ratios["est", "formula"] > 3
-    assert ratios["est", "slides"] <= 1
-    assert ratios["est", "auto"] <= 1
+    ratios = true_faps([stormy], range(8), tests=["est"])
+    assert ratios["est", "formula"][0] > 3
+    assert ratios["est", "slides"] == ratios["est", "auto"]
+    ratio, error = ratios["est", "auto"]
+    assert ratio - 2 * error <= 1
+    # Of the slides themselves, no more pass than the threshold allows.
+    trials = SlideTrials.of(as_test("est"), STORMY.search(), 0.03)
+    _, region = trials.detections(0.003)
+    assert 1 + trials.within(region) <= 0.003 * STORMY.slides
 
 
 def parts_of(made, period, classes=1):
@@ -196,15 +201,15 @@ def test_a_storm_counts_once_whatever_classes_it_falls_in():
     assert counts[1] == pytest.approx(counts[0], rel=0.25)
 
 
-def test_several_periods_have_the_fewest_slides_of_any():
+def test_several_periods_have_the_most_slides_of_any():
     shorter = replace(STEADY, slides=1001, window=0.02)
     parts = [*parts_of(STEADY.coincidences(1), "A"), *parts_of(shorter.coincidences(2), "B", 2)]
     trials, turned = (
         SlideTrials.of(as_test("est"), el.Search.of_parts(order), 0.1)
         for order in (parts, [*parts[1:], parts[0]])
     )
-    assert trials.slides.size == 1000
-    assert trials.reaching(0.1) == turned.reaching(0.1) == pytest.approx(100, abs=30)
+    assert trials.slides.size == 2002
+    assert trials.reaching(0.1) == turned.reaching(0.1) == pytest.approx(200, abs=45)
 
 
 def test_a_threshold_out_of_the_slides_reach():
