@@ -17,7 +17,7 @@ from estlimits.population.sources import UniformSources
 
 TESTS = {"LET": el.LoudestEventTest(prior="rank"), "EST": el.EventStackingTest(5, "rank")}
 FAP_THRESHOLD, CONFIDENCE = 0.01, 0.9
-_FAPS = (0.1, 0.01, 0.001)
+_FAPS = (0.1, 0.01, 0.003, 0.001)
 
 
 def calibration() -> Iterator[str]:

@@ -172,10 +172,11 @@ def test_what_inspect_prints_runs_once_its_gaps_are_filled(
 
     monkeypatch.chdir(searches)
     answers = {"statistic": "rho"} | answers
-    config = {"zerolag": {"livetime": "10 s"}, "limit": {"fap_threshold": 0.2}}
+    config = {"zerolag": {"livetime": "10 s"}}
     for file in files:
         config |= {key: filled(own) for key, own in tomllib.loads(cli("inspect", file).out).items()}
-    assert {limit.status for limit in el.run(config, overrides=EXACT).limits} == {"ok"}
+    results = el.run(config, overrides=EXACT | {"limit.fap_threshold": 0.2})
+    assert {limit.status for limit in results.limits} == {"ok"}
 
 
 @pytest.mark.parametrize("name", ["jobs", "progress", "simulations"])

@@ -134,7 +134,7 @@ def test_slides_that_lose_time_are_noticed(numbers):
     share_left = 1 - 0.9 * np.abs(numbers) / numbers.max()
     limit = el.upper_limit(drifting(share_left, numbers), CAMPAIGN, test="let", solver="exact")
     assert directions(limit.doubts, "livetime-conflict") == ["tighter"]
-    assert directions(limit.context.doubts, "livetime-conflict") == ["tighter"]
+    assert directions(limit.context.tests[0].doubts, "livetime-conflict") == ["tighter"]
     truly = drifting(share_left, numbers, credited=share_left.sum())
     assert "livetime-conflict" not in codes(el.upper_limit(truly, CAMPAIGN, solver="exact"))
 
@@ -173,7 +173,7 @@ def test_a_verdict_that_rests_on_the_prior_is_in_doubt(prior, rank, expected):
     search = el.Search(background, zerolag=el.ZeroLag([20.05 - 0.1 * rank], "1 yr"))
     test = el.LoudestEventTest(prior=prior)
     limit = el.upper_limit(search, CAMPAIGN, test=test, ifar_threshold="100 yr", solver="exact")
-    for result in (limit, limit.context, limit.context.tests[0]):
+    for result in (limit, limit.context.tests[0]):
         assert directions(result.doubts, "prior-too-bold") == expected
 
 
