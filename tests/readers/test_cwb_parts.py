@@ -169,4 +169,4 @@ def test_a_known_signal_leaves_a_slide_through_either_detector(files):
 def test_inspect_offers_the_ifar_in_seconds(files, cli):
     out = cli("inspect", files[0]).out
     assert '# ifar_unit = "s"' in out
-    assert set(tomllib.loads(out)) == {"background", "zerolag"}
+    assert set(tomllib.loads(out)) == {"background", "zerolag", "limit"}
