@@ -1,37 +1,22 @@
-"""report.html: one page that needs no network, with the studies that lie beside the run."""
+"""What an all-sky run's report.html holds, with the studies that lie beside the run."""
 
-import base64
 import json
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import jinja2
-
 from estlimits._tools.records import from_plain
-from estlimits.config import to_toml
 from estlimits.cut_flow import CutFlow
-from estlimits.doubt_codes import CODES
 from estlimits.doubts import accepted_codes
 from estlimits.reporting import answer, detail_tables, shown_tables
 from estlimits.reporting.figures.registry import FIGURES
 from estlimits.reporting.folder import OutputFolder
+from estlimits.reporting.page import Page, PageFigure, Section, page_html
 from estlimits.reporting.tables.building import build_table, has_classical_limits
 from estlimits.reporting.tables.options import TableOptions
-from estlimits.reporting.typesetting import Typesetter
 from estlimits.results.records import Recast, Results, merged_doubts, period_names
 from estlimits.studies import Study
 
-_SECTIONS = {
-    "warnings": "Warnings",
-    "limits": "Upper limits",
-    "zerolag": "Events and thresholds",
-    "sensitivities": "Sensitivities",
-    "errors": "Uncertainties",
-    "studies": "Studies",
-    "read": "What was read",
-    "provenance": "Provenance",
-}
 _INPUT_SECTIONS = ("background", "zerolag", "injections", "class", "period", "simulation")
 # These keys of [limit] change no study's meaning.
 _IDLE_SETTINGS = ("seed", "accept")
@@ -53,66 +38,97 @@ class StudyBeside:
 
 def report_html(results: Results, images: dict[str, bytes], studies: Sequence[StudyBeside]) -> str:
     """Make a run's report. `images` holds each figure as PNG, by its name."""
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("estlimits.reporting", ""),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
-    environment.filters |= {
-        "typeset": Typesetter(_users_names(results)),
-        "beside_the_bound": detail_tables.beside_the_bound,
-        "png": lambda image: "data:image/png;base64," + base64.b64encode(image).decode(),
-    }
-    figures: dict[str, list[tuple[str, str, bytes]]] = {section: [] for section in _SECTIONS}
-    for name, image in images.items():
-        figures[FIGURES[name].section].append((name, FIGURES[name].caption, image))
-    shown = _grids(results)
-    holds_something = {
-        "warnings": results.doubts,
-        "zerolag": results.tests or shown["thresholds"].rows or figures["zerolag"],
-        "sensitivities": shown["levels"].rows or figures["sensitivities"],
-        "errors": answer.chosen_test(results),
-        "studies": studies,
-    }
-    return environment.get_template("report.html.jinja").render(
-        results=results,
-        contents={key: title for key, title in _SECTIONS.items() if holds_something.get(key, True)},
-        headline=answer.headline(results),
+    table = build_table([results], TableOptions(classical=has_classical_limits(results)))
+    headline = answer.headline(results)
+    marks = []
+    if results.simulated:
+        marks.append("simulated")
+    if results.settings.closed_box:
+        marks.append("closed box")
+    page = Page(
+        title=table.title,
+        marks=marks,
         alarms=answer.alarms(results),
-        better_test=answer.better_test_note(results),
-        verdict=answer.verdict_sentence(results.verdict, len(results.tests)),
+        headline=[headline] if headline else [],
         doubts=merged_doubts(results),
+        sections=_sections(results, images, has_studies=bool(studies)),
         accepted=accepted_codes(results),
-        codes=CODES,
-        table=build_table([results], TableOptions(classical=has_classical_limits(results))),
-        grids=shown,
-        figures=figures,
-        studies=studies,
         read=detail_tables.what_was_read(results.inputs, results.side_files),
-        config=to_toml(results.provenance.get("config", {})),
+        read_tables={
+            "parts": detail_tables.search_parts(results.parts),
+            "waveforms": detail_tables.injection_counts(results),
+        },
+        provenance=results.provenance,
+        users_names=_users_names(results),
+    )
+    return page_html(
+        page,
+        "report.html.jinja",
+        table=table,
+        better_test=answer.better_test_note(results),
+        studies=studies,
+        beside_the_bound=detail_tables.beside_the_bound,
+        warnings=results.warnings,
     )
 
 
-def _grids(results: Results) -> dict[str, detail_tables.DetailTable]:
-    """Make every table but the main one, by its id in the page."""
+def _sections(results: Results, images: dict[str, bytes], has_studies: bool) -> list[Section]:
+    """Make the sections that lie between the warnings and the account of the inputs."""
+
+    def figures_of(section: str) -> list[PageFigure]:
+        return [
+            PageFigure(name, FIGURES[name].caption, image)
+            for name, image in images.items()
+            if FIGURES[name].section == section
+        ]
+
     model = shown_tables.detailed_model(results)
-    return {
-        "periods": shown_tables.period_limits(model),
-        "expected": shown_tables.expected_limits(model, results.settings.kind),
-        "significances": detail_tables.significances(results.tests, results.verdict),
-        "populations": shown_tables.population_limits(Recast.of(results)),
-        "events": shown_tables.loudest_events(results.loudest_events, results.parts, every=True),
-        "tests": detail_tables.test_details(results.tests, results.parts),
-        "thresholds": detail_tables.thresholds(results.parts),
-        "levels": shown_tables.sensitivities(model, period_names(results.parts)),
-        "budget": detail_tables.error_budget(results),
-        "scatter": detail_tables.background_scatter(results),
-        "content": detail_tables.detection_content(results),
-        "parts": detail_tables.search_parts(results.parts),
-        "waveforms": detail_tables.injection_counts(results),
-    }
+    limits = Section(
+        key="limits",
+        title=results.settings.what.capitalize(),
+        has_own_markup=True,
+        tables={
+            "populations": shown_tables.population_limits(Recast.of(results)),
+            "periods": shown_tables.period_limits(model),
+            "expected": shown_tables.expected_limits(model, results.settings.kind),
+        },
+        figures=figures_of("limits"),
+    )
+    zerolag = Section(
+        key="zerolag",
+        title="Events and thresholds",
+        paragraphs=[answer.verdict_sentence(results.verdict, len(results.tests))],
+        tables={
+            "events": shown_tables.loudest_events(
+                results.loudest_events, results.parts, every=True
+            ),
+            "significances": detail_tables.significances(results.tests, results.verdict),
+            "tests": detail_tables.test_details(results.tests, results.parts),
+            "thresholds": detail_tables.thresholds(results.parts),
+        },
+        figures=figures_of("zerolag"),
+    )
+    sensitivities = Section(
+        key="sensitivities",
+        title="Sensitivities",
+        tables={"levels": shown_tables.sensitivities(model, period_names(results.parts))},
+        figures=figures_of("sensitivities"),
+    )
+    sections = [limits, zerolag, sensitivities]
+    if answer.chosen_test(results) is not None:
+        errors = Section(
+            key="errors",
+            title="Uncertainties",
+            tables={
+                "budget": detail_tables.error_budget(results),
+                "scatter": detail_tables.background_scatter(results),
+                "content": detail_tables.detection_content(results),
+            },
+            figures=figures_of("errors"),
+        )
+        sections.append(errors)
+    sections.append(Section(key="studies", title="Studies", has_own_markup=has_studies))
+    return sections
 
 
 def _users_names(results: Results) -> list[str]:
