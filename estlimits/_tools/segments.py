@@ -54,6 +54,10 @@ class Segments:
         """Mark the times for which start ≤ time < end in some segment."""
         return self.starts.searchsorted(times, "right") > self.ends.searchsorted(times, "right")
 
+    def covers(self, starts: Floats, ends: Floats) -> Bools:
+        """Mark the stretches that lie wholly within one segment."""
+        return self.starts.searchsorted(starts, "right") > self.ends.searchsorted(ends)
+
     def __and__(self, other: "Segments") -> "Segments":
         # Only the shorter list is gone through, so a run's long list can serve many periods.
         few, many = sorted((self, other), key=lambda segments: len(segments.starts))
