@@ -5,7 +5,7 @@ import numpy as np
 from estlimits._tools.arrays import Floats
 from estlimits.limits.calculator import LimitCalculator, LimitTask
 from estlimits.limits.criteria import Criterion
-from estlimits.limits.exact import BinMeans
+from estlimits.limits.exact import BinMeans, median_rate
 from estlimits.population.energy_curves import EnergyCurves, EnergyScan
 from estlimits.population.weighted_injections import Contribution, WeightedInjections
 
@@ -38,7 +38,17 @@ def energy_curves(task: LimitTask, contribution: Contribution | None) -> EnergyC
                 fields["lower"] = bins.solve(calculator.method.lower_chance, relative=False)
             else:
                 fields["lower"] = fields.get("rate_density", fields["classical_limit"])
+            fields["estimate"] = _estimates(scan, task, otherwise=fields["lower"])
     return scan.curves(fields)
+
+
+def _estimates(scan: EnergyScan, task: LimitTask, otherwise: Floats) -> Floats:
+    """Solve for an interval's estimate at each energy. Without bins, it follows `otherwise`."""
+    calculator = task.calculator
+    criteria = calculator.median_criteria
+    if criteria is None or not all(_has_bins(criterion) for criterion in criteria):
+        return otherwise
+    return median_rate(*(_bins(scan, calculator, each, task.signals) for each in criteria))
 
 
 def _fields_of_upper_limit(

@@ -1,5 +1,6 @@
 """What is to be solved: a method that is applied to a search, and one waveform's signals."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -30,7 +31,7 @@ from estlimits.limits.criteria import (
     observed_criterion,
     single_event_cut,
 )
-from estlimits.limits.exact import exact_limit
+from estlimits.limits.exact import BinMeans, Means, exact_limit
 from estlimits.limits.robbins_monro import Iterates
 from estlimits.limits.systematics import AveragedExperiment, Spread, averaged_means
 from estlimits.limits.trials import Experiment, TrialRunner
@@ -177,6 +178,17 @@ class LimitCalculator:
         if self.fap_from == "slides" and self.deciding_fap(fap) >= self.method.lower_chance:
             return None
         return lower_criterion(self.method.test, search.background, search.zerolag, fap)
+
+    @cached_property
+    def median_criteria(self) -> tuple[Criterion, Criterion] | None:
+        """Build the criteria of an interval's estimate: with the zero-lag's ties, and without."""
+        if self.lower_criterion is None:
+            return None
+        without_ties = replace(self.criterion, relative=False)
+        if not self.rests_on_ranks:
+            # Events are compared by their own statistic, so those of one rank are no ties.
+            return without_ties, without_ties
+        return self.lower_criterion, without_ties
 
     @cached_property
     def expected_criteria(self) -> list[Criterion] | None:
@@ -431,13 +443,25 @@ class LimitTask:
         """Solve exactly, by default at the confidence of the upper limit."""
         if confidence is None:
             confidence = self.calculator.method.upper_confidence
-        noise = self.calculator.noise_for(criterion)
-        region = criterion.region
-        if self.spread is None or region is None or not len(region.cuts):
+        if self.spread is None:
+            noise = self.calculator.noise_for(criterion)
             return exact_limit(noise, self.signals, criterion, confidence)
-        noise_in_bins = region.noise_in_bins(noise, criterion.livetime)
-        means = averaged_means(region.cuts, region.rule, noise_in_bins, self.signals, self.spread)
-        return means.solve(confidence, criterion.relative)
+        means = self.means_for(criterion)
+        if means is None:
+            return math.inf
+        return float(means.solve(confidence, criterion.relative))
+
+    def means_for(self, criterion: Criterion) -> Means | None:
+        """Add up the noise and the signals in a criterion's bins; None if it has no bins."""
+        region = criterion.region
+        if region is None or not len(region.cuts):
+            return None
+        noise = self.calculator.noise_for(criterion)
+        livetime = criterion.livetime
+        if self.spread is None:
+            return BinMeans.between(region.cuts, region.rule, noise, livetime, self.signals)
+        noise_in_bins = region.noise_in_bins(noise, livetime)
+        return averaged_means(region.cuts, region.rule, noise_in_bins, self.signals, self.spread)
 
     def start_iterates(self, experiment: Experiment, label: str) -> Iterates:
         """Begin a Robbins-Monro run, on the stream of random numbers that `label` names."""

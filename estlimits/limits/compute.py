@@ -17,6 +17,7 @@ from estlimits.doubts import Doubt, on_both_ends
 from estlimits.limits.against_energy import energy_curves
 from estlimits.limits.calculator import LimitCalculator, LimitTask
 from estlimits.limits.criteria import Criterion, simulated_quantiles
+from estlimits.limits.estimate import solve_estimate
 from estlimits.limits.exact import BinMeans
 from estlimits.limits.result import Limit, NoLimit, scaled
 from estlimits.limits.robbins_monro import find_root
@@ -86,10 +87,12 @@ def compute_limit(task: LimitTask, campaign_doubts: Sequence[Doubt] = ()) -> Lim
         doubts += [doubt for doubt in calculator.cut_doubts if doubt not in doubts]
 
     lower = None
+    estimate = None
     if method.kind == "interval":
         lower, lower_doubts = solve_lower(task)
         doubts += lower_doubts
-    # The worst error for a lower end is in the other direction.
+        estimate = solve_estimate(task, has_upper_end=solution.best_rate is not None)
+    # The worst error for a lower end is in the other direction. The estimate takes neither.
     shifted_lower = None if lower is None else lower / shift
 
     calibration_factor = shift
@@ -98,6 +101,7 @@ def compute_limit(task: LimitTask, campaign_doubts: Sequence[Doubt] = ()) -> Lim
     return replace(
         scaled(limit, shift),
         lower=_with_unit(shifted_lower),
+        estimate=_with_unit(estimate),
         calibration_factor=calibration_factor,
         doubts=on_both_ends(doubts, lower),
     )

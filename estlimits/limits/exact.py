@@ -6,6 +6,7 @@ Arrays here have the bins along their last axis; any axes before it hold separat
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 from astropy.units import Quantity
@@ -20,6 +21,17 @@ from estlimits.significance.region import Rule
 
 _LAST_STEP = 1e-9
 _MARGIN = 1e-8
+_LEAST_FRACTION = 1e-12
+
+
+class Means(Protocol):
+    """The mean counts in a region's bins at any rate, with or without systematic errors."""
+
+    def log_no_detection(self, rate: ArrayLike) -> Floats:
+        """Return ln P(no detection) at each rate density."""
+
+    def solve(self, confidence: float, relative: bool) -> Any:
+        """Solve P(no detection | R) = 1 − confidence for R."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,6 +105,30 @@ class BinMeans:
     def signal_gradient(self, rate: ArrayLike) -> Floats:
         """Say for each bin how much one more signal there helps a detection."""
         return self.rule.gradient(self.noise + np.asarray(rate)[..., None] * self.exposure)
+
+
+def median_rate(with_ties: Means, without_ties: Means) -> Floats:
+    """Find the rate at which the observed outcome is the median one, with a tie counted half.
+
+    The two regions hold the zero-lags that are as significant or more, and those that are more so.
+    The rate is 0 if noise alone is past the median, and infinite if no signal beats the outcome.
+    """
+
+    def excess(rate: Floats) -> Floats:
+        """Say how far the chance of beating the outcome lies above one half."""
+        below = np.exp(with_ties.log_no_detection(rate))
+        below_or_tied = np.exp(without_ties.log_no_detection(rate))
+        return 0.5 - (below + below_or_tied) / 2
+
+    # The answer lies between the rates at which ties count in full, and not at all.
+    low = np.asarray(with_ties.solve(0.5, relative=False))
+    high = np.asarray(without_ties.solve(0.5, relative=False))
+    is_zero = excess(np.zeros_like(high)) >= 0
+    is_solvable = ~is_zero & np.isfinite(high)
+    high = np.where(is_solvable, high, 1.0)
+    low = np.where(is_solvable, np.clip(low, _LEAST_FRACTION * high, high), 1.0)
+    log_rate = find_zero(lambda x: excess(np.exp(x)), np.log(low), np.log(high))
+    return np.select([is_zero, is_solvable], [0.0, np.exp(log_rate)], np.inf)
 
 
 def find_zero(

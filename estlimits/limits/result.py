@@ -76,6 +76,8 @@ class Limit(Summarised):
         The limit, in sources per Gpc³ and year. It is None unless `status` is "ok".
     lower : Quantity or None
         The lower end of an interval, whose upper end is `rate_density`.
+    estimate : Quantity or None
+        An interval's best single value, which lies above the truth half of the time.
     status, reason : str
         The status is "ok" if there is a limit. Otherwise, the reason says why there is none.
     solver_error, injection_error : Quantity or None
@@ -104,6 +106,7 @@ class Limit(Summarised):
     reason: str | None = None
     rate_density: RateDensity | None = field(default=None, metadata=_AS_THE_LIMIT)
     lower: RateDensity | None = field(default=None, metadata=_RATE)
+    estimate: RateDensity | None = field(default=None, metadata=_RATE)
     solver: str
     solver_error: RateDensity | None = field(default=None, metadata=_AS_THE_LIMIT)
     exact: RateDensity | None = field(default=None, metadata=_AS_THE_LIMIT)
@@ -291,7 +294,7 @@ def limits_table(limits: Sequence[Limit]) -> "QTable":
 
     rates = ["rate_density", "solver_error", "injection_error", "background_error"]
     if any(limit.kind == "interval" for limit in limits):
-        rates.append("lower")
+        rates += ["lower", "estimate"]
     energies = [
         math.nan if limit.energy is None else in_solar_masses(limit.energy) for limit in limits
     ]

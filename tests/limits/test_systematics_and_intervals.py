@@ -109,6 +109,9 @@ def test_both_solvers_give_the_same_interval(test):
     assert 0 < value(exact.lower) < value(exact.rate_density) / 3
     assert value(simulated.rate_density) == pytest.approx(value(exact.rate_density), rel=0.035)
     assert value(simulated.lower) == pytest.approx(value(exact.lower), rel=0.07)
+    assert value(exact.lower) < value(exact.estimate) < value(exact.rate_density)
+    assert value(simulated.estimate) == pytest.approx(value(exact.estimate), rel=0.035)
+    assert value(simulated.estimate) != value(exact.estimate)
     observed = limit_of(test=test, zerolag=LOUD, kind="observed", confidence=0.95)
     assert value(exact.rate_density) == pytest.approx(value(observed.rate_density))
 
