@@ -39,6 +39,7 @@ SPEED = {
     "workers": job_files.small,
     "scaling": scaling.tenfold,
     "recast": populations.cost,
+    "curve": against_amplitude.cost,
     "k200": commands.many_thresholds,
     "demo": commands.demo,
     "jobs": commands.two_jobs,
@@ -55,7 +56,8 @@ LONG = {
 ACCURACY = {
     "sound": sound_searches.false_warnings,
     "campaigns": drawn_campaigns.accuracy,
-    "exclusion": against_amplitude.accuracy,
+    "one-distance": against_amplitude.accuracy,
+    "ranges": against_amplitude.ranges,
     "grids": grids.accuracy,
     "coverage": redrawn.coverage,
     "intervals": populations.intervals,

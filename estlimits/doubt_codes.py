@@ -46,8 +46,10 @@ CODES: dict[str, Explanation] = {
     ),
     "other-version": Explanation(
         _RUN,
-        "This config was resolved by another version of estlimits.",
-        "Install that version to repeat the earlier run exactly.",
+        "A config was resolved by another version of estlimits. Or a saved file is from before a "
+        "correction to the limits on sources at given distances.",
+        "Install that version to repeat the earlier run exactly. To have the corrected limits, run "
+        "the file's config again.",
     ),
     "other": Explanation(
         _RUN,

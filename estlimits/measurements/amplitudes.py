@@ -9,6 +9,7 @@ from estlimits.measurements.validation import grid_points
 # An injection beyond this share of the largest distance is at the campaign's faint end.
 FAINT_END = 0.9
 _SIGMAS_OF_A_GAP = 3
+_BINS_OF_A_GAP = 60
 
 
 def at_faint_end(injections: Injections) -> Bools:
@@ -38,7 +39,7 @@ def counts_by_amplitude(
     Where injections count unequally, these are the effective numbers: their ratio is the wanted
     population's efficiency, and they scatter as that many equal injections would.
     """
-    if injections.weights is not None or _each_has_its_density(injections):
+    if injections.weights is not None or each_has_its_density(injections):
         return _effective_counts(injections, found, bins)
     if injections.distribution == "grid":
         points, point = grid_points(injections.amplitude)
@@ -60,16 +61,25 @@ def counts_by_amplitude(
     return centres[filled], successes[filled], expected[filled]
 
 
-def injected_louder_than(injections: Injections, amplitude: float, bins: int) -> float:
-    """Estimate how many injections were made louder than this, from a list of the found ones."""
-    if injections.weights is None and not _each_has_its_density(injections):
-        return injections.injected * float(injections.share_nearer_than(np.array([amplitude]))[0])
-    centres, _, trials = _effective_counts(injections, np.ones(len(injections), bool), bins)
-    is_louder = centres < amplitude if injections.in_distance else centres > amplitude
-    return float(trials[is_louder].sum())
+def share_injected_at(injections: Injections, loudness: Floats) -> Floats:
+    """Find the share of the population that a whole list of injections holds at each loudness."""
+    if not each_has_its_density(injections):
+        return np.ones(len(loudness))
+    widths = injections._log_widths
+    if injections.weights is not None:
+        widths = widths * injections.weights
+    log_amplitude = np.log(injections.amplitude)
+    total, edges = np.histogram(log_amplitude, _BINS_OF_A_GAP, weights=widths)
+    squares, _ = np.histogram(log_amplitude, edges, weights=(widths / widths.max()) ** 2)
+    filled = squares > 0
+    place = ((edges[1:] + edges[:-1]) / 2)[filled]
+    covered = total[filled] / np.diff(edges)[filled]
+    trials = (total[filled] / widths.max()) ** 2 / squares[filled]
+    shares = _share_within_range(injections, place, covered, trials)
+    return np.interp(-loudness if injections.in_distance else loudness, place, shares)
 
 
-def _each_has_its_density(injections: Injections) -> bool:
+def each_has_its_density(injections: Injections) -> bool:
     """Say whether the density of the amplitude differs between sources.
 
     If so, the injections at one amplitude are no fair sample of the sources.
@@ -83,7 +93,7 @@ def _effective_counts(
     """Count by amplitude when the weights w are unequal: a bin has (Σw)² / Σw² trials."""
     ones = np.ones(len(injections))
     wanted = ones if injections.weights is None else injections.weights
-    widths = injections._log_widths if _each_has_its_density(injections) else ones
+    widths = injections._log_widths if each_has_its_density(injections) else ones
     # Scaled, so that their squares stay finite.
     unit = wanted.max() * widths.max()
     wanted = wanted / wanted.max()
@@ -105,7 +115,7 @@ def _effective_counts(
         place = log_sum[filled] / total[filled]
         trials = total[filled] ** 2 / squares[filled]
         efficiency = np.minimum(hits[filled] / total[filled], 1)
-        if _each_has_its_density(injections):
+        if each_has_its_density(injections):
             covered = unit * total[filled] / np.diff(edges)[filled]
             efficiency *= _share_within_range(injections, place, covered, trials)
         return np.exp(place), efficiency * trials, trials
@@ -113,7 +123,7 @@ def _effective_counts(
     # A bin's own few weights would tie its number of trials to its luck.
     place = (edges[1:] + edges[:-1]) / 2
     per_weight = np.full(bins, wanted.sum() / (wanted @ wanted))
-    if _each_has_its_density(injections):
+    if each_has_its_density(injections):
         expected = np.diff(edges)
         width_sum = np.bincount(in_bin, widths, bins)
         width_squares = np.bincount(in_bin, widths**2, bins)

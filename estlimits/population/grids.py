@@ -224,6 +224,13 @@ class Grid:
             fits = AmplitudeFit.fit(pairs, self._statistic, self.point, self.levels)
             self._each_class.append(_FoundInClass(number, rows, pairs, fits))
 
+    @property
+    def effective_sizes(self) -> Floats:
+        """How many equal injections each amplitude's are worth, at least 1."""
+        squares = np.bincount(self.point, self._share**2)
+        sizes = np.bincount(self.point, self._share) ** 2 / np.where(squares > 0, squares, 1)
+        return np.maximum(sizes, 1)
+
     @cached_property
     def method(self) -> str:
         """The method of interpolation: QUANTILES, CAUTIOUS, or MIXED if the classes differ."""

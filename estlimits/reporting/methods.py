@@ -12,6 +12,7 @@ from estlimits._tools.printing import rounded, shortest
 from estlimits.cosmology import EUCLIDEAN
 from estlimits.population.grids import CAUTIOUS, MIXED, QUANTILES
 from estlimits.reporting import clauses
+from estlimits.reporting.at_distance import systematics_at_distance
 from estlimits.reporting.references import cite, entry
 from estlimits.reporting.text import (
     MOST_LISTED,
@@ -597,11 +598,12 @@ def described(limits: Sequence[PopulationLimit], *, with_citation: bool) -> Iter
 
 def _at_distance(results: Results, distance: Quantity) -> Text:
     """Say how the limits a year on sources at one distance are found."""
+    is_shifted = systematics_at_distance(results) == "shift" and results.settings.calibration_error
     return phrase(
         "for sources at a distance of {}, we limit the number of bursts per year with the exact "
         "calculation, from the injections that are about as loud{}",
         distance_text(distance),
-        ", with the calibration error at its worst" if results.settings.calibration_error else "",
+        ", with the calibration error at its worst" if is_shifted else "",
     )
 
 

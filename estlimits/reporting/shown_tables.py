@@ -85,6 +85,7 @@ def period_limits(model: TableModel) -> DetailTable:
 def sensitivities(model: TableModel, periods: list[str]) -> DetailTable:
     """Lay out each waveform's sensitivity to single events, from a detailed model."""
     columns = [column for column in model.columns if column.measure in _MEASURES_SHOWN]
+    columns = [column for column in columns if not column.is_error]
     whole_search = _WHOLE_SEARCH if any(column.of_period for column in columns) else NOTHING
     measures = {column.measure for column in columns}
     note = "These count an injection only if it passes the whole search's threshold by itself."

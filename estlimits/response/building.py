@@ -16,13 +16,13 @@ from estlimits.limits.criteria import Criterion
 from estlimits.limits.exact import BinMeans
 from estlimits.measurements.campaign import BoundCampaign, BoundInjections
 from estlimits.population.geometry import injection_distances, level_distance
-from estlimits.population.grids import QUANTILES, Grid
 from estlimits.population.sources import UniformSources
 from estlimits.population.weighted_injections import Contribution, WeightedInjections
 from estlimits.response.record import (
     FARTHEST_POINT,
     STEP,
     CodedDoubt,
+    Curve,
     Defaults,
     Detection,
     PeriodResponse,
@@ -33,18 +33,16 @@ from estlimits.response.record import (
     WaveformResponse,
     within_format,
 )
-from estlimits.sensitivities.exclusion import Windows, amplitudes_of
-from estlimits.sensitivities.levels import grid_of_shares
+from estlimits.sensitivities.efficiency import Efficiency
 from estlimits.significance.region import Region
 from estlimits.significance.weighted_stacking import ScoreRule
 
 _DIGITS = 6
 _DIGITS_OF_SQUARES = 3
+_DECIMALS_OF_SHARES = 5
 _SOLAR_MASS = 1 * u.Msun
 # These concern uniform sources of the run's energy. A recast checks its own population.
 OF_THE_RUNS_SOURCES = ("euclidean", "faint-end", "loud-end", "few-injections", "no-limit")
-# Of a grid's finely spaced efficiencies, one in so many is kept.
-_GRID_STRIDE = 2
 
 
 @within_format()
@@ -52,6 +50,7 @@ def build_response(
     calculators: Mapping[str, LimitCalculator],
     campaigns: Sequence[BoundCampaign],
     signals: Mapping[str, Sequence[WeightedInjections]],
+    efficiencies: Mapping[str, Sequence[Mapping[str, Efficiency]]],
     sources: UniformSources,
     simulated: list[str],
 ) -> Response:
@@ -63,13 +62,12 @@ def build_response(
     }
     detections = {}
     regions = {}
-    for test, calculator in exact.items():
-        for key, criterion in _criteria(test, calculator).items():
-            region = criterion.region
-            assert region is not None
-            noise = region.noise_in_bins(calculator.noise_for(criterion), criterion.livetime)
-            regions[key] = region
-            detections[key] = _detection(region, noise, criterion.relative)
+    for key, (calculator, criterion) in criteria_of(calculators).items():
+        region = criterion.region
+        assert region is not None
+        noise = region.noise_in_bins(calculator.noise_for(criterion), criterion.livetime)
+        regions[key] = region
+        detections[key] = _detection(region, noise, criterion.relative)
     first = next(iter(exact.values()))
     method = first.method
     return Response(
@@ -89,7 +87,9 @@ def build_response(
         tests=list(exact),
         detections=detections,
         waveforms=[
-            _waveform(campaign, signals[campaign.name], regions, detections)
+            _waveform(
+                campaign, signals[campaign.name], efficiencies[campaign.name], regions, detections
+            )
             for campaign in campaigns
         ],
     )
@@ -107,13 +107,19 @@ def with_doubts(response: Response, doubts: Iterable[Doubt]) -> Response:
     return response.model_copy(update={"doubts": list(dict.fromkeys(coded))})
 
 
-def _criteria(name: str, calculator: LimitCalculator) -> dict[str, Criterion]:
-    """Give one test's criteria, by their keys in `Response.detections`."""
-    criteria = {name: calculator.criterion}
-    if calculator.observed is not None:
-        criteria[f"{name}/null"] = calculator.null_criterion
-    if calculator.lower_criterion is not None:
-        criteria[f"{name}/lower"] = calculator.lower_criterion
+def criteria_of(
+    calculators: Mapping[str, LimitCalculator],
+) -> dict[str, tuple[LimitCalculator, Criterion]]:
+    """Give each exact test's criteria with its calculator, by their keys in the `detections`."""
+    criteria = {}
+    for test, calculator in calculators.items():
+        if calculator.solvable is None:
+            continue
+        criteria[test] = (calculator, calculator.criterion)
+        if calculator.observed is not None:
+            criteria[f"{test}/null"] = (calculator, calculator.null_criterion)
+        if calculator.lower_criterion is not None:
+            criteria[f"{test}/lower"] = (calculator, calculator.lower_criterion)
     return criteria
 
 
@@ -131,16 +137,17 @@ def _detection(region: Region, noise: Floats, relative: bool) -> Detection:
 def _waveform(
     campaign: BoundCampaign,
     signals: Sequence[WeightedInjections],
+    efficiencies: Sequence[Mapping[str, Efficiency]],
     regions: Mapping[str, Region],
     detections: Mapping[str, Detection],
 ) -> WaveformResponse:
-    """Tabulate what each period sees of one waveform. `signals` are each period's."""
+    """Tabulate what each period sees of one waveform. The sequences are by period."""
     frequency_hz = None
     if not campaign.in_distance:
         frequency_hz = u.Quantity(campaign.first.frequency).to_value(u.Hz)
     periods = [
-        _period(bound, weighted, regions, detections)
-        for bound, weighted in zip(campaign.periods, signals, strict=True)
+        _period(bound, weighted, curves, regions, detections)
+        for bound, weighted, curves in zip(campaign.periods, signals, efficiencies, strict=True)
     ]
     return WaveformResponse(
         name=campaign.name,
@@ -155,6 +162,7 @@ def _waveform(
 def _period(
     bound: BoundInjections,
     signals: WeightedInjections,
+    efficiencies: Mapping[str, Efficiency],
     regions: Mapping[str, Region],
     detections: Mapping[str, Detection],
 ) -> PeriodResponse:
@@ -165,12 +173,9 @@ def _period(
     # The distance in Mpc at which the loudness is 1.
     scale = 1e3 * level_distance(injections, _SOLAR_MASS, None)
     has_one_scale = injections.frequencies is None
+    curves = {}
     if has_one_scale:
-        loudness, samples, efficiency = _efficiency(bound, signals, regions)
-    else:
-        loudness = np.empty(0)
-        samples = []
-        efficiency = {}
+        curves = {key: _curve(efficiency, scale) for key, efficiency in efficiencies.items()}
     return PeriodResponse(
         period=bound.period,
         years=bound.years,
@@ -179,9 +184,7 @@ def _period(
         injected=None if is_grid else injections.injected,
         hrss_at_1_mpc=scale if has_one_scale and not injections.in_distance else None,
         exposure=_exposure(signals, regions, detections),
-        distances=_rounded(scale / loudness, _DIGITS).tolist(),
-        samples=samples,
-        efficiency=efficiency,
+        curves=curves,
     )
 
 
@@ -247,53 +250,21 @@ def _variance_factor(signals: WeightedInjections, region: Region, detection: Det
     return variance / float(np.sum(contribution.exposure**2))
 
 
-def _efficiency(
-    bound: BoundInjections, signals: WeightedInjections, regions: Mapping[str, Region]
-) -> tuple[Floats, list[float | None], dict[str, Table]]:
-    """Give falling values of loudness, the samples at each, and the share found in each bin."""
-    injections = bound.injections
-    if injections.distribution == "grid":
-        grid = grid_of_shares(bound, signals)
-        if grid.method == QUANTILES:
-            return _between_amplitudes(bound, grid, regions)
-    loudness = amplitudes_of(injections, 0.0)
-    windows = Windows.of(injections, np.log(loudness), 1.0, len(injections))
-    tables = {}
-    for key, region in regions.items():
-        shares = squared = np.zeros((len(loudness), 0))
-        cuts = region.cuts
-        if len(cuts):
-            # A missed injection's NaN sorts past the last bin.
-            shares, squared = windows.shares(np.searchsorted(-cuts, -bound.statistic), len(cuts))
-        tables[key] = _table(shares[::-1].T, squared[::-1].T)
-    squares = windows.shares(np.zeros(len(injections), np.int64), 1)[1][::-1, 0]
-    # Where the missed ones are not listed, the found ones are a Poisson count.
-    is_whole = injections.injected == len(injections)
-    samples = [round(1 / square, 1) if square and is_whole else None for square in squares.tolist()]
-    return loudness[::-1], samples, tables
+def _curve(efficiency: Efficiency, scale: float) -> Curve:
+    """Record an efficiency against rising distance. At `scale` Mpc, a source's loudness is 0."""
+    is_told = ~np.isnan(efficiency.shares).any(axis=0)
+    shares = np.where(is_told, efficiency.shares, 0)
+    errors = np.where(is_told, efficiency.errors, 0)
+    widths = np.where(is_told, efficiency.widths, 0)
+    return Curve(
+        distances=_rounded(scale * np.exp(-efficiency.loudness[::-1]), _DIGITS + 2).tolist(),
+        widths=_rounded(widths[::-1], _DIGITS_OF_SQUARES).tolist(),
+        shares=shares[:, ::-1].round(_DECIMALS_OF_SHARES).tolist(),
+        errors=errors[:, ::-1].round(_DECIMALS_OF_SHARES).tolist(),
+    )
 
 
-def _between_amplitudes(
-    bound: BoundInjections, grid: Grid, regions: Mapping[str, Region]
-) -> tuple[Floats, list[float | None], dict[str, Table]]:
-    """Give the loudness, samples and efficiency tables of a grid that can be filled in."""
-
-    def on_scale(statistic: Floats, part: int) -> Floats:
-        return bound.search._on_its_scale(statistic, np.full(len(statistic), part))
-
-    cuts = np.unique(np.concatenate([region.cuts for region in regions.values()]))
-    levels, reaching = grid.shares_reaching(on_scale, cuts)
-    levels = levels[::-_GRID_STRIDE]
-    samples = np.interp(levels, grid.levels, grid.sizes).round(1)
-    tables = {}
-    for key, region in regions.items():
-        within = reaching[cuts.searchsorted(region.cuts), ::-_GRID_STRIDE]
-        shares = np.diff(np.maximum.accumulate(within), axis=0, prepend=0.0)
-        tables[key] = _table(shares, shares / samples)
-    return np.exp(levels), samples.tolist(), tables
-
-
-def _table(values: Floats, squares: Floats, first: int = 0) -> Table:
+def _table(values: Floats, squares: Floats, first: int) -> Table:
     """Round a table, and leave out the zeros at both ends of each row."""
     values = _rounded(values, _DIGITS)
     squares = _rounded(squares, _DIGITS_OF_SQUARES)

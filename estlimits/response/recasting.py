@@ -4,14 +4,12 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Annotated, Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 from numpy.typing import ArrayLike
 from pydantic import Field
-from scipy.special import exprel
 
 from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError, located, nearest_hint
@@ -30,20 +28,25 @@ from estlimits.measurements.amplitudes import FAINT_END
 from estlimits.response.populations import Arrivals, Population, SourceWords
 from estlimits.response.record import (
     STEP,
-    Cells,
     Defaults,
-    PeriodResponse,
     Response,
     WaveformResponse,
 )
-from estlimits.sensitivities.exclusion import FEWEST_FOUND, SAME_AMPLITUDE
+from estlimits.response.signals import Member, Seen, Unseen
+from estlimits.sensitivities.efficiency import DOUBTFUL_ERROR, LARGEST_ERROR
 
 PER_YEAR_NAME = "yr-1"
-# Sources that are louder than every injection are counted this far, in steps of the axis.
-_INNER_POINTS = 1000
+# Why a population may have no limit.
+NO_SEARCH_LIMIT = "the search itself sets no limit by this test"
+NONE_FOUND = "no injection like these sources counts towards a detection"
+TOO_FEW_FOUND = "too few injections like these sources are found to tell"
 _MOSTLY = 0.5
-# Between distances that are further apart than this in ln d, the efficiency may be a step.
-_WIDEST_GAP = 0.3
+BEFORE_THE_CURVE = Doubt(
+    "other-version",
+    "this file is from release 0.3 or before, whose limits on sources at given distances may be "
+    "twice too tight, or far too loose; make the file again with this release",
+    "either",
+)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -128,139 +131,6 @@ class PopulationLimit(Summarised):
         ]
 
 
-class _Seen(NamedTuple):
-    """What one period sees of one waveform's sources, at unit rate.
-
-    `counts` holds the sources at each column of the `cells` of a table. `samples` is the number of
-    injections that were drawn, for a table as a whole or for each column; infinite if not fixed.
-    """
-
-    cells: Cells
-    counts: Floats
-    samples: Floats | float
-
-    @property
-    def signals(self) -> Floats:
-        """The signals in each bin, for the counts or for each row of them."""
-        return np.apply_along_axis(self.cells.by_bin, -1, self.counts)
-
-    def errors(self, gradient: Floats) -> tuple[float, float]:
-        """Give the variance and the sum of squares of the signals, weighted by `gradient`."""
-        values = self.cells.by_column(self.cells.values, gradient)
-        squares = self.cells.by_column(self.cells.squares, gradient**2)
-        if np.ndim(self.samples) == 0:
-            sum_of_squares = float(self.counts**2 @ squares)
-            variance = sum_of_squares - float(self.counts @ values) ** 2 / float(self.samples)
-            return max(variance, 0), sum_of_squares
-        # Neighbouring distances share their injections, so their errors add up.
-        errors = np.sqrt(np.maximum(squares - values**2 / self.samples, 0))
-        variance = float(self.counts @ errors) ** 2
-        sum_of_squares = float(self.counts @ np.sqrt(squares)) ** 2
-        return variance, sum_of_squares
-
-
-@dataclass(frozen=True, eq=False)
-class _Member:
-    """One waveform of a population in one period, with its share of the sources."""
-
-    share: float
-    period: PeriodResponse
-    arrivals: Arrivals
-
-    @property
-    def is_at_points(self) -> bool:
-        """Whether the sources lie at separate distances, so that efficiencies serve for them."""
-        distances = self.arrivals.population.distances
-        return distances is not None and not distances.are_continuous
-
-    def seen(self, key: str, log_gains: Floats) -> _Seen:
-        """Count the sources at each column of the table `key`, with a row for each ln gain.
-
-        Several gains must be whole steps of the axis apart.
-        """
-        period = self.period
-        tables = period.efficiency if self.is_at_points else period.exposure
-        if key not in tables:
-            raise InputError(f"the response has no table of {key!r} for this waveform")
-        span = tables[key].span
-        cells = tables[key].cells
-        if self.is_at_points:
-            logs, _ = self.arrivals.points
-            counts = np.array([self._at_distances(key, logs - log_gain) for log_gain in log_gains])
-            samples = np.array([number or math.inf for number in period.samples])
-            return _Seen(cells, self.share * period.years * counts[:, span], samples[span])
-        # With a gain g, an injection stands for the sources that are g times as far.
-        offsets = np.rint((log_gains - log_gains[0]) / STEP).astype(np.int64)
-        start = STEP * span.start + log_gains[0]
-        density = self.arrivals.density(start, len(span) + offsets[-1] + 1)
-        counts = self.share * density[offsets[:, None] + np.arange(len(span))]
-        return _Seen(cells, counts, period.injected or math.inf)
-
-    def signals(self, key: str) -> Floats:
-        """Count the signals in each bin of the detection `key`, with no calibration error."""
-        [signals] = self.seen(key, log_gains=np.zeros(1)).signals
-        return np.asarray(signals)
-
-    def _at_distances(self, key: str, logs: Floats) -> Floats:
-        """Share the sources out between the tabulated distances on either side of them.
-
-        The efficiency between two is their geometric mean. Across a wide gap it is the farther
-        one's. A lower end always takes the nearer one's, as the table errs on the low side.
-        """
-        distances = np.log(self.period.distances)
-        table = self.period.efficiency[key]
-        is_inside = (logs > distances[0] - SAME_AMPLITUDE) & (logs < distances[-1] + SAME_AMPLITUDE)
-        logs = logs[is_inside]
-        shares = self.arrivals.points[1][is_inside]
-        far = distances.searchsorted(logs - SAME_AMPLITUDE)
-        near = distances.searchsorted(logs + SAME_AMPLITUDE) - 1
-        gap = distances[far] - distances[near]
-        to_near = np.ones(len(logs))
-        if not key.endswith("/lower"):
-            efficiency = np.full(len(distances), 1e-30)
-            efficiency[table.span] += table.cells.by_column(
-                table.cells.values, np.ones(len(table.rows))
-            )
-            rise = np.log(efficiency[near] / efficiency[far])
-            way = (distances[far] - logs) / np.where((gap > 0) & (gap < _WIDEST_GAP), gap, np.inf)
-            to_near = way * exprel(way * rise) / exprel(rise)
-        weights = np.append(shares * to_near, shares * (1 - to_near))
-        return np.bincount(np.append(near, far), weights, len(distances)).astype(float)
-
-    def outside(self, log_gain: float) -> tuple[float, float]:
-        """Count the sources that arrive louder than every injection, and fainter, at unit rate.
-
-        Fainter ones are counted only for sources at given distances, as others have no end. Those
-        count as louder if a gain of up to `log_gain` makes them so.
-        """
-        period = self.period
-        years = self.share * period.years
-        if self.arrivals.population.distances is None:
-            if not period.nearest:
-                return 0.0, 0.0
-            start = math.log(period.nearest) - STEP * (_INNER_POINTS - 0.5)
-            density = self.arrivals.density(start, _INNER_POINTS)
-            return years * STEP * float(density.sum()), 0.0
-        nearest, farthest = self._injected_range
-        nearest *= math.exp(log_gain)
-        logs, shares = self.arrivals.points
-        is_louder = np.exp(logs) < nearest * math.exp(-SAME_AMPLITUDE)
-        is_fainter = np.exp(logs) > farthest * math.exp(SAME_AMPLITUDE)
-        return years * shares[is_louder].sum(), years * shares[is_fainter].sum()
-
-    @property
-    def _injected_range(self) -> tuple[float, float]:
-        """The nearest and the farthest distance that the injections speak for, in Mpc."""
-        period = self.period
-        if self.is_at_points:
-            return period.distances[0], period.distances[-1]
-        nearest = period.nearest
-        # A range that starts at a distance of 0 has no injection there.
-        if not nearest and period.distances:
-            nearest = period.distances[0]
-        return nearest, period.farthest or math.inf
-
-
 def recast_population(
     response: Response, population: Population, choices: Defaults
 ) -> list[PopulationLimit]:
@@ -269,7 +139,7 @@ def recast_population(
     limits = []
     with located(f"population {population.name!r}"), _within_floats():
         for mixture in _mixtures(population, response.waveforms):
-            members: list[_Member] = []
+            members: list[Member] = []
             for name, share in mixture.items():
                 if name not in by_name:
                     hint = nearest_hint(name, by_name)
@@ -316,7 +186,7 @@ def _within_floats() -> Iterator[None]:
 
 def _members(
     waveform: WaveformResponse, share: float, population: Population, choices: Defaults
-) -> Iterator[_Member]:
+) -> Iterator[Member]:
     """Give a member for each period of a waveform, and refuse one that cannot serve the sources."""
     name = waveform.name
     if waveform.in_distance and population.energies is not None:
@@ -329,12 +199,12 @@ def _members(
     for period in waveform.periods:
         if population.amplitudes is not None:
             arrivals = replace(arrivals, hrss_at_1_mpc=period.hrss_at_1_mpc)
-        member = _Member(share, period, arrivals)
+        member = Member(share, period, arrivals)
         if population.amplitudes is not None and period.hrss_at_1_mpc is None:
             raise InputError(
                 f"a law of amplitudes needs injections in h_rss at one frequency, unlike {name!r}"
             )
-        if member.is_at_points and not period.distances:
+        if member.is_at_points and not (period.curves or period.distances):
             raise InputError(
                 f"the injections of {name!r} differ in frequency, so `distance` must be a "
                 "distribution"
@@ -358,7 +228,7 @@ class _Solver:
     response: Response
     population: Population
     choices: Defaults
-    members: Sequence[_Member]
+    members: Sequence[Member]
 
     def limit(self, waveform: str, test: str) -> PopulationLimit:
         """Find one test's limit or interval. `waveform` is the label that it carries."""
@@ -369,8 +239,10 @@ class _Solver:
             lower = self._lower_end(test)
         else:
             upper = self._solve(test, confidence, calibration_sign=-1)
-        reason = self._why_no_limit(test, upper.rate)
+        reason = self._why_no_limit(test, upper)
         doubts = upper.doubts
+        if self.response.format_version == 1 and self.population.distances is not None:
+            doubts = [*doubts, BEFORE_THE_CURVE]
         if reason:
             doubts = [Doubt("no-limit", f"no limit: {reason}"), *doubts]
         words = self._words
@@ -395,15 +267,21 @@ class _Solver:
         key = f"{test}/lower"
         if key not in self.response.detections:
             return 0.0
-        return self._solve(key, (1 - self.choices.confidence) / 2, calibration_sign=1).rate
+        lower = self._solve(key, (1 - self.choices.confidence) / 2, calibration_sign=1)
+        return lower.rate if self._can_tell(lower) else math.inf
 
-    def _why_no_limit(self, test: str, rate: float) -> str | None:
-        """Explain a rate that is 0 or infinite. Any other is a limit, and needs no reason."""
-        if 0 < rate < math.inf:
-            return None
-        if rate == 0 or not self.response.detections[test].noise:
-            return "the search itself sets no limit by this test"
-        return "no injection like these sources counts towards a detection"
+    def _why_no_limit(self, test: str, upper: _End) -> str | None:
+        """Say why an upper end is no limit; None if it is one."""
+        if upper.rate == 0 or not self.response.detections[test].noise:
+            return NO_SEARCH_LIMIT
+        if upper.rate == math.inf:
+            return NONE_FOUND
+        return None if self._can_tell(upper) else TOO_FEW_FOUND
+
+    def _can_tell(self, end: _End) -> bool:
+        """Say whether the injections are enough. Only an efficiency curve withholds a number."""
+        is_on_curve = any(member.is_on_curve for member in self.members)
+        return not is_on_curve or end.error <= LARGEST_ERROR
 
     def _solve(self, key: str, confidence: float, calibration_sign: int) -> _End:
         """Find the rate at which the detection `key` has the chance `confidence`.
@@ -427,7 +305,12 @@ class _Solver:
         variance, squares = np.sum([by_member.errors(gradient) for by_member in seen], axis=0)
         error = math.sqrt(variance) / total
         doubts = self._range_doubts(key, seen, gradient)
-        fewest = FEWEST_FOUND if self.members[0].is_at_points else FEWEST_EFFECTIVE_INJECTIONS
+        end = _End(rate, error, means, doubts)
+        if not self._can_tell(end):
+            return end
+        fewest: float = FEWEST_EFFECTIVE_INJECTIONS
+        if self.members[0].is_on_curve or self.members[0].is_at_points:
+            fewest = DOUBTFUL_ERROR**-2
         if total**2 < fewest * squares:
             message = (
                 f"it rests on only {total**2 / squares:.0f} effective injections, so the limit may "
@@ -436,11 +319,11 @@ class _Solver:
             doubts.append(Doubt("few-injections", message, "either"))
 
         if self.choices.systematics != "marginalize":
-            return _End(rate, error, means, doubts)
+            return end
         averaged = self._averaged_means(key, error)
         return _End(averaged.solve(confidence, detection.relative), error, averaged, doubts)
 
-    def _seen_after_shift(self, key: str, calibration_sign: int) -> list[_Seen]:
+    def _seen_after_shift(self, key: str, calibration_sign: int) -> list[Seen]:
         """Count what each member sees, with the calibration error at its worst if that is asked."""
         shift = 0.0
         if self.choices.systematics == "shift":
@@ -452,8 +335,20 @@ class _Solver:
         else:
             log_gain = shift
             factor = 1.0
-        seen = [member.seen(key, np.array([log_gain])) for member in self.members]
+        seen = self._seen(key, np.array([log_gain]))
         return [by_member._replace(counts=factor * by_member.counts[0]) for by_member in seen]
+
+    def _seen(self, key: str, log_gains: Floats) -> list[Seen]:
+        """Count what each member sees, with a row for each ln gain."""
+        seen = [member.seen(key, log_gains) for member in self.members]
+        if self.population.distances is None or self.response.format_version == 1:
+            return seen
+        # A sum of exposures can count more signals than there are sources.
+        for index, member in enumerate(self.members):
+            signals = seen[index].signals.sum(axis=1, keepdims=True)
+            excess = np.maximum(signals / max(member.years, 1e-300), 1)
+            seen[index] = seen[index]._replace(counts=seen[index].counts / excess)
+        return seen
 
     def _averaged_means(self, key: str, injection_error: float) -> AveragedMeans:
         """Give the mean counts to average over the calibration and injection errors."""
@@ -461,7 +356,7 @@ class _Solver:
         calibration_error = self.choices.calibration_error
         log_gains = _log_gains(calibration_error)
         sigmas = log_gains / calibration_error if calibration_error else log_gains
-        signals = np.sum([member.seen(key, log_gains).signals for member in self.members], axis=0)
+        signals = np.sum([by_member.signals for by_member in self._seen(key, log_gains)], axis=0)
         noise = np.array(detection.noise)
         return AveragedMeans.of(detection.rule, noise, signals, sigmas, injection_error)
 
@@ -495,29 +390,27 @@ class _Solver:
         if self.population.distances is None:
             return None
         key = test if self.response.kind == "null" else f"{test}/null"
-        signals = sum(member.signals(key) for member in self.members)
+        signals = sum(by_member.signals[0] for by_member in self._seen(key, np.zeros(1)))
         is_enough = self.response.detections[key].rule.enough == 1
         return min(float(np.sum(signals * is_enough)) / self.response.years, 1.0)
 
-    @cached_property
-    def _outside(self) -> Floats:
-        """The numbers of sources that are louder than every injection, and fainter."""
+    def _unseen(self, key: str) -> Unseen:
+        """Count the sources of all the members that no injections speak for."""
         log_gain = 0.0
         if self.choices.systematics == "marginalize":
             log_gain = 2 * self.choices.calibration_error
-        return np.sum([member.outside(log_gain) for member in self.members], axis=0)
+        return Unseen(*np.sum([member.unseen(key, log_gain) for member in self.members], axis=0))
 
-    def _range_doubts(self, key: str, seen: Sequence[_Seen], gradient: Floats) -> list[Doubt]:
+    def _range_doubts(self, key: str, seen: Sequence[Seen], gradient: Floats) -> list[Doubt]:
         """Check that the injections reach the sources that matter, and that space is as assumed."""
         # Each source counts by what it does for a detection.
         total = 0.0
         at_faint_end = 0.0
         summed_reach = 0.0
         for member, by_member in zip(self.members, seen, strict=True):
-            cells = by_member.cells
-            useful = by_member.counts * cells.by_column(cells.values, gradient)
+            useful = by_member.useful(gradient)
             total += useful.sum()
-            if member.is_at_points:
+            if member.is_on_curve or member.is_at_points:
                 continue
             megaparsecs = np.exp(STEP * np.array(member.period.exposure[key].span))
             farthest = member.period.farthest or math.inf
@@ -526,7 +419,7 @@ class _Solver:
             volumes = energies.shares * np.exp(3 * energies.logs)
             mean_factor = np.average(np.exp(energies.logs), weights=volumes)
             summed_reach += (4 / 3 * useful) @ megaparsecs * mean_factor
-        doubts = self._end_doubts(total, at_faint_end)
+        doubts = self._end_doubts(key, total, at_faint_end)
         if not self.population.is_uniform:
             return doubts
         if self.population.expansions is not None:
@@ -537,28 +430,37 @@ class _Solver:
             doubts += check_euclidean(excess, key="its cosmology")
         return doubts
 
-    def _end_doubts(self, total: float, at_faint_end: float) -> list[Doubt]:
+    def _end_doubts(self, key: str, total: float, at_faint_end: float) -> list[Doubt]:
         """Check for sources past the loudest or the faintest injections.
 
         Of the `total` of sources that count, `at_faint_end` are about as faint as any injection.
         """
-        louder, fainter = self._outside
+        louder, fainter, between = self._unseen(key)
         if self.population.distances is None:
             whole = louder + total
             sources = "of the sources that count"
         else:
-            whole = sum(member.share * member.period.years for member in self.members)
+            whole = sum(member.years for member in self.members)
             sources = "of the sources"
+        # A curve ends where too few injections are left on one side.
+        is_on_curve = any(member.is_on_curve for member in self.members)
+        bound = "all or nearly all injections" if is_on_curve else "every injection"
         doubts = []
         if louder > NEGLIGIBLE_SHARE * (louder + total):
             message = (
-                f"{_percent(louder / whole)} {sources} are louder than every injection, and are "
+                f"{_percent(louder / whole)} {sources} are louder than {bound}, and are "
                 "taken to be unseen, so the limit is looser than it need be"
             )
             doubts.append(Doubt("loud-end", message, "looser"))
+        if between > NEGLIGIBLE_SHARE * (between + total):
+            message = (
+                f"{_percent(between / whole)} {sources} lie in a gap between the injections, and "
+                "are taken to be unseen, so the limit is looser than it need be"
+            )
+            doubts.append(Doubt("loud-end", message, "looser", key="range"))
         if fainter > _MOSTLY * whole:
             message = (
-                f"{_percent(fainter / whole)} {sources} are fainter than every injection, and are "
+                f"{_percent(fainter / whole)} {sources} are fainter than {bound}, and are "
                 "taken to be unseen"
             )
             doubts.append(Doubt("faint-end", message, "looser"))
@@ -576,8 +478,8 @@ class _Solver:
         endless = 0.0
         for member in self.members:
             unbounded = replace(member, arrivals=member.arrivals.endless)
-            within += float(member.signals(key) @ gradient)
-            endless += float(unbounded.signals(key) @ gradient)
+            within += float(member.seen(key, np.zeros(1)).signals[0] @ gradient)
+            endless += float(unbounded.seen(key, np.zeros(1)).signals[0] @ gradient)
         if endless - within <= NEGLIGIBLE_SHARE * endless:
             return []
         message = (

@@ -24,12 +24,13 @@ from estlimits.significance.weighted_stacking import MAX_OBSERVED_SCORE, ScoreRu
 
 RESPONSE_NAME = "response.json"
 FORMAT = "estlimits-response"
-RESPONSE_VERSION = 1
+RESPONSE_VERSION = 2
 MAX_BYTES = 2**27
 # Point n of the axis is at a distance of exp(n × STEP) Mpc, for a source of one solar mass.
 STEP = 0.01
 FARTHEST_POINT = 5000
 _MOST_BINS = 3000
+_MOST_POINTS = 2000
 _MOST_TESTS = 50
 _MOST_RULES = 3 * _MOST_TESTS
 _MOST_NAMES = 1000
@@ -48,12 +49,14 @@ _STEPS_PER_TABLE = 300
 _EVALUATIONS_PER_LIMIT = 10
 _STEPS_PER_TURN = 5
 _PRODUCTS_PER_STEP = 1000
+_PAIRS_PER_STEP = 50
 _LIKELY_COUNTS = 40
 _MARGINALIZED_PROBLEMS = 400
 _FAULTS_OF_SIZE = ("too_long", "string_too_long", "less_than_equal")
 
 Amount = Annotated[float, Field(ge=0, le=1e100, allow_inf_nan=False)]
 Positive = Annotated[float, Field(ge=1e-100, le=1e100, allow_inf_nan=False)]
+Share = Annotated[float, Field(ge=0, le=1)]
 Point = Annotated[int, Field(ge=-FARTHEST_POINT, le=FARTHEST_POINT)]
 Name = Annotated[str, Field(max_length=1000)]
 
@@ -222,11 +225,41 @@ class Cells(NamedTuple):
         return sums.astype(float)
 
 
+class Curve(_Record):
+    """The share of sources that reach each bin of one `Detection` or a louder one, by distance.
+
+    `shares` and their `errors` have a row for each bin. Estimates that are within `widths` of each
+    other in ln distance rest on the same injections. A width of 0 marks a point with no estimate.
+    """
+
+    distances: Annotated[_List[Positive], Field(min_length=2, max_length=_MOST_POINTS)]
+    widths: _List[Annotated[float, Field(ge=0, le=1000)]]
+    shares: Annotated[_List[_List[Share]], Field(max_length=_MOST_BINS)]
+    errors: _List[_List[Annotated[float, Field(ge=0, le=1e6)]]]
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        lengths = {len(row) for row in (self.distances, self.widths, *self.shares, *self.errors)}
+        if len(lengths) > 1 or len(self.shares) != len(self.errors):
+            raise ValueError("a curve's lists differ in length")
+        if np.any(np.diff(self.distances) <= 0):
+            raise ValueError("`distances` must rise")
+        return self
+
+    @cached_property
+    def arrays(self) -> tuple[Floats, Floats]:
+        """The shares, which cannot fall from one bin to the next, and their errors."""
+        shape = (len(self.shares), len(self.distances))
+        shares = np.maximum.accumulate(np.reshape(self.shares, shape), axis=0)
+        return shares, np.reshape(self.errors, shape)
+
+
 class PeriodResponse(_Record):
     """What one period sees of one waveform. Distances are in Mpc, and tables are by detection.
 
     The injections reach from `nearest` to `farthest`; `injected` is None for a grid. `exposure` is
-    on the axis, and `efficiency` at the `distances`, each of which rests on so many `samples`.
+    on the axis. `curves` serve sources at given distances, unless the injections differ in
+    frequency. Version 1 has an `efficiency` instead, at `distances` with so many `samples` each.
     """
 
     period: Name
@@ -236,9 +269,12 @@ class PeriodResponse(_Record):
     injected: Annotated[int, Field(ge=1, le=10**18)] | None
     hrss_at_1_mpc: Positive | None
     exposure: _ByRule[Table]
-    distances: Annotated[_List[Positive], Field(max_length=FARTHEST_POINT)]
-    samples: _List[Positive | None]
-    efficiency: _ByRule[Table]
+    curves: _ByRule[Curve] = Field(default_factory=dict)
+    distances: Annotated[_List[Positive], Field(max_length=FARTHEST_POINT)] = Field(
+        default_factory=list
+    )
+    samples: _List[Positive | None] = Field(default_factory=list)
+    efficiency: _ByRule[Table] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -325,9 +361,12 @@ class Response(_Record):
             raise ValueError(f"`detections` lacks the test {min(lacking)!r}")
         for waveform in self.waveforms:
             for period in waveform.periods:
-                for key, table in (*period.exposure.items(), *period.efficiency.items()):
+                tables = (*period.exposure.items(), *period.efficiency.items())
+                bins = [(key, len(table.rows)) for key, table in tables]
+                bins += [(key, len(curve.shares)) for key, curve in period.curves.items()]
+                for key, count in bins:
                     detection = self.detections.get(key)
-                    if detection is None or len(table.rows) != len(detection.noise):
+                    if detection is None or count != len(detection.noise):
                         raise ValueError(
                             f"the table {key!r} of {waveform.name!r} does not match its bins"
                         )
@@ -335,7 +374,13 @@ class Response(_Record):
 
     def to_json(self) -> str:
         """Give the text of `response.json`."""
-        return self.model_dump_json() + "\n"
+        periods = {"periods": {"__all__": _unused_in(self.format_version)}}
+        return self.model_dump_json(exclude={"waveforms": {"__all__": periods}}) + "\n"
+
+
+def _unused_in(format_version: int) -> set[str]:
+    """Name the fields of a period that a version of the format does not have."""
+    return {"curves"} if format_version == 1 else {"distances", "samples", "efficiency"}
 
 
 def check_bounds(response: Response) -> None:
@@ -391,6 +436,11 @@ def _excess_work(response: Response, waveforms: int, problems: int) -> float:
                 steps += _STEPS_PER_TABLE + len(table.span)
                 allowed += _STEPS_PER_ROW * len(table.rows)
                 allowed += _STEPS_PER_VALUE * sum(len(row.values) for row in table.rows)
+            for curve in period.curves.values():
+                steps += _STEPS_PER_TABLE + len(curve.distances) ** 2 / _PAIRS_PER_STEP
+                allowed += (_STEPS_PER_ROW + _STEPS_PER_VALUE * len(curve.distances)) * len(
+                    curve.shares
+                )
     return steps / allowed
 
 

@@ -16,12 +16,14 @@ from estlimits.measurements import Search
 from estlimits.measurements.campaign import BoundCampaign
 from estlimits.population.sources import UniformSources
 from estlimits.population.weighted_injections import WeightedInjections
-from estlimits.response.building import build_response
+from estlimits.response.building import build_response, criteria_of
 from estlimits.response.populations import Population
 from estlimits.response.recasting import PopulationLimit, recast_population
 from estlimits.response.record import NoResponseError, Response
 from estlimits.results.records import TEST_OPTIONS
+from estlimits.sensitivities.efficiency import Efficiency
 from estlimits.sensitivities.exclusion import Exclusion, exclusions_of
+from estlimits.sensitivities.periods import efficiencies_for_limits
 from estlimits.significance.interface import name_of
 from estlimits.significance.registry import Options, has_option
 
@@ -92,10 +94,28 @@ class Analysis:
         return {campaign.name: self.sources.reweight_each(campaign) for campaign in self.campaigns}
 
     @cached_property
+    def efficiencies(self) -> dict[str, list[dict[str, Efficiency]]]:
+        """Each waveform's efficiencies, for each period and each of the response's detections."""
+        cuts = {}
+        for key, (_, criterion) in criteria_of(self.calculators).items():
+            assert criterion.region is not None
+            cuts[key] = criterion.region.cuts
+        efficiencies = {}
+        for campaign in self.campaigns:
+            periods = zip(campaign.periods, self.signals[campaign.name], strict=True)
+            efficiencies[campaign.name] = [
+                efficiencies_for_limits(bound, signals, cuts) for bound, signals in periods
+            ]
+        return efficiencies
+
+    @cached_property
     def exclusions(self) -> dict[str, dict[str, Exclusion]]:
         """The exclusion curves, by waveform and then by test."""
         return {
-            campaign.name: exclusions_of(self.calculators, campaign) for campaign in self.campaigns
+            campaign.name: exclusions_of(
+                self.calculators, campaign, self.efficiencies[campaign.name]
+            )
+            for campaign in self.campaigns
         }
 
     @cached_property
@@ -106,7 +126,12 @@ class Analysis:
         if not self.campaigns:
             raise NoResponseError("there are no injections")
         return build_response(
-            self.calculators, self.campaigns, self.signals, self.sources, self.simulated
+            self.calculators,
+            self.campaigns,
+            self.signals,
+            self.efficiencies,
+            self.sources,
+            self.simulated,
         )
 
     @cached_property

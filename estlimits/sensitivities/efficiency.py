@@ -1,32 +1,44 @@
-"""The share of injections that are found, against their amplitude."""
+"""The one efficiency curve: the share of sources that pass a threshold, against their amplitude.
+
+Ranges, the efficiency figure, the rate against amplitude and every limit on sources at given
+distances are read from it. "Loudness" is ln h_rss or, in a campaign in distance, −ln distance.
+"""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
-from itertools import pairwise
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from estlimits._tools.arrays import Bools, Floats
+from estlimits._tools.arrays import Floats, Ints
 from estlimits.measurements import Injections
 from estlimits.measurements.amplitudes import (
     amplitude_range,
-    counts_by_amplitude,
-    injected_louder_than,
+    each_has_its_density,
+    share_injected_at,
 )
+from estlimits.measurements.validation import grid_points
+from estlimits.population.grids import QUANTILES, Grid
+from estlimits.sensitivities.local_fit import CELLS, Counts, fit_locally
 
-_BINS_FOR_LEVELS = 120
-# A level is not interpolated between amplitudes further apart than this factor.
-_WIDEST_GAP = 3
-# Nor is it given if it cannot be told from full efficiency by this many standard deviations.
-_LEVEL_SIGMAS = 3
-_MOST_POINTS = 50
+# Above this relative error, the injections cannot tell a figure. Above the next, it is in doubt.
+LARGEST_ERROR = 0.5
+DOUBTFUL_ERROR = 0.2
+# A level needs so many louder injections that this many of them would be missed at that level.
+_FEWEST_EXPECTED_MISSES = 3
 _SIGMAS_OF_A_FALL = 4
+_MOST_POINTS = 1000
+_MOST_POINTS_SHOWN = 130
+# Where only the found injections are listed, the curve goes this far past them in loudness.
+_PAST_THE_FOUND = 1.0
+# Above this share, two thresholds miss mostly the same sources, as in dead time.
+_NEARLY_ALL = 0.9
 
 
 @dataclass(frozen=True)
 class EfficiencyCurve:
-    """The share of injections above the threshold, in bins, with 68% Wilson intervals.
+    """The share of sources above the threshold, with one standard deviation to either side.
 
     `amplitude` is h_rss in Hz^-1/2 or, for a campaign in distance, distance in Mpc.
     """
@@ -37,149 +49,291 @@ class EfficiencyCurve:
     high: tuple[float, ...]
 
 
+class Level(NamedTuple):
+    """The loudness at which a share of the sources is found, and its standard deviation."""
+
+    loudness: float
+    error: float
+
+
+@dataclass(frozen=True, eq=False)
 class Efficiency:
-    """Of one period's injections, of which `found` are above the threshold.
+    """The share of sources that pass each of some falling thresholds, at each rising `loudness`.
 
-    On a grid, levels come from `filled`: log-loudnesses between its points, and their efficiencies.
+    Attributes
+    ----------
+    shares, errors : a row for each threshold. A share is NaN where the injections cannot tell.
+    widths : the distance in loudness over which estimates rest on the same injections.
+    louder : how many injections are louder than each point.
     """
 
-    def __init__(
-        self, injections: Injections, found: Bools, filled: tuple[Floats, Floats] | None = None
-    ) -> None:
-        self.injections, self.emission = injections, injections.emission
-        self.curve = _binned(injections, found)
-        loudness, efficiency, trials = _in_fine_bins(injections, found)
-        falls = loudness[_falls(efficiency, trials, injections.injected == len(injections))]
-        if filled is not None:
-            loudness, efficiency, trials = *filled, np.ones(len(filled[0]))
-        # Each stretch between falls is fitted alone, so that a fall cannot drag down the rise.
-        points = np.array([loudness, efficiency, trials])
-        stretches = np.split(points, loudness.searchsorted(falls + 1e-9), axis=1)
-        fits = [_closest_rising(*stretch) for stretch in stretches if stretch.size]
-        self._log_loudness, self.fitted = np.hstack(fits)
+    loudness: Floats
+    shares: Floats
+    errors: Floats
+    widths: Floats
+    louder: Floats
 
-    def crossing(self, level: float) -> float | None:
-        """The amplitude at which it first reaches this efficiency."""
-        injections = self.injections
-        widest = math.inf if injections.distribution == "grid" else math.log(_WIDEST_GAP)
-        amplitude = _crossing(self._log_loudness, self.fitted, level, injections, widest)
-        if amplitude is not None and injections.injected > len(injections):
-            # Found over expected scatters as a Poisson count, however sure each detection is.
-            louder = injected_louder_than(injections, amplitude, _BINS_FOR_LEVELS)
-            if (1 - level) * math.sqrt(max(louder, 0)) < _LEVEL_SIGMAS:
-                return None
-        return amplitude
-
-
-class MeanEfficiency:
-    """Of several periods, each weighted by its livetime, over the amplitudes that all have.
-
-    `shifts` are added to each period's ln h_rss. If there are any, the result is the isotropic one.
-    """
-
-    def __init__(
-        self, periods: Sequence[Efficiency], livetimes: Sequence[float], shifts: Sequence[float]
-    ) -> None:
-        self._periods, self._shares = periods, np.array(livetimes) / sum(livetimes)
-        self._shifts, self.injections = np.array(shifts), periods[0].injections
-        self.emission = "isotropic" if any(shifts) else self.injections.emission
-        curves = [period.curve for period in periods]
-        logs = [np.log(c.amplitude) + shift for c, shift in zip(curves, shifts, strict=True)]
-        x = _shared_points(logs)
-        x = x[:: max(1, len(x) // min(_MOST_POINTS, max(len(c.amplitude) for c in curves)))]
-        middle, low, high = (
-            np.array(
-                [np.interp(x, at, getattr(c, name)) for at, c in zip(logs, curves, strict=True)]
-            )
-            for name in ("efficiency", "low", "high")
+    @classmethod
+    def fitted(cls, injections: Injections, scores: Floats, cuts: Floats) -> "Efficiency":
+        """Fit a campaign that is no grid. An injection passes a cut if its score reaches it."""
+        counts = _counted(injections, scores, cuts)
+        fit = fit_locally(counts)
+        louder = np.append(np.cumsum(counts.made[::-1])[::-1], 0)
+        # Each threshold is fitted alone, but a looser one cannot be passed less often.
+        order = np.argsort(fit.shares, axis=0, kind="stable")
+        shares = np.take_along_axis(fit.shares, order, axis=0)
+        shares[:, np.isnan(shares).any(axis=0)] = np.nan
+        return cls(
+            loudness=fit.loudness,
+            shares=shares,
+            errors=np.take_along_axis(fit.errors, order, axis=0),
+            widths=fit.widths,
+            louder=np.interp(fit.loudness, counts.edges, louder),
         )
-        mean = self._shares @ middle
-        below, above = (np.sqrt(self._shares**2 @ (end - middle) ** 2) for end in (low, high))
-        columns = (np.exp(x), mean, mean - below, mean + above)
-        self.curve = EfficiencyCurve(*(tuple(column.tolist()) for column in columns))
 
-    def crossing(self, level: float) -> float | None:
-        periods, first = self._periods, self.injections
-        logs = [p._log_loudness + shift for p, shift in zip(periods, self._shifts, strict=True)]
-        x = np.unique(np.concatenate(logs))
-        mean = self._shares @ [
-            np.interp(x, at, p.fitted) for at, p in zip(logs, periods, strict=True)
-        ]
-        amplitude = _crossing(x, mean, level, first, math.inf)
-        ranges = np.array([amplitude_range(period.injections) for period in periods])
-        ranges = ranges * np.exp(self._shifts)[:, None]
-        is_inside = amplitude is not None and ranges[:, 0].max() <= amplitude <= ranges[:, 1].min()
-        return amplitude if is_inside and any(p.crossing(level) for p in periods) else None
+    @classmethod
+    def of_grid(
+        cls, grid: Grid, score: Callable[[Floats, int], Floats], cuts: Floats
+    ) -> "Efficiency":
+        """Fill in a grid. `score` is given some statistics, and the number of their class."""
+        loudness, shares = grid.shares_reaching(score, cuts)
+        shares = np.clip(np.maximum.accumulate(shares, axis=0), 0, 1)
+        sizes = np.interp(loudness, grid.levels, grid.effective_sizes)
+        # Half an injection is added to either outcome, so that a share of 1 has an error too.
+        hedged = (sizes * shares + 0.5) / (sizes + 1)
+        variances = hedged * (1 - hedged) / (sizes + 1)
+        shell = np.clip(grid.levels.searchsorted(loudness, "right") - 1, 0, len(grid.levels) - 2)
+        steps = np.diff(grid.levels)[shell]
+        if grid.method != QUANTILES:
+            # The points are only joined up straight, so the rise may lie anywhere between them.
+            at_points = shares[:, loudness.searchsorted(grid.levels - 1e-9)]
+            way = (loudness - grid.levels[shell]) / steps
+            variances += np.diff(at_points)[:, shell] ** 2 * way * (1 - way)
+        louder = np.cumsum(grid.effective_sizes[::-1])[::-1][shell + 1]
+        efficiency = cls(loudness, shares, np.sqrt(variances), steps, louder)
+        return efficiency._thinned(_MOST_POINTS)
+
+    @classmethod
+    def mean(cls, periods: Sequence["Efficiency"], livetimes: Sequence[float]) -> "Efficiency":
+        """Average several periods by their livetimes, where each has an estimate."""
+        loudness = np.unique(np.concatenate([period.loudness for period in periods]))
+        if len(loudness) > _MOST_POINTS:
+            loudness = np.linspace(loudness[0], loudness[-1], _MOST_POINTS)
+        periods = [period.at(loudness) for period in periods]
+        weights = np.array(livetimes) / sum(livetimes)
+        variances = np.tensordot(weights**2, [period.errors**2 for period in periods], axes=1)
+        return cls(
+            loudness=loudness,
+            shares=np.tensordot(weights, [period.shares for period in periods], axes=1),
+            errors=np.sqrt(variances),
+            widths=weights @ [period.widths for period in periods],
+            louder=np.sum([period.louder for period in periods], axis=0),
+        )
+
+    def at(self, loudness: Floats) -> "Efficiency":
+        """Read the curve at other points. Past its ends, there is no estimate."""
+        # A point that was rounded on its way here is still the curve's own.
+        inside = np.clip(loudness, self.loudness[0], self.loudness[-1])
+        is_outside = np.abs(loudness - inside) > 1e-6
+
+        def read(values: Floats) -> Floats:
+            return np.interp(inside, self.loudness, values)
+
+        shape = (len(self.shares), len(loudness))
+        shares = np.reshape([read(row) for row in self.shares], shape)
+        shares[:, is_outside] = np.nan
+        errors = np.reshape([read(row) for row in self.errors], shape)
+        return Efficiency(loudness, shares, errors, read(self.widths), read(self.louder))
+
+    def of_rows(self, rows: Ints) -> "Efficiency":
+        """Keep only some of the thresholds."""
+        return replace(self, shares=self.shares[rows], errors=self.errors[rows])
+
+    def shifted(self, loudness: float) -> "Efficiency":
+        return replace(self, loudness=self.loudness + loudness)
+
+    def for_limits(self, visible_share: float = 1.0) -> "Efficiency":
+        """Give the curve of a population of which only this share can be seen at all.
+
+        Where no source is found, a limit counts none, and so takes no error from there.
+        """
+        errors = np.where(self.shares > 0, self.errors, 0)
+        return replace(self, shares=visible_share * self.shares, errors=visible_share * errors)
+
+    def level(self, share: float, row: int = 0) -> Level | None:
+        """Find where one threshold's curve first reaches a share, on its way up.
+
+        There is no level unless the louder injections show that the share is really reached.
+        """
+        points = np.flatnonzero(~np.isnan(self.shares[row]))
+        if not len(points):
+            return None
+        points = points[: _end_of_rise(self.shares[row, points], self.errors[row, points])]
+        shares = self.shares[row, points]
+        errors = self.errors[row, points]
+        best = self._crossing(points, shares, share)
+        loudest = self._crossing(points, shares - errors, share)
+        if best is None or loudest is None:
+            return None
+        if np.interp(best, self.loudness, self.louder) * (1 - share) < _FEWEST_EXPECTED_MISSES:
+            return None
+        faintest = self._crossing(points, shares + errors, share)
+        error = loudest - best if faintest is None else (loudest - faintest) / 2
+        return Level(best, error) if error <= LARGEST_ERROR else None
+
+    def curve(self, in_distance: bool) -> EfficiencyCurve:
+        """Give the first threshold's curve as results keep it, against a rising amplitude."""
+        shown = self._thinned(_MOST_POINTS_SHOWN)
+        points = np.flatnonzero(~np.isnan(shown.shares[0]))
+        if in_distance:
+            points = points[::-1]
+            amplitude = np.exp(-shown.loudness[points])
+        else:
+            amplitude = np.exp(shown.loudness[points])
+        shares = shown.shares[0, points]
+        errors = shown.errors[0, points]
+        return EfficiencyCurve(
+            amplitude=tuple(amplitude.tolist()),
+            efficiency=tuple(shares.round(5).tolist()),
+            low=tuple(np.maximum(shares - errors, 0).round(5).tolist()),
+            high=tuple(np.minimum(shares + errors, 1).round(5).tolist()),
+        )
+
+    def _crossing(self, points: Ints, shares: Floats, share: float) -> float | None:
+        """Find where the closest rising curve to these `shares` reaches a share."""
+        from scipy.optimize import isotonic_regression  # slow to import
+
+        rising = isotonic_regression(shares).x
+        after = int(rising.searchsorted(share))
+        if after in (0, len(points)) or points[after] - points[after - 1] > 1:
+            return None
+        pair = slice(after - 1, after + 1)
+        return float(np.interp(share, rising[pair], self.loudness[points[pair]]))
+
+    def _thinned(self, most: int) -> "Efficiency":
+        """Keep every second point, or fourth and so on, until there are few enough."""
+        count = len(self.loudness)
+        stride = 2 ** max(0, math.ceil(math.log2(count / most)))
+        kept = np.unique(np.append(np.arange(0, count, stride), count - 1))
+        return Efficiency(
+            loudness=self.loudness[kept],
+            shares=self.shares[:, kept],
+            errors=self.errors[:, kept],
+            widths=self.widths[kept],
+            louder=self.louder[kept],
+        )
 
 
-def wilson_interval(successes: Floats, trials: Floats) -> tuple[Floats, Floats]:
-    centre = (successes + 0.5) / (trials + 1)
-    half_width = np.sqrt(successes * (1 - successes / trials) + 0.25) / (trials + 1)
-    return np.maximum(centre - half_width, 0), np.minimum(centre + half_width, 1)
+def error_of_sum(shares: Floats, errors: Floats, worth: Floats) -> Floats:
+    """Give the error at each point of the shares in a test's bins, summed by each bin's `worth`.
+
+    `shares` and `errors` are an `Efficiency`'s, with 0 where it has no estimate. `worth` has an
+    entry for each bin, or a column of them for each point.
+    """
+    worth = worth if worth.ndim == 2 else worth[:, None]
+    # A threshold counts by how much more its own bin is worth than the next.
+    terms = -np.diff(worth, axis=0, append=0) * errors
+    # Who passes one threshold passes each looser one. So two correlate as the root of their odds.
+    bounded = np.clip(shares, 1e-12, _NEARLY_ALL)
+    root_odds = np.sqrt(bounded / (1 - bounded))
+    of_stricter = np.cumsum(terms * root_odds, axis=0) - terms * root_odds
+    variances = np.sum(terms**2 + 2 * terms * of_stricter / root_odds, axis=0)
+    return np.sqrt(np.maximum(variances, 0))
 
 
-def _binned(injections: Injections, found: Bools) -> EfficiencyCurve:
-    bins = int(np.clip(math.sqrt(len(injections)) / 3, 6, _MOST_POINTS))
-    amplitude, successes, trials = counts_by_amplitude(injections, found, bins)
-    trials = np.maximum(trials, successes)
-    columns = (amplitude, successes / trials, *wilson_interval(successes, trials))
-    return EfficiencyCurve(*(tuple(column.tolist()) for column in columns))
+def variance_of_mean(loudness: Floats, widths: Floats, errors: Floats) -> float:
+    """Give the variance of a sum over a curve's points, each of which adds one of `errors`."""
+    places = np.cumsum(np.abs(np.diff(loudness, prepend=loudness[0])) / widths)
+    places = places[errors > 0]
+    errors = errors[errors > 0]
+    apart = np.minimum(np.abs(places[:, None] - places), 5)
+    return float(errors @ np.exp(-np.pi * apart**2) @ errors)
 
 
-def _in_fine_bins(injections: Injections, found: Bools) -> tuple[Floats, Floats, Floats]:
-    """Rising log-loudness, and the efficiency and number of injections at each."""
-    amplitude, successes, trials = counts_by_amplitude(injections, found, _BINS_FOR_LEVELS)
-    sign = -1 if injections.in_distance else 1
-    return sign * np.log(amplitude[::sign]), (successes / trials)[::sign], trials[::sign]
+def _end_of_rise(shares: Floats, errors: Floats) -> int:
+    """Count the points before the curve surely falls, as where a search vetoes loud signals."""
+    highest = np.maximum.accumulate(shares)
+    peak = np.maximum.accumulate(np.where(shares == highest, np.arange(len(shares)), 0))
+    has_fallen = highest - shares > _SIGMAS_OF_A_FALL * np.hypot(errors, errors[peak])
+    if not has_fallen.any():
+        return len(shares)
+    return int(peak[has_fallen.argmax()]) + 1
 
 
-def _falls(efficiency: Floats, trials: Floats, lists_missed: bool) -> list[int]:
-    """The bins after which the efficiency surely falls, as where a veto takes loud signals."""
-    from scipy.optimize import isotonic_regression  # slow to import
+def _counted(injections: Injections, scores: Floats, cuts: Floats) -> Counts:
+    """Count a campaign's injections in cells of loudness, and those that reach each cut."""
+    loudness = injections._log_loudness
+    edges = np.linspace(*_span(injections), CELLS + 1)
+    middles = (edges[1:] + edges[:-1]) / 2
+    cell = np.clip((loudness - edges[0]) / (edges[1] - edges[0]), 0, CELLS - 1).astype(np.int64)
+    weights, expected = _weights(injections, edges)
+    # A missed injection's NaN sorts past the last cut.
+    place = np.searchsorted(-cuts, -scores) * CELLS + cell
 
-    fit = isotonic_regression(efficiency, weights=trials)
-    for start, end in pairwise(fit.blocks):
-        mean, before = fit.x[start], np.cumsum(trials[start:end])[:-1]
-        variance = mean * (1 - mean if lists_missed else 1)
-        if end - start < 2 or variance <= 0:
-            continue
-        # How far the efficiency before each bin's end lies above that after it.
-        excess = np.cumsum((efficiency[start:end] - mean) * trials[start:end])[:-1]
-        sigmas = excess / np.sqrt(variance * before * (1 - before / trials[start:end].sum()))
-        if sigmas.max() > _SIGMAS_OF_A_FALL:
-            cut = start + int(sigmas.argmax()) + 1
-            fainter = _falls(efficiency[:cut], trials[:cut], lists_missed)
-            louder = _falls(efficiency[cut:], trials[cut:], lists_missed)
-            return [*fainter, cut - 1, *(cut + at for at in louder)]
-    return []
+    def reaching(values: Floats) -> Floats:
+        """Sum by cell, for each cut and lastly for all the injections."""
+        sums = np.bincount(place, values, (len(cuts) + 1) * CELLS)
+        return sums.reshape(-1, CELLS).cumsum(axis=0)
 
-
-def _closest_rising(loudness: Floats, measured: Floats, trials: Floats) -> tuple[Floats, Floats]:
-    """Points on the closest curve that rises with loudness: log-loudness, and efficiency."""
-    from scipy.optimize import isotonic_regression  # slow to import
-
-    fit = isotonic_regression(measured, weights=trials)
-    efficiency = fit.x[fit.blocks[:-1]]
-    # Each flat stretch stands at its centre; but those at 0 and at 1 end where the rise begins.
-    places = np.add.reduceat(loudness * trials, fit.blocks[:-1]) / fit.weights
-    places = np.where(efficiency == 0, loudness[fit.blocks[1:] - 1], places)
-    return np.where(efficiency >= 1, loudness[fit.blocks[:-1]], places), efficiency
+    sums = reaching(weights)
+    squares = reaching(weights**2)
+    if injections.injected > len(injections):
+        return Counts(edges, expected, middles, sums[:-1], squares[:-1], made_squares=None)
+    made = sums[-1]
+    centres = np.bincount(cell, weights * loudness, CELLS) / np.where(made > 0, made, 1)
+    # Sources that the campaign left out at some loudness count as missed there.
+    injected_share = share_injected_at(injections, middles)
+    return Counts(
+        edges, made / injected_share, centres, sums[:-1], squares[:-1], squares[-1] / injected_share
+    )
 
 
-def _crossing(
-    log_loudness: Floats, efficiency: Floats, level: float, like: Injections, widest_gap: float
-) -> float | None:
-    """The amplitude at which a curve first reaches a level, coming from the faint end."""
-    after = int(np.argmax(efficiency >= level))
-    if efficiency[after] < level or efficiency[0] > level:
-        return None
-    pair = slice(max(after - 1, 0), after + 1)
-    if np.ptp(log_loudness[pair]) > widest_gap:
-        return None
-    crossing = float(np.interp(level, efficiency[pair], log_loudness[pair]))
-    return math.exp(-crossing if like.in_distance else crossing)
+def _span(injections: Injections) -> tuple[float, float]:
+    """Give the least and the greatest loudness that a campaign speaks for."""
+    loudness = injections._log_loudness
+    if injections.injected == len(injections):
+        return loudness.min() - 1e-9, loudness.max() + 1e-9
+    faintest = loudness.min() - _PAST_THE_FOUND
+    loudest = loudness.max() + _PAST_THE_FOUND
+    with np.errstate(divide="ignore"):
+        ends = np.log(amplitude_range(injections))
+    if injections.in_distance:
+        ends = -ends[::-1]
+    # A draw in chirp distance has no farthest distance of its own.
+    if injections.chirp_distance is None:
+        faintest = max(faintest, ends[0])
+    return faintest, min(loudest, ends[1])
 
 
-def _shared_points(rising: Sequence[Floats]) -> Floats:
-    points = np.unique(np.concatenate(rising))
-    return points[(points >= max(x[0] for x in rising)) & (points <= min(x[-1] for x in rising))]
+def _weights(injections: Injections, edges: Floats) -> tuple[Floats, Floats]:
+    """Weight the injections so that those of one loudness are a fair sample of the sources.
+
+    Where only the found ones are listed, the second array has the weight to expect in each cell.
+    """
+    weights = np.ones(len(injections)) if injections.weights is None else injections.weights
+    expected = np.zeros(CELLS)
+    if each_has_its_density(injections):
+        # How the density changes with the loudness itself does not matter, and is divided out.
+        loudness = injections._log_loudness
+        log_widths = np.log(injections._log_widths)
+        offsets = loudness - loudness.mean()
+        slope = offsets @ log_widths / max(offsets @ offsets, 1e-9)
+        weights = weights * np.exp(log_widths - log_widths.mean() - slope * offsets)
+        middles = (edges[1:] + edges[:-1]) / 2 - loudness.mean()
+        expected = np.diff(edges) * np.exp(-log_widths.mean() - slope * middles)
+    elif injections.injected > len(injections):
+        amplitudes = np.exp(-edges if injections.in_distance else edges)
+        expected = injections.injected * np.abs(np.diff(injections.share_nearer_than(amplitudes)))
+    # On this scale, a sum of weights scatters as a count of that size does.
+    relative = weights / weights.max()
+    scale = relative.sum() / (relative @ relative) / weights.max()
+    return scale * weights, scale * expected
+
+
+def grid_of_shares(injections: Injections, classes: Ints) -> Grid:
+    """Make a grid for efficiencies, in which the weights average 1 at each amplitude."""
+    weights = np.ones(len(injections)) if injections.weights is None else injections.weights
+    _, point = grid_points(injections.amplitude)
+    means = np.bincount(point, weights) / np.bincount(point)
+    means = np.where(means > 0, means, 1)
+    return Grid(injections, classes, weights / means[point])

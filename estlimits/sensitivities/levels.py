@@ -1,5 +1,6 @@
 """The sensitivity figures that papers print beside their limits."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any
@@ -9,7 +10,7 @@ import numpy as np
 from astropy.units import Quantity
 from pydantic import Field
 
-from estlimits._tools.arrays import Bools, Floats
+from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits._tools.printing import Summarised
 from estlimits._tools.units import (
     Distance,
@@ -17,18 +18,18 @@ from estlimits._tools.units import (
     VolumeTime,
     in_suitable_unit,
 )
-from estlimits.measurements import Search
+from estlimits.cosmology import Expansion
+from estlimits.measurements import Injections, Search
 from estlimits.measurements.campaign import BoundCampaign, BoundInjections
 from estlimits.measurements.parts import LEVEL_SLACK
-from estlimits.measurements.validation import grid_points
 from estlimits.population.energy_curves import EnergyCurves, EnergyScan, at_new_energy, rescaled
 from estlimits.population.geometry import (
     hrss_to_distance,
     sphere_radius,
 )
-from estlimits.population.grids import Grid
 from estlimits.population.weighted_injections import Contribution, WeightedInjections
-from estlimits.sensitivities.efficiency import Efficiency, EfficiencyCurve, MeanEfficiency
+from estlimits.sensitivities.efficiency import Efficiency, EfficiencyCurve, Level
+from estlimits.sensitivities.periods import efficiency_of
 from estlimits.significance.count_distributions import count_distribution
 from estlimits.significance.event_stacking import LoudestEventTest
 
@@ -43,7 +44,8 @@ _VOLUME = rescaled(energy_power=1.5)
 class Sensitivity(Summarised):
     """How well single events above `threshold` are found.
 
-    A level that the injections do not straddle is None: nothing is extrapolated. A search of
+    A level that the injections do not straddle is None: nothing is extrapolated. Each
+    has an `_error`, which is one standard deviation from the number of injections. A search of
     several periods has each one's figures in `periods`, at the threshold of the whole. With
     `threshold_is_given`, it is the user's, in each part's own statistic. Otherwise it is where one
     event is a detection, on the search's scale. `volume_times` are those at other thresholds,
@@ -64,6 +66,12 @@ class Sensitivity(Summarised):
     sensitive_distance: Distance = field(metadata=_DISTANCE)
     ifars: tuple[float, ...] | None = field(default=None, repr=False)
     volume_times: VolumeTime | None = field(default=None, repr=False, metadata=_VOLUME)
+    hrss_10_error: float | None = None
+    hrss_50_error: float | None = None
+    hrss_90_error: float | None = None
+    distance_10_error: Distance | None = field(default=None, metadata=_DISTANCE)
+    distance_50_error: Distance | None = field(default=None, metadata=_DISTANCE)
+    distance_90_error: Distance | None = field(default=None, metadata=_DISTANCE)
     energy_50: Energy | None = None
     energy_50_distance: Distance | None = None
     periods: "dict[str, Sensitivity] | None" = None
@@ -72,17 +80,25 @@ class Sensitivity(Summarised):
     context: Annotated[Any, Field(exclude=True)] = field(default=None, repr=False)
 
     def _summary(self) -> tuple[str, list[tuple[str, object]]]:
-        figures = {}
+        facts: list[tuple[str, object]] = []
         for level in _LEVELS:
-            figures[f"h_rss at {level}% efficiency"] = getattr(self, f"hrss_{level}")
+            facts.append((f"h_rss at {level}% efficiency", self._in_words(f"hrss_{level}")))
         for level in _LEVELS:
-            distance = getattr(self, f"distance_{level}")
-            if distance is not None:
-                figures[f"range at {level}% efficiency"] = in_suitable_unit(distance)
-        figures["volume times livetime"] = self.volume_time
-        figures["sensitive distance"] = in_suitable_unit(self.sensitive_distance)
-        facts = [(name, f"{value:.3g}") for name, value in figures.items() if value is not None]
-        return "Sensitivity to single events", list(facts)
+            facts.append((f"range at {level}% efficiency", self._in_words(f"distance_{level}")))
+        facts.append(("volume times livetime", f"{self.volume_time:.3g}"))
+        facts.append(("sensitive distance", f"{in_suitable_unit(self.sensitive_distance):.3g}"))
+        return "Sensitivity to single events", facts
+
+    def _in_words(self, name: str) -> str | None:
+        """Write one level or range, with its error if it has one."""
+        value = getattr(self, name)
+        if value is None:
+            return None
+        shown = in_suitable_unit(value) if isinstance(value, Quantity) else value
+        error = getattr(self, f"{name}_error")
+        if error is None:
+            return f"{shown:.3g}"
+        return f"{shown:.3g} ± {float(error / value):.1%}"
 
     def _at_energy(self, old: Quantity, new: Quantity) -> "Sensitivity":
         """Rescale these figures, and each period's, from one radiated energy to another."""
@@ -161,14 +177,15 @@ def sensitivity_of(
     ifars = tuple(background._ifars_at(bounds).tolist())
 
     def measure(
-        weighted: WeightedInjections, efficiency: Efficiency | MeanEfficiency, years: float
+        weighted: WeightedInjections, efficiency: Efficiency, like: Injections, years: float
     ) -> Sensitivity:
-        """Measure the sensitivity of one period, or of all the periods together."""
+        """Measure the sensitivity of one period, or of all. Its amplitudes are `like` those."""
         found = threshold.passes(weighted.statistic, weighted.own_statistic)
         contribution = Contribution(weighted, found * weighted.exposure)
         volume_time = contribution.total * u.Gpc**3 * u.yr
         relative_error = contribution.relative_error if contribution.total else 0
-        reaches = {level: _reach(efficiency, weighted.energy, level) for level in _LEVELS}
+        levels = {percent: efficiency.level(percent / 100) for percent in _LEVELS}
+        reaches = {percent: _reach(levels[percent], like, weighted.energy) for percent in _LEVELS}
         return Sensitivity(
             threshold=threshold.value,
             threshold_is_given=threshold.is_given,
@@ -178,7 +195,8 @@ def sensitivity_of(
             energy_curves=_energy_curves(contribution, reaches, cuts),
             ifars=ifars,
             volume_times=weighted.exposure_from(cuts) * u.Gpc**3 * u.yr,
-            **_efficiency_fields(efficiency, reaches, weighted, distance),
+            curve=efficiency.curve(like.in_distance),
+            **_level_fields(levels, reaches, weighted, distance),
         )
 
     efficiencies = []
@@ -186,82 +204,65 @@ def sensitivity_of(
     for bound, weighted in zip(campaign.periods, signals, strict=True):
         efficiency = _efficiency(bound, weighted, threshold)
         efficiencies.append(efficiency)
-        by_period[bound.period] = measure(weighted, efficiency, bound.years)
+        by_period[bound.period] = measure(weighted, efficiency, bound.injections, bound.years)
     if len(search._periods) == 1:
         [only] = by_period.values()
         return only
     years = [bound.years for bound in campaign.periods]
-    mean = MeanEfficiency(efficiencies, years, campaign.log_shifts)
-    whole = measure(WeightedInjections.joined(signals), mean, search.livetime.to_value(u.yr))
+    # Where the periods differ in emission, the whole is in the h_rss of isotropic emission.
+    shifts = campaign.log_shifts
+    like = replace(campaign.first, emission="isotropic") if any(shifts) else campaign.first
+    mean = Efficiency.mean(list(map(Efficiency.shifted, efficiencies, shifts)), years)
+    whole = measure(WeightedInjections.joined(signals), mean, like, search.livetime.to_value(u.yr))
     return replace(whole, periods=by_period)
 
 
 def _efficiency(
     bound: BoundInjections, signals: WeightedInjections, threshold: Threshold
 ) -> Efficiency:
-    """Find one period's efficiency against amplitude. On a grid, it is filled in between points."""
-    search = bound.search
-    injections = bound.injections
-    found = threshold.passes(bound.statistic, injections.statistic)
-    if injections.distribution != "grid":
-        return Efficiency(injections, found)
+    """Find one period's efficiency at the threshold."""
 
-    def one_if_found(own_statistic: Floats, part: int) -> Floats:
-        statistic = search._on_its_scale(own_statistic, np.full(len(own_statistic), part))
+    def one_if_found(own_statistic: Floats, parts: Ints) -> Floats:
+        statistic = bound.search._on_its_scale(own_statistic, parts)
         return np.where(threshold.passes(statistic, own_statistic), 1.0, 0.0)
 
-    levels, [shares] = grid_of_shares(bound, signals).shares_reaching(one_if_found, np.ones(1))
-    return Efficiency(injections, found, (levels, shares))
+    return efficiency_of(bound, signals, one_if_found, np.ones(1))
 
 
-def grid_of_shares(bound: BoundInjections, signals: WeightedInjections) -> Grid:
-    """Give a period's grid for efficiencies, in which the weights average 1 at each amplitude.
-
-    If every injection counts equally, that is the grid from which its `signals` were made.
-    """
-    injections = bound.injections
-    if injections.weights is None and injections.frequencies is None:
-        assert signals.interpolation is not None
-        assert signals.interpolation.grid is not None
-        return signals.interpolation.grid
-    weights = np.ones(len(injections)) if injections.weights is None else injections.weights
-    _, point = grid_points(injections.amplitude)
-    means = np.bincount(point, weights) / np.bincount(point)
-    means = np.where(means > 0, means, 1)
-    return Grid(injections, bound.part, weights / means[point])
-
-
-def _reach(
-    efficiency: Efficiency | MeanEfficiency, energy: Quantity | None, percent: int
-) -> float | None:
-    """Find the Euclidean distance at which this percentage of the sources is found, in Gpc."""
-    amplitude = efficiency.crossing(percent / 100)
-    if amplitude is None:
+def _reach(level: Level | None, like: Injections, energy: Quantity | None) -> float | None:
+    """Give the Euclidean distance of a source that is as loud as a level, in Gpc."""
+    if level is None:
         return None
     if energy is None:  # the campaign is in distance, so its amplitudes are in Mpc
-        return amplitude / 1e3
-    frequency = efficiency.injections.frequency
-    reach = hrss_to_distance(amplitude, frequency, energy=energy, emission=efficiency.emission)
+        return math.exp(-level.loudness) / 1e3
+    hrss = math.exp(level.loudness)
+    reach = hrss_to_distance(hrss, like.frequency, energy=energy, emission=like.emission)
     return float(reach.to_value(u.Gpc))
 
 
-def _efficiency_fields(
-    efficiency: Efficiency | MeanEfficiency,
+def _level_fields(
+    levels: dict[int, Level | None],
     reaches: dict[int, float | None],
     signals: WeightedInjections,
     distance: Quantity,
 ) -> dict[str, Any]:
-    """Work out the fields of a Sensitivity that come from the efficiency."""
-    fields: dict[str, Any] = {"curve": efficiency.curve}
+    """Work out the fields of a Sensitivity that come from the efficiency's levels."""
+    fields: dict[str, Any] = {}
     expansion = signals.expansion
-    for level, reach in reaches.items():
+    for percent, level in levels.items():
+        reach = reaches[percent]
+        if level is None or reach is None:
+            continue
         if not signals.in_distance:
-            fields[f"hrss_{level}"] = efficiency.crossing(level / 100)
-        if reach is not None:
-            gigaparsecs = reach
-            if expansion is not None:
-                gigaparsecs = float(expansion.luminosity_distance(reach))
-            fields[f"distance_{level}"] = gigaparsecs * 1e3 * u.Mpc
+            fields[f"hrss_{percent}"] = math.exp(level.loudness)
+            fields[f"hrss_{percent}_error"] = math.exp(level.loudness) * level.error
+        gigaparsecs = reach
+        error = reach * level.error
+        if expansion is not None:
+            gigaparsecs = float(expansion.luminosity_distance(reach))
+            error *= float(_stretch_of_errors(expansion, np.array(reach)))
+        fields[f"distance_{percent}"] = gigaparsecs * 1e3 * u.Mpc
+        fields[f"distance_{percent}_error"] = error * 1e3 * u.Mpc
 
     reach_50 = reaches[50]
     if signals.energy is not None and reach_50 is not None:
@@ -271,6 +272,14 @@ def _efficiency_fields(
         fields["energy_50"] = signals.energy * (quoted_at / reach_50) ** 2
         fields["energy_50_distance"] = distance
     return fields
+
+
+def _stretch_of_errors(expansion: Expansion, euclidean: Floats) -> Floats:
+    """Give the slope of the luminosity distance against the Euclidean one."""
+    step = 1e-4
+    nearer = expansion.luminosity_distance(euclidean)
+    farther = expansion.luminosity_distance(euclidean * (1 + step))
+    return (farther - nearer) / (euclidean * step)
 
 
 def _energy_curves(
@@ -288,6 +297,7 @@ def _energy_curves(
             reach = 0.0
         euclidean = np.maximum(reach * scan.stretches, np.finfo(float).tiny)
         fields[f"distance_{level}"] = signals.expansion.luminosity_distance(euclidean) / euclidean
+        fields[f"distance_{level}_error"] = _stretch_of_errors(signals.expansion, euclidean)
 
     volume = scan.total(signals, contribution.exposure)
     relative_error = np.zeros(len(volume))

@@ -250,7 +250,7 @@ def test_sensitivity_of_a_known_efficiency_curve(listed):
     )
 
 
-def test_sensitivity_is_never_extrapolated_and_has_wilson_intervals():
+def test_sensitivity_is_never_extrapolated_and_has_binomial_errors():
     statistic = np.where(np.tile(np.arange(10), 3) < np.repeat([2, 4, 8], 10), 50, np.nan)
     injections = el.Injections.from_hrss(
         np.repeat([1e-22, 2e-22, 4e-22], 10), statistic, frequency="153 Hz", distribution="grid"
@@ -258,5 +258,6 @@ def test_sensitivity_is_never_extrapolated_and_has_wilson_intervals():
     found = el.sensitivity(BACKGROUND, injections, livetime="1 yr")
     assert (found.hrss_10, found.hrss_90) == (None, None)
     assert found.hrss_50 == pytest.approx(2e-22 * 2**0.25, rel=1e-9, abs=0)
-    interval = stats.binomtest(4, 10).proportion_ci(stats.chi2.cdf(1, 1), "wilson")
-    assert (found.curve.low[1], found.curve.high[1]) == pytest.approx(interval)
+    curve = found.curve
+    low, high = (np.interp(2e-22, curve.amplitude, ends) for ends in (curve.low, curve.high))
+    assert (high - low) / 2 == pytest.approx(stats.binom(10, 0.4).std() / 10, rel=0.1)

@@ -63,8 +63,9 @@ def test_on_a_grid_the_let_gives_the_classical_limit():
     injections = grid({1e-22: 0, 3e-22: 0.005, 1e-21: 0.5, 3e-21: 0.9})
     curve = el.exclusion(SEARCH, injections, test=LET)
     assert curve.hrss.tolist() == [1e-22, 3e-22, 1e-21, 3e-21]
-    assert curve.rate.to_value("yr-1") == expect([0, 0.01, 1, 1.8])
-    assert curve.effective_injections.tolist() == [0, 1, 100, 180]
+    assert curve.rate.to_value("yr-1") == expect([0, 0, 1, 1.8])
+    # One found injection cannot tell. The errors are binomial.
+    assert curve.effective_injections[2:] == pytest.approx([200, 200 * 0.9 / 0.1], rel=0.02)
 
 
 def test_a_calibration_error_moves_the_amplitudes_and_not_the_rates():
@@ -100,28 +101,28 @@ def test_at_the_limit_simulated_experiments_detect_nine_times_in_ten(test):
 
 @pytest.mark.parametrize("only_found", [False, True])
 @pytest.mark.parametrize(("weight_of", "exponent"), [(None, 1), (lambda antenna: 2 * antenna, 2)])
-def test_windows_follow_the_true_efficiency(only_found, weight_of, exponent):
+def test_the_curve_follows_the_true_efficiency(only_found, weight_of, exponent):
     curve = el.exclusion(SEARCH, drawn(200_000, 0, only_found, weight_of), test=LET)
     efficiency = 1 - (THRESHOLD * 1e-23 / curve.hrss) ** exponent
     assert np.isnan(curve.rate[efficiency <= 0]).all()
     ratio = (curve.rate.value * 2 * efficiency / EVENTS)[efficiency > 0.4]
+    assert np.isnan(ratio[-1])  # no injection is louder
     assert len(ratio) > 30
-    assert ratio == pytest.approx(1.02, abs=0.15)
-    assert ratio.mean() == pytest.approx(1.01, abs=0.02)
+    assert ratio[:-1] == pytest.approx(1, abs=0.06)
+    assert ratio[:-1].mean() == pytest.approx(1, abs=0.01)
     assert np.nanmin(curve.rate.value) > 0.998 * EVENTS / 2
 
 
 @pytest.mark.parametrize(("count", "power"), [(300, 0), (20_000, -3)])
-def test_few_injections_loosen_the_limit(count, power):
+def test_few_injections_give_no_bias(count, power):
     ratios = []
-    for seed in range(10):
+    for seed in range(40):
         curve = el.exclusion(SEARCH, drawn(count, power, seed=seed), test=LET)
         efficiency = 1 - THRESHOLD * 1e-23 / curve.hrss
-        assert np.isnan(curve.rate[curve.effective_injections < 25]).all()
+        assert np.isnan(curve.rate[curve.effective_injections < 4]).all()
         ratios += list(curve.rate.value * 2 * efficiency / EVENTS)
     assert np.isfinite(ratios).sum() > 20
-    assert np.nanmin(ratios) > 0.9
-    assert np.nanmedian(ratios) > 1
+    assert np.nanmedian(ratios) == pytest.approx(1, abs=0.07)
 
 
 def test_weights_that_leave_out_half_the_population_double_the_limit():
@@ -155,14 +156,18 @@ def test_periods_add_only_what_their_injections_show():
         "a": grid({1e-22: 0.2, 1e-21: 0.8, 1e-20: 0.6}, loud=1e6),
         "b": grid({3e-22: 0.5, 3e-21: 1}, loud=1e6),
     }
-    exposures = [0.2, 0.2 + 2 * 0.5, 0.8 + 2 * 0.5, 0.6 + 2 * 1, 0.6]
+    # Every statistic is the same, so a grid's points are joined up straight in ln h_rss.
+    way = math.log10(3)
+    of_a = np.array([0.2, 0.2 + 0.6 * way, 0.8, 0.8 - 0.2 * way, 0.6])
+    of_b = np.array([0, 0.5, 1 - 0.5 * way, 1, 0])
+    exposures = of_a + 2 * of_b
     assert rates(by_rate(a=1, b=2, lacking=4), campaigns) == expect(exposures)
 
 
 def test_a_grid_and_a_drawn_campaign_combine():
     search = el.Search.of_parts(el.Part(BACKGROUND, 0.5 * u.yr, period=name) for name in "ab")
     curve = el.exclusion(search, {"a": grid({1e-21: 1, 4e-21: 1}), "b": campaign()}, test=LET)
-    loud = curve.hrss > 5e-22
+    loud = (curve.hrss > 5e-22) & (curve.hrss < 1e-20)
     inside = (curve.hrss[loud] > 0.999e-21) & (curve.hrss[loud] < 4.001e-21)
     assert curve.rate.value[loud] == expect(0.5 + 0.5 * inside)
 

@@ -155,7 +155,8 @@ def test_sensitivities():
     levels = THRESHOLD * 1e-23 * np.exp(WIDTH * stats.norm.ppf([0.1, 0.5, 0.9]))
     assert [found.hrss_10, found.hrss_50, found.hrss_90] == pytest.approx(levels, rel=0.03, abs=0)
     assert found.volume_time.value == pytest.approx(VOLUME, abs=3 * found.volume_time_error.value)
-    assert found.curve.amplitude == tuple(POINTS)
+    true = stats.norm.cdf(np.log(np.array(found.curve.amplitude) / 1e-23 / THRESHOLD) / WIDTH)
+    assert found.curve.efficiency == pytest.approx(true, abs=0.03)
 
 
 def test_injection_volumes_add_up_to_the_volume_above_a_threshold():

@@ -16,7 +16,7 @@ from astropy.table import Table
 from hepdata_validator.full_submission_validator import FullSubmissionValidator
 
 import estlimits as el
-from helpers import noise, write_csv
+from helpers import ROOT, noise, write_csv
 
 FOUND_OF_200 = {1e-23: 0, 1e-22: 4, 1e-21: 100, 1e-20: 180}
 ENERGY = 1e-6 * u.Msun * c**2
@@ -70,8 +70,8 @@ def test_the_json_holds_the_curves(saved, tmp_path):
     curves = json.loads((saved / "limits.json").read_text())["waveforms"][0]["exclusion"]
     assert list(curves) == ["hrss", "let", "est"]
     assert curves["hrss"] == list(FOUND_OF_200)
-    assert curves["let"][0] is None
-    assert curves["let"][1:] == pytest.approx([2.303 / 0.04, 2.303, 2.303 / 1.8], rel=2e-3)
+    assert curves["let"][:2] == [None, None]
+    assert curves["let"][2:] == pytest.approx([2.303, 2.303 / 1.8], rel=2e-3)
     lower = grid_run(tmp_path, sign=-1).waveforms[0].exclusion
     assert {key: list(values) for key, values in lower.items()} == curves
 
@@ -80,19 +80,42 @@ def test_the_json_holds_the_curves(saved, tmp_path):
     ("hrss", "status", "rate"),
     [
         (1e-20, "ok", 2.303 / 1.8),
-        (9e-21, "ok", 2.303),
+        (9e-21, "ok", 2.303 / 2 / (0.9 + 0.4 * math.log10(0.9))),
         (1e-21, "ok", 2.303),
-        (9e-22, "too-few-found", math.nan),
+        (1.2e-22, "too-few-found", math.nan),
         (1.1e-20, "louder-than-injected", math.nan),
         (9e-24, "fainter-than-injected", math.nan),
     ],
 )
-def test_the_table_takes_the_looser_neighbour_and_never_extrapolates(saved, hrss, status, rate):
+def test_the_table_joins_the_points_and_never_extrapolates(saved, hrss, status, rate):
     for index, distance in enumerate([distance_of(hrss), distance_of(hrss, 200, 2 / 5)]):
         row = rows_at(saved, distance)[index]
         assert float(row["hrss (Hz-1/2)"]) / hrss == pytest.approx(1, rel=1e-5)
         assert (row["let_status"], row["unit"]) == (status, "yr-1")
         assert float(row["let"] or "nan") == pytest.approx(rate, rel=2e-3, nan_ok=True)
+
+
+def test_limits_json_alone_gives_the_looser_neighbour(saved):
+    alone = replace(el.load(saved), response=None)
+    assert float(rows_at(alone, distance_of(9e-21))[0]["let"]) == pytest.approx(2.303, rel=2e-3)
+
+
+@pytest.mark.parametrize("systematics", ["shift", "marginalize"])
+@pytest.mark.parametrize("megaparsecs", [30, 100, 160])
+def test_the_table_and_a_recast_agree(search, systematics, megaparsecs):
+    limit = {"limit.solver": "exact", "limit.systematics": systematics}
+    run = el.run("limits.toml", overrides=limit | {"limit.calibration_error": 0.1})
+    distance = f"{megaparsecs} Mpc"
+    row = rows_at(run, distance, energy=None)[0]
+    recast = el.recast(run, {"name": "mine", "waveform": "SG153Q9", "distance": distance})
+    for found in recast.populations:
+        assert float(row[found.test]) == pytest.approx(found.rate, rel=2e-5)
+
+
+def test_a_released_file_keeps_its_answer_with_a_doubt(cli):
+    done = cli("table", ROOT / "tests/formats/v3", "--distance", "30 Mpc", "--format", "csv")
+    assert "make the file again" in done.err
+    assert next(csv.DictReader(done.out.splitlines()))["est"] == "1.54665"
 
 
 def test_in_a_cosmology_the_distance_is_the_luminosity_distance(saved):
@@ -114,7 +137,8 @@ def test_sources_of_several_frequencies_have_no_one_amplitude(saved):
 @pytest.mark.parametrize("form", ["markdown", "latex", "aastex", "macros", "mrt", "ecsv"])
 def test_each_format_says_what_it_holds(saved, form):
     text = el.table(saved, form, distance="10 kpc", energy=ENERGY, digits=5)
-    assert "2.299" in text  # ln 10, less a FAP of nearly 0.003
+    efficiency = 0.5 + 0.4 * math.log10(distance_of(1e-21).value / 10)
+    assert f"{2.2996 / 2 / efficiency:.4f}"[:5] in text  # ln 10, less a FAP of nearly 0.003
     # An export's methods describe the whole run.
     table_alone = re.sub(r"(?s)(methods:|Notes:).*", "", text)
     assert not re.search("density|Gpc", table_alone)
@@ -138,8 +162,8 @@ def test_hepdata_passes_its_validator(saved, tmp_path):
 
 def test_the_command_warns_of_an_empty_cell(saved, cli):
     done = cli("table", saved, "--distance", "10 kpc")
-    assert "louder than any injection" in done.out
-    assert "louder than any injection [no-limit]" in done.err
+    assert "louder than all or nearly all injections" in done.out
+    assert "louder than all or nearly all injections [no-limit]" in done.err
 
 
 def test_bad_requests(saved):

@@ -146,8 +146,8 @@ def test_a_caption_says_which_columns_include_the_calibration_error(run_with, ru
     assert f"{included}." in caption(results)
     assert f"{included}, but the sensitivities do not." in caption(results, columns=columns)
     assert "sensitivities do not allow for a calibration" in caption(results, columns="hrss_50")
-    assert "10% at its worst, but the amplitudes do not" in caption(results, distance="100 Mpc")
-    assert csv_row(results, distance="100 Mpc")["systematics"] == "shift"
+    assert f"{errors}, but the amplitudes do not" in caption(results, distance="100 Mpc")
+    assert csv_row(results, distance="100 Mpc")["systematics"] == rule
     assert "calibration" not in caption(plain, columns=columns)
 
 

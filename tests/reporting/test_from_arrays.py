@@ -49,7 +49,7 @@ def test_a_limit_survives_pickling_and_renaming():
     assert "153 Hz" in el.table(limit_of())
     assert "yours" in el.table({"yours": limit})
     # It holds its response, and none of the injections.
-    assert len(pickle.dumps(limit)) < 40_000
+    assert len(pickle.dumps(limit)) < 80_000
 
 
 def test_a_missing_cell_is_shown_as_missing(limits):

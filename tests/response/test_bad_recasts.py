@@ -77,7 +77,7 @@ def test_a_campaign_in_distance_takes_no_energy(recast, here):
         (TEXT[:5000], "cut off"),
         ("[" * 100_000, "cut off"),
         ("{}", "not a response"),
-        (TEXT.replace('"format_version":1', '"format_version":2'), "update estlimits"),
+        (TEXT.replace('"format_version":2', '"format_version":3'), "update estlimits"),
         (TEXT.replace('"needed":[1,2,3]', '"needed":[1,2]'), "detections.est"),
         (TEXT.replace('"values":[0.', '"values":[-0.', 1), "exposure.let.rows.0.values.0"),
         (TEXT.replace('"first":150', '"first":10000000000', 1), "first"),

@@ -19,7 +19,7 @@ def made_up(rule, rows, waveforms=1, periods=1):
     """A response of one test, whose every period has these rows."""
     plain = json.loads(TEXT)
     waveform = plain["waveforms"][0]
-    tables = {"exposure": {"est": {"rows": rows}}, "efficiency": {}, "distances": [], "samples": []}
+    tables = {"exposure": {"est": {"rows": rows}}, "curves": {}}
     waveform["periods"] = [waveform["periods"][0] | tables] * periods
     plain["waveforms"] = [waveform | {"name": f"w{number}"} for number in range(waveforms)]
     return plain | {"tests": ["est"], "detections": {"est": rule}}

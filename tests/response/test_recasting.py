@@ -153,7 +153,7 @@ def test_a_list_of_galaxies_counts_each_by_its_weight(tmp_path):
     near, far = (distance_at(hrss).to_value(u.Mpc) for hrss in (1e-20, 3e-23))
     (file := tmp_path / "galaxies.csv").write_text(f"name,d[Mpc],stars\nM1,{near},1\nM2,{far},3\n")
     limit = recast(limit_of(test="let"), distance={"file": str(file), "weight": "stars"})
-    assert limit.coverage == pytest.approx(0.25, rel=1e-4)
+    assert limit.coverage == pytest.approx(0.25, rel=1e-3)  # a fitted share is never quite 1
     assert limit.rate == pytest.approx(math.log(10) / 0.25, rel=2e-3)
 
 

@@ -275,7 +275,8 @@ def _default_label(
         [(part.background_events, part.zerolag_events) for part in parts],
         [(settings.calibration_error, settings.cautious_ties) for settings in settings_of_runs],
         [(settings.pivot, settings.slope) for settings in weighted],
-        [(column.key, column.unit_text.plain) for column in columns],
+        # A paper's label also outlives the arrival of errors on its sensitivities.
+        [(column.key, column.unit_text.plain) for column in columns if not column.is_error],
     )
     words = re.findall(r"[a-z0-9]+", runs[0].title.lower().replace("'", ""))
     words = [word for word in words if word not in ("a", "an", "the")][:_WORDS_IN_LABEL]
@@ -392,7 +393,9 @@ def _with_detail(column: Column, columns: list[Column], limit_kind: str) -> Colu
     ]
     if not siblings:
         return column
-    if limit_kind == "interval":
+    if column.kind == "sensitivity":
+        detail = "combined" if any(sibling.of_period for sibling in siblings) else "value"
+    elif limit_kind == "interval":
         detail = "upper"
     elif any(sibling.of_period for sibling in siblings):
         detail = "combined"

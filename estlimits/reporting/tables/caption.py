@@ -15,7 +15,7 @@ from estlimits._tools.printing import one_line, plain_number, shortest
 from estlimits._tools.units import in_solar_masses
 from estlimits.cosmology import EUCLIDEAN
 from estlimits.reporting import clauses
-from estlimits.reporting.at_distance import REASONS
+from estlimits.reporting.at_distance import REASONS, systematics_at_distance
 from estlimits.reporting.clauses import E_GW, HRSS
 from estlimits.reporting.tables.model import (
     AMPLITUDES,
@@ -138,7 +138,7 @@ def _clauses(run: Results, columns: list[Column], distance: Quantity | None) -> 
     elif "sensitivity" in kinds:
         left_out = "the sensitivities do"
     yield calibration(
-        _systematics(settings, distance),
+        _systematics(run, distance),
         settings.calibration_error,
         included="all the limits" if has_limits(columns) else "",
         left_out=left_out,
@@ -149,9 +149,9 @@ def _clauses(run: Results, columns: list[Column], distance: Quantity | None) -> 
     yield simulated(run)
 
 
-def _systematics(settings: Settings, distance: Quantity | None) -> str:
-    """Name the way that errors are allowed for. Limits at a distance are always shifted."""
-    return settings.systematics if distance is None else "shift"
+def _systematics(run: Results, distance: Quantity | None) -> str:
+    """Name the way that the table's limits allow for errors."""
+    return run.settings.systematics if distance is None else systematics_at_distance(run)
 
 
 def _tests(run: Results, columns: list[Column]) -> list[str]:
@@ -285,6 +285,8 @@ def _sensitivities(run: Results, columns: list[Column]) -> Clause:
     definitions = [phrase("{} is {}", *symbols[0])]
     definitions += [phrase("{} {}", symbol, meaning) for symbol, meaning in symbols[1:]]
     clause = phrase("here {}", listed(definitions))
+    if any(column.is_error for column in columns):
+        clause = phrase("{}; their errors are one standard deviation", clause)
     if any(column.of_period for column in columns):
         return phrase("{}; a period's are at the threshold of the whole search", clause)
     return clause
@@ -401,7 +403,7 @@ def caveats_of(results: Results, distance: Quantity | None) -> Facts:
     """Gather what else changes the meaning of a run's numbers, as named values. Few have any."""
     settings = results.settings
     facts: Facts = {}
-    systematics = _systematics(settings, distance)
+    systematics = _systematics(results, distance)
     if settings.calibration_error or systematics != "shift":
         facts["systematics"] = systematics
         facts["calibration_error"] = shortest(settings.calibration_error)

@@ -16,7 +16,7 @@ from estlimits._tools.units import in_solar_masses, in_suitable_unit
 from estlimits.limits.result import Limit
 from estlimits.reporting.clauses import E_GW, HRSS, heading_of_test
 from estlimits.reporting.tables.caption import E_50, classical_formula, energy_50_distance
-from estlimits.reporting.tables.model import Column, Facts, Row, Rows, row_key
+from estlimits.reporting.tables.model import AMPLITUDES, RANGES, Column, Facts, Row, Rows, row_key
 from estlimits.reporting.tables.options import TableOptions
 from estlimits.reporting.text import Text, as_key
 from estlimits.results.records import Results, WaveformSummary, energy_of, is_by_rate, period_names
@@ -53,6 +53,17 @@ def _sensitivity_in(summary: WaveformSummary, period: str | None) -> Sensitivity
     if whole is None or period is None:
         return whole
     return whole.periods.get(period) if whole.periods else None
+
+
+def _error_of(level: Column) -> Column:
+    """Make the column for the error of an amplitude or a range."""
+    return replace(
+        level,
+        key=f"{level.key}_error",
+        description=f"{level.description}, one standard deviation",
+        detail=Text.of("error"),
+        is_error=True,
+    )
 
 
 def _total_error(limit: Limit) -> Quantity | None:
@@ -277,7 +288,10 @@ class RateDensityColumns(RunColumns):
                 )
                 for index, period in enumerate(self.periods)
             ]
-            for column in [*of_periods, whole]:
+            columns = [*of_periods, whole]
+            if self.options.errors and whole.measure in (*AMPLITUDES, *RANGES):
+                columns.append(_error_of(whole))
+            for column in columns:
                 self._fill_sensitivity(column)
                 if any(column.key in row.cells for row in self.rows.values()):
                     yield column
@@ -355,16 +369,20 @@ class RateDensityColumns(RunColumns):
 
     def _fill_sensitivity(self, column: Column) -> None:
         """Fill in a column from each waveform's sensitivity. Amplitudes come as bare numbers."""
+        name = str(column.measure)
+        digits = self.digits
+        if column.is_error:
+            name += "_error"
+            digits = min(digits, ERROR_DIGITS)
         for summary in self.run.waveforms:
-            sensitivity = _sensitivity_in(summary, column.period)
-            value = getattr(sensitivity, str(column.measure), None)
+            value = getattr(_sensitivity_in(summary, column.period), name, None)
             if value is None:
                 continue
             if isinstance(value, Quantity):
                 number = value.to_value(column.unit, u.mass_energy())
             else:
                 number = value / _HRSS_SCALE
-            self.row_of(summary).cells[column.key] = rounded(number, self.digits)
+            self.row_of(summary).cells[column.key] = rounded(number, digits)
 
     def _of_test(
         self,

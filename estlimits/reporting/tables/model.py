@@ -41,8 +41,8 @@ class Column:
     A head has up to four levels: whose the column is (`owner`), the `quantity` that it shares with
     its neighbours, its `name`, and the `detail` that sets it apart from others of that name.
 
-    `measure` is the field of `Sensitivity` that a column of sensitivities shows. `period` names the
-    period of a column that is not about the whole search.
+    `measure` is the field of `Sensitivity` that a column of sensitivities shows or, with
+    `is_error`, whose error it shows. `period` is set where a column is about only one period.
     """
 
     key: str
@@ -59,6 +59,7 @@ class Column:
     test: str | None = None
     measure: str | None = None
     period: str | None = None
+    is_error: bool = False
 
     @property
     def of_period(self) -> bool:

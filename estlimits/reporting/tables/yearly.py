@@ -45,10 +45,12 @@ def for_yearly_table(run: Results, energy: QuantityLike | None, distance: Quanti
     doubts = [doubt for doubt in doubts if doubt.code != "euclidean"]
     for summary in run.waveforms:
         for test in tests:
-            status = limit_at(run, summary, test, as_distance(distance)).status
-            if status in REASONS:
-                message = f"no limit at this energy and distance: {REASONS[status]}"
-                doubts.append(Doubt("no-limit", message, waveform=summary.name, test=test))
+            reading = limit_at(run, summary, test, as_distance(distance))
+            of_reading = list(reading.doubts)
+            if reading.status in REASONS:
+                message = f"no limit at this energy and distance: {REASONS[reading.status]}"
+                of_reading.append(Doubt("no-limit", message))
+            doubts += [replace(doubt, waveform=summary.name, test=test) for doubt in of_reading]
     return replace(run, doubts=tuple(doubts))
 
 
