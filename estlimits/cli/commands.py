@@ -339,7 +339,8 @@ def recast(
 @app.command()
 def inspect(
     files: Annotated[
-        list[str], Argument(metavar="FILE...", help="Files or globs, which are read as one.")
+        list[str],
+        Argument(metavar="FILE...", help="Files or globs, read as one; or PyGRB's folders."),
     ],
     table: Annotated[
         str | None, Option("--table", metavar="NAME", help="Which table, in a file of several.")
@@ -357,11 +358,15 @@ def inspect(
     from estlimits.config.loading import load_file_table, parse_override
     from estlimits.loading.side_files import request_keys
     from estlimits.readers.inspection import inspect_file
+    from estlimits.readers.pipelines.pygrb_inspection import inspect_pygrb
     from estlimits.reporting.terminal import inspection_text
 
     typed = dict(map(parse_override, overrides or []))
     file_table = load_file_table({"file": files[0], "table": table} | typed, "--set")
     keys = {key: value for key, value in request_keys(file_table).items() if value is not None}
+    if not keys and (text := inspect_pygrb(files)):
+        print(text)
+        return
     label = files[0] if len(files) == 1 else f"{files[0]} and others"
     format, parts = inspect_file(files, keys)
     print(inspection_text(Path(label), format, parts))

@@ -4,6 +4,7 @@ The counts of fully searched trials are those of the samples' README.
 """
 
 import shutil
+import tomllib
 
 import h5py
 import numpy as np
@@ -15,7 +16,7 @@ from estlimits.readers.pipelines import pygrb
 from estlimits.readers.pipelines.pygrb import folders_matching, read_pygrb
 from estlimits.readers.pipelines.pygrb_folders import files_of_target
 from estlimits.readers.pipelines.pygrb_trials import Layout, lay_trials
-from tests.helpers import require
+from helpers import require
 
 STATISTIC = "network/reweighted_snr"
 
@@ -244,3 +245,33 @@ def test_a_glob_gives_folders_alone(tmp_path):
     assert folders_matching(tmp_path / "GRB1") == [tmp_path / "GRB1"]
     with pytest.raises(InputError, match="no folder matches"):
         folders_matching(tmp_path / "FRB*")
+
+
+@pytest.mark.parametrize(
+    "place",
+    ["SIMA", "SIMA/post_processing", "SIMA/*/*ONSOURCE_CL*", "SIMA/segments/bufferSeg.txt", "."],
+)
+def test_inspect_finds_the_folder_and_leaves_the_box_closed(copy_of, here, cli, place):
+    file_in(copy_of("SIMA"), "ONSOURCE").write_text("not to be read")
+    printed = cli("inspect", place).out
+    assert tomllib.loads(printed)["targets"] == {"pygrb": "SIMA"}
+    assert "658 of PyGRB's 1,564 trials" in printed
+    assert "120 BBH, 240 NSBH" in printed
+
+
+def test_inspect_offers_a_glob_and_says_where_it_will_not_do(copy_of, here, cli):
+    copy_of("SIMA")
+    copy_of("SIMC")
+    (here / "logs").mkdir()
+    printed = cli("inspect", ".").out
+    assert tomllib.loads(printed)["targets"] == {"pygrb": "SIM*"}
+    assert "glob" not in printed
+    copy_of("SIMA-wrapped")
+    assert "2 folders are of SIMA" in cli("inspect", ".").out
+    assert "also matches SIMA-wrapped" in cli("inspect", "SIMA", "SIMC").out
+    assert tomllib.loads(cli("inspect", "SIM?").out)["targets"] == {"pygrb": "SIM?"}
+
+
+def test_inspect_names_what_a_folder_lacks(copy_of, here, cli):
+    file_in(copy_of("SIMC"), "onSourceSeg").unlink()
+    assert "SIMC: PyGRB's file onSourceSeg.txt is not in" in cli("inspect", "SIMC").err

@@ -15,6 +15,9 @@ _OFFSOURCE = re.compile(rf"\w+-PYGRB_GRB(?P<name>.+)_OFFSOURCE_CLUSTERED{_SPAN}"
 _ONSOURCE = re.compile(rf"\w+-PYGRB_GRB(?P<name>.+)_ONSOURCE_CLUSTERED{_SPAN}")
 # Ahead of a set's name stands that of the program that made or split its injections.
 _FOUND_MISSED = re.compile(rf"\w+-(\w*(INSPINJ|INJECTIONS)_)?(?P<set>.+)_FOUNDMISSED{_SPAN}")
+_OFFSOURCE_GLOB = "*-PYGRB_GRB*_OFFSOURCE_CLUSTERED-*"
+_WINDOW = "onSourceSeg.txt"
+_ANY_OWN_FILE = re.compile(r".*(-PYGRB_|_FOUNDMISSED-|-VETOES-).*|(o(n|ff)Source|buffer)Seg\.txt")
 _VETOES = re.compile(r"\w+-VETOES-\d+-\d+\.xml(\.gz)?")
 
 
@@ -35,15 +38,54 @@ class TargetFiles:
     vetoes: Path | None
 
 
+def paths_matching(pattern: Path) -> list[Path]:
+    """List the files and folders that a path or a glob names, of which there may be none."""
+    if os.path.exists(pattern):  # noqa: PTH110
+        return [pattern]
+    return sorted(map(Path, glob.glob(str(pattern), recursive=True)))  # noqa: PTH207
+
+
 def folders_matching(pattern: Path) -> list[Path]:
     """List the folders that a path or a glob names. Files that it matches are passed over."""
-    matches = [pattern]
-    if not pattern.exists():
-        matches = sorted(map(Path, glob.glob(str(pattern), recursive=True)))  # noqa: PTH207
-    folders = [path for path in matches if path.is_dir()]
+    folders = [path for path in paths_matching(pattern) if path.is_dir()]
     if not folders:
         raise InputError(f"{pattern}: no folder matches this; name PyGRB's folder of each target")
     return folders
+
+
+def target_folders(path: Path) -> list[Path]:
+    """List the targets' folders that a path is, holds or lies in; none if it is not PyGRB's."""
+    if not path.is_dir():
+        folder = _folder_round(path) if _ANY_OWN_FILE.fullmatch(path.name) else None
+        return [folder] if folder else []
+    folders: list[Path] = []
+    for offsource in _near_top(path, _OFFSOURCE_GLOB, depth=3):
+        folder = _folder_round(offsource)
+        if folder is None:
+            # It lacks its window. It is listed all the same, so that reading it says so.
+            folder = offsource.parent if offsource.parent == path else offsource.parent.parent
+        if not any(folder.is_relative_to(outer) for outer in folders):
+            folders.append(folder)
+    return folders
+
+
+def _folder_round(file: Path) -> Path | None:
+    """Find the nearest folder above a file that has a target's triggers and its window."""
+    folder = file.parent
+    for _ in range(3):
+        if all(_near_top(folder, name, depth=1) for name in (_OFFSOURCE_GLOB, _WINDOW)):
+            return folder
+        # A relative path, such as ".", has too few `parents`.
+        folder = Path(os.path.normpath(folder / os.pardir))
+    return None
+
+
+def _near_top(folder: Path, name: str, depth: int) -> list[Path]:
+    """List the files that fit a glob, in a folder and down to `depth` folders within it."""
+    paths = []
+    for level in range(depth + 1):
+        paths += sorted(folder.glob("*/" * level + name))
+    return paths
 
 
 def files_of_target(folder: Path, *, closed_box: bool) -> TargetFiles:
@@ -51,7 +93,7 @@ def files_of_target(folder: Path, *, closed_box: bool) -> TargetFiles:
     if not folder.is_dir():
         raise InputError(f"{folder}: there is no such folder")
     paths = _files_under(folder)
-    offsource = _required(folder, paths, _OFFSOURCE, "*-PYGRB_GRB*_OFFSOURCE_CLUSTERED-*.h5")
+    offsource = _required(folder, paths, _OFFSOURCE, f"{_OFFSOURCE_GLOB}.h5")
     onsource = None
     if not closed_box:
         onsource = _required(folder, paths, _ONSOURCE, "*-PYGRB_GRB*_ONSOURCE_CLUSTERED-*.h5")
@@ -71,7 +113,7 @@ def files_of_target(folder: Path, *, closed_box: bool) -> TargetFiles:
         offsource=offsource,
         onsource=onsource,
         injections={name: _only(folder, by_set[name]) for name in sorted(by_set)},
-        window=segment_file("onSourceSeg.txt"),
+        window=segment_file(_WINDOW),
         buffer=segment_file("bufferSeg.txt"),
         stretch=segment_file("offSourceSeg.txt"),
         vetoes=_only(folder, vetoes) if vetoes else None,
