@@ -19,6 +19,7 @@ from benchmarks import (
     large_background,
     many_parts,
     populations,
+    pygrb,
     ranking,
     redrawn,
     redrawn_parts,
@@ -51,6 +52,7 @@ LONG = {
     "parts": many_parts.run,
     "long-jobs": commands.two_jobs_for_longer,
     "sample-paper": commands.sample_paper,
+    "pygrb": pygrb.run,
     "billion": job_files.full,
 }
 ACCURACY = {

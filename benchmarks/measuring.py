@@ -1,11 +1,15 @@
 """Timing, and the wording of a result."""
 
 import importlib.util
+import os
 import subprocess
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 
+# Public files, which are not in the repository. The pipelines' samples lie beside them.
+DATA = Path(os.environ.get("ESTLIMITS_DATA", Path(__file__).parents[2] / "shared" / "data"))
 # What no command can do without. Whole commands are timed against it.
 IMPORTS = "import astropy.units, scipy.stats, h5py, matplotlib.pyplot"
 

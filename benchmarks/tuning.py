@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -13,7 +12,7 @@ import numpy as np
 
 import estlimits as el
 from benchmarks import paper
-from benchmarks.measuring import result
+from benchmarks.measuring import DATA, result
 from benchmarks.redrawn import BACKGROUND_LIVETIME, LAWS
 from estlimits import studies
 from estlimits._tools.arrays import Floats
@@ -27,7 +26,6 @@ from estlimits.simulation.noise_events import NoiseAbove
 from estlimits.studies.choose_test import Candidate, candidates, shortlist
 from estlimits.studies.comparing import Tuning
 
-_DATA = Path(os.environ.get("ESTLIMITS_DATA", Path(__file__).parents[2] / "shared" / "data"))
 _NO_DATA = "the real backgrounds are skipped: set ESTLIMITS_DATA to their folder"
 _O3B_LIVETIME = 32_066.95 * u.s
 _BACKGROUNDS = 2000
@@ -57,14 +55,14 @@ def near_the_bound() -> Iterator[str]:
             drawn = (law.background(BACKGROUND_LIVETIME, rng=seed) for seed in range(1, 11))
             found = [studies.choose_test(own, injections, livetime=paper.LIVETIME) for own in drawn]
             yield _ratios(f"simulated {name}, median of 10", found)
-        if not _DATA.is_dir():
+        if not DATA.is_dir():
             yield _NO_DATA
             return
         for name in ("constrained", "unmodelled"):
             keys = {"background.file": f"background_{name}.csv"}
-            study = el.run_study("choose-test", _DATA / "cwb-o1" / "limits.toml", overrides=keys)
+            study = el.run_study("choose-test", DATA / "cwb-o1" / "limits.toml", overrides=keys)
             yield _ratios(f"cWB O1, {name}", [study])
-        search, campaign = o3b_search(_DATA)
+        search, campaign = o3b_search(DATA)
         study = studies.choose_test(search, {"burst": campaign})
         yield _ratios("O3b coincidences", [study]) + f"; {study.findings[0]}"
 
@@ -153,8 +151,8 @@ def calibration() -> Iterator[str]:
     """how often fresh noise passes the recommended test, over 2000 simulated backgrounds"""
     injections = paper.injections()
     cases = {name: (TrueNoise.of_law(law), injections) for name, law in LAWS.items()}
-    if _DATA.is_dir():
-        search, campaign = o3b_search(_DATA)
+    if DATA.is_dir():
+        search, campaign = o3b_search(DATA)
         cases["shaped like O3b"] = TrueNoise.like(search), campaign
     else:
         yield _NO_DATA
@@ -173,15 +171,15 @@ def calibration() -> Iterator[str]:
 
 def weighted_on_real_noise() -> Iterator[str]:
     """the default weighted test's calibration and coverage on real backgrounds"""
-    if not _DATA.is_dir():
+    if not DATA.is_dir():
         yield _NO_DATA
         return
     cases: dict[str, tuple[el.Search, Campaigns]] = {}
     for name in ("constrained", "unmodelled"):
         keys = {"background.file": f"background_{name}.csv"}
-        inputs = load_inputs(load_config(_DATA / "cwb-o1" / "limits.toml", keys))
+        inputs = load_inputs(load_config(DATA / "cwb-o1" / "limits.toml", keys))
         cases[f"cWB O1, {name}"] = inputs.search, inputs.campaigns[0].by_period
-    cases["O3b coincidences"] = o3b_search(_DATA)
+    cases["O3b coincidences"] = o3b_search(DATA)
     tests, level = [el.WeightedStackingTest()], paper.FAP_THRESHOLD
     with warnings.catch_warnings(action="ignore", category=el.LimitWarning):
         for name, (search, injections) in cases.items():
