@@ -51,6 +51,8 @@ class ReadingState:
         How many columns of times the rows were cut on.
     times
         The GPS times of a zero-lag's events.
+    times_may_be_gps
+        False if the name of their column says that they are on another clock.
     bins
         Each class, paired with each of the pipeline's bins that it has events of.
     known_taken
@@ -66,6 +68,7 @@ class ReadingState:
     unanalysed_share: float = 0.0
     time_columns: int = 0
     times: Floats | None = None
+    times_may_be_gps: bool = True
     bins: set[tuple[str, str]] = field(default_factory=set)
     known_taken: set[float] = field(default_factory=set)
 

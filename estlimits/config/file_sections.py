@@ -150,6 +150,7 @@ class ZeroLagSection(EventKeys, RankedKeys):
     vetoes: v.OneOrMore[VetoesFile] | None = None
     closed: bool | None = None
     stand_in: v.OneOrMore[float | str] | None = None
+    show: ColumnNames | None = None
 
     @model_validator(mode="after")
     def _is_usable(self) -> Self:
@@ -159,6 +160,8 @@ class ZeroLagSection(EventKeys, RankedKeys):
             raise InputError("a livetime from an attribute needs the `file` that has it")
         if self.is_by_rate and self.file is None and self.simulated:
             raise InputError("a zero-lag that is simulated here has no false-alarm rates")
+        if self.show and self.file is None and self.simulated:
+            raise InputError("a zero-lag that is simulated here has no columns to `show`")
         return self
 
     @property

@@ -112,7 +112,7 @@ class _SectionToRead:
         )
         source = replace(source, box=options.box)
         if source.request.role == "zerolag":
-            return replace(source, wants_times=True)
+            return replace(source, wants_times=True, show=self.period.zerolag.show or ())
         return replace(source, stand_in=self.period.zerolag.stand_in or ())
 
     def seed(self, period_seed: SeedSequence, role: SectionRole) -> SeedSequence:
@@ -345,7 +345,8 @@ def _load_backgrounds(
             depths_for, needs_whole = _depths_for(options.tests, zerolag_livetime)
             events, cut_flow = read_backgrounds(files, depths_for, needs_whole)
         if files.source.stand_in:
-            for name, slide in read_stand_in(files, zerolag_livetime).items():
+            show = section.period.zerolag.show or ()
+            for name, slide in read_stand_in(files, zerolag_livetime, show).items():
                 zerolags[name].events = slide
                 events[name] = _without_stand_in(events[name], zerolag_livetime)
                 cut_flow.livetime = _seconds(events[name].livetime)

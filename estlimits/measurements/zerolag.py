@@ -1,14 +1,14 @@
 """The events of unshifted data: one experiment, or many simulated ones."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.units import Quantity
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from estlimits._tools.arrays import (
     Bools,
@@ -22,12 +22,31 @@ from estlimits._tools.errors import InputError
 from estlimits._tools.units import QuantityLike, as_livetime
 
 
-class KnownEvent(NamedTuple):
-    """A zero-lag event that is a known signal."""
+class Event(NamedTuple):
+    """One event of a zero-lag. It has a `name` if it is a known signal.
+
+    `shown` has its cells in the columns that the user asked to see; None for an empty one.
+    """
 
     statistic: float
     time: float
     name: str
+    shown: dict[str, float | str | None]
+
+
+def cells_at(columns: Mapping[str, NDArray[Any]], row: int) -> dict[str, float | str | None]:
+    """Pick one row of some columns, as numbers and text. An empty cell is None."""
+    cells: dict[str, float | str | None] = {}
+    for name, values in columns.items():
+        # Through text, a float32 gains no digits that it never had.
+        text = str(values[row])
+        if text in ("", "nan"):
+            cells[name] = None
+        elif values.dtype.kind == "f" and np.isfinite(values[row]):
+            cells[name] = float(text)
+        else:
+            cells[name] = text
+    return cells
 
 
 class ZeroLag:
@@ -49,8 +68,12 @@ class ZeroLag:
     """
 
     # Set by the readers: the events of known signals, which were taken out.
-    _known: Sequence[KnownEvent] = ()
+    _known: Sequence[Event] = ()
     _times: Floats | None = None
+    # Also by the readers: the columns to show beside the events, and the units of some of them.
+    _shown: Mapping[str, NDArray[Any]] = {}
+    _shown_units: Mapping[str, str] = {}
+    _times_may_be_gps = True
 
     def __init__(
         self, statistic: ArrayLike, livetime: QuantityLike, *, times: ArrayLike | None = None
@@ -91,6 +114,14 @@ class ZeroLag:
     @property
     def single_precision(self) -> bool:
         return self._single_precision
+
+    def _loudest(self, count: int) -> list[Event]:
+        """List up to this many events, loudest first."""
+        events = []
+        for row in np.argsort(-self._statistic, kind="stable")[:count].tolist():
+            time = np.nan if self._times is None else float(self._times[row])
+            events.append(Event(float(self._statistic[row]), time, "", cells_at(self._shown, row)))
+        return events
 
     def _shortened(self, share: float) -> "ZeroLag":
         """Copy the zero-lag, with all its events in this share of the livetime."""

@@ -11,6 +11,7 @@ from estlimits.reporting.tables.model import AMPLITUDES, Column, Row, TableModel
 from estlimits.reporting.tables.options import PRINTED_DIGITS, TableOptions
 from estlimits.reporting.tables.populations import populations_table
 from estlimits.reporting.text import Text, percent_text
+from estlimits.results.events import FEWEST_EVENTS, NOTABLE_P_VALUE, is_notable
 from estlimits.results.records import LoudEvent, PartSummary, Recast, Results
 
 _UNKNOWN_EVENTS_SHOWN = 3
@@ -110,34 +111,41 @@ def sensitivities(model: TableModel, periods: list[str]) -> DetailTable:
 
 def loudest_events(events: list[LoudEvent], parts: list[PartSummary], every: bool) -> DetailTable:
     """Lay out the known signals and the few loudest other events or, with `every`, all of them."""
-    model = list_of_events(
-        events if every else _without_quiet_events(events),
-        parts,
-        digits=PRINTED_DIGITS,
-        statistic_digits=_STATISTIC_DIGITS,
-    )
+    shown = events if every else _without_quiet_events(events)
+    model = list_of_events(shown, parts, digits=PRINTED_DIGITS, statistic_digits=_STATISTIC_DIGITS)
+    note = model.caption.plain
+    notable_left_out = sum(map(is_notable, events)) - sum(map(is_notable, shown))
+    if notable_left_out:
+        note += f" --details lists {notable_left_out} more with a p-value under {NOTABLE_P_VALUE}."
+
     names = [column for column in model.printed_columns if column.kind in ("time", "text")]
     numbers = [column for column in model.printed_columns if column not in names]
+    headings = [
+        column.name.plain if column.key == "time" else model.heading(column).plain
+        for column in names
+    ]
     rows = []
     for row in model.rows:
-        rows.append([row.label.plain, *(_cell(row, column) for column in names + numbers)])
+        in_full = [model.number(row, column) or NOTHING for column in names]
+        rows.append([row.label.plain, *in_full, *(_cell(row, column) for column in numbers)])
     return make_table(
         title=model.title,
-        names=["event", *(column.heading.plain for column in names)],
+        names=["event", *headings],
         numbers=[model.heading(column).plain for column in numbers],
         rows=rows,
-        note=model.caption.plain,
+        note=note.strip(),
     )
 
 
 def _without_quiet_events(events: list[LoudEvent]) -> list[LoudEvent]:
-    """Keep every known signal, and the few loudest of the other events."""
+    """Keep every known signal, and the few loudest other events; more if they are notable."""
     kept = []
     unknown_count = 0
     for event in events:
         if not event.known:
             unknown_count += 1
-        if event.known or unknown_count <= _UNKNOWN_EVENTS_SHOWN:
+        most = FEWEST_EVENTS if is_notable(event) else _UNKNOWN_EVENTS_SHOWN
+        if event.known or unknown_count <= most:
             kept.append(event)
     return kept
 

@@ -8,13 +8,16 @@ import astropy.units as u
 import numpy as np
 
 from estlimits._tools.arrays import Floats
+from estlimits._tools.dates import utc_of
 from estlimits.measurements import Part, Search
 from estlimits.measurements.background import LoudestOfBackground, cumulative_counts
-from estlimits.measurements.zerolag import KnownEvent
+from estlimits.measurements.zerolag import Event
 from estlimits.results.records import Curves, LoudEvent
 
 _ZEROLAG_EVENTS_KEPT = 1000
-_EVENTS_LISTED = 10
+FEWEST_EVENTS = 10
+MOST_EVENTS = 100
+NOTABLE_P_VALUE = 0.01
 _LARGEST_BACKGROUND_DRAWN_WHOLE = 2_000_000
 
 
@@ -69,60 +72,66 @@ def _ifars(search: Search, events: Floats) -> tuple[float, ...]:
 class _Candidate(NamedTuple):
     """A zero-lag event that may be listed. `scaled` is its statistic on the search's scale."""
 
-    event: KnownEvent
+    event: Event
     part: Part
     scaled: float
 
 
 def loudest_events(search: Search, signs: Mapping[str, int]) -> list[LoudEvent]:
-    """List the zero-lag's few loudest events and all its known signals, loudest first.
+    """List the zero-lag's loudest events and all its known signals, loudest first.
 
-    `signs` turn each period's statistic into the user's own.
+    They are the ten loudest or, if those are more, all that are notable, up to a limit. `signs`
+    turn each period's statistic into the user's own.
     """
     candidates = []
     for part in search.parts:
         candidates += _candidates(search, part)
     candidates.sort(key=lambda candidate: (-candidate.scaled, -candidate.event.statistic))
     listed = []
-    unknown_events = 0
+    unknown_count = 0
+    is_full = False
     for candidate in candidates:
-        is_known = bool(candidate.event.name)
-        if not is_known:
-            unknown_events += 1
-        if is_known or unknown_events <= _EVENTS_LISTED:
+        if candidate.event.name:
             listed.append(_loud_event(search, candidate, signs))
+        elif not is_full:
+            event = _loud_event(search, candidate, signs)
+            unknown_count += 1
+            is_full = unknown_count > (MOST_EVENTS if is_notable(event) else FEWEST_EVENTS)
+            if not is_full:
+                listed.append(event)
     return listed
+
+
+def is_notable(event: LoudEvent) -> bool:
+    """Say whether an event is so significant that it is listed even beyond the loudest few."""
+    return event.p_value is not None and event.p_value < NOTABLE_P_VALUE
 
 
 def _candidates(search: Search, part: Part) -> list[_Candidate]:
     """Gather one part's loudest events and its known signals."""
-    zerolag = part.zerolag
-    if zerolag is None:
+    if part.zerolag is None:
         return []
-    times = zerolag._times
-    if times is None:
-        times = np.full(len(zerolag), np.nan)
-    rows = np.argsort(-zerolag.statistic, kind="stable")[:_EVENTS_LISTED]
-    loudest = [KnownEvent(zerolag.statistic[row], times[row], "") for row in rows]
-    candidates = []
-    for event in (*loudest, *zerolag._known):
-        scaled = event.statistic
-        if search._is_merged:
-            scaled = part._on_common_scale([event.statistic])[0]
-        candidates.append(_Candidate(event, part, scaled))
-    return candidates
+    events = [*part.zerolag._loudest(MOST_EVENTS), *part.zerolag._known]
+    scaled = np.array([event.statistic for event in events])
+    if search._is_merged:
+        scaled = part._on_common_scale(scaled)
+    return [_Candidate(event, part, value) for event, value in zip(events, scaled, strict=True)]
 
 
 def _loud_event(search: Search, candidate: _Candidate, signs: Mapping[str, int]) -> LoudEvent:
     """Describe an event that is listed, with its significance in the whole search."""
     event, part, scaled = candidate
     background = part.background
+    zerolag = part.zerolag
+    assert zerolag is not None
     ifar = None
     if background is None or background._has_rank(event.statistic):
         ifars = _ifars(search, np.array([scaled]))
         ifar = ifars[0] if ifars else None
-    p_value = ifar
-    if ifar:
+    p_value = None
+    if ifar == 0:
+        p_value = 1.0
+    elif ifar is not None:
         p_value = -math.expm1(-search.livetime.to_value(u.yr) / ifar)
     return LoudEvent(
         time=None if np.isnan(event.time) else float(event.time),
@@ -133,4 +142,7 @@ def _loud_event(search: Search, candidate: _Candidate, signs: Mapping[str, int])
         p_value=p_value,
         is_lower_bound=background is not None and background._is_above_all(event.statistic),
         known=event.name or None,
+        utc=utc_of(event.time) if zerolag._times_may_be_gps else None,
+        columns=event.shown,
+        units=dict(zerolag._shown_units),
     )

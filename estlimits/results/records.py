@@ -217,6 +217,9 @@ class LoudEvent:
     `ifar` is its inverse false-alarm rate in the whole search, in years, and `p_value` the chance
     that noise gives an event as loud. With `is_lower_bound` it is louder than its whole background,
     so its IFAR may be larger. `known` names the known signal that it is.
+
+    `utc` is None unless `time` is a GPS time. `columns` has its cells in those that `zerolag.show`
+    names, and `units` the units that the file declares for them.
     """
 
     time: float | None
@@ -227,6 +230,9 @@ class LoudEvent:
     p_value: float | None
     is_lower_bound: bool
     known: str | None
+    utc: str | None = None
+    columns: dict[str, float | str | None] = field(default_factory=dict)
+    units: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

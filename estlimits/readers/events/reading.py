@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -18,12 +19,13 @@ from estlimits.cut_flow import LIVETIME_ONLY, CutFlow
 from estlimits.measurements import Background, ZeroLag
 from estlimits.measurements.background import LoudestOfBackground
 from estlimits.measurements.slides import Origins
-from estlimits.measurements.zerolag import KnownEvent
+from estlimits.measurements.zerolag import Event, cells_at
 from estlimits.readers.columns import Column
 from estlimits.readers.events.collector import Collector
 from estlimits.readers.events.job_files import JobFiles
 from estlimits.readers.events.origins import OriginColumns
-from estlimits.readers.events.rows import EventSource, add_cut_flow, events_of
+from estlimits.readers.events.rows import Events, EventSource, add_cut_flow, events_of
+from estlimits.readers.events.shown import units_to_show
 from estlimits.readers.events.times import ChosenTime, livetime_of, refuse_rounded, time_columns
 from estlimits.readers.source import cut_flow_of
 from estlimits.readers.tables.table import Table
@@ -56,12 +58,17 @@ def read_zerolags(source: EventSource) -> tuple[dict[str, ZeroLag], CutFlow]:
     return zerolags, cut_flow
 
 
-def read_stand_in(files: JobFiles, livetime: Quantity) -> dict[str, ZeroLag]:
-    """Read the slide of a background that stands in for a closed zero-lag."""
+def read_stand_in(files: JobFiles, livetime: Quantity, show: Sequence[str]) -> dict[str, ZeroLag]:
+    """Read the slide of a background that stands in for a closed zero-lag.
+
+    Of the columns to `show`, it keeps those that the background has too.
+    """
+    show = [name for name in show if files.first_table.find(name)]
 
     def read(source: EventSource) -> dict[str, ZeroLag]:
         cut_flow = CutFlow(section="zerolag", role="zerolag", format="")
-        zerolags = _zerolags_in(replace(source, known=None, wants_times=True), livetime, cut_flow)
+        source = replace(source, known=None, wants_times=True, show=show)
+        zerolags = _zerolags_in(source, livetime, cut_flow)
         if not cut_flow.events:
             raise InputError(
                 f"zerolag.stand_in: no event of {source.label} is in that slide; choose another"
@@ -73,38 +80,61 @@ def read_stand_in(files: JobFiles, livetime: Quantity) -> dict[str, ZeroLag]:
 
 def _zerolags_in(source: EventSource, livetime: Quantity, cut_flow: CutFlow) -> dict[str, ZeroLag]:
     """Gather each class's events with their times, and its known signals apart."""
-    statistics: dict[str, list[Column]] = {
-        name: [np.empty(0, np.float32)] for name in source.wanted
-    }
-    event_times: dict[str, list[Column]] = {name: [np.empty(0)] for name in source.wanted}
-    known: dict[str, dict[float, KnownEvent]] = {name: {} for name in source.wanted}
+    pieces: dict[str, list[Events]] = {name: [] for name in source.wanted}
     times_read = []
     for events in events_of(source, source.tables, cut_flow):
-        name = events.of_class
-        if source.known is not None and events.known is not None and events.times is not None:
-            # Where several events match one signal, the loudest is that signal.
-            for row, signal in enumerate(events.known.tolist()):
-                called = source.known.names[signal] or f"GPS {signal:.15g}"
-                event = KnownEvent(float(events.statistic[row]), float(events.times[row]), called)
-                known[name][signal] = max(event, known[name].get(signal, event))
-            continue
-        repeats = _repeats(events.weights, source)
-        if events.times is None:
-            times = np.full(len(events.statistic), np.nan)
-        else:
-            times = events.times
-            times_read.append(times)
-        statistics[name].append(np.repeat(events.statistic, repeats))
-        event_times[name].append(np.repeat(times, repeats))
+        pieces[events.of_class].append(events)
+        if events.known is None and events.times is not None:
+            times_read.append(events.times)
 
+    units = units_to_show(source.tables, source.show)
     zerolags = {}
-    for name in source.wanted:
-        statistic = np.concatenate(statistics[name])
-        zerolags[name] = ZeroLag(statistic, livetime, times=np.concatenate(event_times[name]))
-        zerolags[name]._known = list(known[name].values())
+    for name, of_class in pieces.items():
+        zerolag = _joined([events for events in of_class if events.known is None], source, livetime)
+        zerolag._known = _known_among(of_class, source)
+        zerolag._shown_units = units
+        zerolag._times_may_be_gps = cut_flow.state.times_may_be_gps
+        zerolags[name] = zerolag
     cut_flow.events = sum(map(len, zerolags.values()))
     cut_flow.state.times = np.concatenate(times_read) if times_read else None
     return zerolags
+
+
+def _joined(pieces: Sequence[Events], source: EventSource, livetime: Quantity) -> ZeroLag:
+    """Join one class's events into its zero-lag, with their times and the columns to show."""
+    statistics: list[Column] = [np.empty(0, np.float32)]
+    event_times: list[Column] = [np.empty(0)]
+    shown: dict[str, list[Column]] = {}
+    for events in pieces:
+        repeats = _repeats(events.weights, source)
+        times = events.times
+        if times is None:
+            times = np.full(len(events.statistic), np.nan)
+        statistics.append(np.repeat(events.statistic, repeats))
+        event_times.append(np.repeat(times, repeats))
+        for name, values in events.shown.items():
+            shown.setdefault(name, []).append(np.repeat(values, repeats))
+    zerolag = ZeroLag(np.concatenate(statistics), livetime, times=np.concatenate(event_times))
+    zerolag._shown = {name: np.concatenate(values) for name, values in shown.items()}
+    return zerolag
+
+
+def _known_among(pieces: Sequence[Events], source: EventSource) -> list[Event]:
+    """Find each known signal's event. Where several match one signal, the loudest is it."""
+    by_signal: dict[float, Event] = {}
+    for events in pieces:
+        if source.known is None or events.known is None or events.times is None:
+            continue
+        for row, signal in enumerate(events.known.tolist()):
+            event = Event(
+                statistic=float(events.statistic[row]),
+                time=float(events.times[row]),
+                name=source.known.names[signal] or f"GPS {signal:.15g}",
+                shown=cells_at(events.shown, row),
+            )
+            rival = by_signal.get(signal, event)
+            by_signal[signal] = max(event, rival, key=attrgetter("statistic", "time"))
+    return list(by_signal.values())
 
 
 def _repeats(weights: Floats | None, source: EventSource) -> Ints | int:

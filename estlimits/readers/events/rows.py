@@ -15,12 +15,14 @@ from estlimits.doubts import Doubt
 from estlimits.readers.columns import Column, without_group
 from estlimits.readers.events.closed_box import ClosedBox
 from estlimits.readers.events.origins import OriginColumns
+from estlimits.readers.events.shown import columns_to_show, kind_to_show
 from estlimits.readers.events.times import (
     Attribute,
     ChosenTime,
     KnownSignals,
     holds_numbers,
     is_outside,
+    names_another_clock,
     seconds_in,
     time_columns,
 )
@@ -47,7 +49,7 @@ class EventSource(Source):
 
     `slide` is the config's key, and `origins` the columns that are read for it. The slide that is
     the `stand_in` is left out of a background, and is all of a zero-lag. `box` is given if it is
-    closed.
+    closed. `show` names the columns that are kept beside a zero-lag's events.
     """
 
     wanted: Sequence[str] = ("",)
@@ -62,6 +64,7 @@ class EventSource(Source):
     origins: OriginColumns = field(default_factory=OriginColumns)
     stand_in: Sequence[float | str] = ()
     box: ClosedBox | None = None
+    show: Sequence[str] = ()
 
     @cached_property
     def tables(self) -> list[Table]:
@@ -81,7 +84,8 @@ class Events(NamedTuple):
     """One class's events in one chunk.
 
     `known` has the time of the known signal that each is, or NaN. Only a zero-lag gives those too.
-    `origins` has the columns of the slide, and then those of the detectors' times.
+    `origins` has the columns of the slide, and then those of the detectors' times. `shown` has
+    those that the source's `show` names.
     """
 
     of_class: str
@@ -90,6 +94,7 @@ class Events(NamedTuple):
     times: Column | None
     known: Floats | None
     origins: list[Floats]
+    shown: dict[str, Column]
 
 
 def events_of(
@@ -113,6 +118,12 @@ def events_of(
         wanted = source.origins.wanted(table) | source.columns_to_sort(table)
         wanted |= {table.resolve(cut.column): cut.kind for cut in source.cuts}
         wanted |= {column: "number" for column in (*statistic, weight, *times) if column}
+        shown = columns_to_show(table, source.show)
+        for column in shown.values():
+            if column not in wanted:
+                wanted[column] = kind_to_show(table, column)
+        if any(map(names_another_clock, times)):
+            cut_flow.state.times_may_be_gps = False
         _warn_of_unused_weights(table, weight, cut_flow)
         rows_before = cut_flow.rows
         for chunk in table.chunks(wanted):
@@ -125,7 +136,7 @@ def events_of(
             chunk = source.without_missing(chunk, statistic, table, cut_flow)
             if times:
                 chunk = _in_analysed_time(chunk, times, table, source, cut_flow)
-            yield from _sorted_events(chunk, weight, table, source, cut_flow)
+            yield from _sorted_events(chunk, weight, shown, table, source, cut_flow)
         cut_flow.note_units(table.units_used.items())
         cut_flow.state.time_columns = len(times)
         # Two jobs may each have found one event, of the same rounded statistic.
@@ -134,7 +145,12 @@ def events_of(
 
 
 def _sorted_events(
-    chunk: Chunk, weight: str | None, table: Table, source: EventSource, cut_flow: CutFlow
+    chunk: Chunk,
+    weight: str | None,
+    shown: dict[str, str],
+    table: Table,
+    source: EventSource,
+    cut_flow: CutFlow,
 ) -> Iterator[Events]:
     """Rank rows and sort them into classes. Known signals go apart, as they are counted already."""
     groups = [(chunk, cut_flow)]
@@ -158,6 +174,7 @@ def _sorted_events(
                 times=events.columns.get(_SECONDS),
                 known=events.columns[_KNOWN] if are_known else None,
                 origins=identifiers + detector_times,
+                shown={key: events.columns[column] for key, column in shown.items()},
             )
 
 

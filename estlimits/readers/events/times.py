@@ -1,6 +1,7 @@
 """Time in a background or a zero-lag: its livetime, its events' times, and known signals."""
 
 import math
+import re
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -250,6 +251,12 @@ def time_columns(table: Table, named: Sequence[str], usual: Sequence[str] = ()) 
                 first = without_place(columns[0])
                 return [column for column in columns if without_place(column) == first]
     return []
+
+
+def names_another_clock(column: str) -> bool:
+    """Say whether a column's name tells that its times are not GPS times."""
+    name = column.lower()
+    return "gps" not in name and re.search("unix|posix|epoch|utc|timestamp", name) is not None
 
 
 def seconds_in(table: Table, chunk: Chunk, column: str) -> Floats:

@@ -325,7 +325,7 @@ def _split(number: Decimal, scientific: bool, grouped: bool) -> _Number:
     digits, power = digits_and_power(number, scientific)
     whole, point, fraction = digits.partition(".")
     if grouped:
-        whole = f"{int(whole):,}"
+        whole = f"{Decimal(whole):,}"
     return _Number(whole, point + fraction, "" if power is None else str(power))
 
 

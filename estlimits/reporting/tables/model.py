@@ -35,14 +35,17 @@ _IN_A_HEADING = {"circular": "circularly polarized", "elliptical": "elliptically
 class Column:
     """One column of the table. Its cells are in the rows, under its `key`.
 
-    `kind` is "frequency", "energy", "limit", "lower", "error", "scatter", "expected", "period",
-    "classical", "ratio", "run-ratio", "sensitivity", "amplitude", "time", "figure" or "text".
+    `kind` is "frequency", "energy", "limit", "lower", "estimate", "error", "scatter", "expected",
+    "period", "classical", "ratio", "run-ratio", "sensitivity", "amplitude", "time", "figure" or
+    "text". A "time" is any number that is written out in full.
 
     A head has up to four levels: whose the column is (`owner`), the `quantity` that it shares with
     its neighbours, its `name`, and the `detail` that sets it apart from others of that name.
 
     `measure` is the field of `Sensitivity` that a column of sensitivities shows or, with
     `is_error`, whose error it shows. `period` is set where a column is about only one period.
+
+    A column that is `last_in_csv` is newer than the others, which so keep their places.
     """
 
     key: str
@@ -60,6 +63,7 @@ class Column:
     measure: str | None = None
     period: str | None = None
     is_error: bool = False
+    last_in_csv: bool = False
 
     @property
     def of_period(self) -> bool:
@@ -202,8 +206,9 @@ class TableModel:
         return need_powers(numbers_in(self.rows, alike))
 
     def of_same_unit(self, column: Column) -> list[Column]:
-        """List the columns that have this column's unit, with itself among them."""
-        return [other for other in self.columns if other.unit_text == column.unit_text]
+        """List the columns that have this column's unit, but for those written out in full."""
+        alike = [other for other in self.columns if other.unit_text == column.unit_text]
+        return [other for other in alike if other.kind != "time"]
 
     def number(self, row: Row, column: Column) -> str | None:
         """Write a cell as plain text, in its column's style."""

@@ -16,7 +16,14 @@ from estlimits._tools.errors import InputError
 from estlimits._tools.files import write_atomically, writing
 from estlimits._tools.printing import one_line, plain_number
 from estlimits.reporting.folder import kept_note
-from estlimits.reporting.tables.model import Column, Facts, TableModel, numbers_in, printed_groups
+from estlimits.reporting.tables.model import (
+    Column,
+    Facts,
+    Row,
+    TableModel,
+    numbers_in,
+    printed_groups,
+)
 from estlimits.reporting.text import csv_text, for_ascii, for_markdown
 from estlimits.response.record import FORMAT, RESPONSE_NAME
 
@@ -34,20 +41,27 @@ def comma_separated(model: TableModel) -> str:
     header: list[Decimal | str] = [model.subject.row]
     if has_families:
         header.append("family")
-    header += [_name_with_unit(column, model) for column in model.columns]
+    first = [column for column in model.columns if not column.last_in_csv]
+    last = [column for column in model.columns if column.last_in_csv]
+    header += [_name_with_unit(column, model) for column in first]
     header += [f"{column.key}_status" for column in limits]
     header += list(settings)
+    header += [_name_with_unit(column, model) for column in last]
     lines = [header]
     for row in model.rows:
         line: list[Decimal | str] = [row.name]
         if has_families:
             line.append(row.family)
-        for column in model.columns:
-            line.append(row.cells.get(column.key, row.texts.get(column.key, "")))
+        line += [_csv_cell(row, column) for column in first]
         line += [row.statuses.get(column.key, "") for column in limits]
         line += (settings | row.settings).values()
+        line += [_csv_cell(row, column) for column in last]
         lines.append(line)
     return csv_text(lines, plain_number)
+
+
+def _csv_cell(row: Row, column: Column) -> Decimal | str:
+    return row.cells.get(column.key, row.texts.get(column.key, ""))
 
 
 def _csv_settings(model: TableModel) -> Facts:
