@@ -10,7 +10,7 @@ import astropy.units as u
 from pydantic import Field
 
 from estlimits._tools.errors import InputError
-from estlimits._tools.printing import Summarised, rounded_down, rounded_up
+from estlimits._tools.printing import Summarised, plain_number, rounded, rounded_down, rounded_up
 from estlimits._tools.units import (
     RATE_DENSITY,
     RATE_DENSITY_NAME,
@@ -197,6 +197,14 @@ class Limit(Summarised):
         lower = rounded_down(self.lower.to_value(RATE_DENSITY))
         return f"{lower} to {upper} {RATE_DENSITY_NAME}"
 
+    @property
+    def _estimate(self) -> str | None:
+        """Write an interval's estimate to three figures; None if it has none."""
+        if self.estimate is None:
+            return None
+        number = plain_number(rounded(self.estimate.to_value(RATE_DENSITY), 3))
+        return f"{number} {RATE_DENSITY_NAME}"
+
     def _summary(self) -> tuple[str, list[tuple[str, object]]]:
         error = None
         if self.rate_density is not None and self.injection_error is not None:
@@ -212,6 +220,7 @@ class Limit(Summarised):
             title = "Upper limit"
             test = f"{self.test}, {self.kind} limit"
         return f"{title} at {100 * self.confidence:g}% confidence: {self._answer}", [
+            ("estimate", self._estimate),
             ("reason", self.reason),
             ("waveform", self.waveform),
             ("frequency", frequency),

@@ -16,7 +16,7 @@ from estlimits.limits.result import NoLimit, Trace
 from estlimits.limits.robbins_monro import Iterates, Root, find_root, noise_dominated
 from estlimits.limits.trials import Experiment
 from estlimits.population.weighted_injections import Contribution
-from estlimits.significance.interface import Decider, is_batched
+from estlimits.significance.interface import Decider, is_batched, name_of
 from estlimits.significance.protocols import Repeatable, Solvable, supporting
 from estlimits.significance.region import Region
 from estlimits.significance.repeated import removed_by_repeating
@@ -244,9 +244,10 @@ def _tie_doubts(factor: float) -> list[Doubt]:
 def _unreachable(calculator: LimitCalculator, test: Solvable) -> NoLimit:
     """Explain why no zero-lag at all lies in a solvable test's region."""
     if calculator.observed is not None:
-        return NoLimit(
-            "threshold-unreachable", "no zero-lag could be more significant than this one"
-        )
+        reason = "no zero-lag could be more significant than this one"
+        if name_of(calculator.method.test) == "est":
+            reason += " by the EST, though it could by the weighted test"
+        return NoLimit("threshold-unreachable", reason)
     search = calculator.search
     threshold = calculator.method.fap_threshold
     if calculator.fap_from == "slides":

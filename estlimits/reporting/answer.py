@@ -85,7 +85,35 @@ def alarms(results: Results) -> list[str]:
         if kind != "interval":
             alarm += ' For the rate, set kind = "interval" in [limit].'
         said.append(alarm)
+    if _is_too_loud_for_est(results):
+        said.append(_weighted_test_advice(results))
     return said
+
+
+def _is_too_loud_for_est(results: Results) -> bool:
+    """Tell whether the events leave the EST's interval with no upper end, or are likely to."""
+    settings = results.settings
+    if "est" not in settings.tests:
+        return False
+    if settings.kind != "null":
+        limits = [limit for limit in results.limits if limit.test == "est"]
+        return any(limit.status == "threshold-unreachable" for limit in limits)
+    if not detecting_test(results.verdict) or settings.k == 1:
+        return False
+    unknown = [event for event in results.loudest_events if not event.known]
+    return sum(event.is_lower_bound for event in unknown) >= settings.k
+
+
+def _weighted_test_advice(results: Results) -> str:
+    """Point to the weighted test, with a caution on choosing a test after the fact."""
+    step = 'Add "weighted" to the tests in [limit], and quote that test'
+    if "weighted" in results.settings.tests:
+        step = "Quote the weighted test"
+    return (
+        f"Events this loud can leave the EST with no upper end on the rate. {step}, which has one. "
+        "If you chose it after seeing the events, say so in your paper, and leave the verdict to "
+        "the test that you chose before."
+    )
 
 
 def recast_alarms(recast: Recast) -> list[str]:

@@ -110,7 +110,7 @@ def test_every_format_has_them_and_so_do_the_saved_results(tmp_path):
     first = rows_of(loaded)[0]
     assert (float(first["freq"]), float(first["pixels"])) == (153.2, 1234567)
     assert r"50\% \$odd\_one" in el.table(loaded, events=True, format="latex")
-    el.table(loaded, events=True, format="hepdata", output=tmp_path / "hepdata")
+    el.write_table(loaded, tmp_path / "hepdata", "hepdata", events=True)
     submitted = yaml.safe_load((tmp_path / "hepdata" / "limits.yaml").read_text("utf-8"))
     assert submitted["dependent_variables"][-1]["values"][0] == {"value": 1234567}
 

@@ -81,6 +81,8 @@ def build_table(runs: Sequence[Results], options: TableOptions) -> TableModel:
 
     headings = [_heading(side, labels[side.index], columns, distance) for side in sides]
     subject = _retitled(subject, runs, columns)
+    # A table of intervals keeps the label that it had before they had estimates.
+    labelled = [column for column in columns if column.kind != "estimate" or options.columns]
     title = "; ".join(dict.fromkeys(run.title for run in runs if run.title))
     model = TableModel(
         subject=subject,
@@ -90,12 +92,12 @@ def build_table(runs: Sequence[Results], options: TableOptions) -> TableModel:
         runs=headings,
         columns=columns,
         rows=rows,
-        latex_label=options.checked_label() or _default_label(runs, headings, columns),
+        latex_label=options.checked_label() or _default_label(runs, headings, labelled),
     )
     has_named_ranges = options.columns is not None and any(column.is_range for column in columns)
     if options.latex_label is not None or has_named_ranges:
         return model
-    former_label = _default_label(runs, headings, _former_columns(columns, length))
+    former_label = _default_label(runs, headings, _former_columns(labelled, length))
     if former_label == model.latex_label:
         return model
     return replace(model, former_label=former_label)

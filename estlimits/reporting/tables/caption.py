@@ -51,7 +51,10 @@ _NO_LIMIT = REASONS | {
     "not-converged": "the solver did not converge",
     "not-given": "none was given",
 }
-_RATES = {"limit", "lower", "expected", "period", "classical"}
+MEANING_OF_ESTIMATE = (
+    "an estimate is the rate at which the observed outcome is the median one, rounded to nearest"
+)
+_RATES = {"limit", "lower", "estimate", "expected", "period", "classical"}
 
 
 def caption(
@@ -108,6 +111,9 @@ def _opening(run: Results, columns: list[Column], distance: Quantity | None) -> 
         what = "central intervals, not upper limits,"
         if "lower" in kinds:
             rounding = "outward"
+        elif kinds & _RATES == {"estimate"}:
+            what = f"estimates within {what}"
+            rounding = "to nearest"
         else:
             what = f"upper ends of {what}"
     units = [column.unit_text for column in columns if column.kind in (*_RATES, "error", "scatter")]
@@ -220,6 +226,7 @@ def _meanings(run: Results, columns: list[Column]) -> dict[str, Clause]:
     return {
         "frequency": frequency,
         "amplitude": phrase("bursts arrive with the amplitude {}", HRSS),
+        "estimate": MEANING_OF_ESTIMATE,
         "expected": expected,
         "period": _meaning_of_periods(run, limit),
         "error": _meaning_of_errors(run),

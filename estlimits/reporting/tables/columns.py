@@ -178,6 +178,7 @@ class RateDensityColumns(RunColumns):
             yield from self._period_limits(test)
             if settings.kind == "interval":
                 yield self._lower(test)
+                yield from self._estimate(test)
             yield self._limit(test)
             if self.options.errors:
                 yield from self._errors(test)
@@ -213,6 +214,16 @@ class RateDensityColumns(RunColumns):
         column = self._of_test(test, "lower", description, suffix="_lower", detail=Text.of("lower"))
         self._fill(column, test, attrgetter("lower"))
         return column
+
+    def _estimate(self, test: str) -> Iterator[Column]:
+        """Give the column of a test's estimates, if it has any."""
+        description = f"Median estimate, {heading_of_test(test)}"
+        column = self._of_test(
+            test, "estimate", description, suffix="_estimate", detail=Text.of("estimate")
+        )
+        self._fill(column, test, attrgetter("estimate"))
+        if any(column.key in row.cells for row in self.rows.values()):
+            yield replace(column, last_in_csv=True)
 
     def _errors(self, test: str) -> Iterator[Column]:
         """Give the columns of the limits' errors and, if there is a background, their scatter."""
@@ -425,6 +436,8 @@ class RateDensityColumns(RunColumns):
             cells = self.row_of(summary).cells
             if column.kind == "lower":
                 cells[column.key] = rounded_lower_end(number, digits)
+            elif column.kind == "estimate":
+                cells[column.key] = rounded(number, digits)
             else:
                 cells[column.key] = rounded(number, digits, up=True)
 
