@@ -22,11 +22,15 @@ OUTSIDE_PERIOD = "outside the period's analysed time"
 
 @dataclass
 class Removal:
-    """How many rows were left out for one reason, which may be that they are a known signal's."""
+    """How many rows were left out for one reason, which may be that they are a known signal's.
+
+    With `is_now_missed`, they are injections that stay in their campaign, but count as missed.
+    """
 
     reason: str
     rows: int
     is_known_signal: bool = False
+    is_now_missed: bool = False
 
 
 @dataclass(kw_only=True, slots=True)
@@ -148,10 +152,18 @@ class CutFlow:
     def remove(self, reason: str, rows: SupportsInt, *, is_known_signal: bool = False) -> None:
         """Count rows as left out. Counts for one reason add up."""
         for removal in self.removed:
-            if removal.reason == reason:
+            if removal.reason == reason and not removal.is_now_missed:
                 removal.rows += int(rows)
                 return
         self.removed.append(Removal(reason, int(rows), is_known_signal))
+
+    def count_as_missed(self, reason: str, rows: SupportsInt) -> None:
+        """Count recovered injections that become missed ones. Counts for one reason add up."""
+        for removal in self.removed:
+            if removal.reason == reason and removal.is_now_missed:
+                removal.rows += int(rows)
+                return
+        self.removed.append(Removal(reason, int(rows), is_now_missed=True))
 
     def rows_removed(self, reason: str) -> int:
         """Count the rows that were left out for a reason."""

@@ -95,6 +95,23 @@ def _as_quantity(value: object, what: str, example: str) -> Quantity:
     raise InputError(f'{what} needs a unit, as in "{example}", but is {value!r}')
 
 
+def from_text(value: Any) -> Any:
+    """Read text such as "10 kpc", or a list of such, as a Quantity. All else is left as it is."""
+    if isinstance(value, str):
+        number, unit = split_number(value)
+        return number * parse_unit(unit) if unit else number
+    is_list = isinstance(value, list | tuple) and len(value) > 0
+    if not is_list or not isinstance(value[0], str):
+        return value
+    entries = [from_text(entry) for entry in value]
+    if not any(isinstance(entry, Quantity) for entry in entries):
+        return entries
+    try:
+        return Quantity(entries)
+    except (TypeError, u.UnitsError):
+        raise InputError(f"every entry needs a unit of one kind, in {value!r:.80}") from None
+
+
 def _checked(value: object, unit: u.UnitBase, what: str, example: str) -> Quantity:
     """Check for one positive, finite value in a unit like `unit`, and copy it read-only."""
     quantity = _as_quantity(value, what, example)

@@ -42,7 +42,8 @@ def recast(
     -------
     Recast
         Its `populations` hold a limit for each population, waveform and test. Each has its `rate`,
-        `unit`, `error` and `coverage`, and `no_detection(rate)` gives its likelihood.
+        `unit`, `error` and `coverage`, and `no_detection(rate)` gives its likelihood. Quote
+        those of its `primary` test. `to_table()` gives them all as an astropy table.
 
     Examples
     --------
@@ -83,6 +84,7 @@ def recast_of(
         doubts=tuple(doubts),
         kind=response.kind,
         populations=limits,
+        primary=response.primary,
         verdict=verdict_in(response),
         side_files=side_files.cut_flows,
         confidence=choices.confidence,

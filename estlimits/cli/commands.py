@@ -359,8 +359,13 @@ def inspect(
     from estlimits.loading.side_files import request_keys
     from estlimits.readers.inspection import inspect_file
     from estlimits.readers.pipelines.pygrb_inspection import inspect_pygrb
-    from estlimits.reporting.terminal import inspection_text
+    from estlimits.reporting.terminal import inspection_text, response_text
+    from estlimits.results.storage import holds_response, load_response
 
+    first = Path(files[0])
+    if len(files) == 1 and holds_response(first):
+        print(response_text(first, load_response(first)))
+        return
     typed = dict(map(parse_override, overrides or []))
     file_table = load_file_table({"file": files[0], "table": table} | typed, "--set")
     keys = {key: value for key, value in request_keys(file_table).items() if value is not None}

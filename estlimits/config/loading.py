@@ -7,17 +7,17 @@ import re
 import tomllib
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar, get_args
 
 import tomli_w
 from pydantic import ValidationError
 
 from estlimits._tools.errors import InputError, as_path, located
 from estlimits._tools.files import reading, require_file
-from estlimits.config.populations import DistanceTable, RecastConfig, RecastLimit
+from estlimits.config.populations import DistanceTable, PythonPopulation, RecastConfig, RecastLimit
 from estlimits.config.schema import Config
 from estlimits.config.side_files import FileTable, SegmentsTable
-from estlimits.config.values import Section, key_name
+from estlimits.config.values import Section, UnknownKey, key_name
 from estlimits.readers.probe import decode
 
 ConfigLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Config
@@ -95,7 +95,7 @@ def load_recast_config(source: Any, overrides: Mapping[str, Any] | None = None) 
         label = str(source)
         folder = Path(source).absolute().parent
         source = _read_toml(Path(source))
-    elif not isinstance(source, Mapping) or "name" in source:
+    elif not isinstance(source, Mapping) or _is_one_population(source):
         source = {"population": source}
     table = {key_name(str(key)): value for key, value in source.items()}
     if overrides:
@@ -110,6 +110,12 @@ def load_recast_config(source: Any, overrides: Mapping[str, Any] | None = None) 
         plain = config.model_dump(exclude_none=True)
         _anchor_paths(plain, lambda path: _absolute(path, folder, may_be_here=False))
         return _validated(RecastConfig, plain)
+
+
+def _is_one_population(table: Mapping[str, Any]) -> bool:
+    """Tell whether a dictionary is a single population's block, and not a whole file's keys."""
+    keys = {key_name(str(key)) for key in table}
+    return "population" not in keys and not keys.isdisjoint(PythonPopulation.model_fields)
 
 
 def _keys_for_recast(run: dict[str, Any]) -> dict[str, Any]:
@@ -240,7 +246,32 @@ def _validated(model: type[_Model], table: dict[str, Any]) -> _Model:
             raise InputError(f"{place} is missing")
         raise InputError(f"the section [{place}] is missing")
     cause = _cause_of(error)
+    refusal = error.get("ctx", {}).get("error")
+    if isinstance(refusal, UnknownKey):
+        homes = _sections_with(model, key_name(refusal.key))
+        if homes and not place:
+            paths = " or ".join(f"'{home}.{key_name(refusal.key)}'" for home in homes)
+            cause = f"unknown key {refusal.key!r}; did you mean {paths}?"
+        elif len(homes) == 1:
+            cause += f" (the section `{homes[0]}` has such a key)"
     raise InputError(f"{place}: {cause}" if place else cause)
+
+
+def _sections_with(model: type[Section], key: str) -> list[str]:
+    """Name the sections of a config that have this key."""
+    names = []
+    for name, field in model.model_fields.items():
+        if any(key in section.model_fields for section in _section_types(field.annotation)):
+            names.append(field.alias or name)
+    return names
+
+
+def _section_types(annotation: Any) -> Iterator[type[Section]]:
+    """Give each kind of section that a key's type allows, singly or in a list."""
+    for argument in get_args(annotation):
+        yield from _section_types(argument)
+    if isinstance(annotation, type) and issubclass(annotation, Section):
+        yield annotation
 
 
 def _cause_of(error: Mapping[str, Any]) -> str:

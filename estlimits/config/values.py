@@ -164,6 +164,18 @@ def key_name(key: str) -> str:
     return _OTHER_SPELLINGS.get(name, name)
 
 
+class UnknownKey(InputError):
+    """The error for a key that its section does not have."""
+
+    def __init__(self, key: str, hint: str) -> None:
+        super().__init__(key, hint)
+        self.key = key
+        self.hint = hint
+
+    def __str__(self) -> str:
+        return f"unknown key {self.key!r}; {self.hint}"
+
+
 class Section(BaseModel):
     """A section of a config. It takes keys in any usual spelling, and refuses unknown ones."""
 
@@ -179,7 +191,7 @@ class Section(BaseModel):
         for key, value in table.items():
             name = key_name(str(key))
             if name not in known:
-                raise InputError(f"unknown key {key!r}; {nearest_hint(name, known, most=50)}")
+                raise UnknownKey(str(key), nearest_hint(name, known, most=50))
             if name in tidy:
                 raise InputError(f"key {name!r} is given twice")
             tidy[name] = value

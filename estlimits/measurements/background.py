@@ -151,6 +151,29 @@ class Background:
         ordered, position = self._locate(statistic)
         return ordered.rank_from[position]
 
+    def false_alarm_rate(self, statistic: ArrayLike) -> Quantity:
+        """Find how often noise gives an event that is at least as loud as a statistic.
+
+        Parameters
+        ----------
+        statistic : array_like
+            One statistic, or an array of them.
+
+        Returns
+        -------
+        Quantity
+            (rank + 1) / livetime, per year: the inverse of the IFAR in a run's list of events.
+            It is NaN for a statistic that is quieter than the whole background.
+
+        Examples
+        --------
+        >>> print(el.Background([8.1, 9.4, 8.6], "10 yr").false_alarm_rate([8.6, 12.0]))
+        [0.3 0.1] 1 / yr
+        """
+        statistic = np.asarray(statistic, dtype=np.float64)
+        ifars = self._ifars_at(self._bounds_of(statistic))
+        return np.where(statistic >= self.quietest, 1 / ifars, np.nan) / u.yr
+
     def __repr__(self) -> str:
         return f"<Background: {self.count} events in {self._livetime:g}>"
 

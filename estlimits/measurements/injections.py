@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from estlimits._tools.arrays import Floats, frozen_floats, refuse_where
 from estlimits._tools.errors import InputError, require_choice
-from estlimits._tools.units import QuantityLike
+from estlimits._tools.units import QuantityLike, from_text
 from estlimits.cosmology import CosmologyLike, luminosity_expansion
 from estlimits.measurements.draw_laws import ComovingLaw, DrawLaw, Mixture, PowerLaw
 from estlimits.measurements.validation import (
@@ -176,7 +176,7 @@ class Injections:
         statistic: ArrayLike,
         *,
         distribution: str,
-        range: tuple[Quantity, Quantity] | None = None,
+        range: tuple[QuantityLike, QuantityLike] | None = None,
         index: float | None = None,
         injected: int | Mapping[float, int] | None = None,
         classes: ArrayLike | None = None,
@@ -198,7 +198,7 @@ class Injections:
         distribution : str
             One of those for `from_hrss`, or "uniform-comoving-volume", or "uniform-source-frame",
             which is uniform in comoving volume and in the source's own time.
-        range : tuple of Quantity, optional
+        range : tuple of Quantity or str, optional
             The ends of the distribution. By default they are the nearest and farthest listed.
         index, injected, density : optional
             These are as for `from_hrss`, with distance in place of h_rss. Plain numbers use the
@@ -222,9 +222,11 @@ class Injections:
         >>> el.Injections.from_distance(distance, statistic, distribution="uniform-volume")
         <Injections: 2 of 3 found, uniform-volume>
         """
+        distance = from_text(distance)
+        chirp_distance = from_text(chirp_distance)
         lengths = [distance]
         if range is not None:
-            lengths.extend(range)
+            lengths.extend(map(from_text, range))
         if chirp_distance is not None:
             lengths.append(chirp_distance)
         if not all(isinstance(length, Quantity) for length in lengths):

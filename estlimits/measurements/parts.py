@@ -194,6 +194,8 @@ def _livetime_of(livetime: QuantityLike | None, zerolag: ZeroLag | None) -> Quan
     if zerolag is None:
         if livetime is None:
             raise InputError("a limit needs the zero-lag's `livetime`")
+        if isinstance(livetime, ZeroLag):
+            raise InputError("a ZeroLag stands in the place of `livetime`; give it as `zerolag=`")
         return as_livetime(livetime)
     if livetime is not None and not u.isclose(as_livetime(livetime), zerolag.livetime, rtol=1e-9):
         raise InputError(f"`livetime` is {livetime}, but the zero-lag's is {zerolag.livetime}")

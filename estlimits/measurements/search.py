@@ -321,6 +321,22 @@ def as_search(
     return background
 
 
+def events_to_test(
+    background: Background | Search, zerolag: ZeroLag | None
+) -> tuple[Background, ZeroLag]:
+    """Return the background and zero-lag that a test was given, singly or as a Search."""
+    if isinstance(background, Search):
+        search = as_search(background, None, zerolag)
+        background = search.background
+        zerolag = search.zerolag
+    if zerolag is None:
+        raise InputError(
+            "a test needs the zero-lag's events: give a Background and a ZeroLag, or a Search "
+            "that has its `zerolag`"
+        )
+    return background, zerolag
+
+
 def _check_parts(parts: tuple[Part, ...]) -> None:
     """Refuse parts that cannot make up one search."""
     if not 1 <= len(parts) <= MAX_PARTS or not all(isinstance(part, Part) for part in parts):

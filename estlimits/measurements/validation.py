@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from estlimits._tools.arrays import Bools, Floats, Ints, frozen_floats, refuse_where
 from estlimits._tools.errors import InputError, require_choice
 from estlimits._tools.printing import shortest
-from estlimits._tools.units import QuantityLike, as_frequency
+from estlimits._tools.units import QuantityLike, as_frequency, from_text
 
 MAX_UNLISTED_ON_A_GRID = 10_000_000
 RANGE_SLACK = 1e-3
@@ -157,6 +157,7 @@ def refuse_implausible_hrss(hrss: Floats) -> None:
 
 def in_unit(values: ArrayLike, unit: u.UnitBase, what: str) -> ArrayLike:
     """Return a quantity's values in this unit. Plain numbers are taken to be in it already."""
+    values = from_text(values)
     if not isinstance(values, Quantity):
         return values
     if not values.unit.is_equivalent(unit):
@@ -220,6 +221,7 @@ def checked_frequencies(
     frequency: QuantityLike, weights: Floats | None, count: int
 ) -> tuple[Quantity, Floats | None]:
     """Return the population's median frequency and, if they differ, each injection's in Hz."""
+    frequency = from_text(frequency)
     if not isinstance(frequency, Quantity) or frequency.isscalar:
         if isinstance(frequency, np.ndarray | list | tuple) and np.ndim(frequency):
             raise InputError("the injections' frequencies need a unit, such as Hz")

@@ -17,6 +17,7 @@ from estlimits._tools.units import (
     as_frequency,
     as_livetime,
     as_rate_density,
+    from_text,
 )
 from estlimits.measurements import Injections
 from estlimits.measurements.injections import EMISSION_FACTORS, HRSS_UNIT
@@ -53,14 +54,14 @@ def hrss_to_distance(
     >>> print(f"{el.hrss_to_distance(1e-22, '153 Hz'):.0f}")
     449 Mpc
     """
-    amplitude = Quantity(hrss, HRSS_UNIT, dtype=np.float64).value
+    amplitude = Quantity(from_text(hrss), HRSS_UNIT, dtype=np.float64).value
     if not np.all(amplitude > 0):
         raise InputError("h_rss must be positive")
     return _distance_times_hrss(frequency, energy, emission) / amplitude * u.Mpc
 
 
 def distance_to_hrss(
-    distance: Quantity,
+    distance: QuantityLike,
     frequency: QuantityLike,
     *,
     energy: QuantityLike = "1 Msun",
@@ -70,7 +71,7 @@ def distance_to_hrss(
 
     Parameters
     ----------
-    distance : Quantity
+    distance : Quantity or str
         One distance, or an array of them.
     frequency, energy, emission
         These are as for `hrss_to_distance`.
@@ -82,10 +83,10 @@ def distance_to_hrss(
 
     Examples
     --------
-    >>> import astropy.units as u
-    >>> print(f"{el.distance_to_hrss(10 * u.kpc, '153 Hz', energy='1e-8 Msun'):.2g}")
+    >>> print(f"{el.distance_to_hrss('10 kpc', '153 Hz', energy='1e-8 Msun'):.2g}")
     4.5e-22
     """
+    distance = from_text(distance)
     if not isinstance(distance, Quantity) or not distance.unit.is_equivalent(u.m):
         raise InputError("a distance needs a unit of length")
     if not np.all(distance.value > 0):

@@ -1,31 +1,56 @@
 """What a result comes to, in sentences, for the terminal and the report alike."""
 
 import math
+from collections.abc import Collection
 from statistics import geometric_mean
 
 from astropy.units import Quantity
 
-from estlimits._tools.units import RATE_DENSITY
+from estlimits._tools.printing import plain_number, rounded
+from estlimits._tools.units import RATE_DENSITY, in_suitable_unit
+from estlimits.doubts import has_closed_box
 from estlimits.limits.result import Limit
-from estlimits.reporting.clauses import closed_box, detecting_test, heading_of_test, passed_tests
-from estlimits.reporting.text import energy_text, percent_text, sentences
-from estlimits.results.records import Recast, Results, Verdict
+from estlimits.reporting.clauses import (
+    closed_box,
+    detecting_test,
+    heading_of_test,
+    introduced,
+    passed_tests,
+)
+from estlimits.reporting.text import energy_text, percent_text, quoted, sentences
+from estlimits.results.records import Recast, Results, Verdict, far_sources, primary_test
 from estlimits.significance.registry import by_priority
 
 # Less than this may be due to the thresholds' whole-number steps.
 _NOTABLY_LOOSER = 1.02
 _SOLVER_SIGMAS = 3
 _MOST_NAMES = 4
+_VOID = "A limit that presumes no detection DOES NOT HOLD."
 
 
 def chosen_test(results: Results) -> str | None:
     """Choose the test whose limits are quoted; None if no test has one.
 
-    That is the primary test, unless it has none. The limits have no say: quoting whichever is
-    tightest would spoil their confidence.
+    That is the primary test, unless it has none, not even an interval's lower end. The weighted
+    test stands in for an EST with no upper end. The limits' values have no say: quoting whichever
+    is tightest would spoil their confidence.
     """
-    with_limit = {limit.test for limit in results.limits if limit.status == "ok"}
+    with_limit = {limit.test for limit in results.limits if _is_quotable(limit)}
+    if "weighted" in with_limit and _leaves_est_for_weighted(results):
+        return "weighted"
     return next((test for test in _by_preference(results) if test in with_limit), None)
+
+
+def _leaves_est_for_weighted(results: Results) -> bool:
+    """Tell whether the EST is the primary test, but the events left it with no upper end."""
+    settings = results.settings
+    is_est = primary_test(settings) == "est"
+    return is_est and settings.kind != "null" and _is_too_loud_for_est(results)
+
+
+def _is_quotable(limit: Limit) -> bool:
+    """Tell whether there is a number to quote: a limit, or one end of an interval."""
+    return limit.status == "ok" or bool(_value(limit.lower) > 0)
 
 
 def _by_preference(results: Results) -> list[str]:
@@ -34,30 +59,51 @@ def _by_preference(results: Results) -> list[str]:
     return sorted(by_priority(settings.tests), key=lambda test: test != settings.primary)
 
 
-def headline(results: Results) -> str:
-    """State the chosen test's limits in one sentence; empty if it has none that holds."""
-    settings = results.settings
+def quoted_tests(results: Results) -> set[str]:
+    """Name the tests behind the verdict and the headline. Nearly always they are one."""
+    primary = primary_test(results.settings)
+    return {primary, chosen_test(results) or primary}
+
+
+def headline(results: Results) -> list[str]:
+    """State the numbers to quote: the rate densities, the ranges, and a few populations' rates."""
     test = chosen_test(results)
-    if test is None:
+    is_void = results.settings.kind == "null" and test in passed_tests(results).names
+    if test is None or is_void:
+        return []
+    said = [
+        _rate_densities(far_sources(results), test),
+        _ranges(results),
+        _population_rates(results, test),
+    ]
+    if test != primary_test(results.settings):
+        said.append(f"The primary test lacks an upper limit, so {_the(test)} stands in for it.")
+    return [sentence for sentence in said if sentence]
+
+
+def _rate_densities(results: Results, test: str) -> str:
+    """State a test's tightest and loosest limits in one sentence; empty if it has none."""
+    settings = results.settings
+    limits = [limit for limit in results.limits if limit.test == test and _is_quotable(limit)]
+    if not limits:
         return ""
-    if settings.kind == "null" and test in passed_tests(results).names:
-        return ""
-    limits = [limit for limit in results.limits if limit.test == test and limit.status == "ok"]
     # Waveforms with energies of their own cannot be ranked among the others.
     with_own_energy = {summary.name for summary in results.waveforms if summary.energy is not None}
     comparable = [limit for limit in limits if limit.waveform not in with_own_energy]
     if comparable:
         limits = comparable
-    limits.sort(key=lambda limit: _value(limit.rate_density))
+    limits.sort(
+        key=lambda limit: _value(limit.rate_density if limit.status == "ok" else limit.lower)
+    )
     tightest = limits[0]
     loosest = limits[-1]
 
     low = f"{tightest._answer} for {tightest.waveform}"
     high = f"{loosest._answer} for {loosest.waveform}"
     if settings.kind == "interval":
-        finding = f"puts the rate density at {low}"
+        finding = f"finds a rate density of {low}"
         if len(limits) > 1:
-            finding += f", and at {high}"
+            finding += f", and of {high}"
     elif len(limits) == 1:
         finding = f"limits the rate density to at most {low}"
     else:
@@ -65,29 +111,145 @@ def headline(results: Results) -> str:
     if settings.energy is not None and not (tightest.in_distance and loosest.in_distance):
         energy = energy_text(settings.energy).plain if comparable else "its waveform's energy"
         finding += f", if each source radiates {energy}"
+    return f"{_at_confidence(results)}, {_the(test)} {finding}."
+
+
+def _at_confidence(results: Results) -> str:
+    """Start a sentence that states a limit."""
     simulated = " and on simulated input" if results.simulated else ""
-    confidence = percent_text(settings.confidence).plain
-    return f"At {confidence} confidence{simulated}, {_the(test)} {finding}."
+    level = f"{percent_text(results.settings.confidence).plain} confidence{simulated}"
+    if results.settings.closed_box and results.settings.kind == "null":
+        return f"If the box holds no detection, then at {level}"
+    return f"At {level}"
+
+
+def _ranges(results: Results) -> str:
+    """State the least and greatest 50% range of the near sources; empty if none has one."""
+    ranges = {}
+    for summary in results.waveforms:
+        if summary.is_near and summary.sensitivity and summary.sensitivity.distance_50 is not None:
+            ranges[summary.name] = in_suitable_unit(summary.sensitivity.distance_50)
+    if not ranges:
+        return ""
+    names = sorted(ranges, key=lambda name: ranges[name])
+    ends = [
+        f"{plain_number(rounded(ranges[name].value, 3))} {ranges[name].unit} for {name}"
+        for name in dict.fromkeys([names[0], names[-1]])
+    ]
+    distances = ends[0] if len(ends) == 1 else f"from {ends[0]} to {ends[1]}"
+    return f"The distance at which half of the sources would be found is {distances}."
+
+
+def _population_rates(results: Results, test: str) -> str:
+    """State a test's limits on the populations, if they are few enough for one sentence."""
+    limits = [limit for limit in results.populations if limit.test == test]
+    names = [limit.name for limit in limits]
+    rates = [
+        f"{limit.answer} for {quoted(limit.name).plain}"
+        for limit in limits
+        if limit.rate is not None and names.count(limit.name) == 1
+    ]
+    if not 0 < len(rates) <= _MOST_NAMES:
+        return ""
+    finding = "finds a rate of" if results.settings.kind == "interval" else "limits the rate to"
+    return f"{_at_confidence(results)}, {_the(test)} {finding} {_listed(rates)}."
+
+
+def run_verdict(results: Results) -> str:
+    """Say briefly that a run found nothing, and which test to quote. A detection is an alarm."""
+    said = []
+    if results.verdict and not results.verdict.is_detection and not results.settings.closed_box:
+        said.append("Nothing was detected.")
+    if far_sources(results).limits or results.populations:
+        said.append(which_to_quote(results))
+    return " ".join(said).strip()
+
+
+def which_to_quote(results: Results) -> str:
+    """Say which of a run's tests to quote; empty if there is no choice, or nothing to quote."""
+    primary = primary_test(results.settings)
+    if len(results.settings.tests) == 1 or chosen_test(results) != primary:
+        return ""
+    if results.settings.kind == "null" and detecting_test(results.verdict):
+        return ""
+    return "" if _leaves_est_for_weighted(results) else _quote(primary)
+
+
+def recast_verdict(recast: Recast) -> str:
+    """Say that the search behind a recast found nothing, and which test to quote."""
+    said = []
+    if recast.verdict and not recast.verdict.is_detection and not has_closed_box(recast.doubts):
+        said.append("The search detected nothing.")
+    tests = {limit.test for limit in recast.populations}
+    is_void = recast.kind == "null" and detecting_test(recast.verdict)
+    if recast.primary is None:
+        if len(tests) > 1:
+            said.append("Its response names no primary test, so quote the one that its paper does.")
+    elif recast.primary not in tests:
+        said.append(f"Its primary test, {recast.primary}, cannot be recast; these are comparisons.")
+    elif len(tests) > 1 and not is_void:
+        said.append(_quote(recast.primary))
+    return " ".join(said)
+
+
+def _quote(primary: str) -> str:
+    return f"Quote {_the(primary)}, which is the primary test."
+
+
+def opening(results: Results) -> str:
+    """Give the verdict with which a report opens. A closed box has none, and an alarm says so."""
+    if results.settings.closed_box:
+        return ""
+    verdict = results.verdict
+    if verdict is None:
+        return "The zero-lag's events were not given, so the limits presume that none was detected."
+    outcome = "There is a DETECTION." if verdict.is_detection else "Nothing was detected."
+    assert verdict.fap is not None
+    # More figures, where three could not tell the FAP from its threshold.
+    digits = 3 if f"{verdict.fap:.3g}" != f"{verdict.fap_threshold:.3g}" else 8
+    return (
+        f"{outcome} By {introduced(verdict.test).plain}, the zero-lag has a false-alarm "
+        f"probability of {verdict.fap:.{digits}g}, and a detection needs "
+        f"{verdict.fap_threshold:.{digits}g} or less."
+    )
 
 
 def alarms(results: Results) -> list[str]:
     """Say what nobody may miss: that the box is closed, or limits are absent or do not hold."""
-    said = []
-    if results.settings.closed_box:
-        said.append(sentences([closed_box(results)]).plain.replace("closed", "CLOSED"))
-    missing = _missing_limits(results)
-    if missing:
-        said.append(missing)
+    said = [_closed_box_alarm(results), _missing_limits(results, results.settings.tests)]
     test = detecting_test(results.verdict)
     if test:
-        kind = results.settings.kind
-        alarm = _detection_alarm(test, kind)
-        if kind != "interval":
-            alarm += ' For the rate, set kind = "interval" in [limit].'
-        said.append(alarm)
+        said.append(f"{_detection(test)} {_after_detection(results)}".strip())
     if _is_too_loud_for_est(results):
         said.append(_weighted_test_advice(results))
-    return said
+    return [alarm for alarm in said if alarm]
+
+
+def report_alarms(results: Results) -> list[str]:
+    """Give the alarms that follow a report's `opening`. Comparison tests raise none."""
+    said = [_closed_box_alarm(results)]
+    test = detecting_test(results.verdict)
+    if test and results.settings.closed_box:
+        said.append(_detection(test))
+    if test:
+        said.append(_after_detection(results))
+    said.append(_missing_limits(results, quoted_tests(results)))
+    if _is_too_loud_for_est(results) and primary_test(results.settings) == "est":
+        said.append(_weighted_test_advice(results))
+    return [alarm for alarm in said if alarm]
+
+
+def _closed_box_alarm(results: Results) -> str:
+    return sentences([closed_box(results)]).plain.replace("closed", "CLOSED")
+
+
+def _after_detection(results: Results) -> str:
+    """Say what a detection means for a run's limits, and what to do."""
+    kind = results.settings.kind
+    if kind == "interval":
+        return ""
+    advice = 'For the rate, set kind = "interval" in [limit].'
+    return f"{_VOID} {advice}" if kind == "null" else advice
 
 
 def _is_too_loud_for_est(results: Results) -> bool:
@@ -119,25 +281,28 @@ def _weighted_test_advice(results: Results) -> str:
 def recast_alarms(recast: Recast) -> list[str]:
     """Say that the search behind a recast had a detection, if it had."""
     test = detecting_test(recast.verdict)
-    return [_detection_alarm(test, recast.kind)] if test else []
+    if not test:
+        return []
+    return [f"{_detection(test)} {_VOID}" if recast.kind == "null" else _detection(test)]
 
 
-def _detection_alarm(test: str, limit_kind: str) -> str:
-    """Say that the zero-lag is a detection, and whether that voids the limits."""
-    alarm = f"The zero-lag is a DETECTION by {_the(test)}."
-    if limit_kind == "null":
-        alarm += " A limit that presumes no detection DOES NOT HOLD."
-    return alarm
+def _detection(test: str) -> str:
+    return f"The zero-lag is a DETECTION by {_the(test)}."
 
 
-def _missing_limits(results: Results) -> str:
-    """Say which limits could not be set; empty if all were."""
-    missing = [limit for limit in results.limits if limit.status not in ("ok", "not-given")]
+def _missing_limits(results: Results, tests: Collection[str]) -> str:
+    """Say which limits of these tests could not be set; empty if all were."""
+    missing = [
+        limit
+        for limit in results.limits
+        if limit.test in tests and limit.status not in ("ok", "not-given")
+    ]
     if chosen_test(results) is not None:
         if not missing:
             return ""
         which = _listed([f"{limit.waveform} ({heading_of_test(limit.test)})" for limit in missing])
-        return f"NO LIMIT could be set for {which}. The warnings say why."
+        what = "UPPER END" if all(map(_is_quotable, missing)) else "LIMIT"
+        return f"NO {what} could be set for {which}. The warnings say why."
     reasons = list(dict.fromkeys(str(limit.reason) for limit in missing))
     if not reasons:
         return "NO LIMIT could be set."

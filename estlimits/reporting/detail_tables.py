@@ -20,7 +20,6 @@ from estlimits.results.records import (
     TestResult,
     Verdict,
     is_by_rate,
-    is_on_common_scale,
 )
 from estlimits.significance.protocols import Significance
 from estlimits.studies import Study
@@ -91,14 +90,27 @@ def error_budget(results: Results) -> DetailTable:
             f"{limit.calibration_factor:.3f}" if results.settings.calibration_error else NOTHING,
         ]
 
+    what = _name_of_limit(results)
+    note = (
+        f"Rates are in {RATE_DENSITY_NAME}, and errors are one standard deviation. The injection "
+        "error comes from the finite number of injections."
+    )
+    if any(limit.solver != "exact" for limit in results.limits):
+        note += " The solver error comes from random trials, which an exact value does without."
+    if results.settings.calibration_error:
+        note += " Allowing for the calibration error has raised the rate by the calibration factor."
     return _table_of_limits(
         results.limits,
         cells_of,
         title="Error budget",
-        numbers=["limit", "exact limit", "solver error", "injection error", "calibration factor"],
-        note=f"Limits are in {RATE_DENSITY_NAME}, and errors are one standard deviation. The "
-        "injection error comes from the finite number of injections.",
+        numbers=[what, f"exact {what}", "solver error", "injection error", "calibration factor"],
+        note=note,
     )
+
+
+def _name_of_limit(results: Results) -> str:
+    """Name the number that a limit's errors are about."""
+    return "upper end" if results.settings.kind == "interval" else "limit"
 
 
 def background_scatter(results: Results) -> DetailTable:
@@ -117,7 +129,7 @@ def background_scatter(results: Results) -> DetailTable:
         results.limits,
         cells_of,
         title="Background scatter",
-        numbers=["limit", "scatter", "95% range"],
+        numbers=[_name_of_limit(results), "scatter", "95% range"],
         note="This is how far the limit would move with another background of this size. It is "
         "not an error on this limit.",
     )
@@ -144,7 +156,8 @@ def detection_content(results: Results) -> DetailTable:
             "noise events in it",
             "solver trials",
         ],
-        note="The effective injections are how many of equal weight would give the same error.",
+        note="The effective injections are how many of equal weight would give the same error. "
+        "The signals and noise events are mean numbers, if the true rate were at the limit.",
     )
 
 
@@ -158,13 +171,21 @@ def injection_counts(results: Results) -> DetailTable:
         frequency += _FREQUENCY_MARKS.get(summary.frequency_from or "", "")
         counts = (summary.injected, summary.found, summary.unranked)
         rows.append([summary.name, frequency, *map(_count, counts)])
+    note = (
+        f"Unranked injections were recovered, but are {unranked_means(results.parts)}, and count "
+        "as missed."
+    )
+    origins = {summary.frequency_from for summary in results.waveforms}
+    if "spectrum" in origins:
+        note += " A frequency marked rms is the root mean square of the waveform's spectrum."
+    if "column" in origins:
+        note += " One marked median is that of the injections' own frequencies."
     return make_table(
         title="Injections",
         names=["waveform"],
         numbers=["f (Hz)", "injected", "found", "unranked"],
         rows=rows,
-        note=f"Unranked injections were recovered, but are {unranked_means(results.parts)}, and "
-        "count as missed.",
+        note=note,
     )
 
 
@@ -187,7 +208,14 @@ def search_parts(parts: list[PartSummary]) -> DetailTable:
     return make_table(
         title="Parts of the search",
         names=["period", "class"],
-        numbers=["weight", "livetime", "events", "loudest statistic", "background", "its events"],
+        numbers=[
+            "weight",
+            "livetime",
+            "events",
+            "loudest statistic",
+            "background livetime",
+            "background events",
+        ],
         rows=rows,
         note=_by_rate_note(parts),
     )
@@ -207,6 +235,8 @@ def thresholds(parts: list[PartSummary]) -> DetailTable:
     )
     if len(parts) > 1:
         note += " The events may lie in different parts."
+    if any(None in statistics for part in parts for statistics in part.thresholds.values()):
+        note += ' "None" means that so few events are never a detection there.'
     if any("weighted" in part.thresholds for part in parts):
         note += " The weighted test also has other ways to a detection."
     if any(part.distinct_triggers for part in parts):
@@ -234,9 +264,11 @@ def significances(tests: list[TestResult], verdict: Verdict | None) -> DetailTab
         for test in tests:
             rows += _significance_rows(test, verdict)
     note = ""
+    if any(test.events for test in tests):
+        note = "The events that count are the loudest ones, on which the FAP rests."
     slides = next((test.slides for test in tests if test.slides), None)
     if slides:
-        note = f"Each of {slides:,} slides took its turn as the zero-lag."
+        note += f" Each of {slides:,} slides took its turn as the zero-lag."
     if any(test.slides_as_significant == 0 for test in tests):
         note += " Where none was as significant, they give only an upper bound."
     return make_table(
@@ -244,7 +276,7 @@ def significances(tests: list[TestResult], verdict: Verdict | None) -> DetailTab
         names=["test", "verdict"],
         numbers=["FAP", "by the formula", "from slides", "events that count"],
         rows=rows,
-        note=note,
+        note=note.strip(),
     )
 
 
@@ -281,48 +313,26 @@ def _significance_rows(test: TestResult, verdict: Verdict) -> list[list[str]]:
     return [first, *rounds]
 
 
-def test_details(tests: list[TestResult], parts: list[PartSummary]) -> DetailTable:
-    """Tabulate the steps to each test's FAP: FAP_min, the trials factor, the score and ranks."""
-    by_level = is_on_common_scale(parts)
+def test_details(tests: list[TestResult]) -> DetailTable:
+    """Tabulate the steps to each test's FAP: FAP_min and the trials factor, or the score."""
     rows = []
-    has_unreachable_bound = False
     for test in tests:
-        bounds: Sequence[float | None] | None
-        if by_level:
-            bounds = test.critical_levels
-            lists = [_listed(test.events, digits=3), _listed(bounds, digits=3)]
-        else:
-            bounds = test.critical_counts
-            lists = [_listed(test.events, digits=6), _listed(bounds, digits=15)]
-        if bounds and None in bounds[:_MOST_VALUES_LISTED]:
-            has_unreachable_bound = True
         score = NOTHING if test.score is None else str(test.score)
-        name = heading_of_test(test.test)
-        rows.append([name, _figure(test.fap_min), _figure(test.etf), score, *lists])
-
-    if by_level:
-        bound = "level"
-        events = "inverse levels"
-        meaning = "A level is a false-alarm rate a year, divided by the weight of the event's part."
-    else:
-        bound = "rank"
-        events = "statistics"
-        meaning = "An event's rank counts the background events that are at least as loud."
-    note = (
-        "The FAP is that of the best single threshold, FAP_min, times the trials factor. One event "
-        f"within the first {bound}, or two within the second, and so on, would be as significant "
-        f"as this zero-lag. {meaning}"
-    )
+        rows.append([heading_of_test(test.test), _figure(test.fap_min), _figure(test.etf), score])
+    notes = []
+    if any(test.fap_min is not None for test in tests):
+        notes.append(
+            "The formula's FAP is that of the best single threshold, FAP_min, times the trials "
+            "factor."
+        )
     if any(test.score is not None for test in tests):
-        note += " The weighted test's FAP is the chance that noise reaches its score."
-    if has_unreachable_bound:
-        note += f' A {bound} of "none" means that so few events could never be as significant.'
+        notes.append("The weighted test's FAP is the chance that noise reaches its score.")
     return make_table(
         title="How each test came to its FAP",
         names=["test"],
-        numbers=["FAP_min", "trials factor", "score", f"{events} of the events", f"{bound}s"],
+        numbers=["FAP_min", "trials factor", "score"],
         rows=rows,
-        note=note,
+        note=" ".join(notes),
     )
 
 
@@ -402,7 +412,11 @@ def _account(cut_flow: CutFlow, contents: str) -> str:
     if cut_flow.livetime is not None:
         years = (cut_flow.livetime * u.s).to(u.yr)
         facts.append(f"livetime {years:.4g} ({cut_flow.livetime:,.12g} s)")
-    facts += [f"{removal.reason}: removed {removal.rows:,}" for removal in cut_flow.removed]
+    for removal in cut_flow.removed:
+        if removal.is_now_missed:
+            facts.append(f"{removal.reason}: counted {removal.rows:,} as missed")
+        else:
+            facts.append(f"{removal.reason}: removed {removal.rows:,}")
     facts += cut_flow.notes
     whose = cut_flow.section
     if cut_flow.place:

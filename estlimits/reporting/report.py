@@ -2,21 +2,26 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from estlimits._tools.printing import one_line, plain_number
 from estlimits._tools.records import from_plain
 from estlimits.cut_flow import CutFlow
-from estlimits.doubts import accepted_codes
+from estlimits.doubts import Doubt, accepted_codes
 from estlimits.reporting import answer, detail_tables, shown_tables
 from estlimits.reporting.figures.registry import FIGURES
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.page import Page, PageFigure, Section, page_html
 from estlimits.reporting.tables.building import build_table, has_classical_limits
+from estlimits.reporting.tables.model import TableModel
 from estlimits.reporting.tables.options import TableOptions
-from estlimits.results.records import Recast, Results, merged_doubts, period_names
+from estlimits.response.recasting import doubts_of_populations
+from estlimits.results.records import Recast, Results, far_sources, merged, period_names
 from estlimits.studies import Study
 
+_NEAR_TITLE = "Ranges and limits"
+_OF_SOURCES = ("frequency", "energy")
 _INPUT_SECTIONS = ("background", "zerolag", "injections", "class", "period", "simulation")
 # These keys of [limit] change no study's meaning.
 _IDLE_SETTINGS = ("seed", "accept")
@@ -38,20 +43,23 @@ class StudyBeside:
 
 def report_html(results: Results, images: dict[str, bytes], studies: Sequence[StudyBeside]) -> str:
     """Make a run's report. `images` holds each figure as PNG, by its name."""
-    table = build_table([results], TableOptions(classical=has_classical_limits(results)))
-    headline = answer.headline(results)
+    far = far_sources(results)
+    table = _main_table(far) if far.limits else None
+    doubts, other_doubts = _doubts_by_bearing(results)
     marks = []
     if results.simulated:
         marks.append("simulated")
     if results.settings.closed_box:
         marks.append("closed box")
     page = Page(
-        title=table.title,
+        title=table.title if table else one_line(results.title) or _NEAR_TITLE,
         marks=marks,
-        alarms=answer.alarms(results),
-        headline=[headline] if headline else [],
-        doubts=merged_doubts(results),
+        verdict=answer.opening(results),
+        alarms=answer.report_alarms(results),
+        headline=answer.headline(results),
+        doubts=doubts,
         sections=_sections(results, images, has_studies=bool(studies)),
+        other_doubts=other_doubts,
         accepted=accepted_codes(results),
         read=detail_tables.what_was_read(results.inputs, results.side_files),
         read_tables={
@@ -65,11 +73,46 @@ def report_html(results: Results, images: dict[str, bytes], studies: Sequence[St
         page,
         "report.html.jinja",
         table=table,
+        plain_number=plain_number,
         better_test=answer.better_test_note(results),
         studies=studies,
         beside_the_bound=detail_tables.beside_the_bound,
         warnings=results.warnings,
     )
+
+
+def _main_table(results: Results) -> TableModel:
+    """Make the table of limits. The quoted test comes first, where a narrow screen shows it."""
+    whole = build_table([results], TableOptions(classical=has_classical_limits(results)))
+    # The expected limits have a table of their own.
+    left_out = {"expected"}
+    if results.settings.kind == "interval":
+        left_out |= {"classical", "ratio"}
+    columns = [column for column in whole.printed_columns if column.kind not in left_out]
+    test = answer.chosen_test(results)
+    columns.sort(key=lambda column: column.test != test and column.kind not in _OF_SOURCES)
+    return build_table([results], TableOptions(columns=[column.key for column in columns]))
+
+
+def _doubts_by_bearing(results: Results) -> tuple[list[Doubt], list[Doubt]]:
+    """Set the doubts on comparison tests alone apart from those on the verdict and the headline."""
+    quoted = answer.quoted_tests(results)
+    # A doubt that several limits share is said once, for all of them.
+    of_quoted = [doubt for doubt in results.doubts if doubt.test in quoted and doubt.waveform]
+    shared = {replace(doubt, test=None) for doubt in of_quoted}
+    # One doubt on a population speaks for all its tests, so its code shows whom it concerns.
+    populations = [limit for limit in results.populations if limit.test in quoted]
+    codes = {doubt.code for limit in populations for doubt in limit.doubts}
+    of_comparisons = {
+        doubt for doubt in doubts_of_populations(results.populations) if doubt.code not in codes
+    }
+    for doubt in results.doubts:
+        if doubt.test not in (None, *quoted) and replace(doubt, test=None) not in shared:
+            of_comparisons.add(doubt)
+    bearing = [doubt for doubt in results.doubts if doubt not in of_comparisons]
+    others = [doubt for doubt in results.doubts if doubt in of_comparisons]
+    names = [summary.name for summary in results.waveforms]
+    return merged(bearing, names), merged(others, names)
 
 
 def _sections(results: Results, images: dict[str, bytes], has_studies: bool) -> list[Section]:
@@ -82,17 +125,20 @@ def _sections(results: Results, images: dict[str, bytes], has_studies: bool) -> 
             if FIGURES[name].section == section
         ]
 
-    model = shown_tables.detailed_model(results)
+    far = far_sources(results)
+    model = shown_tables.detailed_model(far)
     limits = Section(
         key="limits",
-        title=results.settings.what.capitalize(),
-        has_own_markup=True,
+        title=results.settings.what.capitalize() if far.limits else _NEAR_TITLE,
+        paragraphs=[answer.which_to_quote(results) if far.limits or results.populations else ""],
+        has_own_markup=bool(far.limits),
         tables={
+            "ranges": shown_tables.ranges(results),
             "populations": shown_tables.population_limits(Recast.of(results)),
             "periods": shown_tables.period_limits(model),
             "expected": shown_tables.expected_limits(model, results.settings.kind),
         },
-        figures=figures_of("limits"),
+        figures=figures_of("limits") if far.limits else [],
     )
     zerolag = Section(
         key="zerolag",
@@ -103,7 +149,7 @@ def _sections(results: Results, images: dict[str, bytes], has_studies: bool) -> 
                 results.loudest_events, results.parts, every=True
             ),
             "significances": detail_tables.significances(results.tests, results.verdict),
-            "tests": detail_tables.test_details(results.tests, results.parts),
+            "tests": detail_tables.test_details(results.tests),
             "thresholds": detail_tables.thresholds(results.parts),
         },
         figures=figures_of("zerolag"),
@@ -111,18 +157,21 @@ def _sections(results: Results, images: dict[str, bytes], has_studies: bool) -> 
     sensitivities = Section(
         key="sensitivities",
         title="Sensitivities",
-        tables={"levels": shown_tables.sensitivities(model, period_names(results.parts))},
+        tables={
+            "levels": shown_tables.sensitivities(model, period_names(results.parts)),
+            "near-levels": shown_tables.near_sensitivities(results),
+        },
         figures=figures_of("sensitivities"),
     )
     sections = [limits, zerolag, sensitivities]
-    if answer.chosen_test(results) is not None:
+    if any(limit.status == "ok" for limit in far.limits):
         errors = Section(
             key="errors",
             title="Uncertainties",
             tables={
-                "budget": detail_tables.error_budget(results),
-                "scatter": detail_tables.background_scatter(results),
-                "content": detail_tables.detection_content(results),
+                "budget": detail_tables.error_budget(far),
+                "scatter": detail_tables.background_scatter(far),
+                "content": detail_tables.detection_content(far),
             },
             figures=figures_of("errors"),
         )

@@ -6,13 +6,21 @@ from dataclasses import replace
 from estlimits._tools.printing import plain_number
 from estlimits.reporting.detail_tables import NOTHING, DetailTable, make_table
 from estlimits.reporting.tables.building import build_table, has_periods
+from estlimits.reporting.tables.columns import is_quoted_by_range
 from estlimits.reporting.tables.events import list_of_events
 from estlimits.reporting.tables.model import AMPLITUDES, Column, Row, TableModel
 from estlimits.reporting.tables.options import PRINTED_DIGITS, TableOptions
 from estlimits.reporting.tables.populations import populations_table
 from estlimits.reporting.text import Text, percent_text
 from estlimits.results.events import FEWEST_EVENTS, NOTABLE_P_VALUE, is_notable
-from estlimits.results.records import LoudEvent, PartSummary, Recast, Results
+from estlimits.results.records import (
+    LoudEvent,
+    PartSummary,
+    Recast,
+    Results,
+    only_waveforms,
+    period_names,
+)
 
 _UNKNOWN_EVENTS_SHOWN = 3
 _STATISTIC_DIGITS = 5
@@ -42,6 +50,44 @@ def limits(model: TableModel) -> DetailTable:
     return DetailTable(title=model.subject.title, header=header, rows=rows, text_columns=1, note="")
 
 
+def ranges(results: Results) -> DetailTable:
+    """Lay out how far the sources of a known energy are found."""
+    title = "How far sources of a known energy are found"
+    names = [summary.name for summary in results.waveforms if is_quoted_by_range(summary)]
+    if not names:
+        return make_table(title=title, names=[], numbers=[], rows=[])
+    model = build_table([results], TableOptions(waveforms=names, sensitivity=True))
+    columns = [
+        column
+        for column in model.columns
+        if column.kind == "energy" or column.is_range or column.measure == "sensitive_distance"
+    ]
+    note = (
+        "A range is the distance at which that share of the sources is found as a single event. "
+        "The sensitive distance is the radius of the sensitive volume."
+    )
+    if any(summary.is_near for summary in results.waveforms):
+        note += (
+            " A rate density means little for sources within a few Mpc, so theirs is only in the "
+            "saved results. For events a year, use `estlimits table --distance`."
+        )
+    return make_table(
+        title=title,
+        names=["waveform"],
+        numbers=[_heading_of_sensitivity(model, column) for column in columns],
+        rows=[[row.name, *(_cell(row, column) for column in columns)] for row in model.rows],
+        note=note,
+    )
+
+
+def _heading_of_sensitivity(model: TableModel, column: Column) -> str:
+    """Head a column without its period. A bare "distance" could be taken for a range."""
+    heading = model.heading(replace(column, detail=None)).plain
+    if column.measure == "sensitive_distance":
+        return f"sensitive {heading}"
+    return heading
+
+
 def expected_limits(model: TableModel, limit_kind: str) -> DetailTable:
     """Lay out each limit beside the bands that noise alone would give, from a detailed model."""
     bands = [column for column in model.columns if column.kind == "expected"]
@@ -58,6 +104,13 @@ def expected_limits(model: TableModel, limit_kind: str) -> DetailTable:
             return column.detail.plain
         return "null limit" if limit_kind == "null" else "observed"
 
+    what = "upper ends" if limit_kind == "interval" else "observed limits"
+    note = (
+        f"All are in {model.unit.plain}. Of the {what} that noise alone would give, the expected "
+        "one is the median; about 68% lie within 1 sigma, and 95% within 2."
+    )
+    if limit_kind == "null":
+        note += " A null limit uses only the lack of a detection, so it is usually looser."
     return _folded(
         model.rows,
         columns,
@@ -65,7 +118,7 @@ def expected_limits(model: TableModel, limit_kind: str) -> DetailTable:
         group_heading="test",
         group_of=lambda column: column.name.plain,
         heading_of=heading_of,
-        note=f"The limits are in {model.unit.plain}.",
+        note=note,
     )
 
 
@@ -83,6 +136,15 @@ def period_limits(model: TableModel) -> DetailTable:
     )
 
 
+def near_sensitivities(results: Results) -> DetailTable:
+    """Lay out the sensitivity to near sources, in a unit of distance that suits them."""
+    names = [summary.name for summary in results.waveforms if summary.is_near]
+    model = detailed_model(only_waveforms(results, names))
+    columns = [column for column in model.columns if column.measure != "volume_time"]
+    table = sensitivities(replace(model, columns=columns), period_names(results.parts))
+    return table._replace(title="Sensitivity to near sources")
+
+
 def sensitivities(model: TableModel, periods: list[str]) -> DetailTable:
     """Lay out each waveform's sensitivity to single events, from a detailed model."""
     columns = [column for column in model.columns if column.measure in _MEASURES_SHOWN]
@@ -92,9 +154,11 @@ def sensitivities(model: TableModel, periods: list[str]) -> DetailTable:
     note = "These count an injection only if it passes the whole search's threshold by itself."
     if measures.intersection(AMPLITUDES):
         note += " The amplitudes are those at which 10%, 50% and 90% of the injections do."
-    note += (
-        " VT is the sensitive volume times the livetime, and the distance is that volume's radius."
-    )
+    if "distance_50" in measures:
+        note += " The range is the distance at which half do."
+    note += " The sensitive distance is the radius of the sensitive volume."
+    if "volume_time" in measures:
+        note += " VT is that volume times the livetime."
     if "energy_50" in measures:
         note += " Half the sources at the stated distance are found if they radiate E 50%."
     return _folded(
@@ -104,7 +168,7 @@ def sensitivities(model: TableModel, periods: list[str]) -> DetailTable:
         group_heading="period",
         group_of=lambda column: column.period or whole_search,
         group_order=[whole_search, *periods],
-        heading_of=lambda column: model.heading(replace(column, detail=None)).plain,
+        heading_of=lambda column: _heading_of_sensitivity(model, column),
         note=note,
     )
 

@@ -10,12 +10,14 @@ from rich.console import Console
 from rich.text import Text
 
 from estlimits._tools.printing import one_line
+from estlimits.config import to_toml
 from estlimits.doubt_codes import CODES
 from estlimits.doubts import accepted_codes, has_closed_box
 from estlimits.readers.inspection import Part
 from estlimits.reporting.detail_tables import DetailTable
 from estlimits.reporting.kinds import presentation_of
 from estlimits.reporting.kinds.base import Answer
+from estlimits.response.record import Response
 
 _WIDTH = 100
 _HEADING = "bold"
@@ -238,8 +240,9 @@ def _show_heading(screen: Screen, answer: Answer, result: Any) -> None:
     if marks:
         heading += f" ({', '.join(marks)})"
     screen.item(heading, _HEADING)
-    if answer.about:
-        screen.item(answer.about, indent=2)
+    for line in (answer.verdict, answer.about):
+        if line:
+            screen.item(line, indent=2)
     accepted = accepted_codes(result)
     count = sum(doubt.code not in accepted for doubt in presentation_of(result).doubts())
     if count:
@@ -272,3 +275,13 @@ def inspection_text(path: Path, format: str, parts: list[Part]) -> str:
     if any(part.role == "background" and part.config for part in parts):
         lines += ["", "[limit]", 'prior = "rank"  # exact, even at the top of the background']
     return "\n".join(map(one_line, lines))
+
+
+def response_text(path: Path, response: Response) -> str:
+    """Say what a response holds, as `estlimits inspect` prints it, with a population to recast."""
+    comments = [f"{path}: response", *str(response).splitlines()]
+    lines = [f"# {one_line(comment)}" for comment in comments]
+    lines += ["", "# Save this as FILE, and run: estlimits recast RESPONSE FILE", "[[population]]"]
+    population = {"name": "my sources", "waveform": response.waveforms[0].name}
+    lines += map(one_line, to_toml(population).splitlines())
+    return "\n".join(lines)

@@ -17,6 +17,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from estlimits._tools.arrays import Floats, Ints
 from estlimits._tools.errors import InputError
+from estlimits._tools.printing import Summarised
 from estlimits.doubts import Direction
 from estlimits.significance.event_stacking import MAX_K, StackingRule
 from estlimits.significance.region import Rule
@@ -320,7 +321,7 @@ class CodedDoubt(_Record):
     test: Name | None
 
 
-class Response(_Record):
+class Response(Summarised, _Record):
     """All that an exact limit needs of a search. `detections` are by the names of the `tests`.
 
     An interval also has "<test>/lower". Any limit but a null one has "<test>/null", for coverage.
@@ -341,6 +342,38 @@ class Response(_Record):
     tests: Annotated[_List[Name], Field(min_length=1, max_length=_MOST_TESTS)]
     detections: _ByRule[Detection]
     waveforms: Annotated[_List[WaveformResponse], Field(min_length=1, max_length=_MOST_NAMES)]
+
+    def __repr__(self) -> str:
+        return f"<Response: {len(self.waveforms)} waveforms, {len(self.tests)} tests>"
+
+    def _summary(self) -> tuple[str, list[tuple[str, object]]]:
+        defaults = self.defaults
+        heading = f"The response of a search of {self.years:.4g} yr"
+        if self.simulated:
+            heading += ", with simulated input"
+        verdicts = {True: "a detection", False: "no detection", None: "not recorded"}
+        kinds = {"null": "null limits", "observed": "observed limits", "interval": "intervals"}
+        codes = dict.fromkeys(doubt.code for doubt in self.doubts)
+        return heading, [
+            ("verdict", verdicts[self.is_detection]),
+            ("tests", f"{', '.join(self.tests)}, at a FAP of {self.fap_threshold:.3g}"),
+            ("test to quote", self.primary or "not recorded; see the search's paper"),
+            ("gives", f"{kinds[self.kind]} at {100 * defaults.confidence:g}% confidence"),
+            ("space", defaults.cosmology),
+            ("calibration error", f"{100 * defaults.calibration_error:g}%"),
+            *((f"waveform {shape.name}", self._sources_of(shape)) for shape in self.waveforms),
+            ("doubts", ", ".join(codes) or None),
+        ]
+
+    def _sources_of(self, waveform: WaveformResponse) -> str:
+        """Say what a waveform's sources are, unless a population says otherwise."""
+        if waveform.in_distance:
+            return "injected in distance, so its energy is fixed"
+        energy = waveform.energy_msun or self.defaults.energy_msun
+        radiating = f"by default radiating {energy:.4g} Msun c^2"
+        if waveform.frequency_hz is None:
+            return radiating
+        return f"{waveform.frequency_hz:.4g} Hz, {radiating}"
 
     def _at_energy(self, energy_msun: float) -> Self:
         """Make this every waveform's usual energy. The tables hold for any."""

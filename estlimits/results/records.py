@@ -2,10 +2,12 @@
 
 import dataclasses
 import html
+import math
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Annotated, Any
 
+import astropy.units as u
 from pydantic import Field
 
 from estlimits._tools.errors import InputError, nearest_hint
@@ -27,6 +29,7 @@ from estlimits._tools.units import (
     QuantityLike,
     as_energy,
     in_solar_masses,
+    in_suitable_unit,
 )
 from estlimits.checks.reach import check_euclidean
 from estlimits.cosmology import EUCLIDEAN
@@ -38,12 +41,15 @@ from estlimits.response.recasting import PopulationLimit
 from estlimits.response.record import Response
 from estlimits.sensitivities.levels import Sensitivity
 from estlimits.significance.protocols import Significance
+from estlimits.significance.registry import by_priority
 
 if TYPE_CHECKING:
     from astropy.table import QTable
 
 # The fields of `Settings` that are options of the built-in tests.
 TEST_OPTIONS = ("k", "prior", "pivot", "slope", "ceiling")
+# Nearer sources lie in a few galaxies, and do not fill space evenly.
+_EVEN_UNIVERSE_BEYOND = 10 * u.Mpc
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -154,6 +160,13 @@ class WaveformSummary:
     def in_distance(self) -> bool:
         """Whether the injections were drawn in distance, so that no energy was assumed."""
         return self.frequency is None
+
+    @property
+    def is_near(self) -> bool:
+        """Whether its sources have a known energy, and are seen too near for a rate density."""
+        if self.sensitivity is None or (self.energy is None and not self.in_distance):
+            return False
+        return bool(0 < self.sensitivity.sensitive_distance < _EVEN_UNIVERSE_BEYOND)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -329,13 +342,26 @@ class Results:
 
     def __str__(self) -> str:
         table = text_table(["waveform", *self.settings.tests], self._rows())
-        doubts = fact_lines(as_facts(merged_doubts(self)))
-        return "\n".join([one_line(self._heading()), *table, *doubts])
+        return "\n".join([one_line(self._heading()), *table, *fact_lines(self._facts())])
 
     def _repr_html_(self) -> str:
         table = html_table(["waveform", *self.settings.tests], self._rows())
-        doubts = html_table((), as_facts(merged_doubts(self)))
-        return f"<p><b>{html.escape(self._heading())}</b></p>{table}{doubts}"
+        facts = html_table((), self._facts())
+        return f"<p><b>{html.escape(self._heading())}</b></p>{table}{facts}"
+
+    def _facts(self) -> list[tuple[str, str]]:
+        """List what is printed under the limits: the verdict, near sources' reach, the doubts."""
+        facts = []
+        if self.verdict is not None and not self.settings.closed_box:
+            outcome = "a detection" if self.verdict.is_detection else "no detection"
+            facts.append(("verdict", outcome))
+        if len(self.settings.tests) > 1:
+            facts.append(("primary test", primary_test(self.settings)))
+        for summary in self.waveforms:
+            if summary.is_near and summary.sensitivity is not None:
+                reach = in_suitable_unit(summary.sensitivity.sensitive_distance)
+                facts.append((summary.name, f"seen only nearby; sensitive distance {reach:.3g}"))
+        return facts + as_facts(merged_doubts(self))
 
     def _heading(self) -> str:
         """Say what the printed limits are."""
@@ -378,13 +404,15 @@ class Results:
         """
         return limits_table(self.limits)
 
-    def limit(self, waveform: str, test: str) -> Limit:
+    def limit(self, waveform: str, test: str | None = None) -> Limit:
         """Pick out the limit of one waveform and test.
 
         Parameters
         ----------
-        waveform, test : str
-            Their names, such as "SG849Q9" and "est".
+        waveform : str
+            Its name, such as "SG849Q9".
+        test : str, optional
+            Its name, such as "let". By default it is the primary test, which is the one to quote.
 
         Returns
         -------
@@ -396,9 +424,11 @@ class Results:
         ...           "zerolag": {"livetime": "1 yr"}, "limit": {"solver": "exact", "seed": 1},
         ...           "injections": [{"simulated": True, "waveform": "SG849Q9"}],
         ...           "simulation": {"injections": 5000}}
-        >>> el.run(config).limit("SG849Q9", "est").status
-        'ok'
+        >>> el.run(config).limit("SG849Q9").test
+        'est'
         """
+        if test is None:
+            test = primary_test(self.settings)
         for limit in self.limits:
             if limit.waveform == waveform and limit.test == test:
                 return limit
@@ -469,6 +499,8 @@ def _cell(limit: Limit) -> str:
     if limit.lower is None:
         return upper
     lower = rounded_down(limit.lower.to_value(RATE_DENSITY))
+    if limit.rate_density is None:
+        return f"at least {lower}"
     return f"{lower} to {upper}"
 
 
@@ -509,7 +541,10 @@ class ZeroLagResults(Summarised):
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Recast:
-    """What `recast` found: a limit for each population, waveform and test."""
+    """What `recast` found: a limit for each population, waveform and test.
+
+    The `primary` test is the one to quote. It is None if the response is too old to name it.
+    """
 
     title: str
     simulated: list[str]
@@ -520,6 +555,7 @@ class Recast:
     systematics: str
     calibration_error: float
     populations: list[PopulationLimit]
+    primary: str | None = None
     verdict: Verdict | None = None
     side_files: list[CutFlow] = field(default_factory=list)
     _derived: DerivedWarnings = field(default=None, kw_only=True, repr=False, compare=False)
@@ -538,8 +574,42 @@ class Recast:
         if self.verdict is not None and self.verdict.is_detection:
             lines.append(f"The zero-lag is a detection by {one_line(self.verdict.test)}")
         lines += text_table(["population", "waveform", "test", "limit"], rows)
-        lines += fact_lines(as_facts(merged_doubts(self)))
+        lines += fact_lines([("test to quote", self.primary), *as_facts(merged_doubts(self))])
         return "\n".join(lines)
+
+    def to_table(self) -> "QTable":
+        """Give the limits as an astropy table, with a row for each.
+
+        Returns
+        -------
+        astropy.table.QTable
+            Its values are not rounded, and a missing number is NaN. Rates are plain numbers, as
+            each row has its own `unit`. `is_primary` marks the rows to quote.
+        """
+        from astropy.table import QTable  # slow to import
+
+        limits = self.populations
+
+        def numbers(name: str) -> list[float]:
+            values = (getattr(limit, name) for limit in limits)
+            return [math.nan if value is None else value for value in values]
+
+        rates = ["rate", "error"]
+        if self.kind == "interval":
+            rates.append("lower")
+        return QTable(
+            {
+                "population": [limit.name for limit in limits],
+                "waveform": [limit.waveform for limit in limits],
+                "test": [limit.test for limit in limits],
+                "is_primary": [limit.test == self.primary for limit in limits],
+                **{name: numbers(name) for name in rates},
+                "unit": [limit.unit for limit in limits],
+                "coverage": numbers("coverage"),
+                "confidence": [self.confidence] * len(limits),
+                "doubts": [" ".join(doubt.code for doubt in limit.doubts) for limit in limits],
+            }
+        )
 
     @classmethod
     def of(cls, results: Results) -> "Recast":
@@ -557,8 +627,14 @@ class Recast:
             systematics=settings.systematics,
             calibration_error=settings.calibration_error,
             populations=results.populations,
+            primary=primary_test(settings),
             verdict=results.verdict,
         )
+
+
+def primary_test(settings: Settings) -> str:
+    """Name the test that gives the verdict, and whose limits are to be quoted."""
+    return settings.primary or by_priority(settings.tests)[0]
 
 
 def energy_of(results: Results, summary: WaveformSummary) -> Any:
@@ -586,6 +662,14 @@ def only_waveforms(results: Results, names: Collection[str]) -> Results:
         waveforms=waveforms,
         doubts=(*doubts, *doubts_of(limits)),
     )
+
+
+def far_sources(results: Results) -> Results:
+    """Narrow the results to the waveforms whose rate densities are worth showing, if any."""
+    names = [summary.name for summary in results.waveforms if not summary.is_near]
+    if len(names) == len(results.waveforms):
+        return results
+    return only_waveforms(results, names)
 
 
 def period_names(parts: Iterable[PartSummary]) -> list[str]:

@@ -23,6 +23,8 @@ from estlimits.limits.result import Trace
 from estlimits.response.populations import STAR_FORMATION, SourceWords
 from estlimits.response.recasting import PopulationLimit
 from estlimits.response.record import (
+    FORMAT,
+    MAX_BYTES,
     RESPONSE_NAME,
     Response,
     TooLargeError,
@@ -190,6 +192,16 @@ def load_response(path: str | os.PathLike[str]) -> Response:
     return parse_response(content, path)
 
 
+def holds_response(path: Path) -> bool:
+    """Tell whether a path is a response's JSON file, or a folder that has one."""
+    if path.is_dir():
+        return (path / RESPONSE_NAME).is_file()
+    if path.suffix.lower() != ".json" or not path.is_file():
+        return False
+    with reading(path, "JSON"), path.open("rb") as file:
+        return f'"{FORMAT}"'.encode() in file.read(MAX_BYTES)
+
+
 def _has_response_file(folder: Path) -> bool:
     """Say whether a folder has a `response.json` of its own.
 
@@ -244,6 +256,8 @@ def _validated(kind: type[Record], plain: dict[str, Any], path: Path) -> Record:
 
 def _from_plain(plain: Any, path: Path) -> Results:
     """Make results of the JSON of any format, and bring an old one up to date."""
+    if isinstance(plain, dict) and plain.get("format") == FORMAT:
+        raise InputError(f"{path}: this is a response, which is for `recast` or `load_response`")
     if not isinstance(plain, dict) or "limits" not in plain or "format_version" not in plain:
         raise InputError(f"{path}: this does not hold the limits of an estlimits run")
     results = _validated(Results, plain | {"warnings": []}, path)

@@ -20,8 +20,9 @@ from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits._tools.errors import InputError
 from estlimits.checks.events import check_thinning, check_zerolag, ranked_part
 from estlimits.doubts import Doubt
-from estlimits.measurements import Background, ZeroLag
+from estlimits.measurements import Background, Search, ZeroLag
 from estlimits.measurements.background import Bounds
+from estlimits.measurements.search import events_to_test
 from estlimits.significance.count_distributions import (
     CountDistribution,
     RankDistribution,
@@ -76,7 +77,10 @@ class EventStackingTest:
         check_k(self.k)
         prior_named(self.prior)
 
-    def __call__(self, background: Background, zerolag: ZeroLag) -> Significance:
+    def __call__(
+        self, background: Background | Search, zerolag: ZeroLag | None = None
+    ) -> Significance:
+        background, zerolag = events_to_test(background, zerolag)
         ranked = ranked_part(background, zerolag)
         loudest = np.sort(ranked.statistic)[::-1][: self.k]
         result = self._of_loudest(background, zerolag.livetime, loudest)

@@ -135,6 +135,8 @@ def load_test(name: str, options: Options, search_path: Sequence[str] = ()) -> C
 
 def as_test(test: ConsistencyTest | str) -> ConsistencyTest:
     """Take a test as it is, or make the one of this name with the usual options."""
+    if isinstance(test, type):
+        raise InputError(f"{test.__name__} is a class; give a test, such as {test.__name__}()")
     return load_test(test, Options()) if isinstance(test, str) else test
 
 

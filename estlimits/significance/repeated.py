@@ -8,7 +8,8 @@ from astropy.units import Quantity
 
 from estlimits._tools.arrays import Bools, Floats
 from estlimits._tools.errors import InputError
-from estlimits.measurements import Background, ZeroLag, ZeroLagBatch
+from estlimits.measurements import Background, Search, ZeroLag, ZeroLagBatch
+from estlimits.measurements.search import events_to_test
 from estlimits.significance.interface import check_probability
 from estlimits.significance.protocols import ConsistencyTest, Repeatable, Significance, supporting
 from estlimits.significance.region import Region
@@ -16,8 +17,8 @@ from estlimits.significance.region import Region
 
 def repeated_test(
     test: ConsistencyTest,
-    background: Background,
-    zerolag: ZeroLag,
+    background: Background | Search,
+    zerolag: ZeroLag | None = None,
     *,
     fap_threshold: float = 3e-3,
 ) -> list[Significance]:
@@ -27,10 +28,10 @@ def repeated_test(
     ----------
     test : EventStackingTest or LoudestEventTest
         The test must say which events made a detection, as these two do.
-    background : Background
-        The events of noise alone.
-    zerolag : ZeroLag
-        The events to test.
+    background : Background or Search
+        The events of noise alone, or a whole search with its zero-lag.
+    zerolag : ZeroLag, optional
+        The events to test. Leave it out if you give a search.
     fap_threshold : float, default 0.003
         A false-alarm probability at or below this is a detection.
 
@@ -50,6 +51,7 @@ def repeated_test(
     if repeatable is None:
         raise InputError("only the EST and the LET say which events made a detection")
     check_probability("fap_threshold", fap_threshold)
+    background, zerolag = events_to_test(background, zerolag)
     first = test(background, zerolag)
     if first.fap > fap_threshold:
         return [first]

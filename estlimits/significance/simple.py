@@ -9,7 +9,8 @@ import numpy as np
 from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits.checks.events import check_zerolag, ranked_part
 from estlimits.doubts import Doubt
-from estlimits.measurements import Background, ZeroLag
+from estlimits.measurements import Background, Search, ZeroLag
+from estlimits.measurements.search import events_to_test
 from estlimits.significance.protocols import Significance, doubts_on_background
 
 _MOST_REMEMBERED = 100_000
@@ -18,7 +19,13 @@ _MOST_REMEMBERED = 100_000
 class SimpleTest(ABC):
     """The base of a test that returns only a FAP. A subclass gives `name` and `_fap`."""
 
-    def __call__(self, background: Background, zerolag: ZeroLag) -> Significance:
+    def __call__(
+        self, background: Background | Search, zerolag: ZeroLag | None = None
+    ) -> Significance:
+        if isinstance(background, Search):
+            # These tests may look at every event, so they must know where the lists end.
+            background = background._ending_with_its_lists()
+        background, zerolag = events_to_test(background, zerolag)
         ranked = ranked_part(background, zerolag)
         return Significance(
             fap=self._fap(background, ranked) if len(ranked) else 1.0,

@@ -19,9 +19,10 @@ from estlimits._tools.arrays import Bools, Floats, Ints, first_reached
 from estlimits._tools.errors import InputError
 from estlimits.checks.events import check_thinning, check_zerolag, ranked_part
 from estlimits.doubts import Doubt
-from estlimits.measurements import Background, ZeroLag
+from estlimits.measurements import Background, Search, ZeroLag
 from estlimits.measurements.background import Bounds
 from estlimits.measurements.parts import LEVEL_SLACK
+from estlimits.measurements.search import events_to_test
 from estlimits.significance.count_distributions import (
     SMALL_TAIL,
     TIE_SLACK,
@@ -108,7 +109,10 @@ class WeightedStackingTest:
                 f"a score, past the limit of {MAX_SCORING_NOISE}; raise the slope"
             )
 
-    def __call__(self, background: Background, zerolag: ZeroLag) -> Significance:
+    def __call__(
+        self, background: Background | Search, zerolag: ZeroLag | None = None
+    ) -> Significance:
+        background, zerolag = events_to_test(background, zerolag)
         ranked = np.sort(ranked_part(background, zerolag).statistic)[::-1]
         bins = self._bins(background, zerolag.livetime)
         scores = self._scores(background, bins, ranked)

@@ -114,7 +114,14 @@ def test_nan_is_refused_or_dropped_on_request(run, section):
     ]
     assert (account["events"], account["removed"]) == (
         4,
-        [{"reason": "stat is missing", "rows": 1, "is_known_signal": False}],
+        [
+            {
+                "reason": "stat is missing",
+                "rows": 1,
+                "is_known_signal": False,
+                "is_now_missed": False,
+            }
+        ],
     )
 
 

@@ -108,7 +108,7 @@ def test_a_better_test_is_noted_and_is_not_quoted_in_its_place():
     let, est = (results.limit("SGC554Q9", test) for test in ("let", "est"))
     one = replace(results, limits=[let, est])
     assert f"{float(est.exact / let.exact):.2f} times the LET's" in answer.better_test_note(one)
-    assert "the EST limits" in answer.headline(one)
+    assert "the EST limits" in answer.headline(one)[0]
     tighter = replace(est, exact=0.9 * let.exact)
     assert answer.better_test_note(replace(one, limits=[let, tighter])) == ""
     # What the zero-lag happened to give is no ground for choosing a test.

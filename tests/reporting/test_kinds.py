@@ -68,3 +68,35 @@ def test_a_recast_says_whether_the_search_had_a_detection(run_with, cli, kind, i
 def test_a_lower_end_of_zero_has_no_sign(run_with):
     table = el.table(run_with([8.2], limit__kind="interval"), "csv")
     assert next(csv.DictReader(table.splitlines()))["est_lower"] == "0"
+
+
+@pytest.mark.parametrize("primary", ["let", "est"])
+def test_a_theorist_is_told_which_test_to_quote(run_with, cli, primary):
+    results = run_with([8.2], limit__primary=primary)
+    el.save(results, "run", report=False)
+    inspected = cli("inspect", "run/response.json").out
+    for text in (inspected, str(el.load_response("run"))):
+        assert f"test to quote: {primary}" in text
+        assert all(f"waveform {summary.name}:" in text for summary in results.waveforms)
+
+    Path("sources.toml").write_text(inspected)
+    printed = cli("recast", "run", "sources.toml").out
+    assert f"The search detected nothing. Quote the {primary.upper()}," in printed
+
+
+def test_a_response_without_a_primary_test_does_not_guess_one(run_with, cli):
+    response = run_with([8.2]).response.model_copy(update={"primary": None, "is_detection": None})
+    Path("old.json").write_text(response.to_json())
+    Path("sources.toml").write_text(cli("inspect", "old.json").out)
+    printed = cli("recast", "old.json", "sources.toml").out
+    assert "quote the one that its paper does" in printed
+    assert "detected nothing" not in printed
+
+
+@pytest.mark.parametrize(("energy", "is_near"), [("1e-8 Msun", True), ("0.5 Msun", False)])
+def test_near_sources_are_shown_by_their_ranges_alone(search, cli, energy, is_near):
+    run = ("run", "limits.toml", "--no-report", "--details", "--output", "run")
+    printed = cli(*run, limit__solver="exact", injections__energy=energy).out
+    distance = el.load("run").waveforms[0].sensitivity.distance_50
+    assert f"{distance.to_value('kpc' if is_near else 'Mpc'):.3g}" in printed.split("How far")[1]
+    assert ("Gpc-3" in printed) != is_near

@@ -4,6 +4,7 @@ import csv
 import json
 import re
 import shutil
+from dataclasses import replace
 
 import h5py
 import matplotlib
@@ -11,11 +12,12 @@ import pytest
 from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
 
+import estlimits as el
 from estlimits import figures
 from estlimits.doubt_codes import CODES
 from estlimits.reporting.figures.files import rendered
+from estlimits.reporting.report import report_html
 from estlimits.reporting.typesetting import Typesetter
-from estlimits.results.records import merged_doubts
 from helpers import HOSTILE_CLASSES, HOSTILE_NAMES, HOSTILE_PERIODS, require, value
 
 QUIET_BROWSER = [
@@ -74,16 +76,15 @@ def test_warnings_come_first(visit, hostile):
         "zerolag",
         "sensitivities",
         "errors",
+        "other-warnings",
         "read",
         "provenance",
     ]
-    doubts = merged_doubts(hostile)
-    assert page.locator("#warnings li p:first-child > code").all_text_contents() == [
-        doubt.code for doubt in doubts
-    ]
-    remedies = page.locator("#warnings .remedy").all_text_contents()
-    for doubt, remedy in zip(doubts, remedies, strict=True):
-        assert remedy.startswith("What to do. " + CODES[doubt.code].remedy.replace("`", "")[:25])
+    codes = page.locator(".doubts li p:first-child > code").all_text_contents()
+    assert set(codes) == {doubt.code for doubt in hostile.doubts}
+    remedies = page.locator(".doubts .remedy").all_text_contents()
+    for code, remedy in zip(codes, remedies, strict=True):
+        assert remedy.startswith("What to do. " + CODES[code].remedy.replace("`", "")[:25])
     assert page.eval_on_selector_all("nav a", "all => all.map(a => a.hash.slice(1))") == (
         page.eval_on_selector_all("section", "all => all.map(s => s.id)")
     )
@@ -178,6 +179,48 @@ def test_the_report_tables_json_and_hdf5_agree(visit, hostile_folder, hostile):
         assert rate <= float(shown) < rate * 1.01
         cell = in_latex[row].split(" & ")[-3 if limit["test"] == "let" else -2]
         assert re.sub(r"\\phantom\{.*?\}|\\,", "", cell) == f"${shown}$"
+
+
+def page_without_figures(browser, results, folder):
+    (folder / "report.html").write_text(report_html(results, {}, []), encoding="utf-8")
+    return opened(browser, folder)[0]
+
+
+def test_it_opens_with_the_verdict_and_shows_near_sources_by_range(browser, varied, tmp_path):
+    page = page_without_figures(browser, varied, tmp_path)
+    verdict = page.inner_text("h1 + p")
+    assert verdict.startswith("Nothing was detected.")
+    assert f"{varied.verdict.fap:.3g}" in verdict
+    distance = varied.waveforms[-1].sensitivity.distance_50.to_value("kpc")
+    assert f"{distance:.3g} kpc for SG849Q9" in page.inner_text("#headline")
+    assert page.locator("#ranges tbody td:first-child").all_text_contents() == ["SG849Q9"]
+    for table in ("table", "budget", "levels"):
+        assert "SG849Q9" not in page.inner_text(f"#{table}")
+    first = page.locator("#table td[data-column]").first
+    assert first.get_attribute("data-column") == "est"
+    for table in page.locator("table").all():
+        headings = table.locator("thead th").all_text_contents()
+        assert len(set(headings)) == len(headings)
+
+
+def test_a_small_limit_stays_plain_beside_a_huge_one(browser, varied, tmp_path):
+    limits = [
+        replace(limit, rate_density=16.9 * limit.rate_density.unit) for limit in varied.limits[:2]
+    ]
+    page = page_without_figures(
+        browser, replace(varied, limits=limits + varied.limits[2:]), tmp_path
+    )
+    small, huge = page.locator("#table td[data-column=est]").all_text_contents()
+    assert (small, "×10" in huge) == ("16.9", True)
+
+
+@pytest.mark.parametrize("test", ["let", "est"])
+def test_a_doubt_on_a_comparison_alone_goes_lower_down(browser, varied, tmp_path, test):
+    doubt = el.Doubt("background-scatter", "it scatters", "either", "SGE153Q9", test)
+    page = page_without_figures(browser, replace(varied, doubts=(doubt,)), tmp_path)
+    is_quoted = test == "est"
+    assert ("may claim too much" in page.inner_text("header")) == is_quoted
+    assert "it scatters" in page.inner_text("#warnings" if is_quoted else "#other-warnings")
 
 
 def test_figures_show_the_results_and_leave_matplotlib_alone(hostile):

@@ -167,7 +167,7 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, CutFl
     keep, statistic = _apply_cuts(parts, keep, statistic, source, cut_flow)
     stray = keep & ~np.isnan(statistic) & (classes == NO_CLASS)
     if stray.any():
-        cut_flow.remove("in no class (now missed)", stray.sum())
+        cut_flow.count_as_missed("in no class", stray.sum())
         statistic = np.where(stray, np.nan, statistic)
     if not keep.any():
         cause = "the cuts removed every row" if cut_flow.rows else "it has no rows"
@@ -409,7 +409,7 @@ def _recover_from_rows(
         for column in rows.cuts:
             if column.cut in source.found_cuts:
                 fails = found & ~column.cut.passes(column.values)
-                cut_flow.remove(f"{column.cut.text} (now missed)", np.sum(fails & has_rate))
+                cut_flow.count_as_missed(column.cut.text, np.sum(fails & has_rate))
                 found &= ~fails
     recovered = recovered_in(rows.table, rows.chunk.select(found), source, cut_flow)
     rows.statistic[found] = recovered.statistic
@@ -447,7 +447,7 @@ def _apply_cuts(
             cut_flow.remove(cut.text, fails.sum())
             keep = keep & ~fails
         else:
-            cut_flow.remove(f"{cut.text} (now missed)", np.sum(fails & ~np.isnan(statistic)))
+            cut_flow.count_as_missed(cut.text, np.sum(fails & ~np.isnan(statistic)))
             statistic = np.where(fails, np.nan, statistic)
     return keep, statistic
 

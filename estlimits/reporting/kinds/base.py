@@ -45,12 +45,14 @@ class Context:
 class Answer:
     """What is printed last, in the order of these fields.
 
-    `about` qualifies the `heading`, which stands in for the title of the main `table`. `config`
-    holds lines to paste into a config, and `alarms` what nobody may miss.
+    The `heading` stands in for the title of the main `table`. `verdict` says what was found and
+    which test to quote, and `about` qualifies the numbers. `config` holds lines to paste into a
+    config, and `alarms` what nobody may miss.
     """
 
     advice: str = ""
     heading: str
+    verdict: str = ""
     about: str = ""
     findings: Sequence[str] = ()
     table: DetailTable | None = None

@@ -27,8 +27,14 @@ class RecastPresentation(Presentation[Recast]):
         return merged_doubts(self.result)
 
     def answer(self) -> Answer:
-        limits = shown_tables.population_limits(self.result)
-        return Answer(heading=limits.title, table=limits, alarms=answer.recast_alarms(self.result))
+        recast = self.result
+        limits = shown_tables.population_limits(recast)
+        return Answer(
+            heading=limits.title,
+            verdict=answer.recast_verdict(recast),
+            table=limits,
+            alarms=answer.recast_alarms(recast),
+        )
 
     def files(self, output: OutputFolder, with_report: bool) -> Files:
         if storage.JSON_NAME in output.written():

@@ -19,7 +19,7 @@ from estlimits.reporting.tables.options import TableOptions
 from estlimits.reporting.text import energy_text, percent_text
 from estlimits.response.record import RESPONSE_NAME
 from estlimits.results import storage
-from estlimits.results.records import Recast, Results, merged_doubts, period_names
+from estlimits.results.records import Recast, Results, far_sources, merged_doubts, period_names
 
 _NUMBER_FILES = (
     "resolved.toml",
@@ -79,29 +79,32 @@ class RunPresentation(Presentation[Results]):
         if unranked:
             why = detail_tables.unranked_means(results.parts)
             lines.append(f"{unranked:,} recovered injections are {why}, and count as missed")
+        far = far_sources(results)
         return Context(
             title=results.title,
             lines=lines,
             tables=self._context_tables(details),
-            assumptions=build_table([results], TableOptions()).caption.plain,
+            assumptions=build_table([far], TableOptions()).caption.plain if far.limits else "",
         )
 
     def _context_tables(self, details: bool) -> list[DetailTable]:
         results = self.result
-        model = shown_tables.detailed_model(results)
+        far = far_sources(results)
+        model = shown_tables.detailed_model(far)
         tables = [
             shown_tables.loudest_events(results.loudest_events, results.parts, every=details),
             detail_tables.significances(results.tests, results.verdict),
         ]
         if details:
             tables += [
-                detail_tables.test_details(results.tests, results.parts),
+                detail_tables.test_details(results.tests),
                 detail_tables.search_parts(results.parts),
                 detail_tables.thresholds(results.parts),
                 shown_tables.sensitivities(model, period_names(results.parts)),
+                shown_tables.near_sensitivities(results),
                 shown_tables.period_limits(model),
-                detail_tables.error_budget(results),
-                detail_tables.background_scatter(results),
+                detail_tables.error_budget(far),
+                detail_tables.background_scatter(far),
             ]
         tables.append(shown_tables.expected_limits(model, results.settings.kind))
         return tables
@@ -111,22 +114,35 @@ class RunPresentation(Presentation[Results]):
 
     def answer(self) -> Answer:
         results = self.result
-        model = build_table([results], TableOptions())
+        far = far_sources(results)
+        ranges = shown_tables.ranges(results)
+        populations = shown_tables.population_limits(Recast.of(results))
+        if not far.limits:
+            return Answer(
+                heading=ranges.title,
+                verdict=answer.run_verdict(results),
+                table=ranges,
+                more_tables=[populations],
+                alarms=answer.alarms(results),
+            )
+        model = build_table([far], TableOptions())
         what = results.settings.what.capitalize()
         confidence = percent_text(results.settings.confidence).plain
         return Answer(
             advice=answer.better_test_note(results),
             heading=f"{what} at {confidence} confidence, in {model.unit.plain}",
-            about=self._about_energy(),
+            verdict=answer.run_verdict(results),
+            about=self._about_energy(far),
             table=shown_tables.limits(model),
-            more_tables=[shown_tables.population_limits(Recast.of(results))],
+            more_tables=[ranges, populations],
             alarms=answer.alarms(results),
         )
 
-    def _about_energy(self) -> str:
+    @staticmethod
+    def _about_energy(results: Results) -> str:
         """Say what the sources radiate, unless every campaign is in distance."""
-        waveforms = self.result.waveforms
-        energy = self.result.settings.energy
+        waveforms = results.waveforms
+        energy = results.settings.energy
         source = "Each source"
         if any(summary.in_distance for summary in waveforms):
             source += " injected in amplitude"

@@ -15,7 +15,7 @@ class ZeroLagPresentation(Presentation[ZeroLagResults]):
         if details:
             tables += [
                 detail_tables.search_parts(results.parts),
-                detail_tables.test_details(results.tests, results.parts),
+                detail_tables.test_details(results.tests),
                 detail_tables.thresholds(results.parts),
             ]
         lines = detail_tables.what_was_read(results.inputs, results.side_files)
