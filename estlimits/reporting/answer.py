@@ -98,8 +98,8 @@ def _rate_densities(results: Results, test: str) -> str:
     tightest = limits[0]
     loosest = limits[-1]
 
-    low = f"{tightest._answer} for {tightest.waveform}"
-    high = f"{loosest._answer} for {loosest.waveform}"
+    low = _stated(tightest)
+    high = _stated(loosest)
     if settings.kind == "interval":
         finding = f"finds a rate density of {low}"
         if len(limits) > 1:
@@ -112,6 +112,14 @@ def _rate_densities(results: Results, test: str) -> str:
         energy = energy_text(settings.energy).plain if comparable else "its waveform's energy"
         finding += f", if each source radiates {energy}"
     return f"{_at_confidence(results)}, {_the(test)} {finding}."
+
+
+def _stated(limit: Limit) -> str:
+    """State a limit, or an interval with its estimate, and name its waveform."""
+    stated = f"{limit._answer} for {limit.waveform}"
+    if limit.estimate is None:
+        return stated
+    return f"{stated} (best estimate {plain_number(rounded(_value(limit.estimate), 3))})"
 
 
 def _at_confidence(results: Results) -> str:

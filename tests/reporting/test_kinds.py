@@ -2,13 +2,14 @@
 
 import csv
 import io
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
 
 import estlimits as el
-from estlimits.reporting import terminal
+from estlimits.reporting import answer, terminal
 from estlimits.reporting.kinds import KINDS
 from estlimits.reporting.kinds.base import Answer, Context, Files, Presentation
 
@@ -100,3 +101,10 @@ def test_near_sources_are_shown_by_their_ranges_alone(search, cli, energy, is_ne
     distance = el.load("run").waveforms[0].sensitivity.distance_50
     assert f"{distance.to_value('kpc' if is_near else 'Mpc'):.3g}" in printed.split("How far")[1]
     assert ("Gpc-3" in printed) != is_near
+
+
+def test_the_headline_of_an_interval_gives_its_estimate(run_with):
+    results = run_with([8.2, 500], limit__kind="interval")
+    estimate = results.limit(results.waveforms[0].name).estimate.value
+    quoted = re.findall(r"best estimate (\S+)\)", answer.headline(results)[0])
+    assert float(f"{estimate:.3g}") in map(float, quoted)
