@@ -32,6 +32,7 @@ __all__ = [  # noqa: F405
     "Search",
     "Significance",
     "TailTest",
+    "Target",
     "WeightedStackingTest",
     "ZeroLag",
     "ZeroLagBatch",
@@ -51,6 +52,7 @@ __all__ = [  # noqa: F405
     "save",
     "sensitivity",
     "table",
+    "targeted_search",
     "upper_limit",
     "write_table",
 ]

@@ -5,6 +5,7 @@ from estlimits.api.limits import run, run_tests, upper_limit
 from estlimits.api.recasting import recast
 from estlimits.api.sensitivities import exclusion, sensitivity
 from estlimits.api.studies import run_study
+from estlimits.api.targeted import targeted_search
 from estlimits.doubts import Doubt, LimitWarning
 from estlimits.limits.criteria import RobbinsMonro
 from estlimits.limits.result import Limit
@@ -27,3 +28,4 @@ from estlimits.significance.protocols import Significance
 from estlimits.significance.repeated import repeated_test
 from estlimits.significance.tail import TailTest
 from estlimits.significance.weighted_stacking import WeightedStackingTest
+from estlimits.targeted.target import Target

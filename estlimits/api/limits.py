@@ -13,8 +13,10 @@ from estlimits._tools.records import from_plain, to_plain
 from estlimits._tools.seeds import Seed, as_sequence, branch
 from estlimits._tools.units import QuantityLike
 from estlimits.checks import check_campaign
-from estlimits.config import Config, ConfigLike, load_config
+from estlimits.config import Config, ConfigLike
+from estlimits.config.loading import load_any_config
 from estlimits.config.periods import is_closed, stand_in_of
+from estlimits.config.targets import TargetedConfig
 from estlimits.cosmology import EUCLIDEAN, CosmologyLike
 from estlimits.doubts import Doubt, raising_warnings
 from estlimits.limits.calculator import LimitCalculator, LimitTask
@@ -31,9 +33,11 @@ from estlimits.population.weighted_injections import WeightedInjections
 from estlimits.results.analysis import Analysis
 from estlimits.results.assembly import assemble, assemble_tests
 from estlimits.results.records import Results, ZeroLagResults
+from estlimits.results.targeted import TargetedResults
 from estlimits.significance.interface import is_batched
 from estlimits.significance.protocols import ConsistencyTest
 from estlimits.significance.registry import as_test, by_priority
+from estlimits.targeted.loading import load_targeted
 
 
 @raising_warnings
@@ -176,7 +180,7 @@ def run(
     overrides: Mapping[str, Any] | None = None,
     executor: ExecutorLike = None,
     progress: bool = False,
-) -> Results:
+) -> Results | TargetedResults:
     """Find the limits that a config asks for, as `estlimits run` does, but write nothing.
 
     Parameters
@@ -191,7 +195,8 @@ def run(
     Returns
     -------
     Results
-        Pass them to `save` to write the output folder.
+        Pass them to `save` to write the output folder. A config with [targets] gives the same kind
+        of result as `targeted_search`.
 
     Examples
     --------
@@ -203,16 +208,19 @@ def run(
     'ok'
     """
     with as_workers(executor) as workers:
-        return run_config(
-            load_config(config, overrides), workers, resume_in=None, progress=progress
-        )
+        loaded = load_any_config(config, overrides)
+        return run_config(loaded, workers, resume_in=None, progress=progress)
 
 
-def run_config(config: Config, workers: Workers, resume_in: Path | None, progress: bool) -> Results:
+def run_config(
+    config: Config | TargetedConfig, workers: Workers, resume_in: Path | None, progress: bool
+) -> Results | TargetedResults:
     """Do the whole of a run: read and check, reweight, solve, and assemble the results.
 
     With `resume_in`, work is kept in that folder as it is done, and taken from there if it was.
     """
+    if isinstance(config, TargetedConfig):
+        return load_targeted(config, workers, with_limits=True, progress=progress).results()
     _require_inputs(config)
     folder = None if resume_in is None else job_folder(resume_in, config, "run")
     inputs = load_inputs(config, folder, workers=workers, progress=progress)
@@ -231,7 +239,7 @@ def run_tests(
     overrides: Mapping[str, Any] | None = None,
     executor: ExecutorLike = None,
     progress: bool = False,
-) -> ZeroLagResults:
+) -> ZeroLagResults | TargetedResults:
     """Run a config's tests on its zero-lag, as `estlimits test` does. No injections are read.
 
     Parameters
@@ -252,11 +260,17 @@ def run_tests(
     [('let', True), ('est', True)]
     """
     with as_workers(executor) as workers:
-        return zerolag_results(load_config(config, overrides), workers, progress)
+        return zerolag_results(load_any_config(config, overrides), workers, progress)
 
 
-def zerolag_results(config: Config, workers: Workers, progress: bool) -> ZeroLagResults:
+def zerolag_results(
+    config: Config | TargetedConfig, workers: Workers, progress: bool
+) -> ZeroLagResults | TargetedResults:
     """Read a config's background and zero-lag, and run its tests on them."""
+    if isinstance(config, TargetedConfig):
+        if config.is_closed:
+            raise InputError("zerolag: the box is closed, so there is nothing to test")
+        return load_targeted(config, workers, with_limits=False, progress=progress).significance()
     periods = config.periods
     if is_closed(periods) and not stand_in_of(periods):
         raise InputError("zerolag: the box is closed, so a test needs a slide as its `stand_in`")

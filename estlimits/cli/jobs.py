@@ -15,7 +15,8 @@ from estlimits.api.limits import run_config, zerolag_results
 from estlimits.api.recasting import recast_of
 from estlimits.api.studies import STUDIES, study_config
 from estlimits.config import Config, load_config
-from estlimits.config.loading import parse_override
+from estlimits.config.loading import load_any_config, parse_override
+from estlimits.config.targets import TargetedConfig
 from estlimits.doubts import unaccepted
 from estlimits.loading.inputs import job_folder
 from estlimits.parallel import Workers, open_workers
@@ -27,6 +28,7 @@ from estlimits.reporting.kinds.study import study_files
 from estlimits.reporting.saving import save_result
 from estlimits.reporting.terminal import Screen
 from estlimits.response.record import RESPONSE_NAME
+from estlimits.results.records import Results
 from estlimits.results.storage import to_json
 
 NOT_CONVERGED = 3
@@ -55,12 +57,12 @@ class Job:
 
     def run(self) -> None:
         """Find, save and print every limit."""
-        config = self._config()
+        config = load_any_config(self.config_path, self._all_overrides())
         check_run_folder(OutputFolder(self._folder))
         with self._working(config, "run") as workers:
             results = run_config(config, workers, self._folder, not self.quiet)
             notes = self._save(results)
-        if results.no_response_reason is not None:
+        if isinstance(results, Results) and results.no_response_reason is not None:
             notes.append(f"no {RESPONSE_NAME} was written, as {results.no_response_reason}")
         news = f"saved in {self._folder}"
         if not self.no_report:
@@ -70,7 +72,7 @@ class Job:
     def study(self, name: str) -> None:
         """Carry out, save and print the study of this name."""
         require_choice("study", name, STUDIES)
-        config = self._config()
+        config = load_config(self.config_path, self._all_overrides())
         OutputFolder(self._folder).check(study_files(name))
         with self._working(config, name) as workers:
             study = study_config(name, config, workers, self._folder, not self.quiet)
@@ -79,7 +81,7 @@ class Job:
 
     def test(self) -> None:
         """Find and print the significance of the zero-lag."""
-        config = self._config()
+        config = load_any_config(self.config_path, self._all_overrides())
         with _prints_diverted(), self._workers() as workers:
             results = zerolag_results(config, workers, not self.quiet)
         self._finish(results)
@@ -100,8 +102,8 @@ class Job:
     def _overrides(self) -> dict[str, Any]:
         return dict(map(parse_override, self.overrides or []))
 
-    def _config(self) -> Config:
-        """Load the config, with the keys that the flags override."""
+    def _all_overrides(self) -> dict[str, Any]:
+        """Give the keys that --set and the other flags override."""
         overrides = self._overrides()
         if self.closed_box:
             # It must come last, after any --set that replaces the whole section.
@@ -109,14 +111,14 @@ class Job:
             overrides["zerolag.closed"] = True
         if self.seed is not None:
             overrides["limit.seed"] = self.seed
-        return load_config(self.config_path, overrides)
+        return overrides
 
     def _workers(self) -> contextlib.AbstractContextManager[Workers]:
         settings = self.batch_settings or ()
         return open_workers(self.jobs, self.scheduler, self.batch, settings, self._tell)
 
     @contextlib.contextmanager
-    def _working(self, config: Config, job: str) -> Iterator[Workers]:
+    def _working(self, config: Config | TargetedConfig, job: str) -> Iterator[Workers]:
         """Give the workers, and keep finished parts in the folder until the whole is saved."""
         unfinished = job_folder(self._folder, config, job)
         if any(unfinished.glob("*/*.json")):

@@ -31,6 +31,7 @@ _OF_A_FILE = (*_OF_A_DRAW, "distance", "redshift", "triggers", "drawn_in", *_EXT
 _LOOKS_NUMERIC = re.compile(r"[\d\s.,'+eE-]+")
 
 Emission = Annotated[str, v.choice("emission pattern", EMISSION_FACTORS)]
+Louder = Annotated[str, v.choice("choice", ("higher", "lower"), _LOUDER_WORDS)]
 ColumnNames = v.OneOrMore[v.ColumnName]
 _KnownTimes = Annotated[list[v.Positive], v.AS_LIST, Field(max_length=MAX_KNOWN), v.PLAIN]
 _KnownFile = Annotated[str, Tag("(file)")]
@@ -173,7 +174,7 @@ class ZeroLagSection(EventKeys, RankedKeys):
 class BackgroundSection(EventKeys):
     """[background]: the events found in time slides."""
 
-    louder: Annotated[str, v.choice("choice", ("higher", "lower"), _LOUDER_WORDS)] | None = None
+    louder: Louder | None = None
     exclusive: bool = False
     slide: ColumnNames | None = None
     rate: v.ColumnName | None = None
@@ -264,6 +265,10 @@ class InjectionsSection(RankedKeys):
         return self
 
     @property
+    def _needs_distribution(self) -> bool:
+        return True
+
+    @property
     def extra_columns(self) -> dict[str, str]:
         """The columns that give each injection a value of its own, by their keys."""
         columns = {key: getattr(self, key) for key in _EXTRA_COLUMNS}
@@ -297,7 +302,7 @@ class InjectionsSection(RankedKeys):
     def _can_be_read(self) -> Self:
         if self.file is None:
             return self
-        if self.distribution is None:
+        if self.distribution is None and self._needs_distribution:
             raise InputError(f"`distribution` is required: one of {', '.join(DISTRIBUTIONS)}")
         has_trigger_keys = any([self.window, self.statistic, self.is_by_rate, self.found_where])
         if self.triggers is not None and has_trigger_keys:

@@ -17,6 +17,7 @@ from estlimits._tools.files import reading, require_file
 from estlimits.config.populations import DistanceTable, PythonPopulation, RecastConfig, RecastLimit
 from estlimits.config.schema import Config
 from estlimits.config.side_files import FileTable, SegmentsTable
+from estlimits.config.targets import TargetedConfig
 from estlimits.config.values import Section, UnknownKey, key_name
 from estlimits.readers.probe import decode
 
@@ -25,8 +26,9 @@ ConfigLike: TypeAlias = str | os.PathLike[str] | Mapping[str, Any] | Config
 _Model = TypeVar("_Model", bound=Section)
 MAX_CONFIG_BYTES = 2**20
 BUILT_IN_CURVE = "O1"
-_KEYS_OF_PATHS = {"file", "plugin_path", "waveform_file", "segments", "vetoes", "known"}
+_KEYS_OF_PATHS = {"file", "plugin_path", "waveform_file", "segments", "vetoes", "known", "pygrb"}
 _SECTIONS_WITH_PATHS = {
+    "targets",
     "period",
     "class",
     "background",
@@ -39,7 +41,7 @@ _SECTIONS_WITH_PATHS = {
     "population",
     "distance",
 }
-_OF_A_SEARCH = {"background", "zerolag", "period"}
+_OF_A_SEARCH = {"background", "zerolag", "period", "targets"}
 # Common slips in a line of TOML, each with its advice.
 _SYNTAX_HINTS = (
     ("[“”„‘’]", 'use straight quotes, "like these"'),
@@ -52,6 +54,16 @@ _SYNTAX_HINTS = (
 
 
 def load_config(source: ConfigLike, overrides: Mapping[str, Any] | None = None) -> Config:
+    """Load the config of an all-sky search, and refuse a targeted one."""
+    config = load_any_config(source, overrides)
+    if isinstance(config, TargetedConfig):
+        raise InputError("this config has [targets], and only `run` and `test` serve such a search")
+    return config
+
+
+def load_any_config(
+    source: ConfigLike, overrides: Mapping[str, Any] | None = None
+) -> Config | TargetedConfig:
     """Read and validate a config, and make its paths absolute.
 
     `overrides` maps "section.key" to a value. A dictionary's paths start at the working folder.
@@ -72,15 +84,19 @@ def load_config(source: ConfigLike, overrides: Mapping[str, Any] | None = None) 
         _apply_overrides(table, overrides)
         if "population" in table and _OF_A_SEARCH.isdisjoint(map(key_name, table)):
             raise InputError("this holds populations and no search; give it to `estlimits recast`")
-        plain = _validated(Config, table).plain()
+        kind: type[Config | TargetedConfig] = Config
+        if "targets" in map(key_name, table):
+            kind = TargetedConfig
+        plain = load_section(kind, table).plain()
         typed_texts = set(_texts_in(overrides))
         _anchor_paths(plain, lambda path: _absolute(path, folder, may_be_here=path in typed_texts))
         limit = plain["limit"]
         has_plug_ins = any(":" in test for test in limit["tests"])
         if has_plug_ins and limit.get("plugin_path") is None:
             limit["plugin_path"] = list(dict.fromkeys([str(folder), str(Path.cwd())]))
-        config = _validated(Config, plain)
-        _ = config.periods  # An incomplete period is refused here, under the config's name.
+        config = load_section(kind, plain)
+        if isinstance(config, Config):
+            _ = config.periods  # An incomplete period is refused here, under the config's name.
         return config
 
 
@@ -104,12 +120,12 @@ def load_recast_config(source: Any, overrides: Mapping[str, Any] | None = None) 
         table = _keys_for_recast(table)
     with located(label):
         _apply_overrides(table, overrides or {})
-        config = _validated(RecastConfig, table)
+        config = load_section(RecastConfig, table)
         if not any(isinstance(block.distance, DistanceTable) for block in config.population):
             return config
         plain = config.model_dump(exclude_none=True)
         _anchor_paths(plain, lambda path: _absolute(path, folder, may_be_here=False))
-        return _validated(RecastConfig, plain)
+        return load_section(RecastConfig, plain)
 
 
 def _is_one_population(table: Mapping[str, Any]) -> bool:
@@ -131,7 +147,7 @@ def _keys_for_recast(run: dict[str, Any]) -> dict[str, Any]:
 def load_file_table(table: Mapping[str, Any], place: str) -> FileTable:
     """Check a file's keys that stand in no config, such as an overlay's."""
     with located(place):
-        return _validated(FileTable, dict(table))
+        return load_section(FileTable, dict(table))
 
 
 def _texts_in(value: Any) -> Iterator[str]:
@@ -231,7 +247,7 @@ def _override(table: Any, steps: list[str], value: Any, key: str) -> None:
     _override(table[name], further, value, key)
 
 
-def _validated(model: type[_Model], table: dict[str, Any]) -> _Model:
+def load_section(model: type[_Model], table: dict[str, Any]) -> _Model:
     """Validate a config, and word pydantic's first error for users."""
     try:
         return model.model_validate(table)

@@ -19,8 +19,6 @@ from estlimits.limits.result import NoLimit, Trace
 from estlimits.limits.trials import NO_TRIALS, Experiment, TrialCounts, TrialRunner
 from estlimits.measurements import ZeroLagBatch
 
-_FEWEST_SIGNALS = 1e-6
-_MOST_SIGNALS = 2e4
 _BURN_IN_STEPS = 4
 _FEWEST_AVERAGED_STEPS = 4
 _LARGEST_STEP = 0.5
@@ -87,13 +85,6 @@ class Iterates:
         trials, rates, estimates = zip(*self.steps, strict=True)
         return Trace(trials, np.array(rates) * RATE_DENSITY, np.array(estimates) * RATE_DENSITY)
 
-    @property
-    def highest_rate(self) -> float:
-        """Return the rate past which a trial would hold too many signals to simulate."""
-        experiment = self.runner.experiment
-        most_signals = max(_MOST_SIGNALS, 10 * experiment.noise_sampler.mean)
-        return most_signals / experiment.signal_sampler.mean
-
     def record(self, rate: float, estimate: float) -> None:
         """Add a step to the trace."""
         trials = self.runner.used - self.noise_only_trials
@@ -114,11 +105,9 @@ class Iterates:
 
     def find_start(self, target: Target, guess: float | None) -> float:
         """Find a rate near the root: stride until the target is straddled, and then bisect."""
-        exposure = self.runner.experiment.signal_sampler.mean
-        lowest = _FEWEST_SIGNALS / exposure
-        highest = self.highest_rate
+        lowest, first_guess, highest = self.runner.experiment.span
         if guess is None:
-            guess = 3 / exposure
+            guess = first_guess
         rate = min(max(guess, lowest), highest)
         below = None
         above = None
@@ -137,11 +126,7 @@ class Iterates:
                 rate = math.sqrt(below * above)
             elif is_too_low:
                 if rate >= highest:
-                    raise NoLimit(
-                        "threshold-unreachable",
-                        f"the test misses too often even with {rate * exposure:.0f} signals "
-                        "in a zero-lag",
-                    )
+                    raise NoLimit("threshold-unreachable", self.runner.experiment.too_weak(rate))
                 rate = min(rate * 3, highest)
             else:
                 if rate <= lowest:
@@ -176,7 +161,7 @@ def averaged_schedule(
     """
     runner = iterates.runner
     log_rate = math.log(iterates.find_start(target, start))
-    log_highest = math.log(iterates.highest_rate)
+    log_highest = math.log(runner.experiment.span.highest)
     all_counts = NO_TRIALS
     averaged = NO_TRIALS  # the trials after the burn-in
     log_rate_sum = 0.0
@@ -246,9 +231,10 @@ def paper_schedule(
     """
     runner = iterates.runner
     experiment = runner.experiment
+    assert isinstance(experiment, Experiment)
     if start is None:
         start = averaged_schedule(iterates, target, _START_TOLERANCE, start=None).rate
-    if start > iterates.highest_rate:
+    if start > experiment.span.highest:
         raise NoLimit("not-converged", "the start is far too high for the paper's schedule")
     wanted = max(int(target.variance(1) / (target.gentlest_slope * tolerance) ** 2), 5000)
     steps = min(wanted, int(runner.remaining * (1 - _CHECKING_SHARE)))
@@ -351,8 +337,7 @@ def find_root(iterates: Iterates, settings: RobbinsMonro, confidence: float) -> 
 def _target(runner: TrialRunner, tolerance: float, confidence: float) -> Target:
     """Find the chance of no detection at the limit: 1 − confidence, times noise's for CLs."""
     miss = 1 - confidence
-    experiment = runner.experiment
-    if not experiment.criterion.relative or experiment.noise_sampler.mean == 0:
+    if not runner.experiment.measures_noise:
         return Target(miss, 0.0, confidence)
     # ln P falls by at least ln(1/miss) for each unit of ln R, so this costs half the tolerance.
     wanted_error = tolerance * -math.log(miss) / 2

@@ -95,7 +95,7 @@ def solve_averaged(task: LimitTask, plain: Solution) -> Solution:
         root = find_root(iterates, method.robbins_monro, method.upper_confidence)
     except NoLimit as failure:
         return Solution.failed(failure, iterates)
-    doubts = [*plain.doubts, *root.doubts, *_disagreement(root, exact)]
+    doubts = [*plain.doubts, *root.doubts, *check_agreement(root, exact)]
     distinct_doubts = tuple(dict.fromkeys(doubts))
     return replace(
         solution,
@@ -140,7 +140,7 @@ def solve_lower(task: LimitTask) -> tuple[float | None, list[Doubt]]:
             return 0.0, []
         message = f"the interval's lower end is given as 0, as it was not found: {failure.reason}"
         return 0.0, [Doubt("no-limit", message, "looser")]
-    return root.rate, _disagreement(root, exact)
+    return root.rate, check_agreement(root, exact)
 
 
 def _exactly(task: LimitTask, test: Solvable, region: Region) -> Solution:
@@ -210,12 +210,12 @@ def _compared(simulated: Solution, exact: Solution) -> Solution:
     """Check a simulated solution against the exact one, and take what that knows better."""
     doubts = [*exact.doubts, *simulated.doubts]
     if simulated.root is not None:
-        doubts += _disagreement(simulated.root, exact.rate)
+        doubts += check_agreement(simulated.root, exact.rate)
         simulated = replace(simulated, contribution=exact.contribution)
     return replace(simulated, exact=exact.rate, doubts=tuple(doubts))
 
 
-def _disagreement(root: Root, exact: float | None) -> list[Doubt]:
+def check_agreement(root: Root, exact: float | None) -> list[Doubt]:
     """Warn if Robbins-Monro is farther from the exact limit than its error explains."""
     if not exact:
         return []

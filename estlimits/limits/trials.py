@@ -1,7 +1,7 @@
 """Trials: zero-lags simulated at a given rate density, each judged by the test."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from tqdm import tqdm
@@ -17,6 +17,8 @@ from estlimits.significance.interface import Decider, is_batched
 
 # Small enough to share a batch of an unbatched test among several workers.
 _SLOW_TRIALS_PER_CHUNK = 500
+_FEWEST_SIGNALS = 1e-6
+_MOST_SIGNALS = 2e4
 
 
 class TrialCounts(NamedTuple):
@@ -38,6 +40,36 @@ class TrialCounts(NamedTuple):
 
 
 NO_TRIALS = TrialCounts(trials=0, undetected=0, score=0, score_squared=0)
+
+
+class Span(NamedTuple):
+    """The rates between which a solver looks for a limit, and the one that it tries first."""
+
+    lowest: float
+    first_guess: float
+    highest: float
+
+
+class Trials(Protocol):
+    """What Robbins-Monro needs of an experiment. Its "rate" may be any measure of the signals."""
+
+    @property
+    def arguments(self) -> tuple[object, ...]:
+        """The arguments from which a worker makes the same experiment."""
+
+    @property
+    def span(self) -> Span: ...
+
+    @property
+    def measures_noise(self) -> bool:
+        """Whether the chance of no detection is to be divided by that of noise alone."""
+
+    def too_weak(self, rate: float) -> str:
+        """Say that even this rate is not detected often enough."""
+
+    def chunks(self, rate: float, trials: int) -> list[int]: ...
+
+    def counts(self, task: tuple[np.random.SeedSequence, float, int, float]) -> TrialCounts: ...
 
 
 class Experiment:
@@ -72,6 +104,21 @@ class Experiment:
             self.noise_sampler = Sampler(np.empty(0), np.empty(0))
         else:
             self.noise_sampler = noise_sampler(noise, livetime, self.floor)
+
+    @property
+    def span(self) -> Span:
+        """The rates to try. Past the highest, a trial would hold too many signals to simulate."""
+        exposure = self.signal_sampler.mean
+        most_signals = max(_MOST_SIGNALS, 10 * self.noise_sampler.mean)
+        return Span(_FEWEST_SIGNALS / exposure, 3 / exposure, most_signals / exposure)
+
+    @property
+    def measures_noise(self) -> bool:
+        return self.criterion.relative and self.noise_sampler.mean != 0
+
+    def too_weak(self, rate: float) -> str:
+        signals = rate * self.signal_sampler.mean
+        return f"the test misses too often even with {signals:.0f} signals in a zero-lag"
 
     def draw(self, rng: np.random.Generator, rate: float, trials: int) -> tuple[ZeroLagBatch, int]:
         """Draw zero-lags at a rate density, and say how many of the first events are signals."""
@@ -139,7 +186,7 @@ class TrialRunner:
 
     def __init__(
         self,
-        experiment: Experiment,
+        experiment: Trials,
         seed: np.random.SeedSequence,
         max_trials: int,
         workers: Workers,
@@ -167,11 +214,11 @@ class TrialRunner:
         experiment = self.experiment
         sizes = experiment.chunks(rate, min(trials, self.remaining))
         tasks = [(self.next_seed(size), rate, size, target) for size in sizes]
+        kind = type(experiment)
         if self._workers.is_parallel and len(tasks) > 1:
-            kind = type(experiment)
             finished = self._workers.map(kind.counts, experiment.arguments, tasks, prepare=kind)
         else:
-            finished = Workers().map(Experiment.counts, [experiment], tasks)
+            finished = Workers().map(kind.counts, [experiment], tasks)
         by_task = [NO_TRIALS] * len(tasks)
         for index, counts in finished:
             by_task[index] = counts

@@ -121,10 +121,10 @@ def load_campaigns(
         cut_flows.append(cut_flow)
         for campaign in campaigns:
             sets_by_name.setdefault(campaign.name, []).append(campaign)
-    return [_pool(sets) for sets in sets_by_name.values()], cut_flows
+    return [pool(sets) for sets in sets_by_name.values()], cut_flows
 
 
-def _pool(sets: list[NamedCampaign]) -> NamedCampaign:
+def pool(sets: list[NamedCampaign]) -> NamedCampaign:
     """Join one waveform's sets, such as a near and a far one, into a draw from their mixture."""
     first = sets[0]
     if len(sets) == 1:
@@ -246,6 +246,29 @@ def _read(
     campaign, cut_flow = read_campaign(source, section)
     if campaign.refusal is not None:
         raise InputError(f"{source.label}: {campaign.refusal}")
+    campaigns = []
+    for named, rows in divide_by_waveform(period, block, campaign, source, cut_flow, side_files):
+        if named.energy is not None and named.injections.in_distance:
+            raise InputError(
+                f"{named.label}: injections in distance already have their energy, so it cannot be "
+                "given"
+            )
+        doubts = _check_rows(named.injections, campaign, rows, block)
+        doubts = [replace(doubt, waveform=named.name) for doubt in doubts]
+        campaigns.append(replace(named, doubts=doubts))
+    cut_flow.events = sum(len(named.injections) for named in campaigns)
+    return campaigns, cut_flow
+
+
+def divide_by_waveform(
+    period: Period,
+    block: InjectionsSection,
+    campaign: Campaign,
+    source: CampaignSource,
+    cut_flow: CutFlow,
+    side_files: SideFiles,
+) -> list[tuple[NamedCampaign, Bools]]:
+    """Make a campaign of each waveform that was read, and pair it with its rows."""
     names, first_rows, name_numbers = np.unique(
         campaign.names, return_index=True, return_inverse=True
     )
@@ -280,13 +303,10 @@ def _read(
         label = f"{source.label}, waveform {portion.name!r}"
         with located(label):
             named = _campaign_of(read, portion, shape, left_out)
-        doubts = _check_rows(named.injections, campaign, portion.rows, block)
-        doubts = [replace(doubt, waveform=portion.name) for doubt in doubts]
         name_in_file = campaign.names[portion.rows][0]
         is_named = bool(block.waveform or shape or name_in_file)
-        campaigns.append(replace(named, label=label, doubts=doubts, is_named=is_named))
-    cut_flow.events = sum(len(named.injections) for named in campaigns)
-    return campaigns, cut_flow
+        campaigns.append((replace(named, label=label, is_named=is_named), portion.rows))
+    return campaigns
 
 
 def _campaign_of(
@@ -305,8 +325,6 @@ def _campaign_of(
         frequency_from = None
     check_grid(injections)  # A false grid is refused here, where its file can be named.
     energy = own_energy(portion.waveform, named_shape, injections.emission, read.keys)
-    if energy is not None and injections.in_distance:
-        raise InputError("injections in distance already have their energy, so it cannot be given")
     return NamedCampaign(
         name=portion.name,
         shape=named_shape,

@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import secrets
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,14 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy
 
 from estlimits._tools.errors import InputError, located
 from estlimits._tools.files import Hashes
-from estlimits._tools.version import __version__
 from estlimits.config import Config
 from estlimits.config.loading import sections_in
 from estlimits.config.periods import Period, is_closed, sign_of, stand_in_of
+from estlimits.config.targets import TargetedConfig
 from estlimits.cut_flow import LIVETIME_ONLY, SIMULATED, CutFlow
 from estlimits.doubts import Doubt
 from estlimits.limits.criteria import fap_threshold_of
@@ -27,6 +25,13 @@ from estlimits.loading.campaigns import by_waveform
 from estlimits.loading.overlaps import check_known, check_overlaps
 from estlimits.loading.periods import LoadOptions, TestsByName, load_period
 from estlimits.loading.populations import load_populations
+from estlimits.loading.provenance import (
+    check_provenance,
+    check_simulated,
+    choose_seed,
+    hash_files,
+    provenance_of,
+)
 from estlimits.loading.side_files import SideFiles
 from estlimits.measurements import Search
 from estlimits.measurements.campaign import BoundCampaign
@@ -37,7 +42,7 @@ from estlimits.population.weighted_injections import WeightedInjections
 from estlimits.response.populations import Population
 from estlimits.sensitivities.levels import least_within, single_event_threshold
 from estlimits.significance.protocols import ConsistencyTest
-from estlimits.significance.registry import Options, PlugIn, load_test
+from estlimits.significance.registry import Options, load_test
 
 # A period that finds nothing keeps this much of the best one's weight.
 _LEAST_SHARE = 1e-6
@@ -91,7 +96,8 @@ class Inputs:
     @property
     def doubts(self) -> list[Doubt]:
         """All doubts on the inputs, except those that the campaigns carry."""
-        doubts = self._check_simulated() + self.mismatches + self._check_provenance()
+        doubts = self._check_simulated() + self.mismatches
+        doubts += check_provenance(self.config.provenance, self.hashes)
         for cut_flow in self.cut_flows + self.side_files:
             if cut_flow.place:
                 doubts += [doubt._at(cut_flow.place) for doubt in cut_flow.doubts]
@@ -101,11 +107,7 @@ class Inputs:
 
     def _check_simulated(self) -> list[Doubt]:
         """Doubt simulated inputs, and a mixture of simulated ones and ones from files."""
-        doubts = []
-        if self.simulated:
-            roles = ", ".join(self.simulated)
-            message = f"simulated input ({roles}): these results are not a measurement"
-            doubts.append(Doubt("simulated-input", message))
+        doubts = check_simulated(self.simulated)
         compared = [flow for flow in self.cut_flows if flow.role in ("background", "injections")]
         is_made_here = [cut_flow.format == SIMULATED for cut_flow in compared]
         if any(is_made_here) and not all(is_made_here):
@@ -117,39 +119,14 @@ class Inputs:
             doubts.append(Doubt("partly-simulated", message, "either"))
         return doubts
 
-    def _check_provenance(self) -> list[Doubt]:
-        """Doubt the files and the version that differ from what a resolved config records."""
-        recorded = self.config.provenance
-        if recorded is None:
-            return []
-        doubts = []
-        for path, digest in self.hashes.items():
-            if path in recorded.sha256 and recorded.sha256[path] != digest:
-                message = f"{path} has changed since this config was resolved: its SHA-256 differs"
-                doubts.append(Doubt("changed-file", message))
-        if recorded.version not in (None, __version__):
-            message = (
-                f"this config was resolved by estlimits {recorded.version}; this is {__version__}"
-            )
-            doubts.append(Doubt("other-version", message))
-        return doubts
-
     @cached_property
     def provenance(self) -> dict[str, Any]:
         """All that is needed to repeat the run: versions, seed, hashes and the resolved config."""
         resolved = self.config.plain()
-        resolved["limit"]["seed"] = self.seed
-        resolved["provenance"] = {"version": __version__, "sha256": self.hashes}
         for key, section in sections_in(resolved):
             if key in ("background", "zerolag") and "file" in section:
                 section["file"] = [str(path) for path in sources.expand(section["file"])]
-        return {
-            "version": __version__,
-            "seed": self.seed,
-            "sha256": self.hashes,
-            "libraries": {"numpy": np.__version__, "scipy": scipy.__version__},
-            "config": resolved,
-        }
+        return provenance_of(resolved, self.seed, self.hashes)
 
     def checkpoints(self, folder: Path | None) -> Checkpoints:
         """Keep finished work in a subfolder that is for this config, seed, input and version."""
@@ -158,7 +135,7 @@ class Inputs:
         return Checkpoints(folder / _digest(self.provenance))
 
 
-def job_folder(root: Path, config: Config, job: str) -> Path:
+def job_folder(root: Path, config: Config | TargetedConfig, job: str) -> Path:
     """Name the folder where one command on one config keeps its seed and its finished work."""
     return root / f".unfinished-{_digest([job, config.plain()])}"
 
@@ -183,7 +160,7 @@ def load_inputs(
     limit = config.limit
     periods = config.periods
     tests = _load_tests(config)
-    seed = _choose_seed(config, folder)
+    seed = choose_seed(limit.seed, folder)
     side_files = SideFiles()
     populations = []
     if with_injections and config.population:
@@ -221,7 +198,7 @@ def load_inputs(
         campaigns_by_period[loaded.period.name] = loaded.campaigns
 
     check_vetoes(side_files, [cut_flow for cut_flow in cut_flows if cut_flow.role == "zerolag"])
-    digests = _hash_files(cut_flows + side_files.cut_flows, tests, options.hashes)
+    digests = hash_files(cut_flows + side_files.cut_flows, tests, options.hashes)
     for cut_flow in cut_flows:
         _refuse_copies(cut_flow, digests)
     mismatches += check_overlaps(loaded_periods, digests)
@@ -287,27 +264,6 @@ def _load_tests(config: Config) -> dict[str, ConsistencyTest]:
     plugin_path = config.limit.plugin_path or ()
     with located("limit.tests"):
         return {name: load_test(name, options, plugin_path) for name in config.limit.tests}
-
-
-def _choose_seed(config: Config, folder: Path | None) -> int:
-    """Take the config's seed, or else that of the run being resumed, or else draw one."""
-    if config.limit.seed is not None:
-        return config.limit.seed
-    remembered: int | None = Checkpoints(folder).peek("seed")
-    if remembered is not None:
-        return remembered
-    return secrets.randbelow(2**31)
-
-
-def _hash_files(
-    cut_flows: Sequence[CutFlow], tests: Mapping[str, ConsistencyTest], hashes: Hashes
-) -> dict[str, str]:
-    """Give the SHA-256 of each file that was read and of each plug-in's source, by its path."""
-    paths = [path for cut_flow in cut_flows for path in cut_flow.files]
-    for test in tests.values():
-        if isinstance(test, PlugIn) and test.source_file:
-            paths.append(test.source_file)
-    return {path: hashes.of(Path(path)) for path in dict.fromkeys(paths)}
 
 
 def _refuse_copies(cut_flow: CutFlow, digests: dict[str, str]) -> None:

@@ -22,6 +22,7 @@ from estlimits.config.loading import BUILT_IN_CURVE
 from estlimits.config.periods import Period
 from estlimits.config.schema import SimulationSection
 from estlimits.config.side_files import FileTable, path_of
+from estlimits.config.targets import WindowsSection
 from estlimits.loading.analysed_time import chosen_time, known_signals
 from estlimits.loading.side_files import SideFiles, request_keys
 from estlimits.readers.columns import without_group
@@ -32,7 +33,7 @@ from estlimits.readers.events.times import Attribute, ChosenTime
 from estlimits.readers.injections.columns import AmplitudeKeys, ExtraColumns
 from estlimits.readers.injections.reading import CampaignSource
 from estlimits.readers.injections.triggers import TriggerSource
-from estlimits.readers.source import Classes, EventClass, FarColumns, expand
+from estlimits.readers.source import Classes, EventClass, FarColumns, Source, expand
 from estlimits.readers.tables.table import Request, Role
 from estlimits.simulation import NoiseCurve, NoiseLaw, SimulatedSearch
 
@@ -78,6 +79,11 @@ def event_source(
         livetime=livetime,
         drop_missing=section.drop_missing,
     )
+
+
+def windows_source(period: Period, section: WindowsSection, role: Role) -> Source:
+    """Describe a targeted search's off-source or on-source for the readers."""
+    return Source(**_common_fields(period, section, role), drop_missing=section.drop_missing)
 
 
 def closed_box(periods: Sequence[Period]) -> ClosedBox:

@@ -15,9 +15,8 @@ from estlimits.population.geometry import distance_to_hrss
 from estlimits.population.grids import QUANTILES
 from estlimits.response.populations import Distances, Energies, Population
 from estlimits.response.recasting import BEFORE_THE_CURVE, recast_population
-from estlimits.response.signals import SAME_AMPLITUDE
 from estlimits.results.records import Results, WaveformSummary, energy_of
-from estlimits.sensitivities.efficiency import DOUBTFUL_ERROR
+from estlimits.sensitivities.efficiency import DOUBTFUL_ERROR, SAME_AMPLITUDE
 
 # Why a waveform has no limit at a distance.
 REASONS = {

@@ -252,7 +252,7 @@ def _variance_factor(signals: WeightedInjections, region: Region, detection: Det
 
 def _curve(efficiency: Efficiency, scale: float) -> Curve:
     """Record an efficiency against rising distance. At `scale` Mpc, a source's loudness is 0."""
-    is_told = ~np.isnan(efficiency.shares).any(axis=0)
+    is_told = efficiency.is_told
     shares = np.where(is_told, efficiency.shares, 0)
     errors = np.where(is_told, efficiency.errors, 0)
     widths = np.where(is_told, efficiency.widths, 0)

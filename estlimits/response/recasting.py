@@ -146,7 +146,7 @@ def recast_population(
                     raise InputError(f"there is no waveform {name!r}; {hint}")
                 members += _members(by_name[name], share, population, choices)
             solver = _Solver(response, population, choices, members)
-            limits += [solver.limit(_label_of(mixture), test) for test in response.tests]
+            limits += [solver.limit(label_of_mixture(mixture), test) for test in response.tests]
     return limits
 
 
@@ -164,7 +164,7 @@ def _mixtures(
     return [{waveform.name: 1.0} for waveform in waveforms]
 
 
-def _label_of(mixture: Mapping[str, float]) -> str:
+def label_of_mixture(mixture: Mapping[str, float]) -> str:
     """Name a waveform, or a mixture as in "0.3 SG153Q9 + 0.7 SG235Q9"."""
     if len(mixture) == 1:
         return next(iter(mixture))

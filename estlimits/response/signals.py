@@ -11,10 +11,13 @@ from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError
 from estlimits.response.populations import Arrivals
 from estlimits.response.record import STEP, Cells, Curve, PeriodResponse
-from estlimits.sensitivities.efficiency import error_of_sum, variance_of_mean
+from estlimits.sensitivities.efficiency import (
+    SAME_AMPLITUDE,
+    error_of_sum,
+    shared_between,
+    variance_of_mean,
+)
 
-# Within this share of an amplitude, the limit is that amplitude's own.
-SAME_AMPLITUDE = 1e-3
 # Sources that are louder than every injection are counted this far, in steps of the axis.
 _INNER_POINTS = 1000
 # Between distances that are further apart than this in ln d, the efficiency may be a step.
@@ -184,18 +187,10 @@ class Member:
         return self.period.curves[key]
 
     def _on_points(self, curve: Curve, log_gain: float) -> Floats:
-        """Share each source between the curve's points on either side, if both have an estimate."""
-        distances = np.log(curve.distances)
+        """Share the sources out between the curve's points."""
         logs, shares = self.arrivals.points
-        logs = logs - log_gain
-        places = np.interp(logs, distances, np.arange(len(distances)))
-        near = np.minimum(places.astype(np.int64), len(distances) - 2)
-        to_far = places - near
         is_told = np.greater(curve.widths, 0)
-        is_inside = (logs > distances[0] - SAME_AMPLITUDE) & (logs < distances[-1] + SAME_AMPLITUDE)
-        shares = shares * (is_inside & is_told[near] & is_told[near + 1])
-        weights = np.append(shares * (1 - to_far), shares * to_far)
-        return np.bincount(np.append(near, near + 1), weights, len(distances)).astype(float)
+        return shared_between(np.log(curve.distances), is_told, logs - log_gain, shares)
 
     def _at_distances(self, key: str, logs: Floats) -> Floats:
         """Share the sources out between the distances of a table of version 1.

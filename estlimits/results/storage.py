@@ -32,6 +32,7 @@ from estlimits.response.record import (
     parse_response,
 )
 from estlimits.results.records import Curves, Recast, Results, ZeroLagResults, doubts_of, verdict_of
+from estlimits.results.targeted import TargetedResults
 from estlimits.significance.registry import by_priority
 from estlimits.studies import Study
 
@@ -51,7 +52,7 @@ _OLD_DESCRIPTION = re.compile(
 )
 
 
-def to_json(results: Results | ZeroLagResults | Recast | Study) -> str:
+def to_json(results: Results | ZeroLagResults | TargetedResults | Recast | Study) -> str:
     """Write any result as JSON. A run's curves and traces are left to its HDF5 file."""
     plain = to_plain(results)
     if isinstance(results, Results):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from estlimits._tools.arrays import Floats, Ints
+from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits.measurements import Injections
 from estlimits.measurements.amplitudes import (
     amplitude_range,
@@ -25,6 +25,8 @@ from estlimits.sensitivities.local_fit import CELLS, Counts, fit_locally
 # Above this relative error, the injections cannot tell a figure. Above the next, it is in doubt.
 LARGEST_ERROR = 0.5
 DOUBTFUL_ERROR = 0.2
+# Within this share of an amplitude, a limit is that amplitude's own.
+SAME_AMPLITUDE = 1e-3
 # A level needs so many louder injections that this many of them would be missed at that level.
 _FEWEST_EXPECTED_MISSES = 3
 _SIGMAS_OF_A_FALL = 4
@@ -130,20 +132,37 @@ class Efficiency:
             louder=np.sum([period.louder for period in periods], axis=0),
         )
 
+    @property
+    def is_told(self) -> Bools:
+        """Which points have an estimate."""
+        return ~np.isnan(self.shares.sum(axis=0))
+
+    @property
+    def loud_end(self) -> float:
+        """The greatest loudness that has an estimate."""
+        return float(self.loudness[self.is_told].max(initial=-np.inf))
+
     def at(self, loudness: Floats) -> "Efficiency":
-        """Read the curve at other points. Past its ends, there is no estimate."""
+        """Read the curve at other points."""
+        errors = self._read(self.errors, loudness)
+        widths, louder = self._read(np.array([self.widths, self.louder]), loudness)
+        return Efficiency(loudness, self.shares_at(loudness), errors, widths, louder)
+
+    def shares_at(self, loudness: Floats) -> Floats:
+        """Read only the shares at other points. Past the curve's ends, there is no estimate."""
+        shares = self._read(self.shares, loudness)
         # A point that was rounded on its way here is still the curve's own.
-        inside = np.clip(loudness, self.loudness[0], self.loudness[-1])
-        is_outside = np.abs(loudness - inside) > 1e-6
-
-        def read(values: Floats) -> Floats:
-            return np.interp(inside, self.loudness, values)
-
-        shape = (len(self.shares), len(loudness))
-        shares = np.reshape([read(row) for row in self.shares], shape)
+        is_outside = (loudness < self.loudness[0] - 1e-6) | (loudness > self.loudness[-1] + 1e-6)
         shares[:, is_outside] = np.nan
-        errors = np.reshape([read(row) for row in self.errors], shape)
-        return Efficiency(loudness, shares, errors, read(self.widths), read(self.louder))
+        return shares
+
+    def on_points(self, loudness: Floats, sources: Floats) -> Floats:
+        """Share sources out between the curve's points, where those have an estimate."""
+        return shared_between(self.loudness, self.is_told, loudness, sources)
+
+    def _read(self, rows: Floats, loudness: Floats) -> Floats:
+        values = [np.interp(loudness, self.loudness, row) for row in rows]
+        return np.reshape(values, (len(rows), len(loudness)))
 
     def of_rows(self, rows: Ints) -> "Efficiency":
         """Keep only some of the thresholds."""
@@ -222,6 +241,17 @@ class Efficiency:
             widths=self.widths[kept],
             louder=self.louder[kept],
         )
+
+
+def shared_between(points: Floats, is_told: Bools, places: Floats, sources: Floats) -> Floats:
+    """Share each source between the rising points on either side, if both have an estimate."""
+    position = np.interp(places, points, np.arange(len(points)))
+    before = np.minimum(position.astype(np.int64), len(points) - 2)
+    to_next = position - before
+    is_inside = (places > points[0] - SAME_AMPLITUDE) & (places < points[-1] + SAME_AMPLITUDE)
+    sources = sources * (is_inside & is_told[before] & is_told[before + 1])
+    weights = np.append(sources * (1 - to_next), sources * to_next)
+    return np.bincount(np.append(before, before + 1), weights, len(points)).astype(float)
 
 
 def error_of_sum(shares: Floats, errors: Floats, worth: Floats) -> Floats:

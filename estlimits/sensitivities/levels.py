@@ -260,7 +260,7 @@ def _level_fields(
         error = reach * level.error
         if expansion is not None:
             gigaparsecs = float(expansion.luminosity_distance(reach))
-            error *= float(_stretch_of_errors(expansion, np.array(reach)))
+            error *= float(stretch_of_errors(expansion, np.array(reach)))
         fields[f"distance_{percent}"] = gigaparsecs * 1e3 * u.Mpc
         fields[f"distance_{percent}_error"] = error * 1e3 * u.Mpc
 
@@ -274,7 +274,7 @@ def _level_fields(
     return fields
 
 
-def _stretch_of_errors(expansion: Expansion, euclidean: Floats) -> Floats:
+def stretch_of_errors(expansion: Expansion, euclidean: Floats) -> Floats:
     """Give the slope of the luminosity distance against the Euclidean one."""
     step = 1e-4
     nearer = expansion.luminosity_distance(euclidean)
@@ -297,7 +297,7 @@ def _energy_curves(
             reach = 0.0
         euclidean = np.maximum(reach * scan.stretches, np.finfo(float).tiny)
         fields[f"distance_{level}"] = signals.expansion.luminosity_distance(euclidean) / euclidean
-        fields[f"distance_{level}_error"] = _stretch_of_errors(signals.expansion, euclidean)
+        fields[f"distance_{level}_error"] = stretch_of_errors(signals.expansion, euclidean)
 
     volume = scan.total(signals, contribution.exposure)
     relative_error = np.zeros(len(volume))

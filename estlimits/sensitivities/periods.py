@@ -52,11 +52,11 @@ def efficiencies_for_limits(
         curves = {key: at_all_cuts.of_rows(np.searchsorted(-falling, -cuts[key])) for key in cuts}
     else:
         curves = {key: efficiency_of(bound, signals, on_scale, cuts[key]) for key in cuts}
-    share = _share_of_population(bound.injections)
+    share = share_of_population(bound.injections)
     return {key: curve.for_limits(share) for key, curve in curves.items()}
 
 
-def _share_of_population(injections: Injections) -> float:
+def share_of_population(injections: Injections) -> float:
     """Give the share of the population that the injections stand for. The rest is not seen.
 
     It is below 1 if the weights of a whole list have a mean that is surely so.

@@ -37,7 +37,7 @@ def check_probability(name: str, value: float) -> None:
     raise InputError(message)
 
 
-def name_of(test: ConsistencyTest) -> str:
+def name_of(test: Callable[..., Any]) -> str:
     """Return a test's `name`, or else that of its function or its class."""
     name_in_code = getattr(test, "__name__", type(test).__name__)
     return str(getattr(test, "name", name_in_code))
@@ -139,6 +139,11 @@ class Decider:
             inside = inside[reaches]
             detected[row, inside] = True
         return detected
+
+
+def fap_from(test: Callable[..., Any], *arguments: Any) -> float:
+    """Ask a user's test for a FAP, and check its answer."""
+    return _checked_fap(test, _ask(test, test, *arguments))
 
 
 def _ask(test: ConsistencyTest, form: Callable[..., Any], *arguments: Any) -> Any:

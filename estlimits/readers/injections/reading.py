@@ -94,6 +94,7 @@ class Campaign:
     groupings : other columns that may show one waveform to be several, as text.
     extra : the columns of densities, weights and the like, by their config keys.
     left_out : the names of the injections that cuts and segments removed.
+    is_kept : for each row of the files, whether it is among these injections.
     """
 
     amplitude: Floats
@@ -111,6 +112,7 @@ class Campaign:
     face_on_hrss: bool | None
     refusal: str | None
     left_out: Column
+    is_kept: Bools
 
 
 @dataclass(frozen=True)
@@ -204,6 +206,7 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, CutFl
         face_on_hrss=tables[0].face_on_hrss,
         refusal=refusal,
         left_out=names[~keep],
+        is_kept=keep,
     )
     return campaign, cut_flow
 
