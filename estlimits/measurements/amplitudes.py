@@ -65,6 +65,8 @@ def share_injected_at(injections: Injections, loudness: Floats) -> Floats:
     """Find the share of the population that a whole list of injections holds at each loudness."""
     if not each_has_its_density(injections):
         return np.ones(len(loudness))
+    if injections.chirp_distance is not None:
+        return _share_heavy_enough(injections, np.exp(-loudness))
     widths = injections._log_widths
     if injections.weights is not None:
         widths = widths * injections.weights
@@ -77,6 +79,16 @@ def share_injected_at(injections: Injections, loudness: Floats) -> Floats:
     trials = (total[filled] / widths.max()) ** 2 / squares[filled]
     shares = _share_within_range(injections, place, covered, trials)
     return np.interp(-loudness if injections.in_distance else loudness, place, shares)
+
+
+def _share_heavy_enough(injections: Injections, distance: Floats) -> Floats:
+    """Find the share of sources whose chirp distance, at each distance, is within the draw."""
+    assert injections.chirp_distance is not None
+    farthest = injections.range[1] * injections.amplitude / injections.chirp_distance
+    order = np.argsort(farthest)
+    weights = np.ones(len(order)) if injections.weights is None else injections.weights[order]
+    reaching = np.cumsum(weights[::-1])[::-1] / weights.sum()
+    return np.maximum(np.interp(distance, farthest[order], reaching), 1e-9)
 
 
 def each_has_its_density(injections: Injections) -> bool:

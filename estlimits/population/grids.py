@@ -310,7 +310,7 @@ class Grid:
     ) -> Floats:
         """Find one class's shares, by cut, by shell and by the way through the shell.
 
-        A class without fits is joined up by straight lines.
+        Without fits, or where the share falls, as past a veto, the points are joined up straight.
         """
         shells = len(self.levels) - 1
         point = self.point[group.rows]
@@ -323,6 +323,7 @@ class Grid:
         if not group.fits:
             return shares
 
+        rises = shares[:, :, -1] >= shares[:, :, 0]
         best = group.fits[0]
         curve_loudness, curve_statistic = best.curve()
         curve_scores = score(curve_statistic, group.number)
@@ -330,7 +331,8 @@ class Grid:
         for column, loudness in enumerate(best.loudnesses_along(ways[1:-1]), start=1):
             for row, least in enumerate(least_loudness):
                 reaching = group.pairs.share * (loudness >= least)
-                shares[row, :, column] = np.bincount(group.pairs.shell, reaching, shells)
+                in_shells = np.bincount(group.pairs.shell, reaching, shells)
+                shares[row, rises[row], column] = in_shells[rises[row]]
         return shares
 
 

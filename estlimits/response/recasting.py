@@ -435,7 +435,7 @@ class _Solver:
 
         Of the `total` of sources that count, `at_faint_end` are about as faint as any injection.
         """
-        louder, fainter, between = self._unseen(key)
+        louder, fainter, between, cut_short = self._unseen(key)
         if self.population.distances is None:
             whole = louder + total
             sources = "of the sources that count"
@@ -458,7 +458,7 @@ class _Solver:
                 "are taken to be unseen, so the limit is looser than it need be"
             )
             doubts.append(Doubt("loud-end", message, "looser", key="range"))
-        if fainter > _MOSTLY * whole:
+        if fainter > _MOSTLY * whole or cut_short > NEGLIGIBLE_SHARE * total:
             message = (
                 f"{_percent(fainter / whole)} {sources} are fainter than {bound}, and are "
                 "taken to be unseen"

@@ -97,11 +97,15 @@ Seen: TypeAlias = SeenInTable | SeenOnCurve
 
 
 class Unseen(NamedTuple):
-    """The sources that no injections speak for, at unit rate: as too loud, too faint or between."""
+    """The sources that no injections speak for, at unit rate: as too loud, too faint or between.
+
+    `cut_short` counts the fainter ones that would be found, if the efficiency stayed as it ends.
+    """
 
     louder: float
     fainter: float
     between: float = 0.0
+    cut_short: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,13 +177,16 @@ class Member:
         is_louder = np.exp(logs) < nearest * math.exp(log_gain - SAME_AMPLITUDE)
         is_fainter = np.exp(logs) > farthest * math.exp(SAME_AMPLITUDE)
         between = 0.0
+        found_at_end = 0.0
         if self.is_on_curve:
             curve = self._curve(key)
+            if curve.shares and farthest:
+                found_at_end = curve.shares[-1][curve.distances.index(farthest)]
             is_gap = np.interp(logs, np.log(curve.distances), np.equal(curve.widths, 0)) > 0.5
             between = shares[is_gap & ~is_louder & ~is_fainter].sum()
         louder = shares[is_louder].sum()
         fainter = shares[is_fainter & ~is_louder].sum()
-        return Unseen(self.years * louder, self.years * fainter, self.years * between)
+        return Unseen(*self.years * np.array([louder, fainter, between, fainter * found_at_end]))
 
     def _curve(self, key: str) -> Curve:
         if key not in self.period.curves:

@@ -30,6 +30,7 @@ SAME_AMPLITUDE = 1e-3
 # A level needs so many louder injections that this many of them would be missed at that level.
 _FEWEST_EXPECTED_MISSES = 3
 _SIGMAS_OF_A_FALL = 4
+_IN_A_GROUP = 30
 _MOST_POINTS = 1000
 _MOST_POINTS_SHOWN = 130
 # Where only the found injections are listed, the curve goes this far past them in loudness.
@@ -106,11 +107,12 @@ class Efficiency:
         variances = hedged * (1 - hedged) / (sizes + 1)
         shell = np.clip(grid.levels.searchsorted(loudness, "right") - 1, 0, len(grid.levels) - 2)
         steps = np.diff(grid.levels)[shell]
-        if grid.method != QUANTILES:
-            # The points are only joined up straight, so the rise may lie anywhere between them.
-            at_points = shares[:, loudness.searchsorted(grid.levels - 1e-9)]
-            way = (loudness - grid.levels[shell]) / steps
-            variances += np.diff(at_points)[:, shell] ** 2 * way * (1 - way)
+        # Where the points are only joined up straight, the change may lie anywhere between them.
+        changes = np.diff(shares[:, loudness.searchsorted(grid.levels - 1e-9)])
+        if grid.method == QUANTILES:
+            changes = np.minimum(changes, 0)
+        way = (loudness - grid.levels[shell]) / steps
+        variances += changes[:, shell] ** 2 * way * (1 - way)
         louder = np.cumsum(grid.effective_sizes[::-1])[::-1][shell + 1]
         efficiency = cls(loudness, shares, np.sqrt(variances), steps, louder)
         return efficiency._thinned(_MOST_POINTS)
@@ -342,22 +344,32 @@ def _weights(injections: Injections, edges: Floats) -> tuple[Floats, Floats]:
     """
     weights = np.ones(len(injections)) if injections.weights is None else injections.weights
     expected = np.zeros(CELLS)
+    loudness = injections._log_loudness
+    is_typical = np.ones(len(injections), bool)
     if each_has_its_density(injections):
         # How the density changes with the loudness itself does not matter, and is divided out.
-        loudness = injections._log_loudness
         log_widths = np.log(injections._log_widths)
-        offsets = loudness - loudness.mean()
-        slope = offsets @ log_widths / max(offsets @ offsets, 1e-9)
-        weights = weights * np.exp(log_widths - log_widths.mean() - slope * offsets)
-        middles = (edges[1:] + edges[:-1]) / 2 - loudness.mean()
-        expected = np.diff(edges) * np.exp(-log_widths.mean() - slope * middles)
+        places, trend = _local_means(loudness, log_widths)
+        weights = weights * np.exp(log_widths - np.interp(loudness, places, trend))
+        middles = (edges[1:] + edges[:-1]) / 2
+        expected = np.diff(edges) * np.exp(-np.interp(middles, places, trend))
+        # At the ends, where injections are sparse, the trend is not followed closely.
+        is_typical = (loudness >= places[0]) & (loudness <= places[-1])
     elif injections.injected > len(injections):
         amplitudes = np.exp(-edges if injections.in_distance else edges)
         expected = injections.injected * np.abs(np.diff(injections.share_nearer_than(amplitudes)))
     # On this scale, a sum of weights scatters as a count of that size does.
-    relative = weights / weights.max()
-    scale = relative.sum() / (relative @ relative) / weights.max()
+    typical = weights[is_typical] if weights[is_typical].any() else weights
+    relative = typical / typical.max()
+    scale = relative.sum() / (relative @ relative) / typical.max()
     return scale * weights, scale * expected
+
+
+def _local_means(loudness: Floats, values: Floats) -> tuple[Floats, Floats]:
+    """Average the loudnesses and some values, in groups of neighbouring injections."""
+    groups = np.array_split(np.argsort(loudness), np.clip(len(values) // _IN_A_GROUP, 1, CELLS))
+    places = np.array([loudness[group].mean() for group in groups])
+    return places, np.array([values[group].mean() for group in groups])
 
 
 def grid_of_shares(injections: Injections, classes: Ints) -> Grid:

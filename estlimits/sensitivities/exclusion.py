@@ -60,6 +60,15 @@ def exclusions_of(
         for bound, shift in zip(campaign.periods, shifts, strict=True)
     ]
     hrss = grid_points(np.concatenate(amplitudes))[0]
+    # A fit ends a little short of the loudest injection.
+    loud_ends = [
+        curve.loud_end + shift
+        for by_test, shift in zip(efficiencies, shifts, strict=True)
+        for curve in by_test.values()
+    ]
+    is_within = np.log(hrss) <= max(loud_ends, default=math.inf) + 1e-6
+    if is_within.any():
+        hrss = hrss[is_within]
     years = [bound.years for bound in campaign.periods]
     exclusions = {}
     for test, calculator in calculators.items():

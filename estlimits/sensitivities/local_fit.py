@@ -25,6 +25,7 @@ _SHARE_OF_RISE = 0.5
 _USUAL_ON_RISE = 300
 _NARROWEST_CELLS = 16
 _FEWEST_IN_A_WINDOW = 100
+_GAPS_IN_A_HALF_WIDTH = 2.5
 _FEWEST_ON_A_SIDE = 5
 _FEWEST_FOUND = 10
 _POINTS_IN_A_HALF_WIDTH = 4
@@ -93,7 +94,10 @@ def fit_locally(counts: Counts) -> Fit:
     made = _running(counts.made)
     usual = np.array([_usual_half_width(counts.made, passed) for passed in counts.passed])
     points = np.arange(0, CELLS + 1, _NARROWEST_CELLS // _POINTS_IN_A_HALF_WIDTH)
-    half_widths = np.maximum(usual[:, None], _half_width_holding_enough(made, points))
+    least = np.maximum(
+        _half_width_holding_enough(made, points), _across_clumps(counts.made, points)
+    )
+    half_widths = np.maximum(usual[:, None], least)
     # The points need be no closer than the narrowest window asks. A power of two keeps both ends.
     stride = 2 ** int(math.log2(half_widths.min(initial=CELLS) / _NARROWEST_CELLS))
     points = points[::stride]
@@ -155,6 +159,17 @@ def _half_width_holding_enough(made: Floats, points: Ints) -> Floats:
     held = made[np.minimum(points + reach, CELLS)] - made[np.maximum(points - reach, 0)]
     too_narrow = np.sum(held < _FEWEST_IN_A_WINDOW, axis=0)
     return tried[np.minimum(too_narrow, len(tried) - 1)]
+
+
+def _across_clumps(made: Floats, points: Ints) -> Floats:
+    """Find a half-width that reaches past the next clump, where amplitudes come in clumps.
+
+    Two clumps alone cannot fix a quadratic. Elsewhere, gaps are too small to matter.
+    """
+    filled = np.flatnonzero(made > 0)
+    gaps = np.diff(filled, prepend=filled[0], append=filled[-1])
+    nearby = points + np.array([-_NARROWEST_CELLS, 0, _NARROWEST_CELLS])[:, None]
+    return _GAPS_IN_A_HALF_WIDTH * gaps[filled.searchsorted(nearby)].max(axis=0)
 
 
 def _windows(counts: Counts, thresholds: Ints, centres: Ints, half_widths: Floats) -> _Windows:

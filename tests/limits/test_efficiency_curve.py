@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 
 import estlimits as el
 from benchmarks.against_amplitude import FREQUENCY, THRESHOLD, MadeUp
-from estlimits.sensitivities.efficiency import Efficiency
+from estlimits.sensitivities.efficiency import Efficiency, grid_of_shares
 
 pytestmark = pytest.mark.filterwarnings("ignore::estlimits.LimitWarning")
 
@@ -87,3 +88,90 @@ def test_a_looser_threshold_is_passed_no_less_often(seed, count):
     shares = fitted(MadeUp("", count=count), seed, cuts=(40, 20, 19, 9)).shares
     shares = shares[:, ~np.isnan(shares[0])]
     assert np.all(np.diff(shares, axis=0, prepend=0, append=1) >= 0)
+
+
+def lognormal_statistic(distance, rng, width=0.4):
+    """The statistic is about 1000 Mpc over the distance."""
+    return 1000 / distance * np.exp(width * rng.standard_normal(len(distance)))
+
+
+def true_at(distance, cut=10, width=0.4):
+    return stats.norm.cdf(np.log(1000 / distance / cut) / width)
+
+
+def share_at(distance, make):
+    """The median share above 10 at a distance, over 30 campaigns."""
+    shares = []
+    for seed in range(30):
+        injections = make(np.random.default_rng(seed))
+        curve = Efficiency.fitted(injections, injections.statistic, np.array([10.0]))
+        shares.append(curve.shares_at(-np.log([distance]))[0, 0])
+    return np.median(shares)
+
+
+def test_given_densities_need_not_be_a_power_law():
+    def make(rng):
+        distance = 100 * np.exp(0.7 * rng.standard_normal(3000))
+        density = stats.lognorm(0.7, scale=100).pdf(distance)
+        statistic = lognormal_statistic(distance, rng)
+        return el.Injections.from_distance(
+            distance * u.Mpc, statistic, distribution="given", density=density
+        )
+
+    assert share_at(150, make) == pytest.approx(true_at(150), rel=0.07)
+
+
+def test_amplitudes_may_come_in_clumps():
+    def make(rng):
+        distance = np.exp(rng.integers(3, 14, 3000) / 2 + 0.003 * rng.standard_normal(3000))
+        statistic = lognormal_statistic(distance, rng)
+        return el.Injections.from_distance(distance * u.Mpc, statistic, distribution="log-uniform")
+
+    assert share_at(190, make) == pytest.approx(true_at(190), rel=0.15)
+
+
+def test_sources_beyond_a_draw_in_chirp_distance_count_as_missed():
+    stretches = np.geomspace(1, 15, 400)
+
+    def make(rng):
+        chirp_distance = rng.uniform(5, 120, 4000)
+        return el.Injections.from_distance(
+            chirp_distance * rng.choice(stretches, 4000) * u.Mpc,
+            lognormal_statistic(chirp_distance, rng),
+            distribution="uniform-distance",
+            range=[5, 120] * u.Mpc,
+            drawn_in="chirp-distance",
+            chirp_distance=chirp_distance * u.Mpc,
+        )
+
+    truth = np.mean(true_at(150 / stretches) * (150 / stretches < 120))
+    assert share_at(150, make) == pytest.approx(truth, rel=0.02)
+
+
+def test_a_grid_does_not_overlook_a_veto_between_its_points():
+    distance = np.repeat(3 * 2.0 ** np.arange(9), 300)
+    statistic = lognormal_statistic(distance, np.random.default_rng(1), width=0.2)
+    statistic[(statistic > 60) | (statistic < 8)] = np.nan
+    injections = el.Injections.from_distance(distance * u.Mpc, statistic, distribution="grid")
+    grid = grid_of_shares(injections, np.zeros(len(distance), int))
+    curve = Efficiency.of_grid(grid, lambda values, _: values, np.array([10.0]))
+    between = np.array([20.0, 17, 15, 13])
+    found = curve.at(-np.log(between))
+    truth = 1 - true_at(between, cut=60, width=0.2)
+    assert np.all(np.abs(found.shares - truth) < found.errors)
+
+
+def test_a_period_whose_injections_end_too_soon_is_doubted():
+    made_up = MadeUp("", periods=2)
+    campaigns = made_up.campaign(np.random.default_rng(1))
+    loud = campaigns["0"].amplitude > 3e-21
+    campaigns["0"] = el.Injections.from_hrss(
+        campaigns["0"].amplitude[loud],
+        campaigns["0"].statistic[loud],
+        frequency=FREQUENCY,
+        distribution="log-uniform",
+    )
+    limit = el.upper_limit(made_up.search(), campaigns, waveform="w", solver="exact")
+    distance = el.hrss_to_distance(2e-21, FREQUENCY)
+    [found] = el.recast(limit, {"name": "p", "distance": distance}).populations
+    assert "faint-end" in [doubt.code for doubt in found.doubts]

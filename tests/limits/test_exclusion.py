@@ -106,10 +106,9 @@ def test_the_curve_follows_the_true_efficiency(only_found, weight_of, exponent):
     efficiency = 1 - (THRESHOLD * 1e-23 / curve.hrss) ** exponent
     assert np.isnan(curve.rate[efficiency <= 0]).all()
     ratio = (curve.rate.value * 2 * efficiency / EVENTS)[efficiency > 0.4]
-    assert np.isnan(ratio[-1])  # no injection is louder
     assert len(ratio) > 30
-    assert ratio[:-1] == pytest.approx(1, abs=0.06)
-    assert ratio[:-1].mean() == pytest.approx(1, abs=0.01)
+    assert ratio == pytest.approx(1, abs=0.06)
+    assert ratio.mean() == pytest.approx(1, abs=0.01)
     assert np.nanmin(curve.rate.value) > 0.998 * EVENTS / 2
 
 
