@@ -16,6 +16,7 @@ from astropy.utils import iers
 import estlimits as el
 from estlimits._tools.dates import utc_of
 from helpers import ROOT
+from pipeline_files import write_tree
 
 pytestmark = pytest.mark.filterwarnings("ignore::estlimits.LimitWarning")
 GW150914 = 1126259462.391
@@ -96,6 +97,24 @@ def test_each_kind_of_file_shows_its_numbers_and_text(tmp_path, suffix):
         "pixels": 1234567,
     }
     assert second.columns == {"freq": None, "label": "c", "id": "3", "pixels": 6}
+
+
+def test_a_cwb_file_shows_the_zerolags_rows_and_not_the_slides(tmp_path):
+    lags = np.array([1, 0, 0])
+    write_tree(
+        tmp_path / "wave.root",
+        "waveburst",
+        run=np.ones(3, int),
+        lag=np.repeat(lags[:, None], 3, axis=1),
+        slag=np.zeros((3, 3)),
+        rho=np.array([[20.0, 20.0], [8.0, 8.0], [9.0, 9.0]]),
+        time=np.full((3, 4), GW150914),
+        frequency=np.array([[50.0, 0], [60.1, 0], [70.1, 0]], np.float32),
+    )
+    config = search(tmp_path, None, "wave.root", statistic="rho[0]", show="frequency[0]")
+    events = el.run(config).loudest_events
+    assert [event.columns for event in events] == [{"frequency[0]": 70.1}, {"frequency[0]": 60.1}]
+    assert events[0].utc == "2015-09-14T09:50:45.391"
 
 
 def test_every_format_has_them_and_so_do_the_saved_results(tmp_path):
