@@ -13,7 +13,7 @@ from pydantic import Field
 
 from estlimits._tools.arrays import Floats
 from estlimits._tools.errors import InputError, located, nearest_hint
-from estlimits._tools.printing import Summarised, rounded_down, rounded_up
+from estlimits._tools.printing import Summarised, plain_number, rounded, rounded_down, rounded_up
 from estlimits._tools.units import RATE_DENSITY_NAME
 from estlimits.checks.reach import (
     FEWEST_EFFECTIVE_INJECTIONS,
@@ -22,7 +22,7 @@ from estlimits.checks.reach import (
     euclidean_excess,
 )
 from estlimits.doubts import Doubt, as_facts, on_both_ends
-from estlimits.limits.exact import BinMeans
+from estlimits.limits.exact import BinMeans, median_rate
 from estlimits.limits.systematics import GAIN_SIGMAS, AveragedMeans
 from estlimits.measurements.amplitudes import FAINT_END
 from estlimits.response.populations import Arrivals, Population, SourceWords
@@ -60,8 +60,8 @@ class PopulationLimit(Summarised):
     rate, error : float or None
         The upper limit, and its standard deviation from the finite number of injections. If there
         is no limit, `reason` says why.
-    lower : float or None
-        The lower end, if the search gave intervals.
+    lower, estimate : float or None
+        The lower end and the estimate, if the search gave intervals.
     unit : str
         "Gpc-3 yr-1" for sources that fill space, and "yr-1" for those at given distances. It is
         empty for a law of amplitudes, whose limit is a multiple of that law.
@@ -81,6 +81,7 @@ class PopulationLimit(Summarised):
     error: float | None = None
     coverage: float | None = None
     lower: float | None = None
+    estimate: float | None = None
     reason: str | None = None
     description: str = ""
     words: SourceWords = field(default_factory=SourceWords)
@@ -120,7 +121,11 @@ class PopulationLimit(Summarised):
         error = None
         if self.rate and self.error is not None:
             error = f"{self.error / self.rate:.1%}"
+        estimate = None
+        if self.estimate is not None:
+            estimate = f"{plain_number(rounded(self.estimate, 3))} {self.unit}".strip()
         return f"Limit on {self.name}: {self.answer}", [
+            ("estimate", estimate),
             ("reason", self.reason),
             ("sources", self.description),
             ("waveform", self.waveform),
@@ -240,6 +245,9 @@ class _Solver:
         else:
             upper = self._solve(test, confidence, calibration_sign=-1)
         reason = self._why_no_limit(test, upper)
+        estimate = None
+        if self.response.kind == "interval" and not reason:
+            estimate = self._estimate(test, upper.error)
         doubts = upper.doubts
         if self.response.format_version == 1 and self.population.distances is not None:
             doubts = [*doubts, BEFORE_THE_CURVE]
@@ -255,6 +263,7 @@ class _Solver:
             error=None if reason else upper.rate * upper.error,
             coverage=self._coverage(test),
             lower=None if lower == math.inf else lower,
+            estimate=estimate,
             reason=reason,
             description=str(words),
             words=words,
@@ -269,6 +278,29 @@ class _Solver:
             return 0.0
         lower = self._solve(key, (1 - self.choices.confidence) / 2, calibration_sign=1)
         return lower.rate if self._can_tell(lower) else math.inf
+
+    def _estimate(self, test: str, injection_error: float) -> float | None:
+        """Find an interval's estimate, as a run does; None if the response cannot give it."""
+        without_ties = self._central_means(test, injection_error)
+        key = f"{test}/lower"
+        if key not in self.response.detections:
+            # The zero-lag's ties were not stored, so only an estimate of 0 can be told.
+            return 0.0 if without_ties.log_no_detection(0.0) <= math.log(0.5) else None
+        # The loudest event alone is compared by its own statistic, and so has no ties.
+        if list(self.response.detections[test].needed or ()) == [1]:
+            with_ties = without_ties
+        else:
+            with_ties = self._central_means(key, injection_error)
+        rate = float(median_rate(with_ties, without_ties))
+        return None if rate == math.inf else rate
+
+    def _central_means(self, key: str, injection_error: float) -> BinMeans | AveragedMeans:
+        """Give the mean counts with no shift for the calibration, but any average over it."""
+        if self.choices.systematics == "marginalize":
+            return self._averaged_means(key, injection_error)
+        detection = self.response.detections[key]
+        signals = sum(by_member.signals[0] for by_member in self._seen(key, np.zeros(1)))
+        return BinMeans(detection.rule, np.array(detection.noise), np.asarray(signals))
 
     def _why_no_limit(self, test: str, upper: _End) -> str | None:
         """Say why an upper end is no limit; None if it is one."""

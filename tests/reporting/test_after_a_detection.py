@@ -51,3 +51,21 @@ def test_following_the_advice_gives_an_estimate_in_every_table(tmp_path):
 
     el.save(results, tmp_path / "out", report=False)
     assert el.load(tmp_path / "out").limit("SG153Q9", "weighted").estimate == limit.estimate
+
+
+@pytest.mark.parametrize("systematics", ["shift", "marginalize"])
+@pytest.mark.parametrize("loud", [0, 3, 8])
+def test_a_recast_of_the_runs_own_sources_has_the_runs_estimate(tmp_path, loud, systematics):
+    keys = {"tests": ["let", "est", "weighted"], "calibration_error": 0.1}
+    results = run(tmp_path, loud, kind="interval", systematics=systematics, **keys)
+    recast = el.recast(results, {"name": "same"})
+    [row] = csv.DictReader(io.StringIO(el.table(recast, format="csv")))
+    for population in recast.populations:
+        of_run = results.limit("SG153Q9", population.test).estimate
+        if loud == 8 and population.test == "est":
+            assert (of_run, population.estimate) == (None, None)
+            continue
+        assert (value(of_run) > 0) == (loud > 0)
+        assert population.estimate == pytest.approx(value(of_run), rel=1e-3)
+        cell = float(row[f"{population.test}_estimate"])
+        assert cell == pytest.approx(population.estimate, rel=1e-5)

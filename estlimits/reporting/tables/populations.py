@@ -112,6 +112,9 @@ def _columns_of(test: str, limit_kind: str, with_errors: bool) -> Iterator[Colum
         return Column(key + suffix, kind, 0, Text.of(heading), description, detail=Text.of(detail))
 
     yield column("_lower", kind="figure", description=f"Lower end, {heading}", detail="lower")
+    description = f"Median estimate, {heading}"
+    estimate = column("_estimate", kind="estimate", description=description, detail="estimate")
+    yield replace(estimate, last_in_csv=True)
     detail = "upper" if limit_kind == "interval" else "limit"
     upper = column("", kind="limit", description=upper_name(limit_kind, test), detail=detail)
     yield replace(upper, test=test)
@@ -145,6 +148,8 @@ def _row(name: str, limits: list[PopulationLimit], digits: int) -> Row:
                 row.cells[f"{key}_error_percent"] = Decimal(f"{100 * limit.error / limit.rate:.1f}")
         if limit.lower is not None:
             row.cells[f"{key}_lower"] = rounded_lower_end(limit.lower, digits)
+        if limit.estimate is not None:
+            row.cells[f"{key}_estimate"] = rounded(limit.estimate, digits)
         if limit.coverage is not None:
             row.cells[f"{key}_coverage"] = rounded(100 * limit.coverage, digits)
     return row
@@ -172,6 +177,8 @@ def _caption(recast: Recast, run: Results | None, columns: list[Column]) -> Iter
     tests = [column.test for column in columns if column.test]
     at_threshold = phrase(" at {}", caption.threshold(run.settings)) if run else ""
     yield caption.tests_used(tests, recast.kind, at_threshold)
+    if any(column.kind == "estimate" for column in columns):
+        yield caption.MEANING_OF_ESTIMATE
     has_coverage = any(limit.coverage is not None for limit in recast.populations)
     if has_coverage:
         yield "coverage is the share of sources that would be a detection by themselves"
