@@ -27,7 +27,12 @@ def figure(
         Option("--energy", metavar="E", help='Rescale to this energy, such as "1e-8 Msun".'),
     ] = None,
     test: Annotated[
-        str | None, Option("--test", metavar="NAME", help="Show only this test's limits.")
+        list[str] | None,
+        Option("--test", metavar="NAME", help="Show this test, not the primary one. Repeatable."),
+    ] = None,
+    waveforms: Annotated[
+        list[str] | None,
+        Option("--waveform", metavar="NAME", help='Show only these, such as "SG*". Repeatable.'),
     ] = None,
     overlay: Annotated[
         list[str] | None,
@@ -49,7 +54,13 @@ def figure(
 
     require_choice("figure", name, [*FIGURES, "study"])
     files.kind_of_file(output)
-    flags: dict[str, Any] = {"labels": labels, "energy": energy, "test": test, "overlay": overlay}
+    flags: dict[str, Any] = {
+        "labels": labels,
+        "energy": energy,
+        "test": test,
+        "waveforms": waveforms,
+        "overlay": overlay,
+    }
     if overlay is not None:
         flags["overlay"] = list(map(_path_or_table, overlay))
     choices = {key: value for key, value in flags.items() if value is not None}
@@ -68,7 +79,7 @@ def figure(
     for warning in raised:
         if isinstance(warning.message, LimitWarning):
             Screen(sys.stderr).item(str(warning.message), "bold yellow", label="warning: ")
-    data = PlotData.of(results, labels, energy)
+    data = PlotData.of(results, labels, energy, waveforms)
     for run, label in zip(data.runs, data.labels, strict=True):
         show_doubts(Screen(sys.stderr), run, whose=label if len(results) > 1 else "")
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from estlimits._tools.printing import shortest
 from estlimits.population.grids import MIXED, QUANTILES
 from estlimits.reporting.text import Clause, Text, energy_text, listed, number_text, phrase, quoted
 from estlimits.results.records import PartSummary, Results, Verdict, energy_of, is_by_rate
@@ -11,6 +12,7 @@ from estlimits.significance.registry import BUILT_IN
 HRSS = Text("hrss", r"$h_\mathrm{rss}$", "h_rss")
 E_GW = Text("E_GW", r"$E_\mathrm{GW}$")
 FOUND_BEYOND = "sensitivities count single events beyond"
+_MOST_DIGITS = 15
 _EMISSION = {
     "isotropic": "isotropically",
     "circular": "as a rotating system",
@@ -74,6 +76,16 @@ def closed_box(results: Results) -> Clause:
     if slide:
         return f"this is a rehearsal with a closed box: slide {slide} stands in for the zero-lag"
     return "the box is closed: the zero-lag's events were not looked at"
+
+
+def fap_digits(fap: float, threshold: float) -> int:
+    """Count the digits that a FAP needs, to show on which side of the threshold it lies."""
+    passes = fap <= threshold
+    for digits in range(2, _MOST_DIGITS):
+        seems_to_pass = float(shortest(fap, digits)) <= threshold
+        if seems_to_pass == passes:
+            return digits
+    return _MOST_DIGITS
 
 
 class PassedTests(NamedTuple):

@@ -1,14 +1,13 @@
-"""A paragraph for a paper that states how a run's limits were found, and what it cites."""
+"""A few paragraphs for a paper that state how a run's limits were found, and what it cites."""
 
 import math
 import re
-import textwrap
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 from astropy.units import Quantity
 
-from estlimits._tools.printing import rounded, shortest
+from estlimits._tools.printing import rounded
 from estlimits.cosmology import EUCLIDEAN
 from estlimits.population.grids import CAUTIOUS, MIXED, QUANTILES
 from estlimits.reporting import clauses
@@ -30,6 +29,7 @@ from estlimits.reporting.text import (
     quoted,
     sentences,
     with_symbols,
+    wrapped,
 )
 from estlimits.response.recasting import PopulationLimit
 from estlimits.results.records import (
@@ -41,8 +41,6 @@ from estlimits.results.records import (
 )
 from estlimits.significance.registry import BUILT_IN, has_option
 
-_LINE_WIDTH = 100
-_MOST_DIGITS = 15
 _ESTLIMITS = Text("estlimits", r"\texttt{estlimits}")
 _PRIORS = {
     "jeffreys": "the Jeffreys prior",
@@ -60,17 +58,19 @@ _GRID_METHODS = {
 
 
 def methods_tex(runs: Sequence[Results], labels: Sequence[Text], distance: Quantity | None) -> str:
-    """Write a paragraph for each run. With a `distance`, it describes the limits there too."""
+    """Write a few paragraphs for each run. With a `distance`, they cover the limits there too."""
     lines = latex_warnings(labels, [run.warnings for run in runs])
     lines.append(r"\providecommand{\citep}{\cite}% for a class that does not load natbib")
+    lines.append(
+        r"\providecommand{\estoutcome}[1]{#1}% define it as empty to leave the verdict out"
+    )
     paragraphs = []
     for run, label in zip(runs, labels, strict=True):
+        first, *others = (text.latex for text in _paragraphs(run, distance))
         heading = rf"\emph{{{label.latex}.}} " if len(runs) > 1 else ""
-        text = heading + paragraph(run, distance).latex
-        paragraphs.append(
-            textwrap.fill(text, _LINE_WIDTH, break_long_words=False, break_on_hyphens=False)
-        )
-    return "\n".join([*lines, "\n\n".join(paragraphs), ""])
+        outcome = rf"\estoutcome{{{sentences(_zerolag(run)).latex}}}"
+        paragraphs += [heading + first, *others, outcome]
+    return "\n".join([*lines, "\n\n".join(map(wrapped, paragraphs)), ""])
 
 
 def methods_bib(runs: Sequence[Results], distance: Quantity | None) -> str:
@@ -88,24 +88,22 @@ def methods_bib(runs: Sequence[Results], distance: Quantity | None) -> str:
 
 
 def paragraph(results: Results, distance: Quantity | None = None) -> Text:
-    """Say what was done, in the order in which it was done."""
-    said = [
-        *_opening(results),
-        *_search(results),
-        *_ranking(results),
-        *_tests(results),
-        *_noise(results),
-        *_slides(results),
-        *_zerolag(results),
-        *_signals(results),
-        *_limit(results),
-        *_solvers(results),
-        *_errors(results),
-        *_populations(results),
-    ]
+    """Give the methods and the verdict as one text, to go with an exported table."""
+    return Text.join([*_paragraphs(results, distance), sentences(_zerolag(results))], " ")
+
+
+def _paragraphs(results: Results, distance: Quantity | None) -> list[Text]:
+    """Say what was done, in the order in which it was done, with a paragraph for each step."""
+    other_sources = list(_populations(results))
     if distance is not None:
-        said.append(_at_distance(results, distance))
-    return sentences(said)
+        other_sources.append(_at_distance(results, distance))
+    steps = [
+        [*_opening(results), *_search(results), *_ranking(results)],
+        [*_tests(results), *_noise(results), *_slides(results)],
+        [*_signals(results), *other_sources],
+        [*_limit(results), *_solvers(results), *_errors(results)],
+    ]
+    return [sentences(step) for step in steps]
 
 
 def _opening(results: Results) -> Iterator[Clause]:
@@ -255,8 +253,8 @@ def _tests(results: Results) -> Iterator[Clause]:
     if settings.primary and comparisons:
         yield phrase(
             "only {} gives the verdict, and we show {} for comparison",
-            _short_names([settings.primary]),
-            _short_names(comparisons),
+            short_names([settings.primary]),
+            short_names(comparisons),
         )
 
 
@@ -306,7 +304,7 @@ def _noise(results: Results) -> Iterator[Clause]:
         prior = _PRIORS.get(settings.prior, settings.prior)
         words.append(f", whose rate is inferred from the background with {prior}")
         if with_prior != settings.tests:
-            words += [" for ", _short_names(with_prior)]
+            words += [" for ", short_names(with_prior)]
     yield Text.join(words)
 
 
@@ -321,13 +319,13 @@ def _slides(results: Results) -> Iterator[Clause]:
     ]
     outcome: Clause = "does not contradict this"
     if failed:
-        outcome = phrase("contradicts this for {}", _short_names(failed))
+        outcome = phrase("contradicts this for {}", short_names(failed))
     slides = counted(settings.slides, "time slide", "time slides")
     yield phrase("a check on {}, each taken in turn as the zero-lag, {}", slides, outcome)
     if failed:
         yield "either too many slides are significant, or loud events share a slide too often"
     if len({part.period for part in results.parts}) > 1:
-        yield "any period with fewer slides goes through its own again"
+        yield "if a period has fewer slides than another, they are used again in turn"
 
     decided = [result.test for result in results.tests if result.fap_from == "slides"]
     decided += [limit.test for limit in results.limits if limit.fap_from == "slides"]
@@ -339,7 +337,7 @@ def _slides(results: Results) -> Iterator[Clause]:
     yield phrase(
         "{}the slides, and not the Poisson formula, decide what is a detection by {}{}",
         "by choice, " if is_chosen or not set(decided) <= set(failed) else "",
-        _short_names(decided),
+        short_names(decided),
         "" if settings.kind == "null" else f", but the {settings.what} keep the formula",
     )
 
@@ -351,7 +349,7 @@ def _zerolag(results: Results) -> Iterator[Clause]:
         return
     threshold = results.settings.fap_threshold
     faps = [
-        phrase("{} under {}", _fap_text(result.fap, threshold), _short_names([result.test]))
+        phrase("{} under {}", _fap_text(result.fap, threshold), short_names([result.test]))
         for result in results.tests
     ]
     passed = clauses.passed_tests(results)
@@ -363,12 +361,7 @@ def _zerolag(results: Results) -> Iterator[Clause]:
 
 def _fap_text(fap: float, threshold: float) -> Text:
     """Write a FAP with enough digits to show on which side of the threshold it lies."""
-    passes = fap <= threshold
-    for digits in range(2, _MOST_DIGITS):
-        seems_to_pass = float(shortest(fap, digits)) <= threshold
-        if seems_to_pass == passes:
-            return number_text(fap, digits)
-    return number_text(fap, _MOST_DIGITS)
+    return number_text(fap, clauses.fap_digits(fap, threshold))
 
 
 def _signals(results: Results) -> Iterator[Clause]:
@@ -484,6 +477,8 @@ def _limit(results: Results) -> Iterator[Clause]:
             "if noise alone gives one that often",
             tail,
         )
+    if any(limit.estimate is not None for limit in results.limits):
+        yield "the estimate is where the observed outcome is the median one, with ties counted half"
 
 
 def _ties(results: Results) -> Clause:
@@ -494,7 +489,7 @@ def _ties(results: Results) -> Clause:
     built_in = [test for test in results.settings.tests if test in BUILT_IN]
     counting = [test for test in built_in if getattr(BUILT_IN[test].make, "counts_events", False)]
     if counting:
-        return phrase("more significant (but for {})", _short_names(counting))
+        return phrase("more significant (but for {})", short_names(counting))
     return "more significant"
 
 
@@ -566,7 +561,8 @@ def _errors(results: Results) -> Iterator[Clause]:
     else:
         yield "we make no allowance for calibration error"
     if any(limit.status not in ("ok", "not-given") for limit in results.limits):
-        yield "some limits could not be set" if limits else "no limit could be set"
+        what = "upper end" if settings.kind == "interval" else "limit"
+        yield f"some {what}s could not be set" if limits else f"no {what} could be set"
 
 
 def _populations(results: Results) -> Iterator[Clause]:
@@ -613,7 +609,7 @@ def _at_most(shares: Iterable[Quantity], digits: int) -> Text:
     return percent_text(float(rounded(largest, digits, up=True)))
 
 
-def _short_names(tests: Iterable[str]) -> Text:
+def short_names(tests: Iterable[str]) -> Text:
     """Name tests in a sentence, once they have been introduced."""
     names: list[Clause] = []
     for test in dict.fromkeys(tests):

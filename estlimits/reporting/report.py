@@ -120,7 +120,7 @@ def _sections(results: Results, images: dict[str, bytes], has_studies: bool) -> 
 
     def figures_of(section: str) -> list[PageFigure]:
         return [
-            PageFigure(name, FIGURES[name].caption, image)
+            PageFigure(name, FIGURES[name].caption(results).plain, image)
             for name, image in images.items()
             if FIGURES[name].section == section
         ]

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import textwrap
 import unicodedata
 from collections.abc import Callable, Collection, Iterable, Sequence
 from html.entities import html5
@@ -29,6 +30,7 @@ _SIGNS |= {"☉": r"\odot", "∞": r"\infty", "√": r"\surd", "−": "-", "′"
 _RATE_UNIT_OR_ENERGY = re.compile(r"(\bGpc-3 yr-1$|^yr-1$|\b\d+(?:\.\d+)?(?:e[-+]\d\d)? Msun c\^2)")
 # A longer list would swamp its paragraph, so it is counted.
 MOST_LISTED = 8
+_LINE_WIDTH = 100
 _NUMBERS = ("no", "one", "two", "three", "four", "five", "six", "seven", "eight", "nine")
 
 
@@ -152,6 +154,11 @@ def _capitalized(text: Text) -> Text:
         form[0].upper() + form[1:] for form in (text.plain, text.latex, text.typeset)
     )
     return Text(plain, latex, typeset)
+
+
+def wrapped(latex: str) -> str:
+    """Break a paragraph of LaTeX into lines, at its spaces alone."""
+    return textwrap.fill(latex, _LINE_WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
 def listed(items: Sequence[Text | str], word: str = "and") -> Text:

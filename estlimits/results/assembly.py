@@ -87,7 +87,7 @@ def assemble(analysis: Analysis, limits: list[Limit]) -> Results:
         side_files=analysis.side_files,
         provenance=analysis.provenance,
         loudest_events=loudest_events(search, analysis.signs),
-        curves=curves_of(search, analysis.test_options.k),
+        curves=curves_of(search, analysis.test_options.k, analysis.signs),
     )
     if analysis.sign < 0:
         return with_users_sign(results)
@@ -136,7 +136,7 @@ def assemble_sensitivity(
         provenance={"version": __version__},
         parts=_part_summaries(search, signs={}, bounds_by_test={}),
         loudest_events=loudest_events(search, signs={}),
-        curves=curves_of(search, settings.k),
+        curves=curves_of(search, settings.k, signs={}),
         no_response_reason='no test has an exact solution; add "est" to limit.tests',
     )
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import astropy.units as u
@@ -10,7 +11,7 @@ import numpy as np
 from estlimits._tools.arrays import Floats
 from estlimits._tools.dates import utc_of
 from estlimits.measurements import Part, Search
-from estlimits.measurements.background import LoudestOfBackground, cumulative_counts
+from estlimits.measurements.background import Background, LoudestOfBackground, cumulative_counts
 from estlimits.measurements.zerolag import Event
 from estlimits.results.records import Curves, LoudEvent
 
@@ -21,34 +22,49 @@ NOTABLE_P_VALUE = 0.01
 _LARGEST_BACKGROUND_DRAWN_WHOLE = 2_000_000
 
 
-def curves_of(search: Search, k: int) -> Curves:
+def curves_of(search: Search, k: int, signs: Mapping[str, int]) -> Curves:
     """Gather what the figures of cumulative counts need, for a test that stacks `k` events."""
-    statistic: tuple[float, ...] = ()
-    counts: tuple[float, ...] = ()
-    if not search._is_merged:
-        statistic, counts = _background_curve(search, k)
+    if search._is_merged:
+        curves = _curves_of_parts(search, k, signs)
+    else:
+        curves = Curves(*_background_curve(search.background, search.livetime, k), zerolag=None)
     if search.zerolag is None:
-        return Curves(statistic, counts, zerolag=None)
+        return curves
     loudest = np.sort(search.zerolag.statistic)[::-1][:_ZEROLAG_EVENTS_KEPT]
     unbounded = np.concatenate([_above_background(search, part) for part in search.parts])
     is_kept = unbounded >= loudest.min(initial=np.inf)
     unbounded = np.sort(unbounded[is_kept])[::-1]
-    return Curves(
-        statistic,
-        counts,
+    return replace(
+        curves,
         zerolag=tuple(loudest.tolist()),
         zerolag_ifars=_ifars(search, loudest),
         lower_bounds=_ifars(search, unbounded),
     )
 
 
-def _background_curve(search: Search, k: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+def _curves_of_parts(search: Search, k: int, signs: Mapping[str, int]) -> Curves:
+    """Gather the cumulative counts of each part that has a background."""
+    indices: tuple[float, ...] = ()
+    statistics: tuple[float, ...] = ()
+    counts: tuple[float, ...] = ()
+    for index, part in enumerate(search.parts):
+        if part.background is None:
+            continue
+        statistic, count = _background_curve(part.background, part.livetime, k)
+        indices += (index,) * len(count)
+        statistics += tuple(signs.get(part.period, 1) * value for value in statistic)
+        counts += count
+    return Curves((), (), None, part_index=indices, part_statistic=statistics, part_count=counts)
+
+
+def _background_curve(
+    background: Background, livetime: u.Quantity, k: int
+) -> tuple[tuple[float, ...], tuple[float, ...]]:
     """Give the background's statistics and cumulative counts; of a large one, only the top."""
-    background = search.background
     depth = background.count
     is_partial = isinstance(background, LoudestOfBackground)
     if is_partial or background.rows > _LARGEST_BACKGROUND_DRAWN_WHOLE:
-        depth = int((k + 5) / background.ratio(search.livetime))
+        depth = int((k + 5) / background.ratio(livetime))
     statistic, counts = cumulative_counts(background, depth)
     return tuple(statistic.tolist()), tuple(counts.tolist())
 

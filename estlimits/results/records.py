@@ -255,6 +255,9 @@ class Curves:
     A search on the common scale has no one background, so the first two are empty.
     `zerolag_ifars` holds the events' inverse false-alarm rates in the whole search, in years.
     Those in `lower_bounds` are of events above their whole background, so the truth may be larger.
+
+    The last three hold the backgrounds of a search of several parts, end to end: each point's place
+    in `Results.parts`, its statistic in the user's sign, and the count of events at least as loud.
     """
 
     statistic: tuple[float, ...]
@@ -262,6 +265,9 @@ class Curves:
     zerolag: tuple[float, ...] | None
     zerolag_ifars: tuple[float, ...] | None = None
     lower_bounds: tuple[float, ...] | None = None
+    part_index: tuple[float, ...] | None = None
+    part_statistic: tuple[float, ...] | None = None
+    part_count: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -104,14 +104,25 @@ def test_nothing_of_a_closed_zerolag_reaches_any_output(cli, arguments):
     assert all_outputs(cli, *(one for one in arguments if "stand_in" not in one)) != first
 
 
+def test_the_backgrounds_of_classes_are_drawn_without_a_closed_zerolag(cli):
+    classes = '[[class]]\nname = "high"\nwhere = ["cc > 0.6"]\n[[class]]\nname = "low"\n'
+    Path("limits.toml").write_text(CONFIG + classes)
+    hrss = log_uniform_hrss(3000)
+    write_csv("injections.csv", hrss=hrss, stat=recovered(hrss), cc=np.resize([0.4, 0.9], 3000))
+    first = all_outputs(cli, "run", "limits.toml", "--closed-box")
+    assert {Path(f"out/figures/cumulative-{name}.png") for name in ("rate", "ifar")} < set(first)
+    triggers([55.0, 41.0, 40.0, 39.0, 38.0, 8.2, 8.1, 20.0, 21.0])
+    assert all_outputs(cli, "run", "limits.toml", "--closed-box") == first
+
+
 def test_every_output_of_a_closed_box_is_marked(cli):
     outputs = all_outputs(cli, "run", "limits.toml", "--closed-box")
     texts = {
         name: text for name, text in outputs.items() if Path(name).suffix not in (".png", ".pdf")
     }
     unmarked = {Path(name).name for name, text in texts.items() if b"closed" not in text.lower()}
-    # The paper takes in the marked table, and the last two are no outputs.
-    assert {name for name in unmarked if not name.startswith(".")} == {"sample-paper.tex", "curves"}
+    # The curves are no output.
+    assert {name for name in unmarked if not name.startswith(".")} == {"curves"}
     figure = el.figures.limits_against_frequency("out")
     assert "CLOSED BOX" in [text.get_text() for text in figure.axes[0].texts]
 

@@ -181,6 +181,6 @@ def test_bad_requests(saved):
 
 
 def test_the_figure_leaves_out_points_that_rest_on_few_injections(saved):
-    let, _est = el.figures.exclusion(el.load(saved)).axes
+    let, _est = el.figures.exclusion(el.load(saved), test=["let", "est"]).axes
     drawn = let.lines[0].get_ydata()
     assert drawn == pytest.approx([np.nan, np.nan, 2.303, 2.303 / 1.8], rel=2e-3, nan_ok=True)

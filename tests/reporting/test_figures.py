@@ -42,6 +42,7 @@ TWENTY = [
 ]
 AT_ONE_FREQUENCY = [f"SG153Q{q}" for q in range(3, 33)]
 RUN_FIGURES = [name for name in figures.__all__ if name != "study"]
+BOTH = ["let", "est"]
 PIXELS_PER_POINT = 150 / 72
 
 
@@ -136,7 +137,7 @@ def assert_tidy(figure):
     ids=["one", "six-close", "six", "thirty", "one-frequency"],
 )
 def test_every_limit_shows_and_no_label_is_clipped(run_of, name, names, gain):
-    figure = getattr(figures, name)(run_of(names, gain))
+    figure = getattr(figures, name)(run_of(names, gain), test=BOTH)
     assert_tidy(figure)
     assert len(marks(figure)) == 2 * len(names)
     assert figure.get_figwidth() == pytest.approx(3.4, abs=0.01)
@@ -232,7 +233,7 @@ def test_a_logarithmic_axis_is_labelled_in_any_range(run_of, span, expected):
 def test_the_registry_gives_the_public_functions_and_the_commands_options():
     assert sorted(entry.draw.__name__ for entry in FIGURES.values()) == RUN_FIGURES
     assert FIGURES["exclusion"].draw is figures.exclusion
-    assert FIGURES["exclusion"].options == {"test", "labels", "energy"}
+    assert FIGURES["exclusion"].options == {"test", "waveforms", "labels", "energy"}
 
 
 def test_a_run_with_no_report_does_not_import_matplotlib(search):
@@ -293,15 +294,11 @@ def test_each_family_has_its_marker_at_the_true_frequency_and_runs_differ_in_gre
     ],
 )
 def test_families_are_split_where_needed_and_joined_if_too_many(run_of, names, families):
-    assert list(legend_of(figures.limits_against_frequency(run_of(names)))) == [
-        *families,
-        "LET",
-        "EST",
-    ]
+    assert list(legend_of(figures.limits_against_frequency(run_of(names)))) == families
 
 
 def test_many_names_of_no_family_share_a_marker(hostile):
-    legend = legend_of(figures.limits_against_frequency(hostile))
+    legend = legend_of(figures.limits_against_frequency(hostile, test=BOTH))
     assert list(legend) == ["SG 𝑄 = 9", "WNB", "Other", "LET", "EST"]
 
 
@@ -319,7 +316,7 @@ def test_a_burst_has_the_same_numbers_in_tables_and_figures(run_of, name, in_tab
 
 
 def test_the_energy_rescales_the_points_and_is_written_plainly(run_of):
-    figure = figures.limits_against_frequency(run_of(["SG200Q9"], 2), energy="1.40 Msun")
+    figure = figures.limits_against_frequency(run_of(["SG200Q9"], 2), test=BOTH, energy="1.40 Msun")
     assert drawn(figure)[:, 1] == pytest.approx(np.array([8, 16]) / 1.4**1.5)
     assert r"= 1.4\," in figure.axes[0].get_title()
 
@@ -362,7 +359,9 @@ def test_the_shipped_overlay_has_the_papers_limits(run_of):
     rows = re.findall(r"(\d+) Hz[^|\n]*\| \S+ \| (\S+) \| \S+ \| (\S+) \|", page)
     paper = {(float(row[0]), 1e12 * float(rate)) for row in rows for rate in row[1:]}
     results = dataclasses.replace(run_of(SIX, 2), simulated=["background"])
-    figure = figures.limits_against_frequency(results, overlay="lynch2018", energy="1e-8 Msun")
+    figure = figures.limits_against_frequency(
+        results, test=BOTH, overlay="lynch2018", energy="1e-8 Msun"
+    )
     assert_tidy(figure)
     assert len(paper) == 12
     assert all(pytest.approx(point) in drawn(figure).tolist() for point in paper)

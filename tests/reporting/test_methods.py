@@ -238,7 +238,8 @@ def test_each_rule_for_systematic_errors_is_told_from_the_other(run_with):
     assert_only_in(averaged, shifted, "averaged over the injection error and a calibration error")
     assert_only_in(run_with(), shifted, "We make no allowance for calibration error")
     assert cited(averaged) - cited(shifted) == {"Cousins1992"}
-    assert "calibration error at its worst" in methods(averaged, distance="1 Mpc")
+    assert "calibration error at its worst" in methods(shifted, distance="1 Mpc")
+    assert "calibration error at its worst" not in methods(averaged, distance="1 Mpc")
 
 
 def test_an_interval_has_two_ends(run_with):
@@ -292,7 +293,7 @@ def test_a_fap_is_not_rounded_across_the_threshold(hostile):
 
 def test_the_sample_paper_takes_in_only_what_the_folder_holds(hostile, hostile_folder, tmp_path):
     el.save(hostile, tmp_path, report=False)
-    for folder, figures in ((hostile_folder, 2), (tmp_path, 0)):
+    for folder, figures in ((hostile_folder, 4), (tmp_path, 0)):
         source = (folder / "sample-paper.tex").read_text()
         files = re.findall(r"\\includegraphics.*\{(.*)\}", source)
         assert [(folder / file).is_file() for file in files] == [True] * figures

@@ -65,7 +65,7 @@ def test_it_makes_no_request_and_its_figures_load(visit, hostile_folder):
     ]
     widths = page.eval_on_selector_all("img", "images => images.map(image => image.naturalWidth)")
     assert len(widths) == len(list(hostile_folder.glob("figures/*.png"))) > 5
-    assert set(widths) == {1020, 2116}  # one column or two, at 300 dpi
+    assert set(widths) == {1020}  # one column, at 300 dpi
 
 
 def test_warnings_come_first(visit, hostile):
@@ -177,7 +177,7 @@ def test_the_report_tables_json_and_hdf5_agree(visit, hostile_folder, hostile):
         )
         assert rate <= float(in_csv[row][limit["test"]]) < rate * 1.00001
         assert rate <= float(shown) < rate * 1.01
-        cell = in_latex[row].split(" & ")[-3 if limit["test"] == "let" else -2]
+        cell = in_latex[row].split(" & ")[-3 if limit["test"] == "est" else -2]
         assert re.sub(r"\\phantom\{.*?\}|\\,", "", cell) == f"${shown}$"
 
 
@@ -230,7 +230,9 @@ def test_figures_show_the_results_and_leave_matplotlib_alone(hostile):
         assert isinstance(figure, Figure)
         assert b"/Type3" not in rendered(figure)["pdf"]
     assert repr(matplotlib.rcParams) == before
-    marks = made["limits_by_waveform"].findobj(lambda artist: artist.get_gid() == "limit")
+    marks = figures.limits_by_waveform(hostile, test=["let", "est"]).findobj(
+        lambda artist: artist.get_gid() == "limit"
+    )
     plotted = sorted(rate for line in marks for rate in line.get_xdata())
     assert plotted == sorted(
         value(limit.rate_density) for limit in hostile.limits if limit.status == "ok"

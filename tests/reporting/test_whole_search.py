@@ -143,7 +143,7 @@ def test_the_terminal_lists_parts_and_known_signals(
 
 
 def test_the_ifar_figure_shows_events_thresholds_and_poisson_bands(by_rate):
-    [axes] = el.figures.cumulative_ifar(by_rate).axes
+    [axes] = el.figures.cumulative_ifar(by_rate, test=["let", "est"]).axes
     ifars = (np.array([10.5, 9.2, 8.6, 8.3, 8.1]) / 8) ** 10 / 4
     assert points(axes, "o") == pytest.approx(np.transpose([ifars, range(1, 6)]))
     assert points(axes, "D") == [pytest.approx((100, 1))]
@@ -175,9 +175,8 @@ def test_one_background_gives_ifars_by_rank(hostile, hostile_folder):
     )
 
 
-@pytest.mark.parametrize("name", ["whole", "by_rate"])
-def test_the_figure_of_one_background_is_left_out(request, name):
-    folder = request.getfixturevalue(f"{name}_folder")
+def test_a_search_without_a_background_has_no_figure_of_one(by_rate_folder):
+    folder = by_rate_folder
     assert [path.name for path in folder.glob("figures/cumulative*.pdf")] == ["cumulative-ifar.pdf"]
     with pytest.raises(el.InputError, match="cumulative_ifar"):
         el.figures.cumulative_rate(el.load(folder))

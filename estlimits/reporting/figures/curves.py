@@ -12,21 +12,23 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from estlimits._tools.arrays import Floats
-from estlimits._tools.units import QuantityLike, in_solar_masses
+from estlimits._tools.errors import InputError
+from estlimits._tools.units import RATE_DENSITY, QuantityLike, in_solar_masses
 from estlimits.limits.result import Limit
+from estlimits.reporting.answer import chosen_test
 from estlimits.reporting.at_distance import firm_curve, tests_with_curves
 from estlimits.reporting.clauses import heading_of_test
 from estlimits.reporting.figures.layout import BACKDROP, Entry, GivenAxes, Panels, label, log_scale
 from estlimits.reporting.figures.overlays import Overlays, all_shapes, read_overlays, run_labels
 from estlimits.reporting.figures.plot_data import (
     Labels,
+    Names,
     NothingToDraw,
     PlotData,
     Runs,
     Shape,
     comparable_waveforms,
     limits_of,
-    rate_of,
     typeset_names,
     with_energy,
 )
@@ -41,6 +43,7 @@ from estlimits.reporting.figures.style import (
     line_style,
 )
 from estlimits.results.records import Results, period_names
+from estlimits.significance.registry import by_priority
 
 _HRSS_LABEL = Math(r"$h_\mathrm{rss}$ (Hz$^{-1/2}$)")
 _RATE_LABEL = Math("False-alarm rate (yr$^{-1}$)")
@@ -49,11 +52,15 @@ _ENERGIES = (1e-9, 10.0)
 _MOST_IN_A_PANEL = 8
 _MARKERS_ON_A_CURVE = 5
 _EXCLUDED = "0.92"
+# An efficiency is flat while it changes by less than this.
+_FLAT = 0.01
+# The factor in amplitude that is shown to each side of the rise.
+_BESIDE_RISE = 1.6
 
 
 @dataclass(frozen=True)
 class Curve:
-    """One waveform's curve from one run or publication. `interval` holds its error bars' ends."""
+    """One waveform's curve from one run or publication. `interval` holds its band's edges."""
 
     waveform: str
     source: str
@@ -88,6 +95,7 @@ def limits_against_energy(
     results: Runs,
     test: str | None = None,
     *,
+    waveforms: Names = None,
     labels: Labels = None,
     energy: QuantityLike | None = None,
     overlay: Overlays = None,
@@ -100,7 +108,9 @@ def limits_against_energy(
     results : Results, path, Limit, or a list of these
         A run, its output folder, or limits from arrays. A list of Limits is one run.
     test : str, optional
-        By default the EST, or else the first test.
+        By default it is the primary test.
+    waveforms : str or list of str, optional
+        Show only these waveforms, by their names or by patterns such as ``"SG*"``.
     labels : list of str, optional
         A name for each run. By default it is the run's title, or its folder's name.
     energy : Quantity or str, optional
@@ -120,14 +130,19 @@ def limits_against_energy(
     >>> results = el.load("outputs/demo")  # saved by `estlimits demo`
     >>> el.figures.limits_against_energy(results, "let").savefig("energy.pdf")
     """
-    data = PlotData.of(results, labels, energy)
-    data.require_test(test)
-    if test is None:
-        of_all_tests = data.each(lambda run: limits_of(run, None, need_frequency=True))
-        test = _default_test([limit.test for limit in of_all_tests[0]])
-    by_run = data.each(lambda run: limits_of(run, test, need_frequency=True))
+    data = PlotData.of(results, labels, energy, waveforms)
+    named = data.named_tests(test)
+    if len(named) > 1:
+        raise InputError(f"the figure against energy shows one test, but {len(named)} were given")
+    first_run = data.runs[0]
+    with_upper_end = [limit.test for limit in first_run.limits if limit.status == "ok"]
+    tests = named or _default_test(first_run, with_upper_end)
+    if not tests:
+        raise NothingToDraw("there is no limit")
+    [test] = tests
+    by_run = data.each(lambda run: limits_of(run, [test], need_frequency=True, need_upper_end=True))
     energies = _energies_to_draw(list(chain.from_iterable(by_run)))
-    published = read_overlays(overlay, data, test, need_frequency=True)
+    published = read_overlays(overlay, data, [test], need_frequency=True)
 
     curves = []
     for source, limits in zip(run_labels(data, published), by_run, strict=True):
@@ -143,7 +158,7 @@ def limits_against_energy(
         curves.append(Curve(published_limit.shape.name, source, energies, rates))
 
     x_label = Math(f"Radiated energy ${ENERGY}$ (${SOLAR_ENERGY}$)")
-    plot = Plot(curves, x_label, RATE_DENSITY_LABEL, f"{data.heading}, {heading_of_test(test)}")
+    plot = Plot(curves, x_label, RATE_DENSITY_LABEL, _title(data, test))
     mark = data.mark(has_published=bool(published))
     return _figure([plot], all_shapes(data, published), mark, ax, x_margin=0)
 
@@ -152,25 +167,28 @@ def limits_against_energy(
 def exclusion(
     results: Runs,
     *,
-    test: str | None = None,
+    test: Names = None,
+    waveforms: Names = None,
     labels: Labels = None,
     energy: QuantityLike | None = None,
     ax: GivenAxes = None,
 ) -> Figure:
-    """Draw the limit in events a year against h_rss, in a panel for each test that has one.
+    """Draw the limit in events a year against h_rss, in a panel for each test.
 
     Parameters
     ----------
     results : Results, path, or a list of these
         A run, its output folder, or limits from arrays.
-    test : str, optional
-        Show only this test's limits.
+    test : str or list of str, optional
+        The tests to show. By default it is the primary test.
+    waveforms : str or list of str, optional
+        Show only these waveforms, by their names or by patterns such as ``"SG*"``.
     labels : list of str, optional
         A name for each run. By default it is the run's title, or its folder's name.
     energy : Quantity or str, optional
         Taken as in the other figures, but this one does not depend on it.
     ax : matplotlib.axes.Axes, or a list of them, optional
-        Draw here, and not in a new figure. One Axes shows one test: by default the EST.
+        Draw here, and not in a new figure. Each test needs one; several show all by default.
 
     Returns
     -------
@@ -182,20 +200,20 @@ def exclusion(
     >>> results = el.load("outputs/demo")  # saved by `estlimits demo`
     >>> el.figures.exclusion(results, test="est").savefig("exclusion.pdf")
     """
-    data = PlotData.of(results, labels, energy)
-    data.require_test(test)
-    by_run = data.each(lambda run: _exclusion_curves(run, test))
+    data = PlotData.of(results, labels, energy, waveforms)
+    tests = data.named_tests(test)
+    if not tests and isinstance(ax, list | tuple | np.ndarray) and np.size(ax) > 1:
+        tests = [name for run in data.runs for name in run.settings.tests]
+    if not tests:
+        tests = _default_test(data.runs[0], tests_with_curves(data.runs[0]))
+    by_run = data.each(lambda run: _exclusion_curves(run, tests))
     by_test: dict[str, list[Curve]] = {}
     for source, curves in zip(data.labels_with_confidence, by_run, strict=True):
         for name, waveform, hrss, rate in curves:
             by_test.setdefault(name, []).append(Curve(waveform, source, hrss, rate))
-    tests = list(by_test)
-    if isinstance(ax, Axes):
-        tests = [_default_test(tests)]
     y_label = Math("Rate (yr$^{-1}$)")
     plots = [
-        Plot(by_test[name], _HRSS_LABEL, y_label, f"{data.heading}, {heading_of_test(name)}")
-        for name in tests
+        Plot(curves, _HRSS_LABEL, y_label, _title(data, name)) for name, curves in by_test.items()
     ]
     return _figure(plots, data.shapes, data.mark(), ax)
 
@@ -204,18 +222,22 @@ def exclusion(
 def efficiency(
     results: Runs,
     *,
+    waveforms: Names = None,
     labels: Labels = None,
     energy: QuantityLike | None = None,
     ax: GivenAxes = None,
 ) -> Figure:
     """Draw the share of injections that would be a detection alone, against h_rss or distance.
 
-    With several periods it is their mean, weighted by livetime.
+    Its band is one standard deviation to either side. With several periods it is their mean,
+    weighted by livetime.
 
     Parameters
     ----------
     results : Results, path, or a list of these
         A run, its output folder, or limits from arrays.
+    waveforms : str or list of str, optional
+        Show only these waveforms, by their names or by patterns such as ``"SG*"``.
     labels : list of str, optional
         A name for each run. By default it is the run's title, or its folder's name.
     energy : Quantity or str, optional
@@ -236,7 +258,7 @@ def efficiency(
     >>> el.figures.efficiency(results, ax=left) is el.figures.exclusion(results, ax=right)
     True
     """
-    data = PlotData.of(results, labels, energy)
+    data = PlotData.of(results, labels, energy, waveforms)
     data.each(_require_efficiencies)
     unit = _distance_unit(data)
     distance_label = f"Distance ({unit})"
@@ -268,6 +290,7 @@ def efficiency(
 def sensitive_volume(
     results: Runs,
     *,
+    waveforms: Names = None,
     labels: Labels = None,
     energy: QuantityLike | None = None,
     ax: GivenAxes = None,
@@ -278,6 +301,8 @@ def sensitive_volume(
     ----------
     results : Results, path, or a list of these
         A run, its output folder, or limits from arrays.
+    waveforms : str or list of str, optional
+        Show only these waveforms, by their names or by patterns such as ``"SG*"``.
     labels : list of str, optional
         A name for each run. By default it is the run's title, or its folder's name.
     energy : Quantity or str, optional
@@ -298,7 +323,7 @@ def sensitive_volume(
     >>> el.figures.sensitive_volume(results, ax=left) is el.figures.exclusion(results, ax=right)
     True
     """
-    data = PlotData.of(results, labels, energy)
+    data = PlotData.of(results, labels, energy, waveforms)
     curves = []
     for source, run in zip(data.labels, data.runs, strict=True):
         for summary in comparable_waveforms(run):
@@ -320,6 +345,7 @@ def sensitive_volume(
 def trace(
     results: Runs,
     *,
+    waveforms: Names = None,
     labels: Labels = None,
     energy: QuantityLike | None = None,
     ax: GivenAxes = None,
@@ -330,6 +356,8 @@ def trace(
     ----------
     results : Results, path, Limit, or a list of these
         A run, its output folder, or limits from arrays. A list of Limits is one run.
+    waveforms : str or list of str, optional
+        Show only these waveforms, by their names or by patterns such as ``"SG*"``.
     labels : list of str, optional
         A name for each run. By default it is the run's title, or its folder's name.
     energy : Quantity or str, optional
@@ -347,7 +375,7 @@ def trace(
     >>> results = el.load("outputs/demo")  # saved by `estlimits demo`
     >>> el.figures.trace(results).savefig("trace.pdf")
     """
-    data = PlotData.of(results, labels, energy)
+    data = PlotData.of(results, labels, energy, waveforms)
     traced = data.each(_traced_limits)
     panels = Panels(ax, data.mark(), len(data.runs))
     legends = []
@@ -356,11 +384,24 @@ def trace(
     return panels.with_legends(*legends)
 
 
-def _exclusion_curves(run: Results, test: str | None) -> list[tuple[str, str, Floats, Floats]]:
+def _title(data: PlotData, test: str) -> str:
+    """Say what one test's curves are."""
+    return f"{data.heading([test])}, {heading_of_test(test)}"
+
+
+def _default_test(run: Results, drawable: list[str]) -> list[str]:
+    """List the test to quote if it is among those that can be drawn, or else the best of them."""
+    chosen = chosen_test(run)
+    if chosen in drawable:
+        return [chosen]
+    return by_priority(drawable)[:1]
+
+
+def _exclusion_curves(run: Results, tests: list[str]) -> list[tuple[str, str, Floats, Floats]]:
     """List the test, waveform, amplitudes and rates of each curve that has a point."""
     curves = []
     for name in tests_with_curves(run):
-        if test not in (None, name):
+        if name not in tests:
             continue
         for summary in run.waveforms:
             hrss, rate = firm_curve(summary, name)
@@ -405,14 +446,10 @@ def _energies_to_draw(limits: list[Limit]) -> Floats:
     return np.geomspace(min(energies), highest, 41)
 
 
-def _default_test(tests: list[str]) -> str:
-    return "est" if "est" in tests else tests[0]
-
-
 def _rates_at(limit: Limit, energies: Floats) -> Floats:
     """Rescale a limit to each of these energies, which are in M☉c²."""
     own_energy = in_solar_masses(limit.energy)
-    rates = rate_of(limit) * (own_energy / energies) ** 1.5
+    rates = u.Quantity(limit.rate_density).to_value(RATE_DENSITY) * (own_energy / energies) ** 1.5
     if limit.energy_curves is not None:
         rates *= limit.energy_curves.factors("rate_density", own_energy, energies)[0]
     return rates
@@ -515,6 +552,8 @@ def _set_ranges(axes: Axes, plot: Plot, curves: list[Curve], x_margin: float) ->
         raise NothingToDraw("these results have no point to draw")
     log_scale(axes, "xy" if plot.is_logarithmic else "x")
     left, right = span(x[is_drawn], x_margin)
+    if not plot.is_logarithmic:
+        left, right = _around_rise(curves, left, right)
     # What is excluded is shaded up to the frame.
     if plot.are_limits and np.ptp(x[is_drawn]) > 0:
         right = x[is_drawn].max()
@@ -525,9 +564,22 @@ def _set_ranges(axes: Axes, plot: Plot, curves: list[Curve], x_margin: float) ->
         axes.set_ylim(-0.04, 1.04)
 
 
+def _around_rise(curves: list[Curve], left: float, right: float) -> tuple[float, float]:
+    """Narrow the range of efficiencies, to leave out the ends at which none of them changes."""
+    changing: list[float] = []
+    for curve in curves:
+        has_begun = abs(curve.y - curve.y[:1]) > _FLAT
+        has_not_ended = abs(curve.y - curve.y[-1:]) > _FLAT
+        if not has_begun.any():
+            return left, right
+        changing += [*curve.x[has_begun][:1], *curve.x[has_not_ended][-1:]]
+    return max(left, min(changing) / _BESIDE_RISE), min(right, max(changing) * _BESIDE_RISE)
+
+
 def _draw_curve(axes: Axes, curve: Curve, style: dict[str, Any], stagger: float) -> None:
     """Draw a curve with a few markers. `stagger`, from 0 to 1, keeps them off other curves'."""
-    drawn = np.flatnonzero(np.isfinite(curve.y) & (curve.x > 0))
+    left, right = axes.get_xlim()
+    drawn = np.flatnonzero(np.isfinite(curve.y) & (curve.x >= left) & (curve.x <= right))
     if not len(drawn):
         return
     to_panel = axes.transScale + axes.transLimits
@@ -538,7 +590,7 @@ def _draw_curve(axes: Axes, curve: Curve, style: dict[str, Any], stagger: float)
     nearest = abs(length_to - wanted[:, None]).argmin(axis=1)
     marked = np.unique(drawn[nearest])
     if curve.interval is not None:
-        axes.vlines(curve.x, *curve.interval, color=style["color"], linewidth=0.5)
+        axes.fill_between(curve.x, *curve.interval, color=style["color"], alpha=0.2, linewidth=0)
     axes.plot(curve.x, curve.y, markevery=marked.tolist(), **style)
 
 

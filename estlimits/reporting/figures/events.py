@@ -16,9 +16,9 @@ from estlimits._tools.arrays import Floats
 from estlimits._tools.units import QuantityLike
 from estlimits.reporting.clauses import heading_of_test
 from estlimits.reporting.figures.layout import Entry, GivenAxes, Panels, label, log_scale
-from estlimits.reporting.figures.plot_data import Labels, NothingToDraw, PlotData, Runs
+from estlimits.reporting.figures.plot_data import Labels, Names, NothingToDraw, PlotData, Runs
 from estlimits.reporting.figures.style import Math, handle, journal_style, line_style
-from estlimits.results.records import Curves, Results, is_on_common_scale
+from estlimits.results.records import Curves, Results, is_by_rate
 
 # For each test, its thresholds, each with the number of events that must reach it.
 Corners: TypeAlias = dict[str, list[tuple[float, int]]]
@@ -53,19 +53,22 @@ _FEWEST_EVENTS = 0.1
 def cumulative_ifar(
     results: Runs,
     *,
+    test: Names = None,
     labels: Labels = None,
     energy: QuantityLike | None = None,
     ax: GivenAxes = None,
 ) -> Figure:
     """Draw the number of events at or above each inverse false-alarm rate of the whole search.
 
-    The bands are those of noise alone. A detection reaches any one of a test's thresholds. The run
-    must have the zero-lag's events.
+    The bands are those of noise alone. A detection reaches any one of a test's thresholds. With a
+    closed box, only those are drawn.
 
     Parameters
     ----------
     results : Results, path, or a list of these
         A run, its output folder, or limits from arrays.
+    test : str or list of str, optional
+        The tests whose thresholds to mark. By default it is the primary test.
     labels : list of str, optional
         A name for each run. By default it is the run's title, or its folder's name.
     energy : Quantity or str, optional
@@ -81,16 +84,15 @@ def cumulative_ifar(
     --------
     >>> import estlimits as el
     >>> results = el.load("outputs/demo")  # saved by `estlimits demo`
-    >>> el.figures.cumulative_ifar(results)  # the demo has no zero-lag events
-    Traceback (most recent call last):
-    estlimits.reporting.figures.plot_data.NothingToDraw: these results have no false-alarm rates...
+    >>> el.figures.cumulative_ifar(results, test=["let", "est"]).savefig("events.pdf")
     """
     data = PlotData.of(results, labels, energy)
+    tests = data.named_tests(test)
     data.each(_require_ifars)
     panels = Panels(ax, data.mark(), len(data.runs))
     legends = []
     for axes, run, name in zip(panels.axes, data.runs, data.labels, strict=True):
-        legends.append(_draw_by_ifar(axes, run, name))
+        legends.append(_draw_by_ifar(axes, run, name, tests))
     return panels.with_legends(*legends)
 
 
@@ -98,22 +100,27 @@ def cumulative_ifar(
 def cumulative_rate(
     results: Runs,
     *,
+    test: Names = None,
     labels: Labels = None,
     energy: QuantityLike | None = None,
     ax: GivenAxes = None,
 ) -> Figure:
     """Draw the zero-lag's cumulative rate over the background's, with a detection's thresholds.
 
+    A search of several parts has a panel for each period, with each class's background alone.
+
     Parameters
     ----------
     results : Results, path, or a list of these
         A run, its output folder, or limits from arrays.
+    test : str or list of str, optional
+        The tests whose thresholds to mark. By default it is the primary test.
     labels : list of str, optional
         A name for each run. By default it is the run's title, or its folder's name.
     energy : Quantity or str, optional
         Taken as in the other figures, but this one does not depend on it.
     ax : matplotlib.axes.Axes, or a list of them, optional
-        Draw here, and not in a new figure. Each run needs its own.
+        Draw here, and not in a new figure. Each run, or each of its periods, needs its own.
 
     Returns
     -------
@@ -126,11 +133,19 @@ def cumulative_rate(
     >>> el.figures.cumulative_rate(results).savefig("background.pdf")
     """
     data = PlotData.of(results, labels, energy)
+    tests = data.named_tests(test)
     data.each(_require_background)
-    panels = Panels(ax, data.mark(), len(data.runs))
+    contents = []
+    for run, name in zip(data.runs, data.labels, strict=True):
+        contents += [(run, name, period) for period in _periods_with_background(run)]
+    height = 150 if len(contents) == len(data.runs) else 75
+    panels = Panels(ax, data.mark(), len(contents), height=height)
     legends = []
-    for axes, run, name in zip(panels.axes, data.runs, data.labels, strict=True):
-        legends.append(_draw_by_statistic(axes, run, name))
+    for axes, (run, name, period) in zip(panels.axes, contents, strict=True):
+        if len(run.parts) > 1:
+            legends.append(_draw_classes(axes, run, name, period))
+        else:
+            legends.append(_draw_by_statistic(axes, run, name, tests))
     return panels.with_legends(*legends)
 
 
@@ -188,24 +203,60 @@ def set_scales(axes: Axes, statistic: Floats) -> None:
 def _require_ifars(results: Results) -> None:
     if results.curves is None:
         raise NothingToDraw("the zero-lag's events are in results.h5, which was not loaded")
-    if results.curves.zerolag_ifars is None:
+    if results.curves.zerolag is not None and results.curves.zerolag_ifars is None:
         raise NothingToDraw("these results have no false-alarm rates of a zero-lag's events")
 
 
 def _require_background(results: Results) -> None:
-    if is_on_common_scale(results.parts):
-        raise NothingToDraw("this search has no single background; draw cumulative_ifar instead")
+    if is_by_rate(results.parts):
+        raise NothingToDraw("this search has no background; draw cumulative_ifar instead")
     if results.curves is None:
         raise NothingToDraw("the background's curve is in results.h5, which was not loaded")
+    if len(results.parts) > 1 and not results.curves.part_index:
+        raise NothingToDraw(
+            "these results hold no curves of their parts' backgrounds; run their resolved.toml "
+            "again, or draw cumulative_ifar"
+        )
 
 
-def _draw_by_ifar(axes: Axes, results: Results, name: str) -> list[Entry]:
+def _periods_with_background(results: Results) -> list[str | None]:
+    """List the periods that have a panel. A search of one part has one."""
+    periods = [part.period for part in results.parts if not part.is_by_rate]
+    return list(dict.fromkeys(periods)) or [None]
+
+
+def _draw_classes(axes: Axes, results: Results, name: str, period: str | None) -> list[Entry]:
+    """Draw the background of each class in one period, and return the legend."""
+    curves = results.curves
+    assert curves is not None
+    indices, statistics, counts = np.array(
+        [curves.part_index, curves.part_statistic, curves.part_count]
+    )
+    classes = list(dict.fromkeys(part.name for part in results.parts))
+    legend: list[Entry] = []
+    is_falling = False
+    for index, part in enumerate(results.parts):
+        if part.period != period or part.background_livetime is None:
+            continue
+        statistic = statistics[indices == index]
+        rate = counts[indices == index] / part.background_livetime.to_value(u.yr)
+        style = line_style(classes.index(part.name), marker="")
+        axes.plot(statistic, rate, drawstyle="steps-pre", **style)
+        legend.append((part.name or "Background", handle(**style)))
+        is_falling |= bool(np.any(np.diff(statistic) < 0))
+    set_scales(axes, statistics)
+    # Louder is always to the right.
+    axes.xaxis.set_inverted(is_falling)
+    label(axes, STATISTIC_LABEL, RATE_LABEL, ", ".join(filter(None, (name, period))))
+    return legend
+
+
+def _draw_by_ifar(axes: Axes, results: Results, name: str, tests: list[str]) -> list[Entry]:
     """Draw one run's panel of events against IFAR, and return its legend."""
     curves = results.curves
     assert curves is not None
-    assert curves.zerolag_ifars is not None
     years = results.settings.zerolag_livetime.to_value(u.yr)
-    events = curves.zerolag_ifars
+    events = curves.zerolag_ifars or ()
     lower_bounds = [] if curves.lower_bounds is None else list(curves.lower_bounds)
     known = []
     for event in results.loudest_events:
@@ -215,7 +266,7 @@ def _draw_by_ifar(axes: Axes, results: Results, name: str) -> list[Entry]:
                 lower_bounds.append(event.ifar)
     all_events = np.array([*events, *known])
 
-    corners = _corners(results.threshold_ifars)
+    corners = _corners(results.threshold_ifars, tests or [results.settings.primary])
     ifars_shown = [years, *all_events]
     counts_shown: list[float] = [5, len(all_events)]
     for threshold, count in chain.from_iterable(corners.values()):
@@ -237,7 +288,9 @@ def _draw_by_ifar(axes: Axes, results: Results, name: str) -> list[Entry]:
     log_scale(axes, "xy")
 
     notes = []
-    if not events:
+    if curves.zerolag is None:
+        notes.append("noise alone")
+    elif not events:
         notes.append("no events")
     if results.settings.known_signals and not known:
         notes.append("known signals taken out")
@@ -257,7 +310,7 @@ def _draw_by_ifar(axes: Axes, results: Results, name: str) -> list[Entry]:
     return legend + _threshold_legend(corners)
 
 
-def _draw_by_statistic(axes: Axes, results: Results, name: str) -> list[Entry]:
+def _draw_by_statistic(axes: Axes, results: Results, name: str, tests: list[str]) -> list[Entry]:
     """Draw one run's panel of rates against the statistic, and return its legend."""
     x_label = STATISTIC_LABEL
     if results.settings.louder == "lower":
@@ -267,7 +320,7 @@ def _draw_by_statistic(axes: Axes, results: Results, name: str) -> list[Entry]:
     assert curves is not None
     years = settings.zerolag_livetime.to_value(u.yr)
     thresholds = {limit.test: limit.thresholds for limit in results.limits if limit.thresholds}
-    corners = _corners(thresholds)
+    corners = _corners(thresholds, tests or [settings.primary])
     statistic = np.array(curves.statistic)
     livetime_ratio = float(settings.zerolag_livetime / u.Quantity(settings.background_livetime))
     expected = np.array(curves.background_count) * livetime_ratio
@@ -312,10 +365,14 @@ def _with_rising_statistic(results: Results) -> tuple[Results, str]:
     return turned, "Minus the statistic"
 
 
-def _corners(thresholds: Mapping[str, Sequence[float | None]]) -> Corners:
-    """Pair each test's finite thresholds with the number of events that must reach each."""
+def _corners(
+    thresholds: Mapping[str, Sequence[float | None]], tests: Sequence[str | None]
+) -> Corners:
+    """Pair these tests' finite thresholds with the number of events that must reach each."""
     corners: Corners = {}
     for test, values in thresholds.items():
+        if test not in tests:
+            continue
         for count, threshold in enumerate(values, start=1):
             if threshold is not None and np.isfinite(threshold):
                 corners.setdefault(test, []).append((threshold, count))

@@ -57,8 +57,11 @@ class Panels:
         height: float = 150,
     ) -> None:
         self._is_new = ax is None
+        # The inches that each row of panels has gained, for the legends under it.
+        self._legend_room: dict[int, float] = {}
         if columns is None:
             columns = _default_columns(count)
+        self._columns = columns
         if ax is None:
             rows = math.ceil(count / columns)
             width = _COLUMN if columns == 1 else _PAGE
@@ -102,7 +105,8 @@ class Panels:
     def with_shared_legend(self, entries: Sequence[Entry]) -> Figure:
         """Finish the figure with one legend under all its panels."""
         _offer(self.axes[0], entries)
-        self._legend_below(entries, None)
+        if entries:
+            self._legend_below(entries, None)
         return self.figure
 
     def _legend_below(self, entries: Sequence[Entry], axes: Axes | None) -> None:
@@ -126,7 +130,11 @@ class Panels:
             legend.remove()
         if self._is_new:
             inches = legend.get_window_extent().height / self.figure.dpi
-            self.figure.set_figheight(self.figure.get_figheight() + inches)
+            row = -1 if axes is None else self.axes.index(axes) // self._columns
+            room = self._legend_room.get(row, 0)
+            if inches > room:
+                self.figure.set_figheight(self.figure.get_figheight() + inches - room)
+                self._legend_room[row] = inches
 
 
 def _default_columns(panels: int) -> int:
@@ -177,7 +185,8 @@ class _LogLabels(Formatter):
             return "123456789" if is_major else ""
         widest_with_minor_labels = 120 if is_plain else 15
         if high > widest_with_minor_labels * low:
-            return "1"
+            powers_of_ten = math.floor(math.log10(high)) - math.ceil(math.log10(low)) + 1
+            return "1" if powers_of_ten > 1 else "13"
         if high > 4 * low:
             has_room_for_3 = is_plain and high < 10 * low
             return "1235" if has_room_for_3 else "125"

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeAlias, cast
@@ -79,11 +79,11 @@ class Published:
 
 
 def read_overlays(
-    overlays: Overlays, data: PlotData, test: str | None, need_frequency: bool
+    overlays: Overlays, data: PlotData, tests: Collection[str], need_frequency: bool
 ) -> list[Published]:
     """Read the published limits that a figure shows.
 
-    Those of other tests are left out, unless their source has none of this one.
+    Those of other tests are left out, unless their source has none of these.
     """
     if overlays is None:
         return []
@@ -98,12 +98,12 @@ def read_overlays(
                 f"{limit.place}: this limit has no frequency, so only the figure limits-waveform "
                 "can show it"
             )
-    sources_with_test = {limit.source for limit in published if limit.test == test}
+    sources_with_test = {limit.source for limit in published if limit.test in tests}
     shapes = data.shapes
     return [
         replace(limit, shape=_matching_shape(limit.shape, shapes))
         for limit in published
-        if limit.source not in sources_with_test or limit.test == test
+        if limit.source not in sources_with_test or limit.test in tests
     ]
 
 

@@ -3,7 +3,7 @@
 import math
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
@@ -12,20 +12,24 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import astropy.units as u
 
-import waveforms
 from estlimits._tools.errors import InputError, require_choice, require_type
 from estlimits._tools.units import RATE_DENSITY, QuantityLike, as_energy, in_solar_masses
 from estlimits.doubts import Doubt, has_closed_box
 from estlimits.limits.result import Limit
+from estlimits.reporting.answer import chosen_test
+from estlimits.reporting.clauses import passed_tests
 from estlimits.reporting.figures.style import ENERGY, SOLAR_ENERGY, Math, literal, scientific
+from estlimits.reporting.tables.building import with_waveforms
 from estlimits.reporting.tables.model import parameters_of
 from estlimits.results.combining import Run, as_runs
 from estlimits.results.records import Results, WaveformSummary
 from estlimits.sensitivities.exclusion import Exclusion
 from estlimits.sensitivities.levels import Sensitivity
+from waveforms import parse
 
 Runs: TypeAlias = Run | Sensitivity | Exclusion | Sequence[Run | Sensitivity | Exclusion]
 Labels: TypeAlias = str | Sequence[str] | None
+Names: TypeAlias = str | Sequence[str] | None
 T = TypeVar("T")
 SIMULATED = "SIMULATED"
 _LONGEST_TITLE_AS_LABEL = 24
@@ -66,7 +70,7 @@ class Shape(NamedTuple):
     def named(cls, name: str) -> "Shape":
         """Describe a waveform of which only the name is known."""
         with suppress(ValueError):
-            waveform = waveforms.parse(name)
+            waveform = parse(name)
             return cls(name, _FAMILIES[waveform.family], tuple(waveform.label.split(", ")))
         return cls(name)
 
@@ -115,8 +119,10 @@ class PlotData:
     labels: list[str]
 
     @classmethod
-    def of(cls, results: Runs, labels: Labels, energy: QuantityLike | None) -> "PlotData":
-        """Load and label the runs that a user gave, and rescale them to `energy`."""
+    def of(
+        cls, results: Runs, labels: Labels, energy: QuantityLike | None, waveforms: Names = None
+    ) -> "PlotData":
+        """Load and label a user's runs, keep these `waveforms`, and rescale them to `energy`."""
         runs = as_runs(_unwrapped(results))
         if not runs:
             raise InputError("a figure needs at least one run")
@@ -128,6 +134,8 @@ class PlotData:
             for index, run in enumerate(runs):
                 if run.simulated:
                     names[index] += " (simulated)"
+        if waveforms is not None:
+            runs = with_waveforms(runs, waveforms)
         if energy is not None:
             runs = _at_energy(runs, as_energy(energy))
         return cls(runs, names)
@@ -159,11 +167,23 @@ class PlotData:
         levels = {run.settings.confidence for run in self.runs}
         return levels.pop() if len(levels) == 1 else None
 
-    @property
-    def heading(self) -> str:
-        if self.confidence is None:
-            return "Upper limits"
-        return f"{percent(self.confidence)} upper limits"
+    def heading(self, tests: Collection[str], *, both_ends: bool = False) -> str:
+        """Say what these tests' limits are, and whether the zero-lag has made them void."""
+        are_intervals = [run.settings.kind == "interval" for run in self.runs]
+        level = "" if self.confidence is None else f"{percent(self.confidence)} "
+        intervals = "central intervals" if both_ends else "intervals' upper ends"
+        if all(are_intervals):
+            what = intervals
+        elif any(are_intervals):
+            what = "limits and intervals" if both_ends else "limits and upper ends"
+        else:
+            what = "upper limits"
+        for run in self.runs:
+            if run.settings.kind == "null" and set(tests) & set(passed_tests(run).names):
+                what += " (some void)" if len(self.runs) * len(tests) > 1 else " (void)"
+                break
+        heading = level + what
+        return heading[0].upper() + heading[1:]
 
     @property
     def labels_with_confidence(self) -> list[str]:
@@ -187,13 +207,16 @@ class PlotData:
                 raise NothingToDraw(f"{name}: {lack}") from None
         return parts
 
-    def require_test(self, test: str | None) -> None:
-        """Refuse the name of a test that none of the runs has."""
+    def named_tests(self, test: Names) -> list[str]:
+        """List the tests that a user named, and refuse one that none of the runs has."""
         if test is None:
-            return
-        require_type("the name of a test", test, str)
-        known = chain.from_iterable(run.settings.tests for run in self.runs)
-        require_choice("test", test, dict.fromkeys(known))
+            return []
+        names: list[Any] = list(test) if isinstance(test, list | tuple) else [test]
+        known = dict.fromkeys(chain.from_iterable(run.settings.tests for run in self.runs))
+        for name in names:
+            require_type("the name of a test", name, str)
+            require_choice("test", name, known)
+        return names
 
 
 def joined_marks(mark: str, doubts: Iterable[Doubt]) -> str:
@@ -221,11 +244,19 @@ def _at_energy(runs: list[Results], energy: u.Quantity) -> list[Results]:
     return [run if run.settings.energy is None else run.at_energy(energy) for run in runs]
 
 
-def limits_of(run: Results, test: str | None, need_frequency: bool) -> list[Limit]:
-    """List a run's limits that can be drawn: those of one test, or of all."""
-    limits = [limit for limit in run.limits if limit.status == "ok" and test in (None, limit.test)]
-    if not limits and test:
-        raise NothingToDraw(f"there is no limit from the test {test!r}")
+def limits_of(
+    run: Results, tests: Sequence[str], *, need_frequency: bool, need_upper_end: bool
+) -> list[Limit]:
+    """List a run's limits that can be drawn: those of these tests, or else of the one to quote."""
+    default = chosen_test(run)
+    limits = []
+    for limit in run.limits:
+        has_lower_end = in_rate_unit(limit.lower) is not None and not need_upper_end
+        is_wanted = limit.test in tests if tests else limit.test == default
+        if is_wanted and (limit.status == "ok" or has_lower_end):
+            limits.append(limit)
+    if not limits and tests:
+        raise NothingToDraw(f"there is no limit from the test {' or '.join(map(repr, tests))}")
     if not limits:
         raise NothingToDraw("there is no limit")
     if need_frequency:
@@ -238,9 +269,9 @@ def limits_of(run: Results, test: str | None, need_frequency: bool) -> list[Limi
     return limits
 
 
-def rate_of(limit: Limit) -> float:
-    """Give a limit's rate density in Gpc⁻³ yr⁻¹."""
-    return float(u.Quantity(limit.rate_density).to_value(RATE_DENSITY))
+def in_rate_unit(rate: u.Quantity | None) -> float | None:
+    """Give a rate density in Gpc⁻³ yr⁻¹, or None if it is absent or 0."""
+    return float(rate.to_value(RATE_DENSITY)) if rate is not None and rate.value else None
 
 
 def percent(confidence: float) -> str:

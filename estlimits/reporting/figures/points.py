@@ -1,39 +1,48 @@
-"""Draws limits as points: against frequency, or in a row for each waveform."""
+"""Draws a point for each waveform: its limit or interval, or the energy that is detectable."""
 
 import math
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import astropy.units as u
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.path import Path
 from matplotlib.transforms import Affine2D
 
-from estlimits._tools.units import QuantityLike
+from estlimits._tools.errors import InputError
+from estlimits._tools.units import QuantityLike, in_solar_masses
+from estlimits.limits.result import Limit
 from estlimits.reporting.clauses import heading_of_test
 from estlimits.reporting.figures.layout import Entry, GivenAxes, Panels, label, log_scale
 from estlimits.reporting.figures.overlays import Overlays, all_shapes, read_overlays, run_labels
 from estlimits.reporting.figures.plot_data import (
     Labels,
+    Names,
+    NothingToDraw,
     PlotData,
     Runs,
     Shape,
     common_energy,
     comparable_waveforms,
+    in_rate_unit,
     limits_of,
-    rate_of,
     typeset_names,
     with_energy,
 )
 from estlimits.reporting.figures.style import (
+    ENERGY,
     RATE_DENSITY_LABEL,
+    SOLAR_ENERGY,
     Math,
     handle,
     journal_style,
     literal,
 )
+from estlimits.reporting.tables.caption import energy_50_distance
+from estlimits.reporting.text import distance_text
 from estlimits.results.records import Results, only_waveforms
 
 # Lengths are in points.
@@ -41,12 +50,21 @@ _DOWN = Path(
     [(0, -1), (0, -5.4), (1, -5.4), (0, -7.6), (-1, -5.4), (0, -5.4), (0, -1)], closed=True
 )
 _LEFT = _DOWN.transformed(Affine2D().rotate_deg(-90))
+_UP = _DOWN.transformed(Affine2D().rotate_deg(180))
+_RIGHT = _DOWN.transformed(Affine2D().rotate_deg(90))
 _ARROW: dict[str, Any] = {
     "markersize": 15.2,
     "markeredgewidth": 0.55,
     "linestyle": "",
     "zorder": 1,
     "gid": "arrow",
+}
+_BAR: dict[str, Any] = {
+    "linewidth": 0.7,
+    "markersize": 4,
+    "markeredgewidth": 0.7,
+    "zorder": 1,
+    "gid": "interval",
 }
 _LANE = 5.2
 # Each family's marker, at a size that makes them look alike. The circle is kept for the series.
@@ -77,13 +95,34 @@ _LETTERS_IN_A_ROW_NAME = 24
 
 @dataclass(frozen=True)
 class Point:
-    """One limit, in Gpc⁻³ yr⁻¹ and Hz. `source` is the label of its run or publication."""
+    """One waveform's marker, at `value`. `source` is the label of its run or publication.
+
+    Rates are in Gpc⁻³ yr⁻¹, energies in M☉c² and frequencies in Hz. `lower` and `upper` are the
+    ends of what is allowed, and None where that is open. So a limit is its own `upper`.
+    """
 
     source: str
     test: str
     waveform: str
-    rate_density: float
+    value: float
     frequency: float | None
+    lower: float | None = None
+    upper: float | None = None
+
+    @classmethod
+    def of(cls, source: str, limit: Limit) -> "Point":
+        """Place a limit, or an interval. Its marker is at its estimate, or else at an end."""
+        lower = in_rate_unit(limit.lower)
+        upper = in_rate_unit(limit.rate_density)
+        value = in_rate_unit(limit.estimate) or upper or lower
+        assert value is not None
+        hertz = None if limit.frequency is None else limit.frequency.to_value(u.Hz)
+        return cls(source, limit.test, str(limit.waveform), value, hertz, lower, upper)
+
+    @property
+    def extent(self) -> list[float]:
+        """The places of the marker and of the ends that are not open, rising."""
+        return sorted({self.value, *filter(None, (self.lower, self.upper))})
 
     @property
     def series(self) -> tuple[str, str]:
@@ -99,7 +138,7 @@ class Point:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The limits of some runs and publications, brought to one energy."""
+    """The points of some runs and publications, with what the figure says of them."""
 
     points: list[Point]
     shapes: list[Shape]
@@ -108,19 +147,22 @@ class Comparison:
 
     @classmethod
     def of(
-        cls, data: PlotData, overlay: Overlays, test: str | None, need_frequency: bool
+        cls, data: PlotData, overlay: Overlays, test: Names, need_frequency: bool
     ) -> "Comparison":
-        """Gather the limits of the runs and the overlays: those of one test, or of all."""
-        data.require_test(test)
-        published = read_overlays(overlay, data, test, need_frequency)
-        by_run = data.each(lambda run: limits_of(_comparable(run), test, need_frequency))
+        """Gather the limits of the runs and the overlays, and bring them to one energy."""
+        named = data.named_tests(test)
+        by_run = data.each(
+            lambda run: limits_of(
+                _comparable(run), named, need_frequency=need_frequency, need_upper_end=False
+            )
+        )
+        tests = {limit.test for limits in by_run for limit in limits}
+        published = read_overlays(overlay, data, tests, need_frequency)
         energy = common_energy(data)
         labels = run_labels(data, published)
         points = []
         for source, limits in zip(labels, by_run, strict=True):
-            for limit in limits:
-                hertz = None if limit.frequency is None else limit.frequency.to_value(u.Hz)
-                points.append(Point(source, limit.test, str(limit.waveform), rate_of(limit), hertz))
+            points += [Point.of(source, limit) for limit in limits]
         for published_limit in published:
             rescaled = published_limit.at_energy(energy)
             source = rescaled.label(data)
@@ -130,14 +172,20 @@ class Comparison:
                 source=source,
                 test=rescaled.test,
                 waveform=rescaled.shape.name,
-                rate_density=rescaled.rate_density,
+                value=rescaled.rate_density,
                 frequency=rescaled.frequency,
+                upper=rescaled.rate_density,
             )
             points.append(point)
+        heading = data.heading(tests, both_ends=True)
+        if len({point.series for point in points}) == 1 and not points[0].source:
+            # A lone series needs no entry in the legend.
+            heading += f", {heading_of_test(points[0].test)}"
+            points = [replace(point, test="") for point in points]
         return cls(
             points=points,
             shapes=all_shapes(data, published),
-            heading=with_energy(data.heading, data),
+            heading=with_energy(heading, data),
             mark=data.mark(has_published=bool(published)),
         )
 
@@ -171,7 +219,8 @@ class Comparison:
         entries: list[Entry] = []
         for (source, test), style in self.styles().items():
             words = [word for word in (source, heading_of_test(test)) if word]
-            entries.append((", ".join(words), handle(**style)))
+            if words:
+                entries.append((", ".join(words), handle(**style)))
         return entries
 
 
@@ -179,7 +228,8 @@ class Comparison:
 def limits_against_frequency(
     results: Runs,
     *,
-    test: str | None = None,
+    test: Names = None,
+    waveforms: Names = None,
     labels: Labels = None,
     energy: QuantityLike | None = None,
     overlay: Overlays = None,
@@ -188,14 +238,16 @@ def limits_against_frequency(
     """Draw each limit against the frequency that turned its h_rss into distance.
 
     Each family of waveforms has its marker: sine-Gaussians of one Q, white-noise bursts, and so on.
-    Its colour and filling tell the run and the test.
+    Its colour and filling tell the run and the test. An interval is a bar through its estimate.
 
     Parameters
     ----------
     results : Results, path, Limit, or a list of these
         A run, its output folder, or limits from arrays. A list of Limits is one run.
-    test : str, optional
-        Show only this test's limits.
+    test : str or list of str, optional
+        The tests to show. By default it is the primary test.
+    waveforms : str or list of str, optional
+        Show only these waveforms, by their names or by patterns such as ``"SG*"``.
     labels : list of str, optional
         A name for each run. By default it is the run's title, or its folder's name.
     energy : Quantity or str, optional
@@ -216,47 +268,81 @@ def limits_against_frequency(
     >>> figure = el.figures.limits_against_frequency(results, overlay="lynch2018")
     >>> figure.savefig("limits.pdf")
     """
-    data = PlotData.of(results, labels, energy)
+    data = PlotData.of(results, labels, energy, waveforms)
     comparison = Comparison.of(data, overlay, test, need_frequency=True)
-    points = comparison.points
-    families = _families(comparison)
-    markers: dict[str, dict[str, Any]] = {
-        family: {"marker": marker, "markersize": _MARKERS[marker]}
-        for family, marker in zip(dict.fromkeys(families.values()), _MARKERS, strict=False)
-    }
-    panels = Panels(ax, comparison.mark, height=185 if len(points) <= 24 else 260)
+    panels = Panels(ax, comparison.mark, height=_height(comparison))
     [axes] = panels.axes
     styles = comparison.styles()
-    for series, style in styles.items():
-        in_series = [point for point in points if point.series == series]
-        for family, marker in markers.items():
-            drawn = [point for point in in_series if families[point.waveform] == family]
-            frequencies = [point.hertz for point in drawn]
-            rates = [point.rate_density for point in drawn]
-            axes.plot(frequencies, rates, gid="limit", **(style | marker))
     # Only the tightest limit at a frequency has an arrow: any other would strike the markers below.
-    loosest_first = sorted(points, key=lambda point: -point.rate_density)
+    loosest_first = sorted(comparison.points, key=lambda point: -point.value)
     tightest = {point.hertz: point for point in loosest_first}
-    for point in tightest.values():
-        colour = styles[point.series]["color"]
-        axes.plot(point.hertz, point.rate_density, marker=_DOWN, color=colour, **_ARROW)
+    for point in comparison.points:
+        is_upper_limit = point.extent == [point.upper]
+        if not is_upper_limit or point is tightest[point.hertz]:
+            _draw_ends(axes, point, point.hertz, styles[point.series]["color"], is_upright=True)
+    return panels.with_legends(_draw_by_frequency(axes, comparison, RATE_DENSITY_LABEL))
 
-    log_scale(axes, "xy")
-    frequencies = [point.hertz for point in points]
-    rates = [point.rate_density for point in points]
-    axes.set_xlim(_span(frequencies, under=0.07, over=0.07, least=1.15))
-    axes.set_ylim(_span(rates, under=0.08, over=0.06, least=1.2))
-    label(axes, "Frequency (Hz)", RATE_DENSITY_LABEL, comparison.heading)
-    grey = _MARKER_STYLE | {"color": "0.3", "markerfacecolor": "0.8"}
-    legend: list[Entry] = [(name, handle(**(grey | marker))) for name, marker in markers.items()]
-    return panels.with_legends(legend + comparison.legend())
+
+@journal_style()
+def energy_against_frequency(
+    results: Runs,
+    *,
+    waveforms: Names = None,
+    labels: Labels = None,
+    energy: QuantityLike | None = None,
+    ax: GivenAxes = None,
+) -> Figure:
+    """Draw the radiated energy at which half of the sources at one distance are found.
+
+    That is the config's `sensitivity.distance`. Each period of a search has its own points.
+
+    Parameters
+    ----------
+    results : Results, path, or a list of these
+        A run, its output folder, or limits from arrays.
+    waveforms : str or list of str, optional
+        Show only these waveforms, by their names or by patterns such as ``"SG*"``.
+    labels : list of str, optional
+        A name for each run. By default it is the run's title, or its folder's name.
+    energy : Quantity or str, optional
+        Taken as in the other figures, but this one does not depend on it.
+    ax : matplotlib.axes.Axes, optional
+        Draw here, and not in a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import estlimits as el
+    >>> results = el.load("outputs/demo")  # saved by `estlimits demo`
+    >>> el.figures.energy_against_frequency(results, waveforms="SG*").savefig("energies.pdf")
+    """
+    data = PlotData.of(results, labels, energy, waveforms)
+    points = []
+    for source, energies in zip(data.labels, data.each(_detectable_energies), strict=True):
+        for point in energies:
+            name = ", ".join(filter(None, (source, point.source)))
+            points.append(replace(point, source=name))
+    distances = sorted({distance_text(energy_50_distance(run)).plain for run in data.runs})
+    if len(distances) > 1:
+        raise InputError(
+            f"these runs give their energies at different distances ({' and '.join(distances)}), "
+            "so they cannot be compared; give them one `distance` in [sensitivity]"
+        )
+    comparison = Comparison(points, data.shapes, f"50% efficiency at {distances[0]}", data.mark())
+    panels = Panels(ax, comparison.mark, height=_height(comparison))
+    y_label = Math(f"Radiated energy ${ENERGY}$ (${SOLAR_ENERGY}$)")
+    return panels.with_legends(_draw_by_frequency(panels.axes[0], comparison, y_label))
 
 
 @journal_style()
 def limits_by_waveform(
     results: Runs,
     *,
-    test: str | None = None,
+    test: Names = None,
+    waveforms: Names = None,
     labels: Labels = None,
     energy: QuantityLike | None = None,
     overlay: Overlays = None,
@@ -268,8 +354,10 @@ def limits_by_waveform(
     ----------
     results : Results, path, Limit, or a list of these
         A run, its output folder, or limits from arrays. A list of Limits is one run.
-    test : str, optional
-        Show only this test's limits.
+    test : str or list of str, optional
+        The tests to show. By default it is the primary test.
+    waveforms : str or list of str, optional
+        Show only these waveforms, by their names or by patterns such as ``"SG*"``.
     labels : list of str, optional
         A name for each run. By default it is the run's title, or its folder's name.
     energy : Quantity or str, optional
@@ -289,7 +377,7 @@ def limits_by_waveform(
     >>> results = el.load("outputs/demo")  # saved by `estlimits demo`
     >>> el.figures.limits_by_waveform(results, energy="1e-8 Msun").savefig("limits.pdf")
     """
-    data = PlotData.of(results, labels, energy)
+    data = PlotData.of(results, labels, energy, waveforms)
     comparison = Comparison.of(data, overlay, test, need_frequency=False)
     points = comparison.points
     names = comparison.names
@@ -304,7 +392,7 @@ def limits_by_waveform(
         dagger = "†" if name in daggered else ""
         texts.append(_wrapped(text) + dagger)
     height_of_lanes = _LANE * len(styles) + 5
-    heights_of_texts = [10 * text.count("\n") + 11 for text in texts]
+    heights_of_texts = [10 * text.count("\n") + 15 for text in texts]
     heights = np.maximum(height_of_lanes, heights_of_texts)
     bottoms = heights.cumsum()
     middles = dict(zip(names, bottoms - heights / 2, strict=True))
@@ -316,19 +404,90 @@ def limits_by_waveform(
         offset = (lane - (len(styles) - 1) / 2) * _LANE
         drawn = [point for point in points if point.series == series]
         rows = [middles[point.waveform] + offset for point in drawn]
-        rates = [point.rate_density for point in drawn]
-        axes.plot(rates, rows, marker=_LEFT, color=style["color"], **_ARROW)
-        axes.plot(rates, rows, gid="limit", **style)
+        for point, row in zip(drawn, rows, strict=True):
+            _draw_ends(axes, point, row, style["color"], is_upright=False)
+        axes.plot([point.value for point in drawn], rows, gid="limit", **style)
     for bottom in bottoms[:-1]:
         axes.axhline(bottom, color="0.85", linewidth=0.4, zorder=0)
     log_scale(axes, "x")
-    rates = [point.rate_density for point in points]
-    axes.set_xlim(_span(rates, under=0.13, over=0.08, least=1.2))
+    rates = [rate for point in points for rate in point.extent]
+    has_open_top = any(point.upper is None for point in points)
+    axes.set_xlim(_span(rates, under=0.13, over=0.13 if has_open_top else 0.08, least=1.2))
     axes.set_ylim(bottoms[-1] + 2, -2)
     axes.set_yticks(list(middles.values()), texts, linespacing=1.05)
     axes.tick_params(axis="y", left=False, right=False)
     label(axes, RATE_DENSITY_LABEL, title=comparison.heading)
     return panels.with_shared_legend(legend)
+
+
+def _detectable_energies(run: Results) -> list[Point]:
+    """List each waveform's energy at 50% efficiency, with its period as the source."""
+    points = []
+    for summary in comparable_waveforms(run):
+        whole = summary.sensitivity
+        if whole is None or summary.frequency is None:
+            continue
+        hertz = summary.frequency.to_value(u.Hz)
+        for period, sensitivity in (whole.periods or {"": whole}).items():
+            if sensitivity.energy_50 is not None:
+                masses = in_solar_masses(sensitivity.energy_50)
+                points.append(Point(period, "", summary.name, masses, hertz))
+    if not points or energy_50_distance(run) is None:
+        raise NothingToDraw("no campaign in h_rss reaches an efficiency of 50%")
+    return points
+
+
+def _height(comparison: Comparison) -> float:
+    """Choose the height of a panel against frequency, in points."""
+    return 185 if len(comparison.points) <= 30 else 260
+
+
+def _draw_by_frequency(axes: Axes, comparison: Comparison, y_label: str) -> list[Entry]:
+    """Draw the points against frequency with a marker for each family, and return the legend."""
+    points = comparison.points
+    families = _families(comparison)
+    markers: dict[str, dict[str, Any]] = {
+        family: {"marker": marker, "markersize": _MARKERS[marker]}
+        for family, marker in zip(dict.fromkeys(families.values()), _MARKERS, strict=False)
+    }
+    for series, style in comparison.styles().items():
+        in_series = [point for point in points if point.series == series]
+        for family, marker in markers.items():
+            drawn = [point for point in in_series if families[point.waveform] == family]
+            frequencies = [point.hertz for point in drawn]
+            values = [point.value for point in drawn]
+            axes.plot(frequencies, values, gid="limit", **(style | marker))
+
+    log_scale(axes, "xy")
+    frequencies = [point.hertz for point in points]
+    values = [value for point in points for value in point.extent]
+    axes.set_xlim(_span(frequencies, under=0.07, over=0.07, least=1.15))
+    axes.set_ylim(_span(values, under=0.08, over=0.06, least=1.2))
+    label(axes, "Frequency (Hz)", y_label, comparison.heading)
+    grey = _MARKER_STYLE | {"color": "0.3", "markerfacecolor": "0.8"}
+    legend: list[Entry] = [(name, handle(**(grey | marker))) for name, marker in markers.items()]
+    return legend + comparison.legend()
+
+
+def _draw_ends(axes: Axes, point: Point, place: float, colour: str, *, is_upright: bool) -> None:
+    """Draw a bar with a cap at each end of an interval, and an arrow where an end is open.
+
+    `place` is the point's position on the other axis.
+    """
+
+    def plot(rates: list[float], **style: Any) -> None:
+        places = [place] * len(rates)
+        coordinates = (places, rates) if is_upright else (rates, places)
+        axes.plot(*coordinates, color=colour, **style)
+
+    extent = point.extent
+    if len(extent) > 1:
+        capped = [index for index, rate in enumerate(extent) if rate in (point.lower, point.upper)]
+        plot(extent, marker="_" if is_upright else "|", markevery=capped, **_BAR)
+    if point.lower is None:
+        plot(extent[:1], marker=_DOWN if is_upright else _LEFT, **_ARROW)
+    if point.upper is None:
+        plot(extent[-1:], marker=_UP if is_upright else _RIGHT, **_ARROW)
 
 
 def _families(comparison: Comparison) -> dict[str, str]:

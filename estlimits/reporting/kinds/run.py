@@ -10,11 +10,12 @@ from estlimits.reporting.detail_tables import DetailTable
 from estlimits.reporting.figures.registry import FIGURES
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.kinds.base import Answer, Context, Files, Presentation
-from estlimits.reporting.kinds.recast import RECAST_FILES, population_tables
+from estlimits.reporting.kinds.recast import RECAST_FILES
+from estlimits.reporting.paper_tables import TABLES, macros, population_table, waveform_tables
 from estlimits.reporting.report import report_html, studies_beside
-from estlimits.reporting.sample_paper import TABLES, sample_paper, waveform_tables
+from estlimits.reporting.sample_paper import sample_paper
 from estlimits.reporting.tables import table
-from estlimits.reporting.tables.building import build_table, has_classical_limits, has_periods
+from estlimits.reporting.tables.building import build_table
 from estlimits.reporting.tables.options import TableOptions
 from estlimits.reporting.text import energy_text, percent_text
 from estlimits.response.record import RESPONSE_NAME
@@ -188,21 +189,14 @@ class RunPresentation(Presentation[Results]):
             **waveform_tables(results),
             "methods.tex": table(results, "methods"),
             "methods.bib": table(results, "bib"),
-            "macros.tex": table(
-                results,
-                "macros",
-                errors=True,
-                sensitivity=True,
-                periods=has_periods(results),
-                classical=has_classical_limits(results),
-            ),
+            "macros.tex": macros(results),
         }
         if results.loudest_events:
             texts["events.csv"] = table(results, "csv", events=True)
             texts["events.tex"] = table(results, "latex", events=True)
         if results.populations:
-            texts |= population_tables(results)
-            texts["macros.tex"] += table(results, "macros", errors=True, populations=True)
+            texts["populations.csv"] = table(results, "csv", errors=True, populations=True)
+            texts["populations.tex"] = population_table(results)
         if results.response is not None:
             texts[RESPONSE_NAME] = results.response.to_json()
         if "config" in results.provenance:

@@ -14,7 +14,7 @@ from estlimits._tools.errors import InputError, nearest_hint, require_type
 from estlimits._tools.printing import one_line
 from estlimits._tools.units import QuantityLike, as_distance, as_energy, parse_unit
 from estlimits.reporting.methods import paragraph
-from estlimits.reporting.tables.caption import caption, caveats_of, settings_of
+from estlimits.reporting.tables.caption import caption, caveats_of, findings_of, settings_of
 from estlimits.reporting.tables.columns import (
     RateDensityColumns,
     RunColumns,
@@ -243,6 +243,7 @@ def _heading(
         warnings=[one_line(warning) for warning in run.warnings],
         caveats=caveats_of(run, distance),
         methods=paragraph(run, distance).plain,
+        findings=findings_of(run),
     )
 
 

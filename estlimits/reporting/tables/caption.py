@@ -4,7 +4,7 @@ How the numbers were found is for the methods paragraph.
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from decimal import Decimal
 
 import astropy.units as u
@@ -31,6 +31,7 @@ from estlimits.reporting.tables.model import (
 from estlimits.reporting.text import (
     Clause,
     Text,
+    as_key,
     distance_text,
     duration_text,
     listed,
@@ -54,6 +55,8 @@ _NO_LIMIT = REASONS | {
 MEANING_OF_ESTIMATE = (
     "an estimate is the rate at which the observed outcome is the median one, rounded to nearest"
 )
+# An observed limit's threshold is the zero-lag's own significance.
+_SATURATED = "the test is saturated: more signals could not make the zero-lag more significant"
 _RATES = {"limit", "lower", "estimate", "expected", "period", "classical"}
 
 
@@ -95,11 +98,27 @@ def caption(
         divisor = quoted(labels[1].plain) if len(labels) == 2 else "a later run"
         template = "the ratio of runs is the limit for {} divided by that for {}"
         said.append(phrase(template, quoted(labels[0].plain), divisor))
-    statuses = dict.fromkeys(status for row in rows for status in row.statuses.values())
-    reasons = [_NO_LIMIT.get(status, status) for status in statuses if status != "ok"]
-    if reasons:
-        said.append("there is no limit where " + ", or where ".join(reasons))
-    return sentences(said)
+    failures = []
+    for column in columns:
+        kind = runs[column.run].settings.kind
+        failures += [(kind, row.statuses.get(column.key, "ok")) for row in rows]
+    return sentences([*said, *why_no_limit(failures)])
+
+
+def why_no_limit(statuses: Iterable[tuple[str, str]]) -> list[Clause]:
+    """Say why limits or upper ends are missing, given the kind and the status of each."""
+    reasons: dict[str, list[str]] = {}
+    for kind, status in statuses:
+        if status == "ok":
+            continue
+        reason = _NO_LIMIT.get(status, status)
+        if status == "threshold-unreachable" and kind != "null":
+            reason = _SATURATED
+        reasons.setdefault("upper end" if kind == "interval" else "limit", []).append(reason)
+    return [
+        f"there is no {what} where " + ", or where ".join(dict.fromkeys(of_kind))
+        for what, of_kind in reasons.items()
+    ]
 
 
 def _opening(run: Results, columns: list[Column], distance: Quantity | None) -> Text:
@@ -215,12 +234,17 @@ def _meanings(run: Results, columns: list[Column]) -> dict[str, Clause]:
             frequency = phrase("{}, and is a median where injections differ in it", frequency)
 
     expected = f"an expected {limit} is the median of those that noise alone would give"
+    if settings.kind == "null":
+        expected = (
+            "an expected limit is of another kind: it is the median, under noise alone, of the "
+            "observed limits that would use the opened zero-lag's significance"
+        )
     if printed_kinds.count("expected") > len(tests):
         expected += ", with its bands"
 
     # A caption that has named the threshold already need only point to it.
-    level: Clause = threshold(settings)
-    if tests and settings.kind == "null":
+    level: Clause = _single_event_threshold(run)
+    if tests and settings.kind == "null" and settings.ifar_threshold is None:
         level = "the detection threshold"
     classical = "the upper limit {} takes the volume-time beyond {}, and presumes no event there"
     return {
@@ -232,7 +256,7 @@ def _meanings(run: Results, columns: list[Column]) -> dict[str, Clause]:
         "error": _meaning_of_errors(run),
         "scatter": "the scatter is between backgrounds of this size, and is no error on the limit",
         "classical": phrase(classical, classical_formula(run), level),
-        "sensitivity": _meaning_of_found(run, level),
+        "sensitivity": meaning_of_found(run, level),
     }
 
 
@@ -259,12 +283,31 @@ def _meaning_of_errors(run: Results) -> Clause:
     return phrase("errors are one standard deviation, from {}", listed(origins))
 
 
-def _meaning_of_found(run: Results, level: Clause) -> Clause:
-    """Say which events the sensitivities count: those beyond the user's threshold, or `level`."""
+def _single_event_threshold(run: Results) -> Text:
+    """State how significant one event must be, to be a detection by itself.
+
+    A prior moves that from an `ifar_threshold`, so an IFAR is given only if the LET found it.
+    """
+    settings = run.settings
+    ifar = next(iter(run.threshold_ifars.get("let", ())), None)
+    by_formula = all(limit.fap_from == "formula" for limit in run.limits if limit.test == "let")
+    by_formula &= all(test.fap_from == "formula" for test in run.tests if test.test == "let")
+    if settings.ifar_threshold is None:
+        return threshold(settings)
+    if ifar is None or not by_formula:
+        return phrase("a false-alarm probability of {}", number_text(settings.fap_threshold, 3))
+    return phrase("an inverse false-alarm rate of {} yr", number_text(ifar, 3))
+
+
+def meaning_of_found(run: Results, level: Clause = "") -> Clause:
+    """Say which events the sensitivities count: by the user's threshold, or else a detection's.
+
+    `level` words the second.
+    """
     at_given_threshold = clauses.found_at_given_threshold(run)
     if at_given_threshold:
         return at_given_threshold
-    found = phrase("{} {}", clauses.FOUND_BEYOND, level)
+    found = phrase("{} {}", clauses.FOUND_BEYOND, level or _single_event_threshold(run))
     if run.parts and run.limits and all(limit.classical_limit is None for limit in run.limits):
         return phrase("{} or, if none can reach that, beyond the whole background", found)
     return found
@@ -375,6 +418,17 @@ def settings_of(results: Results) -> Facts:
         **search_facts(results),
         **marks(results),
     }
+
+
+def findings_of(results: Results) -> Facts:
+    """Gather the primary test's name and each test's false-alarm probability, for the macros."""
+    facts: Facts = {}
+    if results.settings.primary:
+        facts["primary"] = one_line(clauses.heading_of_test(results.settings.primary))
+    for result in results.tests:
+        digits = clauses.fap_digits(result.fap, results.settings.fap_threshold)
+        facts[f"{as_key(result.test)}_fap"] = shortest(result.fap, digits)
+    return facts
 
 
 def search_facts(results: Results) -> Facts:

@@ -100,7 +100,7 @@ def _macro_values(model: TableModel) -> dict[str, Decimal | str | None]:
     subject = model.subject.key
     values: dict[str, Decimal | str | None] = {}
     for run in model.runs:
-        for name, value in run.settings.items():
+        for name, value in (run.settings | run.findings).items():
             values[subject + run.prefix + name] = value
     for row in model.rows:
         for column in model.columns:

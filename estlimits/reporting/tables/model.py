@@ -121,6 +121,7 @@ class RunHeading:
     """One run of the table: its label, the prefix of its keys, its settings and its warnings.
 
     `caveats` are settings that few runs have, and `methods` is the run's methods paragraph.
+    `findings` are for the macros alone.
     """
 
     label: Text
@@ -129,6 +130,7 @@ class RunHeading:
     warnings: list[str]
     caveats: Facts = field(default_factory=dict)
     methods: str = ""
+    findings: Facts = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
