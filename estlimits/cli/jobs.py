@@ -23,7 +23,7 @@ from estlimits.parallel import Workers, open_workers
 from estlimits.reporting import terminal
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.kinds import presentation_of
-from estlimits.reporting.kinds.run import check_run_folder
+from estlimits.reporting.kinds.run_folder import check_run_folder
 from estlimits.reporting.kinds.study import study_files
 from estlimits.reporting.saving import save_result
 from estlimits.reporting.terminal import Screen

@@ -20,7 +20,7 @@ def make_table(
     paths: list[Path], options: TableOptions, *, format: str | None, output: Path | None
 ) -> None:
     """Print a table of the saved runs, or write it to `output`. Their doubts are printed too."""
-    runs = [storage.load(path) for path in paths]
+    runs = [storage.all_sky_only(storage.load(path), path) for path in paths]
     labels = options.labels or _default_labels(runs, paths)
     options = replace(options, labels=labels)
     format = _chosen_format(format, output)

@@ -7,11 +7,15 @@ from estlimits.reporting.folder import OutputFolder, kept_note
 from estlimits.reporting.kinds import presentation_of
 from estlimits.results.combining import Run
 from estlimits.results.records import Recast
+from estlimits.results.targeted import TargetedResults
 from estlimits.studies import Study
 
 
 def save(
-    results: Run | Study | Recast, folder: str | os.PathLike[str], *, report: bool = True
+    results: Run | TargetedResults | Study | Recast,
+    folder: str | os.PathLike[str],
+    *,
+    report: bool = True,
 ) -> None:
     """Write results into an output folder, with their tables, figures and report.
 
@@ -20,7 +24,7 @@ def save(
 
     Parameters
     ----------
-    results : Results, Limit, list, dict, path, Study or Recast
+    results : Results, TargetedResults, Limit, list, dict, path, Study or Recast
         A run, a saved run, a study or a recast. Limits from `upper_limit` may come singly, in a
         list, or in a dictionary by waveform.
     folder : path

@@ -32,7 +32,8 @@ from estlimits.results.records import (
     verdict_of,
     with_verdict,
 )
-from estlimits.results.storage import load
+from estlimits.results.storage import all_sky_only, load
+from estlimits.results.targeted import TargetedResults
 from estlimits.significance.registry import by_priority, has_option
 
 # One limit, a list of them, or a dictionary of either by waveform.
@@ -40,12 +41,12 @@ Limits: TypeAlias = Limit | Sequence[Limit] | Mapping[str, Limit | Sequence[Limi
 Run: TypeAlias = Results | str | os.PathLike[str] | Limits
 
 
-def as_results(run: Run) -> Results:
+def as_results(run: Run | TargetedResults) -> Results:
     """Take results as they are, load them from a path, or make them of limits."""
-    if isinstance(run, Results):
-        return run
+    if isinstance(run, Results | TargetedResults):
+        return all_sky_only(run)
     if isinstance(run, str | os.PathLike):
-        return load(run)
+        return all_sky_only(load(run), run)
     if _are_limits(run):
         return _results_of(run)
     raise InputError(

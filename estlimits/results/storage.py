@@ -33,6 +33,7 @@ from estlimits.response.record import (
 )
 from estlimits.results.records import Curves, Recast, Results, ZeroLagResults, doubts_of, verdict_of
 from estlimits.results.targeted import TargetedResults
+from estlimits.sensitivities.efficiency import EfficiencyCurve
 from estlimits.significance.registry import by_priority
 from estlimits.studies import Study
 
@@ -41,6 +42,8 @@ JSON_NAME = "limits.json"
 HDF5_NAME = "results.h5"
 _TEXT_COLUMNS = ("waveform", "test", "status", "solver")
 _RATE_COLUMNS = ("rate_density", "solver_error", "exact", "injection_error", "background_error")
+_CURVE_COLUMNS = ("amplitude", "efficiency", "low", "high")
+_NO_CURVE = -1
 # Formats 1 to 3 hold these facts only as text.
 _OLD_PLACE = re.compile(r"(?P<place>(period|class) '[^']*'(, class '[^']*')?): ")
 _OLD_DESCRIPTION = re.compile(
@@ -64,8 +67,10 @@ def to_json(results: Results | ZeroLagResults | TargetedResults | Recast | Study
     return json.dumps(versioned, indent=1, allow_nan=False) + "\n"
 
 
-def to_hdf5(results: Results) -> bytes:
+def to_hdf5(results: Results | TargetedResults) -> bytes:
     """Write a run as HDF5: its JSON, its response, its limits as columns, its traces and curves."""
+    if isinstance(results, TargetedResults):
+        return _targeted_hdf5(results)
     text = to_json(results)
     limits = json.loads(text)["limits"]
     content = io.BytesIO()
@@ -98,7 +103,49 @@ def to_hdf5(results: Results) -> bytes:
     return content.getvalue()
 
 
-def load(path: str | os.PathLike[str]) -> Results:
+def _targeted_hdf5(results: TargetedResults) -> bytes:
+    """Write a targeted search as HDF5: its JSON, and its exclusions' curves, end to end."""
+    curves = [exclusion.curve for exclusion in results.exclusions]
+    content = io.BytesIO()
+    with h5py.File(content, "w") as file:
+        file.attrs.update(
+            format_version=FORMAT_VERSION,
+            simulated=" and ".join(results.simulated),
+            closed_box=results.settings.closed_box,
+        )
+        file["json"] = to_json(results)
+        lengths = [len(curve.amplitude) if curve else _NO_CURVE for curve in curves]
+        file["curves/length"] = np.array(lengths, int)
+        for name in _CURVE_COLUMNS:
+            pieces = [getattr(curve, name) for curve in curves if curve]
+            values = np.fromiter(itertools.chain.from_iterable(pieces), float)
+            file.create_dataset(f"curves/{name}", data=values, compression="gzip", shuffle=True)
+    return content.getvalue()
+
+
+def _with_curves(results: TargetedResults, group: h5py.Group) -> TargetedResults:
+    """Give each exclusion its stretch of the curves that are stored end to end."""
+    columns = {name: group[name][()] for name in _CURVE_COLUMNS}
+    exclusions = []
+    start = 0
+    for exclusion, length in zip(results.exclusions, group["length"][()].tolist(), strict=True):
+        if length != _NO_CURVE:
+            stretch = slice(start, start + length)
+            start += length
+            fields = {name: tuple(values[stretch].tolist()) for name, values in columns.items()}
+            exclusion = dataclasses.replace(exclusion, curve=EfficiencyCurve(**fields))
+        exclusions.append(exclusion)
+    return dataclasses.replace(results, exclusions=exclusions)
+
+
+def all_sky_only(results: Results | TargetedResults, whose: object = "these results") -> Results:
+    """Give an all-sky search's results as they are, and refuse a targeted search's."""
+    if isinstance(results, TargetedResults):
+        raise InputError(f"{whose}: this needs an all-sky search, but the run is a targeted one")
+    return results
+
+
+def load(path: str | os.PathLike[str]) -> Results | TargetedResults:
     """Read back the results that `save` or `estlimits run` wrote.
 
     Parameters
@@ -108,9 +155,8 @@ def load(path: str | os.PathLike[str]) -> Results:
 
     Returns
     -------
-    Results
-        The solver's traces and the curves of events are included if the run's `results.h5` is
-        there.
+    Results or TargetedResults
+        The solver's traces and the curves are included if the run's `results.h5` is there.
 
     Raises
     ------
@@ -184,7 +230,7 @@ def load_response(path: str | os.PathLike[str]) -> Response:
     if path.is_dir() and _has_response_file(path):
         path /= RESPONSE_NAME
     elif path.is_dir() or path.name == JSON_NAME or path.suffix == ".h5":
-        return response_of(load(path), str(path))
+        return response_of(all_sky_only(load(path), path), str(path))
     require_file(path)
     with located(path):
         check_bytes(path.stat().st_size)
@@ -255,10 +301,12 @@ def _validated(kind: type[Record], plain: dict[str, Any], path: Path) -> Record:
         raise InputError(f"{path}: {place}: {error['msg']}") from None
 
 
-def _from_plain(plain: Any, path: Path) -> Results:
+def _from_plain(plain: Any, path: Path) -> Results | TargetedResults:
     """Make results of the JSON of any format, and bring an old one up to date."""
     if isinstance(plain, dict) and plain.get("format") == FORMAT:
         raise InputError(f"{path}: this is a response, which is for `recast` or `load_response`")
+    if isinstance(plain, dict) and "targets" in plain and "format_version" in plain:
+        return _targeted_from_plain(plain, path)
     if not isinstance(plain, dict) or "limits" not in plain or "format_version" not in plain:
         raise InputError(f"{path}: this does not hold the limits of an estlimits run")
     results = _validated(Results, plain | {"warnings": []}, path)
@@ -274,6 +322,22 @@ def _from_plain(plain: Any, path: Path) -> Results:
         results = _from_version_1(results, old_warnings)
     if "verdict" not in plain:
         results = _from_version_3(results)
+    return results
+
+
+def _targeted_from_plain(plain: dict[str, Any], path: Path) -> TargetedResults:
+    """Make a targeted search's results of its JSON, and refuse lists that do not fit together."""
+    results = _validated(TargetedResults, plain | {"warnings": []}, path)
+    if not results.targets:
+        raise InputError(f"{path}: `targets` is empty")
+    targets = [target.name for target in results.targets]
+    waveforms = [summary.name for summary in results.waveforms]
+    present = {(exclusion.target, exclusion.waveform) for exclusion in results.exclusions}
+    if present != set(itertools.product(targets, waveforms)):
+        raise InputError(f"{path}: `exclusions` lacks one entry for each target and waveform")
+    present = {(limit.waveform, limit.test) for limit in results.energy_limits}
+    if present != set(itertools.product(waveforms, results.settings.tests)):
+        raise InputError(f"{path}: `energy_limits` lacks one entry for each waveform and test")
     return results
 
 
@@ -374,13 +438,15 @@ def _with_code(doubt: Doubt) -> Doubt:
     return doubt
 
 
-def _from_hdf5(path: Path) -> tuple[Any, Results]:
+def _from_hdf5(path: Path) -> tuple[Any, Results | TargetedResults]:
     """Read a `results.h5`. Return the JSON that it holds, and its whole results."""
     require_file(path)
     # From memory, so that it can be read on a disk that has no locks.
     with reading(path, "HDF5"), h5py.File(io.BytesIO(path.read_bytes())) as file:
         plain = json.loads(file["json"][()]) if "json" in file else None
         results = _from_plain(plain, path)
+        if isinstance(results, TargetedResults):
+            return plain, _with_curves(results, file["curves"])
         limits = list(results.limits)
         for row, group in file["traces"].items():
             trace = Trace(

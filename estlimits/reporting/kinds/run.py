@@ -1,17 +1,13 @@
 """What a run saves and prints."""
 
-from collections.abc import Collection
-
-from estlimits._tools.errors import InputError
 from estlimits.config import to_toml
 from estlimits.doubts import Doubt
 from estlimits.reporting import answer, detail_tables, shown_tables
 from estlimits.reporting.detail_tables import DetailTable
-from estlimits.reporting.figures.registry import FIGURES
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.kinds.base import Answer, Context, Files, Presentation
-from estlimits.reporting.kinds.recast import RECAST_FILES
-from estlimits.reporting.paper_tables import TABLES, macros, population_table, waveform_tables
+from estlimits.reporting.kinds.run_folder import PAPER, REPORT, has_converged, kept_files, run_files
+from estlimits.reporting.paper_tables import macros, population_table, waveform_tables
 from estlimits.reporting.report import report_html, studies_beside
 from estlimits.reporting.sample_paper import sample_paper
 from estlimits.reporting.tables import table
@@ -21,53 +17,6 @@ from estlimits.reporting.text import energy_text, percent_text
 from estlimits.response.record import RESPONSE_NAME
 from estlimits.results import storage
 from estlimits.results.records import Recast, Results, far_sources, merged_doubts, period_names
-
-_NUMBER_FILES = (
-    "resolved.toml",
-    "limits.csv",
-    "events.csv",
-    "populations.csv",
-    *TABLES,
-    RESPONSE_NAME,
-    "macros.tex",
-    "methods.tex",
-    "methods.bib",
-    storage.HDF5_NAME,
-    storage.JSON_NAME,
-)
-_REPORT = "report.html"
-_REPORT_FILES = (
-    _REPORT,
-    *(f"figures/{name}.{suffix}" for name in FIGURES for suffix in ("pdf", "png")),
-)
-_PAPER = "sample-paper.tex"
-_RUN_FILES = (*_NUMBER_FILES, *_REPORT_FILES, _PAPER)
-_EARLIER_FILES = tuple(f"earlier/{name}" for name in _NUMBER_FILES)
-_RESERVED_FIGURES = (
-    "limits-frequency",
-    "limits-waveform",
-    "limits-energy",
-    "exclusion",
-    "cumulative-rate",
-    "cumulative-ifar",
-    "efficiency",
-    "trace",
-)
-# A user's file under one of these names stops a run. Never add to them: a folder that works with
-# one release must work with the next.
-_RESERVED_FILES = (
-    "resolved.toml",
-    "limits.csv",
-    "limits.tex",
-    "macros.tex",
-    "methods.tex",
-    "methods.bib",
-    storage.HDF5_NAME,
-    storage.JSON_NAME,
-    _REPORT,
-    _PAPER,
-    *(f"figures/{name}.{suffix}" for name in _RESERVED_FIGURES for suffix in ("pdf", "png")),
-)
 
 
 class RunPresentation(Presentation[Results]):
@@ -155,31 +104,17 @@ class RunPresentation(Presentation[Results]):
 
     @property
     def is_converged(self) -> bool:
-        return all(limit.status != "not-converged" for limit in self.result.limits)
+        return has_converged(self.result)
 
     def files(self, output: OutputFolder, with_report: bool) -> Files:
         results = self.result
-        check_run_folder(output)
-        dispensable = [
-            name
-            for name in (*_RUN_FILES, *_EARLIER_FILES)
-            if name.removeprefix("earlier/") not in _RESERVED_FILES
-        ]
-        kept = output.users_files(dispensable)
+        kept = kept_files(output)
         contents = _report_contents(results, output) if with_report else {}
-        earlier = {} if self.is_converged else _earlier_results(output, kept)
         for name, text in self._texts().items():
             contents[name] = text.encode()
         written = {name: content for name, content in contents.items() if name not in kept}
-        contents[_PAPER] = sample_paper(results, written).encode()
-        contents[storage.HDF5_NAME] = storage.to_hdf5(results)
-        contents[storage.JSON_NAME] = storage.to_json(results).encode()
-
-        outdated = list(_RUN_FILES)
-        # `earlier/` stays only while it holds the last good numbers.
-        if self.is_converged or earlier:
-            outdated += _EARLIER_FILES
-        return Files(contents=earlier | contents, outdated=outdated, kept=kept)
+        contents[PAPER] = sample_paper(results, written).encode()
+        return run_files(results, contents, output, kept)
 
     def _texts(self) -> dict[str, str]:
         """Make the run's tables, methods, response and config, by the names of their files."""
@@ -204,35 +139,15 @@ class RunPresentation(Presentation[Results]):
         return texts
 
 
-def check_run_folder(output: OutputFolder) -> None:
-    """Refuse a folder that a run cannot be saved in."""
-    output.check(_RESERVED_FILES)
-    written = output.written()
-    has_recast = any(name in written and (output.path / name).exists() for name in RECAST_FILES)
-    if has_recast and storage.JSON_NAME not in written:
-        raise InputError(f"{output.path}: this folder holds a recast; save the run in another")
-
-
 def refreshed_report(output: OutputFolder) -> dict[str, bytes]:
     """Make the report of the folder's run anew, unless the user has changed it or the results."""
-    if not all(output.read(name) for name in (_REPORT, storage.JSON_NAME, storage.HDF5_NAME)):
+    if not all(output.read(name) for name in (REPORT, storage.JSON_NAME, storage.HDF5_NAME)):
         return {}
-    contents = _report_contents(storage.load(output.path), output)
-    return {_REPORT: contents[_REPORT]}
-
-
-def _earlier_results(output: OutputFolder, kept: Collection[str]) -> dict[str, bytes]:
-    """Copy the numbers of the folder's converged run, so that one that failed costs nothing."""
-    folder = output.path
-    numbers = folder / storage.JSON_NAME
-    try:
-        earlier = storage.load(numbers if numbers.exists() else folder)
-    except InputError:
+    results = storage.load(output.path)
+    if not isinstance(results, Results):  # a study is never of a targeted search
         return {}
-    if not RunPresentation(earlier).is_converged:
-        return {}
-    names = [name for name in _NUMBER_FILES if name not in kept and (folder / name).is_file()]
-    return {f"earlier/{name}": (folder / name).read_bytes() for name in names}
+    contents = _report_contents(results, output)
+    return {REPORT: contents[REPORT]}
 
 
 def _report_contents(results: Results, output: OutputFolder) -> dict[str, bytes]:
@@ -245,5 +160,5 @@ def _report_contents(results: Results, output: OutputFolder) -> dict[str, bytes]
         for suffix, image in by_suffix.items():
             contents[f"figures/{name}.{suffix}"] = image
     pngs = {name: by_suffix["png"] for name, by_suffix in images.items()}
-    contents[_REPORT] = report_html(results, pngs, studies_beside(results, output)).encode()
+    contents[REPORT] = report_html(results, pngs, studies_beside(results, output)).encode()
     return contents
