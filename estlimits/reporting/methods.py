@@ -11,6 +11,7 @@ from estlimits._tools.printing import rounded
 from estlimits.cosmology import EUCLIDEAN
 from estlimits.population.grids import CAUTIOUS, MIXED, QUANTILES
 from estlimits.reporting import clauses
+from estlimits.reporting.answer import chosen_test
 from estlimits.reporting.at_distance import systematics_at_distance
 from estlimits.reporting.references import cite, entry
 from estlimits.reporting.text import (
@@ -250,7 +251,9 @@ def _tests(results: Results) -> Iterator[Clause]:
         ifar = duration_text(settings.ifar_threshold)
         yield phrase(requires + " (one false alarm in {})", fap, ifar)
     comparisons = [test for test in settings.tests if test != settings.primary]
-    if settings.primary and comparisons:
+    if settings.primary and chosen_test(results) in comparisons:
+        yield phrase("only {} gives the verdict", short_names([settings.primary]))
+    elif settings.primary and comparisons:
         yield phrase(
             "only {} gives the verdict, and we show {} for comparison",
             short_names([settings.primary]),

@@ -287,7 +287,10 @@ def _sensitivity(results: Results, files: Mapping[str, bytes]) -> Passage:
 
 def _reach(results: Results, files: Mapping[str, bytes]) -> Passage:
     """Quote the energies and distances at which half of the sources are found."""
-    energies = _figure(results, files, "energy-frequency")
+    energies = None
+    # One waveform's energy needs no figure.
+    if len(results.waveforms) > 1:
+        energies = _figure(results, files, "energy-frequency")
     ranges = table_float(files, "ranges")
     said = [_pointer(energies, "shows the energy that is detectable at each frequency")]
     by_energy = _by_measure(paper_tables.with_amplitudes(results), "energy_50")

@@ -102,6 +102,8 @@ def test_an_interval_is_quoted_and_drawn_with_both_ends_and_its_estimate(run_wit
         assert marker.get_xydata()[0, axis] == expected[1]
         assert not lines(figure, "arrow")
         assert figure.axes[0].get_title().startswith("90% central intervals")
+    beside_limits = el.figures.limits_by_waveform(results, overlay="lynch2018")
+    assert beside_limits.axes[0].get_title().startswith("90% limits and intervals")
     assert "upper ends" in el.figures.limits_against_energy(results).axes[0].get_title()
 
 
@@ -197,3 +199,4 @@ def test_the_paper_says_that_the_weighted_test_stands_in_for_a_saturated_est(run
     assert "The EST gives a false-alarm probability" in text
     assert "does not bound the rate from above, so we quote the weighted stacking test" in text
     assert "lies between" in text
+    assert "for comparison" not in Path("paper/methods.tex").read_text().replace("\n", " ")

@@ -158,7 +158,9 @@ def limits_against_energy(
         curves.append(Curve(published_limit.shape.name, source, energies, rates))
 
     x_label = Math(f"Radiated energy ${ENERGY}$ (${SOLAR_ENERGY}$)")
-    plot = Plot(curves, x_label, RATE_DENSITY_LABEL, _title(data, test))
+    plot = Plot(
+        curves, x_label, RATE_DENSITY_LABEL, _title(data, test, has_published=bool(published))
+    )
     mark = data.mark(has_published=bool(published))
     return _figure([plot], all_shapes(data, published), mark, ax, x_margin=0)
 
@@ -384,9 +386,9 @@ def trace(
     return panels.with_legends(*legends)
 
 
-def _title(data: PlotData, test: str) -> str:
+def _title(data: PlotData, test: str, *, has_published: bool = False) -> str:
     """Say what one test's curves are."""
-    return f"{data.heading([test])}, {heading_of_test(test)}"
+    return f"{data.heading([test], has_published=has_published)}, {heading_of_test(test)}"
 
 
 def _default_test(run: Results, drawable: list[str]) -> list[str]:

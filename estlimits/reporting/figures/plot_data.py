@@ -167,9 +167,13 @@ class PlotData:
         levels = {run.settings.confidence for run in self.runs}
         return levels.pop() if len(levels) == 1 else None
 
-    def heading(self, tests: Collection[str], *, both_ends: bool = False) -> str:
+    def heading(
+        self, tests: Collection[str], *, both_ends: bool = False, has_published: bool = False
+    ) -> str:
         """Say what these tests' limits are, and whether the zero-lag has made them void."""
         are_intervals = [run.settings.kind == "interval" for run in self.runs]
+        if has_published:
+            are_intervals.append(False)
         level = "" if self.confidence is None else f"{percent(self.confidence)} "
         intervals = "central intervals" if both_ends else "intervals' upper ends"
         if all(are_intervals):

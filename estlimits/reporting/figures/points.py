@@ -177,7 +177,7 @@ class Comparison:
                 upper=rescaled.rate_density,
             )
             points.append(point)
-        heading = data.heading(tests, both_ends=True)
+        heading = data.heading(tests, both_ends=True, has_published=bool(published))
         if len({point.series for point in points}) == 1 and not points[0].source:
             # A lone series needs no entry in the legend.
             heading += f", {heading_of_test(points[0].test)}"
