@@ -275,3 +275,10 @@ def test_inspect_offers_a_glob_and_says_where_it_will_not_do(copy_of, here, cli)
 def test_inspect_names_what_a_folder_lacks(copy_of, here, cli):
     file_in(copy_of("SIMC"), "onSourceSeg").unlink()
     assert "SIMC: PyGRB's file onSourceSeg.txt is not in" in cli("inspect", "SIMC").err
+
+
+def test_the_config_from_inspect_runs_as_it_is(runs, here, cli):
+    (here / "limits.toml").write_text(cli("inspect", runs / "SIM[AC]").out)
+    targets = cli("run", "limits.toml", "--json", "--no-report", "--quiet").json["targets"]
+    p_values = {target["name"]: target["p_value"] for target in targets}
+    assert p_values == pytest.approx({"SIMA": 115 / 659, "SIMC": 1})
