@@ -8,11 +8,11 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from estlimits._tools.errors import InputError, require_choice
-from estlimits.reporting.figures.registry import FIGURES
+from estlimits.reporting.figures.registry import ALL_FIGURES, TARGETED_FIGURES
 
 
 def figure(
-    name: Annotated[str, Argument(metavar="NAME", help=f"{', '.join(FIGURES)} or study.")],
+    name: Annotated[str, Argument(metavar="NAME", help=f"{', '.join(ALL_FIGURES)} or study.")],
     results: Annotated[
         list[Path],
         Argument(metavar="RESULTS...", help="Runs' output folders, or one study's JSON file."),
@@ -43,6 +43,10 @@ def figure(
             """a file with its keys, as in '{ file = "x.csv", decimal = "," }'. Repeatable.""",
         ),
     ] = None,
+    target: Annotated[
+        str | None,
+        Option("--target", metavar="NAME", help="The target whose efficiency is shown."),
+    ] = None,
 ) -> None:
     """Draw a figure from saved results."""
     from estlimits.doubts import LimitWarning
@@ -50,9 +54,9 @@ def figure(
     from estlimits.reporting.figures.plot_data import PlotData
     from estlimits.reporting.figures.studies import study_figure
     from estlimits.reporting.terminal import Screen, show_doubts
-    from estlimits.results.storage import load_study
+    from estlimits.results.storage import load, load_study
 
-    require_choice("figure", name, [*FIGURES, "study"])
+    require_choice("figure", name, [*ALL_FIGURES, "study"])
     files.kind_of_file(output)
     flags: dict[str, Any] = {
         "labels": labels,
@@ -60,12 +64,13 @@ def figure(
         "test": test,
         "waveforms": waveforms,
         "overlay": overlay,
+        "target": target,
     }
     if overlay is not None:
         flags["overlay"] = list(map(_path_or_table, overlay))
     choices = {key: value for key, value in flags.items() if value is not None}
     for key in choices:
-        if name == "study" or key not in FIGURES[name].options:
+        if name == "study" or key not in ALL_FIGURES[name].options:
             raise InputError(f"--{key.removesuffix('s')} does not apply to the figure {name}")
     if name == "study":
         if len(results) > 1:
@@ -74,8 +79,14 @@ def figure(
         files.write_figure(study_figure(study), output)
         show_doubts(Screen(sys.stderr), study)
         return
+    if name in TARGETED_FIGURES:
+        if len(results) > 1:
+            raise InputError(f"the figure {name} shows one search, but {len(results)} were given")
+        files.write_figure(TARGETED_FIGURES[name].draw(results[0], **choices), output)
+        show_doubts(Screen(sys.stderr), load(results[0]))
+        return
     with warnings.catch_warnings(record=True, action="always", category=LimitWarning) as raised:
-        files.write_figure(FIGURES[name].draw(results, **choices), output)
+        files.write_figure(ALL_FIGURES[name].draw(results, **choices), output)
     for warning in raised:
         if isinstance(warning.message, LimitWarning):
             Screen(sys.stderr).item(str(warning.message), "bold yellow", label="warning: ")

@@ -7,13 +7,14 @@ from estlimits._tools.printing import shortest
 from estlimits.population.grids import MIXED, QUANTILES
 from estlimits.reporting.text import Clause, Text, energy_text, listed, number_text, phrase, quoted
 from estlimits.results.records import PartSummary, Results, Verdict, energy_of, is_by_rate
+from estlimits.results.targeted import TargetedResults
 from estlimits.significance.registry import BUILT_IN
 
 HRSS = Text("hrss", r"$h_\mathrm{rss}$", "h_rss")
 E_GW = Text("E_GW", r"$E_\mathrm{GW}$")
 FOUND_BEYOND = "sensitivities count single events beyond"
 _MOST_DIGITS = 15
-_EMISSION = {
+EMISSION = {
     "isotropic": "isotropically",
     "circular": "as a rotating system",
     "linear": "as a linearly polarized system",
@@ -52,7 +53,7 @@ def pipelines(results: Results) -> int:
     return max((part.pipelines for part in results.parts), default=1)
 
 
-def configured(results: Results, section: str, key: str) -> Any:
+def configured(results: Results | TargetedResults, section: str, key: str) -> Any:
     """Look up a choice that only the run's config records. Limits from arrays give None."""
     return results.provenance.get("config", {}).get(section, {}).get(key)
 
@@ -147,10 +148,10 @@ def energy(results: Results) -> Text | None:
 def emission(results: Results, whose: Callable[[str], Text]) -> Text:
     """Say how the sources radiate. If that differs, `whose` points to each pattern's waveforms."""
     if results.settings.emission != "mixed":
-        return Text.of(_EMISSION[results.settings.emission])
+        return Text.of(EMISSION[results.settings.emission])
     present = {summary.emission for summary in results.waveforms}
     ways: list[Clause] = []
-    for pattern, words in _EMISSION.items():
+    for pattern, words in EMISSION.items():
         if pattern not in present:
             continue
         if pattern == "isotropic":

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from astropy.units import Quantity
 
@@ -40,9 +40,10 @@ from estlimits.results.records import (
     is_by_rate,
     period_names,
 )
+from estlimits.results.targeted import FractionLimit
 from estlimits.significance.registry import BUILT_IN, has_option
 
-_ESTLIMITS = Text("estlimits", r"\texttt{estlimits}")
+ESTLIMITS = Text("estlimits", r"\texttt{estlimits}")
 _PRIORS = {
     "jeffreys": "the Jeffreys prior",
     "uniform": "a uniform prior",
@@ -58,8 +59,35 @@ _GRID_METHODS = {
 }
 
 
-def methods_tex(runs: Sequence[Results], labels: Sequence[Text], distance: Quantity | None) -> str:
-    """Write a few paragraphs for each run. With a `distance`, they cover the limits there too."""
+@dataclass(frozen=True, kw_only=True)
+class Methods:
+    """How one run, of any kind, was analysed, and the `outcome`, which a paper may leave out."""
+
+    paragraphs: Sequence[Text]
+    outcome: Text
+    warnings: Sequence[str]
+    is_simulated: bool
+    is_closed: bool
+
+    @property
+    def text(self) -> Text:
+        """The methods and the verdict as one text."""
+        return Text.join([*self.paragraphs, self.outcome], " ")
+
+
+def methods_of(results: Results, distance: Quantity | None = None) -> Methods:
+    """Describe an all-sky run. With a `distance`, that covers the limits there too."""
+    return Methods(
+        paragraphs=_paragraphs(results, distance),
+        outcome=sentences(_zerolag(results)),
+        warnings=results.warnings,
+        is_simulated=bool(results.simulated),
+        is_closed=results.settings.closed_box,
+    )
+
+
+def methods_tex(runs: Sequence[Methods], labels: Sequence[Text]) -> str:
+    """Write each run's methods in LaTeX."""
     lines = latex_warnings(labels, [run.warnings for run in runs])
     lines.append(r"\providecommand{\citep}{\cite}% for a class that does not load natbib")
     lines.append(
@@ -67,30 +95,29 @@ def methods_tex(runs: Sequence[Results], labels: Sequence[Text], distance: Quant
     )
     paragraphs = []
     for run, label in zip(runs, labels, strict=True):
-        first, *others = (text.latex for text in _paragraphs(run, distance))
+        first, *others = (text.latex for text in run.paragraphs)
         heading = rf"\emph{{{label.latex}.}} " if len(runs) > 1 else ""
-        outcome = rf"\estoutcome{{{sentences(_zerolag(run)).latex}}}"
-        paragraphs += [heading + first, *others, outcome]
+        paragraphs += [heading + first, *others, rf"\estoutcome{{{run.outcome.latex}}}"]
     return "\n".join([*lines, "\n\n".join(map(wrapped, paragraphs)), ""])
 
 
-def methods_bib(runs: Sequence[Results], distance: Quantity | None) -> str:
+def methods_bib(runs: Sequence[Methods]) -> str:
     """Write the BibTeX entries of just the works that `methods_tex` cites."""
-    text = " ".join(paragraph(run, distance).latex for run in runs)
+    text = " ".join(run.text.latex for run in runs)
     keys = []
     for cited in re.findall(r"\\citep\{(.*?)\}", text):
         keys += cited.split(",")
     remark = "% The works that are cited in the methods paragraph"
-    if any(run.simulated for run in runs):
+    if any(run.is_simulated for run in runs):
         remark += " of a run on simulated input"
-    if any(run.settings.closed_box for run in runs):
+    if any(run.is_closed for run in runs):
         remark += ", with a closed box"
     return "\n".join([f"{remark}.\n", *map(entry, dict.fromkeys(keys))])
 
 
 def paragraph(results: Results, distance: Quantity | None = None) -> Text:
     """Give the methods and the verdict as one text, to go with an exported table."""
-    return Text.join([*_paragraphs(results, distance), sentences(_zerolag(results))], " ")
+    return methods_of(results, distance).text
 
 
 def _paragraphs(results: Results, distance: Quantity | None) -> list[Text]:
@@ -119,7 +146,7 @@ def _opening(results: Results) -> Iterator[Clause]:
     sources = "sources" if settings.energy is None else "bursts"
     words: list[Clause] = [
         f"we {what} on the rate density of gravitational-wave {sources} with ",
-        _ESTLIMITS,
+        ESTLIMITS,
     ]
     version = results.provenance.get("version")
     if version:
@@ -128,10 +155,15 @@ def _opening(results: Results) -> Iterator[Clause]:
         words += [", which follows the method of the Event Stacking Test", cite("Lynch2018")]
     yield Text.join(words)
     yield clauses.closed_box(results)
-    inputs = [name.replace("zerolag", "zero-lag") for name in results.simulated]
-    if inputs:
-        verb = "are" if len(inputs) > 1 or inputs == ["injections"] else "is"
-        yield phrase("the {} {} simulated, so this is not a measurement", listed(inputs), verb)
+    yield simulated_inputs([name.replace("zerolag", "zero-lag") for name in results.simulated])
+
+
+def simulated_inputs(inputs: list[str]) -> Clause:
+    """Say that these inputs are simulated, if there are any."""
+    if not inputs:
+        return ""
+    verb = "are" if len(inputs) > 1 or inputs == ["injections"] else "is"
+    return phrase("the {} {} simulated, so this is not a measurement", listed(inputs), verb)
 
 
 def _search(results: Results) -> Iterator[Clause]:
@@ -264,7 +296,7 @@ def _tests(results: Results) -> Iterator[Clause]:
 def _what_it_does(results: Results, test: str) -> Text:
     """Finish the sentence that starts with a test's name."""
     if test not in BUILT_IN:
-        return phrase(" is supplied by the authors, and is not part of {}", _ESTLIMITS)
+        return phrase(" is supplied by the authors, and is not part of {}", ESTLIMITS)
     if test == "weighted":
         return _weighted(results)
     before_k, has_k, after_k = BUILT_IN[test].summary.partition("{k}")
@@ -289,7 +321,7 @@ def _weighted(results: Results) -> Text:
     return phrase(
         ", which is original to {} and not part of the published method, {} {}, each rounded to an "
         "integer{}, where {} is the expected number of noise events at least as loud{}",
-        _ESTLIMITS,
+        ESTLIMITS,
         BUILT_IN["weighted"].summary,
         Text(f"10 ln[1 + ({pivot.plain}/mu)^{slope.plain}]", rf"$10\ln[1 + {term}]$"),
         "" if settings.ceiling is None else f" and capped at {settings.ceiling}",
@@ -575,7 +607,9 @@ def _populations(results: Results) -> Iterator[Clause]:
     yield from described(results.populations, with_citation=True)
 
 
-def described(limits: Sequence[PopulationLimit], *, with_citation: bool) -> Iterator[Text]:
+def described(
+    limits: Sequence[PopulationLimit | FractionLimit], *, with_citation: bool
+) -> Iterator[Text]:
     """Give a clause on each population's sources. It may cite the history of star formation."""
     for name in dict.fromkeys(limit.name for limit in limits):
         words, *others = dict.fromkeys(limit.words for limit in limits if limit.name == name)

@@ -41,7 +41,7 @@ TWENTY = [
     *("RD1590_0d2", "RD2090_0d1", "RD2590_0d2"),
 ]
 AT_ONE_FREQUENCY = [f"SG153Q{q}" for q in range(3, 33)]
-RUN_FIGURES = [name for name in figures.__all__ if name != "study"]
+RUN_FIGURES = sorted(entry.draw.__name__ for entry in FIGURES.values())
 BOTH = ["let", "est"]
 PIXELS_PER_POINT = 150 / 72
 
@@ -231,7 +231,8 @@ def test_a_logarithmic_axis_is_labelled_in_any_range(run_of, span, expected):
 
 
 def test_the_registry_gives_the_public_functions_and_the_commands_options():
-    assert sorted(entry.draw.__name__ for entry in FIGURES.values()) == RUN_FIGURES
+    others = {"study", "p_values", "exclusion_distances", "target_efficiency"}
+    assert sorted(set(figures.__all__) - others) == RUN_FIGURES
     assert FIGURES["exclusion"].draw is figures.exclusion
     assert FIGURES["exclusion"].options == {"test", "waveforms", "labels", "energy"}
 

@@ -16,6 +16,7 @@ import estlimits as el
 from estlimits import figures
 from estlimits.doubt_codes import CODES
 from estlimits.reporting.figures.files import rendered
+from estlimits.reporting.figures.registry import FIGURES
 from estlimits.reporting.report import report_html
 from estlimits.reporting.typesetting import Typesetter
 from helpers import HOSTILE_CLASSES, HOSTILE_NAMES, HOSTILE_PERIODS, require, value
@@ -225,7 +226,7 @@ def test_a_doubt_on_a_comparison_alone_goes_lower_down(browser, varied, tmp_path
 
 def test_figures_show_the_results_and_leave_matplotlib_alone(hostile):
     before = repr(matplotlib.rcParams)
-    made = {name: getattr(figures, name)(hostile) for name in figures.__all__ if name != "study"}
+    made = {entry.draw.__name__: entry.draw(hostile) for entry in FIGURES.values()}
     for figure in made.values():
         assert isinstance(figure, Figure)
         assert b"/Type3" not in rendered(figure)["pdf"]

@@ -13,7 +13,7 @@ EXACT = {"limit.solver": "exact"}
 
 @pytest.fixture
 def results(search, monkeypatch):
-    monkeypatch.setattr(files, "run_images", lambda _: {})  # they take seconds to draw
+    monkeypatch.setattr(files, "run_images", lambda *_: {})  # they take seconds to draw
     return el.run("limits.toml", overrides=EXACT)
 
 

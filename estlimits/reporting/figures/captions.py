@@ -19,7 +19,7 @@ from estlimits.reporting.text import (
     phrase,
     sentences,
 )
-from estlimits.results.records import Results, period_names
+from estlimits.results.records import Results, WaveformSummary, period_names
 
 _BANDS = (
     "the gray bands hold the counts of Poisson noise to one, two, and three standard deviations"
@@ -73,11 +73,11 @@ def _rate_densities(results: Results, arrangement: str) -> Iterator[Clause]:
         yield from why_no_limit((limit.kind, limit.status) for limit in failures)
 
 
-def _families(results: Results) -> Clause:
+def families(waveforms: list[WaveformSummary]) -> Clause:
     """Spell out the initials in a legend."""
-    present = {summary.family for summary in results.waveforms}
-    families = [words for family, words in _FAMILIES.items() if family in present]
-    return phrase("the waveforms include {}", listed(families)) if families else ""
+    present = {summary.family for summary in waveforms}
+    names = [words for family, words in _FAMILIES.items() if family in present]
+    return phrase("the waveforms include {}", listed(names)) if names else ""
 
 
 def _limits_frequency(results: Results) -> Iterator[Clause]:
@@ -86,12 +86,12 @@ def _limits_frequency(results: Results) -> Iterator[Clause]:
     frequencies = [summary.frequency for summary in results.waveforms if not summary.in_distance]
     if results.settings.kind != "interval" and len(set(map(str, frequencies))) < len(frequencies):
         yield "of several limits at one frequency, only the tightest has an arrow"
-    yield _families(results)
+    yield families(results.waveforms)
 
 
 def _limits_waveform(results: Results) -> Iterator[Clause]:
     yield from _rate_densities(results, "for each waveform")
-    yield _families(results)
+    yield families(results.waveforms)
 
 
 def _limits_energy(results: Results) -> Iterator[Clause]:
@@ -165,7 +165,7 @@ def _efficiency(results: Results) -> Iterator[Clause]:
     yield phrase("the share of injections that are found, against {}{}", listed(axes, "or"), mean)
     yield meaning_of_found(results)
     yield f"bands are one standard deviation to either side, and {_NO_DATA_POINTS}"
-    yield _families(results)
+    yield families(results.waveforms)
 
 
 def _energy_frequency(results: Results) -> Iterator[Clause]:
@@ -183,7 +183,7 @@ def _energy_frequency(results: Results) -> Iterator[Clause]:
         if any(part.energy_50 is None for part in (whole.periods or {"": whole}).values()):
             yield "there is no marker where that efficiency is not measured"
             break
-    yield _families(results)
+    yield families(results.waveforms)
 
 
 def _sensitive_volume(results: Results) -> Iterator[Clause]:

@@ -555,7 +555,7 @@ def _set_ranges(axes: Axes, plot: Plot, curves: list[Curve], x_margin: float) ->
     log_scale(axes, "xy" if plot.is_logarithmic else "x")
     left, right = span(x[is_drawn], x_margin)
     if not plot.is_logarithmic:
-        left, right = _around_rise(curves, left, right)
+        left, right = around_rise(curves, left, right)
     # What is excluded is shaded up to the frame.
     if plot.are_limits and np.ptp(x[is_drawn]) > 0:
         right = x[is_drawn].max()
@@ -566,7 +566,7 @@ def _set_ranges(axes: Axes, plot: Plot, curves: list[Curve], x_margin: float) ->
         axes.set_ylim(-0.04, 1.04)
 
 
-def _around_rise(curves: list[Curve], left: float, right: float) -> tuple[float, float]:
+def around_rise(curves: list[Curve], left: float, right: float) -> tuple[float, float]:
     """Narrow the range of efficiencies, to leave out the ends at which none of them changes."""
     changing: list[float] = []
     for curve in curves:

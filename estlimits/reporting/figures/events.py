@@ -25,7 +25,7 @@ Corners: TypeAlias = dict[str, list[tuple[float, int]]]
 STATISTIC_LABEL = "Ranking statistic"
 RATE_LABEL = Math("Cumulative rate (yr$^{-1}$)")
 # The standard deviations and the grey of each band of noise.
-_BANDS = ((3, "0.92"), (2, "0.83"), (1, "0.72"))
+BANDS = ((3, "0.92"), (2, "0.83"), (1, "0.72"))
 _BACKGROUND_LINE: dict[str, Any] = {"color": "black", "linewidth": 1.0}
 _ZEROLAG_LINE = line_style(
     1, linestyle="-", markevery=slice(0, 10), markersize=2.5, marker="o", zorder=4
@@ -151,7 +151,7 @@ def cumulative_rate(
 
 def background_legend(name: str = "Background") -> list[Entry]:
     """Make the legend's entries for the background's line and the bands of noise."""
-    bands = tuple(Patch(color=grey, linewidth=0) for _, grey in _BANDS[::-1])
+    bands = tuple(Patch(color=grey, linewidth=0) for _, grey in BANDS[::-1])
     return [(name, handle(**_BACKGROUND_LINE)), ("Noise, 1𝜎 to 3𝜎", bands)]
 
 
@@ -179,7 +179,7 @@ def _draw_noise_by_ifar(axes: Axes, shortest: float, longest: float, years: floa
 
 def _draw_bands(axes: Axes, x: Floats, means: Floats, least: float, years: float) -> None:
     """Shade the Poisson intervals. A count of 0 is drawn as `least`, for the logarithmic axis."""
-    for sigmas, grey in _BANDS:
+    for sigmas, grey in BANDS:
         quantiles = special.ndtr([[-sigmas], [sigmas]])
         counts = np.ceil(special.pdtrik(quantiles, means))
         low, high = np.maximum(counts, least) / years

@@ -1,6 +1,7 @@
 """Turns figures into the contents of PDF, PNG and SVG files."""
 
 import io
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -11,9 +12,8 @@ from matplotlib.figure import Figure
 from estlimits._tools.errors import InputError
 from estlimits._tools.files import write_atomically, writing
 from estlimits.reporting.figures.plot_data import NothingToDraw
-from estlimits.reporting.figures.registry import FIGURES
+from estlimits.reporting.figures.registry import FigureEntry
 from estlimits.reporting.figures.style import journal_style
-from estlimits.results.records import Results
 
 # No file holds a date, so that a rerun gives the same bytes.
 _OPTIONS: dict[str, dict[str, Any]] = {
@@ -23,14 +23,23 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def run_images(results: Results) -> dict[str, dict[str, bytes]]:
-    """Draw and render each figure that a run's folder holds, by its name."""
+def run_images(results: object, figures: Mapping[str, FigureEntry]) -> dict[str, dict[str, bytes]]:
+    """Draw and render those of the `figures` that a run's folder holds, by their names."""
     images = {}
-    for name, entry in FIGURES.items():
+    for name, entry in figures.items():
         if entry.is_wanted(results):
             with suppress(NothingToDraw):
                 images[name] = rendered(entry.draw(results))
     return images
+
+
+def image_files(images: Mapping[str, Mapping[str, bytes]]) -> dict[str, bytes]:
+    """Give rendered figures the names of their files in a run's folder."""
+    contents = {}
+    for name, by_suffix in images.items():
+        for suffix, image in by_suffix.items():
+            contents[f"figures/{name}.{suffix}"] = image
+    return contents
 
 
 @journal_style()

@@ -7,7 +7,7 @@ import importlib
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -28,7 +28,7 @@ class FigureEntry:
     name: str
     function: str
     section: str
-    is_wanted: Callable[["Results"], bool] = lambda results: True
+    is_wanted: Callable[[Any], bool] = lambda results: True
 
     @property
     def draw(self) -> Callable[..., "Figure"]:
@@ -38,7 +38,7 @@ class FigureEntry:
         return getattr(module, function_name)
 
     def caption(self, results: "Results") -> "Text":
-        """Say what this run's figure shows, and what each of its marks means."""
+        """Say what an all-sky run's figure shows, and what each of its marks means."""
         from estlimits.reporting.figures.captions import caption
 
         return caption(self.name, results)
@@ -119,3 +119,15 @@ _ENTRIES = (
     ),
 )
 FIGURES = {entry.name: entry for entry in _ENTRIES}
+
+_TARGETED_ENTRIES = (
+    FigureEntry(name="p-values", function="targets.p_values", section="significance"),
+    FigureEntry(
+        name="exclusion-distances", function="targets.exclusion_distances", section="distances"
+    ),
+    FigureEntry(
+        name="target-efficiency", function="targets.target_efficiency", section="distances"
+    ),
+)
+TARGETED_FIGURES = {entry.name: entry for entry in _TARGETED_ENTRIES}
+ALL_FIGURES = FIGURES | TARGETED_FIGURES

@@ -4,6 +4,7 @@ from estlimits.config import to_toml
 from estlimits.doubts import Doubt
 from estlimits.reporting import answer, detail_tables, shown_tables
 from estlimits.reporting.detail_tables import DetailTable
+from estlimits.reporting.figures.registry import FIGURES
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.kinds.base import Answer, Context, Files, Presentation
 from estlimits.reporting.kinds.run_folder import PAPER, REPORT, has_converged, kept_files, run_files
@@ -152,13 +153,11 @@ def refreshed_report(output: OutputFolder) -> dict[str, bytes]:
 
 def _report_contents(results: Results, output: OutputFolder) -> dict[str, bytes]:
     """Draw the figures and make the report, by the names of their files."""
-    from estlimits.reporting.figures.files import run_images  # matplotlib is slow to import
+    # matplotlib is slow to import.
+    from estlimits.reporting.figures.files import image_files, run_images
 
-    images = run_images(results)
-    contents = {}
-    for name, by_suffix in images.items():
-        for suffix, image in by_suffix.items():
-            contents[f"figures/{name}.{suffix}"] = image
+    images = run_images(results, FIGURES)
+    contents = image_files(images)
     pngs = {name: by_suffix["png"] for name, by_suffix in images.items()}
     contents[REPORT] = report_html(results, pngs, studies_beside(results, output)).encode()
     return contents

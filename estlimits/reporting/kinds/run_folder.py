@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 
 from estlimits._tools.errors import InputError
-from estlimits.reporting.figures.registry import FIGURES
+from estlimits.reporting.figures.registry import ALL_FIGURES
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.kinds.base import Files
 from estlimits.reporting.kinds.recast import RECAST_FILES
@@ -32,7 +32,7 @@ _NUMBER_FILES = (
 REPORT = "report.html"
 _REPORT_FILES = (
     REPORT,
-    *(f"figures/{name}.{suffix}" for name in FIGURES for suffix in ("pdf", "png")),
+    *(f"figures/{name}.{suffix}" for name in ALL_FIGURES for suffix in ("pdf", "png")),
 )
 PAPER = "sample-paper.tex"
 _RUN_FILES = (*_NUMBER_FILES, *_REPORT_FILES, PAPER)

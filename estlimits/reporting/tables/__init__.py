@@ -9,7 +9,7 @@ from typing import Any, TypeAlias
 from estlimits._tools.errors import InputError, as_path, require_choice
 from estlimits._tools.files import write_atomically, writing
 from estlimits._tools.units import QuantityLike, as_distance
-from estlimits.reporting.methods import methods_bib, methods_tex
+from estlimits.reporting.methods import methods_bib, methods_of, methods_tex
 from estlimits.reporting.tables import latex, plain_text
 from estlimits.reporting.tables.building import at_energy, build_table, run_labels
 from estlimits.reporting.tables.events import events_table
@@ -169,9 +169,8 @@ def _methods_text(source: Source, format: str, options: TableOptions) -> str:
     distance = None if options.distance is None else as_distance(options.distance)
     runs = at_energy(runs, options.energy)
     labels = run_labels(runs, options.labels)
-    if format == "bib":
-        return methods_bib(runs, distance)
-    return methods_tex(runs, labels, distance)
+    described = [methods_of(run, distance) for run in runs]
+    return methods_bib(described) if format == "bib" else methods_tex(described, labels)
 
 
 def _model(source: Source, options: TableOptions) -> TableModel:

@@ -1,0 +1,1 @@
+"""What a targeted search says in words: its methods, captions, report and sample paper."""
