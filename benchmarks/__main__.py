@@ -28,6 +28,7 @@ from benchmarks import (
     slides,
     solvers,
     sound_searches,
+    targeted,
     text_files,
     tuning,
 )
@@ -55,6 +56,7 @@ LONG = {
     "sample-paper": commands.sample_paper,
     "pygrb": pygrb.run,
     "billion": job_files.full,
+    "targets": targeted.cost,
 }
 ACCURACY = {
     "sound": sound_searches.false_warnings,
@@ -76,6 +78,8 @@ ACCURACY = {
     "bound": bound.against_the_truth,
     "near-bound": tuning.near_the_bound,
     "tuning": tuning.calibration,
+    "targets-fap": targeted.false_alarms,
+    "targets-coverage": targeted.coverage,
 }
 BENCHMARKS = SPEED | LONG | ACCURACY
 

@@ -14,7 +14,7 @@ import estlimits as el
 from benchmarks.large_background import peak_memory
 from benchmarks.made_up_slides import DAY, NOISES, Noise, injections, with_lags_held_out
 from benchmarks.measuring import fastest, python, result
-from estlimits.checks.drift import check_drift
+from estlimits.checks.slide_counts import check_slide_counts
 from estlimits.cli.commands import DEMO_CONFIG
 from estlimits.limits.calculator import LimitCalculator
 from estlimits.limits.criteria import Method
@@ -98,7 +98,7 @@ def false_doubts(searches: int = 1000) -> Iterator[str]:
         drifting = 0
         for seed in range(FIRST_SEED, FIRST_SEED + count):
             search, _ = with_lags_held_out(periods, seed, held_out=1)
-            drifting += bool(check_drift(search))
+            drifting += bool(check_slide_counts(search))
             if is_steady:
                 clustered += any(LimitCalculator(search, method).excess for method in methods)
         if is_steady:

@@ -119,8 +119,10 @@ CODES: dict[str, Explanation] = {
     ),
     "uneven-cuts": Explanation(
         _EVENTS,
-        "A cut on the background is not applied to another section whose file has that column.",
-        "Apply the same cuts to every section. For injections, use `found_where`.",
+        "A cut on the background is not applied to another section whose file has that column, or "
+        "a target's off-source ends well above its other events.",
+        "Apply the same cuts to every section. For injections, use `found_where`; for targets, "
+        "`threshold`.",
     ),
     "uneven-vetoes": Explanation(
         _EVENTS,
@@ -459,6 +461,11 @@ CODES: dict[str, Explanation] = {
         "does not hold.",
         "Quote the `primary` test, and do not change it now.",
     ),
+    "looks-targeted": Explanation(
+        _TESTS,
+        "No slide has two events, as if the background were each off-source trial's loudest.",
+        "Describe a targeted search with `[targets]`.",
+    ),
     "clustered-noise": Explanation(
         _TESTS,
         "Far more time slides reach a FAP than the formula expects, or loud events share slides "
@@ -557,8 +564,9 @@ CODES: dict[str, Explanation] = {
     ),
     "overlapping-periods": Explanation(
         _PARTS,
-        "Two periods have more livetime than fits in the time that their events span.",
-        "Give each stretch of time to one period, and check both livetimes.",
+        "Two periods have more livetime than fits in the time that their events span, or two "
+        "targets' windows overlap.",
+        "Give each stretch of time to one period or target, and check the livetimes.",
     ),
     "shared-file": Explanation(
         _PARTS,

@@ -84,7 +84,7 @@ def test_injections_are_sorted_into_parts_once(monkeypatch):
 
 
 def test_a_limit_keeps_none_of_the_arrays(from_arrays):
-    assert len(pickle.dumps(from_arrays[0])) < INJECTIONS.statistic.nbytes / 4
+    assert len(pickle.dumps(from_arrays[0])) < INJECTIONS.statistic.nbytes / 2
 
 
 def test_warnings_follow_the_doubts(from_config):

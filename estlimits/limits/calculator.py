@@ -10,7 +10,6 @@ import numpy as np
 from estlimits._tools.errors import InputError
 from estlimits._tools.printing import progress_bar
 from estlimits._tools.seeds import branch
-from estlimits.checks.drift import check_drift
 from estlimits.checks.events import (
     GUESSED_CUT,
     check_events_left_out,
@@ -19,6 +18,7 @@ from estlimits.checks.events import (
     check_zerolag_cut,
     check_zerolags,
 )
+from estlimits.checks.slide_counts import check_slide_counts
 from estlimits.doubts import Doubt
 from estlimits.limits.bootstrap import Bootstrap, draw_backgrounds, recurring_parts
 from estlimits.limits.criteria import (
@@ -233,7 +233,7 @@ class LimitCalculator:
                 f"{trials.reason}"
             )
             return [Doubt("unchecked-stacking", message)]
-        return check_drift(self.search) + self._cluster_doubts(trials)
+        return check_slide_counts(self.search) + self._cluster_doubts(trials)
 
     def _cluster_doubts(self, trials: SlideTrials) -> list[Doubt]:
         """Say how the slides contradict the formula, if they do, and what then decides."""
@@ -268,7 +268,7 @@ class LimitCalculator:
         if self.observed is None:
             return self.slide_doubts
         # Too little noise tightens a null limit, but can move an observed one either way.
-        doubts = [replace(doubt, direction="either") for doubt in check_drift(self.search)]
+        doubts = [replace(doubt, direction="either") for doubt in check_slide_counts(self.search)]
         if self.excess is None:
             return doubts
         if self.method.kind == "interval":

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from estlimits._tools.arrays import Floats, Ints
 from estlimits._tools.errors import InputError
@@ -37,6 +38,9 @@ _MOST_IN_A_CLASS = 300_000
 # Errors are kept for bands of the statistic, over each of which ln volume falls by this much.
 _BAND = 0.25
 _BANDS = 60
+# Points are close if they are within these, in ln amplitude and in the share that is found.
+_CLOSE_STEP = 0.45
+_CLOSE_RISE = 0.5
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -310,7 +314,8 @@ class Grid:
     ) -> Floats:
         """Find one class's shares, by cut, by shell and by the way through the shell.
 
-        Without fits, or where the share falls, as past a veto, the points are joined up straight.
+        Two points are joined up straight if there are no fits, or if the share falls between them,
+        as past a veto. Between close points, a logistic curve errs less than the fits do.
         """
         shells = len(self.levels) - 1
         point = self.point[group.rows]
@@ -323,7 +328,11 @@ class Grid:
         if not group.fits:
             return shares
 
-        rises = shares[:, :, -1] >= shares[:, :, 0]
+        rise = shares[:, :, -1] - shares[:, :, 0]
+        is_wide = (np.diff(self.levels) > _CLOSE_STEP) | (rise > _CLOSE_RISE)
+        is_fitted = (rise >= 0) & is_wide
+        is_close = (rise > 0) & ~is_wide
+        shares[is_close] = _logistic_between(shares[is_close, 0], shares[is_close, -1], len(ways))
         best = group.fits[0]
         curve_loudness, curve_statistic = best.curve()
         curve_scores = score(curve_statistic, group.number)
@@ -332,8 +341,17 @@ class Grid:
             for row, least in enumerate(least_loudness):
                 reaching = group.pairs.share * (loudness >= least)
                 in_shells = np.bincount(group.pairs.shell, reaching, shells)
-                shares[row, rises[row], column] = in_shells[rises[row]]
+                shares[row, is_fitted[row], column] = in_shells[is_fitted[row]]
         return shares
+
+
+def _logistic_between(first: Floats, last: Floats, count: int) -> Floats:
+    """Join pairs of rising shares by logistic curves, each with a row of so many values."""
+    # A share of 0 or 1 has no logit, so the curve's shape comes from shares a little way inside.
+    start, end = special.logit(0.01 + 0.98 * np.clip([first, last], 0, 1))
+    curve = special.expit(np.linspace(start, end, count, axis=1))
+    climbed = curve - curve[:, :1]
+    return first[:, None] + (last - first)[:, None] * climbed / np.maximum(climbed[:, -1:], 1e-300)
 
 
 class _Places(NamedTuple):

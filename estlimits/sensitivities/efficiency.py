@@ -30,6 +30,9 @@ SAME_AMPLITUDE = 1e-3
 # A level needs so many louder injections that this many of them would be missed at that level.
 _FEWEST_EXPECTED_MISSES = 3
 _SIGMAS_OF_A_FALL = 4
+# However steep a curve is, a level is not known better than this share of its `widths`.
+_RESOLUTION = 0.025
+_ERROR_OF_QUANTILES = 0.1
 _IN_A_GROUP = 30
 _MOST_POINTS = 1000
 _MOST_POINTS_SHOWN = 130
@@ -108,9 +111,10 @@ class Efficiency:
         shell = np.clip(grid.levels.searchsorted(loudness, "right") - 1, 0, len(grid.levels) - 2)
         steps = np.diff(grid.levels)[shell]
         # Where the points are only joined up straight, the change may lie anywhere between them.
+        # The quantile method narrows that down.
         changes = np.diff(shares[:, loudness.searchsorted(grid.levels - 1e-9)])
         if grid.method == QUANTILES:
-            changes = np.minimum(changes, 0)
+            changes = np.where(changes > 0, _ERROR_OF_QUANTILES * changes, changes)
         way = (loudness - grid.levels[shell]) / steps
         variances += changes[:, shell] ** 2 * way * (1 - way)
         louder = np.cumsum(grid.effective_sizes[::-1])[::-1][shell + 1]
@@ -200,6 +204,7 @@ class Efficiency:
             return None
         faintest = self._crossing(points, shares + errors, share)
         error = loudest - best if faintest is None else (loudest - faintest) / 2
+        error = math.hypot(error, _RESOLUTION * np.interp(best, self.loudness, self.widths))
         return Level(best, error) if error <= LARGEST_ERROR else None
 
     def curve(self, in_distance: bool) -> EfficiencyCurve:

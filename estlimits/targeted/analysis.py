@@ -345,12 +345,14 @@ class TargetedAnalysis:
                     message = "the sample is a detection, though these upper limits still hold"
                     doubts.append(Doubt("detection", message, test=result.test))
                 continue
-            code = "detection" if result.is_primary else "comparison-passed"
             message = (
                 "the sample passes the threshold, but these limits presume a null result and do "
                 'not hold; set kind = "observed"'
             )
-            doubts.append(Doubt(code, message, "tighter", test=result.test))
+            if result.is_primary:
+                doubts.append(Doubt("detection", message, "tighter", test=result.test))
+            else:
+                doubts.append(Doubt("comparison-passed", message, "tighter", test=result.test))
         return doubts
 
 
@@ -379,6 +381,6 @@ def _check_exclusions(exclusions: Sequence[ExclusionDistances]) -> list[Doubt]:
     waveform = exclusions[0].waveform
     doubts = []
     for reason, names in by_reason.items():
-        message = f"{waveform}: no 90% exclusion distance for {named(names)}, as {reason}"
-        doubts.append(Doubt("no-limit", message, waveform=waveform))
+        message = f"no 90% exclusion distance for {named(names)}, as {reason}"
+        doubts.append(Doubt("no-limit", message)._at(waveform))
     return doubts

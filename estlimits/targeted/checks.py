@@ -46,11 +46,11 @@ def check_reaches(reaches: Sequence[Reach]) -> list[Doubt]:
         return []
     name = reaches[0].waveform.name
     message = (
-        f"{name}: for {named(all_found)}, most injections are found even at the farthest "
+        f"for {named(all_found)}, most injections are found even at the farthest "
         "distances. If the missed ones are not listed, or have a statistic such as 0 and there is "
         "no `threshold`, the limits are too tight"
     )
-    return [Doubt("missed-not-listed", message, "tighter", waveform=name)]
+    return [Doubt("missed-not-listed", message, "tighter")._at(name)]
 
 
 def named(names: Sequence[str]) -> str:

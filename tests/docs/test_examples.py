@@ -41,6 +41,8 @@ def run_command(cli, program, *arguments):
         require(shutil.which(program), "LaTeX is not installed")
         done = subprocess.run([program, *arguments], stdin=subprocess.DEVNULL, capture_output=True)
         assert done.returncode == 0, done.stdout[-1500:]
+    elif program == "python":
+        subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
     elif program == "make":
         assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()
     else:

@@ -8,7 +8,7 @@ import re
 import pytest
 
 import estlimits as el
-from estlimits.config import file_sections, schema
+from estlimits.config import file_sections, schema, targets
 from estlimits.config.values import Section
 from estlimits.sensitivities.levels import Sensitivity
 from helpers import ROOT
@@ -31,6 +31,12 @@ def test_every_config_key_is_described():
     sections = [s for s in defined if isinstance(s, type) and issubclass(s, Section)]
     keys = {field.alias or name for s in sections for name, field in s.model_fields.items()}
     assert keys <= {name.lower() for name in names_in("config.md")}
+
+
+def test_every_key_of_a_targeted_search_is_described():
+    sections = (targets.TargetsSection, targets.OffSourceSection, targets.OnSourceSection)
+    keys = {name for section in sections for name in section.model_fields}
+    assert keys <= names_in("config.md") | names_in("targeted.md")
 
 
 @pytest.mark.parametrize("record", [el.Limit, el.Significance, Sensitivity])

@@ -9,7 +9,7 @@ from scipy import stats
 
 import estlimits as el
 from benchmarks.made_up_slides import NOISES, injections, with_lags_held_out
-from estlimits.checks.drift import check_drift
+from estlimits.checks.slide_counts import check_slide_counts
 from estlimits.limits.calculator import LimitCalculator
 from estlimits.limits.criteria import Method
 from estlimits.significance.registry import as_test
@@ -140,7 +140,7 @@ def test_slides_that_lose_time_are_noticed(numbers):
 
 
 def test_empty_slides_show_a_drift_too():
-    assert check_drift(drifting(np.linspace(1, 0, 5000), np.arange(5000), events=0.5))
+    assert check_slide_counts(drifting(np.linspace(1, 0, 5000), np.arange(5000), events=0.5))
 
 
 def test_a_drift_is_noticed_in_a_file(tmp_path):
@@ -160,7 +160,7 @@ def test_a_drift_is_noticed_in_a_file(tmp_path):
 def test_slides_that_wrap_round_do_not_drift(noise):
     for seed in range(5):
         search, _ = with_lags_held_out([replace(noise, slides=500)], seed, held_out=1)
-        assert check_drift(search) == []
+        assert check_slide_counts(search) == []
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Checks that the slides' numbers of events do not drift with the number of the slide.
+"""Checks that the slides' numbers of events do not drift, and are not held to one each.
 
 Slides that do not wrap round lose more of their time, the further they are shifted. If each is
 credited with the zero-lag's livetime all the same, the rate of noise comes out too low.
@@ -18,6 +18,7 @@ from estlimits.measurements.slides import LIVETIME_SLACK, Origins
 # slides, and not against that of Poisson counts.
 _RUNS = 10
 _UNLIKELY = 1e-4
+_UNLIKELY_TO_BE_APART = 1e-3
 # The zero-lag, and a slide that stands in for it, leave gaps among the slides' numbers.
 _MOST_GAPS = 2
 
@@ -30,8 +31,37 @@ class _Trend(NamedTuple):
     chance: float
 
 
-def check_drift(search: Search) -> list[Doubt]:
-    """Look for a part whose slides' counts drift. The slides must be fit to check the FAP."""
+def check_slide_counts(search: Search) -> list[Doubt]:
+    """Check the number of events in each slide. The slides must be fit to check the FAP."""
+    return _check_one_each(search) + _check_drift(search)
+
+
+def _check_one_each(search: Search) -> list[Doubt]:
+    """Look for a background that keeps only the loudest event of each trial."""
+    for part in search.parts:
+        background = part.background
+        if background is None or background._origins.slide is None:
+            continue
+        origins = background._origins
+        assert origins.slide is not None
+        slides = round(1 / background.ratio(part.livetime))
+        events = len(origins.slide)
+        is_whole = all(tally.rows.sum() == events for tally in origins.tallies)
+        if not is_whole or events > slides or len(np.unique(origins.slide)) < events:
+            continue
+        # In Poisson noise, each event falls in any slide with the same chance.
+        if np.log1p(-np.arange(events) / slides).sum() < np.log(_UNLIKELY_TO_BE_APART):
+            message = (
+                f"no two of the background's {events:,} events share one of its {slides:,} slides, "
+                "so this looks like a targeted search, which keeps each trial's loudest event. The "
+                "FAPs here are then too small; describe it with [targets]"
+            )
+            return [Doubt("looks-targeted", message, "tighter")]
+    return []
+
+
+def _check_drift(search: Search) -> list[Doubt]:
+    """Look for a part whose slides' counts drift."""
     for part in search.parts:
         background = part.background
         # Where the files give each slide's livetime, none is credited with time that it lacks.
