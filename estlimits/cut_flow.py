@@ -83,7 +83,8 @@ class CutFlow:
 
     `section` is its name in messages, such as "injections[2]", and `role` says what it holds.
     `livetime` is in seconds. `period` names the section's period, and `of_class` the class whose
-    own section it is. `units` has those that each column was read in.
+    own section it is. `units` has those that each column was read in. `unsearched_trials` counts
+    a target's off-source trials that were left out, by their cause.
     """
 
     section: str
@@ -101,6 +102,7 @@ class CutFlow:
     warnings: list[str] = field(default_factory=list)
     detectors: list[str] | None = None
     units: dict[str, list[str]] = field(default_factory=dict)
+    unsearched_trials: dict[str, int] = field(default_factory=dict)
     # `warnings` holds the messages of these. The results save them with all their other doubts.
     doubts: Annotated[list[Doubt], Field(exclude=True)] = field(default_factory=list, repr=False)
     state: Annotated[InstanceOf[ReadingState], Field(exclude=True)] = field(

@@ -240,7 +240,12 @@ def table(
     ] = None,
     errors: Annotated[bool, Option("--errors", help="Add each limit's error.")] = False,
     sensitivity: Annotated[
-        bool, Option("--sensitivity", help="Add h_rss levels, distance, volume-time and energy.")
+        bool,
+        Option(
+            "--sensitivity",
+            help="Add h_rss levels, distance, volume-time and energy. For a targeted search, "
+            "give the median exclusion distances.",
+        ),
     ] = False,
     periods: Annotated[
         bool, Option("--periods", help="Add a column for each period beside the combined one.")
@@ -249,7 +254,8 @@ def table(
         bool, Option("--classical", help="Add the classical limit, 2.303 / VT at 90%.")
     ] = False,
     events: Annotated[
-        bool, Option("--events", help="List the zero-lag's loudest events, and not the limits.")
+        bool,
+        Option("--events", help="List the zero-lag's loudest events, or the targets, instead."),
     ] = False,
     populations: Annotated[
         bool, Option("--populations", help="Give the limits on the run's populations instead.")

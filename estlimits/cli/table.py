@@ -3,8 +3,9 @@
 import sys
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
-from estlimits.reporting.tables import save_table, table_text
+from estlimits.reporting.tables import Source, save_table, table_text
 from estlimits.reporting.tables.building import with_waveforms
 from estlimits.reporting.tables.options import TableOptions
 from estlimits.reporting.tables.yearly import for_yearly_table
@@ -20,24 +21,34 @@ def make_table(
     paths: list[Path], options: TableOptions, *, format: str | None, output: Path | None
 ) -> None:
     """Print a table of the saved runs, or write it to `output`. Their doubts are printed too."""
-    runs = [storage.all_sky_only(storage.load(path), path) for path in paths]
-    labels = options.labels or _default_labels(runs, paths)
-    options = replace(options, labels=labels)
+    runs = [storage.load(path) for path in paths]
+    all_sky = [run for run in runs if isinstance(run, Results)]
+    if len(all_sky) == len(runs):
+        options = replace(options, labels=options.labels or _default_labels(all_sky, paths))
+    source = cast(Source, runs)
     format = _chosen_format(format, output)
     text = ""
     if output:
-        save_table(runs, output, format, options)
+        save_table(source, output, format, options)
     else:
-        text = table_text(runs, format, options)
+        text = table_text(source, format, options)
 
     err = Screen(sys.stderr)
-    if options.waveforms:
-        runs = with_waveforms(runs, options.waveforms)
-    for run, label in zip(runs, labels, strict=True):
-        show_doubts(err, _as_in_table(run, options), whose=label if len(runs) > 1 else "")
+    if all_sky:
+        _show_doubts_of_runs(err, all_sky, options)
+    else:
+        show_doubts(err, runs[0])
     if text and err.is_terminal:
         err.gap()
     sys.stdout.write(text)
+
+
+def _show_doubts_of_runs(screen: Screen, runs: list[Results], options: TableOptions) -> None:
+    """Print the doubts on what the table holds of each all-sky run."""
+    if options.waveforms:
+        runs = with_waveforms(runs, options.waveforms)
+    for run, label in zip(runs, options.labels or (), strict=True):
+        show_doubts(screen, _as_in_table(run, options), whose=label if len(runs) > 1 else "")
 
 
 def _default_labels(runs: list[Results], paths: list[Path]) -> list[str]:

@@ -318,15 +318,15 @@ def _missing_limits(results: Results, tests: Collection[str]) -> str:
     return f"NO LIMIT could be set: {reasons[0]}.{more}"
 
 
-def verdict_sentence(verdict: Verdict | None, test_count: int) -> str:
+def verdict_sentence(verdict: Verdict | None, test_count: int, whose: str = "The zero-lag") -> str:
     """Say in one sentence whether the zero-lag is a detection; empty if it was not tested."""
     if verdict is None:
         return ""
     threshold = f"a false-alarm probability (FAP) of at most {verdict.fap_threshold:.3g}"
     if verdict.is_detection:
-        return f"The zero-lag is a DETECTION by {_the(verdict.test)}: it has {threshold}."
+        return f"{whose} is a DETECTION by {_the(verdict.test)}: it has {threshold}."
     by_test = f" by {_the(verdict.test)}" if test_count > 1 else ""
-    return f"The zero-lag is not a detection, which would need {threshold}{by_test}."
+    return f"{whose} is not a detection, which would need {threshold}{by_test}."
 
 
 def better_test_note(results: Results) -> str:

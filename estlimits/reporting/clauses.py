@@ -108,7 +108,7 @@ def detecting_test(verdict: Verdict | None) -> str | None:
     return verdict.test
 
 
-def passed_tests(results: Results) -> PassedTests:
+def passed_tests(results: Results | TargetedResults) -> PassedTests:
     """Find the tests whose threshold a run's zero-lag passes."""
     detection = detecting_test(results.verdict)
     names = []
@@ -121,7 +121,7 @@ def passed_tests(results: Results) -> PassedTests:
     return PassedTests(names, detection)
 
 
-def detection(passed: PassedTests, kind: str) -> Clause:
+def detection(passed: PassedTests, kind: str, whose: str = "the zero-lag") -> Clause:
     """Say that the zero-lag is a detection, or that it voids a comparison's null limits."""
     outcomes = []
     if passed.detection:
@@ -131,7 +131,7 @@ def detection(passed: PassedTests, kind: str) -> Clause:
         outcomes.append(phrase("passes the threshold of {}", listed(comparisons)))
     if not outcomes:
         return ""
-    clause = phrase("the zero-lag {}", listed(outcomes))
+    clause = phrase("{} {}", whose, listed(outcomes))
     if kind != "null":
         return clause
     limits = ", whose limits" if len(passed.names) == 1 else "; the limits of these tests"

@@ -45,7 +45,7 @@ def limits(model: TableModel) -> DetailTable:
     header = ["waveform", *(model.heading(column).plain for column in model.columns)]
     rows = []
     for row in model.rows:
-        cells = [_cell(row, column) for column in model.columns]
+        cells = [cell_text(row, column) for column in model.columns]
         rows.append([row.name + row.footnote.plain, *cells])
     return DetailTable(title=model.subject.title, header=header, rows=rows, text_columns=1, note="")
 
@@ -75,7 +75,7 @@ def ranges(results: Results) -> DetailTable:
         title=title,
         names=["waveform"],
         numbers=[_heading_of_sensitivity(model, column) for column in columns],
-        rows=[[row.name, *(_cell(row, column) for column in columns)] for row in model.rows],
+        rows=[[row.name, *(cell_text(row, column) for column in columns)] for row in model.rows],
         note=note,
     )
 
@@ -191,7 +191,7 @@ def loudest_events(events: list[LoudEvent], parts: list[PartSummary], every: boo
     rows = []
     for row in model.rows:
         in_full = [model.number(row, column) or NOTHING for column in names]
-        rows.append([row.label.plain, *in_full, *(_cell(row, column) for column in numbers)])
+        rows.append([row.label.plain, *in_full, *(cell_text(row, column) for column in numbers)])
     return make_table(
         title=model.title,
         names=["event", *headings],
@@ -268,7 +268,9 @@ def _folded(
     for row in rows:
         cells_by_group: dict[str, dict[str, str]] = {group: {} for group in group_order}
         for column in columns:
-            cells_by_group.setdefault(group_of(column), {})[heading_of(column)] = _cell(row, column)
+            cells_by_group.setdefault(group_of(column), {})[heading_of(column)] = cell_text(
+                row, column
+            )
         for group, cells in cells_by_group.items():
             numbers = [cells.get(heading, NOTHING) for heading in headings]
             if any(number != NOTHING for number in numbers):
@@ -277,10 +279,10 @@ def _folded(
     return make_table(title=title, names=names, numbers=headings, rows=lines, note=note)
 
 
-def _cell(row: Row, column: Column) -> str:
+def cell_text(row: Row, column: Column) -> str:
     """Write a cell's number or text or, if it has neither, the status that says why."""
-    if column.key in row.cells:
-        return plain_number(row.cells[column.key])
     if column.key in row.texts:
         return row.texts[column.key]
+    if column.key in row.cells:
+        return plain_number(row.cells[column.key])
     return row.statuses.get(column.key, NOTHING)

@@ -15,6 +15,7 @@ from estlimits.results.records import TestResult, Verdict, WaveformSummary, merg
 from estlimits.sensitivities.efficiency import EfficiencyCurve
 
 NOT_INJECTED = "the target has no injections of this waveform"
+OWN_DISTANCE = "at each target's own distance"
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -26,6 +26,7 @@ from estlimits.response.recasting import label_of_mixture
 from estlimits.results.records import TestResult, Verdict, WaveformSummary, verdict_of
 from estlimits.results.targeted import (
     NOT_INJECTED,
+    OWN_DISTANCE,
     EnergyLimit,
     ExclusionDistances,
     FractionLimit,
@@ -279,7 +280,7 @@ class TargetedAnalysis:
             )
         words = population.words
         if population.distances is None:
-            words = replace(words, place="at each target's own distance")
+            words = replace(words, place=OWN_DISTANCE)
         return FractionLimit(
             name=population.name,
             waveform=label,

@@ -17,7 +17,7 @@ from estlimits.doubts import Doubt
 from estlimits.readers.formats import hdf5
 from estlimits.readers.pipelines import ligolw
 from estlimits.readers.pipelines.pygrb_folders import TargetFiles, files_of_target, folders_matching
-from estlimits.readers.pipelines.pygrb_trials import Layout, Trials, lay_trials
+from estlimits.readers.pipelines.pygrb_trials import Layout, Trials, lay_trials, trials_in_words
 from estlimits.readers.probe import Probe
 from estlimits.readers.side_files.reader import SideSource
 from estlimits.readers.side_files.segments import read_segments
@@ -221,23 +221,11 @@ def _read_offsource(files: TargetFiles, layout: Layout, trials: Trials) -> tuple
     account.livetime = searched * layout.window
     if account.rows > account.events:
         account.remove("not the loudest of a searched trial", account.rows - account.events)
-    account.note(_trials_in_words(trials))
+    account.unsearched_trials = trials.unsearched
+    account.note(trials_in_words(searched, trials.unsearched))
     if files.vetoes is None:
         account.note("there is no VETOES file, so nothing is vetoed")
     return loudest, account
-
-
-def _trials_in_words(trials: Trials) -> str:
-    """Say how many of PyGRB's trials were searched, and why the others were not."""
-    words = f"{trials.is_searched.sum():,} of PyGRB's {trials.is_counted.sum():,} trials count"
-    causes = []
-    if padding := np.sum(trials.is_counted & trials.is_padding):
-        causes.append(f"{padding:,} reach into the padding")
-    if slid_off := np.sum(trials.is_counted & trials.is_slid_off):
-        causes.append(f"{slid_off:,} are slid past a chunk's end (no slide is seen to wrap round)")
-    if not causes:
-        return words
-    return f"{words}, as the others were not wholly searched: {', and '.join(causes)}"
 
 
 def _read_onsource(path: Path, name: str, layout: Layout) -> tuple[Floats, CutFlow]:

@@ -1,11 +1,15 @@
 """The off-source trials of a PyGRB target: which it counts, and which it really searched."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from estlimits._tools.arrays import Bools, Floats, Ints
 from estlimits._tools.segments import Segments
+
+# The words by which the note on the trials is known among an account's others.
+TRIALS_COUNT = "trials count"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -62,6 +66,16 @@ class Trials:
         """Mark the trials in which an event could be found at any time, as on source."""
         return self.is_counted & ~self.is_padding & ~self.is_slid_off
 
+    @property
+    def unsearched(self) -> dict[str, int]:
+        """How many of PyGRB's trials were not wholly searched, for each cause that has any."""
+        causes = {
+            "reach into the padding": self.is_padding,
+            "are slid past a chunk's end (no slide is seen to wrap round)": self.is_slid_off,
+        }
+        counts = {cause: int(np.sum(self.is_counted & mask)) for cause, mask in causes.items()}
+        return {cause: count for cause, count in counts.items() if count}
+
     def loudest(self, slides: Ints, times: Floats, statistics: Floats) -> Floats:
         """Give the loudest of these triggers in each tile, or NaN if it has none."""
         tiles = self.starts.searchsorted(times, "right") - 1
@@ -69,6 +83,15 @@ class Trials:
         loudest = np.full(self.is_counted.shape, np.nan)
         np.fmax.at(loudest, (slides[is_inside], tiles[is_inside]), statistics[is_inside])
         return loudest
+
+
+def trials_in_words(searched: int, unsearched: Mapping[str, int]) -> str:
+    """Say how many of PyGRB's trials were searched, and why the others were not."""
+    words = f"{searched:,} of PyGRB's {searched + sum(unsearched.values()):,} {TRIALS_COUNT}"
+    if not unsearched:
+        return words
+    causes = [f"{count:,} {cause}" for cause, count in unsearched.items()]
+    return f"{words}, as the others were not wholly searched: {', and '.join(causes)}"
 
 
 def lay_trials(layout: Layout) -> Trials:

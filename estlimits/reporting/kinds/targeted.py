@@ -1,11 +1,17 @@
 """What a targeted search saves and prints."""
 
+from dataclasses import replace
+
 from estlimits.config import to_toml
 from estlimits.doubts import Doubt
-from estlimits.reporting import detail_tables
+from estlimits.reporting import answer, clauses, shown_targets
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.kinds.base import Answer, Context, Files, Presentation
 from estlimits.reporting.kinds.run_folder import has_converged, kept_files, run_files
+from estlimits.reporting.tables import latex, table
+from estlimits.reporting.tables.options import TableOptions
+from estlimits.reporting.tables.targeted import targeted_table
+from estlimits.reporting.text import percent_text
 from estlimits.results.targeted import TargetedResults
 
 
@@ -14,15 +20,91 @@ class TargetedPresentation(Presentation[TargetedResults]):
 
     def context(self, details: bool) -> Context:
         results = self.result
-        lines = detail_tables.what_was_read(results.inputs, results.side_files)
-        return Context(title=results.title, lines=lines)
+        tables = [shown_targets.most_significant(results, every=details)]
+        assumptions = ""
+        if results.waveforms:
+            tables.append(shown_targets.significances(results))
+            if details:
+                tables.append(shown_targets.exclusions(results))
+        if self._has_limits:
+            tables.append(shown_targets.medians(results))
+        if self._has_energy_limits:
+            assumptions = targeted_table(results, TableOptions()).caption.plain
+        elif results.populations:
+            assumptions = targeted_table(results, TableOptions(populations=True)).caption.plain
+        return Context(
+            title=results.title,
+            lines=shown_targets.what_was_read(results, every=details),
+            tables=tables,
+            assumptions=assumptions,
+        )
 
     def doubts(self) -> list[Doubt]:
         return self.result._shown_doubts
 
     def answer(self) -> Answer:
-        heading, facts = self.result._summary()
-        return Answer(heading=heading, findings=[f"{name}: {fact}" for name, fact in facts])
+        results = self.result
+        verdict = answer.verdict_sentence(results.verdict, len(results.tests), "The sample")
+        if not results.waveforms:
+            tests = shown_targets.significances(results)
+            shown = tests if tests.rows else None
+            return Answer(
+                heading=tests.title, table=shown, conclusion=verdict, alarms=self._alarms()
+            )
+        if not self._has_limits:
+            medians = shown_targets.medians(results)
+            return Answer(
+                heading=medians.title,
+                verdict=verdict,
+                about=self._why_no_energy_limit(),
+                table=medians,
+                alarms=self._alarms(),
+            )
+        tables = [shown_targets.fractions(results)]
+        about = self._why_no_energy_limit()
+        if self._has_energy_limits:
+            tables.insert(0, shown_targets.energy_limits(results))
+        if len(results.settings.tests) > 1:
+            primary = clauses.introduced(results.settings.primary).plain
+            about = f"The primary test is {primary}. {about}".strip()
+        confidence = percent_text(results.settings.confidence).plain
+        return Answer(
+            heading=f"{tables[0].title}, at {confidence} confidence",
+            verdict=verdict,
+            about=about,
+            table=tables[0],
+            more_tables=tables[1:],
+            alarms=self._alarms(),
+        )
+
+    @property
+    def _has_energy_limits(self) -> bool:
+        return any(limit.energy is not None for limit in self.result.energy_limits)
+
+    @property
+    def _has_limits(self) -> bool:
+        """Whether there is a table of limits to print."""
+        return self._has_energy_limits or bool(self.result.populations)
+
+    def _why_no_energy_limit(self) -> str:
+        """Give the reasons, if no waveform has a limit on the energy; else nothing."""
+        if self._has_energy_limits:
+            return ""
+        reasons = dict.fromkeys(str(limit.reason) for limit in self.result.energy_limits)
+        return f"There is no limit on a common energy: {'; '.join(reasons)}."
+
+    def _alarms(self) -> list[str]:
+        """Say what nobody may miss: that the box is closed, or that limits do not hold."""
+        results = self.result
+        if results.settings.closed_box:
+            return ["The box is CLOSED: the on-source windows were not looked at."]
+        is_detection = clauses.detecting_test(results.verdict) is not None
+        if is_detection and self._has_limits and results.settings.kind == "null":
+            return [
+                "The sample is a DETECTION, so a limit that presumes none DOES NOT HOLD. Set "
+                'kind = "observed" in [limit].'
+            ]
+        return []
 
     @property
     def is_converged(self) -> bool:
@@ -36,7 +118,30 @@ class TargetedPresentation(Presentation[TargetedResults]):
     def _texts(self) -> dict[str, str]:
         """Make the search's tables and config, by the names of their files."""
         results = self.result
-        texts = {}
+        texts = {
+            "targets.tex": table(results, "latex", events=True),
+            "targets.csv": table(results, "csv", events=True, errors=True),
+            "macros.tex": self._macros(),
+        }
+        if results.waveforms:
+            texts["distances.tex"] = table(results, "latex", sensitivity=True)
+            texts["limits.tex"] = table(results, "latex")
+            texts["limits.csv"] = table(results, "csv", errors=True)
+        if results.populations:
+            texts["populations.tex"] = table(results, "latex", populations=True)
+            texts["populations.csv"] = table(results, "csv", populations=True, errors=True)
         if "config" in results.provenance:
             texts["resolved.toml"] = to_toml(results.provenance["config"])
         return texts
+
+    def _macros(self) -> str:
+        """Write the macros of the sample. Those of thousands of targets would swamp LaTeX."""
+        results = self.result
+        if not results.waveforms:
+            model = targeted_table(results, TableOptions(events=True))
+            subject = replace(model.subject, key="")
+            return latex.macros(replace(model, subject=subject, columns=[], rows=[]))
+        text = table(results, "macros", errors=True) + table(results, "macros", sensitivity=True)
+        if results.populations:
+            text += table(results, "macros", populations=True, errors=True)
+        return text

@@ -16,10 +16,13 @@ from estlimits.reporting.tables.events import events_table
 from estlimits.reporting.tables.model import TableModel
 from estlimits.reporting.tables.options import TableOptions
 from estlimits.reporting.tables.populations import populations_table
+from estlimits.reporting.tables.targeted import targeted_table
 from estlimits.results.combining import Run, as_runs
 from estlimits.results.records import Recast
+from estlimits.results.storage import load
+from estlimits.results.targeted import TargetedResults
 
-Source: TypeAlias = Run | Sequence[Run] | Recast
+Source: TypeAlias = Run | Sequence[Run] | Recast | TargetedResults
 
 WRITERS: dict[str, Callable[[TableModel], str]] = {
     "latex": latex.tabular,
@@ -46,7 +49,7 @@ _NEVER_A_TABLE = (".toml", ".json", ".h5", ".hdf", ".hdf5")
 
 
 def table(
-    results: Run | Sequence[Run] | Recast,
+    results: Run | Sequence[Run] | Recast | TargetedResults,
     format: str = "markdown",
     *,
     digits: int | None = None,
@@ -70,6 +73,8 @@ def table(
     ----------
     results : Results, path, Limit, or a list of these
         A run, its folder or `limits.json`, or limits from arrays. Several runs go side by side.
+        For a targeted search, `events` gives a row for each target, and `sensitivity` the median
+        exclusion distances.
     format : str
         "markdown", "latex", "aastex", "macros", "mrt", "csv" or "ecsv". "methods" gives a
         paragraph on how the limits were found, and "bib" the works that it cites.
@@ -152,6 +157,7 @@ def table_text(source: Source, format: str, options: TableOptions) -> str:
     if format == "hepdata":
         raise InputError("the hepdata format is a folder: give --output, or use write_table")
     require_choice("format", format, FORMATS)
+    source = _opened(source)
     if format not in WRITERS:
         return _methods_text(source, format, options)
     if format in _DATA_FORMATS and options.digits is None:
@@ -161,10 +167,27 @@ def table_text(source: Source, format: str, options: TableOptions) -> str:
     return WRITERS[format](_model(source, options))
 
 
+def _opened(source: Source) -> Source:
+    """Load any saved runs, so that their kind is known. A targeted search must come alone."""
+    if isinstance(source, str | os.PathLike):
+        return load(source)
+    if not isinstance(source, list | tuple):
+        return source
+    runs: list[Any] = [load(run) if isinstance(run, str | os.PathLike) else run for run in source]
+    for run in runs:
+        if isinstance(run, TargetedResults):
+            if len(runs) > 1:
+                raise InputError("the table of a targeted search is of one run")
+            return run
+    return runs
+
+
 def _methods_text(source: Source, format: str, options: TableOptions) -> str:
     """Write the methods paragraph of each run or, for the format "bib", the works that it cites."""
     if isinstance(source, Recast):
         raise InputError(f"only a run has the format {format!r}, and a recast does not")
+    if isinstance(source, TargetedResults):
+        raise InputError(f"a targeted search does not have the format {format!r}")
     runs = as_runs(source)
     distance = None if options.distance is None else as_distance(options.distance)
     runs = at_energy(runs, options.energy)
@@ -175,6 +198,8 @@ def _methods_text(source: Source, format: str, options: TableOptions) -> str:
 
 def _model(source: Source, options: TableOptions) -> TableModel:
     """Make the model of the table that the options ask for: of waveforms, events or populations."""
+    if isinstance(source, TargetedResults):
+        return targeted_table(source, options)
     if isinstance(source, Recast):
         options = replace(options, populations=True)
         _refuse_unfit_options(options)
@@ -205,7 +230,7 @@ def _refuse_unfit_options(options: TableOptions) -> None:
 
 
 def write_table(
-    results: Run | Sequence[Run] | Recast,
+    results: Run | Sequence[Run] | Recast | TargetedResults,
     output: str | os.PathLike[str],
     format: str,
     **options: Any,
@@ -249,8 +274,9 @@ def write_table(
 def save_table(source: Source, path: Path, format: str, options: TableOptions) -> None:
     """Write a table to a file or, in the format "hepdata", to a folder."""
     if format == "hepdata":
+        source = _opened(source)
         model = _model(source, options)
-        runs = [] if isinstance(source, Recast) else as_runs(source)
+        runs = [] if isinstance(source, Recast | TargetedResults) else as_runs(source)
         responses = [run.response.to_json() if run.response else None for run in runs]
         plain_text.write_hepdata(model, path, responses)
         return

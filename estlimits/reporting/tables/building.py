@@ -161,18 +161,24 @@ def _without_misleading_ratios(columns: list[Column], runs: Sequence[Results]) -
     ]
 
 
-def with_waveforms(runs: Sequence[Results], patterns: str | Sequence[str]) -> list[Results]:
-    """Keep, in each run, just the waveforms that these names or patterns pick out."""
+def picked_waveforms(known: list[str], patterns: str | Sequence[str]) -> set[str]:
+    """Give those of the known waveforms that these names or patterns pick out."""
     require_type("names of waveforms", patterns, str | Sequence)
     if isinstance(patterns, str):
         patterns = [patterns]
-    known = [summary.name for run in runs for summary in run.waveforms]
     picked = set()
     for pattern in map(str, patterns):
         fitting = [pattern] if pattern in known else fnmatch.filter(known, pattern)
         if not fitting:
             raise InputError(f"there is no waveform {pattern!r}; {nearest_hint(pattern, known)}")
         picked.update(fitting)
+    return picked
+
+
+def with_waveforms(runs: Sequence[Results], patterns: str | Sequence[str]) -> list[Results]:
+    """Keep, in each run, just the waveforms that these names or patterns pick out."""
+    known = [summary.name for run in runs for summary in run.waveforms]
+    picked = picked_waveforms(known, patterns)
     for run in runs:
         if not any(summary.name in picked for summary in run.waveforms):
             raise InputError("each run must have one of the `waveforms`")

@@ -42,6 +42,7 @@ from estlimits.reporting.text import (
     sentences,
 )
 from estlimits.results.records import Results, Settings, period_names
+from estlimits.results.targeted import TargetedResults
 
 SIMULATED = "these results use simulated input and are not measurements"
 E_50 = Text("E 50%", r"$E^{50\%}$")
@@ -152,7 +153,7 @@ def _clauses(run: Results, columns: list[Column], distance: Quantity | None) -> 
     tests = _tests(run, columns)
     kinds = {column.kind for column in columns}
     yield _sources(run, columns, distance)
-    yield tests_used(tests, settings.kind, phrase(" at {}", threshold(settings)))
+    yield tests_used(tests, settings.kind, phrase(" at {}", threshold(settings)), "the zero-lag")
     for kind, meaning in _meanings(run, columns).items():
         yield meaning if kind in kinds else ""
     yield _sensitivities(run, columns)
@@ -349,7 +350,7 @@ def threshold(settings: Settings) -> Text:
     return phrase("an inverse false-alarm rate of {}", duration_text(settings.ifar_threshold))
 
 
-def tests_used(tests: Sequence[str], kind: str, at_threshold: Clause) -> Clause:
+def tests_used(tests: Sequence[str], kind: str, at_threshold: Clause, whose: str) -> Clause:
     """Name the tests, and what their limits take from the zero-lag."""
     if not tests:
         return ""
@@ -357,7 +358,7 @@ def tests_used(tests: Sequence[str], kind: str, at_threshold: Clause) -> Clause:
     if kind == "null":
         return phrase("the limits presume no detection by {}{}", listed(names, "or"), at_threshold)
     what = "intervals" if kind == "interval" else "limits"
-    return phrase("the {} use the zero-lag's observed significance under {}", what, listed(names))
+    return phrase("the {} use {}'s observed significance under {}", what, whose, listed(names))
 
 
 def calibration(systematics: str, error: float, *, included: str, left_out: str) -> Clause:
@@ -420,7 +421,7 @@ def settings_of(results: Results) -> Facts:
     }
 
 
-def findings_of(results: Results) -> Facts:
+def findings_of(results: Results | TargetedResults) -> Facts:
     """Gather the primary test's name and each test's false-alarm probability, for the macros."""
     facts: Facts = {}
     if results.settings.primary:

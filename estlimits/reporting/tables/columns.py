@@ -24,7 +24,7 @@ from estlimits.sensitivities.levels import Sensitivity
 
 _HRSS_SCALE = 1e-22
 _HRSS_UNIT = Text("1e-22 Hz-1/2", r"$10^{-22}\,\mathrm{Hz}^{-1/2}$", "10⁻²² Hz^-½")
-_SOLAR_ENERGY = Text("Msun c^2", r"$M_\odot c^2$", "M☉c²")
+SOLAR_ENERGY = Text("Msun c^2", r"$M_\odot c^2$", "M☉c²")
 ERROR_DIGITS = 2
 _EFFICIENCIES = (10, 50, 90)
 _BAND_EDGES = (
@@ -153,7 +153,7 @@ class RunColumns(ABC):
             name=E_GW,
             description="Energy that each source radiates, over c^2",
             unit=u.solMass,
-            unit_text=_SOLAR_ENERGY,
+            unit_text=SOLAR_ENERGY,
         )
 
 
@@ -363,7 +363,7 @@ class RateDensityColumns(RunColumns):
                 name=Text(f"{E_50.plain} at {where}", E_50.latex),
                 description=f"Energy seen with 50% efficiency at {where}, over c^2",
                 unit=u.solMass,
-                unit_text=_SOLAR_ENERGY,
+                unit_text=SOLAR_ENERGY,
             )
 
     def _distance_unit(self) -> u.UnitBase:

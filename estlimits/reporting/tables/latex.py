@@ -8,6 +8,7 @@ from estlimits.reporting.tables.model import TableModel
 from estlimits.reporting.text import as_key, for_latex, latex_warnings
 
 _CONTINUED = r"\addtocounter{table}{-1}"
+_MOST_WAITING_FLOATS = 12
 # Keeps an exponent in a head clear of the rule above it.
 _STRUT = r"\rule{0pt}{2.8ex}"
 _SPACING = rf"\setlength{{\tabcolsep}}{{{GAP / 2}pt}}"
@@ -24,6 +25,7 @@ def tabular(model: TableModel, *, common_label: bool = False) -> str:
     for number, piece in enumerate(pieces(model)):
         if number > 0:
             caption = [_CONTINUED, r"\caption{\emph{(Continued.)}}"]
+        lines += _flush_before(number)
         if piece.fits_one_column:
             environment = "table"
             width = r"\columnwidth"
@@ -53,6 +55,7 @@ def deluxetable(model: TableModel) -> str:
     lines = [*_remarks(model), r"\par"]
     for number, piece in enumerate(pieces(model)):
         environment = "deluxetable" if piece.fits_one_column else "deluxetable*"
+        lines += _flush_before(number)
         if number == 0:
             title = model.subject.title + _label(model)
         else:
@@ -72,6 +75,13 @@ def deluxetable(model: TableModel) -> str:
             lines.append(rf"\tablecomments{{{model.caption.latex}}}")
         lines.append(rf"\end{{{environment}}}")
     return "\n".join([*lines, ""])
+
+
+def _flush_before(number: int) -> list[str]:
+    """Put out the waiting floats now and then, as LaTeX can hold only so many."""
+    if number and number % _MOST_WAITING_FLOATS == 0:
+        return [r"\clearpage"]
+    return []
 
 
 def macros(model: TableModel) -> str:

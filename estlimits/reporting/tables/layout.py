@@ -210,8 +210,15 @@ def _cells(model: TableModel, column: Column, rows: list[Row]) -> list[str | Non
         texts = [model.number(row, column) for row in rows]
         return [with_symbols(text).latex if text else None for text in texts]
     grouped = _needs_groups(numbers_in(rows, model.of_same_unit(column)))
-    cells = iter(_aligned(numbers_in(rows, [column]), model.is_scientific(column), grouped))
-    return [next(cells) if column.key in row.cells else None for row in rows]
+    numeric = [row for row in rows if column.key not in row.texts]
+    numbers = iter(_aligned(numbers_in(numeric, [column]), model.is_scientific(column), grouped))
+    cells: list[str | None] = []
+    for row in rows:
+        if column.key in row.texts:
+            cells.append(with_symbols(row.texts[column.key]).latex)
+        else:
+            cells.append(next(numbers) if column.key in row.cells else None)
+    return cells
 
 
 def _stacks(columns: list[Column]) -> list[list[_Level]]:

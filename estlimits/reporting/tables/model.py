@@ -89,7 +89,7 @@ class Row:
     """One waveform's row.
 
     `statuses` has an entry for each limit column; a cell with no value is absent. `texts` has
-    the cells of the columns of text.
+    the cells of the columns of text, and any words that stand in print for a number.
 
     `settings` holds those of a run's settings that this waveform has for itself. A waveform that is
     known only by its name has that as its one parameter. A `mark` follows them in brackets.
@@ -137,13 +137,15 @@ class RunHeading:
 class Subject:
     """What a table is of. `key` sets its macros apart from another subject's.
 
-    `row` is what each row is. Only waveforms come in families.
+    `row` is what each row is. Only waveforms come in families. `error_source` says where the
+    errors come from.
     """
 
     title: str
     name: str
     key: str = ""
     row: str = "waveform"
+    error_source: str = "solver and injections"
 
     @property
     def has_families(self) -> bool:
@@ -214,7 +216,7 @@ class TableModel:
 
     def number(self, row: Row, column: Column) -> str | None:
         """Write a cell as plain text, in its column's style."""
-        if column.key not in row.cells:
+        if column.key in row.texts or column.key not in row.cells:
             return row.texts.get(column.key)
         return plain_number(row.cells[column.key], self.is_scientific(column))
 
@@ -254,9 +256,9 @@ def row_key(summary: WaveformSummary) -> tuple[str, str]:
     return summary.name, _label(summary).plain
 
 
-def rows_of(runs: Sequence[Results], prefixes: Sequence[str]) -> Rows:
-    """Make an empty row for each waveform of any run, grouped by family."""
-    summaries = {row_key(summary): summary for run in runs for summary in run.waveforms}
+def waveform_rows(waveforms: Sequence[WaveformSummary]) -> Rows:
+    """Make an empty row for each different waveform, grouped by family."""
+    summaries = {row_key(summary): summary for summary in waveforms}
     families = list(dict.fromkeys(summary.family for summary in summaries.values()))
     families.sort(key=lambda family: family == UNKNOWN_FAMILY)
     label_uses = Counter((summary.family, label) for (_, label), summary in summaries.items())
@@ -272,6 +274,12 @@ def rows_of(runs: Sequence[Results], prefixes: Sequence[str]) -> Rows:
             parameters=parameters_of(summary),
             mark=name if is_ambiguous else "",
         )
+    return rows
+
+
+def rows_of(runs: Sequence[Results], prefixes: Sequence[str]) -> Rows:
+    """Make an empty row for each waveform of any run, with the marks of its emission."""
+    rows = waveform_rows([summary for run in runs for summary in run.waveforms])
     for run, prefix in zip(runs, prefixes, strict=True):
         if run.settings.emission != "mixed":
             continue

@@ -297,7 +297,7 @@ def _hepdata_variable(model: TableModel, column: Column) -> dict[str, Any]:
         value: dict[str, Any] = {"value": "-" if number is None else float(number)}
         error = row.cells.get(f"{column.key}_error")
         if error:
-            value["errors"] = [{"symerror": float(error), "label": "solver and injections"}]
+            value["errors"] = [{"symerror": float(error), "label": model.subject.error_source}]
         values.append(value)
     return {"header": header, "qualifiers": qualifiers, "values": values}
 

@@ -176,7 +176,7 @@ def _caption(recast: Recast, run: Results | None, columns: list[Column]) -> Iter
         yield from methods.described(recast.populations, with_citation=False)
     tests = [column.test for column in columns if column.test]
     at_threshold = phrase(" at {}", caption.threshold(run.settings)) if run else ""
-    yield caption.tests_used(tests, recast.kind, at_threshold)
+    yield caption.tests_used(tests, recast.kind, at_threshold, "the zero-lag")
     if any(column.kind == "estimate" for column in columns):
         yield caption.MEANING_OF_ESTIMATE
     has_coverage = any(limit.coverage is not None for limit in recast.populations)
