@@ -40,7 +40,7 @@ class ReadingState:
     Attributes
     ----------
     filled
-        The files that have rows.
+        The files to check for copies: those with several rows or, of injections, several found.
     columns
         The columns that stand beside the statistic's.
     statistic_unit

@@ -81,6 +81,7 @@ def require_type(what: str, value: object, kind: type | UnionType) -> None:
 
 
 def as_path(path: str | os.PathLike[str]) -> Path:
+    """Turn a user's path into a Path, and refuse a value of any other type."""
     require_type("a path", path, str | os.PathLike)
     return Path(path)
 

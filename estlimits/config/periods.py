@@ -139,6 +139,7 @@ def _build_period(
         if zerolag is None:
             zerolag = event_class.zerolag
     if zerolag is None:
+        # If all the sections are missing, the message names the first.
         lacking = "zerolag" if background or keys.injections else "background"
         raise InputError(f"{prefix}the section [{lacking}] is missing")
 
@@ -209,7 +210,7 @@ def _require_sortable(period: Period, prefix: str) -> None:
     if any(block.file is None for block in period.injections):
         raise InputError(f"{prefix}the simulated search cannot sort its injections into classes")
     keys = ["zerolag"] if period.is_by_rate else ["background", "zerolag"]
-    takes_all = None
+    class_without_cuts = None
     for event_class in classes:
         shared_keys = [key for key in keys if getattr(event_class, key) is None]
         for key in shared_keys:
@@ -219,13 +220,14 @@ def _require_sortable(period: Period, prefix: str) -> None:
                     f"{prefix}the {key} is simulated here, so it has no columns to sort into "
                     "classes"
                 )
-            if section.file is not None and takes_all is not None:
+            if section.file is not None and class_without_cuts is not None:
                 raise InputError(
-                    f"{prefix}class {event_class.name!r} has no {key}: class {takes_all!r} has no "
-                    "cuts, so it takes every event. List the class without cuts last"
+                    f"{prefix}class {event_class.name!r} has no {key}: "
+                    f"class {class_without_cuts!r} has no cuts, so it takes every event. "
+                    "List the class without cuts last"
                 )
-        if takes_all is None and not event_class.where:
-            takes_all = event_class.name
+        if class_without_cuts is None and not event_class.where:
+            class_without_cuts = event_class.name
 
 
 def _refuse_same_names(what: str, names: list[str]) -> None:

@@ -222,7 +222,8 @@ def observed_criterion(
 ) -> Criterion:
     """Count as a detection any zero-lag that is more significant than the observed one.
 
-    One that is exactly as significant counts too, unless `cautious_ties`.
+    One that is exactly as significant counts too, unless `cautious_ties`. For a test that is not
+    solvable, `threshold_at_fap` has the last word on ties.
     """
     solvable = supporting(test, Solvable)
     if solvable is not None:
@@ -254,7 +255,10 @@ def criterion_at_fap(
 
 
 def threshold_at_fap(test: ConsistencyTest, fap: float, cautious_ties: bool) -> float:
-    """Move a FAP just down to leave out its ties, or just up to take them in."""
+    """Move a FAP just down to leave out its ties, or just up to take them in.
+
+    Ties are left out with `cautious_ties`, and always for a test that only counts events.
+    """
     # A test that only counts events ties so often that the other rule would claim far too much.
     counting = supporting(test, CountsEvents)
     is_cautious = cautious_ties or (counting is not None and counting.counts_events)

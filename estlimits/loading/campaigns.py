@@ -524,7 +524,10 @@ def _injected(
     """
     stated: int | dict[float, int] | None = for_waveform(block.injected, name)
     if block.injected_each is not None:
-        points = block.amplitudes or grid_points(amplitude)[0].tolist()
+        points = block.amplitudes
+        if not points:
+            distinct, _ = grid_points(amplitude)
+            points = distinct.tolist()
         counts = np.broadcast_to(block.injected_each, len(points)).tolist()
         stated = dict(zip(points, counts, strict=True))
     if stated is None:

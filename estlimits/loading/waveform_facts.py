@@ -242,12 +242,12 @@ def _refuse_what_was_not_set(column: str, rows: Bools, campaign: Campaign) -> No
                 "needs the whole range of that; split by another column, such as mass or frequency"
             )
     missed = np.isnan(campaign.statistic[rows])
-    of_missed = np.unique(values[missed])
-    is_placeholder = len(of_missed) == 1 and of_missed[0] not in values[~missed]
+    missed_values = np.unique(values[missed])
+    is_placeholder = len(missed_values) == 1 and missed_values[0] not in values[~missed]
     if is_placeholder and _MANY_MISSED <= missed.sum() < len(missed):
         raise InputError(
-            f"column {column!r} is {of_missed[0]:g} for every missed injection and for no found "
-            "one, so it was measured on recovery; `split_by` needs what was injected"
+            f"column {column!r} is {missed_values[0]:g} for every missed injection and for no "
+            "found one, so it was measured on recovery; `split_by` needs what was injected"
         )
 
 

@@ -57,7 +57,7 @@ class Settings:
 def parse_settings(texts: Sequence[str], system: str, keys: Sequence[str]) -> Settings:
     """Read the values of `--batch-set`.
 
-    Each is a "key=value" text. `keys` are those that only some systems have, and this one has.
+    Each is a "key=value" text. `keys` are this system's own, beyond those that all systems take.
     """
     settings = Settings()
     known = ["memory", *keys, "directive", "setup", "host", "port", "worker_ports", "wait"]
@@ -158,20 +158,20 @@ class BatchSystem(ABC):
 
     @property
     @abstractmethod
-    def _naming(self) -> list[str]:
+    def _name_flags(self) -> list[str]:
         """The flags that name a job. On the command line, no directive can overrule them."""
 
     def submit(self, job: Any) -> None:
         """Put a job in the queue, under the run's name."""
         with job.job_file() as script:
-            _call([*shlex.split(job.submit_command), *self._naming, script])
+            _call([*shlex.split(job.submit_command), *self._name_flags, script])
 
     def cancel(self) -> None:
         """Cancel all of the run's jobs."""
         try:
             _call(self.cancel_command)
         except InputError:
-            # To find nothing to cancel may count as a failure.
+            # The command may fail just because no job is left, which is no error.
             if self.queued():
                 raise
 
@@ -220,7 +220,7 @@ class Slurm(BatchSystem):
         return ["scancel", f"--name={self.name}"]
 
     @property
-    def _naming(self) -> list[str]:
+    def _name_flags(self) -> list[str]:
         return [f"--job-name={self.name}"]
 
 
@@ -282,7 +282,7 @@ class HTCondor(BatchSystem):
         return ["-constraint", f'JobBatchName == "{self.name}"']
 
     @property
-    def _naming(self) -> list[str]:
+    def _name_flags(self) -> list[str]:
         return ["-batch-name", self.name]
 
 

@@ -50,7 +50,7 @@ def exclusions_of(
 ) -> dict[str, Exclusion]:
     """Find one waveform's curve by each test that has an exact solution.
 
-    `efficiencies` are each period's, at each test's cuts.
+    `efficiencies` are each period's, at each test's cuts. A campaign in distance has no curves.
     """
     if campaign.in_distance:
         return {}
@@ -59,7 +59,7 @@ def exclusions_of(
         _amplitudes_of(bound.injections, shift)
         for bound, shift in zip(campaign.periods, shifts, strict=True)
     ]
-    hrss = grid_points(np.concatenate(amplitudes))[0]
+    hrss, _ = grid_points(np.concatenate(amplitudes))
     # A fit ends a little short of the loudest injection.
     loud_ends = [
         curve.loud_end + shift
@@ -77,25 +77,32 @@ def exclusions_of(
                 by_test[test].at(np.log(hrss) - shift)
                 for by_test, shift in zip(efficiencies, shifts, strict=True)
             ]
-            exclusions[test] = _solved(calculator, hrss, periods, years)
+            exclusions[test] = _exclusion_by(calculator, hrss, periods, years)
     return exclusions
 
 
-def _solved(
+def _exclusion_by(
     calculator: LimitCalculator, hrss: Floats, periods: Sequence[Efficiency], years: Sequence[float]
 ) -> Exclusion:
-    """Solve for the limit at each amplitude. A period with no estimate there sees nothing."""
+    """Solve for one test's limit at each amplitude. A period with no estimate there sees nothing.
+
+    A limit that rests on too few injections is NaN. The amplitudes that are given back are raised
+    by the calibration error.
+    """
     method = calculator.method
     criterion = calculator.criterion
     region = criterion.region
     rates = np.full(len(hrss), np.nan)
     effective = np.zeros(len(hrss))
     shares = [np.nan_to_num(period.shares) for period in periods]
-    reaching = np.tensordot(years, shares, axes=1)
-    is_seen = reaching.any(axis=0)
+    # In years, with a row for each cut and a column for each amplitude.
+    exposure_above_cuts = np.tensordot(years, shares, axes=1)
+    is_seen = exposure_above_cuts.any(axis=0)
     if region is not None and np.any(region.bounds >= 0) and is_seen.any():
         noise = region.noise_in_bins(calculator.noise_for(criterion), calculator.search.livetime)
-        exposure = np.maximum(np.diff(reaching, axis=0, prepend=0)[:, is_seen].T, 0)
+        exposure_in_bins = np.diff(exposure_above_cuts, axis=0, prepend=0)
+        # The solver takes a row for each amplitude.
+        exposure = np.maximum(exposure_in_bins[:, is_seen].T, 0)
         bins = BinMeans(region.rule, noise, exposure)
         rates[is_seen] = bins.solve(method.upper_confidence, criterion.relative)
         worth = bins.signal_gradient(rates[is_seen])
@@ -105,8 +112,11 @@ def _solved(
             error = error_of_sum(share[:, is_seen], errors[:, is_seen], worth.T)
             variance += (livetime * error) ** 2
         total = np.sum(worth * exposure, axis=1)
-        effective[is_seen] = np.round(total**2 / np.where(variance > 0, variance, np.inf), 3)
-    is_told = (rates > 0) & (effective >= LARGEST_ERROR**-2)
+        # With no variance to go by, no injections count.
+        variance = np.where(variance > 0, variance, np.inf)
+        effective[is_seen] = np.round(total**2 / variance, 3)
+    fewest_injections = LARGEST_ERROR**-2
+    is_told = (rates > 0) & (effective >= fewest_injections)
     shifted_hrss = hrss * (1 + method.calibration_error)
     return Exclusion(shifted_hrss, np.where(is_told, rates, np.nan) / u.yr, effective)
 
@@ -114,8 +124,10 @@ def _solved(
 def _amplitudes_of(injections: Injections, shift: float) -> Floats:
     """Choose the h_rss at which to give limits, once `shift` is added to a campaign's ln h_rss."""
     if injections.distribution == "grid":
-        return grid_points(injections.amplitude)[0] * math.exp(shift)
-    steps = _STEPS_IN_A_DECADE * (np.log10(injections.amplitude) + shift / math.log(10))
+        points, _ = grid_points(injections.amplitude)
+        return points * math.exp(shift)
+    decades = np.log10(injections.amplitude) + shift / math.log(10)
+    steps = _STEPS_IN_A_DECADE * decades
     first = math.floor(steps.min())
     last = math.ceil(steps.max())
     return 10 ** (np.arange(first, last + 1) / _STEPS_IN_A_DECADE)

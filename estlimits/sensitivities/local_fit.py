@@ -228,13 +228,13 @@ def _maximum_likelihood(powers: Floats, made: Floats, passed: Floats) -> Floats:
     shares = (np.minimum(passed, made) + 0.25) / (made + 0.5)
     information = made * shares * (1 - shares)
     inverse, _ = _curvature(powers, information)
-    coefficients = _solved(inverse, powers, information * np.log(shares / (1 - shares)))
+    coefficients = _newton_step(inverse, powers, information * np.log(shares / (1 - shares)))
     unsettled = np.arange(len(made))
     for _ in range(_MOST_STEPS):
         shares = _shares(coefficients[unsettled], powers)
         inverse, leverage = _curvature(powers, made * shares * (1 - shares))
         residuals = passed - made * shares + leverage * (0.5 - shares)
-        step = _solved(inverse, powers, residuals)
+        step = _newton_step(inverse, powers, residuals)
         size = np.abs(step).max(axis=1, initial=0)
         coefficients[unsettled] += step / np.maximum(size / _LARGEST_STEP, 1)[:, None]
         goes_on = size > _LAST_STEP
@@ -247,7 +247,7 @@ def _maximum_likelihood(powers: Floats, made: Floats, passed: Floats) -> Floats:
     return coefficients
 
 
-def _solved(inverse: Floats, powers: Floats, residuals: Floats) -> Floats:
+def _newton_step(inverse: Floats, powers: Floats, residuals: Floats) -> Floats:
     """Find the change in each window's coefficients that takes up its slices' residuals."""
     return np.einsum("wij,wj->wi", inverse, np.einsum("wis,ws->wi", powers, residuals))
 

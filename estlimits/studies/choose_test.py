@@ -113,6 +113,7 @@ def choose_test(
     tuning = Tuning.of(search, regions, confidence)
     tuned = run_parts("tuning", _tuned_limits, (tuning, signals), waveforms, executor, progress)
     rates = np.array(tuned)
+    # `_tuned_limits` gives 0 for no limit, which must not pass for the tightest.
     rates[rates == 0] = math.inf
     listed, best_index = shortlist(tried, comparing.typical_limits(rates))
     shown = [tried[index] for index in listed]
@@ -163,7 +164,10 @@ def choose_test(
 def _tuned_limits(
     tuning: Tuning, signals: Mapping[str, WeightedInjections], name: str
 ) -> list[float]:
-    """Find each candidate's typical limit for one waveform, or 0 where it has none."""
+    """Find each candidate's limit for one waveform, or 0 where it has none.
+
+    The background's chance gaps are evened out, so these are not the limits in the study's rows.
+    """
     limits = tuning.limits(tuning.exposure(signals[name]))
     return np.nan_to_num(limits, posinf=0.0).tolist()
 
@@ -284,10 +288,12 @@ def _findings(shown: list[Candidate], best_index: int, rows: list[Row], summary:
     by_waveform = np.reshape(rates, (-1, len(shown)))
     typical = comparing.typical_limits(by_waveform)
     findings = [f"use {best.description}"]
-    if math.isinf(typical[0]):
+    # `candidates` lists the Loudest Event Test first.
+    let_limit = typical[0]
+    if math.isinf(let_limit):
         findings.append("the Loudest Event Test gives no limit here")
-    elif typical[best_index] < typical[0]:
-        gain = comparing.how_much_tighter(typical[0] / typical[best_index])
+    elif typical[best_index] < let_limit:
+        gain = comparing.how_much_tighter(let_limit / typical[best_index])
         findings.append(f"its limits are {gain} tighter than the Loudest Event Test's")
     ratio = summary["over_bound"][best.label]
     if ratio is None:

@@ -159,7 +159,7 @@ def read_campaign(source: CampaignSource, section: str) -> tuple[Campaign, CutFl
         statistic, classes = recovered_by_time(times, keys, files, source.triggers, cut_flow)
 
     cut_flow.rows = len(files)
-    # Jobs may share one list of injections, but they cannot share what they recovered.
+    # Only files with recoveries are checked for copies, as jobs may share one list of injections.
     cut_flow.state.filled = [
         str(rows.table.path)
         for rows in parts
@@ -258,7 +258,11 @@ def _waveform_column(source: CampaignSource, cut_flow: CutFlow) -> str | None:
 
 
 def _names(parts: list[_Rows], source: CampaignSource, cut_flow: CutFlow) -> Column:
-    """Name each injection's waveform, from its column or else from its file's name."""
+    """Name each injection's waveform, and fill in the `names` of the parts that have none.
+
+    Such a part is named by its file if that tells several waveforms apart. Otherwise it takes the
+    block's only name, if there is one.
+    """
     unnamed = [rows for rows in parts if len(rows.chunk) and np.all(rows.names == "")]
     named: set[str] = set()
     for rows in parts:
@@ -292,7 +296,11 @@ def _as_text(tables: Sequence[Table], column: str) -> Column:
 
 
 def _holds_only_missed(table: Table, source: CampaignSource) -> bool:
-    """Say whether a table has no statistic, and lies beside a file of found injections."""
+    """Say whether a table lists the missed injections, beside a file of found ones.
+
+    It must lack the statistic, and either have only some of that file's columns or have a name
+    such as "missed.txt".
+    """
     if source.has_statistic(table):
         return False
     found = next(filter(source.has_statistic, source.tables), None)
@@ -305,7 +313,10 @@ def _holds_only_missed(table: Table, source: CampaignSource) -> bool:
 def _rows_of(
     table: Table, source: CampaignSource, name_column: str | None, cut_flow: CutFlow
 ) -> _Rows:
-    """Read one table's injections, with the columns that the cuts will need."""
+    """Read one table's injections, with the columns that the cuts will need.
+
+    Their statistics and classes are filled in too, unless those must come from `source.triggers`.
+    """
     amplitude = source.amplitude.column(table)
     name = table.find(name_column) if name_column else None
     needs_time = source.triggers is not None or source.segments is not None
@@ -313,11 +324,11 @@ def _rows_of(
     has_triggers = source.triggers is not None or table.triggers is not None
     all_missed = not has_triggers and _holds_only_missed(table, source)
     applied = [*source.cuts, *source.keep_cuts, *source.found_cuts]
-    statistic: list[str] = []
+    statistic_columns: list[str] = []
     if all_missed:
         cut_flow.notes.append(f"{table.path.name} has no statistic, so its injections are missed")
     elif not has_triggers:
-        statistic = source.note_statistic(table, applied, cut_flow)
+        statistic_columns = source.note_statistic(table, applied, cut_flow)
 
     def subject_of(cut: Cut) -> Subject:
         """Say what a cut of `where` is on, as far as the name of its column shows."""
@@ -327,7 +338,7 @@ def _rows_of(
             if not column and table.triggers is not None:
                 return "recovery"
             return "injection"
-        if column in statistic:
+        if column in statistic_columns:
             return "recovery"
         if column and column in (amplitude, name, time):
             return "injection"
@@ -348,23 +359,27 @@ def _rows_of(
         else:
             column_of[cut] = table.resolve(cut.column)
 
-    seen_time = time or table.defaults.get("time")
-    if not seen_time:
-        seen_time = _time_for_period(table, source, amplitude)
+    # Triggers and segments need `time`, so it is checked. Other times may be missing.
+    known_time = time or table.defaults.get("time")
+    if not known_time:
+        known_time = _time_for_period(table, source, amplitude)
     frequency = table.defaults.get("frequency")
     shape = table.defaults.get("shape")
-    wanted: dict[str, Kind] = source.columns_to_sort(table) if statistic else {}
+    wanted: dict[str, Kind] = source.columns_to_sort(table) if statistic_columns else {}
     wanted |= {column: cut.kind for cut, column in column_of.items() if column}
     wanted |= {column: "text" for column in (name, shape) if column}
-    wanted |= dict.fromkeys((amplitude, *statistic), "number")
-    for optional in (seen_time, frequency):
+    wanted |= dict.fromkeys((amplitude, *statistic_columns), "number")
+    for optional in (known_time, frequency):
         if optional and optional in table.columns:
             wanted[optional] = "number"
     if time:
         wanted[time] = "number"
     chunk = table.read(wanted)
 
-    times = checked_times(table, chunk, [time]) if time else _times_seen(table, chunk, seen_time)
+    if time:
+        times = checked_times(table, chunk, [time])
+    else:
+        times = _optional_times(table, chunk, known_time)
     rows = _Rows(
         table=table,
         chunk=chunk,
@@ -384,8 +399,8 @@ def _rows_of(
         raise ColumnError(
             f"{place}: the waveform's name is missing; missed injections need it too", name
         )
-    if statistic:
-        _recover_from_rows(rows, statistic[0], source, cut_flow)
+    if statistic_columns:
+        _recover_from_rows(rows, statistic_columns[0], source, cut_flow)
     elif table.triggers is not None and source.triggers is None:
         recovered = recovered_by_pipeline(table, source, on_triggers, cut_flow)
         indices = chunk.row_numbers - 1
@@ -455,15 +470,18 @@ def _apply_cuts(
     return keep, statistic
 
 
-def _inferred_subject(of_missed: Column) -> tuple[Subject, bool]:
+def _inferred_subject(missed_values: Column) -> tuple[Subject, bool]:
     """Guess whether a column describes the injection or its recovery, and say if that is sure.
 
     A missed injection has nothing to say of its recovery, so its values decide.
     """
-    blank = of_missed == "" if of_missed.dtype.kind == "U" else np.isnan(of_missed)
+    if missed_values.dtype.kind == "U":
+        blank = missed_values == ""
+    else:
+        blank = np.isnan(missed_values)
     if blank.all():
         return "recovery", True
-    is_described = blank.mean() < 0.5 and len(np.unique(of_missed[~blank])) > 1
+    is_described = blank.mean() < 0.5 and len(np.unique(missed_values[~blank])) > 1
     if is_described:
         return "injection", False
     return "recovery", False
@@ -494,7 +512,7 @@ def _time_for_period(table: Table, source: CampaignSource, amplitude: str) -> st
     return None
 
 
-def _times_seen(table: Table, chunk: Chunk, column: str | None) -> Floats:
+def _optional_times(table: Table, chunk: Chunk, column: str | None) -> Floats:
     """Give times in seconds; NaN unless the column is there, and fine enough for GPS times."""
     if column not in chunk.columns or chunk.columns[column].dtype == np.float32:
         return np.full(len(chunk), np.nan)
@@ -504,11 +522,16 @@ def _times_seen(table: Table, chunk: Chunk, column: str | None) -> Floats:
 def _in_analysed_time(
     times: Floats, missed: Bools, source: CampaignSource, cut_flow: CutFlow
 ) -> Bools:
-    """Say which injections lie in the period's time, and in the block's own segments."""
+    """Say which injections lie in the period's time, and in the block's or its triggers' segments.
+
+    The rest are counted in `cut_flow`. If none is in the period's time, that removes none, and
+    gives a doubt.
+    """
     keep = np.ones(len(times), bool)
     if source.period_time is not None and len(times):
         outside = is_outside(times, source.period_time)
-        cut_flow.state.time_columns = int(is_on_clock_of(times, source.period_time).all())
+        are_comparable = is_on_clock_of(times, source.period_time).all()
+        cut_flow.state.time_columns = 1 if are_comparable else 0
         # To leave out only those that have a time would change the share that is found.
         if not np.isfinite(times).all():
             cut_flow.note("not all have a time, so they are not compared with the period's")

@@ -257,7 +257,8 @@ def _same_numbers(texts: Column) -> Ints:
     except ValueError:
         return np.arange(len(texts))
     if np.all(numbers > 0) and np.any(numbers % 1):
-        return grid_points(unrounded(numbers))[1]
+        _, point_indices = grid_points(unrounded(numbers))
+        return point_indices
     return np.unique(numbers, return_inverse=True)[1]
 
 

@@ -32,7 +32,10 @@ _MOST_IN_A_LAST_BIN = 3
 
 
 def recognises(probe: Probe, request: Request) -> bool:
-    """Say whether a file is a curve: by the config, or as its rate falls against a threshold."""
+    """Say whether a file is a curve: by the config, by "bins" in its JSON, or by its numbers.
+
+    Its numbers tell only for a background, whose rate must fall as its threshold rises.
+    """
     if request.rate is not None or request.rate_unit is not None:
         return True
     if probe.is_json:
@@ -53,7 +56,8 @@ def recognises(probe: Probe, request: Request) -> bool:
             return False
         threshold = curve[:, 0]
         rate = curve[:, 1]
-        if not rate[0] < 1:
+        is_below_one_hertz = rate[0] < 1
+        if not is_below_one_hertz:
             return False
     is_dense = np.allclose(np.diff(threshold), _CWB_BIN, rtol=0.02)
     # A spreadsheet's file may as well be a sorted list of events, unless it is on cWB's grid.
@@ -116,7 +120,8 @@ def _open_text(probe: Probe, request: Request) -> ArrayTable:
     threshold = curve.columns[threshold_name][order]
     rate = curve.columns[rate_name][order]
     rises = np.diff(rate, prepend=np.inf) > 0
-    faulty = np.isnan(threshold) | ~(rate >= 0) | np.isinf(rate) | rises
+    is_valid_rate = np.isfinite(rate) & (rate >= 0)
+    faulty = np.isnan(threshold) | ~is_valid_rate | rises
     if faulty.any():
         first_faulty_row = int(order[faulty.argmax()])
         place = text.place(curve, first_faulty_row, rate_name)
@@ -149,9 +154,11 @@ def _is_whole_cwb_curve(threshold: Floats, counts: Floats) -> bool:
     """
     steps = np.diff(threshold) / _CWB_BIN
     whole_steps = np.rint(steps)
-    is_on_grid = np.allclose(steps, whole_steps, rtol=0, atol=0.02) and 1 in whole_steps
+    is_on_grid = np.allclose(steps, whole_steps, rtol=0, atol=0.02)
+    # A coarser grid, such as one of 0.1, has whole steps too.
+    has_single_step = 1 in whole_steps
     ends_on_few_events = counts[-1] in range(1, _MOST_IN_A_LAST_BIN + 1)
-    return bool(is_on_grid and ends_on_few_events)
+    return bool(is_on_grid and has_single_step and ends_on_few_events)
 
 
 def _factor_to_hertz(text: Table, column: str, request: Request) -> float:

@@ -22,7 +22,8 @@ _INJECTION_TABLES = ("sim_burst", "sim_inspiral")
 _TRIGGER_TABLES = ("multi_burst", "sngl_burst", "coinc_inspiral", "sngl_inspiral")
 _TIME_COLUMNS = ("time_geocent_gps", "geocent_end_time", "peak_time", "end_time")
 _COINCIDENCE_TABLES = ("multi_burst", "coinc_inspiral", "coinc_event")
-# Between these numbers of shapes, they are named only if they recur.
+# A few shapes always get a name each. More do only if they average two injections or more, and
+# never more than `_MOST_NAMED_SHAPES` for each file.
 _FEW_SHAPES = 5
 _MOST_NAMED_SHAPES = 100
 # How each parameter is written in the name of a waveform of an unknown kind.
@@ -34,6 +35,7 @@ _PARAMETER_LABELS = {
 }
 # LAL takes these waveforms' amplitude from another column, and ignores `hrss`.
 _WITHOUT_HRSS = ("BTLWNB", "StringCusp", "StringKink", "StringKinkKink", "Impulse", "Cherenkov")
+_WITHOUT_CENTRE = {*_WITHOUT_HRSS, "Gaussian"} - {"BTLWNB"}
 # ∫ (dh/dt)² dt for an E_GW / r² of one solar mass per square parsec.
 _SQUARED_SLOPE_PER_FLUENCE = 1.8597e-21
 
@@ -63,7 +65,10 @@ def read(probes: Sequence[Probe], request: Request) -> list[ArrayTable]:
 
 
 def _open(probe: Probe, request: Request) -> ArrayTable:
-    """Read the table that the request names, or the usual one for its role."""
+    """Read the table that the request names, or the usual one for its role.
+
+    The file's other tables say which of its rows count, and what time was searched.
+    """
     tables = _tables(probe)
     usual = _INJECTION_TABLES if request.role == "injections" else _TRIGGER_TABLES
     if request.table:
@@ -87,8 +92,8 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
         keep = _coincidences(columns["coinc_event_id"], tables, request, table)
         table.keep = keep.__getitem__
     has_injections = any(len(tables.get(name, ())) for name in _INJECTION_TABLES)
-    is_of_events = chosen not in _INJECTION_TABLES
-    if has_injections and is_of_events and request.role in ("background", "zerolag"):
+    holds_events = chosen not in _INJECTION_TABLES
+    if has_injections and holds_events and request.role in ("background", "zerolag"):
         message = (
             f"{probe.path.name} has a table of injections. If they were in the data, its events "
             "include them, and the limit is too loose"
@@ -97,7 +102,7 @@ def _open(probe: Probe, request: Request) -> ArrayTable:
     if chosen == "sim_inspiral":
         table.defaults["distance"] = "distance"
         table.units["distance"] = "Mpc"
-    searched = _searched_time(tables) if is_of_events else None
+    searched = _searched_time(tables) if holds_events else None
     if searched is not None:
         table.segments = searched
         if request.role == "zerolag":
@@ -131,8 +136,12 @@ def segment_lists(probe: Probe) -> dict[str, tuple[Floats, Floats]]:
     names = {number: f"flag {number:g}" for number in np.unique(numbers)}
     if "segment_definer" in tables:
         names |= _flag_names(_columns(tables["segment_definer"]))
-    of_rows = np.array([names[number] for number in numbers], str)
-    return {name: (starts[of_rows == name], ends[of_rows == name]) for name in names.values()}
+    row_names = np.array([names[number] for number in numbers], str)
+    segments = {}
+    for name in names.values():
+        is_in_flag = row_names == name
+        segments[name] = (starts[is_in_flag], ends[is_in_flag])
+    return segments
 
 
 def _flag_names(definer: dict[str, Column]) -> dict[float, str]:
@@ -175,6 +184,7 @@ def _searched_time(tables: dict[str, Any]) -> Segments | None:
     ends = _seconds(rows, "out_end_time")
     detectors = rows.get("ifos", np.full(len(starts), ""))
     searched = Segments.of(starts, ends)
+    # One detector's name has two characters, as in "H1".
     if all(len(name) == 2 for name in detectors):
         for name in set(detectors):
             searched &= Segments.of(starts[detectors == name], ends[detectors == name])
@@ -331,8 +341,7 @@ def _injected_hrss(
 
 def _centre(shape: _Shape) -> float:
     """Give a shape's central frequency, or NaN if its kind has none, whatever the column holds."""
-    has_centre = shape.kind == "BTLWNB" or shape.kind not in (*_WITHOUT_HRSS, "Gaussian")
-    if has_centre and shape.frequency > 0:
+    if shape.kind not in _WITHOUT_CENTRE and shape.frequency > 0:
         return shape.frequency
     return np.nan
 

@@ -35,7 +35,10 @@ class Heading(NamedTuple):
 
 
 class _Rank(NamedTuple):
-    """How like a header a line is. The first difference decides."""
+    """How like a header a line is. The first difference decides.
+
+    A line "fits" if it has a name for each column, and is "bare" if it is no comment.
+    """
 
     fits_with_anchor: bool
     is_bare_with_anchor: bool
@@ -84,7 +87,10 @@ def _is_spoilt_row(fitting: Sequence[str], others: Sequence[str]) -> bool:
 
     `fitting` are its cells that are like their columns' numbers. A year may well be in a title.
     """
-    if len(others) != 1 or is_number(others[0]) or not re.search(r"\d|^#", others[0]):
+    if len(others) != 1:
+        return False
+    odd_cell = others[0]
+    if is_number(odd_cell) or not re.search(r"\d|^#", odd_cell):
         return False
     return any(is_number(cell) and not re.fullmatch(r"\d{1,4}", cell) for cell in fitting)
 
@@ -190,7 +196,10 @@ def find_header(
 def _likeliest_header(
     lines: list[str], delimiter: str, width: int, anchor: str | None
 ) -> Header | None:
-    """Find the line that names the anchor, or else the last that has a name for each column."""
+    """Find the line that is most like a header by its `_Rank`; of equals, the last.
+
+    It may have too few names or too many, if it is no comment.
+    """
     best: Header | None = None
     best_rank = _Rank(fits_with_anchor=False, is_bare_with_anchor=False, fits=False, is_bare=False)
     for number, line in enumerate(lines):
