@@ -158,6 +158,7 @@ def test_every_format_holds_the_same_numbers(results, tmp_path, subject):
     for form in ("ecsv", "mrt"):
         el.write_table(SAMPLE, tmp_path / form, form, **options)
         assert list(Table.read(tmp_path / form, format=f"ascii.{form}")[key]) == expected
+    assert "off-source" in Table.read(tmp_path / "ecsv", format="ascii.ecsv").meta["methods"]
     el.write_table(SAMPLE, tmp_path / "hepdata", "hepdata", **options)
     assert validator.FullSubmissionValidator().validate(directory=str(tmp_path / "hepdata"))
     stored = yaml.safe_load((tmp_path / "hepdata" / "limits.yaml").read_text())

@@ -9,6 +9,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
+from functools import lru_cache
 from itertools import chain, groupby
 from operator import itemgetter
 from typing import NamedTuple
@@ -273,6 +274,7 @@ def _stack(column: Column, columns: list[Column]) -> list[_Level]:
     return [quantity, _Level(name)]
 
 
+@lru_cache(maxsize=2**16)  # a long table's cells are measured for each way to cut it
 def _width(latex: str) -> float:
     """Estimate the width of some LaTeX, in points."""
     total = 0.0

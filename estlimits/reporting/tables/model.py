@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from functools import cached_property
 from itertools import groupby
 from typing import TypeAlias
 
@@ -206,8 +207,15 @@ class TableModel:
         """
         if column.kind == "time":
             return False
-        alike = self.of_same_unit(column) if column.unit_text.plain else [column]
-        return need_powers(numbers_in(self.rows, alike))
+        if column.key not in self._known_styles:
+            alike = self.of_same_unit(column) if column.unit_text.plain else [column]
+            self._known_styles[column.key] = need_powers(numbers_in(self.rows, alike))
+        return self._known_styles[column.key]
+
+    @cached_property
+    def _known_styles(self) -> dict[str, bool]:
+        """What `is_scientific` has found, as each cell of a long table asks."""
+        return {}
 
     def of_same_unit(self, column: Column) -> list[Column]:
         """List the columns that have this column's unit, but for those written out in full."""

@@ -8,6 +8,7 @@ from estlimits.cosmology import EUCLIDEAN
 from estlimits.reporting import clauses
 from estlimits.reporting.tables import caption
 from estlimits.reporting.tables.model import Column, Facts, Row, RunHeading
+from estlimits.reporting.targeted.methods import targeted_methods
 from estlimits.reporting.text import (
     MOST_LISTED,
     Clause,
@@ -73,6 +74,7 @@ def heading(results: TargetedResults, digits: int) -> RunHeading:
         settings=facts,
         warnings=[one_line(warning) for warning in results.warnings],
         caveats=caveats,
+        methods=targeted_methods(results).text.plain,
         findings=caption.findings_of(results) | _findings(results, digits),
     )
 
@@ -132,7 +134,9 @@ def of_medians(results: TargetedResults, columns: Sequence[Column], rows: Sequen
         said += _exclusion_distances(results, percents, has_energies="energy" in _keys(columns))
     said.append("a target with no such distance counts as 0 in the median")
     if "targets_without" in _keys(columns):
-        said.append(phrase("the column No {} counts those", SYMBOLS["distance_90"]))
+        said.append(
+            phrase("the column No {} counts the targets without that one", SYMBOLS["distance_90"])
+        )
     if any(exclusion.reason == NOT_INJECTED for exclusion in results.exclusions):
         rest = ", and the column Targets counts the rest"
         rest = rest if "targets_injected" in _keys(columns) else ""
@@ -178,6 +182,8 @@ def _keys(columns: Sequence[Column]) -> set[str]:
 
 
 def _all_targets(results: TargetedResults) -> str:
+    if len(results.targets) == 1:
+        return "the target"
     return f"the {counted(len(results.targets), 'target', 'targets')}"
 
 
@@ -270,7 +276,7 @@ def _of_limits(
         limit.reason for limit in limits if limit.reason and limit.test in tests
     )
     if reasons:
-        yield phrase("there is no limit where {}", Text.join(map(str, reasons), "; or where "))
+        yield phrase("a missing limit means that {}", Text.join(map(str, reasons), "; or that "))
     passed = clauses.passed_tests(results).among(tests)
     yield clauses.detection(passed, settings.kind, whose="the sample")
     yield from _circumstances(results, "the limits", are_shown=True)
