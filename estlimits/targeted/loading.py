@@ -71,7 +71,8 @@ def load_targeted(
             limit, "volume" if limit.weights == "volume" else weights, closed_box=config.is_closed
         )
     with_injections = with_limits or limit.weights == "volume"
-    read = _read_pygrb(config) if config.targets.pygrb else _read_tables(config, with_injections)
+    read_inputs = _read_pygrb if config.targets.pygrb else _read_tables
+    read = read_inputs(config, with_injections)
     populations = []
     if with_limits and config.population:
         populations = load_populations(config.population, limit.cosmology, read.side_files)
@@ -176,7 +177,7 @@ def _as_grid_if_one(injections: Injections) -> Injections:
     return replace(injections, amplitude=amplitude, distribution="grid")
 
 
-def _read_pygrb(config: TargetedConfig) -> _Read:
+def _read_pygrb(config: TargetedConfig, with_injections: bool) -> _Read:
     """Read PyGRB's folders. A list of targets may add distances and the like."""
     section = config.targets
     read = _Read()
@@ -192,6 +193,11 @@ def _read_pygrb(config: TargetedConfig) -> _Read:
     for target in found:
         if target.name not in rows:
             continue
+        if with_injections and not target.injections:
+            raise InputError(
+                f"{target.files[0].parent}: the target {target.name!r} has no injections, as there "
+                "is no FOUNDMISSED file; add it, or leave the folder out"
+            )
         read.cut_flows += target.accounts
         arguments = values_for_all(section) | rows[target.name]
         read.targets.append(_target_of(target, arguments))
