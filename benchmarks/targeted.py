@@ -17,8 +17,11 @@ import estlimits as el
 from benchmarks.measuring import python_from_small_parent, result
 from estlimits._tools.arrays import Floats
 from estlimits.config.loading import load_any_config
-from estlimits.parallel import Workers
-from estlimits.targeted.loading import load_targeted
+from estlimits.loading.side_files import SideFiles
+from estlimits.loading.sources import campaign_source
+from estlimits.readers.injections.reading import read_campaign
+from estlimits.targeted.loading import as_period
+from estlimits.targeted.reading import read_target_list, read_windows
 
 THRESHOLD = 6.0
 INJECTED_ENERGY = 0.01
@@ -147,14 +150,23 @@ def cost() -> Iterator[str]:
     yield result("its time over that of 30 targets", whole / figures[30][1])
 
 
-def measure(config: str) -> None:
-    """Print the CPU time of reading a search and of its whole run, and the peak memory in MB."""
+def measure(path: str) -> None:
+    """Print the CPU time of reading a search's files and of its run, and the peak memory in MB."""
     start = time.process_time()
-    analysis = load_targeted(load_any_config(config), Workers(), with_limits=True, progress=False)
-    reading = time.process_time() - start
-    el.save(analysis.results(), Path(config).with_name("output"), report=False)
+    el.save(el.run(path), Path(path).with_name("output"), report=False)
+    whole = time.process_time() - start
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
-    print(reading, time.process_time() - start, megabytes)
+
+    config = load_any_config(path)
+    period = as_period(config)
+    start = time.process_time()
+    listed, _ = read_target_list(config.targets, config.limit.cosmology)
+    read_windows(period, config.background, listed)
+    read_windows(period, config.zerolag, listed)
+    source = campaign_source(period, config.injections[0], SideFiles())
+    read_campaign(source, "injections")
+    source.tables[0].column("target", "text")
+    print(time.process_time() - start, whole, megabytes)
 
 
 def _write_search(folder: Path, made_up: MadeUp) -> Path:

@@ -132,4 +132,6 @@ def _tests_by_name(tests: Sequence[str | PValueTest]) -> dict[str, str | PValueT
             by_name |= tests_named([test.strip().lower() if ":" not in test else test], ())
         else:
             by_name[name_of(test)] = test
+    if len(by_name) < len(tests):
+        raise InputError(f"two of the tests have the same name, of {', '.join(by_name)}")
     return by_name

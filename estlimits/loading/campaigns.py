@@ -137,9 +137,9 @@ def pool(sets: list[NamedCampaign]) -> NamedCampaign:
                 f"are sets of one. {_UNLIKE_DATA}"
             )
         for other in draws[1:]:
-            _refuse_other_frequency(first.injections, other)
+            refuse_other_frequency(first.injections, other)
         injections = pooled(draws)
-        energy = _one_energy(sets)
+        energy = one_energy(sets)
     sizes = [len(draw) for draw in draws]
     set_numbers = np.repeat(np.arange(len(draws)), sizes)
     doubts = [doubt for campaign in sets for doubt in campaign.doubts]
@@ -148,7 +148,7 @@ def pool(sets: list[NamedCampaign]) -> NamedCampaign:
     return replace(first, injections=injections, doubts=doubts, energy=energy)
 
 
-def _one_energy(campaigns: Iterable[NamedCampaign]) -> Quantity | None:
+def one_energy(campaigns: Iterable[NamedCampaign]) -> Quantity | None:
     """Give the energy that any of one waveform's blocks states, and refuse two different ones."""
     energies = [campaign.energy for campaign in campaigns if campaign.energy is not None]
     if not energies:
@@ -158,7 +158,7 @@ def _one_energy(campaigns: Iterable[NamedCampaign]) -> Quantity | None:
     return energies[0]
 
 
-def _refuse_other_frequency(first: Injections, other: Injections) -> None:
+def refuse_other_frequency(first: Injections, other: Injections) -> None:
     """Refuse two campaigns of one name whose frequencies show them to be two waveforms."""
     if first.frequency is None or other.frequency is None:
         return
@@ -575,12 +575,12 @@ def _bind_and_check(
     injections = {period: campaign.injections for period, campaign in by_period.items()}
     with located(f"waveform {name!r}"):
         whole = bind(search, injections)
-        whole = replace(whole, energy=_one_energy(by_period.values()))
+        whole = replace(whole, energy=one_energy(by_period.values()))
     doubts = check_periods_lacking(whole)
     for bound in whole.periods:
         campaign = by_period[bound.period]
         with located(campaign.label):
-            _refuse_other_frequency(first.injections, campaign.injections)
+            refuse_other_frequency(first.injections, campaign.injections)
             from_numbers = check_injections(bound)
         # What the files show of a fault says more than what the numbers alone do.
         codes = {doubt.code for doubt in campaign.doubts}

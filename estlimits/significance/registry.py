@@ -13,7 +13,6 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from estlimits._tools.errors import InputError, nearest_hint
-from estlimits.measurements import Background, ZeroLag
 from estlimits.significance.anderson_darling import AndersonDarlingTest
 from estlimits.significance.binomial import BinomialTest
 from estlimits.significance.event_stacking import EventStackingTest, LoudestEventTest
@@ -148,8 +147,8 @@ class PlugIn:
         self._search_path = search_path
         self._test = _load(name, search_path)
 
-    def __call__(self, background: Background, zerolag: ZeroLag) -> Any:
-        return self._test(background, zerolag)
+    def __call__(self, *arguments: Any) -> Any:
+        return self._test(*arguments)
 
     def __getattr__(self, attribute: str) -> Any:
         return getattr(self._test, attribute)

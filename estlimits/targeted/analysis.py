@@ -325,15 +325,24 @@ class TargetedAnalysis:
         if not isinstance(self.solver, RobbinsMonro):
             assert exact is not None
             return exact, []
+        least, greatest = emitters.span
         experiment = DrawnPValues(
-            emitters, criterion.steps, criterion.rungs, criterion.detects, is_relative
+            emitters=emitters,
+            steps=criterion.steps,
+            rungs=criterion.rungs,
+            detects=criterion.detects,
+            measures_noise=is_relative,
+            first_guess=exact or least,  # from below, to find the first crossing
         )
         bar = progress_bar(f"{label}, {test}", None, "trials", self.execution.progress)
         seed = branch(self.execution.seed, label, test)
         runner = TrialRunner(experiment, seed, self.solver.max_trials, self.execution.workers, bar)
         root = find_root(Iterates(runner), self.solver, confidence)
-        limit = min(root.rate, emitters.span[1])
-        return limit, [] if exact is None else check_agreement(root, exact)
+        if exact is not None:
+            return min(root.rate, greatest), check_agreement(root, exact)
+        if root.rate > greatest:
+            raise NoLimit("threshold-unreachable", experiment.too_weak(greatest))
+        return root.rate, []
 
     def _check_detection(self, tests: Sequence[TestResult], verdict: Verdict | None) -> list[Doubt]:
         """Doubt the limits of any test whose threshold is passed."""

@@ -15,8 +15,21 @@ _MOST_NAMED = 5
 
 
 def check_targets(targets: Sequence[Target]) -> list[Doubt]:
-    """Check for uneven cuts, and for windows that overlap."""
+    """Check for a missing off-source, for uneven cuts, and for windows that overlap."""
     doubts = []
+    is_usual = np.median([len(target.offsource) for target in targets]) >= _QUIETEST_TRIALS
+    lacking = [
+        target.name
+        for target in targets
+        if not len(target.offsource) and (is_usual or target._statistic is not None)
+    ]
+    if lacking:
+        message = (
+            f"the off-source of {named(lacking)} has no events, so any on-source event has the "
+            "smallest p-value there is. If its rows are missing, the FAP is too small and the "
+            "limits too tight"
+        )
+        doubts.append(Doubt("zerolag-count", message, "tighter"))
     too_quiet = [target.name for target in targets if _has_quieter_events(target)]
     if too_quiet:
         message = (
@@ -67,7 +80,7 @@ def _has_quieter_events(target: Target) -> bool:
         return False
     quietest = target.offsource[-_QUIETEST_TRIALS:]
     if not len(quietest):
-        return target._statistic is not None
+        return False
     well_below = quietest[-1] - np.ptp(quietest)
     if len(quietest) == _QUIETEST_TRIALS:
         # Where statistics are rounded, the quietest trials may all be equal.

@@ -1,7 +1,6 @@
 """The choices of a targeted search, checked alike for a config and for Python."""
 
 from collections.abc import Mapping, Sequence
-from typing import cast
 
 import numpy as np
 from astropy.units import Quantity
@@ -54,7 +53,7 @@ def tests_named(names: Sequence[str], plugin_path: Sequence[str]) -> dict[str, s
                 '"est" is the binomial test, with an exact trials factor'
             )
         else:
-            tests[name] = cast(PValueTest, PlugIn(name, tuple(plugin_path)))
+            tests[name] = PlugIn(name, tuple(plugin_path))
     return tests
 
 

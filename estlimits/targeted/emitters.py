@@ -108,7 +108,7 @@ class EmittingFraction:
 
     def chances(self, fractions: Floats) -> Floats:
         """Give the chance of a signal past each cut, by target, cut and fraction."""
-        return self.efficiencies[..., None] * np.minimum(fractions, 1)
+        return np.minimum(self.efficiencies[..., None] * fractions, 1)
 
     def errors(self, fraction: float) -> Floats:
         """Give the standard deviation of each of the `chances` at one fraction."""

@@ -17,8 +17,9 @@ from estlimits.config.schema import SimulationSection
 from estlimits.config.targets import TargetedConfig
 from estlimits.cosmology import expansions_of
 from estlimits.cut_flow import CutFlow
+from estlimits.doubts import Doubt
 from estlimits.limits.criteria import Execution
-from estlimits.loading.campaigns import NamedCampaign, pool
+from estlimits.loading.campaigns import NamedCampaign, one_energy, pool, refuse_other_frequency
 from estlimits.loading.populations import load_populations
 from estlimits.loading.provenance import (
     check_provenance,
@@ -56,6 +57,7 @@ class _Read:
     targets: list[Target] = field(default_factory=list)
     described: dict[str, NamedCampaign] = field(default_factory=dict)
     cut_flows: list[CutFlow] = field(default_factory=list)
+    doubts: list[Doubt] = field(default_factory=list)
     side_files: SideFiles = field(default_factory=SideFiles)
 
 
@@ -82,6 +84,7 @@ def load_targeted(
     simulated = _simulated(config, with_injections)
     doubts = check_simulated(simulated) + check_provenance(config.provenance, hashes)
     doubts += [doubt for cut_flow in accounts for doubt in cut_flow.doubts]
+    doubts += read.doubts
     seed = choose_seed(limit.seed, folder=None)
     return TargetedAnalysis(
         targets=read.targets,
@@ -92,7 +95,7 @@ def load_targeted(
         solver="exact" if limit.solver == "exact" else config.robbins_monro.settings(),
         execution=Execution(as_sequence(seed), workers, progress),
         populations=populations,
-        sign=_as_period(config).sign,
+        sign=as_period(config).sign,
         title=config.title,
         simulated=simulated,
         doubts=doubts,
@@ -106,7 +109,7 @@ def _read_tables(config: TargetedConfig, with_injections: bool) -> _Read:
     """Read the list of targets, and then each one's rows of the other sections."""
     assert config.background is not None
     read = _Read()
-    period = _as_period(config)
+    period = as_period(config)
     listed, account = read_target_list(config.targets, config.limit.cosmology)
     read.side_files.cut_flows.append(account)
     _refuse_shared_file(config)
@@ -139,7 +142,7 @@ def _read_campaigns(
     """Give each target its injections by waveform, from all the blocks."""
     if not config.injections:
         raise InputError("the config has no [[injections]]; without them, use `estlimits test`")
-    period = _as_period(config)
+    period = as_period(config)
     sets: dict[str, dict[str, list[NamedCampaign]]] = {name: {} for name in listed.arguments}
     for index, block in enumerate(config.injections):
         section = f"injections[{index}]"
@@ -159,9 +162,16 @@ def _read_campaigns(
             )
         injections[target] = {}
         for name, campaigns_of_waveform in by_waveform.items():
-            with located(f"target {target!r}"):
+            with located(f"target {target!r}, waveform {name!r}"):
                 campaign = pool(campaigns_of_waveform)
-            read.described.setdefault(name, campaign)
+                first = read.described.setdefault(name, campaign)
+                refuse_other_frequency(first.injections, campaign.injections)
+                if (first.energy is None) != (campaign.energy is None):
+                    raise InputError("give its `energy` in all of its blocks, or in none")
+                one_energy([first, campaign])
+            # A gap between two sets costs a volume, but an efficiency is fitted across it.
+            pooling = [doubt for doubt in campaign.doubts if doubt.code == "pooled-injections"]
+            read.doubts += [doubt._at(f"target {target!r}") for doubt in pooling]
             injections[target][name] = campaign.injections
     return injections
 
@@ -172,7 +182,8 @@ def _as_grid_if_one(injections: Injections) -> Injections:
     if count > min(_MOST_GRID_POINTS, len(injections) / _FEWEST_AT_A_POINT):
         return injections
     amplitude = unrounded(injections.amplitude)
-    if len(grid_points(amplitude)[0]) < 2:
+    points, _ = grid_points(amplitude)
+    if len(points) < 2:
         return injections
     return replace(injections, amplitude=amplitude, distribution="grid")
 
@@ -243,7 +254,7 @@ def _target_of(found: PygrbTarget, arguments: Mapping[str, Any]) -> Target:
     )
 
 
-def _as_period(config: TargetedConfig) -> Period:
+def as_period(config: TargetedConfig) -> Period:
     """Gather what the readers need to know of the whole search: its statistic and its cuts."""
     shared: dict[str, Any] = {}
     if config.background is not None:

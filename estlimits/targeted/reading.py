@@ -96,9 +96,8 @@ class TargetList:
         numbers = np.repeat(of_run, np.diff(starts, append=len(names)))
         order = np.argsort(numbers, kind="stable")
         by_name = np.split(order, np.cumsum(np.bincount(numbers))[:-1])
-        spellings = {_spelling(name): name for name in (*self.cut_out, *self.arguments)}
         for name, rows in zip(distinct.tolist(), by_name, strict=False):
-            listed = name if name in self.arguments else spellings.get(_spelling(name))
+            listed = self._listed_as(name)
             if listed is None:
                 raise InputError(
                     f"{place_of(int(rows[0]))}: there is no target {name!r} in {self.label}; "
@@ -109,6 +108,14 @@ class TargetList:
             else:
                 cut_flow.remove("its target is cut from the list", len(rows))
         return {name: np.concatenate(rows) for name, rows in groups.items()}
+
+    def _listed_as(self, name: str) -> str | None:
+        """Find a name in the list, or else the only one there that differs just in its spelling."""
+        if name in self.arguments or name in self.cut_out:
+            return name
+        every_name = (*self.arguments, *self.cut_out)
+        alike = [listed for listed in every_name if _spelling(listed) == _spelling(name)]
+        return alike[0] if len(alike) == 1 else None
 
 
 def read_target_list(section: TargetsSection, cosmology: str) -> tuple[TargetList, CutFlow]:
@@ -267,11 +274,19 @@ def read_injections(
         ]
         names = np.concatenate(columns)[campaign.is_kept]
 
-    def file_of(row: int) -> str:
-        return str(source.tables[campaign.files[row]].path)
+    def place_of(row: int) -> str:
+        """Give the file and the line of one of the injections that were kept."""
+        in_files = int(np.flatnonzero(campaign.is_kept)[row])
+        for table in source.tables:
+            column = column_for(table, "target", block.target, "target")
+            chunk = table.read({column: "text"})
+            if in_files < len(chunk):
+                break
+            in_files -= len(chunk)
+        return table.place(chunk, in_files, column)
 
     campaigns = []
-    for target, rows in targets.rows_by_target(names, file_of, cut_flow).items():
+    for target, rows in targets.rows_by_target(names, place_of, cut_flow).items():
         own = _only(campaign, rows)
         with located(f"target {target!r}"):
             divided = divide_by_waveform(
@@ -343,4 +358,5 @@ def _matches(pattern: str, name: str) -> list[Path]:
 
 def _spelling(name: str) -> str:
     """Reduce a name to what counts, so that "GRB 170817A" is "grb170817a"."""
-    return "".join(name.casefold().split())
+    # A binary file may hold a number of a name as a float.
+    return "".join(name.casefold().split()).removesuffix(".0")

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TypeAlias
 
 import numpy as np
@@ -74,16 +74,17 @@ class DrawnPValues:
     rungs: Floats
     detects: Detector
     measures_noise: bool
+    first_guess: float
 
     @property
     def arguments(self) -> tuple[object, ...]:
-        return self.emitters, self.steps, self.rungs, self.detects, self.measures_noise
+        return tuple(getattr(self, field.name) for field in fields(self))
 
     @property
     def span(self) -> Span:
-        """Where the limit may lie. The search starts from below, to find the first crossing."""
+        """Where the solver may step. That is past the last possible limit, as its steps scatter."""
         least, greatest = self.emitters.span
-        return Span(lowest=least, first_guess=least, highest=greatest)
+        return Span(lowest=least, first_guess=self.first_guess, highest=2 * greatest)
 
     def too_weak(self, rate: float) -> str:
         return "signals are too seldom a detection"

@@ -14,6 +14,7 @@ from estlimits._tools.units import QuantityLike, as_distance, as_livetime
 from estlimits.measurements import Injections
 
 MAX_TRIALS = 10**12
+_LARGEST_WEIGHT = 1e100
 
 
 class Target:
@@ -81,7 +82,9 @@ class Target:
             self.threshold = _number("threshold", threshold)
             self.time = _number("time", time)
             self.duty_cycle = _positive("duty_cycle", duty_cycle, most=1)
-            self.weight = _positive("weight", weight, most=1e100)
+            self.weight = _positive("weight", weight, most=_LARGEST_WEIGHT)
+            if self.weight < 1 / _LARGEST_WEIGHT:
+                raise InputError(f"`weight` must be at least {1 / _LARGEST_WEIGHT:g}")
             self.distance = None if distance is None else as_distance(distance).to(u.Mpc)
             self.window = None if window is None else as_livetime(window).to(u.s)
             self.livetime = None if livetime is None else as_livetime(livetime).to(u.s)

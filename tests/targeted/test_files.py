@@ -2,6 +2,8 @@
 
 import json
 import re
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
@@ -151,6 +153,7 @@ def test_a_closed_box_does_not_depend_on_the_on_source(config):
         (("targets.csv", "GRB 2", "GRB 1"), {}, r"targets\.csv.*3.*listed twice"),
         (("targets.csv", "007,499", "007,"), {}, r"targets\.csv.*give its number of `trials`"),
         (("targets.csv", "007,499", "007,499.5"), {}, r"targets\.csv.*expected a count"),
+        (("inj.csv", "007,", "008,"), {}, r"inj\.csv.*1002.*no target '008'"),
         (("on.csv", "7.5", "inf"), {}, r"on\.csv.*finite"),
         (None, {"targets__weight": "w"}, r"targets\.csv.*'w'.*above 0, but it is 0"),
         (None, {"limit__k": 17}, "up to 16"),
@@ -194,3 +197,36 @@ def test_an_all_sky_run_of_loudest_events_is_told(tmp_path, keeps_loudest, is_to
         "zerolag": {"file": str(on), "livetime": "6 s"},
     }
     assert ("looks-targeted" in codes(el.run_tests(config))) == is_told
+
+
+def test_a_plug_in_takes_the_p_values_in_workers_too(config):
+    Path("mine.py").write_text("def smallest(p):\n    return 1 - (1 - p.min()) ** len(p)\n")
+    config["limit"] = {"tests": "mine:smallest", "fap_threshold": 0.02, "seed": 1}
+    config["robbins_monro"] = {"tolerance": 0.02}
+    alone = run(config)
+    assert alone.verdict.fap == pytest.approx(1 - 0.998**3)
+    with ProcessPoolExecutor(2, get_context("spawn")) as executor:
+        assert numbers(el.run(config, executor=executor)) == numbers(alone)
+    assert alone.energy_limits[0].energy > 0
+
+
+def test_one_waveform_has_one_energy(config):
+    block = config["injections"] | {"waveform": "w"}
+    config["injections"] = [
+        block | {"keep_where": "target == 'GRB 1'"},
+        block | {"keep_where": "target != 'GRB 1'", "energy": "1 Msun"},
+    ]
+    with pytest.raises(el.InputError, match="different energies"):
+        run(config)
+
+
+def test_a_target_that_the_off_source_lacks_is_doubted(config):
+    results = run(config, targets__threshold=6, background__where="target != 'GRB 2'")
+    assert "zerolag-count" in codes(results)
+
+
+def test_a_target_that_is_cut_out_keeps_its_rows_from_its_namesake(config):
+    for name in ("targets.csv", "off.csv", "on.csv", "inj.csv"):
+        edit(name, "GRB 2", "grb 1")
+    results = run(config, targets__where="w != 1")
+    assert (results.targets[0].name, results.targets[0].p_value) == ("grb 1", 1)

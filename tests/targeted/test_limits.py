@@ -226,3 +226,17 @@ def test_doubts():
     near = np.geomspace(5, 100, 500)
     found = el.Injections.from_distance(near * u.Mpc, 900 / near, distribution="log-uniform")
     assert "missed-not-listed" in codes(analysed([target(injections={"w": found})]))
+
+
+def test_robbins_monro_keeps_a_fraction_near_one():
+    targets = [target(onsource=[9.0])]
+    energy = 0.01 * (200 / reach(9.005, 0.91)) ** 2
+    keys = {"tests": "let", "kind": "observed"}
+    keys["populations"] = {"name": "p", "energy": f"{energy} Msun"}
+    [exact] = analysed(targets, **keys).populations
+    assert 0.97 < exact.fraction < 1
+    for seed in range(5):
+        [drawn] = analysed(
+            targets, solver=el.RobbinsMonro(tolerance=0.01), rng=seed, **keys
+        ).populations
+        assert drawn.fraction == pytest.approx(exact.fraction, rel=0.04)
