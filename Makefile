@@ -53,6 +53,9 @@ tutorial: $(VENV)/.installed
 	cp outputs/tutorial/response.json configs/response.json
 	cp outputs/tutorial/figures/cumulative-ifar.png docs/figures/tutorial-cumulative-ifar.png
 	cp outputs/tutorial/figures/efficiency.png docs/figures/tutorial-efficiency.png
+	$(BIN)/python configs/simulate_grbs.py
+	$(BIN)/estlimits run configs/grbs.toml --set limit.solver=exact --quiet --output outputs/grbs
+	cp outputs/grbs/figures/p-values.png docs/figures/grbs-p-values.png
 
 # Builds the sample paper from a run's outputs, and remakes its picture. Needs LaTeX with REVTeX.
 PAPER := outputs/sample-paper

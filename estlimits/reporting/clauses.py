@@ -14,6 +14,12 @@ HRSS = Text("hrss", r"$h_\mathrm{rss}$", "h_rss")
 E_GW = Text("E_GW", r"$E_\mathrm{GW}$")
 FOUND_BEYOND = "sensitivities count single events beyond"
 _MOST_DIGITS = 15
+FAMILY_NOUNS = {
+    "Sine-Gaussian": "sine-Gaussian",
+    "White-noise burst": "white-noise burst",
+    "Gaussian": "Gaussian pulse",
+    "Ringdown": "ringdown",
+}
 EMISSION = {
     "isotropic": "isotropically",
     "circular": "as a rotating system",

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from string import Template
 
-from estlimits.reporting.text import Clause, Text, as_key, for_latex, sentences, wrapped
+from estlimits.reporting.text import Clause, Text, as_key, for_latex, phrase, sentences, wrapped
 
 # In points. A wider figure spans both columns.
 _COLUMN_WIDTH = 250
@@ -94,6 +94,11 @@ def figure_float(files: Mapping[str, bytes], name: str, caption: Text) -> Float:
         caption=wrapped(rf"\caption{{{caption.latex}}}"),
     )
     return Float(Text("the figure", rf"Figure~\ref{{fig:{name}}}"), latex)
+
+
+def pointer(item: Float | None, words: Clause) -> Clause:
+    """Say what a table or figure holds, if the paper has it."""
+    return "" if item is None else phrase("{} {}", item.reference, words)
 
 
 def cell(row: str, column: str) -> Text:

@@ -15,6 +15,7 @@ from estlimits.reporting.manuscript import (
     cell,
     figure_float,
     manuscript,
+    pointer,
     setting,
     table_float,
     with_unit,
@@ -35,12 +36,6 @@ from estlimits.reporting.text import (
 )
 from estlimits.results.records import Results, WaveformSummary, only_waveforms, period_names
 
-_FAMILIES = {
-    "Sine-Gaussian": "sine-Gaussian",
-    "White-noise burst": "white-noise burst",
-    "Gaussian": "Gaussian pulse",
-    "Ringdown": "ringdown",
-}
 _MOST_POPULATIONS_QUOTED = 3
 
 
@@ -67,16 +62,13 @@ def _figure(results: Results, files: Mapping[str, bytes], name: str) -> Float | 
     return figure_float(files, name, FIGURES[name].caption(results))
 
 
-def _pointer(item: Float | None, words: str) -> Clause:
-    """Say what a table or figure holds, if the paper has it."""
-    return "" if item is None else phrase("{} {}", item.reference, words)
-
-
 def _waveform(summary: WaveformSummary) -> Text:
     """Name a waveform in a sentence: by its parameters, or else as the user did."""
-    if summary.family not in _FAMILIES or summary.label == summary.name:
+    if summary.family not in clauses.FAMILY_NOUNS or summary.label == summary.name:
         return phrase("the waveform {}", quoted(summary.name))
-    return phrase("the {} ({})", _FAMILIES[summary.family], Text.join(parameters_of(summary), ", "))
+    return phrase(
+        "the {} ({})", clauses.FAMILY_NOUNS[summary.family], Text.join(parameters_of(summary), ", ")
+    )
 
 
 def _number(summary: WaveformSummary, column: str) -> Text:
@@ -247,9 +239,9 @@ def _events(results: Results, files: Mapping[str, bytes]) -> Passage:
     if not results.tests:
         comparison = "shows what noise alone would give"
     said = [
-        _pointer(background, "shows the background"),
-        _pointer(by_ifar, comparison),
-        _pointer(events, "lists the loudest events"),
+        pointer(background, "shows the background"),
+        pointer(by_ifar, comparison),
+        pointer(events, "lists the loudest events"),
         _loudest_event(results),
     ]
     heading = "Background and loudest events" if results.loudest_events else "Background"
@@ -278,8 +270,8 @@ def _sensitivity(results: Results, files: Mapping[str, bytes]) -> Passage:
     efficiency = _figure(results, files, "efficiency")
     table = table_float(files, "sensitivity")
     said = [
-        _pointer(efficiency, "shows the efficiency for each waveform"),
-        _pointer(table, "gives the sensitivity to single events"),
+        pointer(efficiency, "shows the efficiency for each waveform"),
+        pointer(table, "gives the sensitivity to single events"),
         *_amplitudes(results, _by_measure(paper_tables.with_amplitudes(results), "hrss_50")),
     ]
     return Passage(said, [efficiency, table], "Sensitivity")
@@ -292,14 +284,14 @@ def _reach(results: Results, files: Mapping[str, bytes]) -> Passage:
     if len(results.waveforms) > 1:
         energies = _figure(results, files, "energy-frequency")
     ranges = table_float(files, "ranges")
-    said = [_pointer(energies, "shows the energy that is detectable at each frequency")]
+    said = [pointer(energies, "shows the energy that is detectable at each frequency")]
     by_energy = _by_measure(paper_tables.with_amplitudes(results), "energy_50")
     if by_energy:
         where = distance_text(energy_50_distance(results))
         whole = " over the whole search" if len(period_names(results.parts)) > 1 else ""
         template = "for a source at {}, the energy that is found half of the time{} {}"
         said.append(phrase(template, where, whole, _span(by_energy, "energy_50")))
-    said.append(_pointer(ranges, "gives the distances to which sources of known energy are found"))
+    said.append(pointer(ranges, "gives the distances to which sources of known energy are found"))
     by_range = _by_measure(paper_tables.with_ranges(results), "distance_50")
     if by_range:
         span = _span(by_range, f"{paper_tables.RANGE_KEY}distance_50")
@@ -338,7 +330,7 @@ def _rates(results: Results, files: Mapping[str, bytes]) -> Passage:
         figure = _figure(results, files, "limits-waveform")
         figure = figure or _figure(results, files, "limits-frequency")
     said = [
-        _pointer(table, f"gives the {settings.what} for each waveform, as if it were the only one")
+        pointer(table, f"gives the {settings.what} for each waveform, as if it were the only one")
     ]
     comparisons = [test for test in settings.tests if test != settings.primary]
     if settings.primary and comparisons:
@@ -346,15 +338,15 @@ def _rates(results: Results, files: Mapping[str, bytes]) -> Passage:
         if chosen_test(results) != settings.primary or _holding_test(results) is None:
             template = "{} is the primary test, and the further columns give {}"
         said.append(phrase(template, short_names([settings.primary]), short_names(comparisons)))
-    said.append(_pointer(figure, f"shows the {settings.what} that we quote"))
+    said.append(pointer(figure, f"shows the {settings.what} that we quote"))
     return Passage(said, [table, figure], "Rates")
 
 
 def _population_rates(results: Results, files: Mapping[str, bytes]) -> Passage:
     """Point to the limits on populations, and quote them."""
     table = table_float(files, "populations")
-    pointer = _pointer(table, f"gives the {results.settings.what} for populations of sources")
-    return Passage([pointer, *_populations(results)], [table])
+    said = pointer(table, f"gives the {results.settings.what} for populations of sources")
+    return Passage([said, *_populations(results)], [table])
 
 
 def _populations(results: Results) -> Iterator[Clause]:

@@ -97,6 +97,14 @@ def energy_limits(results: TargetedResults) -> DetailTable:
     return _laid_out(model)._replace(title=f"{model.subject.title}, in {model.unit.plain}")
 
 
+def why_no_energy_limit(results: TargetedResults) -> str:
+    """Give the reasons, if no waveform has a limit on the energy; else nothing."""
+    if any(limit.energy is not None for limit in results.energy_limits):
+        return ""
+    reasons = dict.fromkeys(str(limit.reason) for limit in results.energy_limits)
+    return f"There is no limit on a common energy: {'; '.join(reasons)}."
+
+
 def fractions(results: TargetedResults) -> DetailTable:
     """Lay out the limits on the fraction of targets that emit, if there are populations."""
     if not results.populations:

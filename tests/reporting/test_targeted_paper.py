@@ -1,6 +1,10 @@
 """A targeted search's figures, methods, report and sample paper. Every search here is simulated."""
 
 import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
 
 import astropy.units as u
 import numpy as np
@@ -11,7 +15,10 @@ import estlimits as el
 from estlimits.reporting.figures.targets import chances_of_noise
 from estlimits.reporting.targeted.captions import caption
 from estlimits.reporting.targeted.methods import targeted_methods
+from helpers import DATA, HOSTILE_NAMES, ROOT, require
+from targeted_files import write_search
 
+pytestmark = pytest.mark.usefixtures("here")
 MPC = np.geomspace(5, 1000, 600)
 
 
@@ -136,3 +143,90 @@ def test_the_methods_cover_lists_amplitudes_and_cosmology():
     assert re.search("Poisson process.*isotropically.*Planck18 cosmology", text.plain)
     assert "estlimits:Sutton2013" in text.latex
     assert "off-source trials" not in text.plain
+
+
+def compiled(folder):
+    """Compile a folder's paper as its first lines say, and give its text."""
+    require(all(map(shutil.which, ("pdflatex", "bibtex", "pdftotext"))), "LaTeX is not installed")
+    latex = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "sample-paper"]
+    for step in (latex, ["bibtex", "sample-paper"], latex, latex):
+        subprocess.run(step, cwd=folder, capture_output=True, check=True)
+    log = Path(folder, "sample-paper.log").read_text(errors="replace")
+    assert not re.search("undefined|Overfull|multiply defined", log)
+    to_text = ["pdftotext", "-raw", "sample-paper.pdf", "-"]
+    text = subprocess.run(to_text, cwd=folder, capture_output=True, text=True, check=True).stdout
+    return " ".join(text.replace("-\n", "").split())
+
+
+def quoted_after(words, text):
+    return float(re.search(words + r" (\d+(?:\.\d+)?)", text)[1])
+
+
+@pytest.mark.parametrize("is_closed", [False, True])
+def test_the_shipped_bursts_go_to_a_compiled_paper(cli, is_closed):
+    subprocess.run([sys.executable, ROOT / "configs/simulate_grbs.py", "grbs"], check=True)
+    shutil.copy(ROOT / "configs/grbs.toml", ".")
+    flags = ["--closed-box"] if is_closed else []
+    run = cli("run", "grbs.toml", "--set", "limit.solver=exact", "--output", "out", *flags)
+    assert run.status == 0, run.err
+    results = el.load("out")
+    text = compiled("out").split("RESULTS ")[1]
+    report = Path("out/report.html").read_text().split("</header>")[0]
+
+    median = np.median([row.distance_90 for row in results.exclusions[::2]])
+    [limit] = [row.energy for row in results.energy_limits[:2] if row.test == "est"]
+    for words in (text, report):
+        assert 0.99 * median < quoted_after("exclusion distance is", words) <= median
+        assert limit <= quoted_after("every target radiates is", words) < 1.01 * limit
+    assert all(summary.name in text for summary in results.targets)
+    assert Path("out/figures/p-values.pdf").exists() != is_closed
+    if is_closed:
+        assert text.startswith("The box is closed")
+        assert "evidence" not in text + report
+    else:
+        assert text.startswith("We find no significant evidence")
+        assert quoted_after("probability of", text) == round(results.verdict.fap, 2)
+
+
+def test_pygrb_folders_go_to_a_compiled_paper(cli):
+    samples = DATA.parent / "samples/searches/pygrb"
+    if not all((samples / name).is_dir() for name in ("SIMA", "SIMC")):
+        pytest.skip("PyGRB's sample folders are absent")
+    Path("pygrb.toml").write_text(f"targets.pygrb = '{samples}/SIM[AC]'")
+    run = cli("run", "pygrb.toml", "--output", "out")
+    assert run.status == 0, run.err
+    text = compiled("out")
+    assert "wholly searched" in text
+    assert "for the target SIMA" in text
+    assert "upper limit" not in text.lower()
+
+
+def test_a_detection_withholds_the_limits_that_presume_none():
+    el.save(search(events=([20], [20], [20])), "out", report=False)
+    text = Path("out/sample-paper.tex").read_text().split("{Results}")[1]
+    assert text.split()[:5] == ["We", "find", "a", "significant", "excess"]
+    assert "do not hold" in " ".join(text.split())
+    assert "upper limit on" not in " ".join(text.split())
+
+
+@pytest.mark.parametrize("has_injections", [True, False])
+def test_any_names_compile_and_stay_text(has_injections):
+    signals = target("A", []).injections["BNS"]
+    injections = dict.fromkeys(HOSTILE_NAMES, signals) if has_injections else None
+    targets = [target(name, [7.0], injections=injections) for name in HOSTILE_NAMES]
+    el.save(el.targeted_search(targets, tests=["let"]), "out")
+    assert "We find no significant evidence" in compiled("out")
+    assert "<script" not in Path("out/report.html").read_text()
+
+
+def test_the_commands_draw_and_describe_a_saved_search(cli):
+    el.save(el.run(write_search(".")), "out", report=False)
+    chosen = cli("figure", "target-efficiency", "out", "--target", "B", "--output", "b.svg")
+    assert chosen.status == 0, chosen.err
+    assert "<!-- B -->" in Path("b.svg").read_text()
+    unfit = cli("figure", "p-values", "out", "--target", "B", "--output", "p.svg")
+    assert "--target does not apply" in unfit.err
+    assert el.table("out", "methods") == Path("out/methods.tex").read_text()
+    assert "estlimits:Lynch2018" in el.table("out", "bib")
+    with pytest.raises(el.InputError, match="does not go with a targeted search"):
+        el.table("out", "methods", energy="1 Msun")

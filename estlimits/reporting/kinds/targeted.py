@@ -5,12 +5,15 @@ from dataclasses import replace
 from estlimits.config import to_toml
 from estlimits.doubts import Doubt
 from estlimits.reporting import answer, clauses, shown_targets
+from estlimits.reporting.figures.registry import TARGETED_FIGURES
 from estlimits.reporting.folder import OutputFolder
 from estlimits.reporting.kinds.base import Answer, Context, Files, Presentation
-from estlimits.reporting.kinds.run_folder import has_converged, kept_files, run_files
+from estlimits.reporting.kinds.run_folder import PAPER, REPORT, has_converged, kept_files, run_files
 from estlimits.reporting.tables import latex, table
 from estlimits.reporting.tables.options import TableOptions
 from estlimits.reporting.tables.targeted import targeted_table
+from estlimits.reporting.targeted.paper import sample_paper
+from estlimits.reporting.targeted.report import report_html
 from estlimits.reporting.text import percent_text
 from estlimits.results.targeted import TargetedResults
 
@@ -56,12 +59,12 @@ class TargetedPresentation(Presentation[TargetedResults]):
             return Answer(
                 heading=medians.title,
                 verdict=verdict,
-                about=self._why_no_energy_limit(),
+                about=shown_targets.why_no_energy_limit(results),
                 table=medians,
                 alarms=self._alarms(),
             )
         tables = [shown_targets.fractions(results)]
-        about = self._why_no_energy_limit()
+        about = shown_targets.why_no_energy_limit(results)
         if self._has_energy_limits:
             tables.insert(0, shown_targets.energy_limits(results))
         if len(results.settings.tests) > 1:
@@ -86,13 +89,6 @@ class TargetedPresentation(Presentation[TargetedResults]):
         """Whether there is a table of limits to print."""
         return self._has_energy_limits or bool(self.result.populations)
 
-    def _why_no_energy_limit(self) -> str:
-        """Give the reasons, if no waveform has a limit on the energy; else nothing."""
-        if self._has_energy_limits:
-            return ""
-        reasons = dict.fromkeys(str(limit.reason) for limit in self.result.energy_limits)
-        return f"There is no limit on a common energy: {'; '.join(reasons)}."
-
     def _alarms(self) -> list[str]:
         """Say what nobody may miss: that the box is closed, or that limits do not hold."""
         results = self.result
@@ -112,16 +108,31 @@ class TargetedPresentation(Presentation[TargetedResults]):
 
     def files(self, output: OutputFolder, with_report: bool) -> Files:
         kept = kept_files(output)
-        contents = {name: text.encode() for name, text in self._texts().items()}
+        contents = self._report_contents() if with_report else {}
+        for name, text in self._texts().items():
+            contents[name] = text.encode()
+        written = {name: content for name, content in contents.items() if name not in kept}
+        contents[PAPER] = sample_paper(self.result, written).encode()
         return run_files(self.result, contents, output, kept)
 
+    def _report_contents(self) -> dict[str, bytes]:
+        """Draw the figures and make the report, by the names of their files."""
+        # matplotlib is slow to import.
+        from estlimits.reporting.figures.files import image_files, run_images
+
+        images = run_images(self.result, TARGETED_FIGURES)
+        pngs = {name: by_suffix["png"] for name, by_suffix in images.items()}
+        return image_files(images) | {REPORT: report_html(self.result, pngs).encode()}
+
     def _texts(self) -> dict[str, str]:
-        """Make the search's tables and config, by the names of their files."""
+        """Make the search's tables, methods and config, by the names of their files."""
         results = self.result
         texts = {
             "targets.tex": table(results, "latex", events=True),
             "targets.csv": table(results, "csv", events=True, errors=True),
             "macros.tex": self._macros(),
+            "methods.tex": table(results, "methods"),
+            "methods.bib": table(results, "bib"),
         }
         if results.waveforms:
             texts["distances.tex"] = table(results, "latex", sensitivity=True)

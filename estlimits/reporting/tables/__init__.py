@@ -16,7 +16,9 @@ from estlimits.reporting.tables.events import events_table
 from estlimits.reporting.tables.model import TableModel
 from estlimits.reporting.tables.options import TableOptions
 from estlimits.reporting.tables.populations import populations_table
-from estlimits.reporting.tables.targeted import targeted_table
+from estlimits.reporting.tables.targeted import refuse_all_sky_options, targeted_table
+from estlimits.reporting.targeted.methods import targeted_methods
+from estlimits.reporting.text import Text
 from estlimits.results.combining import Run, as_runs
 from estlimits.results.records import Recast
 from estlimits.results.storage import load
@@ -187,12 +189,15 @@ def _methods_text(source: Source, format: str, options: TableOptions) -> str:
     if isinstance(source, Recast):
         raise InputError(f"only a run has the format {format!r}, and a recast does not")
     if isinstance(source, TargetedResults):
-        raise InputError(f"a targeted search does not have the format {format!r}")
-    runs = as_runs(source)
-    distance = None if options.distance is None else as_distance(options.distance)
-    runs = at_energy(runs, options.energy)
-    labels = run_labels(runs, options.labels)
-    described = [methods_of(run, distance) for run in runs]
+        refuse_all_sky_options(options)
+        labels = [Text.of(source.title)]
+        described = [targeted_methods(source)]
+    else:
+        runs = as_runs(source)
+        distance = None if options.distance is None else as_distance(options.distance)
+        runs = at_energy(runs, options.energy)
+        labels = run_labels(runs, options.labels)
+        described = [methods_of(run, distance) for run in runs]
     return methods_bib(described) if format == "bib" else methods_tex(described, labels)
 
 

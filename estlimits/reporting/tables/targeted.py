@@ -83,13 +83,18 @@ def targeted_table(results: TargetedResults, options: TableOptions) -> TableMode
     return _energy_limits(results, options)
 
 
-def _refuse_unfit_options(options: TableOptions) -> None:
-    """Refuse the options that mean nothing for a targeted search, or for the table in question."""
+def refuse_all_sky_options(options: TableOptions) -> None:
+    """Refuse the options that mean nothing for a targeted search."""
     unfit = options.given(_OF_ALL_SKY)
     if options.unit != TableOptions.unit:
         unfit.append("unit")
     if unfit:
         raise InputError(f"`{unfit[0]}` does not go with a targeted search")
+
+
+def _refuse_unfit_options(options: TableOptions) -> None:
+    """Refuse the options that mean nothing for the table in question."""
+    refuse_all_sky_options(options)
     subject, *unfit = options.given(_SUBJECTS) or ["limits"]
     if options.sensitivity:
         unfit += options.given(["errors"])

@@ -8,14 +8,12 @@ from estlimits.cosmology import EUCLIDEAN
 from estlimits.reporting import clauses
 from estlimits.reporting.tables import caption
 from estlimits.reporting.tables.model import Column, Facts, Row, RunHeading
-from estlimits.reporting.targeted.methods import targeted_methods
+from estlimits.reporting.targeted.methods import CLOSED_BOX, sources, targeted_methods
 from estlimits.reporting.text import (
-    MOST_LISTED,
     Clause,
     Text,
     as_key,
     counted,
-    energy_text,
     listed,
     number_text,
     percent_text,
@@ -39,7 +37,6 @@ SYMBOLS = {
 }
 LOUDEST_MARK = "*"
 _P_VALUE = Text("the p-value", "$p$")
-_CLOSED = "the box is closed: the on-source windows were not looked at"
 _WEIGHTS = {
     "given": "the targets have weights",
     "volume": "each target is weighted by its range over its distance, cubed",
@@ -165,8 +162,8 @@ def of_fractions(results: TargetedResults, columns: Sequence[Column]) -> Text:
     )
     said: list[Clause] = [opening]
     described = {limit.name: sources_of(limit) for limit in results.populations}
-    for name, sources in described.items():
-        said.append(phrase("the sources of {} are {}", quoted(name), with_symbols(sources)))
+    for name, words in described.items():
+        said.append(phrase("the sources of {} are {}", quoted(name), with_symbols(words)))
     return sentences([*said, *_of_limits(results, results.populations, columns)])
 
 
@@ -206,28 +203,10 @@ def _exclusion_distances(
         " ".join(shares),
     )
     if not has_energies:
-        yield _energies(results)
+        yield sources(results)
     yield _emission(results)
     if any(target.duty_cycle < 1 for target in results.targets):
         yield "sources that come when no data were taken count as missed"
-
-
-def _energies(results: TargetedResults) -> Clause:
-    """State the energies of the sources whose exclusion distances are given."""
-    by_energy: dict[Text | None, list[str]] = {}
-    for summary in results.waveforms:
-        energy = None if summary.energy is None else energy_text(summary.energy)
-        by_energy.setdefault(energy, []).append(summary.name)
-    known = {energy: names for energy, names in by_energy.items() if energy is not None}
-    if not known:
-        return "the sources are as injected"
-    if len(by_energy) == 1:
-        return phrase("the distances are for sources with {}", next(iter(known)))
-    ways = [phrase("{} ({})", energy, Text.join(names, ", ")) for energy, names in known.items()]
-    if len(ways) > MOST_LISTED:
-        return "the distances are for each waveform's own energy"
-    others = "; the others are as injected" if None in by_energy else ""
-    return phrase("the distances are for sources with {}{}", listed(ways), others)
 
 
 def _emission(results: TargetedResults) -> Clause:
@@ -305,5 +284,5 @@ def _circumstances(results: TargetedResults, what: str, are_shown: bool) -> Iter
         yield caption.calibration("", settings.calibration_error, included=what, left_out="")
     if settings.cosmology != EUCLIDEAN:
         yield phrase("distance is luminosity distance in the {} cosmology", settings.cosmology)
-    yield _CLOSED if settings.closed_box else ""
+    yield CLOSED_BOX if settings.closed_box else ""
     yield caption.SIMULATED if results.simulated else ""

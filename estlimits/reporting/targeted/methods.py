@@ -26,6 +26,7 @@ from estlimits.reporting.text import (
     sentences,
 )
 from estlimits.results.targeted import NOT_INJECTED, TargetedResults, TargetSummary
+from estlimits.targeted.criteria import BUILT_IN_TESTS
 
 P_VALUE = Text("p-value", "$p$-value")
 _P_VALUES = Text("p-values", "$p$-values")
@@ -71,22 +72,21 @@ def counts_if(results: TargetedResults, target: TargetSummary) -> Clause:
 
 
 def sources(results: TargetedResults) -> Clause:
-    """Say what the sources radiate whose exclusion distances are given, where that is known."""
-    waveforms = results.waveforms
-    known = [summary for summary in waveforms if summary.energy is not None]
-    energies = [energy_text(summary.energy) for summary in known]
+    """State the energies of the sources whose exclusion distances are given."""
+    by_energy: dict[Text | None, list[str]] = {}
+    for summary in results.waveforms:
+        energy = None if summary.energy is None else energy_text(summary.energy)
+        by_energy.setdefault(energy, []).append(summary.name)
+    known = {energy: names for energy, names in by_energy.items() if energy is not None}
     if not known:
-        return ""
-    if len(known) == len(waveforms) and len(set(energies)) == 1:
-        return phrase("the distances are for sources that radiate {}", energies[0])
-    if len(known) > MOST_LISTED:
-        return "the distances are for sources that radiate their own waveform's energy"
-    names = [summary.name for summary in known]
-    each = [
-        phrase("{} as {}", energy, quoted(name, names))
-        for energy, name in zip(energies, names, strict=True)
-    ]
-    return phrase("the distances are for sources that radiate {}", listed(each))
+        return "the sources are as injected"
+    if len(by_energy) == 1:
+        return phrase("the distances are for sources with {}", next(iter(known)))
+    ways = [phrase("{} ({})", energy, Text.join(names, ", ")) for energy, names in known.items()]
+    if len(ways) > MOST_LISTED:
+        return "the distances are for each waveform's own energy"
+    others = "; the others are as injected" if None in by_energy else ""
+    return phrase("the distances are for sources with {}{}", listed(ways), others)
 
 
 def _stand_in() -> Clause:
@@ -101,12 +101,16 @@ def _opening(results: TargetedResults) -> Iterator[Clause]:
     """Say what was analysed, with which program, and whether it is a measurement."""
     count = len(results.targets)
     version = results.provenance.get("version")
+    origin: Clause = ""
+    if "est" not in results.settings.tests:
+        origin = phrase(", which is built on the Event Stacking Test{}", cite("Lynch2018"))
     yield phrase(
-        "we analyze a search for gravitational waves at the {} of {} with {}{}",
+        "we analyze a search for gravitational waves at the {} of {} with {}{}{}",
         "time" if count == 1 else "times",
         counted(count, "target", "targets"),
         ESTLIMITS,
         f" (version {version})" if version else "",
+        origin,
     )
     if results.settings.closed_box:
         yield CLOSED_BOX
@@ -165,7 +169,7 @@ def _tests(results: TargetedResults) -> Iterator[Clause]:
         yield from _weights(results)
     for test in settings.tests:
         yield Text.join([clauses.introduced(test), _what_it_does(test, settings.k, is_weighted)])
-    built_in = [test for test in settings.tests if test in ("let", "est")]
+    built_in = [test for test in settings.tests if test in BUILT_IN_TESTS]
     if built_in:
         yield phrase(
             "for {}, the false-alarm probability is calculated, with its trials factor, from the "
@@ -232,6 +236,7 @@ def _exclusions(results: TargetedResults) -> Iterator[Clause]:
         f"{sum(summary.injected for summary in waveforms):,}",
         counted(len(waveforms), "waveform", "waveforms"),
     )
+    yield _shapes(results)
     if settings.closed_box:
         yield _stand_in()
     else:
@@ -257,6 +262,22 @@ def _exclusions(results: TargetedResults) -> Iterator[Clause]:
         percent_text(settings.calibration_error),
         number_text(1 + settings.calibration_error),
     )
+
+
+def _shapes(results: TargetedResults) -> Clause:
+    """Say what the waveforms' names stand for, as the text and some tables use only those."""
+    names = [summary.name for summary in results.waveforms]
+    meanings = []
+    for summary in results.waveforms:
+        noun = clauses.FAMILY_NOUNS.get(summary.family)
+        if noun and summary.latex_label and summary.label != summary.name:
+            parameters = Text(summary.label, summary.latex_label)
+            meanings.append(
+                phrase("{} for a {} ({})", quoted(summary.name, names), noun, parameters)
+            )
+    if not 0 < len(meanings) <= MOST_LISTED:
+        return ""
+    return phrase("we write {}", listed(meanings))
 
 
 def _geometry(results: TargetedResults) -> Iterator[Clause]:
@@ -329,6 +350,8 @@ def _limits(results: TargetedResults) -> Iterator[Clause]:
             cite("Robbins1951"),
             _P_VALUES,
         )
+    if set(settings.tests) - set(BUILT_IN_TESTS):
+        yield phrase("for the authors' test, the signals' {} are rounded up, in steps", _P_VALUES)
     yield "the limits do not include the error from the finite number of injections"
 
 
@@ -347,20 +370,12 @@ def _outcome(results: TargetedResults) -> Iterator[Clause]:
     yield void_limits(results)
 
 
-def void_tests(results: TargetedResults) -> list[str]:
-    """List the tests whose limits presume a null result that the sample contradicts."""
-    if results.settings.kind != "null":
-        return []
-    threshold = results.settings.fap_threshold
-    return [result.test for result in results.tests if result.fap <= threshold]
-
-
 def void_limits(results: TargetedResults) -> Clause:
     """Say which tests' limits on the sample do not hold, if there are such."""
     with_limits = {limit.test for limit in results.energy_limits if limit.energy is not None}
     with_limits |= {limit.test for limit in results.populations if limit.fraction is not None}
-    tests = [test for test in void_tests(results) if test in with_limits]
-    if not tests:
+    tests = [test for test in clauses.passed_tests(results).names if test in with_limits]
+    if not tests or results.settings.kind != "null":
         return ""
     template = "the limits on the sample by {} presume a null result, and do not hold"
     return phrase(template, short_names(tests))
