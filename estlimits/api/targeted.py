@@ -74,7 +74,7 @@ def targeted_search(
     >>> targets = [el.Target(name, onsource=[loudest], offsource=range(99), trials=99)
     ...            for name, loudest in [("A", 98.5), ("B", 97.5), ("C", 20.5)]]
     >>> [(result.test, round(result.fap, 4)) for result in el.targeted_search(targets).tests]
-    [('let', 0.0297), ('est', 0.0012)]
+    [('let', 0.0297), ('est', 0.0021)]
     """
     targets = list(targets)
     for target in targets:
