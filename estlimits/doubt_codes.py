@@ -31,7 +31,7 @@ CODES: dict[str, Explanation] = {
         _RUN,
         "The box is closed: nothing here depends on the zero-lag's events. If a slide stands in "
         "for them, the results are a rehearsal.",
-        "To open the box, run again without `--closed-box`, `closed` and `stand_in`.",
+        "To open the box, run again without `--closed-box`, `closed` and any `stand_in`.",
     ),
     "partly-simulated": Explanation(
         _RUN,
@@ -506,9 +506,9 @@ CODES: dict[str, Explanation] = {
     ),
     "no-limit": Explanation(
         _LIMITS,
-        "A waveform or a test has no limit.",
-        "Mend the cause that the warning gives; if a study gives none, `estlimits run` will. "
-        "In a table at a distance, choose an energy whose h_rss the injections cover.",
+        "A waveform or a test has no limit, or a target has no exclusion distance.",
+        "Mend the cause that the warning gives. If it is that the sources are too loud or too "
+        "faint, add injections like them.",
     ),
     "shallow-bound": Explanation(
         _LIMITS,
