@@ -355,6 +355,8 @@ def _slides(results: Results) -> Iterator[Clause]:
     outcome: Clause = "does not contradict this"
     if failed:
         outcome = phrase("contradicts this for {}", short_names(failed))
+    elif any(doubt.code == "looks-targeted" for doubt in results.doubts):
+        outcome = "contradicts this, as none has more than one event"
     slides = counted(settings.slides, "time slide", "time slides")
     yield phrase("a check on {}, each taken in turn as the zero-lag, {}", slides, outcome)
     if failed:

@@ -197,6 +197,9 @@ def test_an_all_sky_run_of_loudest_events_is_told(tmp_path, keeps_loudest, is_to
         "zerolag": {"file": str(on), "livetime": "6 s"},
     }
     assert ("looks-targeted" in codes(el.run_tests(config))) == is_told
+    config["injections"] = {"simulated": True, "waveform": "SG153Q9"}
+    config |= {"limit": {"solver": "exact"}, "simulation": {"injections": 1000}}
+    assert ("none has more than one event" in el.table(el.run(config), "methods")) == is_told
 
 
 def test_a_plug_in_takes_the_p_values_in_workers_too(config):
