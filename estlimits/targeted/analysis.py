@@ -116,7 +116,7 @@ class TargetedAnalysis:
             title=self.title,
             simulated=self.simulated,
             doubts=tuple(doubts),
-            settings=self.settings,
+            settings=replace(self.settings, k=min(self.settings.k, len(self.targets))),
             targets=list(map(self._summary, self.targets, weights)),
             tests=tests,
             verdict=verdict,

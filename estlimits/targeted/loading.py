@@ -133,7 +133,20 @@ def _read_tables(config: TargetedConfig, with_injections: bool) -> _Read:
                 **arguments,
             )
         read.targets.append(target)
+    _count_below_threshold(read.targets, read.cut_flows)
     return read
+
+
+def _count_below_threshold(targets: Sequence[Target], accounts: Sequence[CutFlow]) -> None:
+    """Enter in the accounts of these targets' events those that their thresholds left out."""
+    kept = {
+        "background": sum(len(target.offsource) for target in targets),
+        "zerolag": sum(len(target.onsource) for target in targets if target.onsource is not None),
+    }
+    for account in accounts:
+        if account.role in kept and account.events > kept[account.role]:
+            account.remove("below `threshold`", account.events - kept[account.role])
+            account.events = kept[account.role]
 
 
 def _read_campaigns(
@@ -212,6 +225,7 @@ def _read_pygrb(config: TargetedConfig, with_injections: bool) -> _Read:
         read.cut_flows += target.accounts
         arguments = values_for_all(section) | rows[target.name]
         read.targets.append(_target_of(target, arguments))
+        _count_below_threshold(read.targets[-1:], target.accounts)
     return read
 
 

@@ -183,7 +183,10 @@ def test_pygrb_folders_take_distances_from_a_list(config):
     first, second = el.run({"targets": keys}).targets
     assert (first.distance, first.trials, second.p_value) == (300, 658, 1)
     assert first.p_value == 115 / 659
-    assert el.run({"targets": keys | {"threshold": "cut"}}).targets[0].p_value == 1
+    cut = el.run({"targets": keys | {"threshold": "cut"}})
+    assert cut.targets[0].p_value == 1
+    onsource = next(account for account in cut.inputs if account.role == "zerolag")
+    assert (onsource.events, onsource.removed[-1].reason) == (0, "below `threshold`")
 
 
 @pytest.mark.parametrize(("keeps_loudest", "is_told"), [(True, True), (False, False)])
@@ -199,7 +202,8 @@ def test_an_all_sky_run_of_loudest_events_is_told(tmp_path, keeps_loudest, is_to
     assert ("looks-targeted" in codes(el.run_tests(config))) == is_told
     config["injections"] = {"simulated": True, "waveform": "SG153Q9"}
     config |= {"limit": {"solver": "exact"}, "simulation": {"injections": 1000}}
-    assert ("none has more than one event" in el.table(el.run(config), "methods")) == is_told
+    methods = " ".join(el.table(el.run(config), "methods").split())
+    assert ("none has more than one event" in methods) == is_told
 
 
 def test_a_plug_in_takes_the_p_values_in_workers_too(config):

@@ -42,10 +42,12 @@ def inspect_pygrb(patterns: list[str]) -> str | None:
         "[targets]",
         *(f"# {caution}" for caution in _cautions(pattern, folders, targets)),
         f"pygrb = {json.dumps(pattern, ensure_ascii=False)}",
-        "# threshold = 6  # PyGRB's --newsnr-threshold, which none of its files records",
+        "# threshold = ...  # your --newsnr-threshold, which no file records: quieter events go",
+        "# simulated = true  # if the strain was simulated",
         '# file = "targets.csv"  # to add known distances, in columns `target` and `distance`',
         "",
         "[limit]",
+        "# A few hundred trials cannot reach the usual 0.003.",
         "fap_threshold = 0.01  # what counts as a detection: choose it before you open the box",
         "# calibration_error = 0.1  # shortens the exclusion distances",
     ]

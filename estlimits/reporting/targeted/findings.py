@@ -23,7 +23,7 @@ from estlimits.reporting.text import (
     phrase,
     quoted,
 )
-from estlimits.results.targeted import TargetedResults
+from estlimits.results.targeted import NOT_INJECTED, TargetedResults
 
 # Of more waveforms or populations than this, only the extremes are quoted, or none.
 _MOST_QUOTED = 3
@@ -87,6 +87,8 @@ def medians(results: TargetedResults) -> Iterator[Clause]:
         return
     expected = "expected " if results.settings.closed_box else ""
     yield phrase("the {}median 90% exclusion distance {}", expected, span)
+    if any(exclusion.reason == NOT_INJECTED for exclusion in results.exclusions):
+        yield "not every target has injections of every waveform, so a median is of those that do"
     if any(summary.energy is not None for summary in results.waveforms):
         yield sources(results)
 

@@ -339,7 +339,8 @@ def _limits(results: TargetedResults) -> Iterator[Clause]:
     unknown = sum(target.distance is None for target in results.targets)
     if 0 < unknown < len(results.targets):
         yield phrase(
-            "so do those of the {} of unknown distance, in any limit that uses the targets' own",
+            "where a limit rests on the targets' own distances, we take no signal to come from the "
+            "{} whose distance is unknown",
             "target" if unknown == 1 else counted(unknown, "target", "targets"),
         )
     if settings.solver == "exact":
