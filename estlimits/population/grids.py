@@ -315,7 +315,8 @@ class Grid:
         """Find one class's shares, by cut, by shell and by the way through the shell.
 
         Two points are joined up straight if there are no fits, or if the share falls between them,
-        as past a veto. Between close points, a logistic curve errs less than the fits do.
+        as past a veto. The fits are weakest for sources that were missed at the fainter point.
+        Where those count, and the points are close, a logistic curve errs less.
         """
         shells = len(self.levels) - 1
         point = self.point[group.rows]
@@ -329,10 +330,12 @@ class Grid:
             return shares
 
         rise = shares[:, :, -1] - shares[:, :, 0]
-        is_wide = (np.diff(self.levels) > _CLOSE_STEP) | (rise > _CLOSE_RISE)
-        is_fitted = (rise >= 0) & is_wide
-        is_close = (rise > 0) & ~is_wide
-        shares[is_close] = _logistic_between(shares[is_close, 0], shares[is_close, -1], len(ways))
+        found_at_fainter = np.bincount(point, share, shells + 1)[:-1]
+        is_close = (np.diff(self.levels) <= _CLOSE_STEP) & (rise > 0) & (rise <= _CLOSE_RISE)
+        is_logistic = is_close & (shares[:, :, -1] > found_at_fainter)
+        is_fitted = (rise >= 0) & ~is_logistic
+        ends = shares[is_logistic]
+        shares[is_logistic] = _logistic_between(ends[:, 0], ends[:, -1], len(ways))
         best = group.fits[0]
         curve_loudness, curve_statistic = best.curve()
         curve_scores = score(curve_statistic, group.number)

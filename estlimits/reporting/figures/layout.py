@@ -272,7 +272,9 @@ def _hides_data(legend: Legend, axes: Axes) -> bool:
         return True
     for line in axes.lines:
         path = line.get_transform().transform_path(line.get_path())
-        reach = box.padded(max(line.get_markersize() / 2 - 3, 0) * point)
+        # A marker right beside a legend would read as one of its entries.
+        has_markers = line.get_marker() not in (None, "", "None")
+        reach = box.padded((line.get_markersize() / 2 + 5) * point if has_markers else 0)
         if reach.count_contains(path.vertices):
             return True
         is_joined = line.get_linestyle() != "None"
