@@ -16,6 +16,7 @@ from estlimits.checks import check_campaign
 from estlimits.config import Config, ConfigLike
 from estlimits.config.loading import load_any_config
 from estlimits.config.periods import is_closed, stand_in_of
+from estlimits.config.schema import solver_of
 from estlimits.config.targets import TargetedConfig
 from estlimits.cosmology import EUCLIDEAN, CosmologyLike
 from estlimits.doubts import Doubt, raising_warnings
@@ -325,7 +326,7 @@ def _method_of(inputs: Inputs, test: ConsistencyTest, with_limits: bool) -> Meth
     )
     if not with_limits:
         return method
-    solver = solver_of(config)
+    solver = solver_of(section, config.robbins_monro)
     with located("limit.solver"):
         return replace(
             method,
@@ -336,13 +337,6 @@ def _method_of(inputs: Inputs, test: ConsistencyTest, with_limits: bool) -> Meth
             systematics=section.systematics,
             solver=solver,
         )
-
-
-def solver_of(config: Config) -> str | RobbinsMonro:
-    """Give a config's solver, as `upper_limit` takes it."""
-    if config.limit.solver == "exact":
-        return "exact"
-    return config.robbins_monro.settings()
 
 
 def _require_inputs(config: Config) -> None:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from estlimits._tools.errors import InputError, nearest_hint, require_choice
 from estlimits._tools.seeds import branch
-from estlimits.api.limits import solver_of
 from estlimits.config import Config, ConfigLike, load_config
 from estlimits.config.periods import is_closed
+from estlimits.config.schema import solver_of
 from estlimits.doubts import LimitWarning, raising_warnings
 from estlimits.limits.bound import MOST_NOISE
 from estlimits.loading import sources
@@ -201,7 +201,7 @@ def _coverage(inputs: Inputs, work: dict[str, Any]) -> Study:
         injections,
         inputs.tests,
         experiments=config.study.experiments,
-        solver=solver_of(config),
+        solver=solver_of(config.limit, config.robbins_monro),
         rng=branch(inputs.seed, "study"),
         kind=config.limit.kind,
         rates=config.study.rates,

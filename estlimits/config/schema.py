@@ -144,6 +144,13 @@ class RobbinsMonroSection(Section):
         return RobbinsMonro(**self.model_dump())
 
 
+def solver_of(limit: LimitSection, robbins_monro: RobbinsMonroSection) -> str | RobbinsMonro:
+    """Give a config's solver, as `upper_limit` takes it."""
+    if limit.solver == "exact":
+        return "exact"
+    return robbins_monro.settings()
+
+
 class SensitivitySection(Section):
     """[sensitivity]: the threshold and the distance at which sensitivities are given."""
 

@@ -1,7 +1,7 @@
 """Populations of sources, and how many of each arrive from each point of a response's axis."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -142,6 +142,12 @@ class Population:
     distances: Distances | None = None
     amplitudes: Callable[[Floats], Floats] | None = None
     words: SourceWords = field(default_factory=SourceWords)
+
+    def mixtures(self, names: Iterable[str]) -> list[Mapping[str, float]]:
+        """List the shares of waveforms to find limits for: its own, or each of these alone."""
+        if self.waveforms:
+            return [self.waveforms]
+        return [{name: 1.0} for name in names]
 
     @property
     def is_uniform(self) -> bool:

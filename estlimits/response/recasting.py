@@ -143,7 +143,7 @@ def recast_population(
     by_name = {waveform.name: waveform for waveform in response.waveforms}
     limits = []
     with located(f"population {population.name!r}"), _within_floats():
-        for mixture in _mixtures(population, response.waveforms):
+        for mixture in population.mixtures(_serving(population, response.waveforms)):
             members: list[Member] = []
             for name, share in mixture.items():
                 if name not in by_name:
@@ -155,18 +155,14 @@ def recast_population(
     return limits
 
 
-def _mixtures(
-    population: Population, waveforms: Sequence[WaveformResponse]
-) -> list[Mapping[str, float]]:
-    """List the shares of waveforms to find limits for: the population's, or each waveform alone."""
-    if population.waveforms:
-        return [population.waveforms]
+def _serving(population: Population, waveforms: Sequence[WaveformResponse]) -> list[str]:
+    """Name the waveforms whose injections can stand for a population's sources."""
     needs_hrss = population.energies is not None or population.amplitudes is not None
     in_hrss = [waveform for waveform in waveforms if not waveform.in_distance]
     # If none is in h_rss, all stay, so that the first is refused with the reason.
     if needs_hrss and in_hrss:
         waveforms = in_hrss
-    return [{waveform.name: 1.0} for waveform in waveforms]
+    return [waveform.name for waveform in waveforms]
 
 
 def label_of_mixture(mixture: Mapping[str, float]) -> str:

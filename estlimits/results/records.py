@@ -688,11 +688,6 @@ def is_by_rate(parts: list[PartSummary]) -> bool:
     return bool(parts) and all(part.is_by_rate for part in parts)
 
 
-def is_on_common_scale(parts: list[PartSummary]) -> bool:
-    """Say whether statistics are weighted inverse false-alarm rates, and not one background's."""
-    return len(parts) > 1 or is_by_rate(parts)
-
-
 def doubts_of(limits: list[Limit]) -> list[Doubt]:
     """List each limit's doubts, with its waveform and test. That there is no limit is a doubt too.
 

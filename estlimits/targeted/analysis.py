@@ -34,7 +34,6 @@ from estlimits.results.targeted import (
     TargetedSettings,
     TargetSummary,
 )
-from estlimits.sensitivities.efficiency import DOUBTFUL_ERROR
 from estlimits.targeted.checks import check_reaches, check_targets, named
 from estlimits.targeted.criteria import Criterion, PValueTest, Sample
 from estlimits.targeted.emitters import CommonEnergy, Emitters, EmittingFraction, Reaches
@@ -45,8 +44,6 @@ from estlimits.targeted.target import Target
 MAX_TARGETS = 5000
 _NO_ENERGY = "the injections are in distance, and their `energy` is not given"
 _NO_DISTANCES = "no target with these injections has a distance"
-_NO_ENERGY_EXCLUDED = "at no energy that the injections reach is a detection likely enough"
-_NO_FRACTION_EXCLUDED = "even if every target emits, a detection is not likely enough"
 
 
 class _Found(NamedTuple):
@@ -143,7 +140,7 @@ class TargetedAnalysis:
         fractions = [
             self._fraction_limit(population, mixture, test)
             for population in self.populations
-            for mixture in self._mixtures(population)
+            for mixture in population.mixtures(self._waveforms)
             for test in self.tests
         ]
         for limit in energy_limits:
@@ -244,7 +241,7 @@ class TargetedAnalysis:
         elif not emitters.curves:
             found = _Found(reason=_NO_DISTANCES)
         else:
-            found = self._solve(emitters, test, waveform.name, _NO_ENERGY_EXCLUDED)
+            found = self._solve(emitters, test, waveform.name)
         return EnergyLimit(
             waveform=waveform.name,
             test=test,
@@ -254,12 +251,6 @@ class TargetedAnalysis:
             is_converged=found.is_converged,
             doubts=found.doubts,
         )
-
-    def _mixtures(self, population: Population) -> list[Mapping[str, float]]:
-        """List the shares of waveforms to limit: the population's, or each waveform alone."""
-        if population.waveforms:
-            return [population.waveforms]
-        return [{name: 1.0} for name in self._waveforms]
 
     def _fraction_limit(
         self, population: Population, mixture: Mapping[str, float], test: str
@@ -275,9 +266,7 @@ class TargetedAnalysis:
         else:
             members = [(share, self._reaches[name]) for name, share in mixture.items()]
             emitters = EmittingFraction.of(members, population, self._criteria[test].cuts)
-            found = self._solve(
-                emitters, test, f"{population.name}, {label}", _NO_FRACTION_EXCLUDED
-            )
+            found = self._solve(emitters, test, f"{population.name}, {label}")
         words = population.words
         if population.distances is None:
             words = replace(words, place=OWN_DISTANCE)
@@ -293,7 +282,7 @@ class TargetedAnalysis:
             words=words,
         )
 
-    def _solve(self, emitters: Emitters, test: str, label: str, if_too_weak: str) -> _Found:
+    def _solve(self, emitters: Emitters, test: str, label: str) -> _Found:
         """Find one limit by the chosen solver, and check it."""
         region = self._criteria[test].region
         if region is not None and not region.chances.any():
@@ -303,12 +292,10 @@ class TargetedAnalysis:
         try:
             limit, doubts = self._root(emitters, test, label)
         except NoLimit as failure:
-            reason = if_too_weak if failure.status == "threshold-unreachable" else failure.reason
-            found = _without_limit(reason, _check_loud_end(emitters, emitters.span[0]))
+            found = _without_limit(failure.reason, _check_loud_end(emitters, emitters.span[0]))
             return found._replace(is_converged=failure.status != "not-converged")
         error = injection_error(emitters, limit)
-        # An energy goes as the square of an amplitude, and so has twice its error.
-        if error > DOUBTFUL_ERROR * (2 if isinstance(emitters, CommonEnergy) else 1):
+        if error > emitters.doubtful_error:
             message = "it rests on few injections, so the limit is rough"
             doubts.append(Doubt("few-injections", message, "either"))
         doubts += _check_loud_end(emitters, limit)
@@ -341,7 +328,7 @@ class TargetedAnalysis:
         if exact is not None:
             return min(root.rate, greatest), check_agreement(root, exact)
         if root.rate > greatest:
-            raise NoLimit("threshold-unreachable", experiment.too_weak(greatest))
+            raise NoLimit("threshold-unreachable", emitters.too_weak)
         return root.rate, []
 
     def _check_detection(self, tests: Sequence[TestResult], verdict: Verdict | None) -> list[Doubt]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from estlimits._tools.arrays import Floats
 from estlimits.response.populations import Arrivals, Distances, Population
-from estlimits.sensitivities.efficiency import Efficiency, variance_of_mean
+from estlimits.sensitivities.efficiency import DOUBTFUL_ERROR, Efficiency, variance_of_mean
 from estlimits.targeted.reach import Reach
 
 # Each target's reach for one waveform; None where it has no injections of it.
@@ -31,6 +31,9 @@ class CommonEnergy:
 
     curves: Mapping[int, Efficiency]
     shape: tuple[int, int]
+    too_weak = "at no energy that the injections reach is a detection likely enough"
+    # An energy goes as the square of an amplitude, and so has twice its error.
+    doubtful_error = 2 * DOUBTFUL_ERROR
 
     @classmethod
     def of(cls, reaches: Reaches, cuts: Floats) -> "CommonEnergy":
@@ -82,6 +85,8 @@ class EmittingFraction:
     variances: Floats
     louder_than_injected: float
     span = (_LEAST_FRACTION, 1.0)
+    too_weak = "even if every target emits, a detection is not likely enough"
+    doubtful_error = DOUBTFUL_ERROR
 
     @classmethod
     def of(

@@ -13,7 +13,7 @@ from estlimits._tools.files import Hashes
 from estlimits._tools.seeds import as_sequence
 from estlimits.config.file_sections import BackgroundSection, ZeroLagSection
 from estlimits.config.periods import Period
-from estlimits.config.schema import SimulationSection
+from estlimits.config.schema import SimulationSection, solver_of
 from estlimits.config.targets import TargetedConfig
 from estlimits.cosmology import expansions_of
 from estlimits.cut_flow import CutFlow
@@ -37,6 +37,7 @@ from estlimits.readers.source import expand
 from estlimits.targeted.analysis import TargetedAnalysis
 from estlimits.targeted.choices import settings_of, summaries_of, tests_named
 from estlimits.targeted.reading import (
+    PLACEHOLDER,
     TargetList,
     read_injections,
     read_target_list,
@@ -92,7 +93,7 @@ def load_targeted(
         tests=tests,
         waveforms=summaries_of(read.targets, limit.energy, read.described),
         expansions=expansions_of(limit.cosmology),
-        solver="exact" if limit.solver == "exact" else config.robbins_monro.settings(),
+        solver=solver_of(limit, config.robbins_monro),
         execution=Execution(as_sequence(seed), workers, progress),
         populations=populations,
         sign=as_period(config).sign,
@@ -292,10 +293,10 @@ def _refuse_shared_file(config: TargetedConfig) -> None:
     if not config.is_closed or config.zerolag is None or config.background is None:
         return
     closed = config.zerolag.file or []
-    patterns = [name.replace("{target}", "*") for name in config.background.file]
+    patterns = [name.replace(PLACEHOLDER, "*") for name in config.background.file]
     opened = {path.resolve() for path in expand(patterns)}
     for name in closed:
-        for path in _files_if_any(name.replace("{target}", "*")):
+        for path in _files_if_any(name.replace(PLACEHOLDER, "*")):
             if path.resolve() in opened:
                 raise InputError(
                     f"{path}: it holds the on-source too, so the box cannot stay closed; save the "

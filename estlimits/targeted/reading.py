@@ -42,7 +42,7 @@ from estlimits.readers.tables.table import Chunk, Request, Table
 from estlimits.readers.tables.units import DISTANCE, TIME
 from estlimits.targeted.analysis import MAX_TARGETS
 
-_PLACEHOLDER = "{target}"
+PLACEHOLDER = "{target}"
 _POSITIVE = Sensible(lambda values: np.isfinite(values) & (values > 0), "a number above 0")
 _COUNT = Sensible(lambda values: _POSITIVE.test(values) & (np.floor(values) == values), "a count")
 _SHARE = Sensible(lambda values: (values > 0) & (values <= 1), "a share above 0 and at most 1")
@@ -325,16 +325,16 @@ def _owners_of_files(
 ) -> dict[Path, str]:
     """Find each target's own files, if the section's `file` has "{target}" in it."""
     patterns = section.file or []
-    if not any(_PLACEHOLDER in pattern for pattern in patterns):
+    if not any(PLACEHOLDER in pattern for pattern in patterns):
         return {}
-    if not all(_PLACEHOLDER in pattern for pattern in patterns):
-        raise InputError(f"either all of {patterns} must have {_PLACEHOLDER}, or none")
+    if not all(PLACEHOLDER in pattern for pattern in patterns):
+        raise InputError(f"either all of {patterns} must have {PLACEHOLDER}, or none")
     owners: dict[Path, str] = {}
     for name in targets.arguments:
         paths = [path for pattern in patterns for path in _matches(pattern, name)]
         if not paths and not may_lack:
             raise InputError(
-                f"{patterns[0].replace(_PLACEHOLDER, name)}: there is no such file. If target "
+                f"{patterns[0].replace(PLACEHOLDER, name)}: there is no such file. If target "
                 f"{name!r} has no events there, give it a file with only a header"
             )
         for path in paths:
@@ -349,10 +349,10 @@ def _matches(pattern: str, name: str) -> list[Path]:
     """List the files that a pattern gives for one target, whose name is only text."""
     if "/" in name or "\0" in name or name == "..":
         raise InputError(f"the target {name!r} cannot be part of a file's name")
-    path = Path(pattern.replace(_PLACEHOLDER, name))
+    path = Path(pattern.replace(PLACEHOLDER, name))
     if path.exists():
         return [path]
-    filled = pattern.replace(_PLACEHOLDER, glob.escape(name))
+    filled = pattern.replace(PLACEHOLDER, glob.escape(name))
     return sorted(map(Path, glob.glob(filled, recursive=True)))  # noqa: PTH207
 
 

@@ -43,7 +43,7 @@ def exact_limit(emitters: Emitters, noise: Floats, confidence: float, is_relativ
     logs = np.linspace(least - _SCAN_STEP, greatest, 2 + math.ceil((greatest - least) / _SCAN_STEP))
     excluded = np.flatnonzero(excess(logs) <= 0)
     if not len(excluded):
-        raise NoLimit("threshold-unreachable", "signals are too seldom a detection")
+        raise NoLimit("threshold-unreachable", emitters.too_weak)
     before, after = logs[excluded[0] - 1], logs[excluded[0]]
     return math.exp(brentq(lambda log: excess(np.array([log]))[0], before, after, xtol=1e-10))
 
@@ -87,7 +87,7 @@ class DrawnPValues:
         return Span(lowest=least, first_guess=self.first_guess, highest=2 * greatest)
 
     def too_weak(self, rate: float) -> str:
-        return "signals are too seldom a detection"
+        return self.emitters.too_weak
 
     def chunks(self, rate: float, trials: int) -> list[int]:
         """Split trials into tasks, and give their sizes."""

@@ -476,3 +476,13 @@ def caveats_of(results: Results, distance: Quantity | None) -> Facts:
     if passed.names:
         facts["threshold_passed_by"] = one_line("; ".join(passed.names))
     return facts
+
+
+def caveats_of_passed(passed: clauses.PassedTests) -> Facts:
+    """Name the tests whose threshold is passed, and the one by which there is a detection."""
+    caveats: Facts = {}
+    if passed.names:
+        caveats["threshold_passed_by"] = one_line("; ".join(passed.names))
+    if passed.detection:
+        caveats["detection_by"] = one_line(passed.detection)
+    return caveats

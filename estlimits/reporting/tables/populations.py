@@ -87,18 +87,12 @@ def _heading(recast: Recast, run: Results | None) -> RunHeading:
     }
     if has_closed_box(recast.doubts):
         settings["box"] = "closed"
-    caveats: Facts = {}
-    passed = _passed_tests(recast)
-    if passed.names:
-        caveats["threshold_passed_by"] = one_line("; ".join(passed.names))
-    if passed.detection:
-        caveats["detection_by"] = one_line(passed.detection)
     return RunHeading(
         label=Text.of(recast.title),
         prefix="",
         settings=settings,
         warnings=[one_line(warning) for warning in recast.warnings],
-        caveats=caveats,
+        caveats=caption.caveats_of_passed(_passed_tests(recast)),
         methods=methods.paragraph(run).plain if run else "",
     )
 

@@ -59,18 +59,12 @@ def heading(results: TargetedResults, digits: int) -> RunHeading:
     }
     if settings.closed_box:
         facts["box"] = "closed"
-    caveats: Facts = {}
-    passed = clauses.passed_tests(results)
-    if passed.names:
-        caveats["threshold_passed_by"] = one_line("; ".join(passed.names))
-    if passed.detection:
-        caveats["detection_by"] = one_line(passed.detection)
     return RunHeading(
         label=Text.of(results.title),
         prefix="",
         settings=facts,
         warnings=[one_line(warning) for warning in results.warnings],
-        caveats=caveats,
+        caveats=caption.caveats_of_passed(clauses.passed_tests(results)),
         methods=targeted_methods(results).text.plain,
         findings=caption.findings_of(results) | _findings(results, digits),
     )
